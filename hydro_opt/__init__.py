@@ -1,0 +1,1 @@
+"""Cheaper pump schedules for EPANET models, proven by replay."""

@@ -1,0 +1,54 @@
+"""The toolkit's numeric codes, under the names of its header file."""
+
+# Node properties
+ELEVATION = 0
+TANKLEVEL = 8
+DEMAND = 9
+HEAD = 10
+PRESSURE = 11
+TANKVOLUME = 24
+DEMANDDEFICIT = 27
+FULLDEMAND = 32
+
+# Link properties
+FLOW = 8
+STATUS = 11
+SETTING = 12
+ENERGY = 13
+
+# Time parameters
+DURATION = 0
+HYDSTEP = 1
+PATTERNSTEP = 3
+PATTERNSTART = 4
+REPORTSTEP = 5
+RULESTEP = 7
+STARTTIME = 10
+HTIME = 11
+
+# Options
+TRIALS = 0
+ACCURACY = 1
+UNBALANCED = 14
+
+# Statistics
+ITERATIONS = 0
+RELATIVEERROR = 1
+
+# Counts
+NODECOUNT = 0
+LINKCOUNT = 2
+CONTROLCOUNT = 5
+RULECOUNT = 6
+
+# Controls
+TIMER = 2
+SET_CLOSED = -1e10
+SET_OPEN = 1e10
+
+# Flags of initH
+KEEP_FLOWS = 0
+RESET_FLOWS = 10
+
+# A code from runH above this one is an error; up to it, a warning.
+LAST_WARNING = 100

@@ -1,0 +1,105 @@
+"""One open EPANET project, on a private copy of a model's text."""
+
+import ctypes
+import tempfile
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from hydro_opt.epanet import codes
+from hydro_opt.epanet.library import Engine, load
+from hydro_opt.errors import EngineError
+
+
+class RefusedError(EngineError):
+    """EPANET would not open a model. `report` is what it wrote about the faults."""
+
+    def __init__(self, code: int, report: bytes) -> None:
+        super().__init__(code, report)
+        self.code = code
+        self.report = report
+
+    def __str__(self) -> str:
+        lines = self.report.decode(errors="replace").splitlines()
+        faults = [line.strip() for line in lines if "Error" in line]
+        return f"EPANET refuses the model: {faults[0] if faults else f'error {self.code}'}"
+
+
+class Project:
+    """A toolkit project with its hydraulics open. Values are in the model's own units.
+
+    The library can crash or hang, so outside tests a project lives in a `Worker` process.
+    """
+
+    def __init__(self, inp: bytes, engine: Engine) -> None:
+        self.library = load(engine)
+        self.handle = ctypes.c_void_p()
+        self._folder = tempfile.TemporaryDirectory(prefix="hydro-opt-")
+        model, report = Path(self._folder.name, "model.inp"), Path(self._folder.name, "model.rpt")
+        model.write_bytes(inp)
+        self.library.EN_createproject(ctypes.byref(self.handle))
+        code = self.library.EN_open(self.handle, bytes(model), bytes(report), b"")
+        if code <= codes.LAST_WARNING:
+            code = self.library.EN_openH(self.handle)
+        if code > codes.LAST_WARNING:
+            self._delete()
+            text = report.read_bytes() if report.exists() else b""
+            self._folder.cleanup()
+            raise RefusedError(code, text)
+        self.call("setstatusreport", 0)
+        self.call("setreport", b"MESSAGES NO")
+
+    def call(self, function: str, *arguments: object) -> int:
+        """Call `EN_<function>` on this project and return its warning code, or raise its error."""
+        typed = [ctypes.c_double(a) if isinstance(a, float) else a for a in arguments]
+        code: int = getattr(self.library, f"EN_{function}")(self.handle, *typed)
+        if code > codes.LAST_WARNING:
+            message = ctypes.create_string_buffer(256)
+            self.library.EN_geterror(code, message, 255)
+            raise EngineError(f"EPANET failed in {function}: {message.value.decode()}")
+        return code
+
+    def real(self, function: str, *arguments: object) -> float:
+        """Call a function whose last argument receives a double."""
+        value = ctypes.c_double()
+        self.call(function, *arguments, ctypes.byref(value))
+        return value.value
+
+    def integer(self, function: str, *arguments: object) -> int:
+        """Call a function whose last argument receives an int."""
+        value = ctypes.c_int()
+        self.call(function, *arguments, ctypes.byref(value))
+        return value.value
+
+    def seconds(self, function: str, *arguments: object) -> int:
+        """Call a function whose last argument receives a long."""
+        value = ctypes.c_long()
+        self.call(function, *arguments, ctypes.byref(value))
+        return value.value
+
+    def set_time(self, parameter: int, seconds: int) -> None:
+        """Set one of the time parameters."""
+        self.call("settimeparam", parameter, ctypes.c_long(seconds))
+
+    def close(self) -> None:
+        """Free the project and remove its private files."""
+        self._delete()
+        self._folder.cleanup()
+
+    def _delete(self) -> None:
+        if self.handle:
+            self.library.EN_closeH(self.handle)
+            self.library.EN_close(self.handle)
+            self.library.EN_deleteproject(self.handle)
+            self.handle = ctypes.c_void_p()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""Users' files in and out: models, studies, tariffs, schedules and the catalogue."""

@@ -1,0 +1,1 @@
+"""The scheduling methods, and the loop that replays what they propose."""

@@ -1,0 +1,1 @@
+"""What is asked of a network: horizon, limits, prices, and the schedule that answers."""
