@@ -1,0 +1,153 @@
+"""The one result type, in the model's own units."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from hydro_opt.api.output_folder import save
+from hydro_opt.api.record import in_model_units, record
+from hydro_opt.files.schedule_file import schedule_table
+from hydro_opt.replay.verdict import Bill, Violation
+from hydro_opt.scheduling.outcome import Explanation, Outcome, Saving, Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """What `schedule` and `validate` return, however they end.
+
+    Numbers are in the model's own units, and come from the replay. Each table is a fresh copy, time
+    by element. `outcome` holds the same facts in SI, and `inputs` the files that were read.
+    """
+
+    outcome: Outcome
+    inputs: tuple[Path, ...] = ()
+
+    @property
+    def accepted(self) -> bool:
+        """Whether EPANET's replay keeps every limit."""
+        return self.outcome.accepted
+
+    @property
+    def status(self) -> Status:
+        """One of "accepted", "rejected", "impossible" and "none found in time"."""
+        return self.outcome.status
+
+    @property
+    def method(self) -> str:
+        """What made the schedule."""
+        return self.outcome.method
+
+    @property
+    def cost(self) -> float:
+        """Energy, demand charges and start costs over the horizon."""
+        return self.outcome.verdict.bill.cost
+
+    @property
+    def energy_cost(self) -> float:
+        """The part of the cost that is paid for energy."""
+        return self.outcome.verdict.bill.energy_cost
+
+    @property
+    def energy_kwh(self) -> float:
+        """The energy that all pumps use over the horizon."""
+        return self.outcome.verdict.bill.energy_kwh
+
+    @property
+    def lower_bound(self) -> float | None:
+        """A cost that no schedule can beat, if the method proved one."""
+        return self.outcome.lower_bound
+
+    @property
+    def baseline(self) -> Bill | None:
+        """The bill of the model as it stands, unless that run describes no real network."""
+        return self.outcome.baseline.bill if self.outcome.baseline else None
+
+    @property
+    def saving(self) -> Saving | None:
+        """The saving on the baseline, before and after counting stored water."""
+        saving, size = self.outcome.saving, self.outcome.problem.network.units.volume.size
+        return saving and replace(saving, stored_water=saving.stored_water / size)
+
+    @property
+    def violations(self) -> tuple[Violation, ...]:
+        """The limits that are not kept, each at its worst."""
+        network = self.outcome.problem.network
+        return tuple(in_model_units(found, network) for found in self.outcome.verdict.violations)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the user should know, whatever the verdict."""
+        return self.outcome.warnings
+
+    @property
+    def eased(self) -> tuple[str, ...]:
+        """Each default limit that was eased, and why."""
+        return tuple(easing.message for easing in self.outcome.eased)
+
+    @property
+    def explanation(self) -> Explanation | None:
+        """Why the result is not accepted, and what would change that."""
+        return self.outcome.explanation
+
+    @property
+    def history(self) -> tuple[tuple[float, float], ...]:
+        """The seconds and cost of each accepted improvement."""
+        return self.outcome.history
+
+    @property
+    def seconds(self) -> float:
+        """How long it took."""
+        return self.outcome.seconds
+
+    @property
+    def schedule(self) -> "pd.DataFrame":
+        """Each scheduled link's setting from each switching time on. `validate` takes it back."""
+        return schedule_table(self.outcome.schedule, self.outcome.problem)
+
+    @property
+    def tank_levels(self) -> "pd.DataFrame":
+        """Each tank's level at every hydraulic solve."""
+        network = self.outcome.problem.network
+        levels = self.outcome.verdict.trace.tank_levels / network.units.length.size
+        return self._table(levels, [tank.id for tank in network.tanks])
+
+    @property
+    def final_levels(self) -> dict[str, float]:
+        """Each tank's last level."""
+        return dict(self.to_dict()["final_levels"])
+
+    @property
+    def pump_power(self) -> "pd.DataFrame":
+        """Each pump's kW from every hydraulic solve to the next."""
+        pumps = self.outcome.problem.network.pumps
+        return self._table(self.outcome.verdict.trace.pump_power, [pump.id for pump in pumps])
+
+    @property
+    def pump_flows(self) -> "pd.DataFrame":
+        """Each pump's flow from every hydraulic solve to the next."""
+        network = self.outcome.problem.network
+        flows = self.outcome.verdict.trace.pump_flows / network.units.flow.size
+        return self._table(flows, [pump.id for pump in network.pumps])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `result.json` holds."""
+        return record(self.outcome)
+
+    def save(self, folder: str | os.PathLike[str]) -> tuple[Path, ...]:
+        """Write the result's files into a folder, and return their paths."""
+        return save(self.outcome, Path(folder), self.inputs)
+
+    def _table(self, values: ArrayLike, columns: list[str]) -> "pd.DataFrame":
+        import pandas as pd
+
+        index = pd.Index(self.outcome.verdict.trace.times, name="time", copy=True)
+        return pd.DataFrame(values, index=index, columns=columns, copy=True)
+
+    def __repr__(self) -> str:
+        return f"<Result for {self.outcome.model_name}: {self.status}, cost {self.cost:.2f}>"

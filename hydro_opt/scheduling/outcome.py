@@ -1,0 +1,106 @@
+"""Everything that is known once a schedule has been sought or validated, in SI."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from hydro_opt.replay.verdict import Verdict
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.schedule import Schedule
+
+Status = Literal["accepted", "rejected", "impossible", "none found in time"]
+
+
+@dataclass(frozen=True)
+class Easing:
+    """A default limit that was eased for one element. `key` is the study's; None is no limit.
+
+    Tank limits are levels. `message` gives both values in the model's units, and the reason.
+    """
+
+    key: str
+    element: str
+    default: float
+    eased: float | None
+    message: str
+
+
+@dataclass(frozen=True)
+class SideReplay:
+    """Another replay of the same file, such as "1-minute step". With no verdict, `note` says why."""
+
+    name: str
+    binding: bool
+    verdict: Verdict | None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Saving:
+    """Today's cost less ours, before and after counting the water left in the tanks.
+
+    `stored_water` is how many more cubic metres we end with than today does. `water_value` is what
+    that is worth, as `valuation` says. Shares are of today's cost, and None if that is not above 0.
+    """
+
+    amount: float
+    share: float | None
+    stored_water: float
+    water_value: float
+    net_amount: float
+    net_share: float | None
+    valuation: str
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Why there is no acceptable schedule, and what would admit the closest one.
+
+    `proofs` is empty unless no schedule can exist. `study_lines` are lines of TOML with which the
+    closest schedule passes; there are none if no limit can excuse it.
+    """
+
+    summary: str
+    proofs: tuple[str, ...]
+    obstacles: tuple[str, ...]
+    study_lines: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The answer. `problem` holds the limits that were applied, after any easing.
+
+    `verdict` is the replay of `inp`, which is the accepted file, or else the closest or the given
+    one. `schedule` is what the scheduled links do in it; with `own_controls` it is the model's own
+    controls that make them do so. `baseline` is the model as it stands, or None, for the reason in
+    `baseline_fault`, if that run describes no real network. `history` has the seconds and cost of
+    each accepted improvement.
+    """
+
+    command: Literal["schedule", "validate"]
+    status: Status
+    model_name: str
+    method: str
+    problem: Problem
+    schedule: Schedule
+    own_controls: bool
+    inp: bytes
+    verdict: Verdict
+    baseline: Verdict | None
+    baseline_fault: str | None
+    saving: Saving | None
+    side_replays: tuple[SideReplay, ...]
+    eased: tuple[Easing, ...]
+    warnings: tuple[str, ...]
+    explanation: Explanation | None
+    tariff_echo: str
+    seconds: float
+    solver_option: str | None = None
+    lower_bound: float | None = None
+    history: tuple[tuple[float, float], ...] = ()
+    seed: int | None = None
+    interrupted: bool = False
+
+    @property
+    def accepted(self) -> bool:
+        """Whether the replay found every limit kept."""
+        return self.status == "accepted"
