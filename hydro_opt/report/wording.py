@@ -1,0 +1,124 @@
+"""The sentences that sum up an outcome, the same on the page and in the terminal."""
+
+import unicodedata
+
+from hydro_opt.network.graph import Network
+from hydro_opt.replay.verdict import Verdict
+from hydro_opt.scheduling.outcome import Outcome, Saving, SideReplay
+
+_UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
+
+
+def printable(text: str) -> str:
+    """Replace the characters that would steer a terminal or reorder a line, and not be seen."""
+    if text.isprintable():
+        return text
+    return "".join(
+        "?" if unicodedata.category(character) in _UNPRINTABLE else character
+        for character in text.replace("\t", " ")
+    )
+
+
+def counted(number: int, noun: str) -> str:
+    """Write a count with its noun, such as `1 pump` or `3 pumps`."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def as_it_stands(outcome: Outcome) -> bool:
+    """Whether the outcome only judges the model's own operation, and so compares nothing."""
+    return outcome.command == "validate" and outcome.own_controls
+
+
+def today(outcome: Outcome) -> Verdict | None:
+    """Return today's run, if there is one to set beside the outcome's."""
+    return None if as_it_stands(outcome) else outcome.baseline
+
+
+def proven_saving(outcome: Outcome) -> Saving | None:
+    """Return the saving, unless it was bought by missing a limit or compares nothing."""
+    return outcome.saving if outcome.accepted and today(outcome) else None
+
+
+def subject(outcome: Outcome) -> str:
+    """Name what was replayed."""
+    if outcome.own_controls:
+        return "the model's own controls"
+    return (
+        "the schedule"
+        if outcome.accepted or outcome.command == "validate"
+        else "the closest schedule"
+    )
+
+
+def verdict_word(outcome: Outcome) -> str:
+    """Return the status as a heading."""
+    return outcome.status.capitalize()
+
+
+def verdict_sentence(outcome: Outcome) -> str:
+    """Say what the replay found."""
+    if outcome.accepted:
+        return f"EPANET's replay of {subject(outcome)} keeps every limit."
+    missed = len(outcome.verdict.violations)
+    if not missed:
+        return f"EPANET's replay of {subject(outcome)} passes, but a binding side replay does not."
+    return f"EPANET's replay of {subject(outcome)} misses {counted(missed, 'limit')}."
+
+
+def money(amount: float, outcome: Outcome) -> str:
+    """Write a cost. Models name no currency; where there are no prices, the cost is energy."""
+    text = f"{round(amount, 2) + 0.0:.2f}"
+    return f"{text} kWh" if outcome.problem.billing.source == "none" else text
+
+
+def money_and_share(amount: float, share: float | None, outcome: Outcome) -> str:
+    """Write a saving with its share of today's cost, if it has one."""
+    return money(amount, outcome) + ("" if share is None else f" ({percent(share)})")
+
+
+def percent(share: float) -> str:
+    """Write a share, such as `12.5 %`."""
+    return f"{round(100 * share, 1) + 0.0:.1f} %"
+
+
+def stored_water(saving: Saving, network: Network) -> str:
+    """Write how much more water the tanks end with than today, with its sign."""
+    unit = network.units.volume
+    return f"{round(saving.stored_water / unit.size):+d} {unit.name}"
+
+
+def horizon(outcome: Outcome) -> str:
+    """Write the horizon's length in hours."""
+    return f"{outcome.problem.duration / 3600:.4g} h"
+
+
+def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
+    """Say what another replay of the same file found, with its first violation."""
+    if side.verdict is None:
+        return f"not run. {side.note}".strip()
+    fault, violations = side.verdict.fault, side.verdict.violations
+    if fault:
+        return f"fails. {fault.message}"
+    cost = money(side.verdict.bill.cost, outcome)
+    if not violations:
+        return f"keeps every limit, at a cost of {cost}."
+    missed = counted(len(violations), "limit")
+    return f"misses {missed}, at a cost of {cost}. {violations[0].message}"
+
+
+def today_sentence(outcome: Outcome) -> str | None:
+    """Say why today's cost is missing or flatters today, if either is so."""
+    if as_it_stands(outcome):
+        return None
+    if outcome.baseline is None:
+        return f"There is no cost for today. {outcome.baseline_fault or ''}".strip()
+    if missed := len(outcome.baseline.violations):
+        return f"Today's operation misses {missed} of these limits."
+    return None
+
+
+def further_obstacles(outcome: Outcome) -> list[str]:
+    """Return the explanation's obstacles, less those that only repeat a violation."""
+    said = {violation.message for violation in outcome.verdict.violations}
+    obstacles = outcome.explanation.obstacles if outcome.explanation else ()
+    return [obstacle for obstacle in obstacles if obstacle not in said]
