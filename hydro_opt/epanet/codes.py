@@ -15,6 +15,12 @@ FLOW = 8
 STATUS = 11
 SETTING = 12
 ENERGY = 13
+PUMP_STATE = 16
+
+# Values of PUMP_STATE. Any link is STATE_CLOSED when told to be, not when held shut for one solve.
+STATE_LIFT_TOO_HIGH = 0
+STATE_CLOSED = 2
+STATE_FLOW_TOO_HIGH = 5
 
 # Time parameters
 DURATION = 0
@@ -49,6 +55,11 @@ SET_OPEN = 1e10
 # Flags of initH
 KEEP_FLOWS = 0
 RESET_FLOWS = 10
+
+# Warnings of runH
+NOT_CONVERGED = 1
+UNSTABLE = 2
+VALVE_SHORT = 5
 
 # A code from runH above this one is an error; up to it, a warning.
 LAST_WARNING = 100

@@ -1,10 +1,13 @@
 """What one EPANET run did, solve by solve, in SI."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+
+from hydro_opt.study.schedule import Run, Schedule
 
 Floats = NDArray[np.float64]
 Seconds = NDArray[np.int64]
@@ -26,13 +29,13 @@ class Trace:
 
     Columns follow `Network.tanks`, `Network.pumps`, or `links`: the pumps and then the other
     scheduled links. `commanded` is what a link was told to do, even while EPANET held it shut
-    against a full tank or too high a lift. `settings` is NaN for a valve or pipe that has none.
+    against a full tank or too high a lift. `settings` is NaN where a link is simply open.
+    `supply` is the flow out of all reservoirs, and `service_pressure` the lowest pressure at any
+    junction with demand. That is NaN in a solve that did not converge or that cut demand off.
 
-    Junctions keep only their extremes, so that memory is linear in the size of the network.
-    Pressures leave out the solves that did not converge and the times when a junction was cut off;
-    `cut_off` holds the largest demand at such a time, and `shortfall` the largest share of demand
-    that a pressure-driven model left undelivered. `service_pressure` is each solve's lowest
-    pressure at any connected junction with demand.
+    Junctions keep only their extremes, so that memory is linear in the size of the network, and
+    the extreme pressures leave out those same solves. `cut_off` holds the largest demand that had
+    no source, and `shortfall` the largest share that a pressure-driven model left undelivered.
     """
 
     ending: Ending
@@ -40,9 +43,12 @@ class Trace:
     codes: NDArray[np.int64]
     converged: Flags
     tank_levels: Floats
+    tank_volumes: Floats
     tank_inflows: Floats
+    supply: Floats
     pump_power: Floats
     pump_flows: Floats
+    pump_states: NDArray[np.int8]
     links: tuple[str, ...]
     commanded: Flags
     settings: Floats
@@ -57,3 +63,24 @@ class Trace:
     def steps(self) -> Seconds:
         """How long each solve holds. The last one holds for no time."""
         return np.diff(self.times, append=self.times[-1:])
+
+    def runs_of(self, link: str) -> tuple[Run, ...]:
+        """Return when a link was told to be open, and at what setting, to the second."""
+        column = self.links.index(link)
+        is_open, settings = self.commanded[:-1, column], self.settings[:-1, column]
+        state = np.where(is_open, np.nan_to_num(settings, nan=np.inf), -np.inf)
+        edges = [0, *(np.flatnonzero(state[1:] != state[:-1]) + 1), len(state)]
+        return tuple(
+            Run(
+                link,
+                int(self.times[first]),
+                int(self.times[last]),
+                None if np.isnan(settings[first]) else float(settings[first]),
+            )
+            for first, last in pairwise(edges)
+            if first < last and is_open[first]
+        )
+
+    def schedule_of(self, links: tuple[str, ...]) -> Schedule:
+        """Return what some links did as a schedule."""
+        return Schedule(links, tuple(run for link in links for run in self.runs_of(link)))

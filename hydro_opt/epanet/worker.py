@@ -30,7 +30,9 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 class Channel:
     """One end of a two-way line of messages, each a kind and a value."""
 
-    def __init__(self, incoming: IO[bytes], outgoing: IO[bytes], on_end: Callable[[], None]) -> None:
+    def __init__(
+        self, incoming: IO[bytes], outgoing: IO[bytes], on_end: Callable[[], None]
+    ) -> None:
         self._outgoing = outgoing
         self.inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
         threading.Thread(target=self._listen, args=(incoming, on_end), daemon=True).start()

@@ -26,7 +26,7 @@ class Easing:
 
 @dataclass(frozen=True)
 class SideReplay:
-    """Another replay of the same file, such as "1-minute step". With no verdict, `note` says why."""
+    """Another replay of the file, such as "1-minute step". With no verdict, `note` says why."""
 
     name: str
     binding: bool

@@ -1,0 +1,41 @@
+"""The verdict on a run: every check, in order of gravity, and the bill."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from hydro_opt.epanet.trace import Trace
+from hydro_opt.replay.costing import bill
+from hydro_opt.replay.findings import Findings
+from hydro_opt.replay.junction_checks import check_demands, check_pressures
+from hydro_opt.replay.link_checks import check_links, check_power
+from hydro_opt.replay.run_checks import check_run
+from hydro_opt.replay.tank_checks import check_levels, check_water_balance
+from hydro_opt.replay.verdict import Verdict
+from hydro_opt.study.problem import Problem
+
+
+def judge(trace: Trace, problem: Problem, timed: Collection[str] = ()) -> Verdict:
+    """Check and cost a run. `timed` links follow a schedule, and the rest their own controls."""
+    findings = Findings()
+    check_run(trace, problem, findings)
+    spilled = check_water_balance(trace, problem, findings)
+    check_demands(trace, problem, findings)
+    check_levels(trace, problem, findings)
+    check_pressures(trace, problem, findings)
+    check_links(trace, problem, timed, findings)
+    check_power(trace, problem, findings)
+    warnings = tuple(findings.warnings)
+    costs = bill(trace, problem)
+    return Verdict(findings.violations, findings.margins, warnings, costs, spilled, trace)
+
+
+def with_fine_step(verdict: Verdict, fine: Verdict) -> Verdict:
+    """Make a verdict answer for what the 1-minute replay found as well. Costs stay its own."""
+    findings = Findings()
+    for violation in verdict.violations:
+        findings.violate(violation)
+    for violation in fine.violations:
+        findings.violate(replace(violation, message=f"At a 1-minute step: {violation.message}"))
+    for margin in (*verdict.margins, *fine.margins):
+        findings.note(margin)
+    return replace(verdict, violations=findings.violations, margins=findings.margins)

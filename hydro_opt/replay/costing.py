@@ -1,0 +1,56 @@
+"""The bill of a run, summed over every hydraulic step as EPANET sums it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hydro_opt.epanet.trace import Floats, Trace
+from hydro_opt.network.operation import HOUR
+from hydro_opt.replay.verdict import Bill
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.schedule import join_spans, repeating
+
+
+def paid_seconds(trace: Trace, problem: Problem) -> Floats:
+    """Return how long each solve holds within the horizon."""
+    return np.minimum(trace.steps, problem.duration - trace.times).clip(min=0).astype(float)
+
+
+def metered_power(trace: Trace, problem: Problem, pumps: Iterable[str]) -> Floats:
+    """Return some pumps' summed kW at each solve. A solve that holds for no time draws none."""
+    columns = [trace.links.index(pump) for pump in pumps]
+    return np.where(paid_seconds(trace, problem) > 0, trace.pump_power[:, columns].sum(axis=1), 0.0)
+
+
+def bill(trace: Trace, problem: Problem) -> Bill:
+    """Price each step's energy at the step's start, and add the charges on peaks and starts."""
+    billing, pumps = problem.billing, [pump.id for pump in problem.network.pumps]
+    energy = trace.pump_power * paid_seconds(trace, problem)[:, None] / HOUR
+    kwh = {pump: float(column.sum()) for pump, column in zip(pumps, energy.T, strict=True)}
+    costs = {
+        pump: float(billing.prices[pump].at(trace.times) @ column)
+        for pump, column in zip(pumps, energy.T, strict=True)
+    }
+    peaks = {
+        meter.name: float(metered_power(trace, problem, meter.pumps).max())
+        for meter in billing.meters
+    }
+    start_costs = (
+        cost * count_starts(trace, problem, link) for link, cost in billing.start_costs.items()
+    )
+    return Bill(
+        energy_cost=sum(costs.values(), 0.0),
+        demand_charge=sum((meter.charge(peaks[meter.name]) for meter in billing.meters), 0.0),
+        start_cost=sum(start_costs, 0.0),
+        energy_kwh=sum(kwh.values(), 0.0),
+        peak_power=float(metered_power(trace, problem, pumps).max()),
+        pump_costs=costs,
+        pump_kwh=kwh,
+        meter_peaks=peaks,
+    )
+
+
+def count_starts(trace: Trace, problem: Problem, link: str) -> int:
+    """Count a link's starts over a horizon that repeats."""
+    spans = join_spans([(run.start, min(run.end, problem.duration)) for run in trace.runs_of(link)])
+    return len(repeating(spans, problem.duration))

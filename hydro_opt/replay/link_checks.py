@@ -1,0 +1,177 @@
+"""Did the scheduled links keep their limits on starts, run times, settings and power?"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+
+from hydro_opt.epanet.trace import Trace
+from hydro_opt.network.graph import Network, Pump
+from hydro_opt.network.operation import DAY
+from hydro_opt.replay.costing import metered_power
+from hydro_opt.replay.findings import Findings, minutes
+from hydro_opt.replay.verdict import Margin, Violation
+from hydro_opt.study.billing import Meter
+from hydro_opt.study.problem import Decision, Problem
+from hydro_opt.study.schedule import (
+    Run,
+    Span,
+    gaps_between,
+    join_spans,
+    repeating,
+    starts_per_day,
+)
+
+# Settings pass through the text of a file, and so are rounded: this share of one is allowed.
+_SETTING_TOLERANCE = 1e-4
+_POWER_TOLERANCE = 0.001
+
+
+def study_table(link: str, network: Network) -> str:
+    """Return the table of the study that holds a link's limits."""
+    return "pumps" if isinstance(network.link(link), Pump) else "links"
+
+
+def check_links(trace: Trace, problem: Problem, timed: Collection[str], findings: Findings) -> None:
+    """Check what each decision's link was told to do. `timed` links follow a schedule."""
+    if trace.ending != "finished":
+        return
+    for decision in problem.decisions:
+        runs = trace.runs_of(decision.link)
+        spans = join_spans([(run.start, min(run.end, problem.duration)) for run in runs])
+        link = _LinkCheck(decision, runs, spans, problem, findings)
+        link.check_starts()
+        link.check_length("min_on", decision.min_on, spans)
+        link.check_length("min_off", decision.min_off, gaps_between(spans, problem.duration))
+        link.check_availability()
+        link.check_settings(decision.link in timed)
+        if decision.link in timed and ("horizon.switch_every", "") in problem.stated:
+            link.check_grid()
+
+
+def check_power(trace: Trace, problem: Problem, findings: Findings) -> None:
+    """Hold each meter's peak against its cap."""
+
+    def describe(meter: Meter, time: int, amount: float) -> str:
+        who = f"Station {meter.name} draws" if meter.name else "The pumps draw"
+        return (
+            f"{who} {amount:.2f} kW more than the cap of {meter.max_power:g} kW at "
+            f"{problem.network.times.clock(time)}. Run fewer pumps at once, or raise max_power."
+        )
+
+    for meter in problem.billing.meters:
+        if meter.max_power is not None:
+            power = metered_power(trace, problem, meter.pumps)
+            time, slack = int(trace.times[power.argmax()]), meter.max_power - float(power.max())
+            kind = "stations.max_power" if meter.name else "tariff.max_power"
+            margin = Margin(kind, meter.name or None, time, slack)
+            findings.measure(margin, _POWER_TOLERANCE, partial(describe, meter, time))
+
+
+@dataclass(frozen=True)
+class _LinkCheck:
+    decision: Decision
+    runs: tuple[Run, ...]
+    spans: list[Span]
+    problem: Problem
+    findings: Findings
+
+    @property
+    def table(self) -> str:
+        return study_table(self.decision.link, self.problem.network)
+
+    @property
+    def name(self) -> str:
+        return f"{'Pump' if self.table == 'pumps' else 'Link'} {self.decision.link}"
+
+    def clock(self, time: int) -> str:
+        return self.problem.network.times.clock(time)
+
+    def check_starts(self) -> None:
+        allowed, key = self.decision.max_starts, f"{self.table}.max_starts"
+        if allowed is None:
+            return
+        counts = starts_per_day(self.spans, self.problem.duration)
+        day = counts.index(max(counts))
+        spans = repeating(self.spans, self.problem.duration)
+        starts = [start for start, _ in spans if start // DAY == day]
+        time = starts[min(allowed, len(starts) - 1)] if starts else 0
+        self.findings.measure(
+            Margin(key, self.decision.link, time, allowed - len(starts)),
+            0,
+            lambda _: (
+                f"{self.name} starts {len(starts)} times in a day, and passes its limit of "
+                f"{allowed} at {self.clock(time)}. Join two of its runs, or raise {key}."
+            ),
+        )
+
+    def check_length(self, limit_name: str, limit: int, spans: list[Span]) -> None:
+        spans, key = repeating(spans, self.problem.duration), f"{self.table}.{limit_name}"
+        if not limit or not spans:
+            return
+        start, end = min(spans, key=lambda span: span[1] - span[0])
+        verb = "runs" if limit_name == "min_on" else "rests"
+        self.findings.measure(
+            Margin(key, self.decision.link, start, end - start - limit),
+            0,
+            lambda _: (
+                f"{self.name} {verb} for only {minutes(end - start)} from {self.clock(start)}, "
+                f"and needs {minutes(limit)}. Lengthen or drop that stretch, or lower {key}."
+            ),
+        )
+
+    def check_availability(self) -> None:
+        overlaps = [
+            (max(start, closed), min(end, reopened))
+            for start, end in self.spans
+            for closed, reopened in self.decision.unavailable
+            if max(start, closed) < min(end, reopened)
+        ]
+        if overlaps:
+            key, time = f"{self.table}.unavailable", overlaps[0][0]
+            total = sum(end - start for start, end in overlaps)
+            message = (
+                f"{self.name} runs for {minutes(total)} while it is unavailable, first at "
+                f"{self.clock(time)}. Move that run, or shorten {key}."
+            )
+            self.findings.violate(Violation(key, self.decision.link, time, total, message))
+
+    def check_settings(self, timed: bool) -> None:
+        decision, is_pump = self.decision, self.table == "pumps"
+        key, usual = ("pumps.speed", 1.0) if is_pump else ("links.setting", None)
+        fixed = decision.setting or usual
+        runs = [(run.start, setting) for run in self.runs if (setting := run.setting or usual)]
+        allowed = decision.setting_range
+        if allowed is None and fixed and (key, decision.link) in self.problem.stated:
+            allowed = (fixed, fixed)
+        if allowed is not None:
+            for time, setting in runs:
+                self._check_setting(key, time, setting, *allowed)
+        elif timed and is_pump and fixed:
+            others = [speed for _, speed in runs if abs(speed - fixed) > _SETTING_TOLERANCE]
+            if others:
+                self.findings.warnings.append(
+                    f"{self.name} runs at speed {others[0]:g}, not its own {fixed:g}. The study "
+                    "gives it no pumps.speed, so no range is checked."
+                )
+
+    def _check_setting(self, key: str, time: int, setting: float, low: float, high: float) -> None:
+        size = self.problem.network.setting_unit(self.decision.link).size
+        self.findings.measure(
+            Margin(key, self.decision.link, time, min(setting - low, high - setting)),
+            _SETTING_TOLERANCE * max(high, size),
+            lambda _: (
+                f"{self.name} is set to {setting / size:g} at {self.clock(time)}, outside its "
+                f"range of {low / size:g} to {high / size:g}. Change that run, or widen {key}."
+            ),
+        )
+
+    def check_grid(self) -> None:
+        grid, key = self.problem.switch_every, "horizon.switch_every"
+        for time in (edge for run in self.runs for edge in (run.start, run.end)):
+            miss = min(time % grid, -time % grid)
+            if miss and time < self.problem.duration:
+                message = (
+                    f"{self.name} switches at {self.clock(time)}, {minutes(miss)} off the grid of "
+                    f"{minutes(grid)}. Move that switch, or shorten {key}."
+                )
+                self.findings.violate(Violation(key, self.decision.link, time, miss, message))
