@@ -94,6 +94,7 @@ class Pump:
     """A pump, with the model's global energy data filled in where it has none of its own.
 
     `efficiency` is a fraction, or (flow, fraction) points. `price` is per kWh.
+    `speed` is the relative speed at the start, or 1 for a pump that starts closed.
     """
 
     id: str
@@ -110,7 +111,10 @@ class Pump:
 
 @dataclass(frozen=True)
 class Valve:
-    """A valve. `setting` is None when [STATUS] fixes it open or closed, and for a GPV."""
+    """A valve. `setting` is None when [STATUS] fixes it open or closed, and for a GPV.
+
+    `curve` holds a GPV's (flow, head loss) or a PCV's (percent open, percent of full flow).
+    """
 
     id: str
     start: str
@@ -191,7 +195,11 @@ class Network:
     def setting_unit(self, link_id: str) -> Unit:
         """Return the unit in which the model states this link's setting."""
         link = self.link(link_id)
-        kind = link.kind if isinstance(link, Valve) else None
-        if kind in ("PRV", "PSV", "PBV"):
-            return self.units.pressure
-        return self.units.flow if kind == "FCV" else Unit("", 1.0)
+        return valve_setting_unit(link.kind if isinstance(link, Valve) else None, self.units)
+
+
+def valve_setting_unit(kind: ValveKind | None, units: Units) -> Unit:
+    """Return the unit of a valve's setting. Other links' settings are plain numbers."""
+    if kind in ("PRV", "PSV", "PBV"):
+        return units.pressure
+    return units.flow if kind == "FCV" else Unit("", 1.0)

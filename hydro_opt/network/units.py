@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 FOOT = 0.3048
 CUBIC_FOOT = FOOT**3
+KILOWATTS_PER_HORSEPOWER = 0.7457
+WATER_VISCOSITY = 1.1e-5 * FOOT**2  # m2/s
 
 # EPANET works in feet and converts with these rounded factors. Using the same ones keeps
 # flow times time equal to the volume that EPANET adds to a tank.

@@ -1,0 +1,117 @@
+"""A model's bytes, cut into lines and sections exactly where EPANET cuts them."""
+
+import re
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+
+from hydro_opt.files.inp.tokens import MAX_LINE, MAX_TOKENS, split
+
+NODE_SECTIONS = ("JUNCTIONS", "RESERVOIRS", "TANKS")
+LINK_SECTIONS = ("PIPES", "PUMPS", "VALVES")
+# Text that EPANET does not interpret. "" is what stands before the first heading.
+FREE_TEXT_SECTIONS = ("", "TITLE", "LABELS", "BACKDROP", "END")
+
+_LINE = re.compile(rb"[^\n]{0,%d}\n|[^\n]{1,%d}" % (MAX_LINE - 1, MAX_LINE))
+_HEADING = re.compile(rb'[ \t\r]*"?\[([^\]\s]*)(\]?)')
+_DATA = re.compile(rb"[ \t\r]*[^;\s]")
+
+
+@dataclass(frozen=True)
+class Line:
+    """What EPANET reads as one line. `text` includes the line ending."""
+
+    index: int
+    section: str
+    text: bytes
+    tokens: tuple[bytes, ...]
+
+    @property
+    def comment(self) -> bytes:
+        """The text after the semicolon."""
+        return self.text.partition(b";")[2].strip()
+
+
+@dataclass(frozen=True)
+class Section:
+    """The indices of the lines under one heading. A name may occur several times."""
+
+    name: str
+    lines: range
+
+
+class Document:
+    """The lines and sections of a model. Lines are split into tokens only when asked for."""
+
+    def __init__(self, data: bytes, name: str, encoding: str) -> None:
+        self.data = data
+        self.name = name
+        self.encoding = encoding
+        texts = _LINE.findall(data)
+        self.offsets = [0, *accumulate(map(len, texts))]
+        self.sections = _sections(texts)
+        self.newline = b"\r\n" if 2 * data.count(b"\r\n") > data.count(b"\n") else b"\n"
+        self._section_starts = [section.lines.start for section in self.sections]
+        self._lines: dict[str, tuple[Line, ...]] = {}
+
+    def text(self, index: int) -> bytes:
+        """Return a line's bytes."""
+        return self.data[self.offsets[index] : self.offsets[index + 1]]
+
+    def line(self, index: int) -> Line:
+        """Return a line. A heading counts as part of the section before it."""
+        section = self.sections[bisect_right(self._section_starts, index) - 1]
+        text = self.text(index)
+        return Line(index, section.name, text, split(text)[:MAX_TOKENS])
+
+    def lines(self, name: str) -> tuple[Line, ...]:
+        """Return the data lines of all sections with this name."""
+        if name not in self._lines:
+            lines = map(self.line, self._indices(name))
+            self._lines[name] = tuple(line for line in lines if line.tokens)
+        return self._lines[name]
+
+    def count(self, *names: str) -> int:
+        """Count the data lines of these sections, without splitting them."""
+        starts = (self.offsets[index] for index in self._indices(*names))
+        return sum(1 for start in starts if _DATA.match(self.data, start))
+
+    def search(self, pattern: re.Pattern[bytes]) -> Iterator[Line]:
+        """Yield the lines of interpreted data in which a match of the pattern begins."""
+        for section in self.sections:
+            if section.name in FREE_TEXT_SECTIONS:
+                continue
+            at, end = self.offsets[section.lines.start], self.offsets[section.lines.stop]
+            while found := pattern.search(self.data, at, end):
+                line = self.line(bisect_right(self.offsets, found.start()) - 1)
+                at = self.offsets[line.index + 1]
+                if line.tokens:
+                    yield line
+
+    def number(self, line: Line) -> int:
+        """Return the line's number, as an editor shows it."""
+        return self.data.count(b"\n", 0, self.offsets[line.index]) + 1
+
+    def show(self, text: bytes, width: int = 120) -> str:
+        """Return some of the model's bytes in a form that is safe and short enough to print."""
+        words = " ".join(text.decode(self.encoding, errors="replace").split())
+        shown = "".join(letter if letter.isprintable() else "?" for letter in words[:width])
+        return shown + ("..." if len(words) > width else "")
+
+    def _indices(self, *names: str) -> Iterator[int]:
+        for section in self.sections:
+            if section.name in names:
+                yield from section.lines
+
+
+def _sections(texts: list[bytes]) -> list[Section]:
+    sections, name, start = [], "", 0
+    for index, text in enumerate(texts):
+        if heading := _HEADING.match(text):
+            sections.append(Section(name, range(start, index)))
+            name = heading[1].upper().decode("latin-1") if heading[2] else "?"
+            start = index + 1
+            if name == "END":
+                break
+    return [*sections, Section(name, range(start, len(texts)))]

@@ -1,0 +1,67 @@
+"""Writing a problem's horizon, tariff and schedule into the user's own text."""
+
+from collections.abc import Sequence
+
+from hydro_opt.errors import InputError
+from hydro_opt.files.inp.editing import Edit
+from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.power import with_true_power
+from hydro_opt.files.inp.prices import price_changes, write_demand_charge, write_prices
+from hydro_opt.files.inp.steps import plan_times, write_times
+from hydro_opt.files.inp.takeover import take_over
+from hydro_opt.files.inp.timers import timers_of, write_timers
+from hydro_opt.network.graph import Pipe
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.schedule import Schedule
+
+
+def patch(
+    model: Model, problem: Problem, schedule: Schedule | None, *, for_previous: bool = False
+) -> bytes:
+    """Return the model with the horizon and tariff written in, and the schedule if there is one.
+
+    `for_previous` gives the text for EPANET 2.2, without the correction of constant-power pumps.
+    """
+    edit, _ = _prepare(model, problem, schedule.links if schedule else None)
+    if schedule:
+        write_timers(edit, timers_of(model.network, schedule, problem.duration))
+    return with_true_power(edit.apply(), model.document) if for_previous else edit.apply()
+
+
+def patch_for_search(model: Model, problem: Problem) -> bytes:
+    """Return what `patch` gives for a schedule of the problem's links, less the timers."""
+    edit, _ = _prepare(model, problem, problem.scheduled_links)
+    return edit.apply()
+
+
+def patch_notes(model: Model, problem: Problem, scheduled: bool) -> tuple[str, ...]:
+    """Return a sentence on each thing that `patch` changes, other than adding timers."""
+    _, notes = _prepare(model, problem, problem.scheduled_links if scheduled else None)
+    return tuple(notes)
+
+
+def _prepare(model: Model, problem: Problem, links: Sequence[str] | None) -> tuple[Edit, list[str]]:
+    network, billing, edit = model.network, problem.billing, Edit(model.document)
+    _check_links(model, links or ())
+    repriced = () if billing.source == "none" else billing.repriced
+    prices = {pump: billing.prices[pump] for pump in repriced}
+    changes = price_changes(prices, problem.duration)
+    strict = links is not None or bool(prices)
+    times = plan_times(network.times, problem.duration, changes, strict)
+    return edit, [
+        *write_times(edit, network.times, times, has_rules=bool(network.rules)),
+        *write_demand_charge(edit, network, billing),
+        *write_prices(edit, network, prices, times),
+        *take_over(edit, links or ()),
+    ]
+
+
+def _check_links(model: Model, links: Sequence[str]) -> None:
+    for link_id in links:
+        if link_id not in model.network.link_index:
+            raise InputError(f"{model.name} has no link {link_id!r} to schedule.")
+        link = model.network.link(link_id)
+        if isinstance(link, Pipe) and link.check_valve:
+            raise InputError(
+                f"{model.name}: pipe {link_id!r} has a check valve, so EPANET cannot switch it."
+            )

@@ -1,0 +1,96 @@
+"""Reading a model: EPANET itself, in a child process, says what the text means."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from hydro_opt.epanet.describe import describe
+from hydro_opt.epanet.project import RefusedError
+from hydro_opt.epanet.worker import Worker
+from hydro_opt.errors import EngineError, InputError
+from hydro_opt.files.inp.checks import (
+    MAX_BYTES,
+    MAX_LINES,
+    check_size,
+    find_faults,
+    find_surprises,
+)
+from hydro_opt.files.inp.corrections import correct
+from hydro_opt.files.inp.document import Document
+from hydro_opt.files.inp.encoding import decode
+from hydro_opt.files.inp.faults import Fault, read_report, refusal
+from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.tokens import matches
+from hydro_opt.files.inp.wntr_model import write_wntr_model
+from hydro_opt.network.graph import Network, Valve
+from hydro_opt.network.operation import Action
+
+# How long EPANET may take to read a model before it counts as hung.
+_PATIENCE = 30.0
+_PATIENCE_PER_MEGABYTE = 10.0
+
+
+def read_model(source: object, worker: Worker) -> Model:
+    """Read a path or a `wntr.network.WaterNetworkModel`. Raise `InputError` if it cannot be run.
+
+    A model that crashes or hangs EPANET's parser leaves the worker closed.
+    """
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        name, saved = str(path), _read_file(path)
+    else:
+        path = None
+        name, saved = write_wntr_model(source)
+    decoded = decode(saved, name)
+    if decoded.data.count(b"\n") > MAX_LINES:
+        raise InputError(f"{name} has more lines than the limit of {MAX_LINES:,}.")
+    document = Document(decoded.data, name, decoded.encoding)
+    check_size(document)
+    inp, corrections = correct(document)
+    network = _with_gpv_controls(_describe(document, inp, worker), document)
+    notes = (*decoded.notes, *corrections, *find_surprises(document))
+    return Model(name, path, decoded.text, decoded.encoding, network, notes, inp)
+
+
+def _read_file(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name the .inp file in it.")
+        if not path.is_file():
+            raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}.")
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB.")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _describe(document: Document, inp: bytes, worker: Worker) -> Network:
+    faults = find_faults(document)
+    timeout = _PATIENCE + _PATIENCE_PER_MEGABYTE * len(inp) / 1e6
+    try:
+        network = worker.call(describe, inp, document.encoding, timeout=timeout)
+    except RefusedError as error:
+        reported, unlisted = read_report(document, error.report, error.code)
+        raise refusal(document, [*faults, *reported], unlisted) from None
+    except InputError as error:
+        raise refusal(document, faults or [Fault(str(error))]) from None
+    except EngineError as error:
+        if not worker.closed:
+            raise  # the library is missing or does not load: no fault of the model's
+        cause = f"EPANET's parser fails on this file. {str(error).rstrip('.')}"
+        raise refusal(document, faults or [Fault(cause)]) from None
+    if faults:
+        raise refusal(document, faults)
+    return network
+
+
+def _with_gpv_controls(network: Network, document: Document) -> Network:
+    """Take from the text whether a control opens or closes a GPV, as the toolkit does not tell."""
+    controls = []
+    for control, line in zip(network.controls, document.lines("CONTROLS"), strict=True):
+        link = network.link(control.action.link)
+        if isinstance(link, Valve) and link.kind == "GPV":
+            control = replace(control, action=Action(link.id, matches(line.tokens[2], b"OPEN")))
+        controls.append(control)
+    return replace(network, controls=tuple(controls))

@@ -1,0 +1,31 @@
+"""Changing how EPANET's solver iterates, for a model that does not balance as it stands."""
+
+from dataclasses import replace
+from typing import Literal
+
+from hydro_opt.files.inp.editing import Edit
+from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.tokens import matches
+
+SolverOption = Literal[
+    "TRIALS", "UNBALANCED", "CHECKFREQ", "MAXCHECK", "DAMPLIMIT", "HEADERROR", "FLOWCHANGE"
+]
+# As much of a keyword as EPANET compares, where that is not all of it.
+_STEMS = {"TRIALS": "TRIAL", "UNBALANCED": "UNBA"}
+
+
+def with_solver_option(
+    model: Model, option: SolverOption, value: float | str, reason: str = ""
+) -> Model:
+    """Return the model with one entry of [OPTIONS] set, and a note that begins with the reason."""
+    edit = Edit(model.document)
+    for line in model.document.lines("OPTIONS"):
+        if matches(line.tokens[0], _STEMS.get(option, option).encode()):
+            edit.remove(line)
+    entry = f"{option} {value}"
+    edit.add("OPTIONS", entry.encode().split())
+    network = model.network
+    if option == "TRIALS":
+        network = replace(network, options=replace(network.options, trials=int(value)))
+    note = f"{reason} {entry} is written into [OPTIONS].".lstrip()
+    return replace(model, network=network, notes=(*model.notes, note), inp=edit.apply())
