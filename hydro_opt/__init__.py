@@ -1,1 +1,33 @@
-"""Cheaper pump schedules for EPANET models, proven by replay."""
+"""Cheaper pump schedules for EPANET models, proven by replay.
+
+Names are imported when first used, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from hydro_opt.errors import EngineError, HydroOptError, InputError
+
+if TYPE_CHECKING:
+    from hydro_opt.api.functions import schedule, validate
+    from hydro_opt.api.result import Result
+    from hydro_opt.study.schema import Study
+
+__all__ = ["EngineError", "HydroOptError", "InputError", "Result", "Study", "schedule", "validate"]
+
+_HOMES = {
+    "Result": "hydro_opt.api.result",
+    "Study": "hydro_opt.study.schema",
+    "schedule": "hydro_opt.api.functions",
+    "validate": "hydro_opt.api.functions",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

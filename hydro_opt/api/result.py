@@ -1,6 +1,7 @@
 """The one result type, in the model's own units."""
 
 import os
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,11 +23,13 @@ class Result:
     """What `schedule` and `validate` return, however they end.
 
     Numbers are in the model's own units, and come from the replay. Each table is a fresh copy, time
-    by element. `outcome` holds the same facts in SI, and `inputs` the files that were read.
+    by element. `outcome` holds the same facts in SI. `inputs` and `schedule_file` are the files
+    that were read, which `save` never overwrites.
     """
 
     outcome: Outcome
     inputs: tuple[Path, ...] = ()
+    schedule_file: Path | None = None
 
     @property
     def accepted(self) -> bool:
@@ -66,7 +69,7 @@ class Result:
     @property
     def baseline(self) -> Bill | None:
         """The bill of the model as it stands, unless that run describes no real network."""
-        return self.outcome.baseline.bill if self.outcome.baseline else None
+        return deepcopy(self.outcome.baseline.bill) if self.outcome.baseline else None
 
     @property
     def saving(self) -> Saving | None:
@@ -141,7 +144,7 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str]) -> tuple[Path, ...]:
         """Write the result's files into a folder, and return their paths."""
-        return save(self.outcome, Path(folder), self.inputs)
+        return save(self.outcome, Path(folder), self.inputs, self.schedule_file)
 
     def _table(self, values: ArrayLike, columns: list[str]) -> "pd.DataFrame":
         import pandas as pd

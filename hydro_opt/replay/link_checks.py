@@ -52,18 +52,19 @@ def check_power(trace: Trace, problem: Problem, findings: Findings) -> None:
     """Hold each meter's peak against its cap."""
 
     def describe(meter: Meter, time: int, amount: float) -> str:
-        who = f"Station {meter.name} draws" if meter.name else "The pumps draw"
+        who = "Pump" if meter.pumps == (meter.name,) else "Station"
         return (
-            f"{who} {amount:.2f} kW more than the cap of {meter.max_power:g} kW at "
-            f"{problem.network.times.clock(time)}. Run fewer pumps at once, or raise max_power."
+            f"{who} {meter.name} draws {amount:.2f} kW more than its cap of "
+            f"{meter.max_power:g} kW at {problem.network.times.clock(time)}. Run fewer pumps at "
+            "once or more slowly, or raise max_power."
         )
 
     for meter in problem.billing.meters:
         if meter.max_power is not None:
             power = metered_power(trace, problem, meter.pumps)
             time, slack = int(trace.times[power.argmax()]), meter.max_power - float(power.max())
-            kind = "stations.max_power" if meter.name else "tariff.max_power"
-            margin = Margin(kind, meter.name or None, time, slack)
+            table = "pumps" if meter.pumps == (meter.name,) else "stations"
+            margin = Margin(f"{table}.max_power", meter.name, time, slack)
             findings.measure(margin, _POWER_TOLERANCE, partial(describe, meter, time))
 
 

@@ -14,7 +14,7 @@ from hydro_opt.study.problem import FINE_STEP, Problem
 from hydro_opt.study.schedule import Schedule
 
 # A run is taken to hang after this long, plus the time for its most solves on a slow machine.
-_PATIENCE = 30.0
+_PATIENCE = 10.0
 _SECONDS_PER_LINK_AND_SOLVE = 5e-6
 
 

@@ -12,7 +12,7 @@ Status = Literal["accepted", "rejected", "impossible", "none found in time"]
 
 @dataclass(frozen=True)
 class Easing:
-    """A default limit that was eased for one element. `key` is the study's; None is no limit.
+    """A default limit that was eased for one element. `key` is its key in the study.
 
     Tank limits are levels. `message` gives both values in the model's units, and the reason.
     """
@@ -20,7 +20,7 @@ class Easing:
     key: str
     element: str
     default: float
-    eased: float | None
+    eased: float
     message: str
 
 

@@ -1,0 +1,72 @@
+"""Checking the arguments of the public functions."""
+
+import datetime
+import math
+import numbers
+import os
+import time
+from typing import TypedDict
+
+from hydro_opt.errors import InputError
+from hydro_opt.scheduling.budget import DEFAULT_TIME_LIMIT, Budget
+
+_DEFAULT_WORKERS = 4
+_MOST_WORKERS = 256
+
+
+class TariffOptions(TypedDict, total=False):
+    """What a tariff file may leave open: the day, unit, bidding area, price column, date order."""
+
+    date: datetime.date | str | None
+    tariff_unit: str | None
+    tariff_area: str | None
+    tariff_column: str | None
+    day_first: bool | None
+
+
+def check_tariff_options(options: TariffOptions) -> None:
+    """Refuse a keyword that is none of the tariff options."""
+    known = TariffOptions.__annotations__
+    for name in options:
+        if name not in known:
+            raise InputError(
+                f"There is no argument {name!r}. The tariff options are {', '.join(known)}."
+            )
+
+
+def check_path(name: str, value: object) -> None:
+    """Refuse what is neither a path nor None."""
+    if value is not None and not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be a path, not a {type(value).__name__}.")
+
+
+def whole_number(name: str, value: object, lowest: int, highest: int = 2**62) -> int:
+    """Return an argument that must be a whole number within a range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < lowest:
+        raise InputError(f"{name} must be a whole number from {lowest} up, not {value!r}.")
+    if int(value) > highest:
+        raise InputError(f"{name} must be at most {highest}, not {value!r}.")
+    return int(value)
+
+
+def worker_count(workers: object) -> int:
+    """Return the number asked for, or by default the cores that we may use, up to four."""
+    if workers is not None:
+        return whole_number("workers", workers, 1, _MOST_WORKERS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _DEFAULT_WORKERS)
+
+
+def budget_of(time_limit: object, work_limit: object, started: object) -> Budget:
+    """Return the limits of a search. The time limit has a default only without a work limit."""
+    now = time.monotonic()
+    if started is not None and not (isinstance(started, float) and 0 <= started <= now):
+        raise InputError(f"started must be an earlier reading of time.monotonic, not {started!r}.")
+    work = None if work_limit is None else whole_number("work_limit", work_limit, 1)
+    if time_limit is None:
+        return Budget(started or now, DEFAULT_TIME_LIMIT if work is None else None, work)
+    is_number = isinstance(time_limit, numbers.Real) and not isinstance(time_limit, bool)
+    seconds = float(time_limit) if is_number else math.nan  # type: ignore[arg-type]
+    if not 0 < seconds < math.inf:
+        raise InputError(f"time_limit must be a number of seconds above 0, not {time_limit!r}.")
+    return Budget(started or now, seconds, work)

@@ -1,0 +1,106 @@
+"""An outcome as the plain data of `result.json`, in the model's own units."""
+
+from dataclasses import asdict, replace
+from typing import Any, TypeVar
+
+from hydro_opt.network.graph import Network
+from hydro_opt.replay.verdict import Margin, Verdict, Violation, amount_unit
+from hydro_opt.scheduling.outcome import Easing, Outcome, SideReplay
+
+FORMAT = 1
+GENERATOR = "hydro-opt"
+
+Finding = TypeVar("Finding", Violation, Margin)
+
+
+def in_model_units(finding: Finding, network: Network) -> Finding:
+    """Return a violation or margin with its amount in the unit that the model's owner reads."""
+    size = amount_unit(finding.kind, finding.element, network).size
+    return replace(finding, amount=finding.amount / size)
+
+
+def record(outcome: Outcome) -> dict[str, Any]:
+    """Return an outcome as dictionaries, lists, strings and numbers."""
+    network, verdict = outcome.problem.network, outcome.verdict
+    units, saving, explanation = network.units, outcome.saving, outcome.explanation
+    return {
+        "format": FORMAT,
+        "generator": GENERATOR,
+        "command": outcome.command,
+        "model": outcome.model_name,
+        "accepted": outcome.accepted,
+        "status": outcome.status,
+        "method": outcome.method,
+        **_run(verdict, network),
+        "lower_bound": outcome.lower_bound,
+        "baseline": outcome.baseline and _run(outcome.baseline, network),
+        "baseline_fault": outcome.baseline_fault,
+        "saving": saving
+        and asdict(saving) | {"stored_water": saving.stored_water / units.volume.size},
+        "violations": [_finding(violation, network) for violation in verdict.violations],
+        "warnings": list(outcome.warnings),
+        "eased": [_easing(easing, network) for easing in outcome.eased],
+        "explanation": explanation
+        and {
+            "summary": explanation.summary,
+            "proofs": list(explanation.proofs),
+            "obstacles": list(explanation.obstacles),
+            "study_lines": list(explanation.study_lines),
+        },
+        "margins": [_finding(margin, network) for margin in verdict.margins],
+        "side_replays": [_side_replay(side, network) for side in outcome.side_replays],
+        "own_controls": outcome.own_controls,
+        "solver_option": outcome.solver_option,
+        "tariff": outcome.tariff_echo,
+        "priced": outcome.problem.billing.source != "none",
+        "units": {
+            name: getattr(units, name).name for name in ("length", "pressure", "flow", "volume")
+        },
+        "duration": outcome.problem.duration,
+        "seed": outcome.seed,
+        "interrupted": outcome.interrupted,
+        "history": [[round(seconds, 3), cost] for seconds, cost in outcome.history],
+        "seconds": round(outcome.seconds, 3),
+    }
+
+
+def _run(verdict: Verdict, network: Network) -> dict[str, Any]:
+    bill, units = verdict.bill, network.units
+    levels = zip(network.tanks, verdict.trace.tank_levels[-1], strict=True)
+    return {
+        "cost": bill.cost,
+        "energy_cost": bill.energy_cost,
+        "demand_charge": bill.demand_charge,
+        "start_cost": bill.start_cost,
+        "energy_kwh": bill.energy_kwh,
+        "peak_kw": bill.peak_power,
+        "pump_costs": dict(bill.pump_costs),
+        "pump_kwh": dict(bill.pump_kwh),
+        "final_levels": {tank.id: float(level) / units.length.size for tank, level in levels},
+        "spilled": {tank: volume / units.volume.size for tank, volume in verdict.spilled.items()},
+    }
+
+
+def _finding(finding: Finding, network: Network) -> dict[str, Any]:
+    return asdict(in_model_units(finding, network)) | {
+        "unit": amount_unit(finding.kind, finding.element, network).name,
+        "clock": network.times.clock(finding.time),
+    }
+
+
+def _easing(easing: Easing, network: Network) -> dict[str, Any]:
+    unit = amount_unit(easing.key, easing.element, network)
+    values = {"default": easing.default / unit.size, "eased": easing.eased / unit.size}
+    return asdict(easing) | values | {"unit": unit.name}
+
+
+def _side_replay(side: SideReplay, network: Network) -> dict[str, Any]:
+    verdict = side.verdict
+    return {
+        "name": side.name,
+        "binding": side.binding,
+        "accepted": verdict and verdict.accepted,
+        "cost": verdict and verdict.bill.cost,
+        "violations": [_finding(found, network) for found in verdict.violations] if verdict else [],
+        "note": side.note,
+    }

@@ -1,0 +1,142 @@
+"""One model under one study: its baseline, its limits as they are eased, and its replays."""
+
+import time
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+from hydro_opt.errors import EngineError
+from hydro_opt.files.inp import Model, patch, with_solver_option
+from hydro_opt.files.inp.solver_options import SolverOption
+from hydro_opt.replay.replayer import Replay, Replayer
+from hydro_opt.replay.verdict import HALTED, UNBALANCED, Violation
+from hydro_opt.scheduling import easing
+from hydro_opt.scheduling.budget import Budget
+from hydro_opt.scheduling.outcome import Easing
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.resolve import LoadedStudy
+from hydro_opt.study.schedule import Run, Schedule, gaps_between
+
+# These change how EPANET iterates, and not the equations that it solves.
+_SOLVER_OPTIONS: tuple[tuple[SolverOption, float | str], ...] = (
+    ("DAMPLIMIT", 0.01),
+    ("DAMPLIMIT", 0.1),
+    ("DAMPLIMIT", 1),
+    ("TRIALS", 1000),
+    ("MAXCHECK", 100),
+    ("CHECKFREQ", 10),
+    ("UNBALANCED", "CONTINUE 100"),
+)
+_TIME_FOR_SOLVER_OPTIONS = 0.25
+
+
+class Case:
+    """What scheduling and validating share. Creating it replays the model as it stands."""
+
+    def __init__(
+        self, model: Model, study: LoadedStudy, replayer: Replayer, budget: Budget
+    ) -> None:
+        self.model, self.problem, self.replayer, self.budget = (
+            model,
+            study.problem,
+            replayer,
+            budget,
+        )
+        self.tariff_echo, self._baseline_finals = study.tariff_echo, study.baseline_finals
+        self.warnings = list(study.notes)
+        self.eased: tuple[Easing, ...] = ()
+        self.solver_option: str | None = None
+        self.baseline = self.replay(None)
+
+    def replay(self, schedule: Schedule | None, deadline: float | None = None) -> Replay:
+        """Replay a schedule, or the model as it stands. A crash or hang gets one more try."""
+        schedule = schedule and self.problem.with_bypasses(schedule)
+        inp = patch(self.model, self.problem, schedule)
+        try:
+            return self.replayer.replay(inp, self.problem, schedule, deadline)
+        except EngineError as error:
+            if deadline is not None and time.monotonic() >= deadline:
+                raise
+            self.warnings.append(f"{error} The replay was run again in a fresh process.")
+            return self.replayer.replay(inp, self.problem, schedule, deadline)
+
+    def balanced(self, replay: Replay) -> Replay:
+        """Return a replay that does not balance, run again with a solver option that lets it.
+
+        The option stays in the model. If none helps, or none is needed, nothing changes.
+        """
+        found = self.find_solver_option(replay)
+        if found is None:
+            return replay
+        self.solver_option, self.model, replay = found
+        return replay
+
+    def find_solver_option(self, replay: Replay) -> tuple[str, Model, Replay] | None:
+        """Return the first option under which a run balances, with its model and its replay."""
+        failure = _unbalanced(replay)
+        if failure is None:
+            return None
+        when = self.problem.network.times.clock(failure.time)
+        reason = f"With the model's own options EPANET does not balance at {when}, so"
+        for name, value in _SOLVER_OPTIONS:
+            model = with_solver_option(self.model, name, value, reason)
+            inp = patch(model, self.problem, replay.schedule)
+            try:
+                trial = self.replayer.replay(inp, self.problem, replay.schedule)
+            except EngineError as error:
+                self.warnings.append(f"{error} That was a trial with {name} {value}.")
+            else:
+                if _unbalanced(trial) is None and trial.verdict.trace.ending == "finished":
+                    return f"{name} {value}", model, trial
+            if self.budget.spent(_TIME_FOR_SOLVER_OPTIONS):
+                break
+        return None
+
+    def settle_limits(self) -> None:
+        """Fix the limits that depend on today's operation, and ease what it does not keep."""
+        trace, tanks = self.baseline.verdict.trace, dict(self.problem.tanks)
+        for tank, last in zip(self.problem.network.tanks, trace.tank_levels[-1], strict=True):
+            if tank.id in self._baseline_finals and trace.ending == "finished":
+                final = min(tank.initial_level, max(tank.min_level, float(last)))
+                tanks[tank.id] = replace(tanks[tank.id], final=final)
+        if self._baseline_finals and trace.ending != "finished":
+            self.warnings.append(
+                'tanks.final = "baseline" is taken as "initial": the model as it stands does not '
+                "run to its end."
+            )
+        self.set_limits(replace(self.problem, tanks=tanks), ())
+        self.ease(easing.before_search(self.problem, self.baseline.verdict))
+
+    def ease(self, easings: Sequence[Easing]) -> None:
+        """Apply some easings. One that eases a limit further takes the place of the earlier."""
+        listed = {(each.key, each.element): each for each in (*self.eased, *easings)}
+        if easings:
+            self.set_limits(easing.eased(self.problem, easings), tuple(listed.values()))
+
+    def set_limits(self, problem: Problem, eased: tuple[Easing, ...]) -> None:
+        """Take other limits, and judge the baseline by them."""
+        self.problem, self.eased = problem, eased
+        self.baseline = self.baseline.under(problem)
+
+    def todays_schedule(self) -> Schedule | None:
+        """Return what the decisions' links do today, to the second, if that run reaches its end."""
+        trace, duration = self.baseline.verdict.trace, self.problem.duration
+        if trace.ending != "finished":
+            return None
+        today = trace.schedule_of(tuple(decision.link for decision in self.problem.decisions))
+        runs = (replace(run, end=min(run.end, duration)) for run in today.runs)
+        return Schedule(today.links, tuple(runs))
+
+    def flat_out(self, links: Collection[str]) -> Schedule:
+        """Return the schedule in which some decisions are as open as they may be, all the time."""
+        decisions = [decision for decision in self.problem.decisions if decision.link in links]
+        runs = (
+            Run(d.link, start, end, d.setting_range[1] if d.setting_range else d.setting)
+            for d in decisions
+            for start, end in gaps_between(d.unavailable, self.problem.duration)
+        )
+        return Schedule(tuple(decision.link for decision in decisions), tuple(runs))
+
+
+def _unbalanced(replay: Replay) -> Violation | None:
+    failures = (v for v in replay.verdict.violations if v.kind in (HALTED, UNBALANCED))
+    return next(failures, None)

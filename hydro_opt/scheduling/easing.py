@@ -1,0 +1,151 @@
+"""Easing default limits, element by element, to what a run does keep."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+
+from hydro_opt.replay.findings import some
+from hydro_opt.replay.verdict import Verdict, Violation, amount_unit
+from hydro_opt.scheduling.outcome import Easing
+from hydro_opt.study.problem import LEVEL_TOLERANCE, Problem
+
+FINAL, RESERVE, PRESSURE = "tanks.final", "tanks.reserve", "pressure.min"
+RUN_LIMITS = ("pumps.max_starts", "pumps.min_on", "pumps.min_off")
+TODAY = "the model as it stands keeps no more"
+
+_NAMES = {
+    FINAL: ("final level", "tank"),
+    RESERVE: ("reserve level", "tank"),
+    PRESSURE: ("minimum pressure", "junction"),
+    "pumps.max_starts": ("limit on starts", "pump"),
+    "pumps.min_on": ("shortest run", "pump"),
+    "pumps.min_off": ("shortest rest", "pump"),
+}
+
+
+def limit_of(problem: Problem, key: str, element: str) -> float:
+    """Return the value of a numeric limit that an element has."""
+    table, name = key.split(".")
+    if table == "pressure":
+        return (problem.min_pressure if name == "min" else problem.max_pressure)[element]
+    if table == "tanks":
+        return float(getattr(problem.tanks[element], "lowest" if key == RESERVE else name))
+    if name == "max_power":
+        return next(m.max_power or 0.0 for m in problem.billing.meters if m.name == element)
+    return float(next(getattr(d, name) for d in problem.decisions if d.link == element))
+
+
+def kept(problem: Problem, violation: Violation) -> float:
+    """Return the tightest value of a numeric limit that the run which missed it would keep."""
+    limit = limit_of(problem, violation.kind, violation.element or "")
+    return limit + violation.amount if ".max" in violation.kind else limit - violation.amount
+
+
+def missed_defaults(problem: Problem, verdict: Verdict, keys: Collection[str]) -> list[Violation]:
+    """Return a run's violations of those limits of some kinds that the user did not set."""
+    return [
+        violation
+        for violation in verdict.violations
+        if violation.kind in keys and (violation.kind, violation.element) not in problem.stated
+    ]
+
+
+def to_what_is_kept(problem: Problem, missed: Iterable[Violation], reason: str) -> list[Easing]:
+    """Ease each missed limit just far enough."""
+    return [_easing(problem, v.kind, v.element or "", kept(problem, v), reason) for v in missed]
+
+
+def before_search(problem: Problem, baseline: Verdict) -> list[Easing]:
+    """Ease the default pressures and reserves that the model as it stands does not keep.
+
+    A broken baseline may have drained its tanks, so it excuses only a tank that starts too low.
+    """
+    keys = (PRESSURE,) if baseline.fault else (PRESSURE, RESERVE)
+    easings = to_what_is_kept(problem, missed_defaults(problem, baseline, keys), TODAY)
+    if baseline.fault:
+        tolerance = LEVEL_TOLERANCE * problem.network.units.length.size
+        easings += [
+            _easing(problem, RESERVE, tank.id, tank.initial_level, "it starts at that level")
+            for tank in problem.network.tanks
+            if tank.initial_level < problem.tanks[tank.id].lowest - tolerance
+            and (RESERVE, tank.id) not in problem.stated
+        ]
+    return easings
+
+
+def final_levels(
+    problem: Problem, baseline: Verdict, other: Verdict | None, tanks: Collection[str], why: str
+) -> list[Easing]:
+    """Ease some tanks' default final levels to today's, or with a broken baseline to `other`'s."""
+    reference = other if baseline.fault else baseline
+    if reference is None or reference.fault:
+        return []
+    missed = [v for v in missed_defaults(problem, reference, (FINAL,)) if v.element in tanks]
+    reason = "the model as it stands has no usable run" if baseline.fault else TODAY
+    return to_what_is_kept(problem, missed, f"{why}, and {reason}")
+
+
+def all_remaining(problem: Problem, baseline: Verdict, closest: Verdict | None) -> list[Easing]:
+    """Ease every default that the model as it stands does not keep."""
+    why = "no schedule was found within the defaults"
+    easings = final_levels(problem, baseline, closest, problem.tanks, why)
+    missed = missed_defaults(problem, baseline, RUN_LIMITS)
+    easings += to_what_is_kept(problem, missed, f"{why}, and today's operation needs it")
+    if baseline.fault and closest and not closest.fault:
+        missed = missed_defaults(problem, closest, (RESERVE,))
+        reason = f"{why}, and the model as it stands has no usable run"
+        easings += to_what_is_kept(problem, missed, reason)
+    return easings
+
+
+def eased(problem: Problem, easings: Iterable[Easing]) -> Problem:
+    """Return the problem with these limits in place of its own."""
+    tanks, pressures = dict(problem.tanks), dict(problem.min_pressure)
+    decisions = {decision.link: decision for decision in problem.decisions}
+    for easing in easings:
+        element, value = easing.element, easing.eased
+        if easing.key == PRESSURE:
+            pressures[element] = value
+        elif easing.key == FINAL:
+            tanks[element] = replace(tanks[element], final=value)
+        elif easing.key == RESERVE:
+            tanks[element] = replace(tanks[element], lowest=value)
+        elif easing.key == "pumps.max_starts":
+            decisions[element] = replace(decisions[element], max_starts=round(value))
+        elif easing.key == "pumps.min_on":
+            decisions[element] = replace(decisions[element], min_on=round(value))
+        else:
+            decisions[element] = replace(decisions[element], min_off=round(value))
+    return replace(
+        problem, tanks=tanks, min_pressure=pressures, decisions=tuple(decisions.values())
+    )
+
+
+def summaries(problem: Problem, easings: Collection[Easing]) -> list[str]:
+    """Say in one sentence for each kind of limit what was eased."""
+    lines = []
+    for key, (name, element) in _NAMES.items():
+        group = [easing for easing in easings if easing.key == key]
+        group.sort(key=lambda easing: -abs(easing.eased - easing.default))
+        if len(group) > 1:
+            lines.append(
+                f"The default {name} ({key}) is eased at {len(group)} {element}s, furthest at "
+                f"{group[0].element}, to {_show(problem, key, group[0].eased)}: "
+                f"{some(easing.element for easing in group)}."
+            )
+        elif group:
+            lines.append(group[0].message)
+    return lines
+
+
+def _easing(problem: Problem, key: str, element: str, value: float, reason: str) -> Easing:
+    default, (name, kind) = limit_of(problem, key, element), _NAMES[key]
+    message = (
+        f"The default {name} of {kind} {element} is eased from {_show(problem, key, default)} to "
+        f"{_show(problem, key, value)}: {reason}."
+    )
+    return Easing(key, element, default, value, message)
+
+
+def _show(problem: Problem, key: str, value: float) -> str:
+    unit = amount_unit(key, None, problem.network)
+    return f"{round(value / unit.size, 3):g} {unit.name}".strip()

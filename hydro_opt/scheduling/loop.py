@@ -1,0 +1,183 @@
+"""The loop: a method proposes, EPANET replays, and the violations go back to the method."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+
+from hydro_opt.errors import EngineError
+from hydro_opt.files.inp import patch_for_search
+from hydro_opt.replay.replayer import Replay
+from hydro_opt.replay.verdict import HALTED, Violation
+from hydro_opt.scheduling import easing
+from hydro_opt.scheduling.case import Case
+from hydro_opt.scheduling.explanation import distance
+from hydro_opt.scheduling.method import Candidate, Method, Task
+from hydro_opt.scheduling.outcome import Easing
+from hydro_opt.study.schedule import Schedule
+
+Progress = Callable[[float, float | None], object]
+
+# With nothing accepted by these shares of the time, missed final levels are eased, and then all.
+_EASE_FINAL_LEVELS_AT = 0.4
+_EASE_ALL_AT = 0.65
+# A method cannot say how much work it has spent, so each further start gets this share anew.
+_WORK_FOR_A_RESTART = 0.3
+_RESTARTS_AFTER_A_CRASH = 2
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to search. `progress` is called with the seconds spent and the best accepted cost."""
+
+    method_name: str
+    method: Method
+    seed: int
+    workers: int
+    progress: Progress | None = None
+
+
+class Search:
+    """The cheapest accepted replay so far, or else the closest, is always at hand."""
+
+    def __init__(self, case: Case, settings: Settings) -> None:
+        self.case, self.settings = case, settings
+        self.best: Replay | None = None
+        self.closest: Replay | None = None
+        self.history: list[tuple[float, float]] = []
+        self.lower_bound: float | None = None
+        self._closest_under_earlier_limits: list[Replay] = []
+        self._answers: dict[Schedule, tuple[Violation, ...]] = {}
+        self._stages: list[tuple[float, Callable[[], list[Easing]]]] = []
+
+    def run(self, deadline: float | None, work_limit: int | None, may_ease: bool) -> None:
+        """Search until the method ends, restarting it if limits are eased or a worker crashes."""
+        if may_ease:
+            self._stages = [
+                (_EASE_FINAL_LEVELS_AT, self._missed_final_levels),
+                (_EASE_ALL_AT, self._all_remaining),
+            ]
+        self._keep_baseline()
+        crashes, work = 0, work_limit
+        while True:
+            try:
+                if deadline is None or time.monotonic() < deadline:
+                    self._converse(self._task(deadline, work))
+            except EngineError as error:
+                crashes += 1
+                again = crashes <= _RESTARTS_AFTER_A_CRASH
+                what = "went on in fresh processes" if again else "ended there"
+                self.case.warnings.append(f"{error} The search {what}, with its best result kept.")
+            else:
+                again = False
+            if not again and not self._ease():
+                return
+            work = work_limit and max(1, round(_WORK_FOR_A_RESTART * work_limit))
+
+    def offer(self, schedule: Schedule, deadline: float | None) -> tuple[Violation, ...]:
+        """Replay a schedule, keep it if it is the best or closest, and return what it misses."""
+        if schedule not in self._answers:
+            try:
+                replay = self.case.replay(schedule, deadline)
+            except EngineError as error:
+                late = deadline is not None and time.monotonic() >= deadline
+                cause = "The time limit came first." if late else str(error)
+                message = f"A proposed schedule could not be replayed, and was dropped. {cause}"
+                self.case.warnings.append(message)
+                return (Violation(HALTED, None, 0, self.case.problem.duration, message),)
+            self._keep(replay)
+            self._answers[schedule] = replay.verdict.violations
+        return self._answers[schedule]
+
+    def judge_again(self) -> None:
+        """Take up the case's new limits."""
+        if self.closest:
+            self._closest_under_earlier_limits.append(self.closest)
+        self.closest, self.lower_bound, self._answers = None, None, {}
+        self._keep_baseline()
+        for replay in self._closest_under_earlier_limits:
+            self._keep(replay.under(self.case.problem))
+
+    def _task(self, deadline: float | None, work_limit: int | None) -> Task:
+        case, links = self.case, tuple(decision.link for decision in self.case.problem.decisions)
+        starts = [
+            Schedule(links, tuple(run for run in replay.schedule.runs if run.link in links))
+            for replay in (self.best, self.closest)
+            if replay and replay.schedule
+        ]
+        if today := case.todays_schedule():
+            starts.append(today)
+        return Task(
+            problem=case.problem,
+            inp=patch_for_search(case.model, case.problem),
+            starts=tuple(starts),
+            seed=self.settings.seed,
+            workers=self.settings.workers,
+            deadline=deadline,
+            work_limit=work_limit,
+        )
+
+    def _converse(self, task: Task) -> None:
+        """Answer the method until it ends, overstays, or limits are due to be eased."""
+        last_call = self.case.budget.replay_deadline(task.problem)
+        answer = None
+        with closing(self.settings.method(task)) as proposals:
+            while True:
+                self._tell()
+                try:
+                    candidate = proposals.send(answer)
+                except StopIteration:
+                    return
+                answer = self._answer(candidate, last_call) if candidate else None
+                if last_call is not None and time.monotonic() >= last_call:
+                    return
+                due = (plan for share, plan in self._stages if self.case.budget.spent(share))
+                if self.best is None and any(plan() for plan in due):
+                    return
+
+    def _answer(self, candidate: Candidate, deadline: float | None) -> tuple[Violation, ...]:
+        if candidate.lower_bound is not None:
+            known = candidate.lower_bound if self.lower_bound is None else self.lower_bound
+            self.lower_bound = max(known, candidate.lower_bound)
+        return self.offer(candidate.schedule, deadline)
+
+    def _keep_baseline(self) -> None:
+        if self.case.baseline.verdict.accepted:
+            self._keep(self.case.baseline)
+
+    def _keep(self, replay: Replay) -> None:
+        verdict, problem = replay.verdict, self.case.problem
+        if not verdict.accepted:
+            closest = self.closest
+            if closest is None or distance(verdict, problem) < distance(closest.verdict, problem):
+                self.closest = replay
+        elif self.best is None or verdict.bill.cost < self.best.verdict.bill.cost:
+            self.best = replay
+            self.history.append((self.case.budget.elapsed, verdict.bill.cost))
+            self._tell()
+
+    def _tell(self) -> None:
+        if self.settings.progress is not None:
+            cost = self.best.verdict.bill.cost if self.best else None
+            self.settings.progress(self.case.budget.elapsed, cost)
+
+    def _ease(self) -> bool:
+        """Apply the next stage that eases anything, unless a schedule has been accepted."""
+        while self.best is None and self._stages:
+            if easings := self._stages.pop(0)[1]():
+                self.case.ease(easings)
+                self.judge_again()
+                return True
+        return False
+
+    def _missed_final_levels(self) -> list[Easing]:
+        if self.closest is None:
+            return []
+        problem, closest = self.case.problem, self.closest.verdict
+        tanks = [v.element or "" for v in easing.missed_defaults(problem, closest, [easing.FINAL])]
+        why = "no schedule was found that refills it"
+        return easing.final_levels(problem, self.case.baseline.verdict, closest, tanks, why)
+
+    def _all_remaining(self) -> list[Easing]:
+        closest = self.closest.verdict if self.closest else None
+        return easing.all_remaining(self.case.problem, self.case.baseline.verdict, closest)

@@ -1,0 +1,115 @@
+"""Seeking the cheapest schedule, from the baseline to the outcome."""
+
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from hydro_opt.errors import EngineError
+from hydro_opt.replay.replayer import Replay
+from hydro_opt.scheduling import easing
+from hydro_opt.scheduling.case import Case
+from hydro_opt.scheduling.conclusion import conclude
+from hydro_opt.scheduling.loop import Search, Settings
+from hydro_opt.scheduling.outcome import Outcome, Status
+from hydro_opt.scheduling.proofs import prove_impossible, without_tank_defaults
+from hydro_opt.scheduling.side_replays import side_replays, skipped
+
+# Where no schedule can exist, the closest is sought for these seconds or this share of the work.
+_SHORT_SEARCH = 5.0
+_SHORT_WORK = 0.1
+_SAME_COST = 1e-7
+
+
+def optimise(case: Case, settings: Settings) -> Outcome:
+    """Return the cheapest accepted schedule, or else the closest. Ctrl-C ends the search early."""
+    case.baseline = case.balanced(case.baseline)
+    case.settle_limits()
+    first_limits = case.problem, case.eased
+    search, interrupted = Search(case, settings), False
+    proofs: list[str] = []
+    try:
+        if not case.baseline.verdict.accepted:
+            proofs = [p.message for p in prove_impossible(without_tank_defaults(case.problem))]
+        _search(search, impossible=bool(proofs))
+        _fall_back_on_today(search)
+    except KeyboardInterrupt:
+        interrupted = True
+    if search.best is None:
+        # Easing has bought nothing, so the explanation starts from the limits that were asked for.
+        case.set_limits(*first_limits)
+        search.judge_again()
+    replay = search.best or search.closest or case.baseline
+    sides = skipped(case, replay, "Skipped, as the run was interrupted.")
+    if interrupted:
+        case.warnings.append("The search was interrupted, so this is only its best so far.")
+    else:
+        with suppress(KeyboardInterrupt):
+            sides = side_replays(case, replay, settings.workers)
+    failure: Status = "impossible" if proofs else "none found in time"
+    status: Status = "accepted" if search.best else failure
+    method = settings.method_name
+    outcome = conclude(
+        case, replay, sides, command="schedule", status=status, method=method, proofs=proofs
+    )
+    return replace(
+        outcome,
+        lower_bound=search.lower_bound if search.best else None,
+        history=tuple(search.history),
+        seed=settings.seed,
+        interrupted=interrupted,
+    )
+
+
+def _search(search: Search, impossible: bool) -> None:
+    case = search.case
+    deadline, work = (
+        case.budget.search_deadline(case.problem, case.baseline),
+        case.budget.work_limit,
+    )
+    if impossible:
+        _offer_flat_out(search)
+        deadline = deadline and min(deadline, time.monotonic() + _SHORT_SEARCH)
+        work = work and max(1, round(_SHORT_WORK * work))
+    elif not case.baseline.verdict.accepted:
+        _ease_what_is_out_of_reach(search)
+    search.run(deadline, work, may_ease=not impossible)
+
+
+def _ease_what_is_out_of_reach(search: Search) -> None:
+    case = search.case
+    tanks = {tank for proof in prove_impossible(case.problem) for tank in proof.tanks}
+    if not tanks:
+        return
+    if case.baseline.verdict.fault:
+        _offer_flat_out(search)
+    closest = search.closest.verdict if search.closest else None
+    why = "the pumps cannot refill its zone"
+    case.ease(easing.final_levels(case.problem, case.baseline.verdict, closest, tanks, why))
+    search.judge_again()
+
+
+def _offer_flat_out(search: Search) -> None:
+    case = search.case
+    schedule = case.flat_out(case.problem.scheduled_links)
+    search.offer(schedule, case.budget.replay_deadline(case.problem))
+
+
+def _fall_back_on_today(search: Search) -> None:
+    """Where the method found nothing better than today's operation, write that as timers."""
+    case = search.case
+    today, deadline = case.todays_schedule(), case.budget.replay_deadline(case.problem)
+    if search.best is None:
+        if search.closest is None and today is not None:
+            search.offer(today, deadline)
+    elif search.best.schedule is None:
+        kept = "Nothing cheaper than today's operation was found, so"
+        timers: Replay | None = None
+        with suppress(EngineError):
+            timers = case.replay(today, deadline)
+        cost = search.best.verdict.bill.cost
+        highest = cost + _SAME_COST * abs(cost)
+        if timers and timers.verdict.accepted and timers.verdict.bill.cost <= highest:
+            search.best = timers
+            case.warnings.append(f"{kept} the schedule is today's runs, written as timers.")
+        else:
+            case.warnings.append(f"{kept} the model keeps its own controls.")
