@@ -100,12 +100,14 @@ def validate(
     with Worker() as worker:
         inputs = read_inputs(network, study, tariff, tariff_options, worker)
         problem = inputs.study.problem
-        given = None if schedule is None else read_schedule(schedule, problem)
+        given, notes = (None, ()) if schedule is None else read_schedule(schedule, problem)
         file = Path(schedule).absolute() if isinstance(schedule, str | os.PathLike) else None
         if out is not None:
             check_folder(out, inputs.paths, file)
         with closing(Replayer(problem, worker)) as replayer:
-            outcome = check(Case(inputs.model, inputs.study, replayer, budget), given, workers)
+            case = Case(inputs.model, inputs.study, replayer, budget)
+            case.warnings += notes
+            outcome = check(case, given, workers)
     return _saved(Result(outcome, inputs.paths, file), out)
 
 

@@ -49,7 +49,7 @@ def save(
     if outcome.accepted:
         files[MODEL] = outcome.inp
     if outcome.accepted or outcome.command == "schedule":
-        text = write_schedule(outcome.schedule, outcome.problem)
+        text = write_schedule(outcome.schedule, outcome.problem.network)
         files[SCHEDULE if outcome.accepted else CLOSEST] = text.encode()
     files[REPORT] = render(outcome).encode()
     try:

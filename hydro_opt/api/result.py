@@ -111,7 +111,8 @@ class Result:
     @property
     def schedule(self) -> "pd.DataFrame":
         """Each scheduled link's setting from each switching time on. `validate` takes it back."""
-        return schedule_table(self.outcome.schedule, self.outcome.problem)
+        problem = self.outcome.problem
+        return schedule_table(self.outcome.schedule, problem.network, problem.duration)
 
     @property
     def tank_levels(self) -> "pd.DataFrame":
