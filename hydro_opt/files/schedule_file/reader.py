@@ -1,0 +1,134 @@
+"""Reading a schedule from a file or a table, in whichever layout it has."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hydro_opt.errors import InputError
+from hydro_opt.files.schedule_file.link_names import LinkNames
+from hydro_opt.files.schedule_file.run_list import read_run_list, run_columns
+from hydro_opt.files.schedule_file.time_table import EXACT_TIME, read_time_table
+from hydro_opt.files.table.grid import Row, Table, make_table
+from hydro_opt.files.table.headings import END, START, TIME, words
+from hydro_opt.files.table.numbers import bare_number
+from hydro_opt.files.table.reader import read_one
+from hydro_opt.files.table.stamps import parse_times
+from hydro_opt.network.graph import Pipe
+from hydro_opt.study.faults import listed, nearest
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.schedule import Schedule
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_TITLE_ROWS = 30
+
+
+def read_schedule(
+    source: "str | os.PathLike[str] | pd.DataFrame | Schedule", problem: Problem
+) -> tuple[Schedule, tuple[str, ...]]:
+    """Return the schedule, with its bypasses, and notes on how it was understood."""
+    notes: list[str] = []
+    name = "The schedule"
+    if isinstance(source, Schedule):
+        schedule = source
+    elif isinstance(source, str | os.PathLike):
+        name = os.fspath(source)
+        schedule, notes = read_one(Path(source), lambda table: _read(table, problem))
+    else:
+        schedule, notes = _read(_frame_table(source), problem)
+    _check(schedule, name, problem)
+    if extra := [link for link in schedule.links if link not in problem.scheduled_links]:
+        notes.append(f"The schedule also replaces the controls of {listed(extra)}.")
+    return problem.with_bypasses(schedule), tuple(dict.fromkeys(notes))
+
+
+def _frame_table(frame: object) -> Table:
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame):
+        kind = type(frame).__name__
+        raise InputError(f"A schedule must be a path, a DataFrame or a Schedule, not a {kind}.")
+    headings = [frame.index.name or "", *frame.columns]
+    if frame.attrs.get("time_unit") == "s" and pd.api.types.is_integer_dtype(frame.index):
+        headings[0] = EXACT_TIME if frame.index.name == "time" else headings[0]
+    rows = [headings, *frame.astype(object).where(frame.notna(), None).itertuples(name=None)]
+    return make_table("the schedule table", enumerate(rows))
+
+
+def _read(table: Table, problem: Problem) -> tuple[Schedule, list[str]]:
+    notes: list[str] = []
+    names = LinkNames(problem.network, problem.scheduled_links)
+    top = table.rows[:_MOST_TITLE_ROWS]
+    for number, row in enumerate(top):
+        if columns := run_columns(row, names):
+            body = table.below(number + 1, row.cells)
+            return read_run_list(body, columns, names, problem, notes), notes
+    for number, (row, following) in enumerate(zip(top, table.rows[1:], strict=False)):
+        if _heads_times(row, following, names):
+            body = _transposed(table, number)
+        elif _heads_links(row, following, names):
+            body = table.below(number + 1, row.cells)
+        else:
+            continue
+        if body.rows:
+            return read_time_table(body, names, problem, notes), notes
+    raise InputError(
+        f"{table.source} is neither a list of runs, headed start,end,link,setting, nor a table "
+        f"with a column of times and one for each link, headed such as time,"
+        f"{','.join(problem.scheduled_links[:2]) or 'P1,P2'}."
+    )
+
+
+def _is_time(cell: str) -> bool:
+    return bool(parse_times(cell) or bare_number(cell))
+
+
+def _heads_times(row: Row, following: Row, names: LinkNames) -> bool:
+    """Whether a row has times across it, above a row that begins with a link."""
+    first = following.filled[0]
+    times = [cell for cell in row.cells[following.cells.index(first) + 1 :] if cell]
+    if len(times) < 2 or not all(map(_is_time, times)):
+        return False
+    if any(map(parse_times, times)) or not _is_time(first):
+        return True
+    # With numbers both across and down, the scheduled links tell which are ids.
+    return names.is_scheduled(first) and not all(map(names.is_scheduled, times))
+
+
+def _heads_links(row: Row, following: Row, names: LinkNames) -> bool:
+    """Whether a row names links, or at least the times, above a row that has a time."""
+    named = any(names.candidates(cell) or words(cell) & (TIME | START | END) for cell in row.cells)
+    ends = (following.filled[0], following.filled[-1])
+    return named and len(row.cells) > 1 and any(map(_is_time, ends))
+
+
+def _transposed(table: Table, heading: int) -> Table:
+    """Turn a table whose times run across, and return the body below its links."""
+    rows = table.rows[heading:]
+    width = max(len(row.cells) for row in rows)
+    columns = [cells for column in range(width) if any(cells := [r.cell(column) for r in rows])]
+    if not words(columns[0][0]) & TIME:
+        columns[0][0] = "time"
+    turned = make_table(f"{table.source} (its columns read as rows)", enumerate(columns, start=1))
+    return turned.below(1, turned.rows[0].cells)
+
+
+def _check(schedule: Schedule, name: str, problem: Problem) -> None:
+    """Refuse what no replay could follow."""
+    network = problem.network
+    for link in dict.fromkeys([*schedule.links, *(run.link for run in schedule.runs)]):
+        if link not in network.link_index:
+            advice = nearest(str(link), network.link_index)
+            raise InputError(f"{name}: the model has no link {link!r}. {advice}")
+        if isinstance(pipe := network.link(link), Pipe) and pipe.check_valve:
+            raise InputError(f"{name}: pipe {link} has a check valve, which EPANET cannot control.")
+        if schedule.links.count(link) != 1:
+            raise InputError(f"{name}: {link} must be among its links exactly once.")
+        reached = 0
+        for run in schedule.runs_of(link):
+            if not reached <= run.start < run.end <= problem.duration:
+                raise InputError(f"{name}: {run} is empty, overlaps another or leaves the horizon.")
+            if run.setting is not None and not 0 <= run.setting < float("inf"):
+                raise InputError(f"{name}: {run} has no valid setting.")
+            reached = run.end

@@ -1,0 +1,64 @@
+"""From the rows of a schedule to runs that fit the horizon and do not overlap."""
+
+from dataclasses import dataclass, replace
+
+from hydro_opt.files.table.grid import Row, Table
+from hydro_opt.network.operation import DAY, Action
+from hydro_opt.study.clock import every_day, show_clock
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.schedule import Run, Span
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What one row says of one link. An end that is not after the start is past midnight."""
+
+    row: Row
+    start: int
+    end: int
+    action: Action
+
+
+def runs_of(table: Table, entries: list[Entry], clock: bool, problem: Problem) -> list[Run]:
+    """Return the runs, link by link in order of time, with equal neighbours joined."""
+    by_link: dict[str, list[tuple[Span, Entry]]] = {}
+    for entry in entries:
+        spans = _spans(table, entry, clock, problem)
+        by_link.setdefault(entry.action.link, []).extend((span, entry) for span in spans)
+    runs: list[Run] = []
+    for link, placed in by_link.items():
+        reached, previous = 0, table.rows[0]
+        for (start, end), entry in sorted(placed, key=lambda pair: pair[0]):
+            if start < reached:
+                at = problem.network.times.clock(start) if clock else show_clock(start)
+                raise table.error(entry.row, f"{link} overlaps row {previous.number} at {at}.")
+            reached, previous = end, entry.row
+            if not entry.action.opens:
+                continue
+            run = Run(link, start, end, entry.action.setting)
+            if runs and runs[-1] == replace(run, start=runs[-1].start, end=start):
+                run = replace(runs.pop(), end=end)
+            runs.append(run)
+    return runs
+
+
+def _spans(table: Table, entry: Entry, clock: bool, problem: Problem) -> list[Span]:
+    start, end, duration = entry.start, entry.end, problem.duration
+    if start == end and not entry.action.opens:
+        return []
+    if start == end and start % DAY and not clock:
+        raise table.error(entry.row, f"it starts and ends at {show_clock(start)}.")
+    spans = [(start, end)] if start < end else [(0, end), (start, DAY)]
+    if clock:
+        return every_day(spans, problem.network.times.start_clock, duration)
+    if end <= start and (start > DAY or duration > DAY):
+        if start - end >= DAY or (end and start > DAY):
+            raise table.error(entry.row, "it ends before it starts.")
+        spans = [(start, end + DAY)]
+    if (last := spans[-1][1]) > duration:
+        raise table.error(
+            entry.row,
+            f"{show_clock(last)} is past the end of the horizon, {show_clock(duration)}. Set "
+            "horizon.duration in the study, or shorten the schedule.",
+        )
+    return [(first, last) for first, last in spans if first < last]

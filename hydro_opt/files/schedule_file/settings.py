@@ -1,0 +1,64 @@
+"""What a cell of a schedule says of a link: closed, open, or open at a setting."""
+
+import math
+from collections.abc import Sequence
+
+from hydro_opt.files.schedule_file.writer import ZERO_SETTING
+from hydro_opt.files.table.grid import Table
+from hydro_opt.files.table.numbers import read_numbers
+from hydro_opt.network.graph import Pump, Valve
+from hydro_opt.network.operation import Action
+from hydro_opt.study.problem import Problem
+
+OFF = frozenset({"off", "closed", "close", "shut", "stop", "stopped", "false", "no", "n", "-"})
+OFF |= {"aus", "falsch", "faux", "falso"}
+ON = frozenset({"on", "run", "running", "start", "active", "true", "yes", "y", "x", "✓"})
+ON |= {"ein", "an", "wahr", "vrai", "verdadero"}
+FULLY_OPEN = frozenset({"open", "opened", "inf"})
+_FASTEST = 3.0
+
+
+def read_settings(
+    table: Table, cells: Sequence[str], links: Sequence[str], problem: Problem, zero_closes: bool
+) -> list[Action]:
+    """Read one cell of each row as what is done to that row's link. Empty means on.
+
+    0 closes a pump or a pipe, and with `zero_closes` a valve too.
+    """
+    usual = {decision.link: decision.setting for decision in problem.decisions}
+    numbers = read_numbers(table, [cell.removesuffix("%").strip() for cell in cells])
+    actions = []
+    for row, cell, name, number in zip(table.rows, cells, links, numbers, strict=True):
+        link, word = problem.network.link(name), cell.lower()
+        full = 1.0 if isinstance(link, Pump) else None
+        has_setting = isinstance(link, Valve) and link.kind != "GPV"
+        if word in OFF or (number == 0 and (zero_closes or not has_setting)):
+            actions.append(Action(name, False))
+        elif word in FULLY_OPEN or (number == 1 and full is None and not has_setting):
+            actions.append(Action(name, True, full))
+        elif word in ON or not word:
+            own = link.setting if isinstance(link, Valve) else full
+            actions.append(Action(name, True, usual.get(name, own)))
+        elif number is None or number < 0 or (full is None and not has_setting):
+            kind = "speed" if full else "setting" if has_setting else "status"
+            raise table.error(row, f"{cell!r} is not on, off or a {kind} for {name}.")
+        else:
+            setting = number * problem.network.setting_unit(name).size * (number != ZERO_SETTING)
+            if full and cell.endswith("%"):
+                setting /= 100
+            if full and setting > _FASTEST:
+                raise table.error(
+                    row, f"{cell!r} is no relative speed for {name}: 1 is full speed."
+                )
+            actions.append(Action(name, True, _snapped(setting, name, problem)))
+    return actions
+
+
+def _snapped(setting: float, link: str, problem: Problem) -> float:
+    """Undo the rounding by which a setting just misses the study's own value or range."""
+    for decision in problem.decisions:
+        if decision.link == link:
+            for value in (decision.setting, *(decision.setting_range or ())):
+                if value is not None and math.isclose(setting, value, rel_tol=1e-9):
+                    return value
+    return setting

@@ -1,0 +1,123 @@
+"""From a study file, a tariff file and the options that go with them, to a problem."""
+
+import datetime
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from hydro_opt.errors import InputError
+from hydro_opt.files.study_toml import key_lines, read_toml
+from hydro_opt.files.tariff_file import read_tariff
+from hydro_opt.network.graph import Network
+from hydro_opt.study.faults import Fault, StudyError
+from hydro_opt.study.resolve import LoadedStudy, period_of, resolve
+from hydro_opt.study.schema import Study, sift
+from hydro_opt.study.tables import PriceKeys
+from hydro_opt.study.tariff import SOURCES, Period, Quote
+
+__all__ = ["LoadedStudy", "load_problem"]
+
+_FLAGS = {"date": "--date", "unit": "--tariff-unit", "area": "--tariff-area"}
+
+
+def load_problem(
+    network: Network,
+    study: str | os.PathLike[str] | Study | None = None,
+    tariff: str | os.PathLike[str] | None = None,
+    *,
+    date: datetime.date | str | None = None,
+    unit: str | None = None,
+    area: str | None = None,
+    column: str | None = None,
+    day_first: bool | None = None,
+    model_name: str = "the model",
+) -> LoadedStudy:
+    """Resolve a study against a network, or raise `InputError` with all that is wrong.
+
+    `tariff` replaces the study's prices for all pumps, though not a pump's own. The keywords
+    settle what a tariff file leaves open, and beat the study's keys of the same names.
+    """
+    options = _options(date, {"unit": unit, "area": area, "column": column, "day_first": day_first})
+    faults: list[Fault] = []
+    text, folder, source = "", Path(), "The study"
+    if isinstance(study, str | os.PathLike):
+        keys, text = read_toml(Path(study))
+        folder, source = Path(study).parent, os.fspath(study)
+        study, faults = sift(keys)
+    elif study is None:
+        study = Study()
+    elif not isinstance(study, Study):
+        raise InputError(f"The study must be a path or a Study, not a {type(study).__name__}.")
+    study = study.model_copy(update={"horizon": options.horizon.over(study.horizon)})
+
+    def read(keys: PriceKeys, period: Period) -> Quote:
+        path = folder / os.path.expanduser(keys.file or "")
+        if not os.path.exists(path):
+            path = Path(str(path).replace("\\", "/"))
+        return read_tariff(path, keys, period)
+
+    overall, tariff_error = None, None
+    if tariff is None:
+        study = study.model_copy(update={"tariff": options.tariff.over(study.tariff)})
+    else:
+        try:
+            period = period_of(study, network)
+            overall = read_tariff(Path(tariff), _reading_keys(options, study), period)
+        except InputError as error:
+            tariff_error = error
+    try:
+        loaded = resolve(study, network, overall, read)
+    except StudyError as error:
+        faults += error.faults
+    if faults:
+        refusal = StudyError(_located(faults, text, model_name), source)
+        raise InputError(f"{refusal}\n{tariff_error}") if tariff_error else refusal
+    if tariff_error:
+        raise tariff_error
+    if loaded.problem.billing.source != "tariff" and (unused := _unused(study)):
+        return replace(loaded, notes=(*loaded.notes, unused))
+    return loaded
+
+
+def _options(date: object, tariff_keys: Mapping[str, object]) -> Study:
+    """Check the keyword options as the study's keys are checked."""
+    try:
+        return Study(
+            horizon={} if date is None else {"date": date},
+            tariff={key: value for key, value in tariff_keys.items() if value is not None},
+        )
+    except StudyError as error:
+        names = [str(fault.key[-1]) for fault in error.faults]
+        causes = (
+            f"{_FLAGS.get(name, name)} {fault.cause}"
+            for name, fault in zip(names, error.faults, strict=True)
+        )
+        raise InputError("\n".join(causes)) from None
+
+
+def _reading_keys(options: Study, study: Study) -> PriceKeys:
+    """Return the keys for a tariff file given apart from the study.
+
+    A study with prices of its own describes those with its unit and area, and not this file.
+    """
+    if any(getattr(study.tariff, source) is not None for source in SOURCES):
+        return options.tariff.over(PriceKeys(time_zone=study.tariff.time_zone))
+    return options.tariff.over(study.tariff)
+
+
+def _unused(study: Study) -> str | None:
+    keys = [key for key in PriceKeys.model_fields if getattr(study.tariff, key) is not None]
+    return f"The tariff's {' and '.join(keys)} had no effect: no tariff is given." if keys else None
+
+
+def _located(faults: list[Fault], text: str, model_name: str) -> list[Fault]:
+    """Give each fault its line and the model's name, and put them in the order of the file."""
+    lines = key_lines(text)
+    located = []
+    for fault in faults:
+        written = (fault.key[:length] for length in range(len(fault.key), 0, -1))
+        line = next((lines[key] for key in written if key in lines), None)
+        cause = fault.cause.replace("the model has no", f"{model_name} has no")
+        located.append(Fault(fault.key, cause, line))
+    return sorted(located, key=lambda fault: fault.line or 0)

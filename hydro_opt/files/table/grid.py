@@ -1,0 +1,123 @@
+"""A table's cells as text, and the split of its rows into titles, headings and body."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from hydro_opt.errors import InputError
+
+_MOST_CELLS = 3_000_000
+_LONGEST_CELL = 300
+_INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+_FOOTER = re.compile(
+    r"(grand )?(totals?|summe|sum|min(imum)?|max(imum)?|average|avg|mean|source|notes?)\b", re.I
+)
+
+
+@dataclass(frozen=True)
+class Row:
+    """A row's cells, without empty ones at the end, and its number as an editor shows it."""
+
+    number: int
+    cells: tuple[str, ...]
+
+    def cell(self, column: int) -> str:
+        """Return a cell, which is empty beyond the row's end."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def filled(self) -> list[str]:
+        """The cells that are not empty."""
+        return [cell for cell in self.cells if cell]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows that are not empty. `headings` and `titles` are known once `below` has split them off.
+
+    `delimiter` is empty unless the table was delimited text.
+    """
+
+    source: str
+    rows: tuple[Row, ...]
+    delimiter: str = ""
+    headings: tuple[str, ...] = ()
+    titles: str = ""
+
+    def column(self, column: int) -> list[str]:
+        """Return one column's cells."""
+        return [row.cell(column) for row in self.rows]
+
+    def error(self, row: Row, cause: str) -> InputError:
+        """Return the error for a fault in one row."""
+        return InputError(f"{self.source}, row {row.number}: {cause}")
+
+    def below(self, first: int, headings: Sequence[str] | None) -> "Table":
+        """Return the body that begins at a row, less comments, footers and repeated headings."""
+        above = self.rows[:first]
+        repeats = {row.cells for row in above}
+        rows = [row for row in self.rows[first:] if row.cells not in repeats and not _remark(row)]
+        while rows and _footer(rows[-1], headings):
+            rows.pop()
+        width = max((len(row.cells) for row in rows), default=0)
+        if headings is not None and self.delimiter == ",":
+            for row in rows:
+                if len(row.cells) > len(headings) and row.cells[len(headings)].isdecimal():
+                    cause = "it has more cells than the heading. Put decimal commas in quotes."
+                    raise self.error(row, cause)
+        named = tuple(headings or ())
+        titles = " ".join(cell for row in above if row.cells != named for cell in row.filled)
+        padded = named + ("",) * (width - len(named))
+        return Table(self.source, tuple(rows), self.delimiter, padded, titles)
+
+
+def _remark(row: Row) -> bool:
+    return row.filled[0].startswith(("# ", "//")) or row.filled == ["#"]
+
+
+def _footer(row: Row, headings: Sequence[str] | None) -> bool:
+    first = row.filled[0]
+    prose = len(row.filled) == 1 and not first[0].isdecimal() and len(headings or "  ") > 1
+    return prose or (_FOOTER.match(first) is not None and not any(map(_timed, row.cells[1:])))
+
+
+def _timed(cell: str) -> bool:
+    return re.fullmatch(r"\d+:\d\d(:\d\d)?", cell) is not None
+
+
+def make_table(
+    source: str, rows: Iterable[tuple[int, Iterable[object]]], delimiter: str = ""
+) -> Table:
+    """Make a table from numbered rows of any values."""
+    kept, count = [], 0
+    for number, values in rows:
+        cells = [cell_text(value) for value in values]
+        count += len(cells) + 1
+        if count > _MOST_CELLS:
+            raise InputError(f"{source} has more than the limit of {_MOST_CELLS:,} cells.")
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            kept.append(Row(number, tuple(cells)))
+    return Table(source, tuple(kept), delimiter)
+
+
+def cell_text(value: object) -> str:
+    """Write a cell as the text that a person would have typed."""
+    if isinstance(value, str):
+        text = value[:_LONGEST_CELL]
+        if not text.isascii():
+            text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+        text = " ".join(text.split())
+        quoted = re.fullmatch(r'=?"([^"]*)"', text) if text.endswith('"') else None
+        return quoted[1].strip() if quoted else text
+    if value is None or value != value:
+        return ""
+    if isinstance(value, datetime.timedelta):
+        seconds = round(value.total_seconds())
+        return f"{seconds // 3600}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return str(value)

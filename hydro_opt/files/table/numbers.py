@@ -1,0 +1,72 @@
+"""Numbers in cells, with either decimal mark, grouped digits and currency signs."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from hydro_opt.files.table.grid import Table
+from hydro_opt.study.price_units import CURRENCY, HUNDREDTHS
+
+_UNIT = re.compile(
+    rf"(?:/|per)?\s*[km]wh|(?:us|ca|au|nz|[acr])?\$|{CURRENCY}|{HUNDREDTHS}|(?<![a-z])[pc](?![a-z])"
+)
+_PLAIN = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d{1,3})?")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def bare_number(cell: str) -> str | None:
+    """Return a cell's digits, marks and sign without its unit; None if it is no number."""
+    text = cell.lower()
+    if not _PLAIN.fullmatch(text):
+        text = re.sub(r"[\u2010-\u2015\u2212]", "-", _UNIT.sub("", text)).strip().lstrip("'")
+        text = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))|(?<=[-(]) +| +(?=[-)])", "", text)
+        if negative := re.fullmatch(r"\((.*)\)|(.*\d)-", text):
+            text = "-" + (negative[1] or negative[2] or "")
+        if not _PLAIN.fullmatch(text):
+            return None
+    return text if any(_value(text, mark) is not None for mark in ".,") else None
+
+
+def read_numbers(table: Table, cells: Sequence[str]) -> list[float | None]:
+    """Read a cell of each row as a number, or None where it is none.
+
+    In `1,250` the mark may be decimal or not. The other cells settle that, or else the delimiter.
+    """
+    texts = [bare_number(cell) for cell in cells]
+    marks = {
+        mark
+        for text in texts
+        for mark, other in (".,", ",.")
+        if text and mark in text and _value(text, other) is None
+    }
+    numbers: list[float | None] = []
+    for row, text in zip(table.rows, texts, strict=True):
+        if text is None:
+            numbers.append(None)
+        elif not _EITHER.fullmatch(text):
+            point = _value(text, ".")
+            numbers.append(_value(text, ",") if point is None else point)
+        elif len(marks) == 1:
+            numbers.append(_value(text, next(iter(marks))))
+        elif not marks and ("." in text or table.delimiter == ";"):
+            numbers.append(float(text.replace(",", ".")))
+        else:
+            cause = f"the mark in {text!r} may be decimal or not. Write it with one more decimal."
+            raise table.error(row, cause)
+    return numbers
+
+
+def _value(text: str, mark: str) -> float | None:
+    """Read a number with this decimal mark. The other one may only group thousands."""
+    group = "," if mark == "." else "."
+    whole = text.partition(mark)[0]
+    if group in text and (
+        group in text[len(whole) :]
+        or not re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(\{group}\d{{3}})+", whole)
+    ):
+        return None
+    try:
+        number = float(text.replace(group, "").replace(mark, "."))
+    except ValueError:
+        return None
+    return number if math.isfinite(number) and abs(number) < 1e15 else None

@@ -1,0 +1,52 @@
+"""From a user's file to text, whatever its encoding."""
+
+import codecs
+import stat
+from pathlib import Path
+
+from hydro_opt.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """Return a file's content, unless it has more than `most` bytes."""
+    try:
+        if stat.S_ISDIR(path.stat().st_mode):
+            raise InputError(f"{path} is a folder, not a file.")
+        with path.open("rb") as file:
+            content = file.read(most + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file.") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read: {cause}.") from None
+    if len(content) > most:
+        raise InputError(f"{path} is larger than the limit of {most // 1_000_000} MB.")
+    return content
+
+
+def decode(content: bytes, source: str) -> str:
+    """Decode UTF-8, -16 or -32, and take anything else as the Western Windows code page."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
+    if encoding is None and max(even, odd) > len(content[:400]) // 4:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding not in (None, "utf-8-sig"):
+            raise InputError(f"{source} is damaged: it is not valid {encoding} text.") from None
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{source} is not a text file.")
+    return text

@@ -1,0 +1,42 @@
+"""The units in which electricity is priced, such as `EUR/MWh` or `p/kWh`."""
+
+import re
+from dataclasses import dataclass
+
+CURRENCY = (
+    r"[€£$¥₹]|(?<![a-z])(?:euros?|eur|gbp|usd|aud|cad|nzd|chf|sek|nok|dkk|pln|czk|huf|ron|bgn|brl"
+    r"|zar|inr|jpy|cny|kr|zł|kč)(?![a-z])"
+)
+HUNDREDTHS = r"¢|(?<![a-z])(?:(?:euro|us)?cents?|centimes?|cts?|pence|[øöo]re|rp|rappen)(?![a-z])"
+# A lone letter means pence or cents only after a number, in brackets, or before the energy.
+_LETTER = r"(?<![a-z])[pc](?=[€$]?[\s_]*(?:/|per|_)[\s_]*[km]wh)|(?<=[\d(\[])\s?[pc](?=[)\]]|$)"
+
+
+@dataclass(frozen=True)
+class PriceUnit:
+    """What a text says of a price's unit. `energy` is "kWh", "MWh" or, if it does not say, ""."""
+
+    money: str = ""
+    hundredths: bool = False
+    energy: str = ""
+
+    @property
+    def divisor(self) -> float:
+        """What to divide a price by to get whole currency per kWh."""
+        return (100.0 if self.hundredths else 1.0) * (1000.0 if self.energy == "MWh" else 1.0)
+
+    def __str__(self) -> str:
+        energy = self.energy or "kWh"
+        return f"{self.money}/{energy}" if self.money else f"currency per {energy}"
+
+
+def find_price_unit(text: str) -> PriceUnit:
+    """Pick the money and the energy out of a heading, a cell or the `unit` key."""
+    energy = re.search(r"([km])w\.?h", text, re.IGNORECASE)
+    small = re.search(f"{HUNDREDTHS}|{_LETTER}", text, re.IGNORECASE)
+    money = small or re.search(CURRENCY, text, re.IGNORECASE)
+    return PriceUnit(
+        money=money[0].strip() if money else "",
+        hundredths=small is not None,
+        energy={"k": "kWh", "m": "MWh"}[energy[1].lower()] if energy else "",
+    )

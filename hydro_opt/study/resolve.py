@@ -1,0 +1,65 @@
+"""Resolving a study against its network."""
+
+from dataclasses import dataclass
+
+from hydro_opt.network.graph import Network
+from hydro_opt.study.decisions import decisions_of
+from hydro_opt.study.faults import StudyError
+from hydro_opt.study.findings import Findings
+from hydro_opt.study.limits import pressure_limits, tank_limits
+from hydro_opt.study.pricing import FileReader, billing_of
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.schema import Study
+from hydro_opt.study.tariff import Period, Quote
+
+
+@dataclass(frozen=True)
+class LoadedStudy:
+    """A problem, with the study behind it and what the user should be told of it.
+
+    `notes` are warnings, and `tariff_echo` is the tariff as understood, in one or more lines.
+    The tanks in `baseline_finals` have their initial level as their final one; it is to be lowered
+    to where the baseline ends, if that is lower.
+    """
+
+    problem: Problem
+    study: Study
+    notes: tuple[str, ...]
+    tariff_echo: str
+    baseline_finals: frozenset[str]
+
+
+def period_of(study: Study, network: Network) -> Period:
+    """Place a study's horizon on the calendar."""
+    duration = int(study.horizon.duration.total_seconds())
+    return Period(study.horizon.date, network.times.start_clock, duration)
+
+
+def resolve(study: Study, network: Network, overall: Quote | None, read: FileReader) -> LoadedStudy:
+    """Turn a study into a problem, or raise `StudyError` with every fault.
+
+    `overall` replaces the study's prices for all pumps; `read` reads the tariff files it names.
+    """
+    findings = Findings(network)
+    period = period_of(study, network)
+    findings.state("horizon", "", study.horizon, "switch_every")
+    billing, tariff_echo = billing_of(study, overall, period, read, findings)
+    decisions = decisions_of(study, findings)
+    tanks, baseline_finals = tank_limits(study.tanks, findings)
+    min_pressure, max_pressure = pressure_limits(study.pressure, findings)
+    if findings.faults:
+        raise StudyError(findings.faults)
+    problem = Problem(
+        network=network,
+        duration=period.duration,
+        switch_every=min(int(study.horizon.switch_every.total_seconds()), period.duration),
+        decisions=decisions,
+        tanks=tanks,
+        min_pressure=min_pressure,
+        max_pressure=max_pressure,
+        billing=billing,
+        require_fine_step=study.replay.require_fine_step,
+        stated=frozenset(findings.stated),
+    )
+    notes = tuple(dict.fromkeys(findings.notes))
+    return LoadedStudy(problem, study, notes, tariff_echo, baseline_finals)

@@ -1,0 +1,203 @@
+"""The tables of a study, with the meaning and the default of every key."""
+
+from datetime import timedelta
+from typing import Annotated, Self
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from hydro_opt.study import values
+from hydro_opt.study.clock import WEEKDAYS
+
+
+class Keys(BaseModel):
+    """A table of keys. It is frozen, and refuses keys that it does not know."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True
+    )
+
+    def gives(self, key: str) -> bool:
+        """Whether the user set this key, if only to its default."""
+        return key in self.model_fields_set
+
+    def over(self, overall: "Keys") -> Self:
+        """Return one element's keys, with those it lacks taken from the table for all elements."""
+        shared = overall.model_fields_set & type(self).model_fields.keys()
+        lacking = shared - self.model_fields_set
+        return self.model_copy(update={key: getattr(overall, key) for key in lacking})
+
+
+class Horizon(Keys):
+    """The stretch of time to schedule. It begins at the model's start clock."""
+
+    duration: values.Step = timedelta(hours=24)
+    """Length of the horizon, at most 31 days."""
+    switch_every: values.Step = timedelta(minutes=5)
+    """The grid on which links may switch."""
+    date: values.Date = None
+    """The day on which the horizon begins, for a dated tariff or for weekend bands."""
+
+
+class Band(Keys):
+    """One price, and the hours and days on which it holds."""
+
+    price: values.Number
+    """The price during the band."""
+    hours: values.Window = "00:00-24:00"
+    """A window of clock time, which may cross midnight."""
+    days: values.Days = WEEKDAYS
+    """The calendar days of the band: "all", "weekdays", "weekends", "mon-thu" or a list."""
+
+
+class PriceKeys(Keys):
+    """Where prices come from, and how to read them."""
+
+    price: values.OptionalNumber = None
+    """One price for all hours."""
+    hourly: values.Hourly = None
+    """24 prices by clock hour, from 00:00."""
+    bands: Annotated[tuple[Band, ...] | None, values.Listed] = None
+    """Prices by time of day and day of the week, which together cover every hour once."""
+    file: values.File = None
+    """A CSV or .xlsx file of prices, relative to the study."""
+    unit: values.UnitName = None
+    """The unit of the prices, such as "EUR/MWh" or "p/kWh". It beats a file's heading."""
+    column: values.Name = None
+    """The heading of the file's price column, or a part of it."""
+    area: values.Name = None
+    """The bidding area to take from a file with several, in rows or in columns."""
+    sequence: values.Count = None
+    """The auction to take from a file with `Sequence 1` and `Sequence 2` rows."""
+    day_first: values.OptionalFlag = None
+    """Whether 01/02/2026 in the file is 1 February."""
+    time_zone: values.TimeZone = None
+    """The zone of the model's clock, into which a file's UTC times are converted."""
+
+
+class ChargeKeys(Keys):
+    """A charge on peak power."""
+
+    demand_charge: values.OptionalAmount = None
+    """The charge for each kW of peak power, once over the horizon, in whole currency."""
+    peak_so_far: values.Quantity = None
+    """The peak in kW already reached in this billing period. Only what is added is charged."""
+
+
+class PumpTariff(PriceKeys, ChargeKeys):
+    """One pump's own prices, and a charge on its own peak."""
+
+
+class Tariff(PumpTariff):
+    """The prices for all pumps, and the charge on their summed peak."""
+
+    id: Annotated[dict[str, PumpTariff], values.ById] = Field(default_factory=dict)
+    """Tariffs of single pumps."""
+
+
+class PumpKeys(Keys):
+    """What a pump may do."""
+
+    scheduled: values.Flag = True
+    """False leaves the pump to its own controls. It is still costed."""
+    max_starts: values.Count = 4
+    """Starts per day, or "none". Off at the end and on at the beginning is a start."""
+    min_on: values.Duration = timedelta(minutes=30)
+    """The shortest run."""
+    min_off: values.Duration = timedelta(minutes=30)
+    """The shortest rest."""
+    speed: values.Speed = None
+    """A relative speed, or a range [low, high] to choose from. By default, today's speed."""
+    unavailable: values.Windows = ()
+    """Windows of clock time, such as "08:00-12:00", in which the pump is off every day."""
+    start_cost: values.Amount = 0.0
+    """The cost of each start, in whole currency."""
+    max_power: values.Quantity = None
+    """The most kW that the pump may draw."""
+
+
+class Pumps(PumpKeys):
+    """What each pump may do."""
+
+    id: Annotated[dict[str, PumpKeys], values.ById] = Field(default_factory=dict)
+    """Overrides for single pumps."""
+
+
+class LinkKeys(Keys):
+    """What a valve or a pipe may do."""
+
+    scheduled: values.Flag = False
+    """True makes its status, or its setting, a decision in place of its own controls."""
+    setting: values.Setting = None
+    """A valve's setting while open, or a range [low, high]. By default, as it opens today."""
+    max_starts: values.Count = None
+    """Openings per day."""
+    min_on: values.Duration = timedelta(0)
+    """The shortest time open."""
+    min_off: values.Duration = timedelta(0)
+    """The shortest time closed."""
+    bypass_of: values.Bypass = None
+    """A pump: the link is open exactly while that is off. False keeps its own controls."""
+
+
+class Links(Keys):
+    """Valves and pipes. Those not named keep their own controls."""
+
+    id: Annotated[dict[str, LinkKeys], values.ById] = Field(default_factory=dict)
+    """The keys of single valves and pipes."""
+
+
+class TankKeys(Keys):
+    """The limits on a tank's level."""
+
+    final: values.Final = "initial"
+    """The lowest level at the end: "initial", "baseline", "free" or a level."""
+    reserve: values.Share = 0.1
+    """The share of the level range kept above the minimum."""
+    may_fill: values.Flag = True
+    """Whether the tank may reach its top, where EPANET shuts its inlet."""
+
+
+class Tanks(TankKeys):
+    """The limits on each tank's level."""
+
+    id: Annotated[dict[str, TankKeys], values.ById] = Field(default_factory=dict)
+    """Overrides for single tanks."""
+
+
+class PressureKeys(Keys):
+    """The limits on a junction's pressure, in the model's unit or with their own."""
+
+    min: values.Quantity = "20 m"
+    """The lowest pressure, or "none"."""
+    max: values.Quantity = None
+    """The highest pressure."""
+
+
+class Pressure(PressureKeys):
+    """The limits on pressure at each junction with demand."""
+
+    id: Annotated[dict[str, PressureKeys], values.ById] = Field(default_factory=dict)
+    """Limits at single junctions, with or without demand."""
+
+
+class Station(ChargeKeys):
+    """Pumps behind one electricity meter."""
+
+    pumps: values.Names = ()
+    """The ids of its pumps."""
+    max_power: values.Quantity = None
+    """The most kW that its pumps may draw together."""
+
+
+class Stations(Keys):
+    """Groups of pumps whose summed power is charged for or capped."""
+
+    id: Annotated[dict[str, Station], values.ById] = Field(default_factory=dict)
+    """The stations, under names of your choice."""
+
+
+class Replay(Keys):
+    """How a schedule is proven."""
+
+    require_fine_step: values.Flag = False
+    """Whether the limits must also hold in the replay at a 1-minute step."""
