@@ -77,6 +77,7 @@ def read_run_list(
     if clock is None:
         wraps = any(0 < end < start for start, end in spans)
         clock = not own_clocks and (wraps or not ours or twelve_hour(body, time_columns))
+        clock = clock and (problem.network.times.start_clock > 0 or problem.duration >= DAY)
     if not own_clocks and not times.dated:
         say_meaning(body, clock, problem, notes)
     entries = [Entry(r, *s, a) for r, s, a in zip(body.rows, spans, actions, strict=True)]

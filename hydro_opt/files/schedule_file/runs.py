@@ -8,6 +8,8 @@ from hydro_opt.study.clock import every_day, show_clock
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Run, Span
 
+_ADVICE = "Set horizon.duration in the study, or shorten the schedule."
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -46,11 +48,16 @@ def _spans(table: Table, entry: Entry, clock: bool, problem: Problem) -> list[Sp
     start, end, duration = entry.start, entry.end, problem.duration
     if start == end and not entry.action.opens:
         return []
+    if clock and start < DAY < end <= start + DAY:
+        end -= DAY
     if start == end and start % DAY and not clock:
         raise table.error(entry.row, f"it starts and ends at {show_clock(start)}.")
     spans = [(start, end)] if start < end else [(0, end), (start, DAY)]
     if clock:
-        return every_day(spans, problem.network.times.start_clock, duration)
+        spans = every_day(spans, problem.network.times.start_clock, duration)
+        if not spans and entry.action.opens:
+            raise table.error(entry.row, f"{show_clock(start)} is outside the horizon. {_ADVICE}")
+        return spans
     if end <= start and (start > DAY or duration > DAY):
         if start - end >= DAY or (end and start > DAY):
             raise table.error(entry.row, "it ends before it starts.")
@@ -58,7 +65,6 @@ def _spans(table: Table, entry: Entry, clock: bool, problem: Problem) -> list[Sp
     if (last := spans[-1][1]) > duration:
         raise table.error(
             entry.row,
-            f"{show_clock(last)} is past the end of the horizon, {show_clock(duration)}. Set "
-            "horizon.duration in the study, or shorten the schedule.",
+            f"{show_clock(last)} is past the end of the horizon, {show_clock(duration)}. {_ADVICE}",
         )
     return [(first, last) for first, last in spans if first < last]

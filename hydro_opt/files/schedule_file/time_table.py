@@ -33,7 +33,7 @@ def read_time_table(table: Table, names: LinkNames, problem: Problem, notes: lis
         from_zero = min(row[0] for row in times.rows) == 0
         on_start = start_clock > 0 and first == start_clock and (from_zero or first != HOUR)
         clock = on_start or twelve_hour(table, time_columns)
-    if not times.dated:
+    if not times.dated and table.headings[0] != EXACT_TIME:
         say_meaning(table, clock, problem, notes)
     spans = _spans(table, times, clock, problem, notes)
     entries = [

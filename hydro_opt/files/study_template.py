@@ -1,0 +1,171 @@
+"""A commented study for one network. Comments begin with `# `, and examples with `#` alone."""
+
+import textwrap
+
+from hydro_opt.network.graph import Network, Pipe, Valve
+from hydro_opt.network.operation import DAY
+from hydro_opt.study.clock import show_clock
+from hydro_opt.study.faults import dotted, listed
+from hydro_opt.study.tariff import describe, model_prices
+from hydro_opt.study.today import operation_of, pumps_bypassed
+
+_MOST_LISTED = 100
+_THREE_RATES = ", ".join(["0.06"] * 7 + ["0.14"] * 9 + ["0.28"] * 4 + ["0.14"] * 3 + ["0.06"])
+
+
+def study_template(network: Network, name: str) -> str:
+    """Return a study that sets nothing, and shows how to set each key for this network."""
+    units = network.units
+    introduction = _comment(
+        f"Study for {listed([name])}. Remove the # before a key, and before its [table] if that "
+        "has one, to set it. A limit that you set is never eased; a default may be, where the "
+        "model as it stands does not keep it either.",
+        f"Numbers are in the model's units: levels in {units.length.name}, pressure in "
+        f'{units.pressure.name}, flow in {units.flow.name}. Or give a unit, as in "30 m".',
+    )
+    parts = (_horizon, _tariff, _pumps, _links, _tanks, _pressure)
+    replay = [
+        "[replay]",
+        *_comment("Whether the limits must also hold in the replay at a 1-minute step."),
+        "#require_fine_step = false",
+    ]
+    sections = [introduction, *(part(network) for part in parts), replay]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
+
+
+def _comment(*paragraphs: str) -> list[str]:
+    return [
+        f"# {line}"
+        for paragraph in paragraphs
+        for line in textwrap.wrap(paragraph, 96, break_on_hyphens=False)
+    ]
+
+
+def _table(kind: str, element: str) -> str:
+    return f"#[{dotted((kind, 'id', element))}]"
+
+
+def _horizon(network: Network) -> list[str]:
+    start = show_clock(network.times.start_clock)
+    return [
+        "[horizon]",
+        *_comment(f"It begins at the model's start clock, {start}, and may last up to 31 days."),
+        '#duration = "24h"',
+        '#switch_every = "5min"',
+        *_comment("The day to take from a dated tariff, and for weekday and weekend bands."),
+        "#date = 2026-01-15",
+    ]
+
+
+def _tariff(network: Network) -> list[str]:
+    own = {model_prices(pump, network.times, DAY) for pump in network.pumps if pump.price}
+    if not own:
+        today = "The model has no prices, so without a tariff energy is minimised."
+    elif len(own) == 1:
+        today = f"The model's own prices are {describe(own.pop(), network.times, DAY)}."
+    else:
+        today = "The model's own prices differ from pump to pump."
+    return [
+        "[tariff]",
+        *_comment(today, "To replace them, give 24 prices per kWh by clock hour, from 00:00."),
+        f"#hourly = [{_THREE_RATES}]",
+        *_comment(
+            'In place of hourly you may give a flat price = 0.14, a file = "prices.csv", or '
+            'bands = [{hours = "07:00-23:00", days = "weekdays", price = 0.14}, ...]. A pump\'s '
+            "own tariff goes under [tariff.id.ID].",
+            "A charge on each kW of peak power, above the peak already reached this month.",
+        ),
+        f"#demand_charge = {network.options.demand_charge:g}",
+        "#peak_so_far = 0",
+    ]
+
+
+def _pumps(network: Network) -> list[str]:
+    pumps = [pump.id for pump in network.pumps]
+    if not pumps:
+        return _comment("The model has no pumps.")
+    quoted = ", ".join(_quoted(pump) for pump in pumps[:2])
+    return [
+        "[pumps]",
+        *_comment(f"Pumps: {listed(pumps, _MOST_LISTED)}."),
+        "#max_starts = 4          # per pump per day",
+        '#min_on = "30min"',
+        '#min_off = "30min"',
+        "#start_cost = 0",
+        "",
+        *_comment("Any of those keys, and these, may be set for one pump."),
+        _table("pumps", pumps[0]),
+        "#scheduled = true        # false leaves it to its own controls",
+        "#speed = [0.8, 1.0]      # a variable-speed drive",
+        '#unavailable = ["08:00-12:00"]',
+        "",
+        *_comment("Pumps behind one meter, with its own demand charge or a cap in kW."),
+        _table("stations", "station" if "station" not in pumps else "pumping station"),
+        f"#pumps = [{quoted}]",
+        "#demand_charge = 0",
+        "#max_power = 5000",
+    ]
+
+
+def _quoted(element: str) -> str:
+    key = dotted((element,))
+    return key if key.startswith('"') else f'"{key}"'
+
+
+def _links(network: Network) -> list[str]:
+    operation = operation_of(network)
+    links = [
+        link
+        for link in network.links
+        if isinstance(link, Valve)
+        or (isinstance(link, Pipe) and not link.check_valve and link.id in operation)
+    ]
+    bypasses = [link.id for link in links if pumps_bypassed(link, network.pumps, operation)]
+    others = [link.id for link in links if link.id not in bypasses]
+    others.sort(key=lambda link: link not in operation)
+    lines = []
+    if bypasses:
+        lines += _comment(f"Open today exactly while a pump is off: {listed(bypasses)}.")
+        lines += [_table("links", bypasses[0]), "#bypass_of = false       # keeps its own controls"]
+    if others:
+        lines += _comment(
+            f"Valves and controlled pipes: {listed(others, 20)}. Each keeps its own controls "
+            "unless it is scheduled. A valve may also take setting = [low, high]."
+        )
+        lines += [_table("links", others[0]), "#scheduled = true"]
+    return lines
+
+
+def _tanks(network: Network) -> list[str]:
+    if not network.tanks:
+        return _comment("The model has no tanks.")
+    length, first = network.units.length, network.tanks[0]
+    levels = (
+        f"Tank {listed([tank.id])}: {length.show(tank.min_level)} to "
+        f"{length.show(tank.max_level)}, starting at {length.show(tank.initial_level)}."
+        for tank in network.tanks[:_MOST_LISTED]
+    )
+    return [
+        "[tanks]",
+        *_comment(*levels),
+        '#final = "initial"       # lowest last level: "initial", "baseline", "free" or a level',
+        "#reserve = 0.1           # share of the level range kept above the minimum",
+        "#may_fill = true         # whether a tank may reach its top",
+        "",
+        _table("tanks", first.id),
+        f"#final = {round(first.initial_level / length.size, 3)}",
+    ]
+
+
+def _pressure(network: Network) -> list[str]:
+    unit = network.units.pressure
+    served = [junction.id for junction in network.junctions if junction.has_demand]
+    lines = [
+        "[pressure]",
+        *_comment(f"At each of the {len(served)} junctions with demand, in {unit.name}."),
+        f"#min = {20 / unit.size:.3g}",
+        f"#max = {round(150 / unit.size)}",
+    ]
+    if served:
+        lines += ["", _table("pressure", served[0]), f"#min = {30 / unit.size:.3g}"]
+    return lines
