@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file.link_names import LinkNames
 from hydro_opt.files.schedule_file.runs import Entry, runs_of
 from hydro_opt.files.schedule_file.settings import OFF, read_settings
@@ -9,6 +10,7 @@ from hydro_opt.files.schedule_file.times import read_times, say_meaning, twelve_
 from hydro_opt.files.schedule_file.writer import COLUMNS
 from hydro_opt.files.table.grid import Row, Table
 from hydro_opt.files.table.headings import END, START, words
+from hydro_opt.network.operation import DAY
 from hydro_opt.study.faults import listed
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
@@ -51,6 +53,8 @@ def read_run_list(
     table: Table, columns: RunColumns, names: LinkNames, problem: Problem, notes: list[str]
 ) -> Schedule:
     """Read the runs. A scheduled link that has none stays closed."""
+    if problem.decisions and not table.rows:
+        raise InputError(f"{table.source} has a heading but no runs.")
     links: list[str] = []
     for row in table.rows:
         try:

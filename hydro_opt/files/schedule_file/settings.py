@@ -14,7 +14,7 @@ OFF = frozenset({"off", "closed", "close", "shut", "stop", "stopped", "false", "
 OFF |= {"aus", "falsch", "faux", "falso"}
 ON = frozenset({"on", "run", "running", "start", "active", "true", "yes", "y", "x", "✓"})
 ON |= {"ein", "an", "wahr", "vrai", "verdadero"}
-FULLY_OPEN = frozenset({"open", "opened", "inf"})
+FULLY_OPEN = frozenset({"open", "opened"})
 _FASTEST = 3.0
 
 
@@ -34,7 +34,9 @@ def read_settings(
         has_setting = isinstance(link, Valve) and link.kind != "GPV"
         if word in OFF or (number == 0 and (zero_closes or not has_setting)):
             actions.append(Action(name, False))
-        elif word in FULLY_OPEN or (number == 1 and full is None and not has_setting):
+        elif word in FULLY_OPEN or (
+            full is None and (word == "inf" or (number == 1 and not has_setting))
+        ):
             actions.append(Action(name, True, full))
         elif word in ON or not word:
             own = link.setting if isinstance(link, Valve) else full

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from hydro_opt.files.table.grid import Table
@@ -18,6 +19,7 @@ def bare_number(cell: str) -> str | None:
     """Return a cell's digits, marks and sign without its unit; None if it is no number."""
     text = cell.lower()
     if not _PLAIN.fullmatch(text):
+        text = unicodedata.normalize("NFKC", text)
         text = re.sub(r"[\u2010-\u2015\u2212]", "-", _UNIT.sub("", text)).strip().lstrip("'")
         text = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))|(?<=[-(]) +| +(?=[-)])", "", text)
         if negative := re.fullmatch(r"\((.*)\)|(.*\d)-", text):

@@ -58,7 +58,7 @@ def _unbroken(row: list[str]) -> list[str]:
 
 def _delimiter(lines: list[str]) -> str:
     """Return the delimiter that most lines have. Commas may be decimal, so they come late."""
-    sample = [re.sub(r'"[^"]*"', "", line) for line in lines[:200] if line.strip()]
+    sample = [re.sub(r'"[^"]*"', "x", line) for line in lines[:200] if line.strip()]
     counts = {mark: sum(mark in line.strip() for line in sample) for mark in "\t;,|"}
     most = max(counts.values())
     if most <= len(sample) // 4:
