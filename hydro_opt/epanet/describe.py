@@ -10,6 +10,7 @@ from hydro_opt.epanet import describe_codes as fixed
 from hydro_opt.epanet.describe_operation import read_controls, read_rules, read_times
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
+from hydro_opt.errors import InputError
 from hydro_opt.network.curves import ConstantPower, HeadCurve, Points, fit_head_curve
 from hydro_opt.network.graph import (
     Demand,
@@ -37,6 +38,7 @@ from hydro_opt.network.units import (
 )
 
 _TEXT_SIZE = 256
+_OWNERS = {"getnodevalue": "node", "getbasedemand": "node", "getlinkvalue": "link"}
 # The toolkit holds levels as heads in feet. Rounding returns the number that the user typed.
 _LEVEL_DECIMALS = 9
 
@@ -44,7 +46,10 @@ _LEVEL_DECIMALS = 9
 def describe(inp: bytes, encoding: str) -> Network:
     """Return the network that EPANET 2.3.5 makes of a model's text. Call this in a `Worker`."""
     with Project(inp, Engine.SEARCH) as project:
-        return _Reader(project, encoding).network()
+        try:
+            return _Reader(project, encoding).network()
+        except ArithmeticError:
+            raise InputError("a pump curve or emitter has numbers too extreme to use") from None
 
 
 class _Reader:
@@ -77,7 +82,15 @@ class _Reader:
         )
 
     def _option(self, code: int) -> float:
-        return self.project.real("getoption", code)
+        return self._real("getoption", code)
+
+    def _real(self, function: str, index: int, *arguments: int) -> float:
+        value = self.project.real(function, index, *arguments)
+        if math.isfinite(value):
+            return value
+        kind = _OWNERS.get(function)
+        owner = f"{kind} {self._text(f'get{kind}id', index)!r}" if kind else "an option or pattern"
+        raise InputError(f"{owner} has a value that is not finite, or too extreme to use")
 
     def _text(self, function: str, *arguments: int) -> str:
         text = create_string_buffer(_TEXT_SIZE)
@@ -110,7 +123,7 @@ class _Reader:
         index = int(number)
         if index and index not in self._patterns:
             periods = range(1, self.project.integer("getpatternlen", index) + 1)
-            values = tuple(self.project.real("getpatternvalue", index, at) for at in periods)
+            values = tuple(self._real("getpatternvalue", index, at) for at in periods)
             self._patterns[index] = Pattern(self._text("getpatternid", index), values)
         return self._patterns.get(index)
 
@@ -131,7 +144,7 @@ class _Reader:
 
     def _node(self, index: int) -> Node:
         def value(code: int) -> float:
-            return self.project.real("getnodevalue", index, code)
+            return self._real("getnodevalue", index, code)
 
         def height(code: int) -> float:
             return round(value(code), _LEVEL_DECIMALS) * self.units.length.size
@@ -171,7 +184,7 @@ class _Reader:
         project = self.project
         return tuple(
             Demand(
-                project.real("getbasedemand", index, at) * self.units.flow.size,
+                self._real("getbasedemand", index, at) * self.units.flow.size,
                 self._pattern(
                     project.integer("getdemandpattern", index, at) or self.default_pattern
                 ),
@@ -182,7 +195,7 @@ class _Reader:
 
     def _link(self, index: int, nodes: tuple[Node, ...]) -> Link:
         def value(code: int) -> float:
-            return self.project.real("getlinkvalue", index, code)
+            return self._real("getlinkvalue", index, code)
 
         start, end = c_int(), c_int()
         self.project.call("getlinknodes", index, byref(start), byref(end))

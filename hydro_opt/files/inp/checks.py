@@ -19,7 +19,8 @@ _HYDRAULIC_SECTIONS = (
     *("DEMANDS", "EMITTERS", "LEAKAGE", "STATUS", "CONTROLS", "RULES", "ENERGY"),
     *("TIMES", "OPTIONS"),
 )
-_MAYBE_NOT_FINITE = re.compile(rb"nan|inf|e\+?\d{3}|\d{300}", re.IGNORECASE)
+_MAYBE_NOT_FINITE = re.compile(rb"nan|inf|e\+?\d{3}", re.IGNORECASE)
+_OVERLONG_WORD = re.compile(rb"(?<!\S)\S{200}")  # it overflows the buffer of EPANET's message
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 # EPANET stops reading a number at a non-ASCII character and keeps what it has, even nothing.
 _SPOILED_NUMBER = re.compile(rb"[-+.\d]*[\x80-\xff]+[\d.]+")
@@ -46,6 +47,10 @@ def find_faults(document: Document) -> list[Fault]:
         Fault(f"'{document.show(token)}' is not a finite number", line)
         for line, token in _values(document, _MAYBE_NOT_FINITE)
         if not all(math.isfinite(part) for part in _numbers(token))
+    ]
+    faults += [
+        Fault(f"a word of {len(token)} characters is neither an id nor a number", line)
+        for line, token in _values(document, _OVERLONG_WORD)
     ]
     for line in document.lines("TIMES"):
         numbers = [part for token in line.tokens[1:] for part in _numbers(token)]

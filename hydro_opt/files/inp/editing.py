@@ -12,8 +12,8 @@ from hydro_opt.errors import InputError
 from hydro_opt.files.inp.document import LINK_SECTIONS, Document, Line
 from hydro_opt.files.inp.tokens import MAX_LINE, join
 
-_MARK = b"[hydro-opt]"
-_REMOVED = b";[hydro-opt removed] "
+_MARK = b"(hydro-opt)"
+_REMOVED = b";(hydro-opt removed) "
 _MAX_COMMENT = 200
 # Pieces of a long comment, none of which ends inside a UTF-8 character.
 _PIECE = re.compile(rb".{1,900}[\x80-\xbf]{0,3}", re.DOTALL)

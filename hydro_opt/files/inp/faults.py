@@ -144,6 +144,11 @@ class _Places:
             return f"EPANET reads what follows character {MAX_LINE} of a line as a new line"
         if re.fullmatch(rb"illegal numeric value -?\d+,\d+", message):
             return "Write decimals with a point"
+        if line and line.section == "RULES":
+            if matches(line.tokens[0], b"RULE"):
+                return "A rule's name is one word"
+            if line is self.document.lines("RULES")[0]:
+                return "A rule must begin with RULE and a name"
         if code not in _UNDEFINED or line is None:
             return _ADVICE.get(code)
         words, sections = _UNDEFINED[code]

@@ -1,0 +1,123 @@
+import pytest
+
+from hydro_opt.errors import InputError
+from hydro_opt.files.inp import checks, reading
+
+from .support import BASE, changed, extended
+
+RULE = "[RULES]\nRULE 1\nIF TANK T1 LEVEL > 5\nTHEN PUMP P1 STATUS IS CLOSED\n"
+
+
+def refusal_of(read, source):
+    with pytest.raises(InputError) as caught:
+        read(source)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        (changed(("L2 T1 J2", "L2 T1 j2")), 12, "undefined node j2 (EPANET error 203). The near"),
+        (changed(("0.5 6 20", "0,5 6 20")), 9, "Write decimals with a point"),
+        (changed(("J1 10 0\n", "J1 10 0\nJ1 10 0\n")), 5, "duplicate ID label J1"),
+        (changed(("T1 50 3", "T1 50 7")), 9, "between the minimum and the maximum"),
+        (changed(("HC 40 45", "HC 40 45\nHC 50 60")), 14, "head must fall"),
+        (changed(("HC 40 45", "HC 40 45\nHC 30 40")), 16, "nonincreasing x-values"),
+        (changed((" HEAD HC", "")), 14, "no head curve or power"),
+        (changed((" HEAD HC", " POWER 0")), 14, "illegal numeric value"),
+        (changed(("J1 10 0\n", "J1 10 0\nJ9 5 0\n")), 5, "unconnected node"),
+        (changed(("[CURVES]", "[CURVES]\n" + "C" * 40 + " 1 1")), 16, "at most 31 bytes"),
+        (changed(("[PUMPS]", "[STATUS]\nP1 OPEN\n[PUMPS]")), 14, "defined above this line"),
+        (changed(("J1 10 0", "J1 10 0 ;" + "x" * 1014 + "J7 y")), 4, "character 1023"),
+        (extended("[PIPE]"), 36, "invalid section keyword [PIPE]"),
+        (extended(RULE + RULE.replace("1\nIF", "2\nOR")), 42, "mis-placed clause"),
+        (extended(RULE.replace("PUMP P1", "PUMP P7")), 39, "undefined link"),
+        (extended(RULE.replace("RULE 1", "RULE stop when full")), 37, "one word"),
+        (extended(RULE.replace("RULE 1\n", "")), 37, "must begin with RULE"),
+        (extended(RULE + "PRIORITY"), 40, "PRIORITY needs a number"),
+        (extended(RULE.replace("> 5", "> NaN")), 38, "'NaN' is not a finite number"),
+        (changed(("J1 10", "J1 -inf")), 4, "not a finite number"),
+        (changed(("DEM 0.5", "DEM 1e999")), 18, "not a finite number"),
+        (changed(("J1 10", "J1 " + "x" * 900)), 4, "word of 900"),
+        (changed(("24:00", "-24")), 30, "between zero and a century"),
+        (changed(("24:00", "1:00:00:00")), 30, "at most hours, minutes and seconds"),
+    ],
+    ids=lambda value: value if isinstance(value, int) else value[:20],
+)
+def test_a_fault_is_named_with_its_line_and_cause(read, text, line, cause):
+    message = refusal_of(read, text)
+    assert f"{read.path}, line {line}: " in message
+    assert cause in message
+
+
+def test_all_faults_are_listed_at_once_with_the_users_own_line_numbers(read):
+    text = changed(
+        ("[JUNCTIONS]", "[OPTIONS]\nMAP town.map\n[JUNCTIONS]"),
+        ("HEAD HC", "POWER 15"),
+        ("J1 10 0", "J1 nan 0"),
+        ("LINK P1 OPEN", "LINK P9 OPEN"),
+        ("LINK P1 CLOSED AT TIME 7", "LINK P9 OPEN AT TIME 20"),
+    )
+    places = [line.split(": ")[0] for line in refusal_of(read, text).splitlines()[::2]]
+    assert places == [f"{read.path}, line {number}" for number in (6, 29, 30)]
+
+
+def test_a_long_list_of_faults_is_capped(read):
+    text = extended("[REPORT]\nPAGE 10\n[STATUS]\n" + "".join(f"X{n} OPEN\n" for n in range(50)))
+    lines = refusal_of(read, text).splitlines()
+    assert lines[1:40:2] == [f"    X{number} OPEN" for number in range(20)]
+    assert lines[40:] == ["... and 30 more."]
+
+
+def test_a_message_cannot_steer_the_terminal(read):
+    message = refusal_of(read, changed(("L2 T1 J2", "L2 T1 \x1b[2J")))
+    assert "?[2J" in message
+    assert "\x1b" not in message
+
+
+def test_an_id_may_look_like_a_number_that_is_not_finite(read):
+    text = BASE.replace("DEM", "INF").replace("J1", "nan").replace("L1", "1e999")
+    assert read(text).network.node("J2").demands[0].pattern.id == "INF"
+    assert "node 'J2' has a value that is not finite" in refusal_of(
+        read, changed(("J2 20", "J2 nan"), text=text)
+    )
+
+
+@pytest.mark.parametrize(
+    ("saved", "cause"),
+    [
+        (b"", "is empty"),
+        (b"\xef\xbb\xbf \r\n", "is empty"),
+        (b"\x06\x09<EPANET2>\x03\x00\x01", "File > Export > Network"),
+        (b"PK\x03\x04\x00\x00\x08", "binary file"),
+        (b"\xff\xfe[\x00T", "begins as UTF-16"),
+        (b"time,price\n0:00,0.1\n", "not an EPANET model"),
+        (b"[JUNCTIONS]\nA 1\nB 1\n[PIPES]\nL A B 1 1 1\n", "no tanks or reservoirs"),
+    ],
+)
+def test_a_file_that_is_no_model_is_refused(read, saved, cause):
+    message = refusal_of(read, saved)
+    assert message.startswith(str(read.path))
+    assert cause in message
+
+
+def test_a_source_that_is_no_file_is_refused(read, tmp_path):
+    assert "is a folder" in refusal_of(read, tmp_path)
+    assert "does not exist" in refusal_of(read, tmp_path / "missing.inp")
+    assert "cannot be read" in refusal_of(read, tmp_path / ("x" * 5000))
+    assert "not a list" in refusal_of(read, [])
+
+
+@pytest.mark.parametrize(
+    ("module", "limit"), [(reading, "MAX_BYTES"), (reading, "MAX_LINES"), (checks, "MAX_ELEMENTS")]
+)
+def test_a_model_past_a_limit_is_refused(read, monkeypatch, module, limit):
+    monkeypatch.setattr(module, limit, 6)
+    assert "limit" in refusal_of(read, BASE)
+
+
+def test_a_parser_that_gives_no_answer_is_reported_against_the_file(read, monkeypatch):
+    read.worker.close()  # a new one cannot start in no time
+    monkeypatch.setattr(reading, "_PATIENCE", 0)
+    monkeypatch.setattr(reading, "_PATIENCE_PER_MEGABYTE", 0)
+    assert f"{read.path}: EPANET's parser fails on this file" in refusal_of(read, BASE)
