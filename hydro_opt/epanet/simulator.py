@@ -1,0 +1,240 @@
+"""Fast runs of a model under changing timers: whole, resumed from a step, or as snapshots."""
+
+import ctypes
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_opt.epanet import codes, stepping
+from hydro_opt.epanet.library import Engine
+from hydro_opt.epanet.project import Project
+from hydro_opt.epanet.stepping import Floats, Integers
+from hydro_opt.errors import EngineError
+from hydro_opt.network.graph import Network, Pump, Tank, Valve
+
+_NEVER = 2**30
+_SNAPSHOT_ACCURACY = 1e-4
+_SNAPSHOT_TRIALS = 40
+_BATCH_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A junction whose pressure, in metres, should stay within limits."""
+
+    junction: str
+    zone: int
+    lowest: float
+    highest: float
+
+
+class Columns:
+    """Where each quantity stands in a row. A row is one hydraulic step, as it begins.
+
+    Link states are settings in the model's units, or the toolkit's codes for open and closed. Power
+    is in kW and the rest is SI. A zone's margin is the least room that any of its gauges has.
+    """
+
+    def __init__(self, tanks: int, links: int, pumps: int, zones: int) -> None:
+        edges = np.cumsum([stepping.FIRST_BLOCK, tanks, links, tanks, tanks, pumps, zones]).tolist()
+        self.levels, self.states, self.volumes, self.inflows, self.power, self.margins = (
+            slice(start, end) for start, end in zip(edges, edges[1:], strict=False)
+        )
+        self.width: int = edges[-1]
+
+
+class Simulator:
+    """Runs a model whose scheduled links have no controls of their own.
+
+    The link states in a row are those of `scheduled`, followed by every other link that a control
+    or rule can change. With the tank levels they are all that one step hands to the next.
+    """
+
+    def __init__(
+        self,
+        inp: bytes,
+        network: Network,
+        scheduled: Sequence[str],
+        gauges: Sequence[Gauge],
+        step: int | None = None,
+    ) -> None:
+        actions = [control.action for control in network.controls]
+        actions += [a for rule in network.rules for a in rule.then_actions + rule.else_actions]
+        self.links = tuple(dict.fromkeys([*scheduled, *(action.link for action in actions)]))
+        zones = 1 + max((gauge.zone for gauge in gauges), default=0)
+        self.columns = Columns(len(network.tanks), len(self.links), len(network.pumps), zones)
+        self.solves = 0
+        # Putting a state into a project overwrites its initial levels, and a snapshot must not
+        # fire controls. So each use has its own project.
+        self._whole, self._resumed, self._still = (Project(inp, Engine.SEARCH) for _ in range(3))
+        if step is not None:
+            self._whole.set_time(codes.HYDSTEP, step)
+        self._constants = _constants(self._whole, network)
+        self.duration = int(self._constants[stepping.DURATION])
+        self.hydraulic_step = int(self._constants[stepping.HYDRAULIC_STEP])
+        self.report_step = int(self._constants[stepping.REPORT_STEP])
+        self.pattern_step = self._whole.seconds("gettimeparam", codes.PATTERNSTEP)
+        self.pattern_start = self._whole.seconds("gettimeparam", codes.PATTERNSTART)
+        self._first_timer = self._whole.integer("getcount", codes.CONTROLCOUNT) + 1
+        self._timers_made = dict.fromkeys((self._whole, self._resumed), 0)
+        self._timers_set = dict(self._timers_made)
+        self._prepare_for_states()
+        tanks = [_tank_row(self._still, network, tank) for tank in network.tanks]
+        links = [(network.link_index[link] + 1, _kind(network, link)) for link in self.links]
+        lowest = _pressure_for_full_demand(self._whole, network)
+        limits = [
+            (network.node_index[g.junction] + 1, g.zone, max(g.lowest, lowest), g.highest)
+            if network.junctions[network.node_index[g.junction]].has_demand
+            else (network.node_index[g.junction] + 1, g.zone, g.lowest, g.highest)
+            for g in gauges
+        ]
+        self._tables = (
+            np.array(tanks, dtype=np.float64).reshape(-1, 6),
+            np.array(links, dtype=np.int64).reshape(-1, 2),
+            np.array([network.link_index[pump.id] + 1 for pump in network.pumps], dtype=np.int64),
+            np.array(limits, dtype=np.float64).reshape(-1, 4),
+        )
+        self._still_constants = _constants(self._still, network)
+        self._rows = np.empty((_BATCH_ROWS, self.columns.width))
+        self._origin = np.zeros((1, self.columns.width))
+        self._horizon = np.array([float(self.duration)])
+        self._end = np.zeros(1, dtype=np.int64)
+
+    def run(self, timers: Floats, most_rows: int, start: Floats | None = None) -> Floats:
+        """Run to the end under (toolkit link index, time, state) timers, and return the rows.
+
+        From the beginning, this is bit for bit what EPANET makes of a file with those timers. From
+        a `start` row it agrees only to the solver's accuracy.
+        """
+        project = self._whole if start is None else self._resumed
+        self._set_timers(project, timers)
+        if most_rows > len(self._rows):
+            self._rows = np.empty((most_rows, self.columns.width))
+        stepping.step_through(
+            project.handle.value or 0,
+            self._constants,
+            *self._tables,
+            start is None,
+            self._origin if start is None else start[None],
+            self._horizon,
+            most_rows,
+            self._rows,
+            self._end,
+        )
+        self.solves += int(self._end[0])
+        return self._rows[: self._end[0]].copy()
+
+    def advance(self, starts: Floats, until: int, most_rows: int) -> tuple[Floats, Integers]:
+        """Run on from each start row with no timers. Return all rows, and where each run's end."""
+        self._set_timers(self._resumed, np.empty((0, 3)))
+        ends = np.full(len(starts), float(until))
+        return self._batch(self._resumed, self._constants, starts, ends, most_rows)
+
+    def snapshots(self, starts: Floats) -> Floats:
+        """Solve the network once for the time, levels and link states of each row."""
+        times = starts[:, stepping.TIME].copy()
+        return self._batch(self._still, self._still_constants, starts, times, 1)[0]
+
+    def close(self) -> None:
+        """Free the projects."""
+        for project in (self._whole, self._resumed, self._still):
+            project.close()
+
+    def _batch(
+        self, project: Project, constants: Floats, starts: Floats, until: Floats, most_rows: int
+    ) -> tuple[Floats, Integers]:
+        starts = np.ascontiguousarray(starts)
+        most_rows = min(most_rows, len(self._rows))
+        ends = np.zeros(len(starts), dtype=np.int64)
+        parts, done, written = [self._rows[:0]], 0, 0
+        while done < len(starts):
+            count = stepping.step_through(
+                project.handle.value or 0,
+                constants,
+                *self._tables,
+                False,
+                starts[done:],
+                until[done:],
+                most_rows,
+                self._rows,
+                ends[done:],
+            )
+            parts.append(self._rows[: ends[done + count - 1]].copy())
+            ends[done : done + count] += written
+            done, written = done + count, written + len(parts[-1])
+        self.solves += written
+        return np.concatenate(parts), ends
+
+    def _set_timers(self, project: Project, timers: Floats) -> None:
+        count, before = len(timers), self._timers_set[project]
+        link = int(self._tables[1][0, 0])
+        while self._timers_made[project] < count:
+            project.integer("addcontrol", codes.TIMER, link, codes.SET_CLOSED, 0, float(_NEVER))
+            self._timers_made[project] += 1
+        handle = project.handle.value or 0
+        stepping.set_timers(handle, self._first_timer, timers)
+        if count < before:
+            spare = np.array([(link, _NEVER, codes.SET_CLOSED)] * (before - count))
+            stepping.set_timers(handle, self._first_timer + count, spare)
+        self._timers_set[project] = count
+
+    def _prepare_for_states(self) -> None:
+        for project in (self._resumed, self._still):
+            # The time of the next report cannot be set back, so the stepping loop cuts those steps.
+            project.set_time(codes.REPORTSTEP, _NEVER)
+            extra_trials = project.real("getoption", codes.UNBALANCED)
+            project.call("setoption", codes.UNBALANCED, max(0.0, extra_trials))
+            project.call("initH", codes.RESET_FLOWS)
+        for index in range(self._first_timer - 1, 0, -1):
+            self._still.call("deletecontrol", index)
+        accuracy, trials = self._constants[[stepping.ACCURACY, stepping.TRIALS]].tolist()
+        self._still.call("setoption", codes.ACCURACY, min(accuracy, _SNAPSHOT_ACCURACY))
+        self._still.call("setoption", codes.TRIALS, float(min(trials, _SNAPSHOT_TRIALS)))
+
+
+def _constants(project: Project, network: Network) -> Floats:
+    units = network.units
+    sizes = [units.length.size, units.volume.size, units.flow.size, units.pressure.size]
+    options = [project.real("getoption", code) for code in (codes.ACCURACY, codes.TRIALS)]
+    times = (codes.HYDSTEP, codes.REPORTSTEP, codes.DURATION)
+    return np.array([*sizes, *options, *(project.seconds("gettimeparam", code) for code in times)])
+
+
+def _kind(network: Network, link_id: str) -> int:
+    link = network.link(link_id)
+    if isinstance(link, Pump):
+        return stepping.PUMP
+    return stepping.VALVE if isinstance(link, Valve) and link.kind != "GPV" else stepping.ON_OFF
+
+
+def _pressure_for_full_demand(project: Project, network: Network) -> float:
+    if not network.options.pressure_driven:
+        return -np.inf
+    kind, lowest, required = ctypes.c_int(), ctypes.c_double(), ctypes.c_double()
+    project.real("getdemandmodel", *map(ctypes.byref, (kind, lowest, required)))
+    return required.value * network.units.pressure.size
+
+
+def _tank_row(project: Project, network: Network, tank: Tank) -> list[float]:
+    """Find the extreme levels that the toolkit takes for a tank, and its heads at them."""
+    node = network.node_index[tank.id] + 1
+    size = network.units.length.size
+
+    def takes(level: float) -> bool:
+        try:
+            project.call("setnodevalue", node, codes.TANKLEVEL, level)
+        except EngineError:
+            return False
+        return True
+
+    levels, heads = [], []
+    for limit, outwards in ((tank.min_level, -1e-7), (tank.max_level, 1e-7)):
+        inside, outside = limit / size - outwards, limit / size + outwards
+        for _ in range(32):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if takes(middle) else (inside, middle)
+        takes(inside)
+        levels.append(inside)
+        heads.append(project.real("getnodevalue", node, codes.HEAD))
+    return [node, project.real("getnodevalue", node, codes.ELEVATION), *levels, *heads]

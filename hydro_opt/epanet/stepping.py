@@ -1,0 +1,186 @@
+"""The compiled loop that steps EPANET for the search.
+
+A small network solves in a few microseconds, less than one call from Python takes, so the whole
+stepping loop is compiled and calls the library directly.
+"""
+
+import ctypes
+
+import llvmlite.binding
+import numpy as np
+from numba import njit, types
+from numpy.typing import NDArray
+
+from hydro_opt.epanet import codes
+from hydro_opt.epanet.library import Engine, load
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+# The first columns of a row. FAULT is 0 or one of the three values below.
+TIME, STEP, FAULT, FIRST_BLOCK = 0, 1, 2, 3
+STRAINED, UNBALANCED, CUT_SHORT = 1.0, 2.0, 3.0
+# The columns of the `tanks` table, in the model's units.
+NODE, FLOOR, BOTTOM, TOP, BOTTOM_HEAD, TOP_HEAD = range(6)
+# The entries of `constants`.
+LENGTH, VOLUME, FLOW, PRESSURE, ACCURACY, TRIALS, HYDRAULIC_STEP, REPORT_STEP, DURATION = range(9)
+# The kinds in the `links` table.
+ON_OFF, PUMP, VALVE = range(3)
+# The margin of a zone with no limit, and of a row that was not solved.
+AMPLE = 1e3
+
+_RAW_STATUS, _RAW_CLOSED, _RAW_ACTIVE = 16, 2, 4
+_HAIR = 1e-9
+_LONG = types.int64 if ctypes.sizeof(ctypes.c_long) == 8 else types.int32
+_LONG_DTYPE = np.dtype(ctypes.c_long).type
+_POINTER, _INT, _REAL = types.intp, types.intc, types.float64
+
+
+def _bind(name: str, *arguments: types.Type) -> types.ExternalFunction:
+    # Linking by name, not by address, lets numba cache the compiled code between runs.
+    address = ctypes.cast(getattr(load(Engine.SEARCH), f"EN_{name}"), ctypes.c_void_p).value
+    llvmlite.binding.add_symbol(f"hydro_opt_{name}", address)
+    return types.ExternalFunction(f"hydro_opt_{name}", _INT(_POINTER, *arguments))
+
+
+_init = _bind("initH", _INT)
+_solve = _bind("runH", _POINTER)
+_next = _bind("nextH", _POINTER)
+_get_node = _bind("getnodevalue", _INT, _INT, _POINTER)
+_set_node = _bind("setnodevalue", _INT, _INT, _REAL)
+_get_link = _bind("getlinkvalue", _INT, _INT, _POINTER)
+_set_link = _bind("setlinkvalue", _INT, _INT, _REAL)
+_statistic = _bind("getstatistic", _INT, _POINTER)
+_set_time = _bind("settimeparam", _INT, _LONG)
+_set_control = _bind("setcontrol", _INT, _INT, _INT, _REAL, _INT, _REAL)
+
+
+@njit(cache=True)
+def set_timers(handle: int, first: int, timers: Floats) -> None:
+    """Write (link, time, state) rows over the controls from index `first` on."""
+    for n in range(len(timers)):
+        link, time, state = int(timers[n, 0]), timers[n, 1], timers[n, 2]
+        _set_control(handle, first + n, codes.TIMER, link, state, 0, time)
+
+
+@njit(cache=True)
+def step_through(
+    handle: int,
+    constants: Floats,
+    tanks: Floats,
+    links: Integers,
+    pumps: Integers,
+    gauges: Floats,
+    afresh: bool,
+    starts: Floats,
+    until: Floats,
+    most_rows: int,
+    rows: Floats,
+    ends: Integers,
+) -> int:
+    """Run from each of `starts` to its `until`, and write one row for each hydraulic step.
+
+    The rows of run `n` end at `ends[n]`. Returns how many runs there was room for. `afresh` starts
+    as EPANET starts a file. Otherwise the time, levels and link states are put in from the start
+    row and the flows are left warm. A run that ends before the horizon does not solve its last row.
+    """
+    real = np.zeros(1)
+    clock = np.zeros(1, _LONG_DTYPE)
+    out, clock_out = real.ctypes.data, clock.ctypes.data
+    levels = FIRST_BLOCK
+    states = levels + len(tanks)
+    volumes = states + len(links)
+    inflows = volumes + len(tanks)
+    power = inflows + len(tanks)
+    margins = power + len(pumps)
+    row = 0
+    for n in range(len(starts)):
+        if row + most_rows > len(rows):
+            return n
+        time = int(starts[n, TIME])
+        if afresh:
+            _init(handle, codes.RESET_FLOWS)
+        else:
+            _set_time(handle, codes.HTIME, time)
+            for i in range(len(tanks)):
+                level = starts[n, levels + i] / constants[LENGTH]
+                if level > tanks[i, TOP] - _HAIR / 2:
+                    level = tanks[i, TOP]
+                elif level < tanks[i, BOTTOM] + _HAIR / 2:
+                    level = tanks[i, BOTTOM]
+                _set_node(handle, int(tanks[i, NODE]), codes.TANKLEVEL, level)
+            for i in range(len(links)):
+                state = starts[n, states + i]
+                if state == codes.SET_OPEN or state == codes.SET_CLOSED:
+                    _set_link(handle, links[i, 0], codes.STATUS, 1.0 if state > 0 else 0.0)
+                else:
+                    _set_link(handle, links[i, 0], codes.SETTING, state)
+        first = row
+        while True:
+            last = time >= until[n]
+            solved = row == first or not last or time >= constants[DURATION]
+            for column in range(rows.shape[1]):
+                rows[row, column] = 0.0 if column < margins else AMPLE
+            rows[row, TIME] = time
+            if solved:
+                code = _solve(handle, clock_out)
+                _statistic(handle, codes.ITERATIONS, out)
+                if real[0] > constants[TRIALS]:
+                    rows[row, FAULT] = STRAINED
+                _statistic(handle, codes.RELATIVEERROR, out)
+                if code > codes.LAST_WARNING or not real[0] <= constants[ACCURACY]:
+                    rows[row, FAULT] = UNBALANCED
+                for i in range(len(tanks)):
+                    _get_node(handle, int(tanks[i, NODE]), codes.DEMAND, out)
+                    rows[row, inflows + i] = real[0] * constants[FLOW]
+                for i in range(len(pumps)):
+                    _get_link(handle, pumps[i], codes.ENERGY, out)
+                    rows[row, power + i] = real[0]
+                for i in range(len(gauges)):
+                    _get_node(handle, int(gauges[i, 0]), codes.PRESSURE, out)
+                    pressure, zone = real[0] * constants[PRESSURE], margins + int(gauges[i, 1])
+                    margin = min(pressure - gauges[i, 2], gauges[i, 3] - pressure)
+                    if margin < rows[row, zone]:
+                        rows[row, zone] = margin
+            for i in range(len(tanks)):
+                # EPANET shuts a tank's links only when its head is exactly at a limit, so a level
+                # that rounding has left a hair short must stay short when it is put back.
+                _get_node(handle, int(tanks[i, NODE]), codes.HEAD, out)
+                level = real[0] - tanks[i, FLOOR]
+                if real[0] >= tanks[i, TOP_HEAD] or level > tanks[i, TOP] - _HAIR:
+                    level = tanks[i, TOP] - (_HAIR if real[0] < tanks[i, TOP_HEAD] else 0.0)
+                elif level < tanks[i, BOTTOM] + _HAIR:
+                    level = tanks[i, BOTTOM] + (_HAIR if real[0] > tanks[i, BOTTOM_HEAD] else 0.0)
+                rows[row, levels + i] = level * constants[LENGTH]
+                _get_node(handle, int(tanks[i, NODE]), codes.TANKVOLUME, out)
+                rows[row, volumes + i] = real[0] * constants[VOLUME]
+            for i in range(len(links)):
+                _get_link(handle, links[i, 0], _RAW_STATUS, out)
+                status = real[0]
+                state = codes.SET_CLOSED if status == _RAW_CLOSED else codes.SET_OPEN
+                if links[i, 1] != ON_OFF:
+                    _get_link(handle, links[i, 0], codes.SETTING, out)
+                    if real[0] != 0 or status == _RAW_ACTIVE:
+                        state = real[0]
+                    elif links[i, 1] == PUMP:
+                        state = codes.SET_CLOSED
+                rows[row, states + i] = state
+            row += 1
+            if not last:
+                if not afresh:
+                    to_report = constants[REPORT_STEP] - time % constants[REPORT_STEP]
+                    longest = min(constants[HYDRAULIC_STEP], min(to_report, until[n] - time))
+                    _set_time(handle, codes.HYDSTEP, int(longest))
+                _next(handle, clock_out)
+                last = clock[0] == 0 or row - first == most_rows
+                if last:
+                    rows[row - 1, FAULT] = CUT_SHORT
+                else:
+                    rows[row - 1, STEP] = clock[0]
+                    time += clock[0]
+            if rows[row - 1, FAULT] >= UNBALANCED and last and not afresh:
+                _init(handle, codes.RESET_FLOWS)  # wild flows must not seed the next run
+            if last:
+                break
+        ends[n] = row
+    return len(starts)

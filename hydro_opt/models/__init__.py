@@ -1,0 +1,1 @@
+"""Optimisation models, and the solvers behind one small interface."""

@@ -1,0 +1,1 @@
+"""The default method: models sampled from EPANET propose, and searches on EPANET improve."""

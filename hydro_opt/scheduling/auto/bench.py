@@ -1,0 +1,319 @@
+"""The test bench: it tries plans in EPANET, counts the work, and remembers the best."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_opt.epanet.simulator import Gauge, Simulator
+from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, STRAINED, TIME, Floats, Integers
+from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.scheduling.auto import scoring
+from hydro_opt.scheduling.auto.layout import layout_of
+from hydro_opt.scheduling.auto.plan import CLOSED, OPEN, Plan, Track, switch_for
+from hydro_opt.study.problem import (
+    CUT_OFF_PRESSURE,
+    FINE_STEP,
+    LEVEL_TOLERANCE,
+    PRESSURE_TOLERANCE,
+    Problem,
+)
+
+_MOST_ZONES = 24
+# The search uses this share of the replay's tolerances, and leaves the rest to rounding.
+_TOLERANCE_USED = 0.5
+# A run may take this many steps a day, and this many more for each tank, beyond its regular ones.
+_SPARE_STEPS, _SPARE_STEPS_PER_TANK = 200, 60
+_REMEMBERED_TRACKS = 20_000
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """A plan as it ran. The shortfall, in m3, is 0 when every hydraulic limit holds.
+
+    A trial that is not `whole` was resumed from another's rows, or still lacks its fine-step run.
+    """
+
+    plan: Plan
+    cost: float
+    shortfall: float
+    rows: Floats
+    whole: bool
+    fine_rows: Floats | None = None
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better: the limits come first, then the cost."""
+        return self.shortfall, self.cost
+
+
+class Bench:
+    """One process's access to EPANET for one problem.
+
+    `pause` is called after each piece of work. It is where the search talks to its peers, and it
+    ends the search by raising.
+    """
+
+    def __init__(self, problem: Problem, inp: bytes, pause: Callable[[], None]) -> None:
+        network = problem.network
+        self.problem, self.pause = problem, pause
+        self.duration, self.grid = problem.duration, problem.switch_every
+        self.switches = [switch_for(decision, problem) for decision in problem.decisions]
+        self.layout = layout_of(problem, self.switches)
+        links, gauges = problem.scheduled_links, _gauges(problem, self.layout.zones)
+        self.simulator = Simulator(inp, network, links, gauges)
+        self._fine = None
+        if problem.require_fine_step and self.simulator.hydraulic_step > FINE_STEP:
+            self._fine = Simulator(inp, network, links, gauges, FINE_STEP)
+        self.columns = columns = self.simulator.columns
+        self._bypasses = [
+            [columns.states.start + links.index(link) for link in decision.bypasses]
+            for decision in problem.decisions
+        ]
+        self._timers: list[dict[Track, list[float]]] = [{} for _ in self.switches]
+        self._has_start_costs = any(switch.start_cost for switch in self.switches)
+        billing = problem.billing
+        starts = sorted({0}.union(*(prices.starts for prices in billing.prices.values())))
+        self.price_starts = np.array(starts, dtype=np.float64)
+        prices = np.array([billing.prices[pump.id].at(starts) for pump in network.pumps])
+        self.prices = np.ascontiguousarray(prices.reshape(-1, len(starts)).T)
+        self.mean_price = float(np.abs(self.prices).mean()) if self.prices.size else 0.0
+        # The times at which prices change, and the prices that each decision answers to.
+        own = {pump.id: column for pump, column in zip(network.pumps, self.prices.T, strict=True)}
+        overall = self.prices.sum(1) / max(1, len(own))
+        self.price_list = starts, [own.get(s.link, overall).tolist() for s in self.switches]
+        tank_numbers = {tank.id: number for number, tank in enumerate(network.tanks)}
+        # The (link, tank, level) of each control that a tank's level still fires.
+        self.level_controls = [
+            (
+                self.simulator.links.index(control.action.link),
+                tank_numbers[control.node],
+                control.value,
+            )
+            for control in network.controls
+            if control.node in tank_numbers and control.enabled and control.action.link not in links
+        ]
+        metered = [[pump.id in meter.pumps for pump in network.pumps] for meter in billing.meters]
+        self.meters = np.array(metered, dtype=np.float64).reshape(len(metered), len(network.pumps))
+        self.caps = np.array(
+            [np.inf if m.max_power is None else m.max_power for m in billing.meters]
+        )
+        self._blocks = np.array(
+            [b.start for b in (columns.volumes, columns.inflows, columns.power, columns.margins)]
+        )
+        spare = _SPARE_STEPS + _SPARE_STEPS_PER_TANK * len(network.tanks)
+        self._spare_steps = spare * -(-self.duration // DAY)
+        self.best: Trial | None = None
+        self.refused: set[Plan] = set()
+        self.trials = self._other_work = 0
+        self._measure()
+
+    @property
+    def work(self) -> int:
+        """The hydraulic solves spent so far."""
+        return self._other_work + self.simulator.solves + (self._fine.solves if self._fine else 0)
+
+    def spend(self, solves: int) -> None:
+        """Count work that needed no solve, so that a search with nothing left to try still ends."""
+        self._other_work += solves
+        self.pause()
+
+    def run(self, plan: Plan, after: Trial | None = None, bar: float = np.inf) -> Trial:
+        """Try a plan that keeps the limits on switching.
+
+        With `after`, only what follows the first difference from that trial is simulated. A plan
+        whose merit is above `bar` is not worth a fine-step run.
+        """
+        timers = self._timers_for(plan)
+        shared = self._shared_rows(plan, after) if after else 0
+        limit = self._most_rows(self.simulator, timers)
+        if after and shared:
+            rest = self.simulator.run(timers, limit, after.rows[shared])
+            rows = np.concatenate((after.rows[:shared], rest))
+        else:
+            rows = self.simulator.run(timers, limit)
+        cost, shortfall = self._judge(plan, rows)
+        fine_rows = None
+        if self._fine and cost + self.penalty * shortfall <= bar:
+            fine_rows = self._fine.run(timers, self._most_rows(self._fine, timers))
+            shortfall += self._judge(plan, fine_rows)[1]
+        if self.refused and plan in self.refused:
+            shortfall += self.typical_flow * scoring.SHORTEST_MISS
+        whole = not shared and (fine_rows is not None or not self._fine)
+        trial = Trial(plan, cost, shortfall, rows, whole, fine_rows)
+        self.trials += 1
+        if self.best is None or trial.rank < self.best.rank:
+            if whole:
+                self.best = trial
+            elif shared:
+                return self.run(plan, bar=bar)
+        self.pause()
+        return trial
+
+    def sketch(self, plan: Plan) -> Floats:
+        """Return the rows of any plan, without taking it as a candidate."""
+        timers = self._timers_for(plan)
+        return self.simulator.run(timers, self._most_rows(self.simulator, timers))
+
+    def snapshots(self, starts: Floats) -> Floats:
+        """Solve the network for each row, in portions so that the search can pause."""
+        size = max(1, 500_000 // len(self.problem.network.nodes))
+        parts = [starts[:0]]
+        for first in range(0, len(starts), size):
+            parts.append(self.simulator.snapshots(starts[first : first + size]))
+            self.pause()
+        return np.nan_to_num(np.concatenate(parts), copy=False)
+
+    def merit(self, trial: Trial) -> float:
+        """Return the cost with the shortfall priced in."""
+        return trial.cost + self.penalty * trial.shortfall
+
+    def score(self, rows: Floats, ends: Integers) -> Floats:
+        """Score the runs among some rows, as `scoring.score` does."""
+        tables = self.tanks, self.price_starts, self.prices, self.meters, self.caps
+        return scoring.score(rows, ends, self._blocks, self._scales, *tables)
+
+    def put(self, rows: Floats, decision: int, state: float | Floats) -> None:
+        """Set one decision's state in some rows, and its bypasses' to match."""
+        rows[..., self.columns.states.start + decision] = state
+        for column in self._bypasses[decision]:
+            rows[..., column] = np.where(state == CLOSED, OPEN, CLOSED)
+
+    def cost_rates(self, rows: Floats) -> Floats:
+        """Return what each row's pumping costs a second."""
+        periods = np.searchsorted(self.price_starts, rows[..., TIME], side="right") - 1
+        rates: Floats = (self.prices[periods] * rows[..., self.columns.power]).sum(-1) / HOUR
+        return rates
+
+    def loads(self, rows: Floats) -> Floats:
+        """Return each row's power at each meter."""
+        return rows[..., self.columns.power] @ self.meters.T
+
+    def shortfall_rates(self, rows: Floats) -> Floats:
+        """Return what each row adds to the shortfall a second, the tanks' limits aside."""
+        margins, loads = rows[..., self.columns.margins], self.loads(rows)
+        misses = np.concatenate(
+            (-margins / scoring.TOTAL_LOSS, (loads - self.caps) / np.maximum(loads, 1e-9)), axis=-1
+        )
+        loss = np.where(misses > 0, np.minimum(1.0, scoring.LEAST_LOSS + misses), 0.0).sum(-1)
+        rates: Floats = self.typical_flow * (loss + (rows[..., FAULT] > STRAINED))
+        return rates
+
+    def _judge(self, plan: Plan, rows: Floats) -> tuple[float, float]:
+        cost, shortfall, *peaks = self.score(rows, np.array([len(rows)]))[0].tolist()
+        for meter, peak in zip(self.problem.billing.meters, peaks, strict=True):
+            cost += meter.charge(peak)
+        if self._has_start_costs:
+            tracks = zip(self.switches, plan, strict=True)
+            cost += sum(switch.start_cost * len(switch.starts(track)) for switch, track in tracks)
+        return cost, shortfall
+
+    def _timers_for(self, plan: Plan) -> Floats:
+        numbers: list[float] = []
+        for index, track in enumerate(plan):
+            known = self._timers[index]
+            if track not in known:
+                if len(known) * len(plan) > _REMEMBERED_TRACKS:
+                    known.clear()
+                known[track] = self._timer_numbers(index, track)
+            numbers += known[track]
+        return np.array(numbers, dtype=np.float64).reshape(-1, 3)
+
+    def _timer_numbers(self, index: int, track: Track) -> list[float]:
+        decision, place = self.problem.decisions[index], self.problem.network.link_index
+        numbers = [x for change in track for x in (place[decision.link] + 1, *change)]
+        for bypass in decision.bypasses:
+            for time, state in track:
+                numbers += (place[bypass] + 1, time, OPEN if state == CLOSED else CLOSED)
+        return numbers
+
+    def _most_rows(self, simulator: Simulator, timers: Floats) -> int:
+        return self.duration // simulator.hydraulic_step + 3 * len(timers) + self._spare_steps
+
+    def _shared_rows(self, plan: Plan, other: Trial) -> int:
+        """Return the last of a trial's rows that the plan shares, or 0 if resuming gains little."""
+        since = self.duration
+        for mine, theirs in zip(plan, other.plan, strict=True):
+            if mine is not theirs and mine != theirs:
+                since = min(since, min(set(mine).symmetric_difference(theirs))[0])
+        if since * 8 < self.duration or other.rows[-1, FAULT] == CUT_SHORT:
+            return 0
+        return int(other.rows[:, TIME].searchsorted(since)) - 1
+
+    def _measure(self) -> None:
+        """Take the scale of flows and costs from a run with everything on."""
+        network, columns = self.problem.network, self.columns
+        rows = np.nan_to_num(self.sketch(tuple(((0, switch.on),) for switch in self.switches)))
+        self.origin = rows[0]
+        self.bottoms = np.array([tank.min_level for tank in network.tanks])
+        self.tops = np.array([tank.max_level for tank in network.tanks])
+        self._offsets = self.origin[columns.volumes] - [
+            tank.volume(tank.initial_level) for tank in network.tanks
+        ]
+        self.empty, self.full = self.volumes_at(self.bottoms), self.volumes_at(self.tops)
+        self.capacities = np.maximum(self.full - self.empty, 1e-6)
+        self.areas = self.capacities / np.maximum(self.tops - self.bottoms, 1e-6)
+        self.tanks = self._tank_limits()
+        demand = sum(abs(d.base) for junction in network.junctions for d in junction.demands)
+        filling = np.abs(self.origin[columns.inflows]).sum()
+        self.typical_flow = max(1e-4, filling / 2, min(demand, 2 * filling or demand))
+        power = rows[: max(1, len(rows) // 4), columns.power].mean(0)
+        rate = float(np.abs(self.prices).max(0, initial=0.0) @ np.minimum(power, 1e5)) / HOUR
+        extras = sum(switch.start_cost for switch in self.switches) + sum(
+            meter.demand_charge * load
+            for meter, load in zip(self.problem.billing.meters, self.meters @ power, strict=True)
+        )
+        # What the dearest m3 might cost. Missing a limit by one must cost more than that.
+        self.water_value = max(1e-9, rate + extras / self.duration) / self.typical_flow
+        self.penalty = 2 * self.water_value
+        strained = (rows[rows[:, STEP] > 0, FAULT] == STRAINED).any()
+        self._scales = np.array([self.typical_flow, self.duration, STRAINED if strained else 0.0])
+
+    def volumes_at(self, levels: Floats) -> Floats:
+        """Return each tank's volume, as the rows count it, at a level."""
+        tanks = zip(self.problem.network.tanks, levels.tolist(), strict=True)
+        volumes: Floats = self._offsets + [tank.volume(level) for tank, level in tanks]
+        return volumes
+
+    def _tank_limits(self) -> Floats:
+        network = self.problem.network
+        limits = [self.problem.tanks[tank.id] for tank in network.tanks]
+        tolerance = LEVEL_TOLERANCE * network.units.length.size
+        slack = _TOLERANCE_USED * tolerance
+        lowest = self.volumes_at(np.array([limit.lowest - slack for limit in limits]))
+        finals = [-np.inf if limit.final is None else limit.final - slack for limit in limits]
+        below_top = self.volumes_at(self.tops - 1.1 * tolerance)
+        table = np.empty((len(limits), 5))
+        table[:, scoring.FLOOR] = self.empty
+        table[:, scoring.LOWEST] = lowest - 1e-9 * self.capacities
+        table[:, scoring.HIGHEST] = np.where([t.may_fill for t in limits], np.inf, below_top)
+        table[:, scoring.FINAL] = np.where(
+            np.array(finals) > self.bottoms, self.volumes_at(np.maximum(finals, 0.0)), -np.inf
+        )
+        # A m3 means more to a small tank, and may be dearer to get there.
+        table[:, scoring.WEIGHT] = (self.capacities.max(initial=0.0) / self.capacities) ** 0.25
+        return table
+
+
+def _gauges(problem: Problem, zones: tuple[int, ...]) -> list[Gauge]:
+    network = problem.network
+    slack = _TOLERANCE_USED * PRESSURE_TOLERANCE * network.units.pressure.size
+    watched = [
+        (junction.id, zone)
+        for junction, zone in zip(network.junctions, zones, strict=False)
+        if junction.has_demand
+        or junction.id in problem.min_pressure
+        or junction.id in problem.max_pressure
+    ]
+    by_size = Counter(zone for _, zone in watched).most_common()
+    number = {zone: min(rank, _MOST_ZONES - 1) for rank, (zone, _) in enumerate(by_size)}
+    return [
+        Gauge(
+            junction,
+            number[zone],
+            max(CUT_OFF_PRESSURE + 1, problem.min_pressure.get(junction, -np.inf) - slack),
+            problem.max_pressure.get(junction, np.inf) + slack,
+        )
+        for junction, zone in watched
+    ]

@@ -1,0 +1,62 @@
+"""Responses of the network, sampled from EPANET, from which the linear models are built."""
+
+import numpy as np
+
+from hydro_opt.epanet.stepping import FAULT, STRAINED, Floats
+from hydro_opt.scheduling.auto.bench import Bench
+
+# Margins beyond this many metres, such as a cut-off junction's, say nothing about slopes.
+_TELLING_MARGIN = 200.0
+
+
+class Responses:
+    """Where each quantity stands in a response: tank inflows, cost a second, margins, loads."""
+
+    def __init__(self, bench: Bench) -> None:
+        tanks = len(bench.capacities)
+        zones = bench.columns.margins.stop - bench.columns.margins.start
+        self._bench = bench
+        self.inflows = slice(0, tanks)
+        self.cost = tanks
+        self.margins = slice(tanks + 1, tanks + 1 + zones)
+        self.loads = slice(self.margins.stop, self.margins.stop + len(bench.caps))
+
+    def of(self, rows: Floats) -> Floats:
+        """Return the response in each row."""
+        bench, columns = self._bench, self._bench.columns
+        margins = rows[..., columns.margins].clip(-_TELLING_MARGIN, _TELLING_MARGIN)
+        costs = bench.cost_rates(rows)[..., None]
+        return np.concatenate((rows[..., columns.inflows], costs, margins, bench.loads(rows)), -1)
+
+    def slopes(self, rows: Floats) -> Floats:
+        """Return how each row's response changes with a m3 more in each tank (the last axis)."""
+        bench, levels = self._bench, self._bench.columns.levels
+        count = len(bench.capacities)
+        nudges = np.minimum(0.2, 0.05 * (bench.tops - bench.bottoms))
+        starts = np.repeat(rows[:, None], count + 1, axis=1)
+        middles = starts[..., levels].clip(bench.bottoms + 0.6 * nudges, bench.tops - 0.6 * nudges)
+        # Secants across the level, for head loss is steepest where flow between tanks is nil.
+        signs = np.where(middles[:, 0] > (bench.bottoms + bench.tops) / 2, -1.0, 1.0)
+        middles[:, 1:] += np.eye(count) * (signs * nudges)[:, None]
+        starts[..., levels] = middles
+        solved = bench.snapshots(starts.reshape(-1, starts.shape[-1])).reshape(starts.shape)
+        volumes = solved[..., bench.columns.volumes]
+        added = np.diagonal(volumes[:, 1:] - volumes[:, :1], axis1=1, axis2=2)
+        responses = self.of(solved)
+        sound = solved[..., FAULT] <= STRAINED
+        usable = sound[:, 1:] & sound[:, :1] & (added != 0)
+        scale = np.divide(1.0, added, out=np.zeros_like(added), where=usable)
+        slopes: Floats = (responses[:, 1:] - responses[:, :1]) * scale[..., None]
+        return slopes.transpose(0, 2, 1)
+
+
+def damped(slopes: Floats, steps: Floats) -> Floats:
+    """Return each step's change in volumes for a m3 more in each tank at its start.
+
+    A tank that its neighbours would level out within the step is taken to level out, and no more.
+    """
+    count = slopes.shape[-1]
+    changes = slopes[:, :count] * steps[:, None, None]
+    speeds = np.abs(np.diagonal(changes, axis1=1, axis2=2))
+    scaled: Floats = changes / np.maximum(1.0, speeds)[:, None]
+    return scaled

@@ -1,0 +1,87 @@
+"""The compiled loop that costs simulated rows and measures how far they miss the limits."""
+
+import numpy as np
+from numba import njit
+
+from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, TIME, Floats, Integers
+
+# The columns of the `tanks` table, in m3 but for the weight.
+FLOOR, LOWEST, HIGHEST, FINAL, WEIGHT = range(5)
+# The entries of `scales`.
+TYPICAL_FLOW, DURATION, WORST_FAULT = range(3)
+# The first columns of a score. Each meter's peak follows.
+ENERGY_COST, SHORTFALL, FIRST_PEAK = range(3)
+
+# A miss counts for at least this many seconds, so that shortening its step cannot hide it.
+SHORTEST_MISS = 60.0
+# Pressure missing by this many metres is as bad as getting no water at all.
+TOTAL_LOSS = 20.0
+# The share of that loss that the slightest miss counts for.
+LEAST_LOSS = 0.02
+
+
+@njit(cache=True)
+def score(
+    rows: Floats,
+    ends: Integers,
+    blocks: Integers,
+    scales: Floats,
+    tanks: Floats,
+    price_starts: Floats,
+    prices: Floats,
+    meters: Floats,
+    caps: Floats,
+) -> Floats:
+    """Return the energy cost, the shortfall and the meters' peaks of each run among the rows.
+
+    The shortfall is 0 when every limit holds. Misses of all kinds are put as m3 of water, so that
+    one price can weigh them against the cost. `blocks` holds the first column of the volumes,
+    inflows, power and margins.
+    """
+    volumes, inflows, power, margins = blocks[0], blocks[1], blocks[2], blocks[3]
+    scores = np.zeros((len(ends), FIRST_PEAK + len(caps)))
+    first = 0
+    for n in range(len(ends)):
+        cost = shortfall = 0.0
+        period, last = 0, ends[n] - 1
+        for row in range(first, last + 1):
+            time, step = rows[row, TIME], rows[row, STEP]
+            while period + 1 < len(price_starts) and price_starts[period + 1] <= time:
+                period += 1
+            for pump in range(prices.shape[1]):
+                cost += prices[period, pump] * rows[row, power + pump] * step
+            loss = 1.0 if rows[row, FAULT] > scales[WORST_FAULT] else 0.0
+            for zone in range(margins, rows.shape[1]):
+                if rows[row, zone] < 0:
+                    loss += min(1.0, LEAST_LOSS - rows[row, zone] / TOTAL_LOSS)
+            for meter in range(len(caps)):
+                load = 0.0
+                for pump in range(prices.shape[1]):
+                    load += meters[meter, pump] * rows[row, power + pump]
+                if step > 0 and load > scores[n, FIRST_PEAK + meter]:
+                    scores[n, FIRST_PEAK + meter] = load
+                if load > caps[meter]:
+                    loss += min(1.0, LEAST_LOSS + (load - caps[meter]) / load)
+            shortfall += loss * scales[TYPICAL_FLOW] * max(step, SHORTEST_MISS)
+        if rows[last, FAULT] == CUT_SHORT:
+            shortfall += 2 * scales[TYPICAL_FLOW] * (scales[DURATION] - rows[last, TIME])
+        for tank in range(len(tanks)):
+            below = above = missing = 0.0
+            for row in range(first + 1, last + 1):
+                volume, inflow = rows[row, volumes + tank], rows[row - 1, inflows + tank]
+                below = max(below, tanks[tank, LOWEST] - volume)
+                if volume > tanks[tank, HIGHEST]:
+                    held = max(rows[row, STEP], SHORTEST_MISS)
+                    above += LEAST_LOSS * scales[TYPICAL_FLOW] * held + max(0.0, inflow) * held
+                # EPANET rounds the time to empty to a second. Beyond that, the water is made up.
+                left = rows[row - 1, volumes + tank] + inflow * (rows[row - 1, STEP] - 0.6)
+                if inflow < -1e-6:
+                    missing += max(0.0, tanks[tank, FLOOR] - left)
+            if rows[last, TIME] >= scales[DURATION]:
+                missing += max(0.0, tanks[tank, FINAL] - rows[last, volumes + tank])
+            shortfall += tanks[tank, WEIGHT] * (below + above + missing)
+        sound = cost == cost and shortfall == shortfall
+        scores[n, ENERGY_COST] = cost / 3600 if sound else 0.0
+        scores[n, SHORTFALL] = shortfall if sound else 1e12
+        first = last + 1
+    return scores

@@ -1,0 +1,1 @@
+"""Refinement of switch times and settings by sequential linear programming."""

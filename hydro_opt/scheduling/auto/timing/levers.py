@@ -1,0 +1,200 @@
+"""The small changes open to a plan, and what each does to the flows and the cost at once."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from hydro_opt.epanet.stepping import FAULT, STEP, STRAINED, TIME, Floats, Integers
+from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.scheduling.auto.bench import Bench, Trial
+from hydro_opt.scheduling.auto.plan import CLOSED, Switch, Track, pieces
+from hydro_opt.scheduling.auto.sampling import Responses
+
+# A lever reaches no further than a change of price of this share of the mean price.
+_PRICE_JUMP = 0.08
+# A setting is sampled this share of its range away.
+_SETTING_NUDGE = 0.02
+
+
+class Kind(Enum):
+    """What a lever changes."""
+
+    SHIFT = auto()  # the time of a change
+    INSERT = auto()  # a new run within a rest, or a new rest within a run
+    SETTING = auto()  # the speed or setting between two changes
+
+
+@dataclass(frozen=True, slots=True)
+class Lever:
+    """One way to change one track. `change` is the index in the track, `sign` the direction.
+
+    A shift or insertion holds `state` from `time` on, or up to it if the sign is negative, for at
+    most `reach` seconds. The change at time 0 is the one from the end of the horizon to its start.
+    """
+
+    kind: Kind
+    decision: int
+    change: int
+    sign: int
+    time: int
+    state: float
+    reach: int
+
+
+@dataclass(frozen=True)
+class Levers:
+    """Levers with their effects. A pulse is the change in response that a lever makes in a step.
+
+    Pulses are per second of a shift or insertion, and per whole range of a setting. A setting's
+    lever has a pulse in each step that it covers, of length `spans`; the others have one, of 0.
+    `before` is the response that the pulse adds to, and `misses` is the shortfall that it adds.
+    """
+
+    levers: list[Lever]
+    owners: Integers
+    times: Floats
+    spans: Floats
+    pulses: Floats
+    before: Floats
+    misses: Floats
+
+
+def levers_of(
+    bench: Bench, responses: Responses, trial: Trial, window: tuple[int, int], insert: bool
+) -> Levers:
+    """List a trial's levers within a window of time, and sample their effects."""
+    rows = trial.rows
+    times = rows[:, TIME]
+    anchors = np.unique(times.searchsorted(np.arange(0, bench.duration + 1, HOUR)))
+    anchors = np.union1d(anchors, times.searchsorted(bench.price_starts)).clip(0, len(rows) - 1)
+    marks = [int(time) for time in times[anchors] if time % bench.grid == 0]
+    levers: list[Lever] = []
+    for decision, track in enumerate(trial.plan):
+        found = _shifts(bench, decision, track) + _settings(
+            bench.switches[decision], decision, track
+        )
+        if insert:
+            found += _insertions(bench, decision, track, marks)
+        levers += [
+            lever
+            for lever in found
+            if window[0] <= lever.time <= min(window[1], times[-1]) and lever.reach > 0
+        ]
+    return _sample(bench, responses, rows, levers)
+
+
+def _reach(bench: Bench, decision: int, time: int, sign: int, state: float) -> int:
+    """Return how far a state can spread from a time at one price and within its availability."""
+    switch = bench.switches[decision]
+    stop = bench.duration if sign > 0 else 0
+    starts, prices = bench.price_list
+    period = max(0, int(bench.price_starts.searchsorted(time + sign / 2)) - 1)
+    jump = _PRICE_JUMP * bench.mean_price
+    for other in range(period + sign, len(starts) if sign > 0 else -1, sign):
+        if abs(prices[decision][other] - prices[decision][period]) > jump:
+            stop = starts[other if sign > 0 else other + 1]
+            break
+    reach = max(abs(stop - time), min(bench.grid, bench.duration - time if sign > 0 else time))
+    for since, until in switch.unavailable if state != CLOSED else ():
+        if (until > time) if sign > 0 else (since < time):
+            reach = min(reach, max(0, since - time if sign > 0 else time - until))
+    return reach
+
+
+def _shifts(bench: Bench, decision: int, track: Track) -> list[Lever]:
+    levers = []
+    for index, (time, state) in enumerate(track):
+        earlier = track[index - 1][1]
+        if earlier != state:
+            for sign, at, held in ((1, time, earlier), (-1, time or bench.duration, state)):
+                reach = _reach(bench, decision, at, sign, held)
+                levers.append(Lever(Kind.SHIFT, decision, index, sign, at, held, reach))
+    return levers
+
+
+def _settings(switch: Switch, decision: int, track: Track) -> list[Lever]:
+    if switch.range is None:
+        return []
+    low, high = switch.range
+    nudge = _SETTING_NUDGE * (high - low)
+    return [
+        Lever(Kind.SETTING, decision, index, sign, start, state + sign * nudge, end - start)
+        for index, (start, end, state) in enumerate(pieces(track, switch.duration))
+        for sign in (1, -1)
+        if state != CLOSED and state != (high if sign > 0 else low)
+    ]
+
+
+def _insertions(bench: Bench, decision: int, track: Track, marks: list[int]) -> list[Lever]:
+    switch = bench.switches[decision]
+    days = [time // DAY for time in switch.starts(track)]
+    usual = next((state for _, state in track if state != CLOSED), switch.on)
+    levers = []
+    for index, (start, end, state) in enumerate(pieces(track, switch.duration)):
+        new = usual if state == CLOSED else CLOSED
+        kept = max(switch.grid, switch.min_off if state == CLOSED else switch.min_on)
+        first, last = start + (kept if start else 0), end - (kept if end < switch.duration else 0)
+        for time in marks:
+            if not first <= time <= last or days.count(time // DAY) >= switch.max_starts:
+                continue
+            # Growing backwards differs from growing forwards only where the price changes.
+            backwards = time == switch.duration or time in bench.price_list[0]
+            for sign in (1, -1) if backwards else (1,):
+                room = last - time if sign > 0 else time - first
+                reach = min(room, _reach(bench, decision, time, sign, new))
+                levers.append(Lever(Kind.INSERT, decision, index, sign, time, new, reach))
+    return levers
+
+
+def _sample(bench: Bench, responses: Responses, rows: Floats, levers: list[Lever]) -> Levers:
+    times = rows[:, TIME]
+    places = times.searchsorted([lever.time for lever in levers]).tolist()
+    # A base is a row, or the instant before one: its levels with the last step's time and states.
+    owners, bases, scales = [], [], []
+    for number, (lever, row) in enumerate(zip(levers, places, strict=True)):
+        if lever.kind is Kind.SETTING:
+            covered = range(
+                row, min(len(rows) - 1, int(times.searchsorted(lever.time + lever.reach)))
+            )
+            owners += [number] * len(covered)
+            bases += [2 * step for step in covered]
+            scales += [1 / _SETTING_NUDGE] * len(covered)
+        else:
+            owners.append(number)
+            bases.append(2 * row - (lever.sign < 0))
+            scales.append(1.0)
+    distinct, base_of = np.unique(np.array(bases, dtype=np.int64), return_inverse=True)
+    starts = rows[(distinct + 1) // 2]
+    earlier = rows[distinct // 2]
+    starts[:, TIME], starts[:, bench.columns.states] = (
+        earlier[:, TIME],
+        earlier[:, bench.columns.states],
+    )
+    changed = starts[base_of]
+    decisions = np.array([levers[owner].decision for owner in owners], dtype=np.int64)
+    states = np.array([levers[owner].state for owner in owners])
+    for decision in np.unique(decisions).tolist():
+        mine = decisions == decision
+        part = changed[mine]
+        bench.put(part, decision, states[mine])
+        changed[mine] = part
+    # EPANET starts each solve from the last one's flows, so like rows are solved together.
+    order = np.argsort(np.concatenate((distinct, distinct[base_of])), kind="stable")
+    solved = np.empty((len(order), rows.shape[1]))
+    solved[order] = bench.snapshots(np.concatenate((starts, changed))[order])
+    values, misses = responses.of(solved), bench.shortfall_rates(solved)
+    count = len(starts)
+    sound = solved[:, FAULT] <= STRAINED
+    scale = np.array(scales) * (sound[count:] & sound[base_of])
+    is_setting = np.array(scales) > 1
+    row_of = (distinct[base_of] + 1) // 2
+    return Levers(
+        levers=levers,
+        owners=np.array(owners, dtype=np.int64),
+        times=times[row_of],
+        spans=np.where(is_setting, rows[row_of, STEP], 0.0),
+        pulses=(values[count:] - values[base_of]) * scale[:, None],
+        before=values[base_of],
+        misses=np.where(is_setting, 0.0, misses[count:] - misses[base_of]),
+    )

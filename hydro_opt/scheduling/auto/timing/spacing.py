@@ -1,0 +1,103 @@
+"""The distances between switches that a step of refinement must keep."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_opt.epanet.stepping import STEP, TIME
+from hydro_opt.scheduling.auto.bench import Bench, Trial
+from hydro_opt.scheduling.auto.plan import CLOSED
+from hydro_opt.scheduling.auto.timing.levers import Kind, Levers
+
+Change = tuple[int, int]  # a decision, and an index in its track
+
+# A load this share over the present peak is the drift of tank levels, not one more pump.
+_PEAK_DRIFT = 0.02
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """Two switches `length` seconds apart stay `shortest` apart, or meet if they `may_vanish`."""
+
+    levers: list[int]
+    signs: list[int]
+    length: int
+    shortest: int
+    may_vanish: bool
+
+
+def spacings(
+    bench: Bench, trial: Trial, levers: Levers, within: float
+) -> tuple[list[Spacing], list[int]]:
+    """Return the spacings that moves of `within` seconds could break, and the levers to leave be."""
+    shifts: dict[Change, list[int]] = {}
+    for number, lever in enumerate(levers.levers):
+        if lever.kind is Kind.SHIFT:
+            shifts.setdefault((lever.decision, lever.change), []).append(number)
+    found = []
+
+    def keep_apart(first: Change, second: Change, length: int, shortest: int) -> None:
+        early, late = shifts.get(first, []), shifts.get(second, [])
+        if length - shortest < max(within, 2 * bench.grid) and first != second and early + late:
+            signs = [-levers.levers[n].sign for n in early] + [levers.levers[n].sign for n in late]
+            found.append(
+                Spacing(early + late, signs, length, shortest, 0 < shortest and length <= within)
+            )
+
+    for decision, (switch, track) in enumerate(zip(bench.switches, trial.plan, strict=True)):
+        changes = [n for n in range(len(track)) if track[n][1] != track[n - 1][1]]
+        turns = [n for n in changes if CLOSED in (track[n][1], track[n - 1][1])]
+        for chain in (turns, changes) if len(changes) > len(turns) else (turns,):
+            for first, second in zip(chain, chain[1:] + chain[:1], strict=True):
+                length = (track[second][0] - track[first][0]) % switch.duration
+                shortest = switch.min_off if track[first][1] == CLOSED else switch.min_on
+                keep_apart(
+                    (decision, first), (decision, second), length, shortest * (chain is turns)
+                )
+
+    blocked = []
+    for lever, other, length in _overloads(bench, trial, levers):
+        mine = (levers.levers[lever].decision, levers.levers[lever].change)
+        if other is not None and levers.levers[lever].kind is Kind.SHIFT:
+            keep_apart(
+                *((mine, other) if levers.levers[lever].sign > 0 else (other, mine)), length, 0
+            )
+        elif length < within:
+            blocked.append(lever)
+    return found, blocked
+
+
+def _overloads(bench: Bench, trial: Trial, levers: Levers) -> list[tuple[int, Change | None, int]]:
+    """Find each lever that would run a pump into a time when its meter has no room for it.
+
+    Returns the lever, the switch at which that time begins if there is one, and how far off it is.
+    """
+    rows = trial.rows[trial.rows[:, STEP] > 0]
+    found: list[tuple[int, Change | None, int]] = []
+    first_load = levers.pulses.shape[1] - len(bench.caps)
+    for meter, (data, loads) in enumerate(
+        zip(bench.problem.billing.meters, bench.loads(rows).T, strict=True)
+    ):
+        limit = bench.caps[meter]
+        if data.demand_charge and trial.shortfall == 0:
+            limit = min(limit, max(loads.max() * (1 + _PEAK_DRIFT), data.peak_so_far))
+        added = levers.pulses[:, first_load + meter]
+        for pulse in np.flatnonzero((levers.spans == 0) & (added > _PEAK_DRIFT * limit)).tolist():
+            number = int(levers.owners[pulse])
+            lever = levers.levers[number]
+            ahead = (rows[:, TIME] >= lever.time) == (lever.sign > 0)
+            full = rows[ahead & (loads + added[pulse] > limit)]
+            if len(full):
+                edge = int(full[0, TIME] if lever.sign > 0 else full[-1, TIME] + full[-1, STEP])
+                others = (
+                    (decision, index)
+                    for decision, track in enumerate(trial.plan)
+                    for index, (time, state) in enumerate(track)
+                    if time == edge
+                    and index
+                    and bench.switches[decision].link in data.pumps
+                    and decision != lever.decision
+                    and (state != CLOSED) == (lever.sign > 0)
+                )
+                found.append((number, next(others, None), abs(edge - lever.time)))
+    return found
