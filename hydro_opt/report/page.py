@@ -26,6 +26,7 @@ def render(outcome: Outcome) -> str:
         pressure = level_plots.pressure_plot(outcome)
     return environment.get_template("page.html").render(
         outcome=outcome,
+        name=Path(outcome.model_name).name,
         network=outcome.problem.network,
         today=wording.today(outcome),
         saving=wording.proven_saving(outcome),

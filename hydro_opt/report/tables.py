@@ -78,9 +78,7 @@ def tank_table(outcome: Outcome) -> Table:
     rows = []
     for column, tank in enumerate(problem.network.tanks):
         levels, limits = outcome.verdict.trace.tank_levels[:, column], problem.tanks[tank.id]
-        values: list[float | None] = [None] * 5
-        if len(levels):
-            values = [levels[0], levels.min(), limits.lowest, levels[-1], limits.final]
+        values = [levels[0], levels.min(), limits.lowest, levels[-1], limits.final]
         if before:
             values.append(before.trace.tank_levels[-1, column])
         rows.append([tank.id, *("none" if v is None else f"{v / unit.size:.2f}" for v in values)])

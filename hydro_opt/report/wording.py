@@ -107,18 +107,14 @@ def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
 
 
 def today_sentence(outcome: Outcome) -> str | None:
-    """Say why today's cost is missing or flatters today, if either is so."""
-    if as_it_stands(outcome):
+    """Say so if today's cost is that of a run that misses limits."""
+    before = today(outcome)
+    if before is None or before.accepted:
         return None
-    if outcome.baseline is None:
-        return f"There is no cost for today. {outcome.baseline_fault or ''}".strip()
-    if missed := len(outcome.baseline.violations):
-        return f"Today's operation misses {missed} of these limits."
-    return None
+    return f"Today's operation misses {counted(len(before.violations), 'limit')}."
 
 
-def further_obstacles(outcome: Outcome) -> list[str]:
-    """Return the explanation's obstacles, less those that only repeat a violation."""
-    said = {violation.message for violation in outcome.verdict.violations}
-    obstacles = outcome.explanation.obstacles if outcome.explanation else ()
-    return [obstacle for obstacle in obstacles if obstacle not in said]
+def missed_limits(outcome: Outcome) -> list[str]:
+    """Return every violation's message, those that the explanation finds worst first."""
+    worst = outcome.explanation.obstacles if outcome.explanation else ()
+    return list(dict.fromkeys([*worst, *(found.message for found in outcome.verdict.violations)]))

@@ -1,0 +1,67 @@
+"""The time and the best cost during a search: one live line on a terminal, a few in a log."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+
+from hydro_opt.cli.terminal import Terminal
+from hydro_opt.scheduling.budget import Budget
+from hydro_opt.scheduling.loop import Progress
+
+_SECONDS_BETWEEN_IMPROVEMENTS = 5.0
+_LONGEST_SILENCE = 30.0
+
+
+@contextmanager
+def shown_progress(budget: Budget) -> Iterator[Progress]:
+    """Give the function to which a search reports. It writes to standard error."""
+    terminal = Terminal(stderr=True)
+    if not terminal.console.is_interactive:
+        yield LoggedProgress(terminal)
+        return
+    line = _LiveLine(budget)
+    with Live(line, console=terminal.console, transient=True, redirect_stdout=False):
+        yield line
+
+
+class LoggedProgress:
+    """Writes the first accepted cost at once, later ones now and then, and a sign of life."""
+
+    def __init__(self, terminal: Terminal) -> None:
+        self._terminal = terminal
+        self._seconds = 0.0
+        self._cost: float | None = None
+
+    def __call__(self, seconds: float, cost: float | None) -> None:
+        """Take the search's latest state."""
+        wait = _LONGEST_SILENCE
+        if _best(cost) != _best(self._cost):
+            wait = -math.inf if self._cost is None else _SECONDS_BETWEEN_IMPROVEMENTS
+        if seconds - self._seconds >= wait:
+            self._seconds, self._cost = seconds, cost
+            self._terminal.say(f"{seconds:6.1f} s  {_best(cost)}")
+
+
+class _LiveLine:
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._state = "reading the model and replaying today"
+
+    def __call__(self, seconds: float, cost: float | None) -> None:
+        self._state = _best(cost)
+
+    def __rich__(self) -> RenderableType:
+        seconds, limit = self._budget.elapsed, self._budget.time_limit
+        clock = f"{seconds:.0f} s" if limit is None else f"{seconds:.0f} of {limit:g} s"
+        line = Table.grid(padding=(0, 2))
+        line.add_row(ProgressBar(limit, seconds, width=16), clock, self._state)
+        return line
+
+
+def _best(cost: float | None) -> str:
+    return "no accepted schedule yet" if cost is None else f"best cost {cost:.2f}"

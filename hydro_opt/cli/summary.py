@@ -1,0 +1,71 @@
+"""The few lines that close a run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hydro_opt.cli.terminal import Terminal
+from hydro_opt.report import wording
+from hydro_opt.scheduling.outcome import Outcome
+
+_MOST_LINES = 6
+
+
+def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
+    """Write the verdict, the figures, what the user should know, and the files written."""
+    terminal = Terminal()
+
+    def some(lines: Sequence[str]) -> list[str]:
+        if len(lines) <= _MOST_LINES:
+            return list(lines)
+        where = "see the report" if files else "--out writes a report with them all"
+        return [*lines[: _MOST_LINES - 1], f"... and {len(lines) - _MOST_LINES + 1} more: {where}."]
+
+    headline = f"{wording.verdict_word(outcome)}. {wording.verdict_sentence(outcome)}"
+    terminal.say(headline, "bold green" if outcome.accepted else "bold red")
+    terminal.say()
+    terminal.labelled("Cost", _cost_lines(outcome))
+    terminal.labelled("Saving", _saving_lines(outcome))
+    terminal.labelled("Tariff", outcome.tariff_echo.splitlines())
+    terminal.labelled("Eased", some([easing.message for easing in outcome.eased]), "bold yellow")
+    terminal.labelled("Warnings", some(outcome.warnings), "bold yellow")
+    terminal.labelled("Violations", some(wording.missed_limits(outcome)), "bold red")
+    if explanation := outcome.explanation:
+        reasons = [explanation.summary, *explanation.proofs]
+        terminal.labelled("Why", some(reasons))
+        terminal.labelled("Passes with", some(explanation.study_lines), wrap=False)
+    sides = [
+        f"{side.name}{' (binding)' * side.binding}: {wording.side_replay_sentence(side, outcome)}"
+        for side in outcome.side_replays
+    ]
+    terminal.labelled("Side replays", sides)
+    terminal.labelled("Written", [str(file) for file in files], wrap=False)
+
+
+def _cost_lines(outcome: Outcome) -> list[str]:
+    bill, before = outcome.verdict.bill, wording.today(outcome)
+    line = f"{wording.money(bill.cost, outcome)} over {wording.horizon(outcome)}"
+    if outcome.problem.billing.source != "none":
+        line += f", for {bill.energy_kwh:.1f} kWh"
+    if outcome.verdict.fault:
+        line = "none: this run describes no real network"
+    if before:
+        line += f"; today {wording.money(before.bill.cost, outcome)}"
+    lines = [line]
+    if outcome.lower_bound is not None:
+        lines.append(f"No schedule costs less than {wording.money(outcome.lower_bound, outcome)}.")
+    if caveat := wording.today_sentence(outcome):
+        lines.append(caveat)
+    return lines
+
+
+def _saving_lines(outcome: Outcome) -> list[str]:
+    saving = wording.proven_saving(outcome)
+    if saving is None:
+        return []
+    gross = wording.money_and_share(saving.amount, saving.share, outcome)
+    net = wording.money_and_share(saving.net_amount, saving.net_share, outcome)
+    water = wording.stored_water(saving, outcome.problem.network)
+    return [
+        f"{gross}, ending with {water} of stored water against today",
+        f"{net} with that water counted",
+    ]
