@@ -34,7 +34,7 @@ class Trace:
     junction with demand. That is NaN in a solve that did not converge or that cut demand off.
 
     Junctions keep only their extremes, so that memory is linear in the size of the network, and
-    the extreme pressures leave out those same solves. `cut_off` holds the largest demand that had
+    the extreme pressures leave out those same solves. `cut_off` holds the first demand that had
     no source, and `shortfall` the largest share that a pressure-driven model left undelivered.
     """
 

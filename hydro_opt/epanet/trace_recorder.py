@@ -165,7 +165,8 @@ class _Recorder:
             if probe.pressure_driven:
                 self._shortfall.update(deficits / np.where(drawing, demands, np.inf), time)
             if (sourceless & drawing).any():
-                self._cut_off.update(np.where(sourceless & drawing, demands, -np.inf), time)
+                newly = sourceless & drawing & np.isinf(self._cut_off.values)
+                self._cut_off.update(np.where(newly, demands, -np.inf), time)
                 return math.nan
         self._suction.update(-pressures, time)
         self._pressure.update(pressures, time)

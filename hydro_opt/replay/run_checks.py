@@ -15,7 +15,7 @@ def check_run(trace: Trace, problem: Problem, findings: Findings) -> None:
     """Require a converged solution at every solve, and a last solve exactly at the duration."""
     clock, end = problem.network.times.clock, int(trace.times[-1])
     missing = problem.duration - end
-    advice = "Try DAMPLIMIT 0.01 or more TRIALS in [OPTIONS]."
+    advice = "Try a DAMPLIMIT or more TRIALS in [OPTIONS]."
     if trace.ending == "chatter":
         message = (
             f"The run chatters: {len(trace.times)} solves reach only {clock(end)}."

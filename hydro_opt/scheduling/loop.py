@@ -102,7 +102,7 @@ class Search:
         case, links = self.case, tuple(decision.link for decision in self.case.problem.decisions)
         starts = [
             Schedule(links, tuple(run for run in replay.schedule.runs if run.link in links))
-            for replay in (self.best, self.closest)
+            for replay in (self.best, self.closest, *self._closest_under_earlier_limits[-1:])
             if replay and replay.schedule
         ]
         if today := case.todays_schedule():
@@ -110,7 +110,7 @@ class Search:
         return Task(
             problem=case.problem,
             inp=patch_for_search(case.model, case.problem),
-            starts=tuple(starts),
+            starts=tuple(dict.fromkeys(starts)),
             seed=self.settings.seed,
             workers=self.settings.workers,
             deadline=deadline,

@@ -10,9 +10,10 @@ from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.conclusion import conclude
 from hydro_opt.scheduling.loop import Search, Settings
-from hydro_opt.scheduling.outcome import Outcome, Status
+from hydro_opt.scheduling.outcome import Easing, Outcome, Status
 from hydro_opt.scheduling.proofs import prove_impossible, without_tank_defaults
 from hydro_opt.scheduling.side_replays import side_replays, skipped
+from hydro_opt.study.problem import Problem
 
 # Where no schedule can exist, the closest is sought for these seconds or this share of the work.
 _SHORT_SEARCH = 5.0
@@ -34,11 +35,7 @@ def optimise(case: Case, settings: Settings) -> Outcome:
         _fall_back_on_today(search)
     except KeyboardInterrupt:
         interrupted = True
-    if search.best is None:
-        # Easing has bought nothing, so the explanation starts from the limits that were asked for.
-        case.set_limits(*first_limits)
-        search.judge_again()
-    replay = search.best or search.closest or case.baseline
+    replay = _under_first_limits(search, *first_limits)
     sides = skipped(case, replay, "Skipped, as the run was interrupted.")
     if interrupted:
         case.warnings.append("The search was interrupted, so this is only its best so far.")
@@ -58,6 +55,25 @@ def optimise(case: Case, settings: Settings) -> Outcome:
         seed=settings.seed,
         interrupted=interrupted,
     )
+
+
+def _under_first_limits(search: Search, problem: Problem, eased: tuple[Easing, ...]) -> Replay:
+    """Return the chosen replay, and take back what was eased in the search but is not needed."""
+    case = search.case
+    later = [each for each in case.eased if each not in eased]
+    case.set_limits(problem, eased)
+    if search.best is None:
+        search.judge_again()
+        return search.closest or case.baseline
+    verdict = search.best.under(problem).verdict
+    missed = {(violation.kind, violation.element) for violation in verdict.violations}
+    case.ease([each for each in later if (each.key, each.element) in missed])
+    if missed:
+        case.warnings.append(
+            "Some defaults were eased during the search. To hold a later run or validation to the "
+            "same limits, state them in the study."
+        )
+    return search.best.under(case.problem)
 
 
 def _search(search: Search, impossible: bool) -> None:

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def public_network():
+    """Return a function that finds a public network, or skips the test."""
+
+    def find(name):
+        path = Path(os.environ.get("HYDRO_OPT_DATA", ""), f"{name}.inp")
+        if "HYDRO_OPT_DATA" not in os.environ or not path.is_file():
+            pytest.skip(f"HYDRO_OPT_DATA names no folder with {name}.inp")
+        return path
+
+    return find
