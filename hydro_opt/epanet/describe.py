@@ -3,7 +3,8 @@
 import math
 from ctypes import byref, c_double, c_int, create_string_buffer
 from dataclasses import replace
-from typing import get_args
+from functools import partial
+from typing import Literal, get_args
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet import describe_codes as fixed
@@ -38,7 +39,6 @@ from hydro_opt.network.units import (
 )
 
 _TEXT_SIZE = 256
-_OWNERS = {"getnodevalue": "node", "getbasedemand": "node", "getlinkvalue": "link"}
 # The toolkit holds levels as heads in feet. Rounding returns the number that the user typed.
 _LEVEL_DECIMALS = 9
 
@@ -65,13 +65,16 @@ class _Reader:
             self.options.specific_gravity,
         )
         self.default_pattern = self._option(fixed.DEMANDPATTERN)
+        self._counts = {
+            "node": project.integer("getcount", codes.NODECOUNT),
+            "link": project.integer("getcount", codes.LINKCOUNT),
+        }
+        self._columns: dict[tuple[str, int], list[float]] = {}
         self._patterns: dict[int, Pattern] = {}
 
     def network(self) -> Network:
-        node_count = self.project.integer("getcount", codes.NODECOUNT)
-        link_count = self.project.integer("getcount", codes.LINKCOUNT)
-        nodes = tuple(self._node(index) for index in range(1, node_count + 1))
-        links = tuple(self._link(index, nodes) for index in range(1, link_count + 1))
+        nodes = tuple(self._node(index) for index in range(1, self._counts["node"] + 1))
+        links = tuple(self._link(index, nodes) for index in range(1, self._counts["link"] + 1))
         network = Network(
             self._title(), nodes, links, self.units, read_times(self.project), self.options
         )
@@ -82,15 +85,21 @@ class _Reader:
         )
 
     def _option(self, code: int) -> float:
-        return self._real("getoption", code)
+        return self.project.real("getoption", code)
 
-    def _real(self, function: str, index: int, *arguments: int) -> float:
-        value = self.project.real(function, index, *arguments)
-        if math.isfinite(value):
-            return value
-        kind = _OWNERS.get(function)
-        owner = f"{kind} {self._text(f'get{kind}id', index)!r}" if kind else "an option or pattern"
-        raise InputError(f"{owner} has a value that is not finite, or too extreme to use")
+    def _value(self, kind: Literal["node", "link"], index: int, code: int) -> float:
+        """Return a property of an element. One call fetches it for all, which is much faster."""
+        if (kind, code) not in self._columns:
+            values = (c_double * self._counts[kind])()
+            self.project.call(f"get{kind}values", code, values)
+            self._columns[kind, code] = values[:]
+        return self._finite(self._columns[kind, code][index - 1], kind, index)
+
+    def _finite(self, value: float, kind: str, index: int) -> float:
+        if not math.isfinite(value):
+            owner = f"{kind} {self._text(f'get{kind}id', index)!r}"
+            raise InputError(f"{owner} has a value that is not finite, or too extreme to use")
+        return value
 
     def _text(self, function: str, *arguments: int) -> str:
         text = create_string_buffer(_TEXT_SIZE)
@@ -123,7 +132,7 @@ class _Reader:
         index = int(number)
         if index and index not in self._patterns:
             periods = range(1, self.project.integer("getpatternlen", index) + 1)
-            values = tuple(self._real("getpatternvalue", index, at) for at in periods)
+            values = tuple(self.project.real("getpatternvalue", index, at) for at in periods)
             self._patterns[index] = Pattern(self._text("getpatternid", index), values)
         return self._patterns.get(index)
 
@@ -143,8 +152,7 @@ class _Reader:
         return None if missing or not math.isfinite(x.value + y.value) else (x.value, y.value)
 
     def _node(self, index: int) -> Node:
-        def value(code: int) -> float:
-            return self._real("getnodevalue", index, code)
+        value = partial(self._value, "node", index)
 
         def height(code: int) -> float:
             return round(value(code), _LEVEL_DECIMALS) * self.units.length.size
@@ -184,7 +192,8 @@ class _Reader:
         project = self.project
         return tuple(
             Demand(
-                self._real("getbasedemand", index, at) * self.units.flow.size,
+                self._finite(project.real("getbasedemand", index, at), "node", index)
+                * self.units.flow.size,
                 self._pattern(
                     project.integer("getdemandpattern", index, at) or self.default_pattern
                 ),
@@ -194,9 +203,7 @@ class _Reader:
         )
 
     def _link(self, index: int, nodes: tuple[Node, ...]) -> Link:
-        def value(code: int) -> float:
-            return self._real("getlinkvalue", index, code)
-
+        value = partial(self._value, "link", index)
         start, end = c_int(), c_int()
         self.project.call("getlinknodes", index, byref(start), byref(end))
         ids = self._text("getlinkid", index), nodes[start.value - 1].id, nodes[end.value - 1].id

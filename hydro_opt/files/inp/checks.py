@@ -42,7 +42,7 @@ def check_size(document: Document) -> None:
 
 
 def find_faults(document: Document) -> list[Fault]:
-    """Return the lines that EPANET would crash on, or accept and then compute nonsense from."""
+    """Return the lines that EPANET would compute nonsense from, or fail to report."""
     faults = [
         Fault(f"'{document.show(token)}' is not a finite number", line)
         for line, token in _values(document, _MAYBE_NOT_FINITE)
@@ -58,13 +58,20 @@ def find_faults(document: Document) -> list[Fault]:
         longest = _LONGEST_TIME * (1 if in_hours else 3600)
         if any(math.isfinite(part) and not 0 <= part <= longest for part in numbers):
             faults.append(Fault("a time must lie between zero and a century", line))
-    for section in ("TIMES", "CONTROLS", "RULES"):
-        for line in document.lines(section):
-            if any(len(_numbers(token)) > 3 for token in line.tokens[-2:]):
-                faults.append(Fault("a time has at most hours, minutes and seconds", line))
-            if section == "RULES" and len(line.tokens) == 1 and matches(line.tokens[0], b"PRIO"):
-                faults.append(Fault("PRIORITY needs a number", line))
     return faults
+
+
+def find_crash_causes(document: Document) -> list[Fault]:
+    """Return the faults on which EPANET's parser is known to crash before it reports them."""
+    return [
+        Fault("PRIORITY needs a number", line)
+        for line in document.lines("RULES")
+        if len(line.tokens) == 1 and matches(line.tokens[0], b"PRIO")
+    ] + [
+        Fault("a curve's point is two numbers", line)
+        for line in document.lines("CURVES")
+        if [len(_numbers(token)) for token in line.tokens[1:3]] != [1, 1]
+    ]
 
 
 def find_surprises(document: Document) -> list[str]:

@@ -95,7 +95,7 @@ class Document:
 
     def show(self, text: bytes, width: int = 120) -> str:
         """Return some of the model's bytes in a form that is safe and short enough to print."""
-        words = " ".join(text.decode(self.encoding, errors="replace").split())
+        words = b" ".join(text.split()).decode(self.encoding, errors="replace")
         shown = "".join(letter if letter.isprintable() else "?" for letter in words[:width])
         return shown + ("..." if len(words) > width else "")
 

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import islice
+from unicodedata import normalize
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp.document import LINK_SECTIONS, NODE_SECTIONS, Document, Line
@@ -16,6 +18,7 @@ _IN_SECTION = re.compile(rb"(.*?) *in \[(\w+)\] section:")
 _IN_RULE = re.compile(rb"(.*?) in following line of (?:Rule (.*)|.*):")
 _PAGE_HEADING = re.compile(rb"\s*Page \d+\b.*")
 _MAX_ID = 31
+_MAX_COMPARED = 5000  # ids, in the search for one like an unknown id
 _DUPLICATE_ID, _INVALID_ID, _UNKNOWN_SECTION = 215, 252, 299
 # Errors that only sum up others.
 _SUMMARIES = (110, 200, 233)
@@ -140,25 +143,40 @@ class _Places:
         return {line.tokens[0]: line for line in sorted(lines, key=lambda line: -line.index)}
 
     def _advice(self, code: int, message: bytes, line: Line | None) -> str | None:
-        if line and line.index and not self.document.text(line.index - 1).endswith(b"\n"):
+        if line is None:
+            return _ADVICE.get(code)
+        document = self.document
+        if line.index and not document.text(line.index - 1).endswith(b"\n"):
             return f"EPANET reads what follows character {MAX_LINE} of a line as a new line"
+        if "\N{NO-BREAK SPACE}" in b"".join(line.tokens).decode(document.encoding, "ignore"):
+            return "The line holds a no-break space, shown as ?. Type a plain one"
         if re.fullmatch(rb"illegal numeric value -?\d+,\d+", message):
             return "Write decimals with a point"
-        if line and line.section == "RULES":
-            if matches(line.tokens[0], b"RULE"):
-                return "A rule's name is one word"
-            if line is self.document.lines("RULES")[0]:
-                return "A rule must begin with RULE and a name"
-        if code not in _UNDEFINED or line is None:
+        if line.section == "RULES" and matches(line.tokens[0], b"RULE"):
+            return "A rule's name is one word"
+        if line.section == "RULES" and line is document.lines("RULES")[0]:
+            return "A rule must begin with RULE and a name"
+        if code not in _UNDEFINED:
             return _ADVICE.get(code)
         words, sections = _UNDEFINED[code]
-        unknown = b" ".join(message.split()[words:])
-        known = self._definitions(sections)
-        if unknown in known and known[unknown].index > line.index:
-            return "EPANET needs it to be defined above this line"
-        shown = {self.document.show(name).lower(): name for name in list(known)[:20_000]}
-        wanted = self.document.show(unknown).lower()
-        nearest = get_close_matches(wanted, shown, n=1, cutoff=0.75)
-        if not nearest or shown[nearest[0]] == unknown:
-            return None
-        return f"The nearest id is {self.document.show(shown[nearest[0]])}"
+        unknown = b" ".join(
+            line.tokens[2:3] if line.section == "RULES" else message.split()[words:]
+        )
+        return self._suggestion(unknown, self._definitions(sections), line)
+
+    def _suggestion(self, unknown: bytes, known: dict[bytes, Line], line: Line) -> str | None:
+        if unknown in known:
+            below = known[unknown].index > line.index
+            return "EPANET needs it to be defined above this line" if below else None
+        wanted = normalize("NFC", self.document.show(unknown))
+        names = (
+            normalize("NFC", self.document.show(name)) for name in islice(known, _MAX_COMPARED)
+        )
+        by_lower_case = {name.lower(): name for name in names}
+        for match in get_close_matches(wanted.lower(), by_lower_case, n=1, cutoff=0.75):
+            if by_lower_case[match] == wanted:
+                return (
+                    "The id looks like one that is defined, but its accents are encoded otherwise"
+                )
+            return f"The nearest id is {by_lower_case[match]}"
+        return None

@@ -12,6 +12,7 @@ from hydro_opt.files.inp.checks import (
     MAX_BYTES,
     MAX_LINES,
     check_size,
+    find_crash_causes,
     find_faults,
     find_surprises,
 )
@@ -78,6 +79,7 @@ def _describe(document: Document, inp: bytes, worker: Worker) -> Network:
     except EngineError as error:
         if not worker.closed:
             raise  # the library is missing or does not load: no fault of the model's
+        faults += find_crash_causes(document)
         cause = f"EPANET's parser fails on this file. {str(error).rstrip('.')}"
         raise refusal(document, faults or [Fault(cause)]) from None
     if faults:
