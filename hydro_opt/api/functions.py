@@ -1,8 +1,10 @@
 """The public functions."""
 
 import os
+import threading
 import time
 from contextlib import closing
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
@@ -75,6 +77,8 @@ def schedule(
             )
         if out is not None:
             check_folder(out, inputs.paths)
+        if budget.time_limit is not None and (out is not None or started is not None):
+            progress = _loading_the_report(progress)
         settings = Settings(method, find_method(method), seed, workers, progress)
         with closing(Replayer(problem, worker)) as replayer:
             outcome = optimise(Case(inputs.model, inputs.study, replayer, budget), settings)
@@ -109,6 +113,19 @@ def validate(
             case.warnings += notes
             outcome = check(case, given, workers)
     return _saved(Result(outcome, inputs.paths, file), out)
+
+
+def _loading_the_report(progress: Progress | None) -> Progress:
+    """Have the search's first sign of life load the report, which would else delay the end."""
+    loader = threading.Thread(target=import_module, args=("hydro_opt.report.page",))
+
+    def tell(seconds: float, cost: float | None) -> None:
+        if loader.ident is None:
+            loader.start()
+        if progress is not None:
+            progress(seconds, cost)
+
+    return tell
 
 
 def _saved(result: Result, out: PathLike | None) -> Result:

@@ -12,10 +12,10 @@ DEFAULT_TIME_LIMIT = 50.0
 _OVERRUN = 1.05
 # Side replays that would take more than this share of the limit are not worth the search they cost.
 _MOST_FOR_SIDE_REPLAYS = 0.12
-# Measured seconds: to start a worker, to load the plotting library, and to draw a tank or a pump.
+# Measured seconds: to start a worker, to write a report and exit, and to draw a tank or a pump.
 _WORKER_START = 0.25
-_REPORT = 0.9
-_REPORT_PER_ELEMENT = 0.03
+_REPORT = 0.45
+_REPORT_PER_ELEMENT = 0.01
 # The optimised library against the acceptance one, on the short steps of a 1-minute replay.
 _FINE_SOLVE = 0.4
 

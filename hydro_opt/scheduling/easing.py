@@ -4,13 +4,14 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from hydro_opt.replay.findings import some
-from hydro_opt.replay.verdict import Verdict, Violation, amount_unit
+from hydro_opt.replay.verdict import BROKEN, Verdict, Violation, amount_unit
 from hydro_opt.scheduling.outcome import Easing
 from hydro_opt.study.problem import LEVEL_TOLERANCE, Problem
 
 FINAL, RESERVE, PRESSURE = "tanks.final", "tanks.reserve", "pressure.min"
 RUN_LIMITS = ("pumps.max_starts", "pumps.min_on", "pumps.min_off")
 TODAY = "the model as it stands keeps no more"
+_NO_BASELINE = "the model as it stands has no usable run"
 
 _NAMES = {
     FINAL: ("final level", "tank"),
@@ -57,19 +58,27 @@ def to_what_is_kept(problem: Problem, missed: Iterable[Violation], reason: str) 
 def before_search(problem: Problem, baseline: Verdict) -> list[Easing]:
     """Ease the default pressures and reserves that the model as it stands does not keep.
 
-    A broken baseline may have drained its tanks, so it excuses only a tank that starts too low.
+    A broken baseline may have drained its tanks. It excuses only a tank that starts too low, and
+    no pressure that turns negative once the run is broken.
     """
-    keys = (PRESSURE,) if baseline.fault else (PRESSURE, RESERVE)
-    easings = to_what_is_kept(problem, missed_defaults(problem, baseline, keys), TODAY)
-    if baseline.fault:
-        tolerance = LEVEL_TOLERANCE * problem.network.units.length.size
-        easings += [
-            _easing(problem, RESERVE, tank.id, tank.initial_level, "it starts at that level")
-            for tank in problem.network.tanks
-            if tank.initial_level < problem.tanks[tank.id].lowest - tolerance
-            and (RESERVE, tank.id) not in problem.stated
-        ]
-    return easings
+    if baseline.fault is None:
+        missed = missed_defaults(problem, baseline, (PRESSURE, RESERVE))
+        return to_what_is_kept(problem, missed, TODAY)
+    network, easings = problem.network, []
+    broken_from = min(found.time for found in baseline.violations if found.kind in BROKEN)
+    for violation in missed_defaults(problem, baseline, (PRESSURE,)):
+        junction, value = violation.element or "", kept(problem, violation)
+        highest = baseline.trace.highest_pressure.values[network.node_index[junction]]
+        if violation.time >= broken_from and value < 0 <= highest:
+            value = 0.0
+        easings.append(_easing(problem, PRESSURE, junction, value, TODAY))
+    tolerance = LEVEL_TOLERANCE * network.units.length.size
+    return easings + [
+        _easing(problem, RESERVE, tank.id, tank.initial_level, "it starts at that level")
+        for tank in network.tanks
+        if tank.initial_level < problem.tanks[tank.id].lowest - tolerance
+        and (RESERVE, tank.id) not in problem.stated
+    ]
 
 
 def final_levels(
@@ -80,7 +89,7 @@ def final_levels(
     if reference is None or reference.fault:
         return []
     missed = [v for v in missed_defaults(problem, reference, (FINAL,)) if v.element in tanks]
-    reason = "the model as it stands has no usable run" if baseline.fault else TODAY
+    reason = _NO_BASELINE if baseline.fault else TODAY
     return to_what_is_kept(problem, missed, f"{why}, and {reason}")
 
 
@@ -88,12 +97,18 @@ def all_remaining(problem: Problem, baseline: Verdict, closest: Verdict | None) 
     """Ease every default that the model as it stands does not keep."""
     why = "no schedule was found within the defaults"
     easings = final_levels(problem, baseline, closest, problem.tanks, why)
-    missed = missed_defaults(problem, baseline, RUN_LIMITS)
+    missed = missed_defaults(problem, baseline, (*RUN_LIMITS, PRESSURE))
     easings += to_what_is_kept(problem, missed, f"{why}, and today's operation needs it")
     if baseline.fault and closest and not closest.fault:
-        missed = missed_defaults(problem, closest, (RESERVE,))
-        reason = f"{why}, and the model as it stands has no usable run"
-        easings += to_what_is_kept(problem, missed, reason)
+        # The closest schedule is then a better guide to what can be kept than today's run is.
+        today_too = {easing.element for easing in easings if easing.key == PRESSURE}
+        missed = [
+            violation
+            for violation in missed_defaults(problem, closest, (RESERVE, PRESSURE))
+            if violation.kind == RESERVE or violation.element in today_too
+        ]
+        easings = [easing for easing in easings if easing.key != PRESSURE]
+        easings += to_what_is_kept(problem, missed, f"{why}, and {_NO_BASELINE}")
     return easings
 
 

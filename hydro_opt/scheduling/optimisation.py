@@ -30,7 +30,9 @@ def optimise(case: Case, settings: Settings) -> Outcome:
     proofs: list[str] = []
     try:
         if not case.baseline.verdict.accepted:
-            proofs = [p.message for p in prove_impossible(without_tank_defaults(case.problem))]
+            easings = easing.all_remaining(case.problem, case.baseline.verdict, None)
+            loosest = without_tank_defaults(easing.eased(case.problem, easings))
+            proofs = [proof.message for proof in prove_impossible(loosest)]
         _search(search, impossible=bool(proofs))
         _fall_back_on_today(search)
     except KeyboardInterrupt:
