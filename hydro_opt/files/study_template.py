@@ -17,9 +17,8 @@ def study_template(network: Network, name: str) -> str:
     """Return a study that sets nothing, and shows how to set each key for this network."""
     units = network.units
     introduction = _comment(
-        f"Study for {listed([name])}. Remove the # before a key, and before its [table] if that "
-        "has one, to set it. A limit that you set is never eased; a default may be, where the "
-        "model as it stands does not keep it either.",
+        f"Study for {listed([name])}. Remove the # before a key to set it. A limit that you set "
+        "is never eased; a default may be, where the model as it stands does not keep it either.",
         f"Numbers are in the model's units: levels in {units.length.name}, pressure in "
         f'{units.pressure.name}, flow in {units.flow.name}. Or give a unit, as in "30 m".',
     )
@@ -42,7 +41,7 @@ def _comment(*paragraphs: str) -> list[str]:
 
 
 def _table(kind: str, element: str) -> str:
-    return f"#[{dotted((kind, 'id', element))}]"
+    return f"[{dotted((kind, 'id', element))}]"
 
 
 def _horizon(network: Network) -> list[str]:
@@ -101,7 +100,7 @@ def _pumps(network: Network) -> list[str]:
         "",
         *_comment("Pumps behind one meter, with its own demand charge or a cap in kW."),
         _table("stations", "station" if "station" not in pumps else "pumping station"),
-        f"#pumps = [{quoted}]",
+        f"pumps = [{quoted}]",
         "#demand_charge = 0",
         "#max_power = 5000",
     ]

@@ -19,6 +19,7 @@ _TERM = r"(\d{1,9}(?:[.,]\d{1,9})?)\s*([a-z]+),?\s*"
 _CLOCK = re.compile(
     r"(\d{1,4})(?:[:.h]([0-5]\d)(?:[:.]([0-5]\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?\s?m\.?|h|uhr)?"
 )
+_SHARED_HALF = re.compile(rf"([1-9][\d:.]*)\s*{DASH}\s*([\d:.]+)\s*([ap])\.?m\.?")
 
 
 def parse_clock(text: str) -> int | None:
@@ -47,7 +48,7 @@ def parse_duration(text: str) -> int | None:
 
 def parse_window(text: str) -> list[Span] | None:
     """Read `22:00-06:00` as the parts of a day that it covers; None if it is no window."""
-    edges = [parse_clock(edge) for edge in re.split(DASH, text)]
+    edges = [parse_clock(edge) for edge in re.split(DASH, with_both_halves(text))]
     if len(edges) != 2 or edges[0] is None or edges[1] is None:
         return None
     start, end = edges[0], edges[1] or DAY
@@ -55,6 +56,19 @@ def parse_window(text: str) -> list[Span] | None:
         return None
     spans = [(start, end)] if start < end else [(0, end), (start, DAY)]
     return [(first, last) for first, last in spans if first < last]
+
+
+def with_both_halves(window: str) -> str:
+    """Write `4-8pm` as `4pm-8pm`, and `11-2pm` as `11am-2pm`. Other text stays as it is."""
+    found = _SHARED_HALF.fullmatch(window.strip().lower())
+    if found is None:
+        return window
+    start, end, half = found.groups()
+    first, last = (parse_clock(f"{edge}am") for edge in (start, end))
+    if first is None or last is None:
+        return window
+    other = "a" if half == "p" else "p"
+    return f"{start}{half if first < last else other}m-{end}{half}m"
 
 
 def every_day(spans: list[Span], start_clock: int, duration: int) -> list[Span]:

@@ -7,9 +7,13 @@ CURRENCY = (
     r"[€£$¥₹]|(?<![a-z])(?:euros?|eur|gbp|usd|aud|cad|nzd|chf|sek|nok|dkk|pln|czk|huf|ron|bgn|brl"
     r"|zar|inr|jpy|cny|kr|zł|kč)(?![a-z])"
 )
-HUNDREDTHS = r"¢|(?<![a-z])(?:(?:euro|us)?cents?|centimes?|cts?|pence|[øöo]re|rp|rappen)(?![a-z])"
+# In capitals, CT is more often Central Time.
+HUNDREDTHS = (
+    r"¢|(?<![a-z])(?:(?:euro|us)?cents?|centimes?|(?-i:[Cc]ts?)|ct(?= ?/)|pence|[øöo]re"
+    r"|rp\.|rappen)(?![a-z])"
+)
 # A lone letter means pence or cents only after a number, in brackets, or before the energy.
-_LETTER = r"(?<![a-z])[pc](?=[€$]?[\s_]*(?:/|per|_)[\s_]*[km]wh)|(?<=[\d(\[])\s?[pc](?=[)\]]|$)"
+_LETTER = r"(?<![a-z])[pc](?=[€$]?[\s_]*(?:/|per|_)[\s_]*[km] ?w)|(?<=[\d(\[])\s?[pc](?=[)\]]|$)"
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class PriceUnit:
 
 def find_price_unit(text: str) -> PriceUnit:
     """Pick the money and the energy out of a heading, a cell or the `unit` key."""
-    energy = re.search(r"([km])w\.?h", text, re.IGNORECASE)
+    energy = re.search(r"([km]) ?w[. ]?h", text, re.IGNORECASE)
     small = re.search(f"{HUNDREDTHS}|{_LETTER}", text, re.IGNORECASE)
     money = small or re.search(CURRENCY, text, re.IGNORECASE)
     return PriceUnit(

@@ -177,10 +177,11 @@ def _path(value: object) -> Path:
 
 def _price_unit(value: object) -> str:
     wanted = 'a unit such as "kWh", "MWh", "EUR/MWh", "p/kWh" or "cents/kWh"'
-    if not isinstance(value, str) or not find_price_unit(value).energy:
+    unit = find_price_unit(str(value))
+    if not isinstance(value, str) or not (unit.energy or unit.hundredths):
         raise _refusal(value, wanted)
     money = re.sub(r"(?i)(/|per)?\s*[km]wh|currency", "", value).strip()
-    if money and not find_price_unit(value).money and not re.fullmatch("[A-Z]{3}", money):
+    if money and not unit.money and not re.fullmatch("[A-Z]{3}", money):
         raise _refusal(value, wanted)
     return value
 

@@ -1,6 +1,7 @@
 """Reading a schedule from a file or a table, in whichever layout it has."""
 
 import os
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -59,25 +60,34 @@ def _frame_table(frame: object) -> Table:
 def _read(table: Table, problem: Problem) -> tuple[Schedule, list[str]]:
     notes: list[str] = []
     names = LinkNames(problem.network, problem.scheduled_links)
-    top = table.rows[:_MOST_TITLE_ROWS]
-    for number, row in enumerate(top):
-        if columns := run_columns(row, names):
+    for number, row in enumerate(table.rows[:_MOST_TITLE_ROWS]):
+        if columns := run_columns(row, table.rows[min(number + 1, len(table.rows) - 1)], names):
             body = table.below(number + 1, row.cells)
             return read_run_list(body, columns, names, problem, notes), notes
-    for number, (row, following) in enumerate(zip(top, table.rows[1:], strict=False)):
-        if _heads_times(row, following, names):
-            body = _transposed(table, number)
-        elif _heads_links(row, following, names):
-            body = table.below(number + 1, row.cells)
-        else:
-            continue
-        if body.rows:
-            return read_time_table(body, names, problem, notes), notes
+    if (timed := _time_table(table, names)) and timed.rows:
+        return read_time_table(timed, names, problem, notes), notes
     raise InputError(
         f"{table.source} is neither a list of runs, headed start,end,link,setting, nor a table "
         f"with a column of times and one for each link, headed such as time,"
         f"{','.join(problem.scheduled_links[:2]) or 'P1,P2'}."
     )
+
+
+def _time_table(table: Table, names: LinkNames) -> Table | None:
+    """Return the body under the row that names links, or else under one that names times."""
+    rows, fallback = table.rows, None
+    for number, (row, following) in enumerate(pairwise(rows[:_MOST_TITLE_ROWS])):
+        if _heads_times(row, following, names):
+            return _transposed(table, number)
+        # A row of units may stand between the heading and the body.
+        first = number + 1 if any(map(_is_time, following.cells)) else number + 2
+        if first == len(rows) or len(row.cells) < 2 or any(map(parse_times, row.cells)):
+            continue
+        if any(map(names.candidates, row.cells)) and not (fallback and _is_time(row.cells[0])):
+            return table.below(first, row.cells)
+        if any(words(cell) & (TIME | START | END) for cell in row.cells):
+            fallback = first, row.cells
+    return table.below(*fallback) if fallback else None
 
 
 def _is_time(cell: str) -> bool:
@@ -94,13 +104,6 @@ def _heads_times(row: Row, following: Row, names: LinkNames) -> bool:
         return True
     # With numbers both across and down, the scheduled links tell which are ids.
     return names.is_scheduled(first) and not all(map(names.is_scheduled, times))
-
-
-def _heads_links(row: Row, following: Row, names: LinkNames) -> bool:
-    """Whether a row names links, or at least the times, above a row that has a time."""
-    named = any(names.candidates(cell) or words(cell) & (TIME | START | END) for cell in row.cells)
-    ends = (following.filled[0], following.filled[-1])
-    return named and len(row.cells) > 1 and any(map(_is_time, ends))
 
 
 def _transposed(table: Table, heading: int) -> Table:

@@ -9,7 +9,7 @@ from hydro_opt.files.schedule_file.settings import OFF, read_settings
 from hydro_opt.files.schedule_file.times import read_times, say_meaning, twelve_hour
 from hydro_opt.files.schedule_file.writer import COLUMNS
 from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import END, START, words
+from hydro_opt.files.table.headings import END, LENGTH, START, words
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.faults import listed
 from hydro_opt.study.problem import Problem
@@ -30,7 +30,7 @@ class RunColumns:
     lasts: bool
 
 
-def run_columns(row: Row, names: LinkNames) -> RunColumns | None:
+def run_columns(row: Row, following: Row, names: LinkNames) -> RunColumns | None:
     """Return the columns, if a row is the heading of a list of runs."""
     said = [words(cell) for cell in row.cells]
 
@@ -40,11 +40,14 @@ def run_columns(row: Row, names: LinkNames) -> RunColumns | None:
 
     start = find(START)
     end = find(END, start)
-    lasts = find({"duration", "length"}, start) if end is None else None
+    lasts = find(LENGTH, start) if end is None else None
     setting = find(_SETTING, start, end)
     link = find(_LINK, start, end, setting)
     last = lasts if end is None else end
-    if start is None or last is None or link is None or names.candidates(row.cell(link)):
+    if start is None or last is None or link is None:
+        return None
+    # "Pump 1" above ones and zeros heads a table's column, not a column of ids.
+    if names.candidates(row.cell(link)) and not names.is_scheduled(following.cell(link)):
         return None
     return RunColumns(link, start, last, setting, end is None)
 
@@ -67,20 +70,24 @@ def read_run_list(
     cells = [""] * len(timed) if columns.setting is None else body.column(columns.setting)
     actions = read_settings(body, cells, [link for _, link in timed], problem, zero_closes=False)
     time_columns = [columns.start] if columns.lasts else [columns.start, columns.end]
-    times = read_times(body, time_columns, problem, notes)
+    headings = {heading.lower() for heading in table.headings}
+    # A spreadsheet may show our own elapsed times with AM and PM, and 24:00 as 0:00.
+    ours, own_clocks = headings >= set(COLUMNS[:4]), headings >= set(COLUMNS)
+    times = read_times(body, time_columns, problem, notes, own_clocks)
     spans = [(found[0], found[-1]) for found in times.rows]
     if columns.lasts:
         lengths = read_times(body, [columns.end], problem, notes).rows
         spans = [
             (span[0], span[0] + length[0]) for span, length in zip(spans, lengths, strict=True)
         ]
-    # A spreadsheet may show our own elapsed times with AM and PM, and 24:00 as 0:00.
-    ours = tuple(heading.lower() for heading in table.headings if heading)[:4] == COLUMNS[:4]
-    own_clocks = ours and COLUMNS[-1] in map(str.lower, table.headings)
+    wraps = [
+        str(r.number) for r, span in zip(body.rows, spans, strict=True) if 0 < span[1] < span[0]
+    ]
+    if wraps and ours:
+        notes.append(f"In {table.source} the run in row {listed(wraps)} is taken to pass 24:00.")
     clock = times.clock
     if clock is None:
-        wraps = any(0 < end < start for start, end in spans)
-        clock = not own_clocks and (wraps or not ours or twelve_hour(body, time_columns))
+        clock = not own_clocks and (bool(wraps) or not ours or twelve_hour(body, time_columns))
         clock = clock and (problem.network.times.start_clock > 0 or problem.duration >= DAY)
     if not own_clocks and not times.dated:
         say_meaning(body, clock, problem, notes)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Row, Table
 from hydro_opt.network.operation import DAY, Action
 from hydro_opt.study.clock import every_day, show_clock
@@ -48,9 +49,9 @@ def _spans(table: Table, entry: Entry, clock: bool, problem: Problem) -> list[Sp
     start, end, duration = entry.start, entry.end, problem.duration
     if start == end and not entry.action.opens:
         return []
-    if clock and start < DAY < end <= start + DAY:
+    if clock and start <= DAY < end <= start + DAY:
         end -= DAY
-    if start == end and start % DAY and not clock:
+    if start == end > 0 and not clock:
         raise table.error(entry.row, f"it starts and ends at {show_clock(start)}.")
     spans = [(start, end)] if start < end else [(0, end), (start, DAY)]
     if clock:
@@ -63,8 +64,11 @@ def _spans(table: Table, entry: Entry, clock: bool, problem: Problem) -> list[Sp
             raise table.error(entry.row, "it ends before it starts.")
         spans = [(start, end + DAY)]
     if (last := spans[-1][1]) > duration:
-        raise table.error(
-            entry.row,
-            f"{show_clock(last)} is past the end of the horizon, {show_clock(duration)}. {_ADVICE}",
-        )
+        raise past_the_horizon(table, entry.row, last, problem)
     return [(first, last) for first, last in spans if first < last]
+
+
+def past_the_horizon(table: Table, row: Row, time: int, problem: Problem) -> InputError:
+    """Return the error for a row with a time after the end of the horizon."""
+    end = show_clock(problem.duration)
+    return table.error(row, f"{show_clock(time)} is past the end of the horizon, {end}. {_ADVICE}")

@@ -8,7 +8,7 @@ from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.network.graph import Pump, Valve
 from hydro_opt.network.operation import Action
-from hydro_opt.study.problem import Problem
+from hydro_opt.study.problem import Decision, Problem
 
 OFF = frozenset({"off", "closed", "close", "shut", "stop", "stopped", "false", "no", "n", "-"})
 OFF |= {"aus", "falsch", "faux", "falso"}
@@ -25,7 +25,7 @@ def read_settings(
 
     0 closes a pump or a pipe, and with `zero_closes` a valve too.
     """
-    usual = {decision.link: decision.setting for decision in problem.decisions}
+    decisions = {decision.link: decision for decision in problem.decisions}
     numbers = read_numbers(table, [cell.removesuffix("%").strip() for cell in cells])
     actions = []
     for row, cell, name, number in zip(table.rows, cells, links, numbers, strict=True):
@@ -40,7 +40,9 @@ def read_settings(
             actions.append(Action(name, True, full))
         elif word in ON or not word:
             own = link.setting if isinstance(link, Valve) else full
-            actions.append(Action(name, True, usual.get(name, own)))
+            actions.append(
+                Action(name, True, decisions[name].setting if name in decisions else own)
+            )
         elif number is None or number < 0 or (full is None and not has_setting):
             kind = "speed" if full else "setting" if has_setting else "status"
             raise table.error(row, f"{cell!r} is not on, off or a {kind} for {name}.")
@@ -52,15 +54,12 @@ def read_settings(
                 raise table.error(
                     row, f"{cell!r} is no relative speed for {name}: 1 is full speed."
                 )
-            actions.append(Action(name, True, _snapped(setting, name, problem)))
+            actions.append(Action(name, True, _snapped(setting, decisions.get(name))))
     return actions
 
 
-def _snapped(setting: float, link: str, problem: Problem) -> float:
+def _snapped(setting: float, decision: Decision | None) -> float:
     """Undo the rounding by which a setting just misses the study's own value or range."""
-    for decision in problem.decisions:
-        if decision.link == link:
-            for value in (decision.setting, *(decision.setting_range or ())):
-                if value is not None and math.isclose(setting, value, rel_tol=1e-9):
-                    return value
-    return setting
+    values = (decision.setting, *(decision.setting_range or ())) if decision else ()
+    near = (v for v in values if v is not None and math.isclose(setting, v, rel_tol=1e-9))
+    return next(near, setting)

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file.link_names import LinkNames
-from hydro_opt.files.schedule_file.runs import Entry, runs_of
+from hydro_opt.files.schedule_file.runs import Entry, past_the_horizon, runs_of
 from hydro_opt.files.schedule_file.settings import OFF, read_settings
 from hydro_opt.files.schedule_file.times import Times, read_times, say_meaning, twelve_hour
 from hydro_opt.files.table.grid import Table
@@ -58,7 +58,11 @@ def _columns(table: Table, names: LinkNames, notes: list[str]) -> tuple[list[int
         if not heading and not any(cells):
             continue
         if not names.candidates(heading):
-            if said & (TIME | START | END) or parse_times(cells[0]) or not (links or times):
+            if (
+                said & (TIME | START | END | {"day"})
+                or parse_times(cells[0])
+                or not (links or times)
+            ):
                 times.append(column)
                 continue
             if said & _ASIDES or not any(cells):
@@ -74,7 +78,7 @@ def _columns(table: Table, names: LinkNames, notes: list[str]) -> tuple[list[int
         raise InputError(f"{table.source} needs a column of times, and one for each pump.")
     # An unnamed counter, or a column of days alone, may stand beside the times.
     times = [column for column in times if table.headings[column]] or times
-    times = [column for column in times if words(table.headings[column]) != {"date"}] or times
+    times = [column for column in times if words(table.headings[column]) - {"date", "day"}] or times
     ends = [column for column in times[1:] if words(table.headings[column]) & END]
     return [times[0], *ends[:1]], links
 
@@ -90,8 +94,6 @@ def _spans(
             notes.append(f"Between and after the rows of {table.source}, its links are off.")
         return [(start, end) for start, end in times.rows]
     starts = [row[0] for row in times.rows]
-    if len(starts) > 2 and starts[-1] == starts[0] and starts[-2] != starts[0]:
-        starts[-1] += DAY
     ordered = sorted(set(starts))
     steps = {later - earlier for earlier, later in pairwise(ordered)}
     if steps == {ordered[0]} and ordered[-1] in (DAY, cycle):
@@ -110,12 +112,12 @@ def _spans(
         )
     last = ordered[0] + DAY if clock else cycle
     following = dict(pairwise([*ordered, last]))
-    spans: list[Span | None] = []
-    for start in starts:
-        end = following[start] if clock else min(following[start], cycle)
-        if clock and end > DAY:
-            end -= DAY
-        spans.append(None if start == last else (start, end if start < last else start + 1))
+    for row, start in zip(table.rows, starts, strict=True):
+        if start > last:
+            raise past_the_horizon(table, row, start, problem)
+    spans = [None if start == last else (start, following[start]) for start in starts]
+    if len(starts) > 2 and starts[-1] == starts[0] != starts[-2]:
+        spans[-1] = None
     return spans
 
 

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.table.headings import LENGTH, words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.stamps import Stamp, parse_times, readings
 from hydro_opt.network.operation import DAY, HOUR
@@ -35,22 +35,30 @@ class Times:
     dated: bool = False
 
 
-def read_times(table: Table, columns: Sequence[int], problem: Problem, notes: list[str]) -> Times:
-    """Read one or two columns of times, or one of intervals."""
+def read_times(
+    table: Table, columns: Sequence[int], problem: Problem, notes: list[str], ours: bool = False
+) -> Times:
+    """Read one or two columns of times, or one of intervals.
+
+    With `ours` they were written as H:MM:SS, so a bare number is a spreadsheet's count of days.
+    """
     said = {word for column in columns for word in words(table.headings[column])}
     cells = [table.column(column) for column in columns]
     numbers = [read_numbers(table, ["" if _stamps(c) else c for c in column]) for column in cells]
     known = [number for column in numbers for number in column if number is not None]
-    size = _unit(known, said, problem.duration)
+    days = ours and max(known, default=0) * DAY <= problem.duration
+    size = DAY if days else _unit(known, said, problem.duration)
     if known and not any(said & names for _, names in _UNIT_WORDS):
         notes.append(f"The times in {table.source} are read as {_UNIT_NAMES[size]}.")
     stamps: list[list[Stamp]] = [[] for _ in table.rows]
     for column, values in zip(cells, numbers, strict=True):
         for row, found, cell, number in zip(table.rows, stamps, column, values, strict=True):
             found += _stamps(cell) or [_counted(table, row, cell, number, size)]
+    if not said & LENGTH:
+        _add_dates(table, columns, stamps)
     if any(stamp.dates for found in stamps for stamp in found):
         return Times(_from_dates(table, stamps, problem, notes), clock=False, dated=True)
-    rows = [tuple(stamp.seconds or 0 for stamp in found) for found in stamps]
+    rows = [tuple(stamp.seconds for stamp in found) for found in stamps]
     clock = None
     if "elapsed" in said or size == 1 or any(time > DAY for row in rows for time in row):
         clock = False
@@ -108,6 +116,20 @@ def _counted(table: Table, row: Row, cell: str, number: float | None, size: int)
     return Stamp(round(number * size))
 
 
+def _add_dates(table: Table, columns: Sequence[int], stamps: list[list[Stamp]]) -> None:
+    """Give each row's first time the date in a column of its own, if the rows' days differ."""
+    for column, heading in enumerate(table.headings):
+        cells = table.column(column)
+        if column in columns or words(heading) not in ({"date"}, {"day"}):
+            continue
+        if len(set(cells) - {""}) < 2:
+            continue
+        for row, cell, found in zip(table.rows, cells, stamps, strict=True):
+            if not (day := parse_times(cell)) or not day[0].dates:
+                raise table.error(row, f"{cell!r} is not a date such as 2026-01-15.")
+            found[0] = replace(found[0], dates=day[0].dates)
+
+
 def _from_dates(
     table: Table, stamps: list[list[Stamp]], problem: Problem, notes: list[str]
 ) -> list[tuple[int, ...]]:
@@ -119,7 +141,7 @@ def _from_dates(
         if (first := found[0].date(possible[0])) is None:
             raise table.error(row, "it has no date, as the other rows do.")
         days = [stamp.date(possible[0]) or first for stamp in found]
-        times = [d.toordinal() * DAY + (s.seconds or 0) for d, s in zip(days, found, strict=True)]
+        times = [d.toordinal() * DAY + s.seconds for d, s in zip(days, found, strict=True)]
         if not found[-1].dates and times[-1] < times[0]:
             times[-1] += DAY
         moments.append(times)

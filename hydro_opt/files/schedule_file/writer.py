@@ -49,7 +49,10 @@ def write_schedule(schedule: Schedule, network: Network) -> str:
     writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
     writer.writeheader()
     for row in schedule_rows(schedule, network):
-        cells = {"link": guarded(str(row["link"])), "setting": cell_text(row["setting"])}
+        cells = {
+            "link": guarded(str(row["link"])),
+            "setting": str(row["setting"]).removesuffix(".0"),
+        }
         writer.writerow(row | cells)
     return text.getvalue()
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.table.stamps import parse_times
 
 _MOST_CELLS = 3_000_000
 _LONGEST_CELL = 300
@@ -80,11 +81,8 @@ def _remark(row: Row) -> bool:
 def _footer(row: Row, headings: Sequence[str] | None) -> bool:
     first = row.filled[0]
     prose = len(row.filled) == 1 and not first[0].isdecimal() and len(headings or "  ") > 1
-    return prose or (_FOOTER.match(first) is not None and not any(map(_timed, row.cells[1:])))
-
-
-def _timed(cell: str) -> bool:
-    return re.fullmatch(r"\d+:\d\d(:\d\d)?", cell) is not None
+    times = sum(len(parse_times(cell)) for cell in row.cells)
+    return prose or (_FOOTER.match(first) is not None and times < 2)
 
 
 def make_table(
@@ -120,4 +118,5 @@ def cell_text(value: object) -> str:
         return f"{seconds // 3600}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
-    return str(value)
+    # A fourth decimal keeps the point of 1.234 from being taken to group thousands.
+    return str(value) + "0" * bool(isinstance(value, float) and re.search(r"\.\d{3}$", str(value)))

@@ -10,6 +10,7 @@ END = frozenset(
     {"end", "ends", "ending", "to", "until", "till", "stop", "finish", "off", "he", "bis", "ende"}
     | {"à", "fin", "hasta", "tot", "til"}
 )
+LENGTH = frozenset({"duration", "length"})
 TIME = frozenset(
     {"time", "times", "hour", "hours", "hr", "hrs", "h", "t", "clock", "period", "interval", "mtu"}
     | {"date", "datetime", "timestamp", "elapsed", "seconds", "minutes", "zeit", "uhrzeit"}

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 
 from hydro_opt.files.table.grid import Table
 from hydro_opt.study.price_units import CURRENCY, HUNDREDTHS
@@ -15,6 +16,7 @@ _PLAIN = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d{1,3})?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
+@lru_cache(maxsize=4096)
 def bare_number(cell: str) -> str | None:
     """Return a cell's digits, marks and sign without its unit; None if it is no number."""
     text = cell.lower()

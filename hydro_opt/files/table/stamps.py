@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.study.clock import DASH, parse_clock
+from hydro_opt.study.clock import DASH, parse_clock, with_both_halves
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"({'|'.join(_MONTHS)})[a-z]*\.?"
@@ -26,13 +26,13 @@ _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
 @dataclass(frozen=True)
 class Stamp:
-    """A date, a time, or both. `offset` is the seconds ahead of UTC, if the cell says.
+    """A time, with its date if it has one. `offset` is the seconds ahead of UTC, if the cell says.
 
     `dates` is the day read day first and month first, with None for a reading that is no date.
     It is empty if the cell has no date.
     """
 
-    seconds: int | None
+    seconds: int
     dates: tuple[datetime.date | None, ...] = ()
     offset: int | None = None
 
@@ -44,7 +44,7 @@ class Stamp:
 @lru_cache(maxsize=4096)
 def parse_times(cell: str) -> tuple[Stamp, ...]:
     """Return a cell's one stamp, or the two of an interval, or none. A bare number is none."""
-    text = cell.lower().lstrip("'")
+    text = with_both_halves(cell).lower().lstrip("'")
     if len(text) > 90 or re.fullmatch(r"[-+]?[\d]*[.,]?\d*", text):
         return ()
     if stamp := _stamp(text, offsets=False):
@@ -56,7 +56,7 @@ def parse_times(cell: str) -> tuple[Stamp, ...]:
         return (stamp,)
     for dash in dashes:
         first, last = _stamp(text[: dash.start()].strip()), _stamp(text[dash.end() :].strip())
-        if first and last and first.seconds is not None and last.seconds is not None:
+        if first and last:
             return first, last
     return ()
 
@@ -65,8 +65,7 @@ def _stamp(text: str, offsets: bool = True) -> Stamp | None:
     dates, text = _dates(_WEEKDAY.sub("", text))
     if dates and not any(dates):
         return None
-    if dates and not text:
-        return Stamp(None, dates)
+    text = text or ("0:00" if dates else "")
     offset = None
     if zone := _ZONE.search(text):
         text, offset = text[: zone.start()], 0 if zone[1] else None

@@ -86,11 +86,13 @@ def _body(table: Table) -> Table:
     if not above:
         return table.below(first, None)
     headings = above[-1].cells
-    if len(above) == 2 and _names_times(above[0]) and not _names_times(above[1]):
+    units = len(above) == 2 and _names_times(above[0]) and not _names_times(above[1])
+    numbers = [cell for cell in headings if bare_number(cell) and (units or not cell.isdecimal())]
+    if numbers or re.match(r"\d+:\d", headings[0]):
+        raise table.error(above[-1], "it is neither a heading nor a time with a price.")
+    if units:
         width = max(len(row.cells) for row in above)
         headings = tuple(f"{above[0].cell(c)} {above[1].cell(c)}".strip() for c in range(width))
-    elif re.match(r"\d+:\d", headings[0]):
-        raise table.error(above[-1], "it is neither a heading nor a time with a price.")
     return table.below(first, headings)
 
 
@@ -190,8 +192,15 @@ def _price_column(table: Table, prices: list[int], wanted: str | None) -> int:
         labels = [_label(table, column) for column in prices]
         matching = _matches(labels, wanted) or [_pick(table, labels, wanted, "price columns")]
         prices = [prices[index] for index in matching]
-    said = {column: words(table.headings[column]) for column in prices}
+    said = [words(heading) for heading in table.headings]
     prices = [c for c in prices if not said[c] & _OTHER] or prices
+    if wanted is None and said[prices[0]] & _OTHER:
+        for column, heading in enumerate(table.headings):
+            if _PRICE.search(heading) and not said[column] & _OTHER:
+                raise InputError(
+                    f"{table.source} has no prices under {heading!r}. To take "
+                    f"{table.headings[prices[0]]!r} instead, name it with tariff.column."
+                )
     prices = [c for c in prices if not said[c] or said[c] - _COUNTERS] or prices
     prices = [c for c in prices if table.headings[c].strip("#")] or prices
     prices = [c for c in prices if _priced(table.headings[c])] or prices

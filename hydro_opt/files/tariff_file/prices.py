@@ -26,7 +26,7 @@ def read_prices(
     for row, cell, number in zip(table.rows, cells, numbers, strict=True):
         if number is None and not MISSING.fullmatch(cell):
             raise table.error(row, f"{cell!r} is not a price.")
-    unit = _written_unit(layout)
+    unit = _written_unit(layout, strict=stated is None)
     typical = statistics.median([abs(number) for number in numbers if number is not None] or [0])
     if stated is not None:
         given = find_price_unit(stated)
@@ -48,18 +48,27 @@ def read_prices(
     return [None if number is None else number / unit.divisor for number in numbers], unit
 
 
-def _written_unit(layout: Layout) -> PriceUnit:
-    """Return the unit that the file states, in the place nearest to the prices."""
+def _written_unit(layout: Layout, strict: bool) -> PriceUnit:
+    """Return the unit that the file states, nearest the prices. If `strict`, only one."""
     table = layout.table
     columns = [layout.price]
     columns += [c for c, name in enumerate(table.headings) if words(name) & {"unit", "currency"}]
     places = [_unit_in_cells(layout, column) for column in columns]
-    places += [find_price_unit(table.headings[layout.price]), find_price_unit(table.titles)]
+    places.append(find_price_unit(table.headings[layout.price]))
+    moneys = {place.hundredths: place.money for place in places if place.money}
+    energies = {place.energy for place in places if place.energy}
+    if strict and (len(moneys) > 1 or len(energies) > 1):
+        both = " and ".join(moneys.values() if len(moneys) > 1 else sorted(energies))
+        raise InputError(f"{table.source} states its prices in both {both}. Give {_SETTLE}.")
+    if (titled := find_price_unit(table.titles)).energy:
+        places.append(titled)
     unit = next((place for place in places if place.money), PriceUnit())
     energy = next((place.energy for place in places if place.energy), "")
     # The exchanges' own layouts are per MWh, whether or not they say so.
     exchange = any(words(name) & {"delivery", "mtu"} for name in table.headings)
-    return replace(unit, energy=energy or ("MWh" if exchange and not unit.hundredths else ""))
+    if not energy and exchange and unit.money and not unit.hundredths:
+        energy = "MWh"
+    return replace(unit, energy=energy)
 
 
 def _unit_in_cells(layout: Layout, column: int) -> PriceUnit:

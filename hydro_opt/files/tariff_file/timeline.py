@@ -16,8 +16,11 @@ from hydro_opt.study.tariff import Period, Steps, merged, repeated
 
 
 def undated_prices(table: Table, intervals: list[Interval], period: Period) -> Prices:
-    """Repeat intervals of clock time every day, or every few days if they count past 24:00."""
-    cycle = (intervals[-1].start // DAY + 1) * DAY
+    """Repeat intervals of clock time every day, or every few days if hours count past 24."""
+    last = intervals[-1]
+    cycle = (last.start // DAY + 1) * DAY
+    if cycle > DAY and any(interval.end - interval.start > HOUR for interval in intervals):
+        raise table.error(last.row, f"{show_clock(last.start)} is not a time of day.")
     spilled = [replace(i, start=0, end=i.end - cycle) for i in intervals if i.end > cycle]
     within = [replace(interval, end=min(interval.end, cycle)) for interval in intervals]
     ordered = sorted(spilled + within, key=lambda interval: interval.start)
