@@ -1,0 +1,1 @@
+"""Side-by-side benchmarks: hydro-opt against published results and a genetic algorithm."""
