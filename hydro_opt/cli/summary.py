@@ -1,5 +1,6 @@
 """The few lines that close a run."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,7 +8,7 @@ from hydro_opt.cli.terminal import Terminal
 from hydro_opt.report import wording
 from hydro_opt.scheduling.outcome import Outcome
 
-_MOST_LINES = 6
+_MOST_LINES = 7
 
 
 def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
@@ -25,7 +26,8 @@ def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
     terminal.say()
     terminal.labelled("Cost", _cost_lines(outcome))
     terminal.labelled("Saving", _saving_lines(outcome))
-    terminal.labelled("Tariff", outcome.tariff_echo.splitlines())
+    tariff = [re.sub(r"^Tariff,? ", "", line) for line in outcome.tariff_echo.splitlines()]
+    terminal.labelled("Tariff", some(tariff))
     terminal.labelled("Eased", some([easing.message for easing in outcome.eased]), "bold yellow")
     terminal.labelled("Warnings", some(outcome.warnings), "bold yellow")
     terminal.labelled("Violations", some(wording.missed_limits(outcome)), "bold red")

@@ -34,6 +34,7 @@ def render(outcome: Outcome) -> str:
         tables=tables,
         colours=COLOURS,
         pump_plot=pumps,
+        any_idle=pump_plot.any_idle(outcome.verdict.trace),
         most_rows=pump_plot.MOST_ROWS,
         tank_plots=tanks,
         wide_tanks=level_plots.is_wide(outcome),

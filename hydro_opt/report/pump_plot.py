@@ -11,16 +11,17 @@ from matplotlib.figure import Figure
 
 from hydro_opt.epanet.trace import Flags, Trace
 from hydro_opt.report.drawing import COLOURS, clock_axis, inline_svg
-from hydro_opt.report.wording import printable, today
+from hydro_opt.report.wording import printable, shown_setting, today
 from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.study.billing import Prices
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Span
 
 MOST_ROWS = 120
+_FEW_ROWS = 12
 _WIDTH = 10.6
 _PANEL = 1.0
-_GAP = 0.22
+_GAP = 0.3
 _MARGIN = 0.3
 _IDLE_KW = 1e-3
 _FINEST_SHARE = 1 / 2000  # of the horizon; a shorter stop is too thin to see
@@ -40,15 +41,17 @@ def spans_where(flags: Flags, trace: Trace, shortest_gap: float = 0.0) -> list[S
     return spans
 
 
-def pump_plot(outcome: Outcome) -> Markup:
+def pump_plot(outcome: Outcome) -> Markup | None:
     """Draw the prices, the summed power, and a row of runs for each pump and scheduled link."""
     links = outcome.verdict.trace.links[:MOST_ROWS]
+    if not links:
+        return None
     names = [printable(link) for link in links]
     priced = outcome.problem.billing.source != "none"
-    rows = max(len(links), 1) * (0.38 if len(links) <= 12 else 0.22)
+    rows = len(links) * (0.38 if len(links) <= _FEW_ROWS else 0.22)
     heights = [_PANEL] * (2 if priced else 1) + [rows]
     height = sum(heights) + _GAP * (len(heights) - 1) + 2 * _MARGIN
-    left = max(0.85, 0.2 + 0.085 * max(map(len, names), default=0))
+    left = max(0.85, 0.2 + 0.085 * max(map(len, names)))
 
     figure = Figure(figsize=(_WIDTH, height))
     panels, top = [], height - _MARGIN
@@ -63,10 +66,16 @@ def pump_plot(outcome: Outcome) -> Markup:
     _draw_power(panels[-2], outcome)
     _draw_runs(panels[-1], outcome, links)
     panels[-1].set_yticks(range(len(links)), names)
-    panels[-1].set_ylim(max(len(links), 1) - 0.5, -0.5)
-    panels[-1].grid(False, axis="y")
-    panels[-1].tick_params(labeltop=len(links) > 12)
+    panels[-1].set_ylim(len(links) - 0.5, -0.5)
+    panels[-1].grid(len(links) > _FEW_ROWS, axis="y")
+    panels[-1].tick_params(labeltop=len(links) > _FEW_ROWS)
     return inline_svg(figure, "Pump runs, prices and power over time")
+
+
+def any_idle(trace: Trace) -> bool:
+    """Whether a pump is ever switched on without drawing power."""
+    columns = range(len(trace.links))
+    return any((trace.commanded[:, n] & ~_working(trace, n))[:-1].any() for n in columns)
 
 
 def _draw_prices(axes: Axes, problem: Problem) -> None:
@@ -93,7 +102,7 @@ def _draw_power(axes: Axes, outcome: Outcome) -> None:
 
 
 def _from_zero(axes: Axes, label: str) -> None:
-    low, high = axes.dataLim.intervaly if axes.lines else (0.0, 0.0)
+    low, high = axes.dataLim.intervaly
     axes.set_ylim(1.12 * min(low, 0.0), 1.12 * high if high > 0 else 1.0)
     axes.locator_params(axis="y", nbins=4)
     axes.set_ylabel(label)
@@ -130,7 +139,7 @@ def _draw_runs(axes: Axes, outcome: Outcome, links: tuple[str, ...]) -> None:
     for colour, boxes in bars.items():
         collection = PolyCollection(boxes, facecolors=COLOURS[colour], linewidths=0)
         axes.add_collection(collection, autolim=False)
-    if len(links) <= 12:
+    if len(links) <= _FEW_ROWS:
         _write_settings(axes, outcome, links, (top + bottom) / 2)
 
 
@@ -138,10 +147,10 @@ def _write_settings(axes: Axes, outcome: Outcome, links: tuple[str, ...], offset
     """Write each speed or valve setting on its run, where there is room."""
     for run in outcome.schedule.runs:
         wide = run.end - run.start >= outcome.problem.duration / 26
-        if run.setting is not None and wide and run.link in links:
-            value = run.setting / outcome.problem.network.setting_unit(run.link).size
+        setting = shown_setting(run, outcome.problem.network)
+        if setting is not None and wide and run.link in links:
             place = ((run.start + run.end) / 2, links.index(run.link) + offset)
-            axes.text(*place, f"{value:.3g}", color="white", size=7, ha="center", va="center")
+            axes.text(*place, f"{setting:.3g}", color="white", size=7, ha="center", va="center")
 
 
 def _working(trace: Trace, column: int) -> Flags:

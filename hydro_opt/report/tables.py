@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from hydro_opt.replay.verdict import Bill, amount_unit
 from hydro_opt.report.pump_plot import spans_where
-from hydro_opt.report.wording import money, today
+from hydro_opt.report.wording import money, shown_setting, today
 from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.study.schedule import repeating
 
@@ -65,7 +65,8 @@ def run_table(outcome: Outcome) -> Table:
     for link in schedule.links:
         unit = network.setting_unit(link)
         for run in schedule.runs_of(link):
-            setting = "on" if run.setting is None else unit.show(run.setting, 3).strip()
+            value = shown_setting(run, network)
+            setting = "on" if value is None else f"{value:.4g} {unit.name}".strip()
             times = [network.times.clock(edge) for edge in (run.start, run.end)]
             rows.append([link, *times, setting])
     return Table(["Link", "From", "To", "Setting"], rows, text_columns=3)

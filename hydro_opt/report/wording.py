@@ -2,9 +2,10 @@
 
 import unicodedata
 
-from hydro_opt.network.graph import Network
+from hydro_opt.network.graph import Network, Pump
 from hydro_opt.replay.verdict import Verdict
 from hydro_opt.scheduling.outcome import Outcome, Saving, SideReplay
+from hydro_opt.study.schedule import Run
 
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
@@ -87,6 +88,13 @@ def stored_water(saving: Saving, network: Network) -> str:
     return f"{round(saving.stored_water / unit.size):+d} {unit.name}"
 
 
+def shown_setting(run: Run, network: Network) -> float | None:
+    """Return a run's setting in the model's units, or None if the link is simply on."""
+    if run.setting is None or (run.setting == 1 and isinstance(network.link(run.link), Pump)):
+        return None
+    return run.setting / network.setting_unit(run.link).size
+
+
 def horizon(outcome: Outcome) -> str:
     """Write the horizon's length in hours."""
     return f"{outcome.problem.duration / 3600:.4g} h"
@@ -95,7 +103,7 @@ def horizon(outcome: Outcome) -> str:
 def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
     """Say what another replay of the same file found, with its first violation."""
     if side.verdict is None:
-        return f"not run. {side.note}".strip()
+        return side.note or "not run."
     fault, violations = side.verdict.fault, side.verdict.violations
     if fault:
         return f"fails. {fault.message}"
