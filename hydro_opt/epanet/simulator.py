@@ -15,7 +15,8 @@ from hydro_opt.network.graph import Network, Pump, Tank, Valve
 
 _NEVER = 2**30
 _SNAPSHOT_ACCURACY = 1e-4
-_SNAPSHOT_TRIALS = 40
+_SNAPSHOT_TRIALS = 100.0
+_MOST_RETRIES = 20
 _BATCH_ROWS = 4096
 
 
@@ -95,7 +96,6 @@ class Simulator:
             np.array([network.link_index[pump.id] + 1 for pump in network.pumps], dtype=np.int64),
             np.array(limits, dtype=np.float64).reshape(-1, 4),
         )
-        self._still_constants = _constants(self._still, network)
         self._rows = np.empty((_BATCH_ROWS, self.columns.width))
         self._origin = np.zeros((1, self.columns.width))
         self._horizon = np.array([float(self.duration)])
@@ -129,12 +129,17 @@ class Simulator:
         """Run on from each start row with no timers. Return all rows, and where each run's end."""
         self._set_timers(self._resumed, np.empty((0, 3)))
         ends = np.full(len(starts), float(until))
-        return self._batch(self._resumed, self._constants, starts, ends, most_rows)
+        return self._batch(self._resumed, starts, ends, most_rows)
 
     def snapshots(self, starts: Floats) -> Floats:
         """Solve the network once for the time, levels and link states of each row."""
         times = starts[:, stepping.TIME].copy()
-        return self._batch(self._still, self._still_constants, starts, times, 1)[0]
+        rows = self._batch(self._still, starts, times, 1)[0]
+        # After a failure the flows are reset, and many a solve converges from there.
+        for row in np.flatnonzero(rows[:, stepping.FAULT] > stepping.STRAINED)[:_MOST_RETRIES]:
+            self._still.call("initH", codes.RESET_FLOWS)
+            rows[row] = self._batch(self._still, starts[row : row + 1], times[row : row + 1], 1)[0]
+        return rows
 
     def close(self) -> None:
         """Free the projects."""
@@ -142,7 +147,7 @@ class Simulator:
             project.close()
 
     def _batch(
-        self, project: Project, constants: Floats, starts: Floats, until: Floats, most_rows: int
+        self, project: Project, starts: Floats, until: Floats, most_rows: int
     ) -> tuple[Floats, Integers]:
         starts = np.ascontiguousarray(starts)
         most_rows = min(most_rows, len(self._rows))
@@ -151,7 +156,7 @@ class Simulator:
         while done < len(starts):
             count = stepping.step_through(
                 project.handle.value or 0,
-                constants,
+                self._constants,
                 *self._tables,
                 False,
                 starts[done:],
@@ -180,17 +185,19 @@ class Simulator:
         self._timers_set[project] = count
 
     def _prepare_for_states(self) -> None:
+        for project in (self._whole, self._resumed, self._still):
+            # A step that does not converge is marked, and the rest of the run still tells much.
+            extra_trials = project.real("getoption", codes.UNBALANCED)
+            project.call("setoption", codes.UNBALANCED, max(0.0, extra_trials))
         for project in (self._resumed, self._still):
             # The time of the next report cannot be set back, so the stepping loop cuts those steps.
             project.set_time(codes.REPORTSTEP, _NEVER)
-            extra_trials = project.real("getoption", codes.UNBALANCED)
-            project.call("setoption", codes.UNBALANCED, max(0.0, extra_trials))
             project.call("initH", codes.RESET_FLOWS)
         for index in range(self._first_timer - 1, 0, -1):
             self._still.call("deletecontrol", index)
-        accuracy, trials = self._constants[[stepping.ACCURACY, stepping.TRIALS]].tolist()
+        accuracy = float(self._constants[stepping.ACCURACY])
         self._still.call("setoption", codes.ACCURACY, min(accuracy, _SNAPSHOT_ACCURACY))
-        self._still.call("setoption", codes.TRIALS, float(min(trials, _SNAPSHOT_TRIALS)))
+        self._still.call("setoption", codes.TRIALS, _SNAPSHOT_TRIALS)
 
 
 def _constants(project: Project, network: Network) -> Floats:

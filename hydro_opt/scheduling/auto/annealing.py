@@ -14,20 +14,20 @@ _FIRST_REACH, _LAST_REACH = 2 * HOUR, HOUR / 6
 _TIME_WITHIN = 0.3
 
 
-def anneal(bench: Bench, trial: Trial, trials: int, heat: float, random: Random) -> Trial:
+def anneal(
+    bench: Bench, trial: Trial, mover: Mover, trials: int, heat: float, random: Random
+) -> Trial:
     """Wander for so many trials from a temperature of `heat` times the cost. Return the best met."""
-    mover = Mover(bench, trial, random)
     scale = max(abs(trial.cost), 1e-3 * bench.water_value * bench.typical_flow * bench.duration)
-    penalty, best = bench.penalty / 2, trial
+    penalty, best = bench.least_penalty / 2, trial
     seen = {trial.plan: (trial.cost, trial.shortfall)}
     for count in range(trials):
         done = count / trials
-        temperature = scale * heat * (_COLDEST / heat) ** done
+        temperature = scale * heat * min(1.0, _COLDEST / heat) ** done
         plan = mover.nearby(trial.plan, _FIRST_REACH * (_LAST_REACH / _FIRST_REACH) ** done)
         bar = trial.cost + penalty * trial.shortfall - temperature * math.log(1 - random.random())
-        if plan in seen and seen[plan][0] + penalty * seen[plan][1] > bar:
-            bench.spend(1)
-        else:
+        bench.spend_seconds(1.5e-4)
+        if not (plan in seen and seen[plan][0] + penalty * seen[plan][1] > bar):
             other = bench.run(plan, after=trial, bar=bar)
             seen[plan] = other.cost, other.shortfall
             if other.cost + penalty * other.shortfall <= bar:
@@ -35,5 +35,5 @@ def anneal(bench: Bench, trial: Trial, trials: int, heat: float, random: Random)
             if other.rank < best.rank and other.cost + penalty * other.shortfall <= bar:
                 best = other
         penalty *= 1.0 + 0.02 * (_TIME_WITHIN - (trial.shortfall == 0))
-        penalty = min(max(penalty, bench.penalty / 50), bench.penalty * 20)
+        penalty = min(max(penalty, bench.least_penalty / 50), bench.penalty * 20)
     return best if best.whole else bench.run(best.plan)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_opt.epanet.simulator import Gauge, Simulator
-from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, STRAINED, TIME, Floats, Integers
+from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STRAINED, TIME, Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.layout import layout_of
@@ -25,6 +25,7 @@ _MOST_ZONES = 24
 _TOLERANCE_USED = 0.5
 # A run may take this many steps a day, and this many more for each tank, beyond its regular ones.
 _SPARE_STEPS, _SPARE_STEPS_PER_TANK = 200, 60
+_SECONDS_A_SOLVE, _SECONDS_A_NODE = 8e-6, 3e-7
 _REMEMBERED_TRACKS = 20_000
 
 
@@ -106,17 +107,19 @@ class Bench:
         self._spare_steps = spare * -(-self.duration // DAY)
         self.best: Trial | None = None
         self.refused: set[Plan] = set()
-        self.trials = self._other_work = 0
+        self.staggers = False  # whether a station's pumps must start at different times
+        self.trials, self._other_work = 0, 0.0
+        self.seconds_a_solve = _SECONDS_A_SOLVE + _SECONDS_A_NODE * len(network.nodes)
         self._measure()
 
     @property
-    def work(self) -> int:
-        """The hydraulic solves spent so far."""
+    def work(self) -> float:
+        """The hydraulic solves spent so far, with other work counted as solves."""
         return self._other_work + self.simulator.solves + (self._fine.solves if self._fine else 0)
 
-    def spend(self, solves: int) -> None:
-        """Count work that needed no solve, so that a search with nothing left to try still ends."""
-        self._other_work += solves
+    def spend_seconds(self, seconds: float) -> None:
+        """Count work outside EPANET, from a fixed estimate of its time, as so many solves."""
+        self._other_work += seconds / self.seconds_a_solve
         self.pause()
 
     def run(self, plan: Plan, after: Trial | None = None, bar: float = np.inf) -> Trial:
@@ -163,7 +166,15 @@ class Bench:
         for first in range(0, len(starts), size):
             parts.append(self.simulator.snapshots(starts[first : first + size]))
             self.pause()
-        return np.nan_to_num(np.concatenate(parts), copy=False)
+        rows = np.nan_to_num(np.concatenate(parts), copy=False)
+        # A pump that draws on a cut-off junction reads a power that would swamp any model.
+        rows[:, self.columns.power] = np.minimum(rows[:, self.columns.power], self._most_power)
+        return rows
+
+    @property
+    def record(self) -> float:
+        """The cost of the best plan that keeps the limits, or infinity while there is none."""
+        return self.best.cost if self.best and self.best.shortfall == 0 else np.inf
 
     def merit(self, trial: Trial) -> float:
         """Return the cost with the shortfall priced in."""
@@ -193,10 +204,9 @@ class Bench:
     def shortfall_rates(self, rows: Floats) -> Floats:
         """Return what each row adds to the shortfall a second, the tanks' limits aside."""
         margins, loads = rows[..., self.columns.margins], self.loads(rows)
-        misses = np.concatenate(
-            (-margins / scoring.TOTAL_LOSS, (loads - self.caps) / np.maximum(loads, 1e-9)), axis=-1
-        )
-        loss = np.where(misses > 0, np.minimum(1.0, scoring.LEAST_LOSS + misses), 0.0).sum(-1)
+        lacking = 1 - scoring.HALF_LOSS / (scoring.HALF_LOSS - np.minimum(margins, 0.0))
+        misses = np.concatenate((lacking, (loads - self.caps) / np.maximum(loads, 1e-9)), axis=-1)
+        loss = np.where(misses > 0, scoring.LEAST_LOSS + misses, 0.0).sum(-1)
         rates: Floats = self.typical_flow * (loss + (rows[..., FAULT] > STRAINED))
         return rates
 
@@ -258,7 +268,8 @@ class Bench:
         demand = sum(abs(d.base) for junction in network.junctions for d in junction.demands)
         filling = np.abs(self.origin[columns.inflows]).sum()
         self.typical_flow = max(1e-4, filling / 2, min(demand, 2 * filling or demand))
-        power = rows[: max(1, len(rows) // 4), columns.power].mean(0)
+        sound = rows[(rows[:, FAULT] <= STRAINED) | (rows[:, TIME] == 0)]
+        power = np.median(sound[: max(1, len(sound) // 8), columns.power], axis=0)
         rate = float(np.abs(self.prices).max(0, initial=0.0) @ np.minimum(power, 1e5)) / HOUR
         extras = sum(switch.start_cost for switch in self.switches) + sum(
             meter.demand_charge * load
@@ -266,9 +277,12 @@ class Bench:
         )
         # What the dearest m3 might cost. Missing a limit by one must cost more than that.
         self.water_value = max(1e-9, rate + extras / self.duration) / self.typical_flow
-        self.penalty = 2 * self.water_value
-        strained = (rows[rows[:, STEP] > 0, FAULT] == STRAINED).any()
-        self._scales = np.array([self.typical_flow, self.duration, STRAINED if strained else 0.0])
+        self.penalty = self.least_penalty = 2 * self.water_value
+        # Where the model needs its extra trials as a matter of course, they are no fault of a plan.
+        strained = (rows[:, FAULT] == STRAINED).mean() > 0.1
+        self.worst_fault = STRAINED if strained else 0.0
+        self._scales = np.array([self.typical_flow, self.duration, self.worst_fault])
+        self._most_power = 10 * float(power.max(initial=0.0)) or np.inf
 
     def volumes_at(self, levels: Floats) -> Floats:
         """Return each tank's volume, as the rows count it, at a level."""

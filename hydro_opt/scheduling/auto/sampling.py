@@ -44,6 +44,7 @@ class Responses:
         added = np.diagonal(volumes[:, 1:] - volumes[:, :1], axis1=1, axis2=2)
         responses = self.of(solved)
         sound = solved[..., FAULT] <= STRAINED
+        sound &= solved[..., bench.columns.margins].min(-1) > -_TELLING_MARGIN
         usable = sound[:, 1:] & sound[:, :1] & (added != 0)
         scale = np.divide(1.0, added, out=np.zeros_like(added), where=usable)
         slopes: Floats = (responses[:, 1:] - responses[:, :1]) * scale[..., None]

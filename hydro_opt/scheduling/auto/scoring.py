@@ -14,9 +14,9 @@ ENERGY_COST, SHORTFALL, FIRST_PEAK = range(3)
 
 # A miss counts for at least this many seconds, so that shortening its step cannot hide it.
 SHORTEST_MISS = 60.0
-# Pressure missing by this many metres is as bad as getting no water at all.
-TOTAL_LOSS = 20.0
-# The share of that loss that the slightest miss counts for.
+# Pressure missing by this many metres is half as bad as getting no water at all.
+HALF_LOSS = 2.0
+# The share of a total loss that the slightest miss counts for.
 LEAST_LOSS = 0.02
 
 
@@ -53,7 +53,7 @@ def score(
             loss = 1.0 if rows[row, FAULT] > scales[WORST_FAULT] else 0.0
             for zone in range(margins, rows.shape[1]):
                 if rows[row, zone] < 0:
-                    loss += min(1.0, LEAST_LOSS - rows[row, zone] / TOTAL_LOSS)
+                    loss += LEAST_LOSS + 1 - HALF_LOSS / (HALF_LOSS - rows[row, zone])
             for meter in range(len(caps)):
                 load = 0.0
                 for pump in range(prices.shape[1]):
@@ -61,7 +61,7 @@ def score(
                 if step > 0 and load > scores[n, FIRST_PEAK + meter]:
                     scores[n, FIRST_PEAK + meter] = load
                 if load > caps[meter]:
-                    loss += min(1.0, LEAST_LOSS + (load - caps[meter]) / load)
+                    loss += LEAST_LOSS + (load - caps[meter]) / load
             shortfall += loss * scales[TYPICAL_FLOW] * max(step, SHORTEST_MISS)
         if rows[last, FAULT] == CUT_SHORT:
             shortfall += 2 * scales[TYPICAL_FLOW] * (scales[DURATION] - rows[last, TIME])

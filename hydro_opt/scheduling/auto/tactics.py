@@ -1,33 +1,45 @@
-"""One process's search: an opening from the linear program, then tactics that take turns."""
+"""One process's search: an opening, then tactics that take turns, the fruitful ones more often."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from random import Random
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from hydro_opt.epanet.stepping import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.annealing import anneal
-from hydro_opt.scheduling.auto.beam import beam_search, suits_beam
+from hydro_opt.scheduling.auto.beam.stages import few_decisions, stages_of
 from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.moves import Mover
 from hydro_opt.scheduling.auto.plan import Plan
-from hydro_opt.scheduling.auto.start.relaxation import Relaxation, Shares
-from hydro_opt.scheduling.auto.start.runs import conformed, laid_out
+from hydro_opt.scheduling.auto.staggering import run_staggered
+from hydro_opt.scheduling.auto.start.runs import conformed
+from hydro_opt.scheduling.auto.start.starter import Starter
 from hydro_opt.scheduling.auto.timing.refine import Refiner
 
-_ROUNDS = 3
-_FIRST_WIDTH = 100
+if TYPE_CHECKING:
+    from hydro_opt.scheduling.auto.beam.forward import Beam
+
+# A kick is followed up even if it ends this share of the cost above where it began.
+_DRIFT = 0.004
+# Annealing takes turns of these many seconds' work, and is left out if that buys too few trials.
+_ANNEALING_SECONDS = (0.4, 0.4, 0.8, 1.6)
+_FEWEST_TRIALS = 30
+_HEATS = (2e-4, 1e-3, 3e-3)
+_HIGHEST_PENALTY = 10.0
+# A tactic that has lately gained the most gets this many times its usual share.
+_FAVOUR = 3.0
+SHARES = [0.7, 1.0, 0.2, 1.5]
 
 
 @dataclass
 class _Tactic:
-    play: Callable[[], None]
+    """A tactic plays when its `turn`, the work that it has had over its share, is the lowest."""
+
+    play: Callable[[], object]
     share: float
     turn: float = 0.0
-    credit: float = 0.0
+    gain: float = 0.0
 
 
 class Searcher:
@@ -38,27 +50,32 @@ class Searcher:
         self._bench, self._starts, self._role = bench, starts, role
         self._random = Random(f"{seed} {role}")
         self._refiner = Refiner(bench, self._random)
-        self._width = _FIRST_WIDTH
-        self._anneals = 0
+        self._walker: Trial | None = None
+        self._moves: tuple[Mover, float] | None = None
 
     def run(self) -> None:
+        """Open, and then play the tactics for ever."""
         bench = self._bench
         self._open()
-        tactics = [
-            _Tactic(self._restart, 1.0),
-            _Tactic(self._kick, 1.0),
-            _Tactic(self._anneal, 1.0),
-        ]
-        if suits_beam(bench) and self._role == 0:
-            tactics.append(_Tactic(self._beam, 12.0 if bench.grid >= HOUR / 2 else 0.5))
+        plays = (self._restart, self._kick, self._polish, self._anneal)
+        tactics = [_Tactic(play, share) for play, share in zip(plays, SHARES, strict=True)]
+        if few_decisions(bench):
+            tactics.append(_Tactic(self._beam, 20.0 if bench.grid >= HOUR / 2 else 0.2))
+        for tactic in tactics:
+            tactic.turn = bench.work / tactic.share / len(tactics) * (tactic.play == self._restart)
         while True:
             while self.inbox:
                 bench.run(self.inbox.pop())
             tactic = min(tactics, key=lambda tactic: tactic.turn)
-            work = bench.work
+            work, before = bench.work, self._best
             tactic.play()
-            bench.spend(1)
-            tactic.turn += (bench.work - work) / tactic.share
+            bench.spend_seconds(1e-3)
+            work = bench.work - work
+            gain = max(0.0, bench.merit(before) - bench.merit(self._best)) / work
+            tactic.gain = 0.7 * tactic.gain + 0.3 * gain
+            most = max(other.gain for other in tactics)
+            favour = 1 + (_FAVOUR - 1) * tactic.gain / most if most else 1.0
+            tactic.turn += work / tactic.share / favour
 
     @property
     def _best(self) -> Trial:
@@ -66,64 +83,82 @@ class Searcher:
         return self._bench.best
 
     def _open(self) -> None:
+        """Every other process begins from the linear program, the rest from the given starts."""
         bench = self._bench
-        trials = [bench.run(conformed(bench, plan)) for plan in self._starts]
-        if trials and self._role % 2:
-            self._refiner.refine(min(trials, key=bench.merit))
-        elif shares := self._relaxed[1]:
-            self._refiner.refine(bench.run(conformed(bench, laid_out(bench, shares))))
-        if bench.best is None:
-            bench.run(conformed(bench, tuple(((0, switch.on),) for switch in bench.switches)))
+        trials = [self._try(plan) for plan in self._starts]
+        plan = None if trials and self._role % 2 else self._starter.first()
+        if plan or not trials:
+            trials = [self._try(plan or tuple(((0, switch.on),) for switch in bench.switches))]
+        self._refine(min(trials, key=bench.merit), HOUR / 2, float("inf"))
+
+    def _try(self, plan: Plan) -> Trial:
+        return run_staggered(self._bench, conformed(self._bench, plan), self._random)
+
+    def _refine(self, trial: Trial, trust: float, bar: float) -> Trial:
+        """Refine a trial, and raise the price of a shortfall while descents end outside the limits."""
+        bench = self._bench
+        trial = self._refiner.refine(trial, trust, bar)
+        if trial.shortfall > 0 and bench.merit(trial) < bench.record:
+            bench.penalty = min(1.5 * bench.penalty, _HIGHEST_PENALTY * bench.least_penalty)
+        elif trial.shortfall == 0:
+            bench.penalty = max(bench.penalty / 1.2, bench.least_penalty)
+        return trial
 
     @cached_property
-    def _relaxed(self) -> tuple[Relaxation, Shares | None]:
+    def _starter(self) -> Starter:
+        return Starter(self._bench, self._random)
+
+    @cached_property
+    def _passes(self) -> "Beam | None":
+        # The beam search takes a while to load, and most networks have no use for it.
+        from hydro_opt.scheduling.auto.beam.forward import Beam
+
+        shares = self._starter.shares
+        return shares and Beam(self._bench, stages_of(self._bench, shares), self._random)
+
+    def _mover(self) -> Mover:
         bench = self._bench
-        relaxation = Relaxation(bench, bench.best.rows if bench.best else bench.origin[None])
-        found = None
-        for _ in range(_ROUNDS):
-            if found:
-                relaxation.move_to(found)
-                relaxation.follow(bench.sketch(laid_out(bench, found)))
-            relaxation.sample()
-            if not (shares := relaxation.solve()):
-                break
-            found = shares
-        return relaxation, found
+        if self._moves is None or bench.work > 2 * self._moves[1]:
+            self._moves = Mover(bench, self._best, self._random), bench.work
+        return self._moves[0]
 
     def _restart(self) -> None:
-        bench, random = self._bench, self._random
-        relaxation, shares = self._relaxed
-        if shares:
-            noise = np.array([random.lognormvariate(0.0, 0.03) for _ in shares.edges])
-            shares = relaxation.solve(self._caps(relaxation, shares), noise) or shares
-            plan = conformed(bench, laid_out(bench, shares), random)
-            self._refiner.refine(bench.run(plan), bar=bench.merit(self._best))
-
-    def _caps(self, relaxation: Relaxation, shares: Shares) -> Floats:
-        caps = np.full(len(shares.peaks), np.inf)
-        for n, (meter, loads) in enumerate(
-            zip(self._bench.problem.billing.meters, relaxation.load_levels())
-        ):
-            if meter.demand_charge:
-                caps[n] = (
-                    self._random.choice(
-                        loads[loads >= shares.peaks[n] * 0.999].tolist() or [np.inf]
-                    )
-                    * 1.05
-                )
-        return caps
+        if plan := self._starter.another():
+            self._follow(self._try(plan), self._bench.record)
 
     def _kick(self) -> None:
+        if self._walker is None or self._random.random() < 0.15:
+            self._walker = self._best
+        trial = self._try(self._mover().restructured(self._walker.plan))
+        self._follow(trial, self._bench.merit(self._walker))
+
+    def _follow(self, trial: Trial, rival: float) -> None:
+        """Refine a trial, and walk on from it if it comes near enough to a rival's merit."""
         bench = self._bench
-        plan = Mover(bench, self._best, self._random).restructured(self._best.plan)
-        self._refiner.refine(bench.run(plan), bar=bench.merit(self._best))
+        bar = rival + _DRIFT * self._random.random() * abs(rival)
+        trial = self._refine(trial, HOUR / 2, bar if bench.record < float("inf") else bench.record)
+        if bench.merit(trial) <= bar:
+            self._walker = trial
+
+    def _polish(self) -> None:
+        self._refine(self._best, HOUR * 2 ** self._random.uniform(-4, 0), self._bench.record)
 
     def _anneal(self) -> None:
-        anneal(self._bench, self._best, 1000, 1e-3, self._random)
+        bench, random = self._bench, self._random
+        start = self._walker if self._walker and random.random() < 0.5 else self._best
+        seconds = random.choice(_ANNEALING_SECONDS) * max(
+            1.0, bench.work * bench.seconds_a_solve / 15
+        )
+        trials = int(seconds / (0.6 * len(start.rows) * bench.seconds_a_solve))
+        if trials < _FEWEST_TRIALS:
+            bench.spend_seconds(0.0)
+            self._polish()
+            return
+        heat = random.choice(_HEATS) * min(1.0, trials / 50 / sum(map(len, start.plan)))
+        self._walker = anneal(bench, start, self._mover(), trials, heat, random)
 
     def _beam(self) -> None:
-        bench = self._bench
-        if shares := self._relaxed[1]:
-            for plan in beam_search(bench, shares, self._width):
-                bench.run(conformed(bench, plan))
-            self._width *= 2
+        plans = self._passes.next_pass() if self._passes else []
+        trials = [self._try(plan) for plan in plans]
+        if trials and self._bench.grid < HOUR:
+            self._follow(min(trials, key=self._bench.merit), self._bench.record)

@@ -152,6 +152,7 @@ class Relaxation:
                 np.inf,
             )
         solution = program.solve()
+        bench.spend_seconds(0.01 + 3e-8 * flows.size * count)
         if solution is None:
             return None
         self._volumes = solution.values[volumes]

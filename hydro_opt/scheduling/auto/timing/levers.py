@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from random import Random
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.plan import CLOSED, Switch, Track, pieces
 from hydro_opt.scheduling.auto.sampling import Responses
+from hydro_opt.study.schedule import Span
 
 # A lever reaches no further than a change of price of this share of the mean price.
 _PRICE_JUMP = 0.08
 # A setting is sampled this share of its range away.
 _SETTING_NUDGE = 0.02
+_SECONDS_FOR_INSERTIONS = 0.02
 
 
 class Kind(Enum):
@@ -61,27 +64,34 @@ class Levers:
 
 
 def levers_of(
-    bench: Bench, responses: Responses, trial: Trial, window: tuple[int, int], insert: bool
+    bench: Bench, responses: Responses, trial: Trial, window: Span, random: Random | None
 ) -> Levers:
-    """List a trial's levers within a window of time, and sample their effects."""
+    """List a trial's levers within a window of time, and sample their effects.
+
+    Insertions are listed only with `random`, which picks among them if they are too many.
+    """
     rows = trial.rows
     times = rows[:, TIME]
-    anchors = np.unique(times.searchsorted(np.arange(0, bench.duration + 1, HOUR)))
-    anchors = np.union1d(anchors, times.searchsorted(bench.price_starts)).clip(0, len(rows) - 1)
+    hours = np.union1d(np.arange(0, bench.duration + 1, HOUR), bench.price_starts)
+    anchors = np.unique(times.searchsorted(hours).clip(0, len(rows) - 1))
     marks = [int(time) for time in times[anchors] if time % bench.grid == 0]
     levers: list[Lever] = []
+    insertions: list[Lever] = []
     for decision, track in enumerate(trial.plan):
-        found = _shifts(bench, decision, track) + _settings(
-            bench.switches[decision], decision, track
-        )
-        if insert:
-            found += _insertions(bench, decision, track, marks)
-        levers += [
-            lever
-            for lever in found
-            if window[0] <= lever.time <= min(window[1], times[-1]) and lever.reach > 0
-        ]
-    return _sample(bench, responses, rows, levers)
+        levers += _shifts(bench, decision, track)
+        levers += _settings(bench.switches[decision], decision, track)
+        insertions += _insertions(bench, decision, track, marks) if random else []
+    first, last = window[0], min(window[1], times[-1])
+    levers, insertions = (
+        [lever for lever in found if first <= lever.time <= last and lever.reach > 0]
+        for found in (levers, insertions)
+    )
+    most = max(len(levers), int(_SECONDS_FOR_INSERTIONS / bench.seconds_a_solve))
+    if random and len(insertions) > most:
+        # New runs pay best where the price changes.
+        changes = {*bench.price_list[0], bench.duration}
+        insertions.sort(key=lambda lever: random.random() * (1 if lever.time in changes else 3))
+    return _sample(bench, responses, rows, levers + insertions[:most])
 
 
 def _reach(bench: Bench, decision: int, time: int, sign: int, state: float) -> int:

@@ -7,7 +7,9 @@ import numpy as np
 from hydro_opt.epanet.stepping import Floats
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto.bench import Bench, Trial
+from hydro_opt.scheduling.auto.plan import Plan
 from hydro_opt.scheduling.auto.sampling import Responses
+from hydro_opt.scheduling.auto.staggering import run_staggered
 from hydro_opt.scheduling.auto.timing.levers import Levers, levers_of
 from hydro_opt.scheduling.auto.timing.sensitivity import (
     Sensitivity,
@@ -15,17 +17,22 @@ from hydro_opt.scheduling.auto.timing.sensitivity import (
     sample_slopes,
     sensitivity,
 )
-from hydro_opt.scheduling.auto.timing.step import best_step
+from hydro_opt.scheduling.auto.timing.step import Stance, best_step
+
+Model = tuple[Levers, list[Sensitivity]]
 
 # Beyond this many link-days, a step takes only a window of the horizon.
 _MOST_LINK_DAYS = 100
+DEBUG = False
 _WIDEST_TRUST = 2 * HOUR
 # New runs and rests are looked for only while moves this long are trusted.
 _TRUST_TO_INSERT = 600
 # A step that promises less than this share of the cost ends the descent.
 _SLIGHT = 2e-5
-# How the price of a shortfall rises when a descent ends outside the limits.
-_PENALTY_RISES = (1.0, 6.0, 40.0)
+# How much more a landing minds the limits than a descent, and how many steps it may take.
+_LANDING_PENALTY, _LANDING_STEPS = 30.0, 7
+# A descent that has gained this share of its merit lands what it has, in case time runs out.
+_WORTH_LANDING = 0.06
 
 
 class Refiner:
@@ -43,39 +50,88 @@ class Refiner:
         The descent is given up once its merit has no prospect of coming under `bar`.
         """
         bench = self._bench
-        for rise in _PENALTY_RISES:
-            trial = self._descend(trial, trust, rise * bench.penalty, bar)
-            if trial.shortfall == 0 or trial.cost > bar or bench.merit(trial) > 1.02 * abs(bar):
-                break
-            trust = min(trust, HOUR / 6)
-        return trial
+        trial = self._descend(trial, trust, bar)
+        return self.land(trial, bar) if trial.shortfall > 0 and bench.merit(trial) < bar else trial
 
-    def _descend(self, best: Trial, trust: float, penalty: float, bar: float) -> Trial:
+    def land(self, trial: Trial, bar: float = np.inf) -> Trial:
+        """Bring a trial within the limits by the least moves, keeping ever further clear of them."""
         bench = self._bench
+        penalty, trust = _LANDING_PENALTY * bench.least_penalty, max(HOUR / 4, 2 * bench.grid)
+        best, cushion, model = trial, min(bench.grid / 8, 8.0), None
+        for _ in range(_LANDING_STEPS):
+            model = model or self._model(trial, trust, insert=False)
+            plan, _ = self._step(trial, model, Stance(trust, penalty, 1.0, cushion))
+            cushion *= 2.2
+            if plan == trial.plan:
+                continue
+            other = run_staggered(bench, plan, self._random)
+            if DEBUG:
+                print(
+                    "   land",
+                    trust,
+                    cushion,
+                    "%.2f/%.2f" % (other.cost, other.shortfall),
+                    flush=True,
+                )
+            best = min(best, other, key=lambda trial: trial.rank)
+            if other.shortfall == 0 or (other.cost > bar and other is best):
+                break
+            if other.shortfall < 2 * best.shortfall:
+                trial, model = other, None
+            if other is not best:
+                trust = max(trust / 2, bench.grid)
+        return best
 
-        def merit(trial: Trial) -> float:
-            return trial.cost + penalty * trial.shortfall
-
+    def _descend(self, best: Trial, trust: float, bar: float) -> Trial:
+        bench, merit = self._bench, self._bench.merit
         least = bench.grid / 2 if all(switch.range is None for switch in bench.switches) else 20
         trust = max(trust, bench.grid)
-        here, model, age = best, None, 0
+        here, model, fallback, age, landed = best, None, None, 0, merit(best)
         while trust >= least:
             if model is None:
                 model = self._model(here, trust, insert=age % 3 == 0 and trust >= _TRUST_TO_INSERT)
                 age += 1
-            plan, gain = best_step(bench, here, *model, trust, penalty)
-            if here is best and (gain < _SLIGHT * abs(best.cost) or merit(best) - 6 * gain > bar):
+            plan, gain = self._step(here, model, Stance(trust, bench.penalty))
+            hopeless = gain < _SLIGHT * abs(best.cost) or merit(best) - 6 * gain > bar
+            if here is best and (hopeless or plan == here.plan):
                 break
-            if plan == here.plan and here is best:
-                break
-            trial = bench.run(plan, bar=merit(here) + abs(merit(here)))
+            if DEBUG:
+                print(
+                    "   trust %d gain %.2f" % (trust, gain),
+                    "here" if here is best else "soc",
+                    len(model[0].levers),
+                    len(model[1][0].room),
+                    end=" ",
+                )
+            trial = run_staggered(bench, plan, self._random)
+            if DEBUG:
+                import time
+
+                print(
+                    "%.2f/%.2f merit %.2f rows %d t %.1f"
+                    % (
+                        trial.cost,
+                        trial.shortfall,
+                        merit(trial),
+                        len(trial.rows),
+                        time.process_time(),
+                    ),
+                    flush=True,
+                )
             if merit(trial) < merit(best):
                 if here is best:
                     kept = (merit(best) - merit(trial)) / gain
-                    trust = min(
-                        _WIDEST_TRUST, trust * (1.6 if kept > 0.6 else 1.0 if kept > 0.25 else 0.6)
-                    )
+                    growth = 1.6 if kept > 0.6 else 1.0 if kept > 0.25 else 0.6
+                    trust = min(_WIDEST_TRUST, trust * growth)
                 here, best, model = trial, trial, None
+                near = best.shortfall * bench.penalty < _WORTH_LANDING / 2 * abs(best.cost)
+                if (
+                    near
+                    and best.shortfall
+                    and merit(best) < min(landed, bar) - _WORTH_LANDING * abs(landed)
+                ):
+                    self.land(best, bar)
+                    landed = merit(best)
             elif here is best and trial.cost < best.cost:
                 # The step may be sound but for a small miss that a second one mends.
                 fallback, here, model = model, trial, None
@@ -85,7 +141,12 @@ class Refiner:
                 trust *= 0.5
         return best
 
-    def _model(self, trial: Trial, trust: float, insert: bool) -> tuple[Levers, list[Sensitivity]]:
+    def _step(self, trial: Trial, model: Model, stance: Stance) -> tuple[Plan, float]:
+        size = sum(part.effects.size for part in model[1])
+        self._bench.spend_seconds(0.004 + 5e-5 * len(trial.rows) + 2e-7 * size)
+        return best_step(self._bench, trial, *model, stance)
+
+    def _model(self, trial: Trial, trust: float, insert: bool) -> Model:
         bench = self._bench
         if self._slopes is None or bench.work >= self._slopes_due:
             before = bench.work
@@ -94,7 +155,9 @@ class Refiner:
         length = max(DAY, _MOST_LINK_DAYS * DAY // len(bench.switches))
         since = self._random.uniform(-length / 2, bench.duration - length / 2)
         since = max(0, min(int(since), bench.duration - length))
-        levers = levers_of(bench, self._responses, trial, (since, since + length), insert)
+        levers = levers_of(
+            bench, self._responses, trial, (since, since + length), self._random if insert else None
+        )
         runs: list[Floats] = [rows for rows in (trial.rows, trial.fine_rows) if rows is not None]
         return levers, [
             sensitivity(bench, self._responses, rows, self._slopes, levers, trust) for rows in runs

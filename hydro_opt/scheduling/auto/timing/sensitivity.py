@@ -33,7 +33,8 @@ class Slopes:
 class Sensitivity:
     """Each limit holds while `room + effects @ moves` is not negative.
 
-    `weights` turn a miss into shortfall. The columns are the levers, then one for each meter's
+    `weights` turn a miss into shortfall, and `binding` is 0 for a limit that only shapes the model,
+    such as a top at which a tank may stay. The columns are the levers, then one for each meter's
     peak, then the `spills`: water that a full tank turns away, or no longer turns away.
     """
 
@@ -41,6 +42,7 @@ class Sensitivity:
     room: Floats
     effects: Floats
     weights: Floats
+    binding: Floats
     spills: int
 
 
@@ -113,7 +115,9 @@ def sensitivity(
         effects[:, levers.owners[firsts]] = np.add.reduceat(carried[:, : len(places)], firsts, 1)
     effects[:, count + meters :] = carried[:, len(places) :]
     numbers = {id(watch): number for number, watch in enumerate(watches)}
+    binding = np.array([watch.meter is None for watch in watches], dtype=np.float64)
     for number, (_, _, watch) in enumerate(found.spills):
+        binding[numbers[id(watch)]] = 0.0
         effects[numbers[id(watch)], count + meters + number] = 1.0
     for number, watch in enumerate(watches):
         if watch.meter is not None:
@@ -123,6 +127,7 @@ def sensitivity(
         room=np.array([watch.room for watch in watches]),
         effects=effects[:-1],
         weights=np.array([watch.weight for watch in watches]),
+        binding=binding,
         spills=len(found.spills),
     )
 
@@ -208,7 +213,7 @@ def _watch_responses(
     for entry in range(responses.margins.start, responses.margins.stop):
         near = np.flatnonzero(np.abs(values[:, entry]) < _NEAR_PRESSURE)
         if len(near):
-            watch(entry, 1.0, values[:, entry] - 0.002, near, scoring.TOTAL_LOSS / 10, None)
+            watch(entry, 1.0, values[:, entry] - 0.002, near, scoring.HALF_LOSS, None)
     for meter, data in enumerate(bench.problem.billing.meters):
         entry = responses.loads.start + meter
         loads = np.where(steps > 0, values[:, entry], 0.0)

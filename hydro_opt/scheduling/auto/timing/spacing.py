@@ -1,6 +1,7 @@
 """The distances between switches that a step of refinement must keep."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,13 +37,12 @@ def spacings(
             shifts.setdefault((lever.decision, lever.change), []).append(number)
     found = []
 
-    def keep_apart(first: Change, second: Change, length: int, shortest: int) -> None:
+    def keep_apart(first: Change, second: Change, length: int, shortest: int, own: bool) -> None:
         early, late = shifts.get(first, []), shifts.get(second, [])
         if length - shortest < max(within, 2 * bench.grid) and first != second and early + late:
             signs = [-levers.levers[n].sign for n in early] + [levers.levers[n].sign for n in late]
-            found.append(
-                Spacing(early + late, signs, length, shortest, 0 < shortest and length <= within)
-            )
+            may_vanish = own and shortest > 0 and length <= within
+            found.append(Spacing(early + late, signs, length, shortest, may_vanish))
 
     for decision, (switch, track) in enumerate(zip(bench.switches, trial.plan, strict=True)):
         changes = [n for n in range(len(track)) if track[n][1] != track[n - 1][1]]
@@ -51,17 +51,26 @@ def spacings(
             for first, second in zip(chain, chain[1:] + chain[:1], strict=True):
                 length = (track[second][0] - track[first][0]) % switch.duration
                 shortest = switch.min_off if track[first][1] == CLOSED else switch.min_on
-                keep_apart(
-                    (decision, first), (decision, second), length, shortest * (chain is turns)
-                )
+                shortest *= chain is turns
+                keep_apart((decision, first), (decision, second), length, shortest, True)
+
+    for station in bench.layout.stations if bench.staggers else ():
+        starts = sorted(
+            (track[n][0], (decision, n))
+            for decision in station
+            for track in [trial.plan[decision]]
+            for n in range(1, len(track))
+            if track[n - 1][1] == CLOSED
+        )
+        for (since, one), (until, next_one) in pairwise(starts):
+            keep_apart(one, next_one, until - since, min(bench.grid, until - since), False)
 
     blocked = []
     for lever, other, length in _overloads(bench, trial, levers):
         mine = (levers.levers[lever].decision, levers.levers[lever].change)
         if other is not None and levers.levers[lever].kind is Kind.SHIFT:
-            keep_apart(
-                *((mine, other) if levers.levers[lever].sign > 0 else (other, mine)), length, 0
-            )
+            pair = (mine, other) if levers.levers[lever].sign > 0 else (other, mine)
+            keep_apart(*pair, length, 0, False)
         elif length < within:
             blocked.append(lever)
     return found, blocked

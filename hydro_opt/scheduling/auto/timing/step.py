@@ -1,6 +1,7 @@
 """One step of refinement: the best moves in the linear model, rounded to the switch grid."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,8 +14,6 @@ from hydro_opt.scheduling.auto.timing.levers import Kind, Levers
 from hydro_opt.scheduling.auto.timing.sensitivity import Sensitivity
 from hydro_opt.scheduling.auto.timing.spacing import Spacing, spacings
 
-# A move must gain this share of what the power that it shifts costs, or it only adds model error.
-_FRICTION = 0.002
 # A setting may cross its whole range when times may move this many seconds.
 _TRUST_FOR_WHOLE_RANGE = 4 * HOUR
 # Rounding minds the limits this many times more than the search does.
@@ -22,16 +21,29 @@ _ROUNDING_CARE = 8.0
 _MOST_ROUNDING_LEVERS = 48
 
 
+@dataclass(frozen=True)
+class Stance:
+    """How bold a step is. Switches move at most `trust` seconds, and a m3 short costs `penalty`.
+
+    A move must gain `friction` times what the power that it shifts costs, or it only adds model
+    error. Each limit is kept clear by what its strongest lever does in `cushion` seconds.
+    """
+
+    trust: float
+    penalty: float
+    friction: float = 0.002
+    cushion: float = 0.0
+
+
 def best_step(
     bench: Bench,
     trial: Trial,
     levers: Levers,
     models: Sequence[Sensitivity],
-    trust: float,
-    penalty: float,
+    stance: Stance,
 ) -> tuple[Plan, float]:
-    """Return the plan that the models favour within `trust` seconds, and the gain they expect."""
-    step = _Step(bench, trial, levers, models, trust, penalty)
+    """Return the plan that the models favour and the gain they expect."""
+    step = _Step(bench, trial, levers, models, stance)
     moves = step.solve()
     if moves is None:
         return trial.plan, 0.0
@@ -48,9 +60,9 @@ class _Step:
         trial: Trial,
         levers: Levers,
         models: Sequence[Sensitivity],
-        trust: float,
-        penalty: float,
+        stance: Stance,
     ) -> None:
+        trust, penalty = stance.trust, stance.penalty
         self.bench, self.plan, self.levers = bench, trial.plan, levers.levers
         count, meters = len(self.levers), bench.problem.billing.meters
         shared, spills = count + len(meters), sum(model.spills for model in models)
@@ -69,9 +81,11 @@ class _Step:
         power = np.abs(levers.pulses[:, tanks]) * np.maximum(levers.spans, 1.0)
         self.costs = np.full(len(self.timed), 1e-3 * bench.water_value)
         self.costs[:count] = models[0].costs[:count] + np.bincount(
-            levers.owners, penalty * levers.misses + _FRICTION * power, count
+            levers.owners, penalty * levers.misses + stance.friction * power, count
         )
         self.costs[count:shared] = [meter.demand_charge for meter in meters]
+        strongest = np.abs(self.effects[:, self.timed]).max(1, initial=0.0)
+        self.room -= stance.cushion * strongest * np.concatenate([m.binding for m in models])
         self.costs[self.timed] *= bench.grid
         self.effects[:, self.timed] *= bench.grid
         self.lower, self.upper = np.zeros(len(self.timed)), np.full(len(self.timed), np.inf)

@@ -1,0 +1,1 @@
+"""Dynamic programming over tank levels, period by period, for networks with few decisions."""

@@ -1,0 +1,97 @@
+"""The horizon as stages: what the links may do in each, and what EPANET makes of it."""
+
+from dataclasses import dataclass
+from itertools import pairwise, product
+from math import prod
+
+import numpy as np
+
+from hydro_opt.epanet.stepping import Floats, Integers
+from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.scheduling.auto.bench import Bench
+from hydro_opt.scheduling.auto.start.relaxation import Shares
+
+# A link's code holds whether it is open, whether it must be open at the end because it began open
+# without a start, and its starts today.
+OPEN, MUST_END_OPEN, START = 1, 2, 4
+
+_MOST_DECISIONS, _MOST_COMBINATIONS = 5, 16
+# How water is spread among the tanks is told apart this much less finely than its total.
+_SPREAD_DETAIL = 0.5
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A period in which no link switches. `water_values` price a m3 in each tank at its end."""
+
+    start: int
+    end: int
+    new_day: bool
+    water_values: Floats
+
+
+def few_decisions(bench: Bench) -> bool:
+    """Whether there are few enough combinations, of few enough links, to try them all."""
+    combinations = prod(len(twins) + 1 for twins in bench.layout.twins)
+    fixed = all(switch.range is None for switch in bench.switches)
+    return fixed and len(bench.switches) <= _MOST_DECISIONS and combinations <= _MOST_COMBINATIONS
+
+
+def stages_of(bench: Bench, shares: Shares) -> list[Stage]:
+    """Cut the horizon into stages so long that no run or rest can be too short."""
+    shortest = max(HOUR, *(max(switch.min_on, switch.min_off) for switch in bench.switches))
+    length = -(-shortest // bench.grid) * bench.grid
+    edges = [*range(0, max(1, bench.duration - length + 1), length), bench.duration]
+    values = shares.water_values[np.searchsorted(shares.edges, edges[1:]) - 1]
+    values[-1] = 0.0
+    return [
+        Stage(start, end, start > 0 and start // DAY > (start - length) // DAY, value)
+        for (start, end), value in zip(pairwise(edges), values, strict=True)
+    ]
+
+
+def successors(bench: Bench, stage: Stage, codes: Integers) -> tuple[Integers, Integers, Floats]:
+    """Follow each row of codes with every choice of open links that its starts still allow.
+
+    Returns for each choice the row that it follows, the new codes, and the cost of its starts.
+    """
+    switches = bench.switches
+    states = (0, OPEN, OPEN | MUST_END_OPEN) if stage.start == 0 else (0, OPEN)
+    options = (states if s.available(stage.start, stage.end) else (0,) for s in switches)
+    choices = np.array(list(product(*options)))
+    before = (codes % START if stage.new_day else codes)[:, None]
+    begins = (choices == OPEN) & (before & OPEN == 0)
+    after = (before & ~OPEN | choices) + START * begins
+    # A link that must end open, and is closed, needs a start in hand.
+    owed = after & (OPEN | MUST_END_OPEN) == MUST_END_OPEN
+    last_day = stage.start // DAY == (bench.duration - 1) // DAY
+    allowed = after // START + owed * last_day <= [switch.max_starts for switch in switches]
+    if stage.end == bench.duration:
+        allowed &= ~owed
+    parents, chosen = np.nonzero(allowed.all(-1))
+    fees = begins[parents, chosen] @ np.array([switch.start_cost for switch in switches])
+    return parents, after[parents, chosen], fees
+
+
+def twins_sorted(bench: Bench, codes: Integers) -> Integers:
+    """Return codes that are the same whichever twin has which."""
+    ordered = codes + (codes % START << 16)
+    for twins in bench.layout.twins:
+        if len(twins) > 1:
+            ordered[:, twins] = np.sort(ordered[:, twins], axis=1)
+    return ordered & 0xFFFF
+
+
+def numbered(table: Integers) -> Integers:
+    """Return one number for each row of a table. Wide tables may, very rarely, see two clash."""
+    numbers = np.zeros(len(table), dtype=np.int64)
+    for column in table.T:
+        numbers = numbers * 4093 + column
+    return numbers
+
+
+def positions(bench: Bench, rows: Floats) -> Floats:
+    """Return the share of all storage that is filled, then how far each tank is from that."""
+    stored = rows[:, bench.columns.volumes] - bench.empty
+    total = stored.sum(1, keepdims=True) / max(bench.capacities.sum(), 1.0)
+    return np.hstack((total, _SPREAD_DETAIL * (stored / bench.capacities - total)))

@@ -1,0 +1,61 @@
+"""Keeping pumps from starting at the same instant where that stops EPANET from converging.
+
+EPANET starts a pump from no flow, where its curve is flat, and overshoots. With two such pumps
+together the iterations can run out, though each alone converges.
+"""
+
+from random import Random
+
+from hydro_opt.epanet.stepping import FAULT, TIME
+from hydro_opt.scheduling.auto.bench import Bench, Trial
+from hydro_opt.scheduling.auto.plan import CLOSED, Plan
+
+_ATTEMPTS = 3
+
+
+def run_staggered(bench: Bench, plan: Plan, random: Random) -> Trial:
+    """Try a plan, moving apart by a step of the grid the starts at which it does not converge."""
+    trial = bench.run(_stations_staggered(bench, plan) if bench.staggers else plan)
+    for _ in range(_ATTEMPTS):
+        plan = trial.plan
+        for time in trial.rows[trial.rows[:, FAULT] > bench.worst_fault, TIME].tolist():
+            starting = [d for d in range(len(plan)) if _start_at(plan, d, int(time))]
+            if len(starting) > 1:
+                bench.staggers = True
+                plan = _stations_staggered(bench, plan)
+                for decision in random.sample(starting, len(starting) // 2):
+                    plan = _moved(bench, plan, decision, int(time), -bench.grid)
+        if plan == trial.plan:
+            break
+        trial = min(bench.run(plan), trial, key=bench.merit)
+    return trial
+
+
+def _start_at(plan: Plan, decision: int, time: int) -> int:
+    """Return the index of a link's start at this time, or 0 if it has none."""
+    track = plan[decision]
+    starts = (n for n in range(1, len(track)) if track[n - 1][1] == CLOSED and track[n][0] == time)
+    return next(starts, 0)
+
+
+def _moved(bench: Bench, plan: Plan, decision: int, time: int, by: int) -> Plan:
+    switch, index = bench.switches[decision], _start_at(plan, decision, time)
+    for step in (by, -by) if index else ():
+        track = switch.shift(plan[decision], index, step)
+        if switch.allows(track):
+            return (*plan[:decision], track, *plan[decision + 1 :])
+    return plan
+
+
+def _stations_staggered(bench: Bench, plan: Plan) -> Plan:
+    for station in bench.layout.stations:
+        taken: set[int] = set()
+        starts = [(time, d) for d in station for time in bench.switches[d].starts(plan[d]) if time]
+        for time, decision in sorted(starts):
+            free = time
+            while free in taken:
+                free += bench.grid
+            taken.add(free)
+            if free != time:
+                plan = _moved(bench, plan, decision, time, free - time)
+    return plan
