@@ -53,6 +53,6 @@ CASES = {
         Case("richmond_skeleton", "richmond_skeleton", "richmond", 45, target=11690),
         Case("c_town", "c_town", "c_town", 45, target=490),
         Case("net6", "net6", "net6", 240, target=5098),
-        Case("richmond_standard", "richmond_standard", "richmond", 120),
+        Case("richmond_standard", "richmond_standard", "richmond_standard", 120),
     )
 }

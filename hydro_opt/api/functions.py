@@ -78,7 +78,7 @@ def schedule(
         if out is not None:
             check_folder(out, inputs.paths)
         if budget.time_limit is not None and (out is not None or started is not None):
-            progress = _loading_the_report(progress)
+            progress = _loading_the_report(progress, budget.time_limit / 2)
         settings = Settings(method, find_method(method), seed, workers, progress)
         with closing(Replayer(problem, worker)) as replayer:
             outcome = optimise(Case(inputs.model, inputs.study, replayer, budget), settings)
@@ -115,12 +115,12 @@ def validate(
     return _saved(Result(outcome, inputs.paths, file), out)
 
 
-def _loading_the_report(progress: Progress | None) -> Progress:
-    """Have the search's first sign of life load the report, which would else delay the end."""
+def _loading_the_report(progress: Progress | None, after: float) -> Progress:
+    """Load the report `after` some seconds, where it delays neither the opening nor the end."""
     loader = threading.Thread(target=import_module, args=("hydro_opt.report.page",))
 
     def tell(seconds: float, cost: float | None) -> None:
-        if loader.ident is None:
+        if loader.ident is None and seconds >= after:
             loader.start()
         if progress is not None:
             progress(seconds, cost)

@@ -15,8 +15,8 @@ from hydro_opt.network.graph import Network, Pump, Tank, Valve
 
 _NEVER = 2**30
 _SNAPSHOT_ACCURACY = 1e-4
-_SNAPSHOT_TRIALS = 100.0
-_MOST_RETRIES = 20
+_SNAPSHOT_TRIALS = 50.0
+_MOST_RETRIES = 8
 _BATCH_ROWS = 4096
 
 
@@ -65,7 +65,7 @@ class Simulator:
         self.links = tuple(dict.fromkeys([*scheduled, *(action.link for action in actions)]))
         zones = 1 + max((gauge.zone for gauge in gauges), default=0)
         self.columns = Columns(len(network.tanks), len(self.links), len(network.pumps), zones)
-        self.solves = 0
+        self.iterations = 0
         # Putting a state into a project overwrites its initial levels, and a snapshot must not
         # fire controls. So each use has its own project.
         self._whole, self._resumed, self._still = (Project(inp, Engine.SEARCH) for _ in range(3))
@@ -122,8 +122,7 @@ class Simulator:
             self._rows,
             self._end,
         )
-        self.solves += int(self._end[0])
-        return self._rows[: self._end[0]].copy()
+        return self._taken(self._end[0])
 
     def advance(self, starts: Floats, until: int, most_rows: int) -> tuple[Floats, Integers]:
         """Run on from each start row with no timers. Return all rows, and where each run's end."""
@@ -165,11 +164,15 @@ class Simulator:
                 self._rows,
                 ends[done:],
             )
-            parts.append(self._rows[: ends[done + count - 1]].copy())
+            parts.append(self._taken(ends[done + count - 1]))
             ends[done : done + count] += written
             done, written = done + count, written + len(parts[-1])
-        self.solves += written
         return np.concatenate(parts), ends
+
+    def _taken(self, count: int) -> Floats:
+        rows = self._rows[:count].copy()
+        self.iterations += int(rows[:, stepping.ITERATIONS].sum())
+        return rows
 
     def _set_timers(self, project: Project, timers: Floats) -> None:
         count, before = len(timers), self._timers_set[project]

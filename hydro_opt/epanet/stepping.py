@@ -18,7 +18,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 # The first columns of a row. FAULT is 0 or one of the three values below.
-TIME, STEP, FAULT, FIRST_BLOCK = 0, 1, 2, 3
+TIME, STEP, FAULT, ITERATIONS, FIRST_BLOCK = range(5)
 STRAINED, UNBALANCED, CUT_SHORT = 1.0, 2.0, 3.0
 # The columns of the `tanks` table, in the model's units.
 NODE, FLOOR, BOTTOM, TOP, BOTTOM_HEAD, TOP_HEAD = range(6)
@@ -125,6 +125,7 @@ def step_through(
             if solved:
                 code = _solve(handle, clock_out)
                 _statistic(handle, codes.ITERATIONS, out)
+                rows[row, ITERATIONS] = real[0]
                 if real[0] > constants[TRIALS]:
                     rows[row, FAULT] = STRAINED
                 _statistic(handle, codes.RELATIVEERROR, out)

@@ -27,6 +27,7 @@ class LinearProgram:
 
     def __init__(self, *, presolve: bool = True) -> None:
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._sound = True
         self._highs.setOptionValue("output_flag", False)
         self._highs.setOptionValue("threads", 1)
         self._highs.setOptionValue("presolve", "on" if presolve else "off")
@@ -54,7 +55,8 @@ class LinearProgram:
         starts = (np.cumsum(lengths) - lengths).astype(np.int32)
         indices, values = columns[kept].astype(np.int32), weights[kept].astype(np.float64)
         bounds = (_flat(bound, shape) for bound in (lower, upper))
-        self._highs.addRows(count, *bounds, len(values), starts, indices, values)
+        status = self._highs.addRows(count, *bounds, len(values), starts, indices, values)
+        self._sound &= status != highspy.HighsStatus.kError
         return np.arange(first, first + count).reshape(shape)
 
     def add_column_to_rows(self, cost: float, upper: float, weights: Floats) -> int:
@@ -72,7 +74,9 @@ class LinearProgram:
         self._highs.changeRowBounds(row, lower, upper)
 
     def solve(self) -> Solution | None:
-        """Return the optimum, or None if there is none."""
+        """Return the optimum, or None if there is none or HiGHS cannot take the numbers."""
+        if not self._sound:
+            return None
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None

@@ -25,7 +25,9 @@ _MOST_ZONES = 24
 _TOLERANCE_USED = 0.5
 # A run may take this many steps a day, and this many more for each tank, beyond its regular ones.
 _SPARE_STEPS, _SPARE_STEPS_PER_TANK = 200, 60
-_SECONDS_A_SOLVE, _SECONDS_A_NODE = 8e-6, 3e-7
+# Work is counted in solves of this many iterations, which take about these seconds.
+_ITERATIONS_A_SOLVE = 3
+_SECONDS_A_SOLVE, _SECONDS_A_NODE = 6e-6, 4e-7
 _REMEMBERED_TRACKS = 20_000
 
 
@@ -115,7 +117,8 @@ class Bench:
     @property
     def work(self) -> float:
         """The hydraulic solves spent so far, with other work counted as solves."""
-        return self._other_work + self.simulator.solves + (self._fine.solves if self._fine else 0)
+        iterations = self.simulator.iterations + (self._fine.iterations if self._fine else 0)
+        return self._other_work + iterations / _ITERATIONS_A_SOLVE
 
     def spend_seconds(self, seconds: float) -> None:
         """Count work outside EPANET, from a fixed estimate of its time, as so many solves."""
@@ -161,7 +164,7 @@ class Bench:
 
     def snapshots(self, starts: Floats) -> Floats:
         """Solve the network for each row, in portions so that the search can pause."""
-        size = max(1, 500_000 // len(self.problem.network.nodes))
+        size = max(1, 100_000 // len(self.problem.network.nodes))
         parts = [starts[:0]]
         for first in range(0, len(starts), size):
             parts.append(self.simulator.snapshots(starts[first : first + size]))

@@ -18,6 +18,8 @@ SHORTEST_MISS = 60.0
 HALF_LOSS = 2.0
 # The share of a total loss that the slightest miss counts for.
 LEAST_LOSS = 0.02
+# Water made up by an empty tank counts this many times, as no easing of a limit can excuse it.
+_MADE_UP = 10.0
 
 
 @njit(cache=True)
@@ -76,7 +78,7 @@ def score(
                 # EPANET rounds the time to empty to a second. Beyond that, the water is made up.
                 left = rows[row - 1, volumes + tank] + inflow * (rows[row - 1, STEP] - 0.6)
                 if inflow < -1e-6:
-                    missing += max(0.0, tanks[tank, FLOOR] - left)
+                    missing += _MADE_UP * max(0.0, tanks[tank, FLOOR] - left)
             if rows[last, TIME] >= scales[DURATION]:
                 missing += max(0.0, tanks[tank, FINAL] - rows[last, volumes + tank])
             shortfall += tanks[tank, WEIGHT] * (below + above + missing)

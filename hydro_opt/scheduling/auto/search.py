@@ -22,15 +22,17 @@ def auto(task: Task) -> Proposals:
     """Propose ever cheaper schedules until the time or the work is spent."""
     with ExitStack() as stack:
         team = _Team(task, [stack.enter_context(Worker()) for _ in range(task.workers)])
-        proposed, due = None, 0.0
+        proposed, due, replays = None, 0.0, []
         while team.active:
             team.listen()
-            settled = team.met if task.work_limit else time.monotonic() >= due
+            first = proposed and team.best and team.best.shortfall == 0 < proposed.shortfall
+            settled = team.met if task.work_limit else first or time.monotonic() >= due
             if team.best and team.best is not proposed and settled:
                 proposed, began = team.best, time.monotonic()
                 if (yield _candidate(proposed, task)) and proposed.shortfall == 0:
                     team.refuse(proposed.plan)
-                due = began + (time.monotonic() - began) / _REPLAY_SHARE
+                replays.append(time.monotonic() - began)
+                due = began + min(replays[-3:]) / _REPLAY_SHARE
             else:
                 yield None
             team.answer()

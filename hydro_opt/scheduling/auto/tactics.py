@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ from hydro_opt.scheduling.auto.moves import Mover
 from hydro_opt.scheduling.auto.plan import Plan
 from hydro_opt.scheduling.auto.staggering import run_staggered
 from hydro_opt.scheduling.auto.start.runs import conformed
-from hydro_opt.scheduling.auto.start.starter import Starter
+from hydro_opt.scheduling.auto.start.starter import Starter, effort_to_start
 from hydro_opt.scheduling.auto.timing.refine import Refiner
 
 if TYPE_CHECKING:
@@ -57,12 +58,13 @@ class Searcher:
         """Open, and then play the tactics for ever."""
         bench = self._bench
         self._open()
-        plays = (self._restart, self._kick, self._polish, self._anneal)
-        tactics = [_Tactic(play, share) for play, share in zip(plays, SHARES, strict=True)]
+        restart = _Tactic(self._restart, SHARES[0])
+        tactics = [restart, _Tactic(self._kick, SHARES[1]), _Tactic(self._polish, SHARES[2])]
+        tactics.append(_Tactic(self._anneal, SHARES[3]))
         if few_decisions(bench):
             tactics.append(_Tactic(self._beam, 20.0 if bench.grid >= HOUR / 2 else 0.2))
-        for tactic in tactics:
-            tactic.turn = bench.work / tactic.share / len(tactics) * (tactic.play == self._restart)
+        # On a large network the linear program takes long enough to try cheaper things first.
+        restart.turn = effort_to_start(bench) / restart.share / len(tactics)
         while True:
             while self.inbox:
                 bench.run(self.inbox.pop())
@@ -85,11 +87,13 @@ class Searcher:
     def _open(self) -> None:
         """Every other process begins from the linear program, the rest from the given starts."""
         bench = self._bench
+        flat_out = tuple(((0, switch.on),) for switch in bench.switches)
         trials = [self._try(plan) for plan in self._starts]
-        plan = None if trials and self._role % 2 else self._starter.first()
-        if plan or not trials:
-            trials = [self._try(plan or tuple(((0, switch.on),) for switch in bench.switches))]
-        self._refine(min(trials, key=bench.merit), HOUR / 2, float("inf"))
+        if bench.record == inf:
+            trials.append(self._try(flat_out))
+        if self._role % 2 and (plan := self._starter.next_plan()):
+            trials = [self._try(plan)]
+        self._refine(min(trials, key=bench.merit), HOUR / 2, inf)
 
     def _try(self, plan: Plan) -> Trial:
         return run_staggered(self._bench, conformed(self._bench, plan), self._random)
@@ -123,7 +127,7 @@ class Searcher:
         return self._moves[0]
 
     def _restart(self) -> None:
-        if plan := self._starter.another():
+        if plan := self._starter.next_plan():
             self._follow(self._try(plan), self._bench.record)
 
     def _kick(self) -> None:
@@ -136,7 +140,7 @@ class Searcher:
         """Refine a trial, and walk on from it if it comes near enough to a rival's merit."""
         bench = self._bench
         bar = rival + _DRIFT * self._random.random() * abs(rival)
-        trial = self._refine(trial, HOUR / 2, bar if bench.record < float("inf") else bench.record)
+        trial = self._refine(trial, HOUR / 2, bar if bench.record < inf else bench.record)
         if bench.merit(trial) <= bar:
             self._walker = trial
 

@@ -5,6 +5,7 @@ from random import Random
 import numpy as np
 
 from hydro_opt.epanet.stepping import Floats
+from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.plan import Plan
 from hydro_opt.scheduling.auto.start.relaxation import Relaxation, Shares
@@ -17,6 +18,12 @@ _PRICE_NOISE = 0.04
 _CAP_ROOM = 1.05
 
 
+def effort_to_start(bench: Bench) -> float:
+    """Estimate the solves that sampling for the program takes."""
+    samples = len(bench.capacities) + 3 * len(bench.switches)
+    return 3 * _ROUNDS * samples * bench.duration / HOUR
+
+
 class Starter:
     """Solves the program, sampling again around its own tank levels, and holds the last `shares`."""
 
@@ -24,6 +31,7 @@ class Starter:
         self._bench, self._random = bench, random
         self._relaxation = Relaxation(bench, bench.best.rows if bench.best else bench.origin[None])
         self.shares: Shares | None = None
+        self._fresh = True
         for _ in range(_ROUNDS):
             if self.shares:
                 self._relaxation.move_to(self.shares)
@@ -33,22 +41,20 @@ class Starter:
                 break
             self.shares = shares
 
-    def first(self) -> Plan | None:
-        """Return the plan nearest to the program's optimum."""
-        if self.shares is None:
-            return None
-        caps = self._caps(self.shares, 0.0)
-        capped = self._relaxation.solve(caps) if np.isfinite(caps).any() else None
-        return conformed(self._bench, laid_out(self._bench, capped or self.shares))
+    def next_plan(self) -> Plan | None:
+        """Return first the plan nearest to the optimum, and from then on others near it.
 
-    def another(self) -> Plan | None:
-        """Return a plan near the optimum under disturbed prices, with its runs joined at random."""
-        bench, random = self._bench, self._random
-        if self.shares is None:
+        Those come from disturbed prices, and have their runs joined at random.
+        """
+        bench, random, shares = self._bench, self._random, self.shares
+        if shares is None:
             return None
-        noise = np.array([random.lognormvariate(0.0, _PRICE_NOISE) for _ in self.shares.edges])
-        shares = self._relaxation.solve(self._caps(self.shares, 1.0), noise) or self.shares
-        return conformed(bench, laid_out(bench, shares), random)
+        first, self._fresh = self._fresh, False
+        caps = self._caps(shares, 0.0 if first else 1.0)
+        if not first or np.isfinite(caps).any():
+            noise = np.array([random.lognormvariate(0.0, _PRICE_NOISE) for _ in shares.edges])
+            shares = self._relaxation.solve(caps, None if first else noise) or shares
+        return conformed(bench, laid_out(bench, shares), None if first else random)
 
     def _caps(self, shares: Shares, boldness: float) -> Floats:
         """Cap each charged meter at a load that whole pumps make, at or above the program's peak.

@@ -31,6 +31,7 @@ _TRUST_TO_INSERT = 600
 _SLIGHT = 2e-5
 # How much more a landing minds the limits than a descent, and how many steps it may take.
 _LANDING_PENALTY, _LANDING_STEPS = 30.0, 7
+_THICKEST_CUSHION = 300.0
 # A descent that has gained this share of its merit lands what it has, in case time runs out.
 _WORTH_LANDING = 0.06
 
@@ -61,7 +62,7 @@ class Refiner:
         for _ in range(_LANDING_STEPS):
             model = model or self._model(trial, trust, insert=False)
             plan, _ = self._step(trial, model, Stance(trust, penalty, 1.0, cushion))
-            cushion *= 2.2
+            cushion = min(2.2 * cushion, _THICKEST_CUSHION)
             if plan == trial.plan:
                 continue
             other = run_staggered(bench, plan, self._random)

@@ -19,6 +19,10 @@ from hydro_opt.scheduling.auto.timing.levers import Levers
 _AT_LIMIT = 1e-6
 # Only pressure margins under this many metres, and loads within this share of a limit, are watched.
 _NEAR_PRESSURE, _NEAR_LOAD = 1.5, 0.1
+# A tank within this share of its range from a limit that it has reached is still hovering there.
+_HOVERING = 0.05
+# A moment that a level only just reaches moves too wildly to follow beyond this gain.
+_SHARPEST_JUMP = 8.0
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ class _Watch:
 class _Findings:
     watches: list[_Watch] = field(default_factory=list)
     events: dict[int, int] = field(default_factory=dict)  # row to the tank that sets its time
+    repeats: set[int] = field(default_factory=set)  # events of a tank that has stayed near a limit
     spills: list[tuple[int, int, _Watch]] = field(default_factory=list)  # row, tank, limit eased
 
 
@@ -162,12 +167,17 @@ def _watch_tank(bench: Bench, rows: Floats, tank: int, trust: float, found: _Fin
                 found.spills.append((row, tank, found.watches[-1]))
         if not held.any():
             continue
-        away = np.flatnonzero(room > 0.05 * bench.capacities[tank])
-        watched_until = 0
+        away = np.flatnonzero(room > _HOVERING * bench.capacities[tank])
+        watched_until, harmless = 0, False
         for row in (np.flatnonzero(held[1:] & ~held[:-1] & (sign * inflows[:-1] < 0)) + 1).tolist():
+            if row < watched_until:
+                if harmless:
+                    found.events.setdefault(row, tank)
+                    found.repeats.add(row)
+                continue
             later = away[away > row]
-            end = int(later[0]) if len(later) else last + 1
-            stay = np.flatnonzero(held[row:end]) + row
+            watched_until = int(later[0]) if len(later) else last + 1
+            stay = np.flatnonzero(held[row:watched_until]) + row
             withheld = abs(inflows[row - 1]) * float(steps[stay].sum())
             if sign > 0:
                 harmless = room[row] > -1e-9 and inflows[stay].min() > -1e-6
@@ -176,9 +186,6 @@ def _watch_tank(bench: Bench, rows: Floats, tank: int, trust: float, found: _Fin
                 harmless = may_fill
             if harmless:
                 found.events.setdefault(row, tank)
-            if row < watched_until:
-                continue
-            watched_until = end
             if not harmless:
                 missing = room[row] - withheld - abs(inflows[row - 1]) * scoring.SHORTEST_MISS
                 found.watches.append(_Watch(row - 1, missing, weight, sign, tank))
@@ -237,10 +244,18 @@ def _transitions(
     matrices[:, :tanks, :tanks] += damped(local, steps) * ~full[:, :, None]
     matrices[:, tanks, :tanks] = local[:, tanks] * steps[:, None]
     matrices[:-1, :tanks] *= ~(full[:-1] & full[1:])[:, :, None]
+    near_top = rows[:, bench.columns.levels] > bench.tops - _HOVERING * (bench.tops - bench.bottoms)
     for row, tank in found.events.items():
         # More water brings the moment forward, and the flows that follow it with it.
         jump = (values[row - 1] - values[row])[: tanks + 1] / values[row - 1, tank]
-        if np.abs(jump[:tanks]).max() < 20:
+        if row in found.repeats or (full[row, tank] and not 0 <= jump[tank] <= 2):
+            # Followed exactly, a tank that hovers at its top is chaotic. On average it keeps no
+            # extra water, and passes it on to the tanks that have room.
+            jump /= max(jump[tank], 1.0)
+            jump[:tanks] *= ~near_top[row]
+            jump[:tanks] /= max(1.0, np.abs(jump[:tanks]).sum())
+            jump[tank] = 1.0
+        if np.abs(jump[:tanks]).max() < _SHARPEST_JUMP:
             matrices[row - 1] -= np.outer(jump, matrices[row - 1, tank])
     return matrices
 

@@ -68,6 +68,8 @@ class _Step:
         shared, spills = count + len(meters), sum(model.spills for model in models)
         self.timed = np.zeros(shared + spills, dtype=bool)
         self.timed[:count] = [lever.kind is not Kind.SETTING for lever in self.levers]
+        self.fresh = np.zeros_like(self.timed)
+        self.fresh[:count] = [lever.kind is Kind.INSERT for lever in self.levers]
         self.room = np.concatenate([model.room for model in models])
         self.prices = penalty * np.concatenate([model.weights for model in models])
         self.effects = np.zeros((len(self.room), len(self.timed)))
@@ -107,8 +109,7 @@ class _Step:
 
     def solve(self) -> Floats | None:
         """Return the best moves off the grid, with the best insertion for each link let in."""
-        fresh = np.zeros(len(self.timed), dtype=bool)
-        fresh[: len(self.levers)] = [lever.kind is Kind.INSERT for lever in self.levers]
+        fresh = self.fresh
         used = np.flatnonzero(~fresh).tolist()
         program, rows, unit = LinearProgram(presolve=False), len(self.room), self.bench.water_value
         columns = program.add_columns(self.costs[used] / unit, self.lower[used], self.upper[used])
@@ -148,12 +149,11 @@ class _Step:
         loose = np.where(self.timed, np.abs(moves - np.round(moves)), 0.0)
         moves = np.where(self.timed, np.round(moves), moves)
         free = self.timed & ~self.held & (self.upper >= 1)
-        free[: len(self.levers)] &= [
-            lever.kind is Kind.SHIFT or move > 0
-            for lever, move in zip(self.levers, moves, strict=False)
-        ]
+        free &= ~self.fresh | (moves > 0)
         order = np.argsort(-loose, kind="stable")
         chosen = order[free[order]][:_MOST_ROUNDING_LEVERS]
+        if not len(chosen):
+            return moves
         effects = np.vstack((self.effects, self.gaps))
         room = np.concatenate((self.room, -self.least_gaps)) + effects @ moves
         prices = np.append(_ROUNDING_CARE * self.prices, np.full(len(self.gaps), 1e12))
