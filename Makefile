@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/hydro-opt schedule demo --time-limit 20
 
 test: lint
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

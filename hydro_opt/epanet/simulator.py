@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Columns:
     def __init__(self, tanks: int, links: int, pumps: int, zones: int) -> None:
         edges = np.cumsum([stepping.FIRST_BLOCK, tanks, links, tanks, tanks, pumps, zones]).tolist()
         self.levels, self.states, self.volumes, self.inflows, self.power, self.margins = (
-            slice(start, end) for start, end in zip(edges, edges[1:], strict=False)
+            slice(start, end) for start, end in pairwise(edges)
         )
         self.width: int = edges[-1]
 
@@ -222,7 +223,7 @@ def _pressure_for_full_demand(project: Project, network: Network) -> float:
     if not network.options.pressure_driven:
         return -np.inf
     kind, lowest, required = ctypes.c_int(), ctypes.c_double(), ctypes.c_double()
-    project.real("getdemandmodel", *map(ctypes.byref, (kind, lowest, required)))
+    project.real("getdemandmodel", ctypes.byref(kind), ctypes.byref(lowest), ctypes.byref(required))
     return required.value * network.units.pressure.size
 
 

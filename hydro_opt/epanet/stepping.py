@@ -5,6 +5,8 @@ stepping loop is compiled and calls the library directly.
 """
 
 import ctypes
+from collections.abc import Callable
+from typing import cast
 
 import llvmlite.binding
 import numpy as np
@@ -36,16 +38,17 @@ _LONG_DTYPE = np.dtype(ctypes.c_long).type
 _POINTER, _INT, _REAL = types.intp, types.intc, types.float64
 
 
-def _bind(name: str, *arguments: types.Type) -> types.ExternalFunction:
+def _bind(name: str, *arguments: types.Type) -> Callable[..., int]:
     # Linking by name, not by address, lets numba cache the compiled code between runs.
     address = ctypes.cast(getattr(load(Engine.SEARCH), f"EN_{name}"), ctypes.c_void_p).value
     llvmlite.binding.add_symbol(f"hydro_opt_{name}", address)
-    return types.ExternalFunction(f"hydro_opt_{name}", _INT(_POINTER, *arguments))
+    function = types.ExternalFunction(f"hydro_opt_{name}", _INT(_POINTER, *arguments))
+    return cast(Callable[..., int], function)
 
 
-_init = _bind("initH", _INT)
-_solve = _bind("runH", _POINTER)
-_next = _bind("nextH", _POINTER)
+init = _bind("initH", _INT)
+solve = _bind("runH", _POINTER)
+advance = _bind("nextH", _POINTER)
 _get_node = _bind("getnodevalue", _INT, _INT, _POINTER)
 _set_node = _bind("setnodevalue", _INT, _INT, _REAL)
 _get_link = _bind("getlinkvalue", _INT, _INT, _POINTER)
@@ -99,7 +102,7 @@ def step_through(
             return n
         time = int(starts[n, TIME])
         if afresh:
-            _init(handle, codes.RESET_FLOWS)
+            init(handle, codes.RESET_FLOWS)
         else:
             _set_time(handle, codes.HTIME, time)
             for i in range(len(tanks)):
@@ -123,7 +126,7 @@ def step_through(
                 rows[row, column] = 0.0 if column < margins else AMPLE
             rows[row, TIME] = time
             if solved:
-                code = _solve(handle, clock_out)
+                code = solve(handle, clock_out)
                 _statistic(handle, codes.ITERATIONS, out)
                 rows[row, ITERATIONS] = real[0]
                 if real[0] > constants[TRIALS]:
@@ -172,7 +175,7 @@ def step_through(
                     to_report = constants[REPORT_STEP] - time % constants[REPORT_STEP]
                     longest = min(constants[HYDRAULIC_STEP], min(to_report, until[n] - time))
                     _set_time(handle, codes.HYDSTEP, int(longest))
-                _next(handle, clock_out)
+                advance(handle, clock_out)
                 last = clock[0] == 0 or row - first == most_rows
                 if last:
                     rows[row - 1, FAULT] = CUT_SHORT
@@ -180,7 +183,7 @@ def step_through(
                     rows[row - 1, STEP] = clock[0]
                     time += clock[0]
             if rows[row - 1, FAULT] >= UNBALANCED and last and not afresh:
-                _init(handle, codes.RESET_FLOWS)  # wild flows must not seed the next run
+                init(handle, codes.RESET_FLOWS)  # wild flows must not seed the next run
             if last:
                 break
         ends[n] = row

@@ -36,8 +36,8 @@ class LinearProgram:
         """Add variables, and return their indices in the shape that the arguments broadcast to."""
         shape = np.broadcast(costs, lower, upper).shape
         first, count, none = self._highs.getNumCol(), int(np.prod(shape)), np.empty(0, np.int32)
-        vectors = (_flat(vector, shape) for vector in (costs, lower, upper))
-        self._highs.addCols(count, *vectors, 0, none, none, np.empty(0))
+        costs, lower, upper = (_flat(vector, shape) for vector in (costs, lower, upper))
+        self._highs.addCols(count, costs, lower, upper, 0, none, none, np.empty(0))
         return np.arange(first, first + count).reshape(shape)
 
     def add_rows(
@@ -54,8 +54,8 @@ class LinearProgram:
         lengths = kept.sum(-1).ravel()
         starts = (np.cumsum(lengths) - lengths).astype(np.int32)
         indices, values = columns[kept].astype(np.int32), weights[kept].astype(np.float64)
-        bounds = (_flat(bound, shape) for bound in (lower, upper))
-        status = self._highs.addRows(count, *bounds, len(values), starts, indices, values)
+        lower, upper = _flat(lower, shape), _flat(upper, shape)
+        status = self._highs.addRows(count, lower, upper, len(values), starts, indices, values)
         self._sound &= status != highspy.HighsStatus.kError
         return np.arange(first, first + count).reshape(shape)
 

@@ -56,6 +56,8 @@ def some(names: Iterable[str], most: int = 5) -> str:
 def minutes(seconds: float) -> str:
     """Write a length of time, to the second where that matters."""
     whole, rest = divmod(round(seconds), 60)
+    if whole >= 120:
+        return f"{whole // 60} h {minutes(seconds % 3600)}".removesuffix(" 0 min")
     if rest == 0:
         return f"{whole} min"
     return f"{whole} min {rest} s" if whole else f"{rest} s"

@@ -9,6 +9,8 @@ from hydro_opt.replay.verdict import CHATTER, HALTED, OVERRAN, UNBALANCED, Viola
 from hydro_opt.study.problem import Problem
 
 _RECENT_SOLVES = 200
+# A pump that moves less than these m3/s for these seconds in all is worth a warning.
+_NO_FLOW, _BRIEF = 1e-6, 60
 
 
 def check_run(trace: Trace, problem: Problem, findings: Findings) -> None:
@@ -42,6 +44,7 @@ def check_run(trace: Trace, problem: Problem, findings: Findings) -> None:
         )
         findings.violate(Violation(UNBALANCED, None, first, len(unbalanced), message))
     _pass_on_warnings(trace, problem, findings)
+    _warn_of_idling(trace, problem, findings)
 
 
 def _pass_on_warnings(trace: Trace, problem: Problem, findings: Findings) -> None:
@@ -65,6 +68,23 @@ def _pass_on_warnings(trace: Trace, problem: Problem, findings: Findings) -> Non
         ]
         if pumps:
             findings.warnings.append(f"{what}: pump {some(pumps)}.")
+
+
+def _warn_of_idling(trace: Trace, problem: Problem, findings: Findings) -> None:
+    """EPANET neither warns of nor charges for a pump whose outlet a full tank has shut."""
+    pumps = problem.network.pumps
+    idle = trace.commanded[:, : len(pumps)] & (np.abs(trace.pump_flows) < _NO_FLOW)
+    found = [
+        f"{pump.id} for {minutes(trace.steps[rows].sum())} from "
+        f"{problem.network.times.clock(int(trace.times[rows.argmax()]))}"
+        for pump, rows in zip(pumps, idle.T, strict=True)
+        if trace.steps[rows].sum() >= _BRIEF
+    ]
+    if found:
+        findings.warnings.append(
+            f"On but moving no water, which costs nothing in EPANET: pump {some(found)}. If a full "
+            "tank is the cause, the pump needs a level cut-out, or set tanks.may_fill = false."
+        )
 
 
 def _again(count: int) -> str:

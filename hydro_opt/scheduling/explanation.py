@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 
 from hydro_opt.network.graph import Tank
+from hydro_opt.replay.findings import some
 from hydro_opt.replay.verdict import BROKEN, SHORTFALL, Verdict, Violation, amount_unit
 from hydro_opt.scheduling.easing import RESERVE, kept
 from hydro_opt.scheduling.outcome import Explanation, Status
@@ -43,7 +44,24 @@ def explain(
         else "fails in a way that no limit in the study can excuse."
     )
     obstacles = tuple(violation.message for violation in worst_first[:_MOST_OBSTACLES])
-    return Explanation(f"{opening} {which} {remedy}", tuple(proofs), obstacles, lines)
+    hint = _own_controls(verdict, problem) if status == "none found in time" else ""
+    return Explanation(f"{opening} {which} {remedy}{hint}", tuple(proofs), obstacles, lines)
+
+
+def _own_controls(verdict: Verdict, problem: Problem) -> str:
+    """Name the links that a tank which misses a limit still switches by its own level."""
+    tanks = {v.element for v in verdict.violations if v.kind.startswith("tanks.")}
+    links = dict.fromkeys(
+        control.action.link
+        for control in problem.network.controls
+        if control.node in tanks and control.action.link not in problem.scheduled_links
+    )
+    if not links:
+        return ""
+    return (
+        f" Link {some(links)} keeps its own controls on a tank that misses a limit: "
+        "scheduled = true for it in the study may admit a schedule."
+    )
 
 
 def study_lines(verdict: Verdict, problem: Problem) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 import pytest
 
-from .support import BASE, CHEAP, FREE, SHORT, hours, kinds, validate, variant, with_lines
+from .support import BASE, CASES, CHEAP, FREE, SHORT, hours, kinds, validate, variant, with_lines
 
 STATION = {"stations": {"id": {"Works": {"pumps": ["P1"], "max_power": 20}}}}
 MISSES = {
@@ -108,3 +108,9 @@ def test_draining_a_tank_is_no_net_saving():
     saving = validate(BASE, hours((0, 7), (20, 22)), **FREE).saving
     assert saving.stored_water == pytest.approx(-2 * 3600 * 0.044, rel=0.05)
     assert saving.amount > 0 > saving.net_amount
+
+
+def test_a_pump_that_a_full_tank_holds_shut_is_reported():
+    result = validate(CASES / "engine" / "tank_full_closes.inp", **FREE)
+    assert any("moving no water" in warning and "P1" in warning for warning in result.warnings)
+    assert not any("moving no water" in warning for warning in validate(**FREE).warnings)

@@ -17,7 +17,7 @@ _TIME_WITHIN = 0.3
 def anneal(
     bench: Bench, trial: Trial, mover: Mover, trials: int, heat: float, random: Random
 ) -> Trial:
-    """Wander for so many trials from a temperature of `heat` times the cost. Return the best met."""
+    """Wander so many trials from a temperature of `heat` times the cost. Return the best met."""
     scale = max(abs(trial.cost), 1e-3 * bench.water_value * bench.typical_flow * bench.duration)
     penalty, best = bench.least_penalty / 2, trial
     seen = {trial.plan: (trial.cost, trial.shortfall)}

@@ -1,28 +1,20 @@
 """The test bench: it tries plans in EPANET, counts the work, and remembers the best."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hydro_opt.epanet.simulator import Gauge, Simulator
+from hydro_opt.epanet.simulator import Simulator
 from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STRAINED, TIME, Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.layout import layout_of
+from hydro_opt.scheduling.auto.limits import Storage, gauges_of
 from hydro_opt.scheduling.auto.plan import CLOSED, OPEN, Plan, Track, switch_for
-from hydro_opt.study.problem import (
-    CUT_OFF_PRESSURE,
-    FINE_STEP,
-    LEVEL_TOLERANCE,
-    PRESSURE_TOLERANCE,
-    Problem,
-)
+from hydro_opt.scheduling.auto.prices import PriceTable
+from hydro_opt.study.problem import FINE_STEP, Problem
 
-_MOST_ZONES = 24
-# The search uses this share of the replay's tolerances, and leaves the rest to rounding.
-_TOLERANCE_USED = 0.5
 # A run may take this many steps a day, and this many more for each tank, beyond its regular ones.
 _SPARE_STEPS, _SPARE_STEPS_PER_TANK = 200, 60
 # Work is counted in solves of this many iterations, which take about these seconds.
@@ -64,7 +56,7 @@ class Bench:
         self.duration, self.grid = problem.duration, problem.switch_every
         self.switches = [switch_for(decision, problem) for decision in problem.decisions]
         self.layout = layout_of(problem, self.switches)
-        links, gauges = problem.scheduled_links, _gauges(problem, self.layout.zones)
+        links, gauges = problem.scheduled_links, gauges_of(problem, self.layout.zones)
         self.simulator = Simulator(inp, network, links, gauges)
         self._fine = None
         if problem.require_fine_step and self.simulator.hydraulic_step > FINE_STEP:
@@ -76,16 +68,7 @@ class Bench:
         ]
         self._timers: list[dict[Track, list[float]]] = [{} for _ in self.switches]
         self._has_start_costs = any(switch.start_cost for switch in self.switches)
-        billing = problem.billing
-        starts = sorted({0}.union(*(prices.starts for prices in billing.prices.values())))
-        self.price_starts = np.array(starts, dtype=np.float64)
-        prices = np.array([billing.prices[pump.id].at(starts) for pump in network.pumps])
-        self.prices = np.ascontiguousarray(prices.reshape(-1, len(starts)).T)
-        self.mean_price = float(np.abs(self.prices).mean()) if self.prices.size else 0.0
-        # The times at which prices change, and the prices that each decision answers to.
-        own = {pump.id: column for pump, column in zip(network.pumps, self.prices.T, strict=True)}
-        overall = self.prices.sum(1) / max(1, len(own))
-        self.price_list = starts, [own.get(s.link, overall).tolist() for s in self.switches]
+        self.prices = PriceTable(problem)
         tank_numbers = {tank.id: number for number, tank in enumerate(network.tanks)}
         # The (link, tank, level) of each control that a tank's level still fires.
         self.level_controls = [
@@ -97,11 +80,6 @@ class Bench:
             for control in network.controls
             if control.node in tank_numbers and control.enabled and control.action.link not in links
         ]
-        metered = [[pump.id in meter.pumps for pump in network.pumps] for meter in billing.meters]
-        self.meters = np.array(metered, dtype=np.float64).reshape(len(metered), len(network.pumps))
-        self.caps = np.array(
-            [np.inf if m.max_power is None else m.max_power for m in billing.meters]
-        )
         self._blocks = np.array(
             [b.start for b in (columns.volumes, columns.inflows, columns.power, columns.margins)]
         )
@@ -185,8 +163,9 @@ class Bench:
 
     def score(self, rows: Floats, ends: Integers) -> Floats:
         """Score the runs among some rows, as `scoring.score` does."""
-        tables = self.tanks, self.price_starts, self.prices, self.meters, self.caps
-        return scoring.score(rows, ends, self._blocks, self._scales, *tables)
+        prices = self.prices
+        tables = prices.times, prices.by_pump, self._pumps, prices.metered, prices.caps
+        return scoring.score(rows, ends, self._blocks, self._scales, self.storage.limits, *tables)
 
     def put(self, rows: Floats, decision: int, state: float | Floats) -> None:
         """Set one decision's state in some rows, and its bypasses' to match."""
@@ -194,28 +173,24 @@ class Bench:
         for column in self._bypasses[decision]:
             rows[..., column] = np.where(state == CLOSED, OPEN, CLOSED)
 
-    def cost_rates(self, rows: Floats) -> Floats:
-        """Return what each row's pumping costs a second."""
-        periods = np.searchsorted(self.price_starts, rows[..., TIME], side="right") - 1
-        rates: Floats = (self.prices[periods] * rows[..., self.columns.power]).sum(-1) / HOUR
-        return rates
-
     def loads(self, rows: Floats) -> Floats:
         """Return each row's power at each meter."""
-        return rows[..., self.columns.power] @ self.meters.T
+        return rows[..., self.columns.power] @ self.prices.metered.T
 
     def shortfall_rates(self, rows: Floats) -> Floats:
         """Return what each row adds to the shortfall a second, the tanks' limits aside."""
         margins, loads = rows[..., self.columns.margins], self.loads(rows)
         lacking = 1 - scoring.HALF_LOSS / (scoring.HALF_LOSS - np.minimum(margins, 0.0))
-        misses = np.concatenate((lacking, (loads - self.caps) / np.maximum(loads, 1e-9)), axis=-1)
+        misses = np.concatenate(
+            (lacking, (loads - self.prices.caps) / np.maximum(loads, 1e-9)), axis=-1
+        )
         loss = np.where(misses > 0, scoring.LEAST_LOSS + misses, 0.0).sum(-1)
         rates: Floats = self.typical_flow * (loss + (rows[..., FAULT] > STRAINED))
         return rates
 
     def _judge(self, plan: Plan, rows: Floats) -> tuple[float, float]:
         cost, shortfall, *peaks = self.score(rows, np.array([len(rows)]))[0].tolist()
-        for meter, peak in zip(self.problem.billing.meters, peaks, strict=True):
+        for meter, peak in zip(self.prices.meters, peaks, strict=True):
             cost += meter.charge(peak)
         if self._has_start_costs:
             tracks = zip(self.switches, plan, strict=True)
@@ -259,24 +234,18 @@ class Bench:
         network, columns = self.problem.network, self.columns
         rows = np.nan_to_num(self.sketch(tuple(((0, switch.on),) for switch in self.switches)))
         self.origin = rows[0]
-        self.bottoms = np.array([tank.min_level for tank in network.tanks])
-        self.tops = np.array([tank.max_level for tank in network.tanks])
-        self._offsets = self.origin[columns.volumes] - [
-            tank.volume(tank.initial_level) for tank in network.tanks
-        ]
-        self.empty, self.full = self.volumes_at(self.bottoms), self.volumes_at(self.tops)
-        self.capacities = np.maximum(self.full - self.empty, 1e-6)
-        self.areas = self.capacities / np.maximum(self.tops - self.bottoms, 1e-6)
-        self.tanks = self._tank_limits()
+        self.storage = Storage(self.problem, self.origin[columns.volumes])
         demand = sum(abs(d.base) for junction in network.junctions for d in junction.demands)
         filling = np.abs(self.origin[columns.inflows]).sum()
         self.typical_flow = max(1e-4, filling / 2, min(demand, 2 * filling or demand))
         sound = rows[(rows[:, FAULT] <= STRAINED) | (rows[:, TIME] == 0)]
         power = np.median(sound[: max(1, len(sound) // 8), columns.power], axis=0)
-        rate = float(np.abs(self.prices).max(0, initial=0.0) @ np.minimum(power, 1e5)) / HOUR
+        rate = (
+            float(np.abs(self.prices.by_pump).max(0, initial=0.0) @ np.minimum(power, 1e5)) / HOUR
+        )
         extras = sum(switch.start_cost for switch in self.switches) + sum(
             meter.demand_charge * load
-            for meter, load in zip(self.problem.billing.meters, self.meters @ power, strict=True)
+            for meter, load in zip(self.prices.meters, self.prices.metered @ power, strict=True)
         )
         # What the dearest m3 might cost. Missing a limit by one must cost more than that.
         self.water_value = max(1e-9, rate + extras / self.duration) / self.typical_flow
@@ -285,52 +254,7 @@ class Bench:
         strained = (rows[:, FAULT] == STRAINED).mean() > 0.1
         self.worst_fault = STRAINED if strained else 0.0
         self._scales = np.array([self.typical_flow, self.duration, self.worst_fault])
+        states = {switch.link: n for n, switch in enumerate(self.switches, columns.states.start)}
+        usual = np.where(power > 1e-3, power, power.max(initial=0.0))
+        self._pumps = np.column_stack(([states.get(pump.id, 0) for pump in network.pumps], usual))
         self._most_power = 10 * float(power.max(initial=0.0)) or np.inf
-
-    def volumes_at(self, levels: Floats) -> Floats:
-        """Return each tank's volume, as the rows count it, at a level."""
-        tanks = zip(self.problem.network.tanks, levels.tolist(), strict=True)
-        volumes: Floats = self._offsets + [tank.volume(level) for tank, level in tanks]
-        return volumes
-
-    def _tank_limits(self) -> Floats:
-        network = self.problem.network
-        limits = [self.problem.tanks[tank.id] for tank in network.tanks]
-        tolerance = LEVEL_TOLERANCE * network.units.length.size
-        slack = _TOLERANCE_USED * tolerance
-        lowest = self.volumes_at(np.array([limit.lowest - slack for limit in limits]))
-        finals = [-np.inf if limit.final is None else limit.final - slack for limit in limits]
-        below_top = self.volumes_at(self.tops - 1.1 * tolerance)
-        table = np.empty((len(limits), 5))
-        table[:, scoring.FLOOR] = self.empty
-        table[:, scoring.LOWEST] = lowest - 1e-9 * self.capacities
-        table[:, scoring.HIGHEST] = np.where([t.may_fill for t in limits], np.inf, below_top)
-        table[:, scoring.FINAL] = np.where(
-            np.array(finals) > self.bottoms, self.volumes_at(np.maximum(finals, 0.0)), -np.inf
-        )
-        # A m3 means more to a small tank, and may be dearer to get there.
-        table[:, scoring.WEIGHT] = (self.capacities.max(initial=0.0) / self.capacities) ** 0.25
-        return table
-
-
-def _gauges(problem: Problem, zones: tuple[int, ...]) -> list[Gauge]:
-    network = problem.network
-    slack = _TOLERANCE_USED * PRESSURE_TOLERANCE * network.units.pressure.size
-    watched = [
-        (junction.id, zone)
-        for junction, zone in zip(network.junctions, zones, strict=False)
-        if junction.has_demand
-        or junction.id in problem.min_pressure
-        or junction.id in problem.max_pressure
-    ]
-    by_size = Counter(zone for _, zone in watched).most_common()
-    number = {zone: min(rank, _MOST_ZONES - 1) for rank, (zone, _) in enumerate(by_size)}
-    return [
-        Gauge(
-            junction,
-            number[zone],
-            max(CUT_OFF_PRESSURE + 1, problem.min_pressure.get(junction, -np.inf) - slack),
-            problem.max_pressure.get(junction, np.inf) + slack,
-        )
-        for junction, zone in watched
-    ]

@@ -13,6 +13,7 @@ from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Track, exchange, pieces
 from hydro_opt.scheduling.auto.start.runs import conform
 
 Tracks = dict[int, Track]
+Move = Callable[[Plan, int, int], Tracks]
 
 _SAMPLES = 4
 _LONGEST_MOVE = 3 * HOUR
@@ -24,16 +25,15 @@ class Mover:
     def __init__(self, bench: Bench, trial: Trial, random: Random) -> None:
         self._bench, self._random, self._switches = bench, random, bench.switches
         self._marks = sorted(
-            {*bench.price_list[0], *range(0, bench.duration, HOUR), bench.duration}
+            {*bench.prices.starts, *range(0, bench.duration, HOUR), bench.duration}
         )
         rows = trial.rows[trial.rows[:, STEP] > 0] if len(trial.rows) > 1 else trial.rows
         count = len(bench.switches)
         starts = np.tile(
             rows[np.linspace(0, len(rows) - 1, _SAMPLES).astype(int)], (count, 2, 1, 1)
         )
-        inset = 0.02 * (bench.tops - bench.bottoms)
-        levels = starts[..., bench.columns.levels]
-        levels[:] = levels.clip(bench.bottoms + inset, bench.tops - inset)
+        levels = bench.columns.levels
+        starts[..., levels] = bench.storage.inside(starts[..., levels], 0.02)
         for decision, switch in enumerate(bench.switches):
             bench.put(starts[decision, 0], decision, CLOSED)
             bench.put(starts[decision, 1], decision, switch.on)
@@ -49,7 +49,7 @@ class Mover:
         ]
         power = np.abs(added[:, bench.columns.power].sum(1)) ** 0.5
         self._weights = np.cumsum(power + 0.2 * power.mean() + 1e-9).tolist()
-        self._small = [
+        self._small: list[Move] = [
             self._shift,
             self._trade,
             self._trade,
@@ -57,7 +57,8 @@ class Mover:
             self._slide,
             self._together,
         ]
-        self._large = [self._insert, self._insert, self._remove, self._move_piece, self._swap]
+        usual: list[Move] = [self._insert, self._insert, self._remove, self._move_piece, self._swap]
+        self._large: list[Move] = [*3 * usual, self._all_day]
         if any(switch.range for switch in self._switches):
             self._small += [self._retune] * 3
 
@@ -81,7 +82,7 @@ class Mover:
     def _draw(
         self,
         plan: Plan,
-        moves: list[Callable[[Plan, int, int], Tracks]],
+        moves: list[Move],
         decision: int,
         reach: float,
     ) -> Plan:
@@ -167,8 +168,8 @@ class Mover:
         )
         tracks = {}
         for other in self._bench.layout.neighbours[decision]:
-            index = min(range(len(plan[other])), key=lambda n, t=plan[other]: abs(t[n][0] - time))
-            if abs(plan[other][index][0] - time) <= within:
+            gap, index = min((abs(at - time), n) for n, (at, _) in enumerate(plan[other]))
+            if gap <= within:
                 tracks[other] = self._switches[other].shift(plan[other], index, by)
         return tracks
 
@@ -195,7 +196,8 @@ class Mover:
         switch = self._switches[decision]
         usual = self._random.choice([state for _, state in track if state != CLOSED] or [switch.on])
         state = usual if state_at(track, time - (by < 0)) == CLOSED else CLOSED
-        return switch.paint(track, *sorted((time, switch.snap(time + by))), state)
+        start, end = sorted((time, switch.snap(time + by)))
+        return switch.paint(track, start, end, state)
 
     def _insert(self, plan: Plan, decision: int, by: int) -> Tracks:
         switch = self._switches[decision]
@@ -224,6 +226,11 @@ class Mover:
         state = state if other == decision or state == CLOSED else switch.on
         tracks[other] = switch.paint(track, time, switch.snap(time + end - start), state)
         return tracks
+
+    def _all_day(self, plan: Plan, decision: int, by: int) -> Tracks:
+        switch = self._switches[decision]
+        setting = switch.setting(self._random.uniform(*switch.range or (0.0, 0.0)))
+        return {decision: ((0, setting if by > 0 else CLOSED),)}
 
     def _swap(self, plan: Plan, decision: int, _: int) -> Tracks:
         station = next(group for group in self._bench.layout.stations if decision in group)

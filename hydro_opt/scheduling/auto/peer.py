@@ -1,8 +1,7 @@
-"""What runs in each of the search's processes: a searcher that reports its finds and hears others'."""
+"""What each of the search's processes runs: a searcher that reports and hears of finds."""
 
 import time
-from dataclasses import dataclass
-from math import inf
+from contextlib import closing, suppress
 
 from hydro_opt.epanet.worker import Channel
 from hydro_opt.scheduling.auto.bench import Bench, Trial
@@ -24,82 +23,69 @@ class _FinishedError(Exception):
 
 def take_part(channel: Channel, task: Task, role: int) -> None:
     """Search as one of `task.workers` peers, and report until the time or the work is spent."""
-    peer = _Peer(channel, task)
-    bench = Bench(task.problem, task.inp, peer.pause)
-    starts = [from_schedule(start, bench.switches, task.problem) for start in task.starts]
-    searcher = Searcher(bench, starts, task.seed, role)
-    peer.join(bench, searcher)
-    try:
-        searcher.run()
-    except _FinishedError:
-        pass
-    finally:
-        bench.simulator.close()
+    peer = _Peer(channel, task, role)
+    with closing(peer.bench.simulator), suppress(_FinishedError):
+        peer.searcher.run()
 
 
-@dataclass
 class _Peer:
     """Under a work limit, peers meet after set amounts of work, and the clock plays no part."""
 
-    channel: Channel
-    task: Task
-    due: float = 0.0
-    reported: Trial | None = None
-    busy: bool = False
+    def __init__(self, channel: Channel, task: Task, role: int) -> None:
+        self._channel, self._task = channel, task
+        self.bench = Bench(task.problem, task.inp, self._pause)
+        starts = [from_schedule(start, self.bench.switches, task.problem) for start in task.starts]
+        self.searcher = Searcher(self.bench, starts, task.seed, role)
+        self._reported: Trial | None = None
+        self._due, self._meetings, self._pausing = 0.0, 0, False
 
-    def join(self, bench: Bench, searcher: Searcher) -> None:
-        self.bench, self.searcher = bench, searcher
-        self.meetings = 0
-
-    def pause(self) -> None:
-        if self.busy:
+    def _pause(self) -> None:
+        if self._pausing:  # reporting runs trials of its own
             return
-        task, now = self.task, time.monotonic()
-        late = task.deadline is not None and now >= task.deadline
-        if task.work_limit is None:
-            if late or now >= self.due:
-                self._report()
-                self.due = time.monotonic() + _SECONDS_BETWEEN_REPORTS
-                while message := self.channel.receive(0):
-                    self._hear(message[1])
-        else:
-            share = task.work_limit / task.workers / _MEETINGS
-            while self.meetings < _MEETINGS and (
-                late or self.bench.work >= share * (self.meetings + 1)
-            ):
-                self.meetings += 1
-                self._report()
-                if late:
-                    break
-                self.channel.send("waiting")
-                if message := self.channel.receive(None):
-                    self._hear(message[1])
-            late = late or self.meetings == _MEETINGS
-        if late:
+        self._pausing = True
+        task, now = self._task, time.monotonic()
+        if task.deadline is not None and now >= task.deadline:
+            self._report()
             raise _FinishedError
+        if task.work_limit is not None:
+            self._meet(task.work_limit / task.workers / _MEETINGS)
+        elif now >= self._due:
+            self._report()
+            while message := self._channel.receive(0):
+                self._hear(message[1])
+            self._due = time.monotonic() + max(
+                _SECONDS_BETWEEN_REPORTS, 10 * (time.monotonic() - now)
+            )
+        self._pausing = False
+
+    def _meet(self, work_between: float) -> None:
+        while self.bench.work >= work_between * (self._meetings + 1):
+            self._meetings += 1
+            self._report()
+            if self._meetings == _MEETINGS:
+                raise _FinishedError
+            self._channel.send("waiting")
+            if message := self._channel.receive(None):
+                self._hear(message[1])
 
     def _report(self) -> None:
         bench, best = self.bench, self.bench.best
-        if best is None or best is self.reported:
-            self.channel.send("alive")
+        if best is None or best is self._reported:
+            self._channel.send("alive")
             return
         plan = shared(bench, best.plan) if best.shortfall == 0 else best.plan
         if plan != best.plan:
-            self.busy = True
             even = bench.run(plan)
-            self.busy = False
             if even.shortfall == 0 and even.cost <= best.cost + _PRICE_OF_SHARING * abs(best.cost):
                 best = even
-        self.reported = bench.best
-        self.channel.send("find", Find(best.shortfall, best.cost, best.plan))
+        self._reported = bench.best
+        self._channel.send("find", Find(best.shortfall, best.cost, best.plan))
 
     def _hear(self, news: News) -> None:
         bench = self.bench
         bench.refused.update(news.refused)
-        if bench.best and bench.best.plan in bench.refused:
-            bench.best = None
-            self.busy = True
-            bench.run(news.refused[-1])
-            self.busy = False
-        if news.best and news.best.rank < (bench.best.rank if bench.best else (inf, inf)):
+        if bench.best and bench.best.shortfall == 0 and bench.best.plan in bench.refused:
+            plan, bench.best = bench.best.plan, None
+            bench.run(plan)
+        if news.best and (bench.best is None or news.best.rank < bench.best.rank):
             self.searcher.inbox[:] = [news.best.plan]

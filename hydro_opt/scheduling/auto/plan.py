@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from hydro_opt.epanet.codes import SET_CLOSED as CLOSED
-from hydro_opt.epanet.codes import SET_OPEN as OPEN
+from hydro_opt.epanet import codes
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.problem import Decision, Problem
 from hydro_opt.study.schedule import Run, Schedule, Span, gaps_between, repeating
 
 # A track is one link's (time, state) changes. The first is at time 0, and neighbours differ.
 # A state is CLOSED, OPEN, or a setting in the model's units.
+CLOSED, OPEN = codes.SET_CLOSED, codes.SET_OPEN
 Track = tuple[tuple[int, float], ...]
 Plan = tuple[Track, ...]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import FAULT, STRAINED, Floats
+from hydro_opt.epanet.stepping import FAULT, STRAINED, TIME, Floats
 from hydro_opt.scheduling.auto.bench import Bench
 
 # Margins beyond this many metres, such as a cut-off junction's, say nothing about slopes.
@@ -13,30 +13,34 @@ class Responses:
     """Where each quantity stands in a response: tank inflows, cost a second, margins, loads."""
 
     def __init__(self, bench: Bench) -> None:
-        tanks = len(bench.capacities)
+        tanks = bench.storage.count
         zones = bench.columns.margins.stop - bench.columns.margins.start
         self._bench = bench
         self.inflows = slice(0, tanks)
         self.cost = tanks
         self.margins = slice(tanks + 1, tanks + 1 + zones)
-        self.loads = slice(self.margins.stop, self.margins.stop + len(bench.caps))
+        self.loads = slice(self.margins.stop, self.margins.stop + len(bench.prices.caps))
 
     def of(self, rows: Floats) -> Floats:
         """Return the response in each row."""
         bench, columns = self._bench, self._bench.columns
         margins = rows[..., columns.margins].clip(-_TELLING_MARGIN, _TELLING_MARGIN)
-        costs = bench.cost_rates(rows)[..., None]
+        costs = bench.prices.cost_rates(rows[..., TIME], rows[..., columns.power])[..., None]
         return np.concatenate((rows[..., columns.inflows], costs, margins, bench.loads(rows)), -1)
 
     def slopes(self, rows: Floats) -> Floats:
         """Return how each row's response changes with a m3 more in each tank (the last axis)."""
         bench, levels = self._bench, self._bench.columns.levels
-        count = len(bench.capacities)
-        nudges = np.minimum(0.2, 0.05 * (bench.tops - bench.bottoms))
+        count = bench.storage.count
+        nudges = np.minimum(0.2, 0.05 * (bench.storage.tops - bench.storage.bottoms))
         starts = np.repeat(rows[:, None], count + 1, axis=1)
-        middles = starts[..., levels].clip(bench.bottoms + 0.6 * nudges, bench.tops - 0.6 * nudges)
-        # Secants across the level, for head loss is steepest where flow between tanks is nil.
-        signs = np.where(middles[:, 0] > (bench.bottoms + bench.tops) / 2, -1.0, 1.0)
+        middles = starts[..., levels].clip(
+            bench.storage.bottoms + 0.6 * nudges, bench.storage.tops - 0.6 * nudges
+        )
+        # A secant, not a tangent: between tanks at nearly one head, flow follows a square root.
+        signs = np.where(
+            middles[:, 0] > (bench.storage.bottoms + bench.storage.tops) / 2, -1.0, 1.0
+        )
         middles[:, 1:] += np.eye(count) * (signs * nudges)[:, None]
         starts[..., levels] = middles
         solved = bench.snapshots(starts.reshape(-1, starts.shape[-1])).reshape(starts.shape)

@@ -7,6 +7,8 @@ from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, TIME, Floats, Inte
 
 # The columns of the `tanks` table, in m3 but for the weight.
 FLOOR, LOWEST, HIGHEST, FINAL, WEIGHT = range(5)
+# The columns of the `pumps` table. STATE is a column of the rows, or 0 if it is not scheduled.
+STATE, USUAL_POWER = range(2)
 # The entries of `scales`.
 TYPICAL_FLOW, DURATION, WORST_FAULT = range(3)
 # The first columns of a score. Each meter's peak follows.
@@ -20,6 +22,9 @@ HALF_LOSS = 2.0
 LEAST_LOSS = 0.02
 # Water made up by an empty tank counts this many times, as no easing of a limit can excuse it.
 _MADE_UP = 10.0
+# EPANET charges nothing for a pump that runs against a shut outlet. This share of its usual power
+# keeps the search from leaving it so without a reason.
+_IDLING = 0.02
 
 
 @njit(cache=True)
@@ -31,6 +36,7 @@ def score(
     tanks: Floats,
     price_starts: Floats,
     prices: Floats,
+    pumps: Floats,
     meters: Floats,
     caps: Floats,
 ) -> Floats:
@@ -52,6 +58,9 @@ def score(
                 period += 1
             for pump in range(prices.shape[1]):
                 cost += prices[period, pump] * rows[row, power + pump] * step
+                state, usual = int(pumps[pump, STATE]), pumps[pump, USUAL_POWER]
+                if state and rows[row, state] > 0 and rows[row, power + pump] < 1e-3 * usual:
+                    cost += abs(prices[period, pump]) * _IDLING * usual * step
             loss = 1.0 if rows[row, FAULT] > scales[WORST_FAULT] else 0.0
             for zone in range(margins, rows.shape[1]):
                 if rows[row, zone] < 0:

@@ -22,9 +22,15 @@ def auto(task: Task) -> Proposals:
     """Propose ever cheaper schedules until the time or the work is spent."""
     with ExitStack() as stack:
         team = _Team(task, [stack.enter_context(Worker()) for _ in range(task.workers)])
-        proposed, due, replays = None, 0.0, []
+        proposed: Find | None = None
+        due, replays = 0.0, []
         while team.active:
-            team.listen()
+            try:
+                team.listen()
+            except EngineError:
+                if team.best and team.best is not proposed:
+                    yield _candidate(team.best, task)
+                raise
             first = proposed and team.best and team.best.shortfall == 0 < proposed.shortfall
             settled = team.met if task.work_limit else first or time.monotonic() >= due
             if team.best and team.best is not proposed and settled:
@@ -48,7 +54,11 @@ def _take_part(channel: Channel, task: Task, role: int) -> None:
     # Only the peers load the compiler and the EPANET library.
     from hydro_opt.scheduling.auto.peer import take_part
 
-    take_part(channel, task, role)
+    try:
+        take_part(channel, task, role)
+    except (ArithmeticError, LookupError, ValueError) as error:
+        # A model can make EPANET return numbers that nothing is ready for. The best so far stands.
+        raise EngineError(f"The search failed on EPANET's results ({error!r}).") from error
 
 
 class _Team:

@@ -13,6 +13,7 @@ from hydro_opt.scheduling.auto.beam.stages import few_decisions, stages_of
 from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.moves import Mover
 from hydro_opt.scheduling.auto.plan import Plan
+from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.staggering import run_staggered
 from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter, effort_to_start
@@ -30,7 +31,6 @@ _HEATS = (2e-4, 1e-3, 3e-3)
 _HIGHEST_PENALTY = 10.0
 # A tactic that has lately gained the most gets this many times its usual share.
 _FAVOUR = 3.0
-SHARES = [0.7, 1.0, 0.2, 1.5]
 
 
 @dataclass
@@ -58,9 +58,9 @@ class Searcher:
         """Open, and then play the tactics for ever."""
         bench = self._bench
         self._open()
-        restart = _Tactic(self._restart, SHARES[0])
-        tactics = [restart, _Tactic(self._kick, SHARES[1]), _Tactic(self._polish, SHARES[2])]
-        tactics.append(_Tactic(self._anneal, SHARES[3]))
+        restart = _Tactic(self._restart, 0.7)
+        tactics = [restart, _Tactic(self._kick, 1.0), _Tactic(self._polish, 0.2)]
+        tactics.append(_Tactic(self._anneal, 1.5))
         if few_decisions(bench):
             tactics.append(_Tactic(self._beam, 20.0 if bench.grid >= HOUR / 2 else 0.2))
         # On a large network the linear program takes long enough to try cheaper things first.
@@ -96,10 +96,12 @@ class Searcher:
         self._refine(min(trials, key=bench.merit), HOUR / 2, inf)
 
     def _try(self, plan: Plan) -> Trial:
-        return run_staggered(self._bench, conformed(self._bench, plan), self._random)
+        # Twins whose pipework differs a little can share their hours only before refinement.
+        plan = shared(self._bench, conformed(self._bench, plan), may_add_starts=False)
+        return run_staggered(self._bench, plan, self._random)
 
     def _refine(self, trial: Trial, trust: float, bar: float) -> Trial:
-        """Refine a trial, and raise the price of a shortfall while descents end outside the limits."""
+        """Refine a trial. The price of a shortfall rises while descents end outside the limits."""
         bench = self._bench
         trial = self._refiner.refine(trial, trust, bar)
         if trial.shortfall > 0 and bench.merit(trial) < bench.record:
@@ -118,7 +120,7 @@ class Searcher:
         from hydro_opt.scheduling.auto.beam.forward import Beam
 
         shares = self._starter.shares
-        return shares and Beam(self._bench, stages_of(self._bench, shares), self._random)
+        return Beam(self._bench, stages_of(self._bench, shares), self._random) if shares else None
 
     def _mover(self) -> Mover:
         bench = self._bench
@@ -155,7 +157,6 @@ class Searcher:
         )
         trials = int(seconds / (0.6 * len(start.rows) * bench.seconds_a_solve))
         if trials < _FEWEST_TRIALS:
-            bench.spend_seconds(0.0)
             self._polish()
             return
         heat = random.choice(_HEATS) * min(1.0, trials / 50 / sum(map(len, start.plan)))

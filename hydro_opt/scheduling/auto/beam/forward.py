@@ -50,7 +50,7 @@ class _Labels:
 
 
 class Beam:
-    """Passes over one growing tree. The first has no cost to go, and spreads out over all levels."""
+    """Passes over one growing tree. The first has no cost to go, and spreads over all levels."""
 
     def __init__(self, bench: Bench, stages: list[Stage], random: Random) -> None:
         self._bench, self._stages, self._random = bench, stages, random
@@ -107,7 +107,7 @@ class Beam:
         """Return each branch's cost so far, less the worth of its water."""
         bench, totals = self._bench, layer.totals
         merits = totals[:, scoring.ENERGY_COST] + 10 * bench.penalty * totals[:, scoring.SHORTFALL]
-        for number, meter in enumerate(bench.problem.billing.meters, scoring.FIRST_PEAK):
+        for number, meter in enumerate(bench.prices.meters, scoring.FIRST_PEAK):
             merits += meter.demand_charge * np.maximum(0.0, totals[:, number] - meter.peak_so_far)
         return merits - layer.ends[:, bench.columns.volumes] @ layer.stage.water_values
 

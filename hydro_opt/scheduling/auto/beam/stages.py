@@ -9,7 +9,7 @@ import numpy as np
 from hydro_opt.epanet.stepping import Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.start.relaxation import Shares
+from hydro_opt.scheduling.auto.start.program import Shares
 
 # A link's code holds whether it is open, whether it must be open at the end because it began open
 # without a start, and its starts today.
@@ -92,6 +92,6 @@ def numbered(table: Integers) -> Integers:
 
 def positions(bench: Bench, rows: Floats) -> Floats:
     """Return the share of all storage that is filled, then how far each tank is from that."""
-    stored = rows[:, bench.columns.volumes] - bench.empty
-    total = stored.sum(1, keepdims=True) / max(bench.capacities.sum(), 1.0)
-    return np.hstack((total, _SPREAD_DETAIL * (stored / bench.capacities - total)))
+    stored = rows[:, bench.columns.volumes] - bench.storage.empty
+    total = stored.sum(1, keepdims=True) / max(bench.storage.capacities.sum(), 1.0)
+    return np.hstack((total, _SPREAD_DETAIL * (stored / bench.storage.capacities - total)))

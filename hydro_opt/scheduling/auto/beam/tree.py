@@ -29,7 +29,7 @@ class Layer:
         self._opened = every[firsts]
         self.combinations = len(firsts)
         self.nodes = self.ends = np.empty((0, bench.columns.width))
-        self.added = self.totals = np.empty((0, scoring.FIRST_PEAK + len(bench.caps)))
+        self.added = self.totals = np.empty((0, scoring.FIRST_PEAK + len(bench.prices.caps)))
         self.children = np.empty(0, dtype=np.int64)
 
     def combination_of(self, codes: Integers) -> Integers:
@@ -37,7 +37,7 @@ class Layer:
         return self._numbers.searchsorted(numbered(twins_sorted(self._bench, codes & OPEN)))
 
     def grow(self, rows: Floats, scores: Floats) -> Integers:
-        """Add nodes, with their scores so far, and simulate their branches. Return their numbers."""
+        """Add nodes, with their scores so far, and run their branches. Return their numbers."""
         bench, stage, count = self._bench, self.stage, len(rows)
         # Like combinations come together, so that each solve starts from flows near its own.
         ends = np.tile(rows, (self.combinations, 1))

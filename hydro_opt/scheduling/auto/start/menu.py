@@ -92,5 +92,5 @@ class Menu:
 
     def _metered(self) -> list[Group]:
         links = [switch.link for switch in self._bench.switches]
-        meters = self._bench.problem.billing.meters
+        meters = self._bench.prices.meters
         return [tuple(n for n, link in enumerate(links) if link in meter.pumps) for meter in meters]

@@ -7,7 +7,7 @@ from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.layout import Group
 from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, pieces, state_at, tidy
 from hydro_opt.scheduling.auto.start.menu import Combination
-from hydro_opt.scheduling.auto.start.relaxation import Shares
+from hydro_opt.scheduling.auto.start.program import Shares
 from hydro_opt.study.schedule import Span, gaps_between, join_spans
 
 
@@ -25,10 +25,8 @@ def laid_out(bench: Bench, shares: Shares) -> Plan:
             )
             coming, left = mixes[(period + 1) % len(mixes)], list(mix)
             while left:
-                last = min(
-                    left,
-                    key=lambda c, at=last: _distance(c, {at: 1.0}) - 0.3 * _distance(c, coming),
-                )
+                ranked = [(_distance(c, {last: 1}) - 0.3 * _distance(c, coming), c) for c in left]
+                last = min(ranked)[1]
                 left.remove(last)
                 for place, decision in enumerate(group):
                     changes[decision].append(
@@ -111,7 +109,7 @@ class _PriceSum:
     """The sum of a decision's price over a span, in seconds at the mean price."""
 
     def __init__(self, bench: Bench, decision: int) -> None:
-        starts, prices = bench.price_list
+        starts, prices = bench.prices.starts, bench.prices.by_decision
         self._pieces = pieces(tuple(zip(starts, prices[decision], strict=True)), bench.duration)
         self._mean = sum(abs(p) * (end - start) for start, end, p in self._pieces) / bench.duration
 

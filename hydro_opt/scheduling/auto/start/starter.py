@@ -8,8 +8,9 @@ from hydro_opt.epanet.stepping import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.plan import Plan
-from hydro_opt.scheduling.auto.start.relaxation import Relaxation, Shares
+from hydro_opt.scheduling.auto.start.program import Shares, best_shares
 from hydro_opt.scheduling.auto.start.runs import conformed, laid_out
+from hydro_opt.scheduling.auto.start.sampler import Sampler
 
 _ROUNDS = 3
 # Other starts come from prices that are off by about this share, period by period.
@@ -20,26 +21,25 @@ _CAP_ROOM = 1.05
 
 def effort_to_start(bench: Bench) -> float:
     """Estimate the solves that sampling for the program takes."""
-    samples = len(bench.capacities) + 3 * len(bench.switches)
+    samples = bench.storage.count + 3 * len(bench.switches)
     return 3 * _ROUNDS * samples * bench.duration / HOUR
 
 
 class Starter:
-    """Solves the program, sampling again around its own tank levels, and holds the last `shares`."""
+    """Solves the program, sampled again around its own levels, and holds the last `shares`."""
 
     def __init__(self, bench: Bench, random: Random) -> None:
         self._bench, self._random = bench, random
-        self._relaxation = Relaxation(bench, bench.best.rows if bench.best else bench.origin[None])
         self.shares: Shares | None = None
         self._fresh = True
+        sampler = Sampler(bench, bench.best.rows if bench.best else bench.origin[None])
         for _ in range(_ROUNDS):
             if self.shares:
-                self._relaxation.move_to(self.shares)
-                self._relaxation.follow(bench.sketch(laid_out(bench, self.shares)))
-            self._relaxation.sample()
-            if not (shares := self._relaxation.solve()):
+                sampler.move_to(self.shares, bench.sketch(laid_out(bench, self.shares)))
+            sample = sampler.sample()
+            if not (shares := best_shares(bench, sample)):
                 break
-            self.shares = shares
+            self._sample, self.shares = sample, shares
 
     def next_plan(self) -> Plan | None:
         """Return first the plan nearest to the optimum, and from then on others near it.
@@ -53,7 +53,7 @@ class Starter:
         caps = self._caps(shares, 0.0 if first else 1.0)
         if not first or np.isfinite(caps).any():
             noise = np.array([random.lognormvariate(0.0, _PRICE_NOISE) for _ in shares.edges])
-            shares = self._relaxation.solve(caps, None if first else noise) or shares
+            shares = best_shares(bench, self._sample, caps, None if first else noise) or shares
         return conformed(bench, laid_out(bench, shares), None if first else random)
 
     def _caps(self, shares: Shares, boldness: float) -> Floats:
@@ -61,10 +61,10 @@ class Starter:
 
         The program charges for a period's mean load, and a bill for the highest.
         """
-        meters = self._bench.problem.billing.meters
+        meters = self._bench.prices.meters
         caps = np.full(len(meters), np.inf)
-        for number, loads in enumerate(self._relaxation.load_levels()):
-            above = loads[loads >= 0.999 * shares.peaks[number]]
+        for number, loads in enumerate(self._bench.loads(self._sample.rows).T):
+            above = np.unique(loads[loads >= 0.999 * shares.peaks[number]])
             if meters[number].demand_charge and len(above):
                 place = int(boldness * self._random.random() ** 2 * len(above))
                 caps[number] = _CAP_ROOM * above[place]

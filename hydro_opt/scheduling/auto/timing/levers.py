@@ -72,7 +72,7 @@ def levers_of(
     """
     rows = trial.rows
     times = rows[:, TIME]
-    hours = np.union1d(np.arange(0, bench.duration + 1, HOUR), bench.price_starts)
+    hours = np.union1d(np.arange(0, bench.duration + 1, HOUR), bench.prices.times)
     anchors = np.unique(times.searchsorted(hours).clip(0, len(rows) - 1))
     marks = [int(time) for time in times[anchors] if time % bench.grid == 0]
     levers: list[Lever] = []
@@ -89,7 +89,7 @@ def levers_of(
     most = max(len(levers), int(_SECONDS_FOR_INSERTIONS / bench.seconds_a_solve))
     if random and len(insertions) > most:
         # New runs pay best where the price changes.
-        changes = {*bench.price_list[0], bench.duration}
+        changes = {*bench.prices.starts, bench.duration}
         insertions.sort(key=lambda lever: random.random() * (1 if lever.time in changes else 3))
     return _sample(bench, responses, rows, levers + insertions[:most])
 
@@ -98,9 +98,9 @@ def _reach(bench: Bench, decision: int, time: int, sign: int, state: float) -> i
     """Return how far a state can spread from a time at one price and within its availability."""
     switch = bench.switches[decision]
     stop = bench.duration if sign > 0 else 0
-    starts, prices = bench.price_list
-    period = max(0, int(bench.price_starts.searchsorted(time + sign / 2)) - 1)
-    jump = _PRICE_JUMP * bench.mean_price
+    starts, prices = bench.prices.starts, bench.prices.by_decision
+    period = max(0, int(bench.prices.times.searchsorted(time + sign / 2)) - 1)
+    jump = _PRICE_JUMP * bench.prices.typical
     for other in range(period + sign, len(starts) if sign > 0 else -1, sign):
         if abs(prices[decision][other] - prices[decision][period]) > jump:
             stop = starts[other if sign > 0 else other + 1]
@@ -149,7 +149,7 @@ def _insertions(bench: Bench, decision: int, track: Track, marks: list[int]) -> 
             if not first <= time <= last or days.count(time // DAY) >= switch.max_starts:
                 continue
             # Growing backwards differs from growing forwards only where the price changes.
-            backwards = time == switch.duration or time in bench.price_list[0]
+            backwards = time == switch.duration or time in bench.prices.starts
             for sign in (1, -1) if backwards else (1,):
                 room = last - time if sign > 0 else time - first
                 reach = min(room, _reach(bench, decision, time, sign, new))

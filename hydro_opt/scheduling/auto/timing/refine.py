@@ -2,8 +2,6 @@
 
 from random import Random
 
-import numpy as np
-
 from hydro_opt.epanet.stepping import Floats
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto.bench import Bench, Trial
@@ -23,7 +21,6 @@ Model = tuple[Levers, list[Sensitivity]]
 
 # Beyond this many link-days, a step takes only a window of the horizon.
 _MOST_LINK_DAYS = 100
-DEBUG = False
 _WIDEST_TRUST = 2 * HOUR
 # New runs and rests are looked for only while moves this long are trusted.
 _TRUST_TO_INSERT = 600
@@ -43,19 +40,19 @@ class Refiner:
         self._bench, self._random = bench, random
         self._responses = Responses(bench)
         self._slopes: Slopes | None = None
-        self._slopes_due = 0
+        self._slopes_due = 0.0
 
-    def refine(self, trial: Trial, trust: float = HOUR / 2, bar: float = np.inf) -> Trial:
+    def refine(self, trial: Trial, trust: float, bar: float) -> Trial:
         """Descend from a trial, with moves of `trust` seconds at first.
 
         The descent is given up once its merit has no prospect of coming under `bar`.
         """
         bench = self._bench
         trial = self._descend(trial, trust, bar)
-        return self.land(trial, bar) if trial.shortfall > 0 and bench.merit(trial) < bar else trial
+        return self._land(trial, bar) if trial.shortfall > 0 and bench.merit(trial) < bar else trial
 
-    def land(self, trial: Trial, bar: float = np.inf) -> Trial:
-        """Bring a trial within the limits by the least moves, keeping ever further clear of them."""
+    def _land(self, trial: Trial, bar: float) -> Trial:
+        """Bring a trial within the limits by the least moves, keeping ever clearer of them."""
         bench = self._bench
         penalty, trust = _LANDING_PENALTY * bench.least_penalty, max(HOUR / 4, 2 * bench.grid)
         best, cushion, model = trial, min(bench.grid / 8, 8.0), None
@@ -66,14 +63,6 @@ class Refiner:
             if plan == trial.plan:
                 continue
             other = run_staggered(bench, plan, self._random)
-            if DEBUG:
-                print(
-                    "   land",
-                    trust,
-                    cushion,
-                    "%.2f/%.2f" % (other.cost, other.shortfall),
-                    flush=True,
-                )
             best = min(best, other, key=lambda trial: trial.rank)
             if other.shortfall == 0 or (other.cost > bar and other is best):
                 break
@@ -93,32 +82,10 @@ class Refiner:
                 model = self._model(here, trust, insert=age % 3 == 0 and trust >= _TRUST_TO_INSERT)
                 age += 1
             plan, gain = self._step(here, model, Stance(trust, bench.penalty))
-            hopeless = gain < _SLIGHT * abs(best.cost) or merit(best) - 6 * gain > bar
+            hopeless = gain <= _SLIGHT * abs(best.cost) or merit(best) - 6 * gain > bar
             if here is best and (hopeless or plan == here.plan):
                 break
-            if DEBUG:
-                print(
-                    "   trust %d gain %.2f" % (trust, gain),
-                    "here" if here is best else "soc",
-                    len(model[0].levers),
-                    len(model[1][0].room),
-                    end=" ",
-                )
             trial = run_staggered(bench, plan, self._random)
-            if DEBUG:
-                import time
-
-                print(
-                    "%.2f/%.2f merit %.2f rows %d t %.1f"
-                    % (
-                        trial.cost,
-                        trial.shortfall,
-                        merit(trial),
-                        len(trial.rows),
-                        time.process_time(),
-                    ),
-                    flush=True,
-                )
             if merit(trial) < merit(best):
                 if here is best:
                     kept = (merit(best) - merit(trial)) / gain
@@ -131,7 +98,7 @@ class Refiner:
                     and best.shortfall
                     and merit(best) < min(landed, bar) - _WORTH_LANDING * abs(landed)
                 ):
-                    self.land(best, bar)
+                    self._land(best, bar)
                     landed = merit(best)
             elif here is best and trial.cost < best.cost:
                 # The step may be sound but for a small miss that a second one mends.

@@ -101,7 +101,7 @@ def sensitivity(
             functions[number, :tanks] = watch.sign * local[watch.row, watch.entry]
     born = np.array([watch.row for watch in watches] + [len(rows) - 1])
 
-    count, meters = len(levers.levers), len(bench.caps)
+    count, meters = len(levers.levers), len(bench.prices.caps)
     places = times.searchsorted(levers.times + levers.spans).clip(0, len(rows) - 1)
     sizes = np.where(levers.spans > 0, levers.spans, 1.0)[:, None]
     kicks = np.zeros((len(places) + len(found.spills), tanks + 1))
@@ -144,19 +144,22 @@ def _least_each_hour(times: Floats, rows: Integers, keys: Floats) -> Integers:
 
 
 def _watch_tank(bench: Bench, rows: Floats, tank: int, trust: float, found: _Findings) -> None:
-    columns, limits = bench.columns, bench.tanks[tank].tolist()
+    columns, limits = bench.columns, bench.storage.limits[tank].tolist()
     times, steps = rows[:, TIME], rows[:, STEP]
     levels, volumes, inflows = (
         rows[:, block.start + tank] for block in (columns.levels, columns.volumes, columns.inflows)
     )
     weight, last = limits[scoring.WEIGHT], len(rows) - 1
-    reach = 4 * trust * float(np.abs(inflows).max()) + 0.02 * bench.capacities[tank]
+    reach = 4 * trust * float(np.abs(inflows).max()) + 0.02 * bench.storage.capacities[tank]
     may_fill = limits[scoring.HIGHEST] == np.inf
     lowest = max(limits[scoring.LOWEST], limits[scoring.FLOOR])
-    highest = min(limits[scoring.HIGHEST], bench.full[tank])
+    highest = min(limits[scoring.HIGHEST], bench.storage.full[tank])
     if limits[scoring.FINAL] > -np.inf and times[-1] >= bench.duration:
         found.watches.append(_Watch(last, volumes[-1] - limits[scoring.FINAL], weight, 1.0, tank))
-    for sign, limit, edge in ((1.0, lowest, bench.bottoms), (-1.0, highest, bench.tops)):
+    for sign, limit, edge in (
+        (1.0, lowest, bench.storage.bottoms),
+        (-1.0, highest, bench.storage.tops),
+    ):
         room = sign * (volumes - limit)
         held = sign * (levels - edge[tank]) < _AT_LIMIT
         turns = (room[1:] < room[:-1]) & np.append(room[1:-1] <= room[2:], True)[:last]
@@ -167,7 +170,7 @@ def _watch_tank(bench: Bench, rows: Floats, tank: int, trust: float, found: _Fin
                 found.spills.append((row, tank, found.watches[-1]))
         if not held.any():
             continue
-        away = np.flatnonzero(room > _HOVERING * bench.capacities[tank])
+        away = np.flatnonzero(room > _HOVERING * bench.storage.capacities[tank])
         watched_until, harmless = 0, False
         for row in (np.flatnonzero(held[1:] & ~held[:-1] & (sign * inflows[:-1] < 0)) + 1).tolist():
             if row < watched_until:
@@ -199,7 +202,7 @@ def _find_control_events(bench: Bench, rows: Floats, found: _Findings) -> None:
     columns = bench.columns
     for link, tank, level in bench.level_controls:
         states, levels = rows[:, columns.states.start + link], rows[:, columns.levels.start + tank]
-        rise = np.abs(rows[:-1, columns.inflows.start + tank]) / bench.areas[tank]
+        rise = np.abs(rows[:-1, columns.inflows.start + tank]) / bench.storage.areas[tank]
         fired = (states[1:] != states[:-1]) & (np.abs(levels[1:] - level) < 3 * rise)
         for row in (np.flatnonzero(fired) + 1).tolist():
             found.events.setdefault(row, tank)
@@ -221,7 +224,7 @@ def _watch_responses(
         near = np.flatnonzero(np.abs(values[:, entry]) < _NEAR_PRESSURE)
         if len(near):
             watch(entry, 1.0, values[:, entry] - 0.002, near, scoring.HALF_LOSS, None)
-    for meter, data in enumerate(bench.problem.billing.meters):
+    for meter, data in enumerate(bench.prices.meters):
         entry = responses.loads.start + meter
         loads = np.where(steps > 0, values[:, entry], 0.0)
         peak = max(loads.max(), data.peak_so_far)
@@ -238,13 +241,15 @@ def _transitions(
     bench: Bench, rows: Floats, values: Floats, local: Floats, found: _Findings
 ) -> Floats:
     """Return the matrices that carry a change in (volumes, cost so far) over each step."""
-    tanks, steps = len(bench.capacities), rows[:, STEP]
+    tanks, steps = bench.storage.count, rows[:, STEP]
     matrices = np.tile(np.eye(tanks + 1), (len(rows), 1, 1))
-    full = rows[:, bench.columns.levels] > bench.tops - _AT_LIMIT
+    full = rows[:, bench.columns.levels] > bench.storage.tops - _AT_LIMIT
     matrices[:, :tanks, :tanks] += damped(local, steps) * ~full[:, :, None]
     matrices[:, tanks, :tanks] = local[:, tanks] * steps[:, None]
     matrices[:-1, :tanks] *= ~(full[:-1] & full[1:])[:, :, None]
-    near_top = rows[:, bench.columns.levels] > bench.tops - _HOVERING * (bench.tops - bench.bottoms)
+    near_top = rows[:, bench.columns.levels] > bench.storage.tops - _HOVERING * (
+        bench.storage.tops - bench.storage.bottoms
+    )
     for row, tank in found.events.items():
         # More water brings the moment forward, and the flows that follow it with it.
         jump = (values[row - 1] - values[row])[: tanks + 1] / values[row - 1, tank]

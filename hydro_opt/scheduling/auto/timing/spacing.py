@@ -30,7 +30,7 @@ class Spacing:
 def spacings(
     bench: Bench, trial: Trial, levers: Levers, within: float
 ) -> tuple[list[Spacing], list[int]]:
-    """Return the spacings that moves of `within` seconds could break, and the levers to leave be."""
+    """Return the spacings that moves of `within` seconds could break, and levers to leave be."""
     shifts: dict[Change, list[int]] = {}
     for number, lever in enumerate(levers.levers):
         if lever.kind is Kind.SHIFT:
@@ -66,13 +66,14 @@ def spacings(
             keep_apart(one, next_one, until - since, min(bench.grid, until - since), False)
 
     blocked = []
-    for lever, other, length in _overloads(bench, trial, levers):
-        mine = (levers.levers[lever].decision, levers.levers[lever].change)
-        if other is not None and levers.levers[lever].kind is Kind.SHIFT:
-            pair = (mine, other) if levers.levers[lever].sign > 0 else (other, mine)
-            keep_apart(*pair, length, 0, False)
+    for number, other, length in _overloads(bench, trial, levers):
+        lever = levers.levers[number]
+        mine = (lever.decision, lever.change)
+        if other is not None and lever.kind is Kind.SHIFT:
+            early, late = (mine, other) if lever.sign > 0 else (other, mine)
+            keep_apart(early, late, length, 0, False)
         elif length < within:
-            blocked.append(lever)
+            blocked.append(number)
     return found, blocked
 
 
@@ -83,11 +84,11 @@ def _overloads(bench: Bench, trial: Trial, levers: Levers) -> list[tuple[int, Ch
     """
     rows = trial.rows[trial.rows[:, STEP] > 0]
     found: list[tuple[int, Change | None, int]] = []
-    first_load = levers.pulses.shape[1] - len(bench.caps)
+    first_load = levers.pulses.shape[1] - len(bench.prices.caps)
     for meter, (data, loads) in enumerate(
-        zip(bench.problem.billing.meters, bench.loads(rows).T, strict=True)
+        zip(bench.prices.meters, bench.loads(rows).T, strict=True)
     ):
-        limit = bench.caps[meter]
+        limit = bench.prices.caps[meter]
         if data.demand_charge and trial.shortfall == 0:
             limit = min(limit, max(loads.max() * (1 + _PEAK_DRIFT), data.peak_so_far))
         added = levers.pulses[:, first_load + meter]

@@ -64,7 +64,7 @@ class _Step:
     ) -> None:
         trust, penalty = stance.trust, stance.penalty
         self.bench, self.plan, self.levers = bench, trial.plan, levers.levers
-        count, meters = len(self.levers), bench.problem.billing.meters
+        count, meters = len(self.levers), bench.prices.meters
         shared, spills = count + len(meters), sum(model.spills for model in models)
         self.timed = np.zeros(shared + spills, dtype=bool)
         self.timed[:count] = [lever.kind is not Kind.SETTING for lever in self.levers]
@@ -79,7 +79,7 @@ class _Step:
             rows[:, :shared] = model.effects[:, :shared]
             rows[:, column : column + model.spills] = model.effects[:, shared:]
             row, column = row + len(model.room), column + model.spills
-        tanks = len(bench.capacities)
+        tanks = bench.storage.count
         power = np.abs(levers.pulses[:, tanks]) * np.maximum(levers.spans, 1.0)
         self.costs = np.full(len(self.timed), 1e-3 * bench.water_value)
         self.costs[:count] = models[0].costs[:count] + np.bincount(
@@ -213,7 +213,8 @@ class _Step:
             lever = self.levers[number]
             if lever.kind is Kind.INSERT:
                 other = switch.snap(lever.time + lever.sign * moves[number] * switch.grid)
-                painted = switch.paint(track, *sorted((lever.time, other)), lever.state)
+                start, end = sorted((lever.time, other))
+                painted = switch.paint(track, start, end, lever.state)
                 track = painted if switch.allows(painted) else track
         return track
 

@@ -1,0 +1,183 @@
+"""The start's linear program: for what share of each period does each combination run?
+
+Limits on starts and run times are left out, and the flows are samples, so it bounds nothing.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hydro_opt.epanet.stepping import FAULT, STRAINED, Floats
+from hydro_opt.models.linear import Indices, LinearProgram
+from hydro_opt.network.operation import HOUR
+from hydro_opt.scheduling.auto import scoring
+from hydro_opt.scheduling.auto.bench import Bench
+from hydro_opt.scheduling.auto.layout import Group
+from hydro_opt.scheduling.auto.plan import CLOSED
+from hydro_opt.scheduling.auto.sampling import Responses, damped
+from hydro_opt.scheduling.auto.start.menu import Combination
+
+# What a change in a link's share from one period to the next costs, in hours of its power.
+_UNREST = 0.004
+# The program minds the limits this many times more than the search does.
+_CARE = 4.0
+# Water that a tank cannot hold costs this share of water that it lacks.
+_SPILL = 0.05
+
+
+@dataclass(frozen=True)
+class Option:
+    """A group's combination in one period, or with no group, a full tank's shut inlet."""
+
+    period: int
+    group: int | None
+    combination: Combination
+
+
+@dataclass(frozen=True)
+class Sample:
+    """EPANET's rows for each period's reference and for each option, and the references' slopes."""
+
+    edges: list[int]
+    groups: list[Group]
+    options: list[Option]
+    references: Floats
+    rows: Floats
+    slopes: Floats
+
+
+@dataclass(frozen=True)
+class Shares:
+    """For each period and group, the share of the time that each combination runs."""
+
+    edges: list[int]
+    groups: list[Group]
+    shares: list[list[dict[Combination, float]]]
+    volumes: Floats  # in each tank at each edge
+    water_values: Floats  # what a m3 more in each tank at the end of each period saves
+    peaks: Floats
+
+
+def best_shares(
+    bench: Bench, sample: Sample, caps: Floats | None = None, noise: Floats | None = None
+) -> Shares | None:
+    """Solve the program, with `caps` on the meters and each period's prices times `noise`."""
+    model = _Model(bench, sample)
+    shares, volumes = model.add_shares(caps, noise), model.add_volumes()
+    balances = model.add_balances(shares, volumes)
+    for group in range(len(sample.groups)):
+        model.add_choice(shares, group)
+    peaks = model.add_peaks(shares)
+    solution = model.program.solve()
+    bench.spend_seconds(0.01 + 3e-8 * model.by_period.size * balances.size)
+    if solution is None:
+        return None
+    mixes: list[list[dict[Combination, float]]] = [
+        [{} for _ in sample.groups] for _ in sample.references
+    ]
+    for option, share in zip(sample.options, solution.values[shares].tolist(), strict=True):
+        if option.group is not None and share > 1e-6:
+            mixes[option.period][option.group][option.combination] = share
+    values, water_values = solution.values, -bench.water_value * solution.duals[balances]
+    return Shares(sample.edges, sample.groups, mixes, values[volumes], water_values, values[peaks])
+
+
+class _Model:
+    """Each option counts as its change from the reference. Costs are in m3 of the dearest water."""
+
+    def __init__(self, bench: Bench, sample: Sample) -> None:
+        self.bench, self.sample, self.program = bench, sample, LinearProgram()
+        self.responses = Responses(bench)
+        self.lengths = np.diff(sample.edges).astype(np.float64)
+        self.periods = np.array([option.period for option in sample.options])
+        self.groups = np.array([-1 if o.group is None else o.group for o in sample.options])
+        self.by_period = self._table(np.ones(len(self.periods), dtype=bool))
+        self.base = self.responses.of(sample.references)
+        self.changes = self.responses.of(sample.rows) - self.base[self.periods]
+        self.changes[sample.rows[:, FAULT] > STRAINED] = 0.0
+        self.penalty = _CARE * bench.penalty / bench.water_value
+
+    def add_shares(self, caps: Floats | None, noise: Floats | None) -> Indices:
+        """Add each option's share of its period."""
+        bench, sample, periods = self.bench, self.sample, self.periods
+        misses = bench.shortfall_rates(sample.rows)
+        misses -= bench.shortfall_rates(sample.references)[periods]
+        if caps is not None:
+            misses += bench.typical_flow * (bench.loads(sample.rows) > caps).any(1)
+        costs = self.changes[:, self.responses.cost] / bench.water_value
+        costs *= 1.0 if noise is None else noise[periods]
+        # The program cannot tell when a tank is really full, so shutting must never pay by itself.
+        costs = np.where(self.groups < 0, np.maximum(costs, 0.0) + 1e-3 * bench.typical_flow, costs)
+        return self.program.add_columns(
+            (costs + self.penalty * misses) * self.lengths[periods], 0, 1
+        )
+
+    def add_volumes(self) -> Indices:
+        """Add each tank's volume at each edge. A higher level makes pumping dearer."""
+        bench, storage = self.bench, self.bench.storage
+        halves = self.sample.slopes[:, self.responses.cost] * self.lengths[:, None] / 2
+        costs = np.pad(halves, ((0, 1), (0, 0))) + np.pad(halves, ((1, 0), (0, 0)))
+        each_edge = (len(costs), 1)
+        lower = np.tile(np.maximum(storage.limits[:, scoring.LOWEST], storage.empty), each_edge)
+        upper = np.tile(np.minimum(storage.limits[:, scoring.HIGHEST], storage.full), each_edge)
+        lower[-1] = np.maximum(lower[-1], storage.limits[:, scoring.FINAL])
+        lower[0] = upper[0] = bench.origin[bench.columns.volumes]
+        return self.program.add_columns(costs / bench.water_value, np.minimum(lower, upper), upper)
+
+    def add_balances(self, shares: Indices, volumes: Indices) -> Indices:
+        """Balance each tank in each period, with water lacking or spilt at a price.
+
+        V[p+1] - V[p] = length * (reference inflow + sum of share * change + slopes @ (mean V - V0))
+        """
+        storage, table = self.bench.storage, self.by_period
+        inflows, eye = self.responses.inflows, np.eye(storage.count)
+        feedback = damped(self.sample.slopes, self.lengths / 2)
+        guess = self.sample.references[:, self.bench.columns.volumes]
+        natural = self.base[:, inflows] * self.lengths[:, None]
+        natural -= np.einsum("pij,pj->pi", 2 * feedback, guess)
+        added = self.changes[table, inflows] * (self.lengths[:, None] * (table >= 0))[..., None]
+        prices = self.penalty * storage.limits[:, scoring.WEIGHT, None] * [1.0, _SPILL]
+        slack = self.program.add_columns(prices, 0.0, np.full((len(table), 1, 1), np.inf))
+        common = np.hstack((volumes[1:], volumes[:-1], shares[table]))
+        columns = np.concatenate((common[:, None].repeat(storage.count, 1), slack), axis=2)
+        signs = np.broadcast_to([-1.0, 1.0], slack.shape)
+        weights = (eye - feedback, -eye - feedback, -added.transpose(0, 2, 1), signs)
+        return self.program.add_rows(columns, np.concatenate(weights, axis=2), natural, natural)
+
+    def add_choice(self, shares: Indices, group: int) -> None:
+        """Make a group's shares add up in each period, and favour links that stay as they are."""
+        mine, links = self.groups == group, len(self.sample.groups[group])
+        table = self._table(mine)
+        self.program.add_rows(shares[table], table >= 0, 1.0, 1.0)
+        if len(table) == 1:
+            return
+        rate = np.ptp(self.changes[mine, self.responses.cost]) / links / self.bench.water_value
+        opened = np.zeros((len(mine), links))
+        opened[mine] = [self.sample.options[n].combination for n in np.flatnonzero(mine)]
+        for weights in np.moveaxis((opened != CLOSED)[table] * (table >= 0)[..., None], 2, 0) * 1.0:
+            rises = self.program.add_columns(np.full((len(table), 1), _UNREST * HOUR * rate), 0, 1)
+            columns = np.hstack((rises, shares[table], np.roll(shares[table], 1, axis=0)))
+            terms = np.hstack((np.ones(rises.shape), -weights, np.roll(weights, 1, axis=0)))
+            self.program.add_rows(columns, terms, 0.0, np.inf)
+
+    def add_peaks(self, shares: Indices) -> Indices:
+        """Add each meter's peak, which is at least every period's mean load."""
+        meters, table = self.bench.prices.meters, self.by_period
+        charges = [meter.demand_charge / self.bench.water_value for meter in meters]
+        peaks = self.program.add_columns(charges, [meter.peak_so_far for meter in meters], np.inf)
+        for load, peak in enumerate(peaks, self.responses.loads.start):
+            columns = np.column_stack((np.full(len(table), peak), shares[table]))
+            terms = np.column_stack(
+                (np.ones(len(table)), -self.changes[table, load] * (table >= 0))
+            )
+            self.program.add_rows(columns, terms, self.base[:, load], np.inf)
+        return peaks
+
+    def _table(self, wanted: NDArray[np.bool_]) -> Indices:
+        """Return some options' numbers with a row for each period, filled up with -1."""
+        lists = [np.flatnonzero(wanted & (self.periods == p)) for p in range(len(self.lengths))]
+        table = np.full((len(lists), max(map(len, lists))), -1, dtype=np.int64)
+        for row, numbers in zip(table, lists, strict=True):
+            row[: len(numbers)] = numbers
+        return table

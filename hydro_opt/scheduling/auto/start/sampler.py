@@ -1,0 +1,102 @@
+"""Sampling EPANET for the start's program, around a guess that each solution improves."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from hydro_opt.epanet.stepping import TIME, Floats
+from hydro_opt.network.operation import HOUR
+from hydro_opt.scheduling.auto.bench import Bench
+from hydro_opt.scheduling.auto.layout import Group
+from hydro_opt.scheduling.auto.plan import CLOSED
+from hydro_opt.scheduling.auto.sampling import Responses
+from hydro_opt.scheduling.auto.start.menu import Combination, Menu
+from hydro_opt.scheduling.auto.start.program import Option, Sample, Shares
+
+# The share of its range within which a tank counts as full, and may shut its inlet.
+_NEARLY_FULL = 0.08
+
+
+class Sampler:
+    """Holds a reference row for the middle of each period: guessed levels and link states."""
+
+    def __init__(self, bench: Bench, rows: Floats) -> None:
+        """Take the first guess from the rows of any run, drawn halfway to the initial levels."""
+        self._bench, self._menu = bench, Menu(bench)
+        self._edges = _period_edges(bench)
+        self._references = self._at_middles(rows)
+        levels = self._references[:, bench.columns.levels]
+        levels[:] = (levels + bench.origin[bench.columns.levels]) / 2
+        for twins in bench.layout.twins:  # the menu runs the first twins first
+            states = self._references[:, bench.columns.states][:, twins]
+            for decision, column in zip(twins, -np.sort(-states, axis=1).T, strict=True):
+                bench.put(self._references, decision, column)
+        self._may_shut = np.ones_like(levels, dtype=bool)
+
+    def sample(self) -> Sample:
+        """Sample every option around the references."""
+        bench, references, levels = self._bench, self._references, self._bench.columns.levels
+        references[:, levels] = bench.storage.inside(references[:, levels], 0.01)
+        found = [pair for period in range(len(references)) for pair in self._options_in(period)]
+        return Sample(
+            edges=self._edges,
+            groups=self._menu.groups,
+            options=[option for option, _ in found],
+            references=bench.snapshots(references),
+            rows=bench.snapshots(np.array([row for _, row in found])),
+            slopes=Responses(bench).slopes(references),
+        )
+
+    def move_to(self, shares: Shares, rows: Floats) -> None:
+        """Make a solution the next guess. Links with controls of their own do as in some rows."""
+        storage, columns, references = self._bench.storage, self._bench.columns, self._references
+        before, after = shares.volumes[:-1], shares.volumes[1:]
+        references[:, columns.levels] = storage.levels_at((before + after) / 2)
+        self._may_shut = (
+            storage.full - np.maximum(before, after) < _NEARLY_FULL * storage.capacities
+        )
+        references[:, columns.states] = self._at_middles(rows)[:, columns.states]
+        for row, period in zip(references, shares.shares, strict=True):
+            for group, mix in zip(shares.groups, period, strict=True):
+                row[:] = self._with(row, group, max(mix, key=mix.__getitem__))
+
+    def _at_middles(self, rows: Floats) -> Floats:
+        middles = [(start + end) // 2 for start, end in pairwise(self._edges)]
+        picked = rows[rows[:, TIME].searchsorted(middles, side="right") - 1]
+        picked[:, TIME] = middles
+        return picked
+
+    def _with(self, row: Floats, group: Group, combination: Combination) -> Floats:
+        row = row.copy()
+        for decision, state in zip(group, combination, strict=True):
+            self._bench.put(row, decision, state)
+        return row
+
+    def _options_in(self, period: int) -> Iterator[tuple[Option, Floats]]:
+        bench, reference = self._bench, self._references[period]
+        span = self._edges[period], self._edges[period + 1]
+        for number, group in enumerate(self._menu.groups):
+            barred = [
+                n for n, link in enumerate(group) if not bench.switches[link].available(*span)
+            ]
+            current = tuple(reference[bench.columns.states][list(group)].tolist())
+            for combination in self._menu.combinations(group, current):
+                if all(combination[n] == CLOSED for n in barred):
+                    row = self._with(reference, group, combination)
+                    yield Option(period, number, combination), row
+        for tank in np.flatnonzero(self._may_shut[period] & bench.storage.may_fill).tolist():
+            row = reference.copy()
+            row[bench.columns.levels.start + tank] = bench.storage.tops[tank] + 1.0
+            yield Option(period, None, ()), row
+
+
+def _period_edges(bench: Bench) -> list[int]:
+    """Cut the horizon at changes of price and availability, and into periods of about an hour."""
+    snap = bench.switches[0].snap
+    cuts = {0, bench.duration, *map(snap, bench.prices.starts)}
+    cuts.update(edge for switch in bench.switches for span in switch.unavailable for edge in span)
+    for start, end in pairwise(sorted(cuts)):
+        parts = max(1, round((end - start) / HOUR))
+        cuts.update(snap(start + (end - start) * part / parts) for part in range(1, parts))
+    return sorted(cuts)

@@ -1,0 +1,144 @@
+"""Seeded properties of the search's parts."""
+
+from random import Random
+
+import numpy as np
+import pytest
+
+from hydro_opt.files.catalogue import locate
+from hydro_opt.models.linear import LinearProgram
+from hydro_opt.scheduling.auto import scoring
+from hydro_opt.scheduling.auto.moves import Mover
+from hydro_opt.scheduling.auto.plan import CLOSED, from_schedule, state_at, tidy, to_schedule
+from hydro_opt.scheduling.auto.sampling import Responses
+from hydro_opt.scheduling.auto.sharing import shared
+from hydro_opt.scheduling.auto.start.runs import conformed
+from hydro_opt.scheduling.auto.start.starter import Starter
+from hydro_opt.scheduling.auto.timing.levers import levers_of
+from hydro_opt.scheduling.auto.timing.sensitivity import sample_slopes, sensitivity
+from hydro_opt.study.schedule import gaps_between, repeating, starts_per_day
+from tests.auto.support import KILOWATTS, NIGHT, TWO_RATES, bench_for, network
+
+STUDIES = [
+    {},
+    {"pumps": {"max_starts": 1, "min_on": "3h", "min_off": "100min"}},
+    {"pumps": {"unavailable": ["23:10-01:07", "12:00-13:00"], "speed": [0.7, 1.0]}},
+    {"horizon": {"duration": "55h", "switch_every": "35min"}, "pumps": {"max_starts": 2}},
+]
+
+
+def ragged_plan(bench, random):
+    def track(switch):
+        times = {
+            switch.snap(random.uniform(0, bench.duration)) for _ in range(random.randrange(40))
+        }
+        times = sorted({0, *times} - {bench.duration})
+        return tidy((time, random.choice((CLOSED, switch.on))) for time in times)
+
+    return tuple(map(track, bench.switches))
+
+
+def assert_within_limits(plan, problem):
+    """Check a plan by the definitions that the replay uses."""
+    schedule = to_schedule(plan, problem)
+    for decision in problem.decisions:
+        spans, duration = schedule.spans_of(decision.link), problem.duration
+        assert max(starts_per_day(spans, duration)) <= decision.max_starts
+        assert all(b - a >= decision.min_on for a, b in repeating(spans, duration))
+        rests = repeating(gaps_between(spans, duration), duration)
+        assert all(b - a >= decision.min_off for a, b in rests)
+        assert not any(a < d and c < b for a, b in spans for c, d in decision.unavailable)
+        low, high = decision.setting_range or (decision.setting, decision.setting)
+        for run in schedule.runs_of(decision.link):
+            assert run.start % problem.switch_every == 0
+            assert run.end % problem.switch_every == 0 or run.end == duration
+            assert low <= run.setting <= high
+
+
+@pytest.mark.parametrize("study", STUDIES, ids=str)
+def test_conformed_plans_and_all_their_neighbours_keep_the_limits(study):
+    _, bench = bench_for(locate("demo").path, **study)
+    random = Random(0)
+    for _ in range(8):
+        plan = conformed(bench, ragged_plan(bench, random), random)
+        mover = Mover(bench, bench.run(plan), random)
+        for step in range(120):
+            assert_within_limits(plan, bench.problem)
+            assert (
+                from_schedule(to_schedule(plan, bench.problem), bench.switches, bench.problem)
+                == plan
+            )
+            plan = mover.restructured(plan) if step % 8 == 0 else mover.nearby(plan, 7200)
+
+
+def test_joining_runs_keeps_the_running_time(tmp_path):
+    _, bench = bench_for(network(tmp_path), tariff={"price": 1}, pumps={"max_starts": 2})
+    (switch,) = bench.switches
+    track = tidy((hour * 3600, CLOSED if hour % 3 else switch.on) for hour in range(24))
+    (joined,) = conformed(bench, (track,))
+    assert len(switch.starts(joined)) == 2
+    assert sum(end - start for start, end in switch.spans(joined)) == 8 * 3600
+
+
+def test_sharing_never_changes_how_many_twins_run(tmp_path):
+    _, bench = bench_for(network(tmp_path, pumps="P2 R A HEAD C\nP3 R A HEAD C"))
+    assert bench.layout.twins == ((0, 1, 2),)
+    random = Random(0)
+    for _ in range(15):
+        plan = conformed(bench, ragged_plan(bench, random))
+        even = shared(bench, plan)
+        assert_within_limits(even, bench.problem)
+        for time in range(0, bench.duration, bench.grid):
+            assert sorted(state_at(t, time) for t in even) == sorted(
+                state_at(t, time) for t in plan
+            )
+
+
+def test_pumps_behind_different_pipework_are_not_twins(tmp_path):
+    lines = {"junctions": "X 0 0", "pipes": "LONG X A 500 150 100", "pumps": "P2 R X HEAD C"}
+    _, bench = bench_for(network(tmp_path, **lines))
+    assert bench.layout.stations == ((0, 1),)
+    assert bench.layout.twins == ((0,), (1,))
+
+
+def test_the_start_solves_the_base_network(tmp_path):
+    _, bench = bench_for(network(tmp_path), tariff=TWO_RATES)
+    starter = Starter(bench, Random(0))
+    trial = bench.run(starter.next_plan())
+    assert trial.cost == pytest.approx(6 * KILOWATTS * 0.040 * 45 * NIGHT, rel=0.03)
+    # A m3 more in the tank saves pumping it at night.
+    expected = KILOWATTS * 45 * NIGHT / 3600
+    assert starter.shares.water_values[12, 0] == pytest.approx(expected, rel=0.05)
+
+
+def test_the_linear_model_predicts_small_shifts():
+    _, bench = bench_for(locate("demo").path, horizon={"switch_every": "1min", "duration": "9h"})
+    on = bench.switches[0].on
+    plan = tuple(
+        ((0, CLOSED), (9000 + 600 * n, on), (17_400 + 900 * n, CLOSED))
+        for n in range(len(bench.switches))
+    )
+    trial, responses = bench.run(plan), Responses(bench)
+    levers = levers_of(bench, responses, trial, (0, bench.duration), None)
+    slopes = sample_slopes(bench, responses, trial.rows)
+    model = sensitivity(bench, responses, trial.rows, slopes, levers, 600)
+    room = trial.rows[-1, bench.columns.volumes] - bench.storage.limits[:, scoring.FINAL]
+    finals = [int(np.flatnonzero(model.room == value)[0]) for value in room]
+    assert len(levers.levers) == 4 * len(plan)
+    for number, lever in enumerate(levers.levers):
+        track = bench.switches[0].shift(plan[lever.decision], lever.change, lever.sign * 120)
+        moved = bench.run(tuple(track if n == lever.decision else t for n, t in enumerate(plan)))
+        gained = moved.rows[-1, bench.columns.volumes] - trial.rows[-1, bench.columns.volumes]
+        assert 120 * model.costs[number] == pytest.approx(moved.cost - trial.cost, rel=0.15)
+        expected = 120 * model.effects[finals, number]
+        np.testing.assert_allclose(expected, gained, atol=0.15 * np.abs(gained).max())
+
+
+def test_a_linear_program_gives_its_optimum_and_duals():
+    program = LinearProgram()
+    columns = program.add_columns([1.0, 3.0], 0.0, [4.0, np.inf])
+    program.add_rows(columns[None], [[1.0, 1.0]], 6.0, np.inf)
+    solution = program.solve()
+    assert (solution.values.tolist(), solution.duals.tolist()) == ([4.0, 2.0], [3.0])
+    program.bound_column(1, 0.0, 1.0)
+    assert program.solve() is None
