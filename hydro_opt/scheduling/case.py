@@ -8,7 +8,7 @@ from hydro_opt.errors import EngineError
 from hydro_opt.files.inp import Model, patch, with_solver_option
 from hydro_opt.files.inp.solver_options import SolverOption
 from hydro_opt.replay.replayer import Replay, Replayer
-from hydro_opt.replay.verdict import HALTED, UNBALANCED, Violation
+from hydro_opt.replay.verdict import HALTED, UNBALANCED, Verdict, Violation
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.budget import Budget
 from hydro_opt.scheduling.outcome import Easing
@@ -104,7 +104,12 @@ class Case:
                 "run to its end."
             )
         self.set_limits(replace(self.problem, tanks=tanks), ())
-        self.ease(easing.before_search(self.problem, self.baseline.verdict))
+        self.ease(easing.before_search(self.problem, self.baseline.verdict, self.pumping_flat_out))
+
+    def pumping_flat_out(self) -> Verdict:
+        """Return the verdict on running every scheduled pump all the time."""
+        schedule = self.flat_out({pump.id for pump in self.problem.network.pumps})
+        return (self.replay(schedule) if schedule.links else self.baseline).verdict
 
     def ease(self, easings: Sequence[Easing]) -> None:
         """Apply some easings. One that eases a limit further takes the place of the earlier."""

@@ -1,6 +1,7 @@
 """Easing default limits, element by element, to what a run does keep."""
 
-from collections.abc import Collection, Iterable
+import math
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
 from hydro_opt.replay.findings import some
@@ -55,18 +56,24 @@ def to_what_is_kept(problem: Problem, missed: Iterable[Violation], reason: str) 
     return [_easing(problem, v.kind, v.element or "", kept(problem, v), reason) for v in missed]
 
 
-def before_search(problem: Problem, baseline: Verdict) -> list[Easing]:
+def before_search(
+    problem: Problem, baseline: Verdict, flat_out: Callable[[], Verdict]
+) -> list[Easing]:
     """Ease the default pressures and reserves that the model as it stands does not keep.
 
-    A broken baseline may have drained its tanks. It excuses only a tank that starts too low, and
-    no pressure that turns negative once the run is broken.
+    A broken baseline may have drained its tanks. It excuses only a tank that starts too low. Once
+    it is broken it excuses no negative pressure, and none that `flat_out` pumping keeps.
     """
     if baseline.fault is None:
         missed = missed_defaults(problem, baseline, (PRESSURE, RESERVE))
         return to_what_is_kept(problem, missed, TODAY)
     network, easings = problem.network, []
     broken_from = min(found.time for found in baseline.violations if found.kind in BROKEN)
-    for violation in missed_defaults(problem, baseline, (PRESSURE,)):
+    missed = missed_defaults(problem, baseline, (PRESSURE,))
+    if any(violation.time >= broken_from for violation in missed):
+        too = {violation.element for violation in missed_defaults(problem, flat_out(), (PRESSURE,))}
+        missed = [v for v in missed if v.time < broken_from or v.element in too]
+    for violation in missed:
         junction, value = violation.element or "", kept(problem, violation)
         highest = baseline.trace.highest_pressure.values[network.node_index[junction]]
         if violation.time >= broken_from and value < 0 <= highest:
@@ -89,8 +96,32 @@ def final_levels(
     if reference is None or reference.fault:
         return []
     missed = [v for v in missed_defaults(problem, reference, (FINAL,)) if v.element in tanks]
-    reason = _NO_BASELINE if baseline.fault else TODAY
-    return to_what_is_kept(problem, missed, f"{why}, and {reason}")
+    if baseline.fault:
+        return _no_worse_than_today(problem, baseline, missed, f"{why}, and {_NO_BASELINE}")
+    return to_what_is_kept(problem, missed, f"{why}, and {TODAY}")
+
+
+def _no_worse_than_today(
+    problem: Problem, broken: Verdict, missed: Iterable[Violation], reason: str
+) -> list[Easing]:
+    """Ease to what another run keeps, but never to less than even the broken run keeps.
+
+    That run has no pressures where it cuts demand off, so those may always go down to 0.
+    """
+    today = {(v.kind, v.element): v for v in broken.violations}
+    easings = []
+    for violation in missed:
+        key, element = violation.kind, violation.element or ""
+        limit = limit_of(problem, key, element)
+        floor = kept(problem, today[key, element]) if (key, element) in today else limit
+        if key == PRESSURE:
+            floor = min(floor, 0.0)
+        elif broken.trace.ending != "finished":
+            floor = -math.inf
+        if floor < limit:
+            value = max(floor, kept(problem, violation))
+            easings.append(_easing(problem, key, element, value, reason))
+    return easings
 
 
 def all_remaining(problem: Problem, baseline: Verdict, closest: Verdict | None) -> list[Easing]:
@@ -101,14 +132,9 @@ def all_remaining(problem: Problem, baseline: Verdict, closest: Verdict | None) 
     easings += to_what_is_kept(problem, missed, f"{why}, and today's operation needs it")
     if baseline.fault and closest and not closest.fault:
         # The closest schedule is then a better guide to what can be kept than today's run is.
-        today_too = {easing.element for easing in easings if easing.key == PRESSURE}
-        missed = [
-            violation
-            for violation in missed_defaults(problem, closest, (RESERVE, PRESSURE))
-            if violation.kind == RESERVE or violation.element in today_too
-        ]
+        missed = missed_defaults(problem, closest, (RESERVE, PRESSURE))
         easings = [easing for easing in easings if easing.key != PRESSURE]
-        easings += to_what_is_kept(problem, missed, f"{why}, and {_NO_BASELINE}")
+        easings += _no_worse_than_today(problem, baseline, missed, f"{why}, and {_NO_BASELINE}")
     return easings
 
 

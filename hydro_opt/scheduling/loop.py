@@ -71,8 +71,12 @@ class Search:
             else:
                 again = False
             if not again and not self._ease():
-                return
+                break
             work = work_limit and max(1, round(_WORK_FOR_A_RESTART * work_limit))
+        if may_ease:
+            # The closest schedule may have become sound only after the last stage.
+            self._stages = [(0.0, self._all_remaining)]
+            self._ease()
 
     def offer(self, schedule: Schedule, deadline: float | None) -> tuple[Violation, ...]:
         """Replay a schedule, keep it if it is the best or closest, and return what it misses."""

@@ -41,8 +41,7 @@ def _ease_unreachable_final_levels(case: Case, replay: Replay) -> bool:
     easings = easing.final_levels(problem, today, replay.verdict, missed, why)
     if not easings:
         return False
-    schedule = case.flat_out({pump.id for pump in problem.network.pumps})
-    flat_out = case.replay(schedule).verdict if schedule.links else today
+    flat_out = case.pumping_flat_out()
     short = {v.element for v in easing.missed_defaults(problem, flat_out, [easing.FINAL])}
     case.ease([each for each in easings if each.element in short])
     return True

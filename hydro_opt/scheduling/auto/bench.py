@@ -27,20 +27,22 @@ _REMEMBERED_TRACKS = 20_000
 class Trial:
     """A plan as it ran. The shortfall, in m3, is 0 when every hydraulic limit holds.
 
-    A trial that is not `whole` was resumed from another's rows, or still lacks its fine-step run.
+    `broken` is the seconds left from its first fault that no easing can excuse, or else 0. A
+    trial that is not `whole` was resumed from another's rows, or still lacks its fine-step run.
     """
 
     plan: Plan
     cost: float
     shortfall: float
+    broken: float
     rows: Floats
     whole: bool
     fine_rows: Floats | None = None
 
     @property
-    def rank(self) -> tuple[float, float]:
-        """Lower is better: the limits come first, then the cost."""
-        return self.shortfall, self.cost
+    def rank(self) -> tuple[float, float, float]:
+        """Lower is better: a sound run comes first, then the limits, then the cost."""
+        return self.broken, self.shortfall, self.cost
 
 
 class Bench:
@@ -117,7 +119,7 @@ class Bench:
             rows = np.concatenate((after.rows[:shared], rest))
         else:
             rows = self.simulator.run(timers, limit)
-        cost, shortfall = self._judge(plan, rows)
+        cost, shortfall, broken = self._judge(plan, rows)
         fine_rows = None
         if self._fine and cost + self.penalty * shortfall <= bar:
             fine_rows = self._fine.run(timers, self._most_rows(self._fine, timers))
@@ -125,7 +127,7 @@ class Bench:
         if self.refused and plan in self.refused:
             shortfall += self.typical_flow * scoring.SHORTEST_MISS
         whole = not shared and (fine_rows is not None or not self._fine)
-        trial = Trial(plan, cost, shortfall, rows, whole, fine_rows)
+        trial = Trial(plan, cost, shortfall, broken, rows, whole, fine_rows)
         self.trials += 1
         if self.best is None or trial.rank < self.best.rank:
             if whole:
@@ -188,14 +190,14 @@ class Bench:
         rates: Floats = self.typical_flow * (loss + (rows[..., FAULT] > STRAINED))
         return rates
 
-    def _judge(self, plan: Plan, rows: Floats) -> tuple[float, float]:
-        cost, shortfall, *peaks = self.score(rows, np.array([len(rows)]))[0].tolist()
+    def _judge(self, plan: Plan, rows: Floats) -> tuple[float, float, float]:
+        cost, shortfall, broken, *peaks = self.score(rows, np.array([len(rows)]))[0].tolist()
         for meter, peak in zip(self.prices.meters, peaks, strict=True):
             cost += meter.charge(peak)
         if self._has_start_costs:
             tracks = zip(self.switches, plan, strict=True)
             cost += sum(switch.start_cost * len(switch.starts(track)) for switch, track in tracks)
-        return cost, shortfall
+        return cost, shortfall, broken
 
     def _timers_for(self, plan: Plan) -> Floats:
         numbers: list[float] = []

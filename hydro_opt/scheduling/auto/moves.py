@@ -47,8 +47,9 @@ class Mover:
         self._partners = [
             np.flatnonzero(np.abs(row) > 0.3).tolist() for row in overlaps / np.outer(sizes, sizes)
         ]
-        power = np.abs(added[:, bench.columns.power].sum(1)) ** 0.5
-        self._weights = np.cumsum(power + 0.2 * power.mean() + 1e-9).tolist()
+        # Links that use more power, or move more water, are picked more often.
+        marks = np.sqrt([np.abs(added[:, bench.columns.power].sum(1)), sizes]) + 1e-9
+        self._weights = np.cumsum(0.2 + (marks / marks.mean(1, keepdims=True)).mean(0)).tolist()
         self._small: list[Move] = [
             self._shift,
             self._trade,
@@ -230,7 +231,8 @@ class Mover:
     def _all_day(self, plan: Plan, decision: int, by: int) -> Tracks:
         switch = self._switches[decision]
         setting = switch.setting(self._random.uniform(*switch.range or (0.0, 0.0)))
-        return {decision: ((0, setting if by > 0 else CLOSED),)}
+        closes = by < 0 and plan[decision] != ((0, CLOSED),)
+        return {decision: ((0, CLOSED if closes else setting),)}
 
     def _swap(self, plan: Plan, decision: int, _: int) -> Tracks:
         station = next(group for group in self._bench.layout.stations if decision in group)

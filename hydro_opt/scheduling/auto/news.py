@@ -7,16 +7,11 @@ from hydro_opt.scheduling.auto.plan import Plan
 
 @dataclass(frozen=True)
 class Find:
-    """A peer's best plan, with the shortfall and cost of its whole run."""
+    """A peer's best plan, with its trial's rank, and whether it keeps the limits."""
 
-    shortfall: float
-    cost: float
+    rank: tuple[float, ...]
     plan: Plan
-
-    @property
-    def rank(self) -> tuple[float, float]:
-        """Lower is better: the limits come first, then the cost."""
-        return self.shortfall, self.cost
+    feasible: bool
 
 
 @dataclass(frozen=True)

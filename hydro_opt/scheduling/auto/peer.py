@@ -79,7 +79,7 @@ class _Peer:
             if even.shortfall == 0 and even.cost <= best.cost + _PRICE_OF_SHARING * abs(best.cost):
                 best = even
         self._reported = bench.best
-        self._channel.send("find", Find(best.shortfall, best.cost, best.plan))
+        self._channel.send("find", Find(best.rank, best.plan, best.shortfall == 0))
 
     def _hear(self, news: News) -> None:
         bench = self.bench

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, TIME, Floats, Integers
+from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, STRAINED, TIME, Floats, Integers
 
 # The columns of the `tanks` table, in m3 but for the weight.
 FLOOR, LOWEST, HIGHEST, FINAL, WEIGHT = range(5)
@@ -12,7 +12,7 @@ STATE, USUAL_POWER = range(2)
 # The entries of `scales`.
 TYPICAL_FLOW, DURATION, WORST_FAULT = range(3)
 # The first columns of a score. Each meter's peak follows.
-ENERGY_COST, SHORTFALL, FIRST_PEAK = range(3)
+ENERGY_COST, SHORTFALL, BROKEN, FIRST_PEAK = range(4)
 
 # A miss counts for at least this many seconds, so that shortening its step cannot hide it.
 SHORTEST_MISS = 60.0
@@ -20,8 +20,8 @@ SHORTEST_MISS = 60.0
 HALF_LOSS = 2.0
 # The share of a total loss that the slightest miss counts for.
 LEAST_LOSS = 0.02
-# Water made up by an empty tank counts this many times, as no easing of a limit can excuse it.
-_MADE_UP = 10.0
+# Only a junction that is cut off misses its pressure by this many metres.
+CUT_OFF_MARGIN = -900.0
 # EPANET charges nothing for a pump that runs against a shut outlet. This share of its usual power
 # keeps the search from leaving it so without a reason.
 _IDLING = 0.02
@@ -40,7 +40,10 @@ def score(
     meters: Floats,
     caps: Floats,
 ) -> Floats:
-    """Return the energy cost, the shortfall and the meters' peaks of each run among the rows.
+    """Return the energy cost, shortfall, time broken and meters' peaks of each run among the rows.
+
+    A run is broken from its first fault that no easing of a limit can excuse: a step that does not
+    converge, demand that is cut off, or water that an empty tank makes up.
 
     The shortfall is 0 when every limit holds. Misses of all kinds are put as m3 of water, so that
     one price can weigh them against the cost. `blocks` holds the first column of the volumes,
@@ -51,7 +54,7 @@ def score(
     first = 0
     for n in range(len(ends)):
         cost = shortfall = 0.0
-        period, last = 0, ends[n] - 1
+        period, last, broken = 0, ends[n] - 1, 0.0
         for row in range(first, last + 1):
             time, step = rows[row, TIME], rows[row, STEP]
             while period + 1 < len(price_starts) and price_starts[period + 1] <= time:
@@ -62,7 +65,11 @@ def score(
                 if state and rows[row, state] > 0 and rows[row, power + pump] < 1e-3 * usual:
                     cost += abs(prices[period, pump]) * _IDLING * usual * step
             loss = 1.0 if rows[row, FAULT] > scales[WORST_FAULT] else 0.0
+            if rows[row, FAULT] > STRAINED:
+                broken = max(broken, scales[DURATION] + 1 - time)
             for zone in range(margins, rows.shape[1]):
+                if rows[row, zone] < CUT_OFF_MARGIN:
+                    broken = max(broken, scales[DURATION] + 1 - time)
                 if rows[row, zone] < 0:
                     loss += LEAST_LOSS + 1 - HALF_LOSS / (HALF_LOSS - rows[row, zone])
             for meter in range(len(caps)):
@@ -86,13 +93,15 @@ def score(
                     above += LEAST_LOSS * scales[TYPICAL_FLOW] * held + max(0.0, inflow) * held
                 # EPANET rounds the time to empty to a second. Beyond that, the water is made up.
                 left = rows[row - 1, volumes + tank] + inflow * (rows[row - 1, STEP] - 0.6)
-                if inflow < -1e-6:
-                    missing += _MADE_UP * max(0.0, tanks[tank, FLOOR] - left)
+                if inflow < -1e-6 and left < tanks[tank, FLOOR]:
+                    missing += tanks[tank, FLOOR] - left
+                    broken = max(broken, scales[DURATION] + 1 - rows[row - 1, TIME])
             if rows[last, TIME] >= scales[DURATION]:
                 missing += max(0.0, tanks[tank, FINAL] - rows[last, volumes + tank])
             shortfall += tanks[tank, WEIGHT] * (below + above + missing)
         sound = cost == cost and shortfall == shortfall
         scores[n, ENERGY_COST] = cost / 3600 if sound else 0.0
         scores[n, SHORTFALL] = shortfall if sound else 1e12
+        scores[n, BROKEN] = broken
         first = last + 1
     return scores

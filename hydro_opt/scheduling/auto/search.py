@@ -31,11 +31,11 @@ def auto(task: Task) -> Proposals:
                 if team.best and team.best is not proposed:
                     yield _candidate(team.best, task)
                 raise
-            first = proposed and team.best and team.best.shortfall == 0 < proposed.shortfall
+            first = proposed and team.best and team.best.feasible and not proposed.feasible
             settled = team.met if task.work_limit else first or time.monotonic() >= due
             if team.best and team.best is not proposed and settled:
                 proposed, began = team.best, time.monotonic()
-                if (yield _candidate(proposed, task)) and proposed.shortfall == 0:
+                if (yield _candidate(proposed, task)) and proposed.feasible:
                     team.refuse(proposed.plan)
                 replays.append(time.monotonic() - began)
                 due = began + min(replays[-3:]) / _REPLAY_SHARE
@@ -47,7 +47,7 @@ def auto(task: Task) -> Proposals:
 
 
 def _candidate(find: Find, task: Task) -> Candidate:
-    return Candidate(to_schedule(find.plan, task.problem), promising=find.shortfall == 0)
+    return Candidate(to_schedule(find.plan, task.problem), promising=find.feasible)
 
 
 def _take_part(channel: Channel, task: Task, role: int) -> None:

@@ -27,6 +27,7 @@ _DRIFT = 0.004
 # Annealing takes turns of these many seconds' work, and is left out if that buys too few trials.
 _ANNEALING_SECONDS = (0.4, 0.4, 0.8, 1.6)
 _FEWEST_TRIALS = 30
+_MENDING_TRIALS = 40
 _HEATS = (2e-4, 1e-3, 3e-3)
 _HIGHEST_PENALTY = 10.0
 # A tactic that has lately gained the most gets this many times its usual share.
@@ -151,6 +152,9 @@ class Searcher:
 
     def _anneal(self) -> None:
         bench, random = self._bench, self._random
+        if bench.record == inf and random.random() < (0.8 if self._best.broken else 0.3):
+            self._mend()
+            return
         start = self._walker if self._walker and random.random() < 0.5 else self._best
         seconds = random.choice(_ANNEALING_SECONDS) * max(
             1.0, bench.work * bench.seconds_a_solve / 15
@@ -161,6 +165,19 @@ class Searcher:
             return
         heat = random.choice(_HEATS) * min(1.0, trials / 50 / sum(map(len, start.plan)))
         self._walker = anneal(bench, start, self._mover(), trials, heat, random)
+
+    def _mend(self) -> None:
+        """Climb by rank alone.
+
+        Whether an emptied tank goes on supplying is a matter of rounding, which no model foresees
+        and any small move before it settles anew.
+        """
+        bench, random = self._bench, self._random
+        for _ in range(_MENDING_TRIALS):
+            best, mover = self._best, self._mover()
+            large = random.random() < 0.3
+            plan = mover.restructured(best.plan) if large else mover.nearby(best.plan, HOUR / 2)
+            bench.run(plan)
 
     def _beam(self) -> None:
         plans = self._passes.next_pass() if self._passes else []
