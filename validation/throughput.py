@@ -86,7 +86,7 @@ def count_work(channel: Channel, problem: Problem, inp: bytes) -> int:
     channel.receive(None)
     deadline = time.monotonic() + _SECONDS
     with suppress(TimeoutError):
-        Searcher(bench, [], 0, 1).run()
+        Searcher(bench, [], 0, 1, np.inf).run()
     return bench.trials
 
 

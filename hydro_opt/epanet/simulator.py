@@ -76,8 +76,8 @@ class Simulator:
         self.duration = int(self._constants[stepping.DURATION])
         self.hydraulic_step = int(self._constants[stepping.HYDRAULIC_STEP])
         self.report_step = int(self._constants[stepping.REPORT_STEP])
-        self.pattern_step = self._whole.seconds("gettimeparam", codes.PATTERNSTEP)
-        self.pattern_start = self._whole.seconds("gettimeparam", codes.PATTERNSTART)
+        self._pattern_step = self._whole.seconds("gettimeparam", codes.PATTERNSTEP)
+        self._pattern_start = self._whole.seconds("gettimeparam", codes.PATTERNSTART)
         self._first_timer = self._whole.integer("getcount", codes.CONTROLCOUNT) + 1
         self._timers_made = dict.fromkeys((self._whole, self._resumed), 0)
         self._timers_set = dict(self._timers_made)
@@ -139,7 +139,14 @@ class Simulator:
         for row in np.flatnonzero(rows[:, stepping.FAULT] > stepping.STRAINED)[:_MOST_RETRIES]:
             self._still.call("initH", codes.RESET_FLOWS)
             rows[row] = self._batch(self._still, starts[row : row + 1], times[row : row + 1], 1)[0]
+        rows[rows[:, stepping.FAULT] == stepping.STRAINED, stepping.FAULT] = (
+            0.0  # they have more trials
+        )
         return rows
+
+    def period_start(self, times: Floats) -> Floats:
+        """Return the first time at which the patterns have the values that they have at each."""
+        return np.maximum(0.0, times - (times + self._pattern_start) % self._pattern_step)
 
     def close(self) -> None:
         """Free the projects."""

@@ -21,6 +21,8 @@ Progress = Callable[[float, float | None], object]
 # With nothing accepted by these shares of the time, missed final levels are eased, and then all.
 _EASE_FINAL_LEVELS_AT = 0.4
 _EASE_ALL_AT = 0.65
+# Each waits up to this share more, while the closest schedule is younger than it.
+_CLOSING_IN = 0.2
 # A method cannot say how much work it has spent, so each further start gets this share anew.
 _WORK_FOR_A_RESTART = 0.3
 _RESTARTS_AFTER_A_CRASH = 2
@@ -46,6 +48,7 @@ class Search:
         self.closest: Replay | None = None
         self.history: list[tuple[float, float]] = []
         self.lower_bound: float | None = None
+        self._came_closer = 0.0
         self._closest_under_earlier_limits: list[Replay] = []
         self._answers: dict[Schedule, tuple[Violation, ...]] = {}
         self._stages: list[tuple[float, Callable[[], list[Easing]]]] = []
@@ -135,9 +138,15 @@ class Search:
                 answer = self._answer(candidate, last_call) if candidate else None
                 if last_call is not None and time.monotonic() >= last_call:
                     return
-                due = (plan for share, plan in self._stages if self.case.budget.spent(share))
+                due = (plan for share, plan in self._stages if self._due(share))
                 if self.best is None and any(plan() for plan in due):
                     return
+
+    def _due(self, share: float) -> bool:
+        """Whether a stage's time has come. A search that is still closing in gets a little more."""
+        budget = self.case.budget
+        closing_in = budget.elapsed - self._came_closer < _CLOSING_IN * (budget.time_limit or 0.0)
+        return budget.spent(share + _CLOSING_IN * closing_in)
 
     def _answer(self, candidate: Candidate, deadline: float | None) -> tuple[Violation, ...]:
         if candidate.lower_bound is not None:
@@ -154,7 +163,7 @@ class Search:
         if not verdict.accepted:
             closest = self.closest
             if closest is None or distance(verdict, problem) < distance(closest.verdict, problem):
-                self.closest = replay
+                self.closest, self._came_closer = replay, self.case.budget.elapsed
         elif self.best is None or verdict.bill.cost < self.best.verdict.bill.cost:
             self.best = replay
             self.history.append((self.case.budget.elapsed, verdict.bill.cost))

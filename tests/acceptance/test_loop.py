@@ -115,7 +115,10 @@ def test_a_broken_baseline_excuses_no_negative_pressure(run, tmp_path):
     # Once the tank is dry, the demand is drawn through a thin pipe from a low reservoir.
     changes = {"R1 10": "R1 10\nR2 30", "[PUMPS]": "L3 R2 J2 900 100 120 0 CV\n[PUMPS]"}
     model = variant(tmp_path, changes, CASES / "engine" / "empty_tank_supplies.inp")
-    assert eased(run(Script(CHEAP), model)) == {("pressure.min", "J2"): 0}
+    assert eased(run(Script(CHEAP), model)) == {}
+    # A pump too weak to keep the tank from emptying does not keep that pressure either.
+    model = variant(tmp_path, {"HC 40 45": "HC 2 45"}, model)
+    assert eased(run(Script(CHEAP), model))["pressure.min", "J2"] == 0
 
 
 def test_a_solver_option_is_kept_so_that_our_own_schedule_validates(run):

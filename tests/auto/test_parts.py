@@ -14,6 +14,7 @@ from hydro_opt.scheduling.auto.sampling import Responses
 from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter
+from hydro_opt.scheduling.auto.timing.flips import Flips
 from hydro_opt.scheduling.auto.timing.levers import levers_of
 from hydro_opt.scheduling.auto.timing.sensitivity import sample_slopes, sensitivity
 from hydro_opt.study.schedule import gaps_between, repeating, starts_per_day
@@ -119,7 +120,7 @@ def test_the_linear_model_predicts_small_shifts():
         for n in range(len(bench.switches))
     )
     trial, responses = bench.run(plan), Responses(bench)
-    levers = levers_of(bench, responses, trial, (0, bench.duration), None)
+    levers = levers_of(bench, Flips(bench), trial, (0, bench.duration), None)
     slopes = sample_slopes(bench, responses, trial.rows)
     model = sensitivity(bench, responses, trial.rows, slopes, levers, 600)
     room = trial.rows[-1, bench.columns.volumes] - bench.storage.limits[:, scoring.FINAL]

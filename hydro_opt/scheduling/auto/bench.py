@@ -163,6 +163,10 @@ class Bench:
         """Return the cost with the shortfall priced in."""
         return trial.cost + self.penalty * trial.shortfall
 
+    def failures(self, trial: Trial) -> int:
+        """Count the steps of a trial that do not converge as they should."""
+        return int((trial.rows[:, FAULT] > self.worst_fault).sum())
+
     def score(self, rows: Floats, ends: Integers) -> Floats:
         """Score the runs among some rows, as `scoring.score` does."""
         prices = self.prices
@@ -187,7 +191,7 @@ class Bench:
             (lacking, (loads - self.prices.caps) / np.maximum(loads, 1e-9)), axis=-1
         )
         loss = np.where(misses > 0, scoring.LEAST_LOSS + misses, 0.0).sum(-1)
-        rates: Floats = self.typical_flow * (loss + (rows[..., FAULT] > STRAINED))
+        rates: Floats = self.typical_flow * (loss + (rows[..., FAULT] > self.worst_fault))
         return rates
 
     def _judge(self, plan: Plan, rows: Floats) -> tuple[float, float, float]:

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import closing, suppress
+from math import inf
 
 from hydro_opt.epanet.worker import Channel
 from hydro_opt.scheduling.auto.bench import Bench, Trial
@@ -35,7 +36,10 @@ class _Peer:
         self._channel, self._task = channel, task
         self.bench = Bench(task.problem, task.inp, self._pause)
         starts = [from_schedule(start, self.bench.switches, task.problem) for start in task.starts]
-        self.searcher = Searcher(self.bench, starts, task.seed, role)
+        work = (task.work_limit or inf) / task.workers
+        if task.work_limit is None and task.deadline is not None:
+            work = (task.deadline - time.monotonic()) / self.bench.seconds_a_solve
+        self.searcher = Searcher(self.bench, starts, task.seed, role, work)
         self._reported: Trial | None = None
         self._due, self._meetings, self._pausing = 0.0, 0, False
 

@@ -11,7 +11,7 @@ from hydro_opt.scheduling.method import Candidate, Proposals, Task
 
 _POLL = 0.03
 # Replays may take about this share of the time, since they compete with the search for the cores.
-_REPLAY_SHARE = 0.06
+_REPLAY_SHARE = 0.1
 # A peer that says nothing for this many seconds, and one more for so many nodes, has hung.
 _PATIENCE, _NODES_A_SECOND = 90.0, 25
 # After the deadline, a peer has this many seconds to hand in its last find.

@@ -13,22 +13,40 @@ from hydro_opt.scheduling.auto.plan import CLOSED, Plan
 _ATTEMPTS = 3
 
 
-def run_staggered(bench: Bench, plan: Plan, random: Random) -> Trial:
-    """Try a plan, moving apart by a step of the grid the starts at which it does not converge."""
+def run_staggered(bench: Bench, plan: Plan, random: Random, before: Plan | None = None) -> Trial:
+    """Try a plan, moving apart by a step of the grid the starts at which it does not converge.
+
+    Where that does not help, the links that switch there go back to what they did `before`.
+    """
     trial = bench.run(_stations_staggered(bench, plan) if bench.staggers else plan)
-    for _ in range(_ATTEMPTS):
+    for attempt in range(_ATTEMPTS):
         plan = trial.plan
         for time in trial.rows[trial.rows[:, FAULT] > bench.worst_fault, TIME].tolist():
             starting = [d for d in range(len(plan)) if _start_at(plan, d, int(time))]
-            if len(starting) > 1:
+            if len(starting) > 1 and (attempt == 0 or before is None):
                 bench.staggers = True
                 plan = _stations_staggered(bench, plan)
                 for decision in random.sample(starting, len(starting) // 2):
                     plan = _moved(bench, plan, decision, int(time), -bench.grid)
+            elif before is not None:
+                plan = _taken_back(bench, plan, before, time)
         if plan == trial.plan:
             break
         trial = min(bench.run(plan), trial, key=bench.merit)
     return trial
+
+
+def _taken_back(bench: Bench, plan: Plan, before: Plan, time: float) -> Plan:
+    """Undo the changes to each station in which a link switches at a time."""
+    undone = {
+        decision
+        for station in bench.layout.stations
+        if any(at == time for decision in station for at, _ in plan[decision])
+        for decision in station
+    }
+    return tuple(
+        (before if decision in undone else plan)[decision] for decision in range(len(plan))
+    )
 
 
 def _start_at(plan: Plan, decision: int, time: int) -> int:

@@ -22,6 +22,8 @@ from hydro_opt.scheduling.auto.timing.refine import Refiner
 if TYPE_CHECKING:
     from hydro_opt.scheduling.auto.beam.forward import Beam
 
+# The linear program opens the search if its sampling takes less than this share of the work.
+_MOST_FOR_THE_START = 0.3
 # A kick is followed up even if it ends this share of the cost above where it began.
 _DRIFT = 0.004
 # Annealing takes turns of these many seconds' work, and is left out if that buys too few trials.
@@ -47,8 +49,12 @@ class _Tactic:
 class Searcher:
     """Searches until the bench's `pause` raises. `inbox` takes the plans that peers have found."""
 
-    def __init__(self, bench: Bench, starts: Sequence[Plan], seed: int, role: int) -> None:
+    def __init__(
+        self, bench: Bench, starts: Sequence[Plan], seed: int, role: int, work: float
+    ) -> None:
+        """`work` is about how many solves there will be time for."""
         self.inbox: list[Plan] = []
+        self._start_pays = effort_to_start(bench) < _MOST_FOR_THE_START * work
         self._bench, self._starts, self._role = bench, starts, role
         self._random = Random(f"{seed} {role}")
         self._refiner = Refiner(bench, self._random)
@@ -65,7 +71,7 @@ class Searcher:
         if few_decisions(bench):
             tactics.append(_Tactic(self._beam, 20.0 if bench.grid >= HOUR / 2 else 0.2))
         # On a large network the linear program takes long enough to try cheaper things first.
-        restart.turn = effort_to_start(bench) / restart.share / len(tactics)
+        restart.turn = effort_to_start(bench) / restart.share / (4 if self._start_pays else 1)
         while True:
             while self.inbox:
                 bench.run(self.inbox.pop())
@@ -92,9 +98,9 @@ class Searcher:
         trials = [self._try(plan) for plan in self._starts]
         if bench.record == inf:
             trials.append(self._try(flat_out))
-        if self._role % 2 and (plan := self._starter.next_plan()):
+        if self._role % 2 and self._start_pays and (plan := self._starter.next_plan()):
             trials = [self._try(plan)]
-        self._refine(min(trials, key=bench.merit), HOUR / 2, inf)
+        self._refine(min(trials, key=bench.merit), HOUR / (2 - self._role % 2), inf)
 
     def _try(self, plan: Plan) -> Trial:
         # Twins whose pipework differs a little can share their hours only before refinement.

@@ -11,6 +11,7 @@ from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.plan import CLOSED, Switch, Track, pieces
 from hydro_opt.scheduling.auto.sampling import Responses
+from hydro_opt.scheduling.auto.timing.flips import Flips
 from hydro_opt.study.schedule import Span
 
 # A lever reaches no further than a change of price of this share of the mean price.
@@ -64,7 +65,7 @@ class Levers:
 
 
 def levers_of(
-    bench: Bench, responses: Responses, trial: Trial, window: Span, random: Random | None
+    bench: Bench, flips: Flips, trial: Trial, window: Span, random: Random | None
 ) -> Levers:
     """List a trial's levers within a window of time, and sample their effects.
 
@@ -91,7 +92,7 @@ def levers_of(
         # New runs pay best where the price changes.
         changes = {*bench.prices.starts, bench.duration}
         insertions.sort(key=lambda lever: random.random() * (1 if lever.time in changes else 3))
-    return _sample(bench, responses, rows, levers + insertions[:most])
+    return _sample(bench, flips, rows, levers + insertions[:most])
 
 
 def _reach(bench: Bench, decision: int, time: int, sign: int, state: float) -> int:
@@ -157,54 +158,34 @@ def _insertions(bench: Bench, decision: int, track: Track, marks: list[int]) -> 
     return levers
 
 
-def _sample(bench: Bench, responses: Responses, rows: Floats, levers: list[Lever]) -> Levers:
+def _sample(bench: Bench, flips: Flips, rows: Floats, levers: list[Lever]) -> Levers:
     times = rows[:, TIME]
-    places = times.searchsorted([lever.time for lever in levers]).tolist()
-    # A base is a row, or the instant before one: its levels with the last step's time and states.
-    owners, bases, scales = [], [], []
-    for number, (lever, row) in enumerate(zip(levers, places, strict=True)):
+    owners, steps = [], []
+    for number, lever in enumerate(levers):
+        row = int(times.searchsorted(lever.time))
+        end = row + 1
         if lever.kind is Kind.SETTING:
-            covered = range(
-                row, min(len(rows) - 1, int(times.searchsorted(lever.time + lever.reach)))
-            )
-            owners += [number] * len(covered)
-            bases += [2 * step for step in covered]
-            scales += [1 / _SETTING_NUDGE] * len(covered)
-        else:
-            owners.append(number)
-            bases.append(2 * row - (lever.sign < 0))
-            scales.append(1.0)
-    distinct, base_of = np.unique(np.array(bases, dtype=np.int64), return_inverse=True)
-    starts = rows[(distinct + 1) // 2]
-    earlier = rows[distinct // 2]
-    starts[:, TIME], starts[:, bench.columns.states] = (
-        earlier[:, TIME],
-        earlier[:, bench.columns.states],
-    )
-    changed = starts[base_of]
-    decisions = np.array([levers[owner].decision for owner in owners], dtype=np.int64)
-    states = np.array([levers[owner].state for owner in owners])
-    for decision in np.unique(decisions).tolist():
-        mine = decisions == decision
-        part = changed[mine]
-        bench.put(part, decision, states[mine])
-        changed[mine] = part
-    # EPANET starts each solve from the last one's flows, so like rows are solved together.
-    order = np.argsort(np.concatenate((distinct, distinct[base_of])), kind="stable")
-    solved = np.empty((len(order), rows.shape[1]))
-    solved[order] = bench.snapshots(np.concatenate((starts, changed))[order])
+            end = min(len(rows) - 1, int(times.searchsorted(lever.time + lever.reach)))
+        owners += [number] * (end - row)
+        steps += range(row, end)
+    pulling = [levers[owner] for owner in owners]
+    lasting = np.array([lever.kind is Kind.SETTING for lever in pulling], dtype=bool)
+    # A lever that reaches back in time meets the row's levels under the step before's conditions.
+    at = np.array(steps, dtype=np.int64)
+    under = at - (~lasting & np.array([lever.sign < 0 for lever in pulling], dtype=bool))
+    without = rows[under]
+    without[:, bench.columns.levels] = rows[at, bench.columns.levels]
+    decisions = np.array([lever.decision for lever in pulling], dtype=np.int64)
+    solved = flips.solve(without, decisions, np.array([lever.state for lever in pulling]))
+    responses = Responses(bench)
     values, misses = responses.of(solved), bench.shortfall_rates(solved)
-    count = len(starts)
-    sound = solved[:, FAULT] <= STRAINED
-    scale = np.array(scales) * (sound[count:] & sound[base_of])
-    is_setting = np.array(scales) > 1
-    row_of = (distinct[base_of] + 1) // 2
+    scales = np.where(lasting, 1 / _SETTING_NUDGE, 1.0) * (solved[..., FAULT] <= STRAINED).all(0)
     return Levers(
         levers=levers,
         owners=np.array(owners, dtype=np.int64),
-        times=times[row_of],
-        spans=np.where(is_setting, rows[row_of, STEP], 0.0),
-        pulses=(values[count:] - values[base_of]) * scale[:, None],
-        before=values[base_of],
-        misses=np.where(is_setting, 0.0, misses[count:] - misses[base_of]),
+        times=times[at],
+        spans=np.where(lasting, rows[at, STEP], 0.0),
+        pulses=(values[1] - values[0]) * scales[:, None],
+        before=values[0],
+        misses=np.where(lasting, 0.0, misses[1] - misses[0]),
     )

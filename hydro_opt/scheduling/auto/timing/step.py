@@ -14,6 +14,8 @@ from hydro_opt.scheduling.auto.timing.levers import Kind, Levers
 from hydro_opt.scheduling.auto.timing.sensitivity import Sensitivity
 from hydro_opt.scheduling.auto.timing.spacing import Spacing, spacings
 
+Frozen = tuple[tuple[int, float, float], ...]
+
 # A setting may cross its whole range when times may move this many seconds.
 _TRUST_FOR_WHOLE_RANGE = 4 * HOUR
 # Rounding minds the limits this many times more than the search does.
@@ -26,13 +28,16 @@ class Stance:
     """How bold a step is. Switches move at most `trust` seconds, and a m3 short costs `penalty`.
 
     A move must gain `friction` times what the power that it shifts costs, or it only adds model
-    error. Each limit is kept clear by what its strongest lever does in `cushion` seconds.
+    error. A missed limit is cleared by what its strongest lever does in `cushion` seconds.
+    Any other gets a quarter of that, and is not approached closer than the whole. Each of `frozen`
+    is a decision and a span in which it stays as it is.
     """
 
     trust: float
     penalty: float
     friction: float = 0.002
     cushion: float = 0.0
+    frozen: Frozen = ()
 
 
 def best_step(
@@ -87,7 +92,9 @@ class _Step:
         )
         self.costs[count:shared] = [meter.demand_charge for meter in meters]
         strongest = np.abs(self.effects[:, self.timed]).max(1, initial=0.0)
-        self.room -= stance.cushion * strongest * np.concatenate([m.binding for m in models])
+        cushions = stance.cushion * strongest * np.concatenate([m.binding for m in models])
+        kept = np.maximum(self.room - cushions, np.minimum(self.room, cushions / 4) - cushions / 4)
+        self.room = np.where(self.room < 0, self.room - cushions, kept)
         self.costs[self.timed] *= bench.grid
         self.effects[:, self.timed] *= bench.grid
         self.lower, self.upper = np.zeros(len(self.timed)), np.full(len(self.timed), np.inf)
@@ -97,6 +104,10 @@ class _Step:
             self.lower[number] = -min(0.05 * peak, max(0.0, peak - meter.peak_so_far))
         self.spacings, blocked = spacings(bench, trial, levers, 2 * trust)
         self.upper[blocked] = 0.0
+        places = np.array([(lever.decision, lever.time) for lever in self.levers]).reshape(-1, 2).T
+        for decision, since, until in stance.frozen:
+            within = (places[0] == decision) & (since <= places[1]) & (places[1] <= until)
+            self.upper[:count][within] = 0.0
         # Effects too slight to matter only slow the solver down.
         reach = np.abs(self.effects) * np.minimum(self.upper, trust)
         self.effects[reach < 1e-4 * reach.max(1, keepdims=True, initial=0.0)] = 0.0
