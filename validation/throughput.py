@@ -14,7 +14,7 @@ import hydro_opt
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.stepping import advance, init, solve
+from hydro_opt.epanet.stepping import TIME, advance, init, solve
 from hydro_opt.epanet.worker import Channel, Worker
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import Model, patch, patch_for_search, read_model
@@ -52,11 +52,15 @@ def _load(case: Case) -> tuple[Model, Problem]:
 def _overhead(case: Case) -> float:
     """Return the time to evaluate schedules near a good one, over EPANET's time to solve them."""
     model, problem = _load(case)
-    found = hydro_opt.schedule(case.network, case.study, work_limit=2000, workers=1)
+    found = hydro_opt.schedule(case.network, case.study, work_limit=20_000, workers=1)
     bench = Bench(problem, patch_for_search(model, problem), lambda: None)
     good = bench.run(from_schedule(found.outcome.schedule, bench.switches, problem))
     mover = Mover(bench, good, Random(0))
-    plans: list[Plan] = [mover.nearby(good.plan, 600) for _ in range(_PLANS)]
+    plans: list[Plan] = []
+    while len(plans) < _PLANS:
+        # The search gives up on a run that chatters, and EPANET does not.
+        trial = bench.run(mover.nearby(good.plan, 600))
+        plans += [trial.plan] * bool(trial.broken == 0 and trial.rows[-1, TIME] == problem.duration)
     ours = theirs = 0.0
     with ExitStack() as stack:
         texts = (patch(model, problem, to_schedule(plan, problem)) for plan in plans)
@@ -73,26 +77,25 @@ def _overhead(case: Case) -> float:
     return ours / theirs
 
 
-def count_work(channel: Channel, problem: Problem, inp: bytes) -> int:
-    """Search for a while, from the parent's word, and return the schedules evaluated."""
+def timed_search(channel: Channel, problem: Problem, inp: bytes) -> float:
+    """Do a fixed amount of search, from the parent's word, and return its evaluations a second."""
 
     def pause() -> None:
-        if time.monotonic() > deadline:
+        if bench.work * bench.seconds_a_solve > _SECONDS:
             raise TimeoutError
 
-    deadline = np.inf
     bench = Bench(problem, inp, pause)
     channel.send("ready")
     channel.receive(None)
-    deadline = time.monotonic() + _SECONDS
+    began = time.perf_counter()
     with suppress(TimeoutError):
         Searcher(bench, [], 0, 1, np.inf).run()
-    return bench.trials
+    return bench.trials / (time.perf_counter() - began)
 
 
-def _evaluations(case: Case, count: int) -> int:
-    """Every worker takes the same seed, so that the counts differ only by speed."""
-    from validation.throughput import count_work as importable
+def _rate(case: Case, count: int) -> float:
+    """Every worker takes the same seed, so that the rates differ only by speed."""
+    from validation.throughput import timed_search as importable  # not as __main__'s
 
     model, problem = _load(case)
     with ExitStack() as stack:
@@ -103,11 +106,11 @@ def _evaluations(case: Case, count: int) -> int:
             worker.receive(60)
         for worker in workers:
             worker.send("go")
-        return sum(answer[1] for worker in workers if (answer := worker.receive(60)))
+        return float(sum(answer[1] for worker in workers if (answer := worker.receive(60))))
 
 
 def _first_accepted(case: Case, duration: str) -> float:
-    """Return the seconds to the first accepted schedule that is not today's."""
+    """Return the seconds from the call to the first accepted schedule."""
     study = load_problem(_load(case)[0].network, case.study).study.model_dump(exclude_unset=True)
     study["horizon"]["duration"] = duration
     first: list[float] = []
@@ -130,7 +133,7 @@ def main() -> None:
         case, cells = CASES[name], ["", "", "", ""]
         if name in _SEARCHED:
             day, week = (_first_accepted(case, duration) for duration in ("24h", "7d"))
-            gain = _evaluations(case, 2) / _evaluations(case, 1)
+            gain = _rate(case, 2) / _rate(case, 1)
             cells = [f"{gain:.2f}", f"{day:.1f} s", f"{week:.1f} s", f"{week / day:.1f}"]
         rows.append([name, f"{_overhead(case):.2f}", *cells])
     headings = (

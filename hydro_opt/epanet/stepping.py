@@ -114,6 +114,9 @@ def step_through(
                 _set_node(handle, int(tanks[i, NODE]), codes.TANKLEVEL, level)
             for i in range(len(links)):
                 state = starts[n, states + i]
+                if links[i, 1] == PUMP:
+                    # A constant-power pump that has lost its flow regains it only by a fresh start.
+                    _set_link(handle, links[i, 0], codes.STATUS, 0.0)
                 if state == codes.SET_OPEN or state == codes.SET_CLOSED:
                     _set_link(handle, links[i, 0], codes.STATUS, 1.0 if state > 0 else 0.0)
                 else:

@@ -18,6 +18,7 @@ from hydro_opt.scheduling.auto.staggering import run_staggered
 from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter
 from hydro_opt.study.schedule import Run, Schedule, join_spans
+from tests.acceptance.support import CASES
 from tests.auto.support import ANY_RUNS, TWO_RATES, bench_for, network, optimised
 
 DEMO = locate("demo").path
@@ -163,3 +164,11 @@ def test_van_zyl_gets_near_the_published_mark(public_network):
     limits = {"tanks": {"reserve": 0}, "pressure": {"min": 0}}
     result = optimised(public_network("van_zyl"), work=600_000, workers=2, **study, **limits)
     assert result.cost < 335
+
+
+def test_a_constant_power_pump_that_stalls_at_a_full_tank_is_scheduled():
+    """Left on, this pump fills its tank within the hour and never delivers again."""
+    pumps = {"max_starts": 16, **ANY_RUNS}
+    result = optimised(CASES / "engine" / "power_us.inp", work=300_000, pumps=pumps)
+    assert result.baseline is None
+    assert result.final_levels["T1"] >= 3 - 0.001

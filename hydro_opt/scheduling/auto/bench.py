@@ -244,11 +244,12 @@ class Bench:
         demand = sum(abs(d.base) for junction in network.junctions for d in junction.demands)
         filling = np.abs(self.origin[columns.inflows]).sum()
         self.typical_flow = max(1e-4, filling / 2, min(demand, 2 * filling or demand))
-        sound = rows[(rows[:, FAULT] <= STRAINED) | (rows[:, TIME] == 0)]
-        power = np.median(sound[: max(1, len(sound) // 8), columns.power], axis=0)
-        rate = (
-            float(np.abs(self.prices.by_pump).max(0, initial=0.0) @ np.minimum(power, 1e5)) / HOUR
-        )
+        served = rows[:, columns.margins].min(1) > scoring.CUT_OFF_MARGIN
+        sound = rows[(rows[:, FAULT] <= STRAINED) & served | (rows[:, TIME] == 0), columns.power]
+        # A full tank or a stronger pump can hold a pump at no flow for most of this run.
+        lifting = [column[column > 0.01 * column.max()] for column in sound.T]
+        power = np.array([np.median(column) if len(column) else 0.0 for column in lifting])
+        rate = float(np.abs(self.prices.by_pump).max(0, initial=0.0) @ power) / HOUR
         extras = sum(switch.start_cost for switch in self.switches) + sum(
             meter.demand_charge * load
             for meter, load in zip(self.prices.meters, self.prices.metered @ power, strict=True)

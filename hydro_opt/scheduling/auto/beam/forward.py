@@ -29,7 +29,8 @@ from hydro_opt.scheduling.auto.plan import CLOSED, Plan, tidy
 # A pass adds about this many nodes to each layer. A tree of more than the second is begun anew.
 _NEW_NODES, _MOST_NODES = 100, 40_000
 _MOST_LABELS = 3000
-_PLANS = 4
+# A pass hands back this many plans, or the second if a fine step may yet refuse most of them.
+_PLANS, _PLANS_FOR_A_FINE_STEP = 4, 24
 # How many nodes near a branch may vouch for it. Passes differ, so as not to share blind spots.
 _NEIGHBOURS = (1, 2, 3)
 # Labels compete only when their storage agrees to one part in this many. The cheapest schedules
@@ -72,7 +73,8 @@ class Beam:
             self._layers = []
             return []
         _, firsts = np.unique(history[-1].branches, return_index=True)
-        return [self._trace_back(history, label) for label in np.sort(firsts)[:_PLANS].tolist()]
+        count = _PLANS_FOR_A_FINE_STEP if bench.problem.require_fine_step else _PLANS
+        return [self._trace_back(history, label) for label in np.sort(firsts)[:count].tolist()]
 
     def _forward(self, guides: list[CostToGo] | None) -> list[_Labels]:
         bench, history = self._bench, []

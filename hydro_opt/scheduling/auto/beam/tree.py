@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 from hydro_opt.epanet.stepping import TIME, Floats, Integers
+from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.beam.stages import OPEN, Stage, numbered, twins_sorted
 from hydro_opt.scheduling.auto.bench import Bench
@@ -51,6 +52,10 @@ class Layer:
             steps, lasts = bench.simulator.advance(ends[part], stage.end, most_rows)
             ends[part], added[part] = np.nan_to_num(steps[lasts - 1]), bench.score(steps, lasts)
             bench.pause()
+        if bench.problem.require_fine_step:
+            # A fine step also sees the last minute of a stage, when the levels are at their worst.
+            ends[:, TIME] = stage.end - 1
+            added[:, scoring.SHORTFALL] += bench.shortfall_rates(bench.snapshots(ends)) * HOUR / 4
         ends[:, TIME] = stage.end
         by_node = np.arange(len(ends)).reshape(self.combinations, count).T.ravel()
         ends, added, before = ends[by_node], added[by_node], scores.repeat(self.combinations, 0)

@@ -68,7 +68,7 @@ class Flips:
             part = asked[1, decisions == decision]
             bench.put(part, decision, states[decisions == decision])
             asked[1, decisions == decision] = part
-        # Equal rows are solved once. In order of time and levels, each starts from flows near its own.
+        # Equal rows are solved once, and in order of time, so that each starts from like flows.
         flat = asked.reshape(-1, rows.shape[1])
         _, firsts, answers = np.unique(flat[:, : given.stop], True, True, axis=0)
         solved = bench.snapshots(flat[firsts])[answers].reshape(asked.shape)
