@@ -160,7 +160,8 @@ def _insertions(bench: Bench, decision: int, track: Track, marks: list[int]) -> 
 
 def _sample(bench: Bench, flips: Flips, rows: Floats, levers: list[Lever]) -> Levers:
     times = rows[:, TIME]
-    owners, steps = [], []
+    owners: list[int] = []
+    steps: list[int] = []
     for number, lever in enumerate(levers):
         row = int(times.searchsorted(lever.time))
         end = row + 1
