@@ -118,7 +118,9 @@ def test_a_broken_baseline_excuses_no_negative_pressure(run, tmp_path):
     assert eased(run(Script(CHEAP), model)) == {}
     # A pump too weak to keep the tank from emptying does not keep that pressure either.
     model = variant(tmp_path, {"HC 40 45": "HC 2 45"}, model)
-    assert eased(run(Script(CHEAP), model))["pressure.min", "J2"] == 0
+    script = Script(CHEAP)
+    run(script, model)
+    assert script.tasks[0].problem.min_pressure["J2"] == 0
 
 
 def test_a_solver_option_is_kept_so_that_our_own_schedule_validates(run):
