@@ -10,10 +10,11 @@ from typing import cast
 
 import llvmlite.binding
 import numpy as np
-from numba import njit, types
+from numba import types
 from numpy.typing import NDArray
 
 from hydro_opt.epanet import codes
+from hydro_opt.epanet.compiling import compiled
 from hydro_opt.epanet.library import Engine, load
 
 Floats = NDArray[np.float64]
@@ -58,7 +59,7 @@ _set_time = _bind("settimeparam", _INT, _LONG)
 _set_control = _bind("setcontrol", _INT, _INT, _INT, _REAL, _INT, _REAL)
 
 
-@njit(cache=True)
+@compiled
 def set_timers(handle: int, first: int, timers: Floats) -> None:
     """Write (link, time, state) rows over the controls from index `first` on."""
     for n in range(len(timers)):
@@ -66,7 +67,7 @@ def set_timers(handle: int, first: int, timers: Floats) -> None:
         _set_control(handle, first + n, codes.TIMER, link, state, 0, time)
 
 
-@njit(cache=True)
+@compiled
 def step_through(
     handle: int,
     constants: Floats,

@@ -116,10 +116,9 @@ def test_a_broken_baseline_excuses_no_negative_pressure(run, tmp_path):
     changes = {"R1 10": "R1 10\nR2 30", "[PUMPS]": "L3 R2 J2 900 100 120 0 CV\n[PUMPS]"}
     model = variant(tmp_path, changes, CASES / "engine" / "empty_tank_supplies.inp")
     assert eased(run(Script(CHEAP), model)) == {}
-    # A pump too weak to keep the tank from emptying does not keep that pressure either.
-    model = variant(tmp_path, {"HC 40 45": "HC 2 45"}, model)
+    # A pump that is out for most of the day does not keep that pressure even flat out.
     script = Script(CHEAP)
-    run(script, model)
+    run(script, model, {"pumps": {"unavailable": ["01:00-23:00"]}})
     assert script.tasks[0].problem.min_pressure["J2"] == 0
 
 
@@ -215,3 +214,20 @@ def test_a_method_that_overstays_is_closed_and_its_bound_kept(run):
 def test_a_model_with_nothing_to_schedule_is_bad_input(run):
     with pytest.raises(ho.InputError, match="nothing to schedule"):
         run(Script(), study={"pumps": {"scheduled": False}})
+
+
+def test_a_broken_baseline_never_excuses_less_than_it_keeps_itself(run, tmp_path):
+    """Today the tank runs dry and is then refilled, so ending nearly empty is no answer."""
+    controls = "LINK P1 CLOSED AT TIME 1\nLINK P1 OPEN AT TIME 16\n"
+    model = variant(tmp_path, {CONTROLS: controls})
+    today = validate(model)
+    assert today.baseline is None
+    result = run(Script(hours((0, 7), (23, 24))), model)
+    assert result.final_levels["T1"] < today.final_levels["T1"]
+    assert not result.accepted
+
+
+def test_a_link_that_keeps_its_controls_on_a_failing_tank_is_named(run, tmp_path):
+    model = variant(tmp_path, {CONTROLS: CONTROLS + "LINK L1 CLOSED IF NODE T1 ABOVE 5.9\n"})
+    result = run(Script(SHORT), model, {"tanks": {"final": 3.5}})
+    assert "Link L1 keeps its own controls" in result.explanation.summary

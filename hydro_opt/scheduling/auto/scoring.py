@@ -1,8 +1,8 @@
 """The compiled loop that costs simulated rows and measures how far they miss the limits."""
 
 import numpy as np
-from numba import njit
 
+from hydro_opt.epanet.compiling import compiled
 from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, STRAINED, TIME, Floats, Integers
 
 # The columns of the `tanks` table, in m3 but for the weight.
@@ -27,7 +27,7 @@ CUT_OFF_MARGIN = -900.0
 _IDLING = 0.02
 
 
-@njit(cache=True)
+@compiled
 def score(
     rows: Floats,
     ends: Integers,

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from random import Random
 
 import numpy as np
-from numba import njit
 
+from hydro_opt.epanet.compiling import compiled
 from hydro_opt.epanet.stepping import Floats, Integers
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.beam.backward import CostToGo, Patterns, costs_to_go
@@ -158,7 +158,7 @@ def _with_few_new(layer: Layer, labels: _Labels, most: int) -> _Labels:
     return labels[np.arange(new[most])] if len(new) > most else labels
 
 
-@njit(cache=True)
+@compiled
 def _not_outdone(cells: Integers, codes: Integers) -> Integers:
     """A label outdoes a later one in its cell with the same links open and no more starts used."""
     kept = np.empty(len(cells), np.int64)
