@@ -9,6 +9,7 @@ from hydro_opt.replay.replayer import Replay
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.conclusion import conclude
+from hydro_opt.scheduling.explanation import study_lines
 from hydro_opt.scheduling.loop import Search, Settings
 from hydro_opt.scheduling.outcome import Easing, Outcome, Status
 from hydro_opt.scheduling.proofs import prove_impossible, without_tank_defaults
@@ -72,8 +73,8 @@ def _under_first_limits(search: Search, problem: Problem, eased: tuple[Easing, .
     case.ease([each for each in later if (each.key, each.element) in missed])
     if missed:
         case.warnings.append(
-            "Some defaults were eased during the search. To hold a later run or validation to the "
-            "same limits, state them in the study."
+            "Some defaults were eased during the search. For validate to accept this schedule, "
+            f"give the study these lines: {' '.join(study_lines(verdict, problem))}"
         )
     return search.best.under(case.problem)
 

@@ -231,3 +231,11 @@ def test_a_link_that_keeps_its_controls_on_a_failing_tank_is_named(run, tmp_path
     model = variant(tmp_path, {CONTROLS: CONTROLS + "LINK L1 CLOSED IF NODE T1 ABOVE 5.9\n"})
     result = run(Script(SHORT), model, {"tanks": {"final": 3.5}})
     assert "Link L1 keeps its own controls" in result.explanation.summary
+
+
+def test_an_easing_in_the_search_comes_with_the_lines_that_validate_needs(run):
+    result = run(Script(hours((0, 7), (20, 24))))
+    (warning,) = (warning for warning in result.warnings if "give the study" in warning)
+    table, line = warning.split("these lines: ")[1].split(" ", 1)
+    assert not validate(schedule=result.schedule).accepted
+    assert validate(schedule=result.schedule, **with_lines({}, [table, line])).accepted
