@@ -15,7 +15,7 @@ class Task:
     `inp` is the text that will be replayed, less the timers: a schedule's file is this with its
     timers added at the end of the controls. `starts` are schedules worth trying first, such as
     today's; they need not keep any limit. The method ends at `deadline`, on `time.monotonic`'s
-    clock, or once it has spent `work_limit` hydraulic solves. With a work limit it repeats exactly.
+    clock, or once it has spent `work_limit` hydraulic solves. With no deadline it repeats exactly.
     """
 
     problem: Problem
@@ -29,10 +29,9 @@ class Task:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A schedule to replay. If not `promising`, it is only the closest that the method has come."""
+    """A schedule to replay. It may be only the closest that the method has come to the limits."""
 
     schedule: Schedule
-    promising: bool = True
     lower_bound: float | None = None
 
 

@@ -85,7 +85,7 @@ def test_a_missed_final_level_is_eased_to_todays_and_the_method_restarted(run):
 
 def test_with_a_time_limit_easing_interrupts_a_method_that_finds_nothing(run):
     def searching(task):
-        yield Candidate(SHORT, promising=False)
+        yield Candidate(SHORT)
         while task.problem.tanks["T1"].final == 3:
             time.sleep(0.01)
             yield None

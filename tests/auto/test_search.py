@@ -19,7 +19,7 @@ from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter
 from hydro_opt.study.schedule import Run, Schedule, join_spans
 from tests.acceptance.support import CASES
-from tests.auto.support import ANY_RUNS, TWO_RATES, bench_for, network, optimised
+from tests.auto.support import ANY_RUNS, TWO_RATES, bench_for, hours_open, network, optimised
 
 DEMO = locate("demo").path
 
@@ -172,3 +172,34 @@ def test_a_constant_power_pump_that_stalls_at_a_full_tank_is_scheduled():
     result = optimised(CASES / "engine" / "power_us.inp", work=300_000, pumps=pumps)
     assert result.baseline is None
     assert result.final_levels["T1"] >= 3 - 0.001
+
+
+def test_a_tank_that_hovers_at_its_top_does_not_hide_the_evening(tmp_path):
+    """At a 1-minute step, a second tank that gravity keeps full doubles the number of solves."""
+    path = network(
+        tmp_path,
+        junctions="X 0 5",
+        reservoirs="HIGH 60",
+        tanks="FULL 44.8 5.4 0.9 5.5 16 0",
+        pipes="FEED HIGH FULL 500 150 120\nDRAW FULL X 10 200 120",
+        times="Hydraulic Timestep 0:01",
+    )
+    prices = {"hourly": [0.2] * 17 + [0.05] * 7}
+    result = optimised(path, work=1_500_000, tariff=prices)
+    assert len(result.tank_levels) > 2000
+    assert hours_open(result, "P1", until=17) == 0
+
+
+def test_a_time_limit_that_binds_before_the_work_limit_eases_nothing(tmp_path):
+    study = ho.Study(tariff=TWO_RATES, pumps={"unavailable": ["12:00-13:00"]})
+    costs = []
+
+    def stop_at_the_first(seconds, cost):
+        if cost is not None:
+            costs.append(cost)
+            raise KeyboardInterrupt
+
+    result = ho.schedule(
+        network(tmp_path), study, work_limit=10**10, time_limit=120, progress=stop_at_the_first
+    )
+    assert (result.accepted, result.eased, costs) == (True, (), [result.cost])

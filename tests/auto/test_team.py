@@ -21,7 +21,7 @@ def test_a_refused_schedule_is_not_proposed_again(tmp_path):
         while len(proposed) < 5:
             candidate = proposals.send(answer)
             answer = refusal if candidate else None
-            if candidate and candidate.promising:
+            if candidate:
                 proposed.append(candidate.schedule)
     assert len(set(proposed)) == 5
 

@@ -223,7 +223,8 @@ class Bench:
         return numbers
 
     def _most_rows(self, simulator: Simulator, timers: Floats) -> int:
-        return self.duration // simulator.hydraulic_step + 3 * len(timers) + self._spare_steps
+        # A tank that hovers at its top adds a solve or two to every regular step and every switch.
+        return 3 * (self.duration // simulator.hydraulic_step + len(timers)) + self._spare_steps
 
     def _shared_rows(self, plan: Plan, other: Trial) -> int:
         """Return the last of a trial's rows that the plan shares, or 0 if resuming gains little."""

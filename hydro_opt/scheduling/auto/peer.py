@@ -30,16 +30,17 @@ def take_part(channel: Channel, task: Task, role: int) -> None:
 
 
 class _Peer:
-    """Under a work limit, peers meet after set amounts of work, and the clock plays no part."""
+    """With no deadline, peers meet after set amounts of work, and the clock plays no part."""
 
     def __init__(self, channel: Channel, task: Task, role: int) -> None:
         self._channel, self._task = channel, task
         self.bench = Bench(task.problem, task.inp, self._pause)
         starts = [from_schedule(start, self.bench.switches, task.problem) for start in task.starts]
         work = (task.work_limit or inf) / task.workers
-        if task.work_limit is None and task.deadline is not None:
-            work = (task.deadline - time.monotonic()) / self.bench.seconds_a_solve
+        if task.deadline is not None:
+            work = min(work, (task.deadline - time.monotonic()) / self.bench.seconds_a_solve)
         self.searcher = Searcher(self.bench, starts, task.seed, role, work)
+        self._reporting = 0.0  # the longest that a report has taken
         self._reported: Trial | None = None
         self._due, self._meetings, self._pausing = 0.0, 0, False
 
@@ -48,18 +49,22 @@ class _Peer:
             return
         self._pausing = True
         task, now = self._task, time.monotonic()
-        if task.deadline is not None and now >= task.deadline:
+        share = (task.work_limit or inf) / task.workers
+        if task.deadline is None:
+            self._meet(share / _MEETINGS)
+            if now >= self._due:
+                self._channel.send("alive")
+                self._due = now + _SECONDS_BETWEEN_REPORTS
+        elif now + self._reporting >= task.deadline or self.bench.work >= share:
             self._report()
             raise _FinishedError
-        if task.work_limit is not None:
-            self._meet(task.work_limit / task.workers / _MEETINGS)
         elif now >= self._due:
             self._report()
             while message := self._channel.receive(0):
                 self._hear(message[1])
-            self._due = time.monotonic() + max(
-                _SECONDS_BETWEEN_REPORTS, 10 * (time.monotonic() - now)
-            )
+            taken = time.monotonic() - now
+            self._reporting = max(self._reporting, taken)
+            self._due = now + max(_SECONDS_BETWEEN_REPORTS, 8 * taken)
         self._pausing = False
 
     def _meet(self, work_between: float) -> None:
@@ -87,7 +92,9 @@ class _Peer:
 
     def _hear(self, news: News) -> None:
         bench = self.bench
-        bench.refused.update(news.refused)
+        if not bench.refused.issuperset(news.refused):
+            bench.refused.update(news.refused)
+            self._reported = None  # the team has dropped its best, and needs ours again
         if bench.best and bench.best.shortfall == 0 and bench.best.plan in bench.refused:
             plan, bench.best = bench.best.plan, None
             bench.run(plan)

@@ -1,5 +1,7 @@
 """The bill as arrays: each pump's price over time, and the meters that the pumps are behind."""
 
+from bisect import bisect_right
+
 import numpy as np
 
 from hydro_opt.epanet.stepping import Floats
@@ -25,10 +27,18 @@ class PriceTable:
             own.get(decision.link, mean).tolist() for decision in problem.decisions
         ]
         self.typical = float(np.abs(mean).mean())
+        lengths = np.diff(self.starts)
+        self._sums = [[0.0, *np.cumsum(lengths * p[:-1]).tolist()] for p in self.by_decision]
         self.meters = billing.meters
         metered = [[pump.id in meter.pumps for pump in pumps] for meter in self.meters]
         self.metered = np.array(metered, dtype=np.float64).reshape(len(metered), len(pumps))
         self.caps = np.array([np.inf if m.max_power is None else m.max_power for m in self.meters])
+
+    def paid_until(self, decision: int, time: int) -> float:
+        """Return the sum of a decision's price up to a time, in seconds at the typical price."""
+        period = bisect_right(self.starts, time) - 1
+        rest = self.by_decision[decision][period] * (time - self.starts[period])
+        return (self._sums[decision][period] + rest) / (self.typical or 1.0)
 
     def cost_rates(self, times: Floats, power: Floats) -> Floats:
         """Return what the pumps' power at each time costs a second."""

@@ -78,7 +78,7 @@ def score(
                     load += meters[meter, pump] * rows[row, power + pump]
                 if step > 0 and load > scores[n, FIRST_PEAK + meter]:
                     scores[n, FIRST_PEAK + meter] = load
-                if load > caps[meter]:
+                if step > 0 and load > caps[meter]:
                     loss += LEAST_LOSS + (load - caps[meter]) / load
             shortfall += loss * scales[TYPICAL_FLOW] * max(step, SHORTEST_MISS)
         if rows[last, FAULT] == CUT_SHORT:

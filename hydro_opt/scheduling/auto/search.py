@@ -32,7 +32,7 @@ def auto(task: Task) -> Proposals:
                     yield _candidate(team.best, task)
                 raise
             first = proposed and team.best and team.best.feasible and not proposed.feasible
-            settled = team.met if task.work_limit else first or time.monotonic() >= due
+            settled = team.met if task.deadline is None else first or time.monotonic() >= due
             if team.best and team.best is not proposed and settled:
                 proposed, began = team.best, time.monotonic()
                 if (yield _candidate(proposed, task)) and proposed.feasible:
@@ -47,7 +47,7 @@ def auto(task: Task) -> Proposals:
 
 
 def _candidate(find: Find, task: Task) -> Candidate:
-    return Candidate(to_schedule(find.plan, task.problem), promising=find.feasible)
+    return Candidate(to_schedule(find.plan, task.problem))
 
 
 def _take_part(channel: Channel, task: Task, role: int) -> None:
@@ -104,9 +104,9 @@ class _Team:
         self.best = None
 
     def answer(self) -> None:
-        """Tell the peers what is new, or under a work limit, let them go on once all have met."""
+        """Tell the peers what is new, or with no deadline, let them go on once all have met."""
         news = News(self.best, self._refused)
-        if self.met if self._task.work_limit else news != self._told:
+        if self.met if self._task.deadline is None else news != self._told:
             self._told = news
             for worker in self.active:
                 worker.send("news", news)

@@ -5,7 +5,7 @@ from itertools import combinations
 
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.plan import Plan, Switch, Track, exchange
+from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, exchange
 
 # One more start is worth it if it brings two pumps this much closer, in running time.
 _WORTH_A_START = 3 * HOUR
@@ -28,6 +28,10 @@ def shared(bench: Bench, plan: Plan, may_add_starts: bool = True) -> Plan:
                 pair = tracks[first], tracks[second]
                 cuts = sorted({*extra, *(time for track in pair for time, _ in track)})
                 options = [pair, *(exchange(*pair, cut) for cut in cuts[1:])]
+                # A run over the end of the horizon may be too short unless it stays in one piece.
+                back = max(track[-1][0] for track in pair)
+                if back and any(CLOSED not in (track[0][1], track[-1][1]) for track in pair):
+                    options += [exchange(*both, back) for both in options[1:]]
                 ranked = sorted(options, key=unevenness)
                 best = next((both for both in ranked if all(map(switch.allows, both))), pair)
                 if unevenness(best) < unevenness(pair):

@@ -45,7 +45,7 @@ class Layer:
         for decision, switch in enumerate(bench.switches):
             states = np.where(self._opened[:, decision], switch.on, CLOSED)
             bench.put(ends, decision, states.repeat(count))
-        most_rows = (stage.end - stage.start) // bench.simulator.hydraulic_step + _SPARE_STEPS
+        most_rows = 3 * (stage.end - stage.start) // bench.simulator.hydraulic_step + _SPARE_STEPS
         added = np.empty((len(ends), scores.shape[1]))
         for first in range(0, len(ends), _RUNS_AT_ONCE):
             part = slice(first, first + _RUNS_AT_ONCE)

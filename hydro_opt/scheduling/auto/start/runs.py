@@ -1,14 +1,17 @@
 """From shares of periods to runs that keep the limits on starts and run times."""
 
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
+from functools import partial
 from random import Random
 
 from hydro_opt.network.operation import DAY
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.layout import Group
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, pieces, state_at, tidy
+from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, state_at, tidy
 from hydro_opt.scheduling.auto.start.menu import Combination
 from hydro_opt.scheduling.auto.start.program import Shares
-from hydro_opt.study.schedule import Span, gaps_between, join_spans
+from hydro_opt.study.schedule import Span, gaps_between, join_spans, repeating, starts_per_day
 
 
 def laid_out(bench: Bench, shares: Shares) -> Plan:
@@ -83,86 +86,81 @@ def conform(bench: Bench, decision: int, track: Track, random: Random | None = N
 
     The time open is kept wherever it can be. With `random`, the choice of joins varies.
     """
-    switch = bench.switches[decision]
+    switch, paid = bench.switches[decision], partial(bench.prices.paid_until, decision)
     for start, end in switch.unavailable:
         track = switch.paint(track, start, end, CLOSED)
     while not switch.allows(track):
-        faults = switch.excess_starts(track) + switch.too_short(track)
-        options = []
-        for spans, harm in _joins(switch, switch.spans(track), _PriceSum(bench, decision)):
-            if all(switch.available(*span) for span in spans):
-                options.append((harm * (random.lognormvariate(0.0, 0.7) if random else 1.0), spans))
+        spans, faults = switch.spans(track), switch.excess_starts(track) + switch.too_short(track)
+        options = [
+            (harm * (random.lognormvariate(0.0, 0.7) if random else 1.0), joined)
+            for joined, harm in _joins(switch, spans, _trouble(switch, track), paid)
+            if all(switch.available(*span) for span in joined)
+        ]
         fallback = None
-        for _, spans in sorted(options):
-            other = _with_spans(switch, track, spans)
+        for _, joined in sorted(options):
+            other = _with_spans(switch, track, joined)
             if switch.excess_starts(other) + switch.too_short(other) < faults:
                 break
-            if fallback is None and len(spans) < len(switch.spans(track)):
+            if fallback is None and len(joined) < len(spans):
                 fallback = other
         else:
             other = fallback or ((0, CLOSED),)
         track = other
+        bench.spend_seconds(1e-6 * len(options) * (20 + len(spans)))
     return track
 
 
-class _PriceSum:
-    """The sum of a decision's price over a span, in seconds at the mean price."""
-
-    def __init__(self, bench: Bench, decision: int) -> None:
-        starts, prices = bench.prices.starts, bench.prices.by_decision
-        self._pieces = pieces(tuple(zip(starts, prices[decision], strict=True)), bench.duration)
-        self._mean = sum(abs(p) * (end - start) for start, end, p in self._pieces) / bench.duration
-
-    def __call__(self, since: int, until: int) -> float:
-        total = sum(
-            p * (min(end, until) - max(start, since))
-            for start, end, p in self._pieces
-            if start < until and since < end
-        )
-        return total / self._mean if self._mean else 0.0
-
-
-def _joins(switch: Switch, spans: list[Span], price: _PriceSum) -> list[tuple[list[Span], float]]:
-    """List the ways to mend some runs, each with its harm in seconds of running."""
-    options = []
-    for sign, parts, shortest in (
-        (1, spans, switch.min_on),
-        (-1, gaps_between(spans, switch.duration), switch.min_off),
+def _trouble(switch: Switch, track: Track) -> Span:
+    """Return the first day with too many starts, or else with a run or rest that is too short."""
+    spans, duration = switch.spans(track), switch.duration
+    counts = starts_per_day(spans, duration)
+    days = [day for day, count in enumerate(counts) if count > switch.max_starts]
+    for parts, shortest in (
+        (spans, switch.min_on),
+        (gaps_between(spans, duration), switch.min_off),
     ):
+        days += [a // DAY for a, b in repeating(parts, duration) if b - a < shortest]
+    return days[0] * DAY, (days[0] + 1) * DAY
+
+
+def _joins(
+    switch: Switch, spans: list[Span], within: Span, paid: Callable[[int], float]
+) -> Iterator[tuple[list[Span], float]]:
+    """Yield the ways to mend the runs near a span, each with its harm in seconds of running."""
+    rests = gaps_between(spans, switch.duration)
+    for sign, parts, shortest in ((1, spans, switch.min_on), (-1, rests, switch.min_off)):
         shortest = -(-shortest // switch.grid) * switch.grid
         for n, (start, end) in enumerate(parts):
             length = end - start
             before = parts[n - 1][1] if n else 0
             after = parts[n + 1][0] if n + 1 < len(parts) else switch.duration
-            places = [
-                ((before, switch.snap(before + length)), 0.0),
-                ((switch.snap(after - length), after), 0.0),
-            ]
-            places.append(((start, start), length * (3.0 if sign > 0 else 1.5)))
+            if after < within[0] or before > within[1]:
+                continue
+            harms = {(start, start): length * (3.0 if sign > 0 else 1.5)}
+            for since, until in (
+                (before, switch.snap(before + length)),
+                (switch.snap(after - length), after),
+            ):
+                dearer = sign * (paid(until) - paid(since) - paid(end) + paid(start))
+                harms[since, until] = length * abs(since - start) / (DAY / 8) + max(0.0, dearer)
             if length < shortest:
                 extra = (shortest - length) * (1.5 if sign > 0 else 3.0)
-                places.append(((start, min(after, start + shortest)), extra))
-                places.append(((max(before, switch.snap(end - shortest)), end), extra))
-            for place, harm in places:
-                if place == (start, end):
-                    continue
-                if not harm:
-                    dearer = sign * (price(*place) - price(start, end))
-                    harm = length * abs(place[0] - start) / (DAY / 8) + max(0.0, dearer)
+                harms[start, min(after, start + shortest)] = extra
+                harms[max(before, switch.snap(end - shortest)), end] = extra
+            harms.pop((start, end), None)
+            for place, harm in harms.items():
                 moved = join_spans([*parts[:n], *[place] * (place[0] < place[1]), *parts[n + 1 :]])
-                options.append((moved if sign > 0 else gaps_between(moved, switch.duration), harm))
-    return options
+                yield (moved if sign > 0 else gaps_between(moved, switch.duration)), harm
 
 
 def _with_spans(switch: Switch, track: Track, spans: list[Span]) -> Track:
-    """Return a track that is open in these spans, at the setting that was nearest in time."""
-    open_ = [piece for piece in pieces(track, switch.duration) if piece[2] != CLOSED]
+    """Return a track that is open in these spans, at the setting that was last in use."""
+    settings = [change for change in track if change[1] != CLOSED] or [(0, switch.on)]
+    times = [time for time, _ in settings]
     changes = [(0, CLOSED)]
     for start, end in spans:
-        nearest = min(
-            open_, key=lambda p: max(p[0] - start, start - p[1] + 1), default=(0, 0, switch.on)
-        )
-        changes.append((start, nearest[2]))
-        changes += [(since, state) for since, _, state in open_ if start < since < end]
+        first = bisect_right(times, start)
+        changes.append((start, settings[max(0, first - 1)][1]))
+        changes += settings[first : bisect_left(times, end)]
         changes.append((end, CLOSED))
     return tidy(change for change in changes if change[0] < switch.duration)
