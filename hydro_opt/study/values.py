@@ -19,7 +19,7 @@ from hydro_opt.study.quantities import split_quantity
 
 LONGEST_HORIZON = datetime.timedelta(days=31)
 _LARGEST = 1e12
-_FASTEST = 3.0
+FASTEST = 3.0
 
 
 def _refusal(value: object, wanted: str) -> ValueError:
@@ -128,9 +128,9 @@ def _setting(value: object) -> tuple[float | str, float | str]:
 
 
 def _speed(value: object) -> tuple[float, float]:
-    wanted = f"a relative speed above 0 and at most {_FASTEST:g}, or a range such as [0.7, 1.0]"
+    wanted = f"a relative speed above 0 and at most {FASTEST:g}, or a range such as [0.7, 1.0]"
     ends = [_number(end, wanted) for end in _entries(value)]
-    if len(ends) not in (1, 2) or not 0 < ends[0] <= ends[-1] <= _FASTEST:
+    if len(ends) not in (1, 2) or not 0 < ends[0] <= ends[-1] <= FASTEST:
         raise _refusal(value, wanted)
     return ends[0], ends[-1]
 

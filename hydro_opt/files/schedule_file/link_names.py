@@ -40,7 +40,7 @@ class LinkNames:
         for name in (unguarded, cell):
             if name in self._network.link_index:
                 return [name]
-        bare = re.sub(r"(?i)^(pump|valve|pipe|link)[ _:]+|\s*[(\[].*[)\]]$", "", unguarded)
+        bare = re.sub(r"(?i)^(pump|valve|pipe|link)[ _:]+|\s*[(\[].*[)\]]$|\s*%$", "", unguarded)
         for name in (unguarded, bare, *_decoded_otherwise(unguarded)):
             if found := self._by_likeness.get(_likeness(name)):
                 return [link for link in found if link in self._scheduled] or found

@@ -6,9 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.schedule_file.event_list import event_links, read_event_list
 from hydro_opt.files.schedule_file.link_names import LinkNames
-from hydro_opt.files.schedule_file.run_list import read_run_list, run_columns
+from hydro_opt.files.schedule_file.run_columns import run_links
+from hydro_opt.files.schedule_file.run_list import read_run_list
+from hydro_opt.files.schedule_file.time_columns import with_whole_times
 from hydro_opt.files.schedule_file.time_table import EXACT_TIME, read_time_table
+from hydro_opt.files.schedule_file.time_units import COUNTER
 from hydro_opt.files.table.grid import Row, Table, make_table
 from hydro_opt.files.table.headings import END, START, TIME, words
 from hydro_opt.files.table.numbers import bare_number
@@ -61,11 +65,13 @@ def _read(table: Table, problem: Problem) -> tuple[Schedule, list[str]]:
     notes: list[str] = []
     names = LinkNames(problem.network, problem.scheduled_links)
     for number, row in enumerate(table.rows[:_MOST_TITLE_ROWS]):
-        if columns := run_columns(row, table.rows[min(number + 1, len(table.rows) - 1)], names):
-            body = table.below(number + 1, row.cells)
-            return read_run_list(body, columns, names, problem, notes), notes
+        following = table.rows[min(number + 1, len(table.rows) - 1)]
+        for find_links, read in ((run_links, read_run_list), (event_links, read_event_list)):
+            if (link_at := find_links(row, following, names)) is not None:
+                body = with_whole_times(table.below(number + 1, row.cells))
+                return read(body, link_at, names, problem, notes), notes
     if (timed := _time_table(table, names)) and timed.rows:
-        return read_time_table(timed, names, problem, notes), notes
+        return read_time_table(with_whole_times(timed), names, problem, notes), notes
     raise InputError(
         f"{table.source} is neither a list of runs, headed start,end,link,setting, nor a table "
         f"with a column of times and one for each link, headed such as time,"
@@ -111,7 +117,7 @@ def _transposed(table: Table, heading: int) -> Table:
     rows = table.rows[heading:]
     width = max(len(row.cells) for row in rows)
     columns = [cells for column in range(width) if any(cells := [r.cell(column) for r in rows])]
-    if not words(columns[0][0]) & TIME:
+    if not words(columns[0][0]) & (TIME | COUNTER):
         columns[0][0] = "time"
     turned = make_table(f"{table.source} (its columns read as rows)", enumerate(columns, start=1))
     return turned.below(1, turned.rows[0].cells)

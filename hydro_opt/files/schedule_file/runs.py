@@ -14,7 +14,7 @@ _ADVICE = "Set horizon.duration in the study, or shorten the schedule."
 
 @dataclass(frozen=True)
 class Entry:
-    """What one row says of one link. An end that is not after the start is past midnight."""
+    """What one row says of one link. An end before the start is past midnight."""
 
     row: Row
     start: int
@@ -47,12 +47,18 @@ def runs_of(table: Table, entries: list[Entry], clock: bool, problem: Problem) -
 
 def _spans(table: Table, entry: Entry, clock: bool, problem: Problem) -> list[Span]:
     start, end, duration = entry.start, entry.end, problem.duration
-    if start == end and not entry.action.opens:
-        return []
-    if clock and start <= DAY < end <= start + DAY:
+    if start == end:
+        if not entry.action.opens:
+            return []
+        raise table.error(
+            entry.row,
+            f"it starts and ends at {show_clock(start)}. Write 0:00 to 24:00 for a whole day, "
+            "or leave out a run that does not happen.",
+        )
+    if clock and end > start + DAY:
+        raise table.error(entry.row, "it lasts more than a day. Give dates, or elapsed times.")
+    if clock and start <= DAY < end:
         end -= DAY
-    if start == end > 0 and not clock:
-        raise table.error(entry.row, f"it starts and ends at {show_clock(start)}.")
     spans = [(start, end)] if start < end else [(0, end), (start, DAY)]
     if clock:
         spans = every_day(spans, problem.network.times.start_clock, duration)

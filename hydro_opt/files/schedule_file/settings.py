@@ -1,21 +1,30 @@
 """What a cell of a schedule says of a link: closed, open, or open at a setting."""
 
 import math
+import re
 from collections.abc import Sequence
 
 from hydro_opt.files.schedule_file.writer import ZERO_SETTING
 from hydro_opt.files.table.grid import Table
-from hydro_opt.files.table.numbers import read_numbers
+from hydro_opt.files.table.numbers import bare_number, read_numbers
 from hydro_opt.network.graph import Pump, Valve
 from hydro_opt.network.operation import Action
 from hydro_opt.study.problem import Decision, Problem
+from hydro_opt.study.values import FASTEST
 
 OFF = frozenset({"off", "closed", "close", "shut", "stop", "stopped", "false", "no", "n", "-"})
 OFF |= {"aus", "falsch", "faux", "falso"}
 ON = frozenset({"on", "run", "running", "start", "active", "true", "yes", "y", "x", "✓"})
 ON |= {"ein", "an", "wahr", "vrai", "verdadero"}
 FULLY_OPEN = frozenset({"open", "opened"})
-_FASTEST = 3.0
+
+
+def with_percent(heading: str, cells: list[str]) -> list[str]:
+    """Move a heading's % to its numbers, unless a spreadsheet has already made 0.85 of 85%."""
+    fractions = all(re.fullmatch(r"0?([.,]\d*)?|1([.,]0*)?", c) for c in cells if bare_number(c))
+    if fractions or not re.search(r"(?i)%|percent|\bpct\b", heading):
+        return cells
+    return [f"{cell}%" if bare_number(cell) else cell for cell in cells]
 
 
 def read_settings(
@@ -32,7 +41,12 @@ def read_settings(
         link, word = problem.network.link(name), cell.lower()
         full = 1.0 if isinstance(link, Pump) else None
         has_setting = isinstance(link, Valve) and link.kind != "GPV"
-        if word in OFF or (number == 0 and (zero_closes or not has_setting)):
+        if full is None and cell.endswith("%"):
+            if number not in (0, 100):
+                cause = f"{cell!r} is no setting for {name}. Give it in the model's units."
+                raise table.error(row, cause)
+            actions.append(Action(name, number == 100))
+        elif word in OFF or (number == 0 and (zero_closes or not has_setting)):
             actions.append(Action(name, False))
         elif word in FULLY_OPEN or (
             full is None and (word == "inf" or (number == 1 and not has_setting))
@@ -50,9 +64,9 @@ def read_settings(
             setting = number * problem.network.setting_unit(name).size * (number != ZERO_SETTING)
             if full and cell.endswith("%"):
                 setting /= 100
-            if full and setting > _FASTEST:
+            if full and setting > FASTEST:
                 raise table.error(
-                    row, f"{cell!r} is no relative speed for {name}: 1 is full speed."
+                    row, f"{cell!r} is no relative speed for {name}: 1 or 100% is full speed."
                 )
             actions.append(Action(name, True, _snapped(setting, decisions.get(name))))
     return actions

@@ -1,25 +1,26 @@
-"""A schedule's times: their unit, and whether they are elapsed or on the clock."""
+"""A schedule's times: their dates, and whether they are elapsed or on the clock."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.schedule_file.time_columns import Edge
+from hydro_opt.files.schedule_file.time_units import (
+    DAYS,
+    SECONDS,
+    Unit,
+    length_unit,
+    named_unit,
+    time_unit,
+)
 from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import LENGTH, words
+from hydro_opt.files.table.headings import words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.stamps import Stamp, parse_times, readings
-from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.network.operation import DAY
 from hydro_opt.study.clock import parse_duration, show_clock
 from hydro_opt.study.problem import Problem
-
-_UNIT_WORDS = (
-    (1, {"s", "sec", "secs", "second", "seconds"}),
-    (60, {"min", "mins", "minute", "minutes"}),
-    (HOUR, {"h", "hr", "hrs", "hour", "hours"}),
-    (DAY, {"days"}),
-)
-_UNIT_NAMES = {1: "seconds", 60: "minutes", HOUR: "hours", DAY: "fractions of a day"}
 
 
 @dataclass(frozen=True)
@@ -27,50 +28,81 @@ class Times:
     """Each row's one or two times in seconds, and what their form says of their meaning.
 
     `clock` is True for times of day, False for elapsed time, and None if the form does not tell.
-    Dated times are already elapsed, from the model's start clock on their first day.
+    `unit` is that of the bare numbers, if there were any.
     """
 
     rows: list[tuple[int, ...]]
     clock: bool | None
     dated: bool = False
+    unit: Unit | None = None
 
 
 def read_times(
-    table: Table, columns: Sequence[int], problem: Problem, notes: list[str], ours: bool = False
+    table: Table, edges: Sequence[Edge], problem: Problem, notes: list[str], ours: bool = False
 ) -> Times:
     """Read one or two columns of times, or one of intervals.
 
     With `ours` they were written as H:MM:SS, so a bare number is a spreadsheet's count of days.
     """
-    said = {word for column in columns for word in words(table.headings[column])}
-    cells = [table.column(column) for column in columns]
-    numbers = [read_numbers(table, ["" if _stamps(c) else c for c in column]) for column in cells]
-    known = [number for column in numbers for number in column if number is not None]
-    days = ours and max(known, default=0) * DAY <= problem.duration
-    size = DAY if days else _unit(known, said, problem.duration)
-    if known and not any(said & names for _, names in _UNIT_WORDS):
-        notes.append(f"The times in {table.source} are read as {_UNIT_NAMES[size]}.")
+    heading = ", ".join(table.headings[edge.time] for edge in edges)
+    said = words(heading)
+    columns = [_numbered(table, edge.time) for edge in edges]
+    bare = [(cell, number) for column in columns for cell, number in column if number is not None]
+    if ours and all(number * DAY <= problem.duration for _, number in bare):
+        unit = DAYS
+    else:
+        unit = time_unit(table.source, heading, bare, problem.duration, edges[0].date is not None)
+    if bare and (unit.packed or unit.size != named_unit(said)):
+        notes.append(f"The times in {table.source} are read as {unit.name}.")
     stamps: list[list[Stamp]] = [[] for _ in table.rows]
-    for column, values in zip(cells, numbers, strict=True):
-        for row, found, cell, number in zip(table.rows, stamps, column, values, strict=True):
-            found += _stamps(cell) or [_counted(table, row, cell, number, size)]
-    if not said & LENGTH:
-        _add_dates(table, columns, stamps)
+    for edge, column in zip(edges, columns, strict=True):
+        days = None if edge.date is None else table.column(edge.date)
+        for index, (row, (cell, number)) in enumerate(zip(table.rows, column, strict=True)):
+            first, *rest = _stamps(cell) or [_counted(table, row, cell, number, unit)]
+            # An end without a date of its own follows its start.
+            if days and not first.dates and (days[index] or not stamps[index]):
+                days[index] = days[index] or days[max(index - 1, 0)]
+                first = _on_day(table, row, first, days[index])
+            stamps[index] += [first, *rest]
+    used = unit if bare else None
     if any(stamp.dates for found in stamps for stamp in found):
-        return Times(_from_dates(table, stamps, problem, notes), clock=False, dated=True)
+        return replace(_from_dates(table, stamps, problem, notes), unit=used)
     rows = [tuple(stamp.seconds for stamp in found) for found in stamps]
     clock = None
-    if "elapsed" in said or size == 1 or any(time > DAY for row in rows for time in row):
+    if "elapsed" in said or used == SECONDS or any(time > DAY for row in rows for time in row):
         clock = False
     elif said & {"clock", "clocktime", "uhrzeit"} or {"of", "day"} <= said:
         clock = True
-    return Times(rows, clock)
+    return Times(rows, clock, unit=used)
 
 
-def twelve_hour(table: Table, columns: Sequence[int]) -> bool:
+def with_lengths(
+    table: Table, starts: Times, column: int, problem: Problem, notes: list[str]
+) -> Times:
+    """Give each start the end that a column of lengths implies."""
+    heading, cells = table.headings[column], _numbered(table, column)
+    bare = [(cell, number) for cell, number in cells if number is not None]
+    unit = length_unit(table.source, heading, bare, problem.duration, starts.unit if bare else None)
+    if bare and (unit.packed or unit.size != named_unit(words(heading))):
+        notes.append(f"Column {heading!r} of {table.source} is read as {unit.name}.")
+    rows: list[tuple[int, ...]] = []
+    for row, (cell, number), start in zip(table.rows, cells, starts.rows, strict=True):
+        length, *rest = _stamps(cell) or [_counted(table, row, cell, number, unit)]
+        if rest or length.dates:
+            raise table.error(row, f"{cell!r} is not a length of time such as 1:30.")
+        rows.append((start[0], start[0] + length.seconds))
+    return replace(starts, rows=rows)
+
+
+def twelve_hour(table: Table, edges: Sequence[Edge]) -> bool:
     """Whether any time has AM or PM."""
-    cells = (cell for column in columns for cell in table.column(column))
+    cells = (cell for edge in edges for cell in table.column(edge.time))
     return any(re.search(r"(?i)[ap]\.?m\.?$", cell) for cell in cells)
+
+
+def clock_differs(problem: Problem) -> bool:
+    """Whether times of day could be read otherwise than as elapsed times."""
+    return problem.network.times.start_clock > 0 or problem.duration >= DAY
 
 
 def say_meaning(table: Table, clock: bool, problem: Problem, notes: list[str]) -> None:
@@ -96,43 +128,29 @@ def _stamps(cell: str) -> tuple[Stamp, ...]:
     return () if seconds is None else (Stamp(seconds),)
 
 
-def _unit(numbers: list[float], said: set[str], duration: int) -> int:
-    """Return the seconds in a bare number: by its heading, or else by what fits the horizon."""
-    largest = max(numbers, default=0)
-    fractions = any(number % 1 for number in numbers)
-    for size, names in _UNIT_WORDS:
-        if said & names:
-            return size
-    if numbers and largest * DAY <= max(duration, DAY) and fractions:
-        return DAY
-    if largest * 60 <= duration / 4 or largest <= 24:
-        return HOUR
-    return 60 if largest * 60 <= duration else 1
+def _numbered(table: Table, column: int) -> list[tuple[str, float | None]]:
+    """Return a column's cells, each with its value if it is a bare number."""
+    cells = table.column(column)
+    numbers = read_numbers(table, ["" if _stamps(cell) else cell for cell in cells])
+    return list(zip(cells, numbers, strict=True))
 
 
-def _counted(table: Table, row: Row, cell: str, number: float | None, size: int) -> Stamp:
+def _counted(table: Table, row: Row, cell: str, number: float | None, unit: Unit) -> Stamp:
     if number is None or number < 0:
         raise table.error(row, f"{cell!r} is not a time such as 7:30.")
-    return Stamp(round(number * size))
+    return Stamp(unit.seconds(number))
 
 
-def _add_dates(table: Table, columns: Sequence[int], stamps: list[list[Stamp]]) -> None:
-    """Give each row's first time the date in a column of its own, if the rows' days differ."""
-    for column, heading in enumerate(table.headings):
-        cells = table.column(column)
-        if column in columns or words(heading) not in ({"date"}, {"day"}):
-            continue
-        if len(set(cells) - {""}) < 2:
-            continue
-        for row, cell, found in zip(table.rows, cells, stamps, strict=True):
-            if not (day := parse_times(cell)) or not day[0].dates:
-                raise table.error(row, f"{cell!r} is not a date such as 2026-01-15.")
-            found[0] = replace(found[0], dates=day[0].dates)
+def _on_day(table: Table, row: Row, stamp: Stamp, cell: str) -> Stamp:
+    if not (day := parse_times(cell)) or not day[0].dates:
+        raise table.error(row, f"{cell!r} is not a date such as 2026-01-15.")
+    return replace(stamp, dates=day[0].dates)
 
 
 def _from_dates(
     table: Table, stamps: list[list[Stamp]], problem: Problem, notes: list[str]
-) -> list[tuple[int, ...]]:
+) -> Times:
+    """Count dated times from the model's start, unless they are one day that begins before it."""
     possible = readings([stamp for found in stamps for stamp in found])
     if not possible:
         raise InputError(f"{table.source} mixes dates with the day first and the month first.")
@@ -144,12 +162,22 @@ def _from_dates(
         times = [d.toordinal() * DAY + s.seconds for d, s in zip(days, found, strict=True)]
         if not found[-1].dates and times[-1] < times[0]:
             times[-1] += DAY
+        if times[-1] < times[0]:
+            raise table.error(row, "it ends before it starts. Check the date of its end.")
         moments.append(times)
     start_clock = problem.network.times.start_clock
+    start = show_clock(start_clock)
     earliest = min(times[0] for times in moments)
-    origin = earliest - (earliest - start_clock) % DAY
-    notes.append(
-        f"The dated times in {table.source} are read as times of day, counted from the last "
-        f"{show_clock(start_clock)}, the model's start, at or before the first of them."
-    )
-    return [tuple(time - origin for time in times) for times in moments]
+    midnight = earliest - earliest % DAY
+    one_day = problem.duration <= DAY and max(times[0] for times in moments) <= midnight + DAY
+    if clock := one_day and earliest < midnight + start_clock:
+        origin = midnight
+        meaning = f"one day that repeats: those before {start}, the model's start, come last"
+    else:
+        origin = earliest - (earliest - start_clock) % DAY
+        meaning = (
+            f"times of day, counted from the last {start}, the model's start, at or before the "
+            "first of them"
+        )
+    notes.append(f"The dated times in {table.source} are read as {meaning}.")
+    return Times([tuple(time - origin for time in times) for times in moments], clock, dated=True)
