@@ -75,7 +75,7 @@ def load_problem(
         raise InputError(f"{refusal}\n{tariff_error}") if tariff_error else refusal
     if tariff_error:
         raise tariff_error
-    if loaded.problem.billing.source != "tariff" and (unused := _unused(study)):
+    if tariff is None and (unused := _unused(study)):
         return replace(loaded, notes=(*loaded.notes, unused))
     return loaded
 
@@ -107,8 +107,19 @@ def _reading_keys(options: Study, study: Study) -> PriceKeys:
 
 
 def _unused(study: Study) -> str | None:
-    keys = [key for key in PriceKeys.model_fields if getattr(study.tariff, key) is not None]
-    return f"The tariff's {' and '.join(keys)} had no effect: no tariff is given." if keys else None
+    """Name the keys on reading prices that have no prices to apply to."""
+    tariffs = [study.tariff, *study.tariff.id.values()]
+    if any(keys.file for keys in tariffs):
+        return None
+    priced = any(getattr(keys, source) is not None for keys in tariffs for source in SOURCES)
+    used = (*SOURCES, "unit") if priced else ()
+    keys = [
+        key
+        for key in PriceKeys.model_fields
+        if key not in used and getattr(study.tariff, key) is not None
+    ]
+    lack = "no tariff file is given" if priced else "no tariff is given"
+    return f"The tariff's {' and '.join(keys)} had no effect: {lack}." if keys else None
 
 
 def _located(faults: list[Fault], text: str, model_name: str) -> list[Fault]:

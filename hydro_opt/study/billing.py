@@ -43,7 +43,7 @@ class Billing:
     """The whole bill. `prices` has an entry for every pump, scheduled or not.
 
     `repriced` lists the pumps whose prices are not the model's own, and must be written into it.
-    With `source` "none" nobody gave a price: each is 1, so that the cost is the energy in kWh.
+    With `source` "none" nobody gave a price or a charge: each price is 1, so the cost is the kWh.
     """
 
     prices: Mapping[str, Prices]

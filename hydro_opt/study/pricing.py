@@ -35,7 +35,8 @@ def billing_of(
     costs = {name: study.pumps.id.get(name, PumpKeys()).over(study.pumps) for name in quotes}
     start_costs = {name: keys.start_cost for name, keys in costs.items() if keys.start_cost}
     free = [name for name, quote in quotes.items() if not any(quote.prices.values)]
-    if not repriced and len(free) == len(quotes):
+    unpriced = not repriced and len(free) == len(quotes)
+    if unpriced and not start_costs and not any(meter.demand_charge for meter in meters):
         if quotes:
             findings.notes.append(
                 "Neither the model nor the study gives a price, so energy is minimised and each "
@@ -43,8 +44,13 @@ def billing_of(
             )
         prices = dict.fromkeys(quotes, Prices((0,), (1.0,)))
         billing = Billing(prices, "none", (), meters, start_costs)
-        return billing, "\n".join(["No prices: 1 per kWh at all hours.", *_charges(billing)])
-    if free:
+        return billing, "No prices: 1 per kWh at all hours."
+    if free and unpriced:
+        findings.notes.append(
+            "Neither the model nor the study gives a price, so energy costs nothing, as in EPANET, "
+            "and only demand charges and starts count. Give --tariff, or [tariff] in the study."
+        )
+    elif free:
         findings.notes.append(
             f"Energy costs nothing for {_pumps(free)}. If that is not meant, give a price in the "
             "model's [ENERGY] section, or a tariff."

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from hydro_opt.network.graph import Network
+from hydro_opt.study.code_pages import with_model_ids
 from hydro_opt.study.decisions import decisions_of
 from hydro_opt.study.faults import StudyError
 from hydro_opt.study.findings import Findings
@@ -40,6 +41,7 @@ def resolve(study: Study, network: Network, overall: Quote | None, read: FileRea
 
     `overall` replaces the study's prices for all pumps; `read` reads the tariff files it names.
     """
+    study = with_model_ids(study, network)
     findings = Findings(network)
     period = period_of(study, network)
     findings.state("horizon", "", study.horizon, "switch_every")

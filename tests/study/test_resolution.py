@@ -208,6 +208,31 @@ def test_missing_prices_are_noted():
     assert load_problem(town([])).problem.decisions == ()
 
 
+@pytest.mark.parametrize("keys", [{"tariff": {"demand_charge": 9}}, {"pumps": {"start_cost": 2}}])
+def test_energy_is_free_beside_a_charge_with_no_price(keys):
+    loaded = load_problem(town([pump("P1")]), Study(**keys))
+    billing = loaded.problem.billing
+    assert (billing.source, billing.prices["P1"].values) == ("model", (0.0,))
+    assert "energy costs nothing" in loaded.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "code_page"), [("Помпа", "cp1251"), ("Čerpadlo", "cp1250"), ("ポンプ", "cp932")]
+)
+def test_ids_are_known_in_the_models_own_code_page(name, code_page):
+    shown = name.encode(code_page).decode("cp1252")
+    found = problem(
+        town([pump(shown, price=0.1)]),
+        pumps={"id": {name: {"max_starts": 2}}},
+        tariff={"id": {name: {"price": 0.3}}},
+        links={"id": {"L1": {"bypass_of": name}}},
+        stations={"id": {"Works": {"pumps": [name], "max_power": 9}}},
+    )
+    assert (found.decisions[0].link, found.decisions[0].max_starts) == (shown, 2)
+    assert found.billing.prices[shown].values == (0.3,)
+    assert found.billing.meters[0].pumps == (shown,)
+
+
 def test_meters_and_start_costs():
     billing = problem(
         town(options=Options(demand_charge=7.0)),

@@ -5,15 +5,10 @@ import re
 from dataclasses import dataclass
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.table.text import WIDE_MARKS, marked_encoding
 
 LONE_RETURN = re.compile(rb"\r(?=[ \t]*[^\s;])")
 
-_WIDE_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 _PROJECT_FILE_SIGN = b"<EPANET2>"
 
 
@@ -64,11 +59,10 @@ def decode(saved: bytes, name: str) -> Decoded:
 
 def _wide_encoding(saved: bytes) -> str | None:
     """Recognise UTF-16 and UTF-32 by the mark, or else by a heading spelled in them."""
-    for mark, encoding in _WIDE_MARKS:
-        if saved.startswith(mark):
-            return encoding
+    if marked := marked_encoding(saved):
+        return marked
     if b"\0" in saved[:4096]:
-        for _, encoding in _WIDE_MARKS:
+        for encoding in WIDE_MARKS:
             if re.search(r"\[[A-Za-z]+\]", saved[:65536].decode(encoding, errors="ignore")):
                 return encoding
     return None

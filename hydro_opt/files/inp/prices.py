@@ -37,7 +37,7 @@ def write_demand_charge(edit: Edit, network: Network, billing: Billing) -> list[
     """Write the charge on the peak power of all pumps, if it is not the model's own."""
     charge = sum(meter.demand_charge for meter in billing.meters if not meter.name)
     old = network.options.demand_charge
-    if billing.source == "none" or charge == old:
+    if charge == old:
         return []
     for line in edit.document.lines("ENERGY"):
         if matches(line.tokens[0], b"DEMAN"):

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.table.halves import join_halves
 from hydro_opt.files.table.stamps import parse_times
 
 _MOST_CELLS = 3_000_000
@@ -60,7 +61,7 @@ class Table:
         above = self.rows[:first]
         repeats = {row.cells for row in above}
         rows = [row for row in self.rows[first:] if row.cells not in repeats and not _remark(row)]
-        while rows and _footer(rows[-1], headings):
+        while rows and _footer(rows[-1], rows[0], headings):
             rows.pop()
         width = max((len(row.cells) for row in rows), default=0)
         if headings is not None and self.delimiter == ",":
@@ -71,18 +72,30 @@ class Table:
         named = tuple(headings or ())
         titles = " ".join(cell for row in above if row.cells != named for cell in row.filled)
         padded = named + ("",) * (width - len(named))
-        return Table(self.source, tuple(rows), self.delimiter, padded, titles)
+        cells, padded = join_halves([row.cells for row in rows], padded)
+        body = tuple(Row(row.number, own) for row, own in zip(rows, cells, strict=True))
+        return Table(self.source, body, self.delimiter, padded, titles)
 
 
 def _remark(row: Row) -> bool:
     return row.filled[0].startswith(("# ", "//")) or row.filled == ["#"]
 
 
-def _footer(row: Row, headings: Sequence[str] | None) -> bool:
-    first = row.filled[0]
-    prose = len(row.filled) == 1 and not first[0].isdecimal() and len(headings or "  ") > 1
+def _footer(row: Row, top: Row, headings: Sequence[str] | None) -> bool:
+    """Whether a row is prose or a summary, and not one like `top` with a name such as Minimum."""
+    label = row.filled[0]
+    if len(row.filled) == 1 and not label[0].isdecimal() and len(headings or "  ") > 1:
+        return True
     times = sum(len(parse_times(cell)) for cell in row.cells)
-    return prose or (_FOOTER.match(first) is not None and times < 2)
+    if _FOOTER.match(label) is None or times >= 2:
+        return False
+    values = [column for column, cell in enumerate(top.cells) if _is_value(cell)]
+    alike = times or (len(values) > 1 and all(_is_value(row.cell(c)) for c in values))
+    return row.cells.index(label) in values or not alike
+
+
+def _is_value(cell: str) -> bool:
+    return re.match(r"\W*\d", cell) is not None or bool(parse_times(cell))
 
 
 def make_table(

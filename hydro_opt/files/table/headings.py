@@ -16,6 +16,10 @@ TIME = frozenset(
     | {"date", "datetime", "timestamp", "elapsed", "seconds", "minutes", "zeit", "uhrzeit"}
     | {"stunde", "heure", "hora", "ora", "uur"}
 )
+PERIOD = frozenset(
+    {"period", "periods", "periode", "période", "periodo", "interval", "slot", "mtu", "sp", "isp"}
+    | {"ptu", "half", "halfhour", "quarter", "qh"}
+)
 
 
 def words(heading: str) -> set[str]:

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Table, make_table
+from hydro_opt.files.table.halves import close_up_halves
 from hydro_opt.files.table.text import decode, read_bytes
 
 T = TypeVar("T")
@@ -38,6 +39,8 @@ def _delimited(text: str, source: str) -> Table:
         delimiter, lines[0] = declared[1], ""
     else:
         delimiter = _delimiter(lines)
+    if delimiter == " ":
+        lines = [close_up_halves(line) for line in lines]
     if delimiter == " " and any(re.search(r"\S  +\S", line) for line in lines[:200]):
         delimiter, lines = "\t", [re.sub(r"  +", "\t", line.strip()) for line in lines]
     reader = csv.reader(

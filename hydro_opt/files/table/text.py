@@ -6,13 +6,12 @@ from pathlib import Path
 
 from hydro_opt.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+WIDE_MARKS = {  # UTF-32 first: its little-endian mark begins like UTF-16's
+    "utf-32-le": codecs.BOM_UTF32_LE,
+    "utf-32-be": codecs.BOM_UTF32_BE,
+    "utf-16-le": codecs.BOM_UTF16_LE,
+    "utf-16-be": codecs.BOM_UTF16_BE,
+}
 
 
 def read_bytes(path: Path, most: int) -> bytes:
@@ -34,16 +33,21 @@ def read_bytes(path: Path, most: int) -> bytes:
     return content
 
 
+def marked_encoding(content: bytes) -> str | None:
+    """Return the form of UTF-16 or UTF-32 that a byte-order mark declares, if any."""
+    return next((name for name, mark in WIDE_MARKS.items() if content.startswith(mark)), None)
+
+
 def decode(content: bytes, source: str) -> str:
     """Decode UTF-8, -16 or -32, and take anything else as the Western Windows code page."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    encoding = marked_encoding(content)
     even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
     if encoding is None and max(even, odd) > len(content[:400]) // 4:
         encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        if encoding not in (None, "utf-8-sig"):
+        if encoding is not None:
             raise InputError(f"{source} is damaged: it is not valid {encoding} text.") from None
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")

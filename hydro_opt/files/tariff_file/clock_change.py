@@ -22,6 +22,13 @@ def repeated_hour(time: int) -> bool:
     return _changes(time, _BACK)
 
 
+def change_time(day: int, step: int) -> int:
+    """Return the time at which clocks change on such a day, in a market with this step."""
+    # Europe's half-hourly markets are Britain's and Ireland's, where clocks change at 01:00.
+    british = step == HOUR // 2 and _changes(day * DAY + HOUR, (_FORWARD[0], _BACK[0]))
+    return day * DAY + (HOUR if british else 2 * HOUR)
+
+
 def _changes(time: int, weeks: tuple[tuple[int, int], ...]) -> bool:
     if time < 366 * DAY or not HOUR <= time % DAY < 4 * HOUR:
         return False

@@ -5,12 +5,12 @@ import zoneinfo
 from dataclasses import dataclass, replace
 
 from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import words
 from hydro_opt.files.table.stamps import Stamp
 from hydro_opt.files.tariff_file.clock_change import repeated_hour
 from hydro_opt.files.tariff_file.layout import Layout
 from hydro_opt.files.tariff_file.spacing import implied_spans
 from hydro_opt.files.tariff_file.time_cells import read_column, settle_day_first
+from hydro_opt.files.tariff_file.zones import utc_offsets
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.tables import PriceKeys
 
@@ -19,12 +19,16 @@ _UNIX_EPOCH = datetime.date(1970, 1, 1).toordinal() * DAY
 
 @dataclass(frozen=True)
 class Interval:
-    """A row's price and its time: seconds from midnight, plus a day's ordinal in a dated file."""
+    """A row's price and its time: seconds from midnight, plus a day's ordinal in a dated file.
+
+    `implied` says that the row has one time, and its length follows from the other rows.
+    """
 
     start: int
     end: int
     price: float | None
     row: Row
+    implied: bool
 
 
 def read_intervals(
@@ -38,11 +42,11 @@ def read_intervals(
     table = layout.table
     column = layout.end if layout.start is None else layout.start
     assert column is not None
-    cells = read_column(table, column)
+    cells = read_column(table, column, dated=layout.date is not None)
     firsts = [stamps[0] for stamps in cells]
     lasts = [stamps[1] for stamps in cells if len(stamps) == 2]
     if layout.end not in (None, column):
-        lasts = [stamps[0] for stamps in read_column(table, layout.end)]
+        lasts = [stamps[0] for stamps in read_column(table, layout.end, layout.date is not None)]
     if 0 < len(lasts) < len(firsts):
         row = next(row for row, stamps in zip(table.rows, cells, strict=True) if len(stamps) == 1)
         raise table.error(row, "it has no end time, as the other rows do.")
@@ -65,15 +69,24 @@ def read_intervals(
         ]
     else:
         starts, ends = implied_spans(layout, firsts, starts, notes)
-    intervals = [Interval(*parts) for parts in zip(starts, ends, prices, table.rows, strict=True)]
+    intervals = [
+        Interval(*parts, implied=not lasts)
+        for parts in zip(starts, ends, prices, table.rows, strict=True)
+    ]
     for interval in intervals:
         if interval.end < interval.start:
             raise table.error(interval.row, "it ends before it starts.")
-    utc = bool(words(table.headings[column]) & {"utc", "gmt"})
-    offsets = [0 if utc and stamp.offset is None else stamp.offset for stamp in firsts]
-    if keys.time_zone and dated:
+    offsets = utc_offsets(layout, firsts)
+    if keys.time_zone and dated and any(offset is not None for offset in offsets):
         zone = zoneinfo.ZoneInfo(keys.time_zone)
         intervals = [_local(*pair, zone) for pair in zip(intervals, offsets, strict=True)]
+    elif keys.time_zone:
+        lack = "does not say that it is in UTC" if dated else "has no dates"
+        notes.append(
+            f"tariff.time_zone had no effect: {table.source} {lack}, so its times are taken as "
+            "the model's clock. To convert them, give dated times under a heading such as "
+            "'time (UTC)'."
+        )
     elif all(offset == 0 for offset in offsets):
         notes.append(
             f"{table.source} is in UTC, and its times are taken as the model's clock. If that "

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import END, START, TIME, words
+from hydro_opt.files.table.headings import END, PERIOD, START, TIME, words
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.study.faults import listed, nearest
@@ -16,7 +16,10 @@ MISSING = re.compile(r"|n/?[ea]|#n/a|nan|null|none|[-\u2013\u2014?]+", re.IGNORE
 _AREA = {"area", "zone", "bzn", "region", "country", "node", "location"}
 _PRICE = re.compile(r"price|rate|tarif|cost|preis|prix|precio|prezzo|prijs|pris|cena|lmp|rrp", re.I)
 _OTHER = {"export", "outgoing", "sell", "feed", "intraday", "volume", "exc", "excl", "consumption"}
-_COUNTERS = {"id", "no", "nr", "index", "row", "unnamed", "sequence", "year", "month", "day"}
+_COUNTERS = {"id", "no", "nr", "number", "index", "row", "unnamed", "sequence", "year", "month"}
+_QUANTITY = re.compile(
+    r"demand|load\b|usage|quantity|temperature|carbon|co2|duration|length|\b[km]w\b", re.I
+)
 _SAMPLE = 400
 
 
@@ -201,12 +204,21 @@ def _price_column(table: Table, prices: list[int], wanted: str | None) -> int:
                     f"{table.source} has no prices under {heading!r}. To take "
                     f"{table.headings[prices[0]]!r} instead, name it with tariff.column."
                 )
-    prices = [c for c in prices if not said[c] or said[c] - _COUNTERS] or prices
+    counters = (
+        _COUNTERS | TIME | PERIOD | {"settlement"} | ({"day"} if {"month"} in said else set())
+    )
+    prices = [c for c in prices if not said[c] or said[c] - counters] or prices
     prices = [c for c in prices if table.headings[c].strip("#")] or prices
-    prices = [c for c in prices if _priced(table.headings[c])] or prices
+    prices = [c for c in prices if not _measures(table.headings[c])] or prices
     if len(prices) > 1:
         _pick(table, [_label(table, column) for column in prices], None, "price columns")
     return prices[0]
+
+
+def _measures(heading: str) -> bool:
+    """Whether a heading plainly names something other than money."""
+    money = _priced(heading) or re.search(r"fee|charge", heading, re.IGNORECASE)
+    return not money and _QUANTITY.search(heading) is not None
 
 
 def _label(table: Table, column: int) -> str:

@@ -8,9 +8,10 @@ from hydro_opt.files.table.reader import read_one
 from hydro_opt.files.tariff_file.intervals import read_intervals
 from hydro_opt.files.tariff_file.layout import find_layout
 from hydro_opt.files.tariff_file.prices import read_prices
-from hydro_opt.files.tariff_file.timeline import dated_prices, undated_prices
+from hydro_opt.files.tariff_file.timeline import dated_prices, undated_steps
+from hydro_opt.files.tariff_file.weekdays import column_of_days, weekly_prices
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import Period, Quote
+from hydro_opt.study.tariff import Period, Quote, repeated
 
 
 def read_tariff(path: Path, keys: PriceKeys, period: Period) -> Quote:
@@ -29,7 +30,11 @@ def _quote(table: Table, path: Path, keys: PriceKeys, period: Period) -> Quote:
     if dated:
         prices, date = dated_prices(layout.table, intervals, period, notes)
         details.insert(0, str(date))
+    elif (days := column_of_days(layout)) is not None:
+        prices = weekly_prices(layout, days, row_prices, keys, period, notes)
+        if period.date:
+            details.insert(0, f"by day of the week from {period.date}")
     else:
-        prices = undated_prices(layout.table, intervals, period)
+        prices = repeated(*undated_steps(layout.table, intervals), period)
     name = path.name + table.source.removeprefix(str(path))
     return Quote(prices, f"{name} ({', '.join(details)})", tuple(notes))

@@ -8,8 +8,9 @@ from collections import Counter, defaultdict
 from itertools import pairwise
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.table.headings import START, words
 from hydro_opt.files.table.stamps import Stamp
-from hydro_opt.files.tariff_file.clock_change import repeated_hour, skipped_hour
+from hydro_opt.files.tariff_file.clock_change import change_time, repeated_hour, skipped_hour
 from hydro_opt.files.tariff_file.layout import Layout
 from hydro_opt.network.operation import DAY, HOUR
 
@@ -24,9 +25,22 @@ def implied_spans(
     dated = any(stamp.dates for stamp in stamps)
     clocks = sorted({stamp.seconds for stamp in stamps})
     step = _even_step(clocks)
-    counted_from_one = clocks[0] == step and (clocks[-1] >= DAY or _short_day(times, step))
-    if layout.start is None or counted_from_one:
-        notes.append(f"In {layout.table.source} each time is taken as the end of its interval.")
+    if step and _lists_changes(clocks, step):
+        step = None
+        notes.append(
+            f"{layout.table.source} is taken as a list of changes: each price holds until the "
+            "next row. If rows are missing, add them."
+        )
+    from_one = clocks[0] == step and (clocks[-1] >= DAY or _short_day(times, step))
+    closed = _midnights_closing(times, step) if step else times
+    to_midnight = min(closed) % DAY == step and max(closed) % DAY == 0
+    headed_start = layout.start is not None and words(layout.table.headings[layout.start]) & START
+    if layout.start is None or from_one or (to_midnight and not headed_start):
+        times = closed if to_midnight else times
+        advice = "" if layout.start is None or from_one else " If not, head the times 'start'."
+        notes.append(
+            f"In {layout.table.source} each time is taken as the end of its interval.{advice}"
+        )
         if step is None and dated:
             raise InputError(f"{layout.table.source} has uneven end times, and no start times.")
         if step is None:
@@ -47,6 +61,20 @@ def implied_spans(
     return starts, ends
 
 
+def _lists_changes(clocks: list[int], step: int) -> bool:
+    """Whether a few rows, though mostly a step apart, are far from being a row for each step."""
+    longest = max(later - earlier for earlier, later in pairwise(clocks))
+    return len(clocks) * step <= DAY // 2 and longest > 2 * step
+
+
+def _midnights_closing(times: list[int], step: int) -> list[int]:
+    """Read as 24:00 each 00:00 that comes straight after the last step of the same day."""
+    return times[:1] + [
+        time + DAY * (time % DAY == 0 and before - time == DAY - step)
+        for before, time in pairwise(times)
+    ]
+
+
 def _short_day(times: list[int], step: int) -> bool:
     """Whether the rows are just the 23 hours of a day on which clocks go forward."""
     return len(times) * step == 23 * HOUR and skipped_hour(min(times) - step + 2 * HOUR)
@@ -59,12 +87,15 @@ def _by_day(
     days: dict[int, list[int]] = defaultdict(list)
     for index, (stamp, time) in enumerate(zip(stamps, times, strict=True)):
         # Count from the stamp's own midnight: a 25th hour still belongs to its day.
-        days[(time - stamp.seconds + HOUR) // DAY if stamp.dates else 0].append(index)
+        midnight = time - stamp.seconds + HOUR if stamp.seconds else time
+        days[midnight // DAY if stamp.dates else 0].append(index)
     starts = list(times)
     lengths: list[int | None] = [None] * len(times)
     for day, rows in days.items():
         own = [times[index] for index in rows]
-        if length := _even_step(sorted(set(own))) or step:
+        clocks = sorted(set(own))
+        length = _even_step(clocks)
+        if length := step if length is None or _lists_changes(clocks, length) else length:
             for index, time in zip(rows, _on_the_clock(day, own, length), strict=True):
                 starts[index], lengths[index] = time, length
     return starts, lengths
@@ -81,7 +112,7 @@ def _even_step(times: list[int]) -> int | None:
 
 def _on_the_clock(day: int, times: list[int], step: int) -> list[int]:
     """Move to the clock the rows that number the 23 or 25 hours of a day straight through."""
-    change = day * DAY + 2 * HOUR
+    change = change_time(day, step)
     if len(set(times)) * step == max(times) + step - day * DAY:
         if len(times) * step == 23 * HOUR and skipped_hour(change):
             return [time + HOUR * (time >= change) for time in times]

@@ -5,23 +5,27 @@ import re
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Table
-from hydro_opt.files.table.headings import words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.stamps import Stamp, parse_times, readings, serial_stamp
+from hydro_opt.files.tariff_file.bare_times import seconds_in_unit
 from hydro_opt.network.operation import DAY, HOUR
 
 _ORDER = "--day-first or --month-first, or tariff.day_first in the study"
 _NUMERIC_CLOCK = re.compile(r"(\d\d?)[.,]?(00|15|30|45)|0")
 
 
-def read_column(table: Table, column: int, fill_down: bool = False) -> list[tuple[Stamp, ...]]:
-    """Return each cell's stamp, or the two of its interval."""
+def read_column(
+    table: Table, column: int, dated: bool = False, fill_down: bool = False
+) -> list[tuple[Stamp, ...]]:
+    """Return each cell's stamp, or the two of its interval. `dated`: days have their own column."""
     cells = table.column(column)
     parsed = [parse_times(cell) for cell in cells]
     bare = ["" if stamps else cell for cell, stamps in zip(cells, parsed, strict=True)]
     numbers = read_numbers(table, bare)
-    size = _unit([number for number in numbers if number is not None], table.headings[column])
+    size = seconds_in_unit(table, column, [n for n in numbers if n is not None], dated)
     as_clock = size == HOUR and all(_NUMERIC_CLOCK.fullmatch(cell) for cell in bare if cell)
+    if size == HOUR and not as_clock:
+        _check_decimals(table, bare)
     for index, (row, cell, number) in enumerate(zip(table.rows, cells, numbers, strict=True)):
         if parsed[index]:
             continue
@@ -40,18 +44,16 @@ def read_column(table: Table, column: int, fill_down: bool = False) -> list[tupl
     return parsed
 
 
-def _unit(numbers: list[float], heading: str) -> int:
-    """Return the seconds in a bare number: an hour, unless the heading or the numbers say not."""
-    said, largest = words(heading), max(numbers, default=0)
-    if said & {"s", "sec", "seconds"} and largest <= 31 * DAY:
-        return 1
-    if said & {"min", "minute", "minutes"}:
-        return 60
-    if largest <= 1 and any(number % 1 for number in numbers):
-        return DAY
-    if largest in (48, 96) and not said & {"hour", "hours"}:
-        return DAY // int(largest)
-    return HOUR
+def _check_decimals(table: Table, cells: list[str]) -> None:
+    """Refuse times such as 6.50, unless the other rows show that they are decimal hours."""
+    found = [re.fullmatch(r"\d\d?(?:[.,]([0-5]\d))?", cell or "0") for cell in cells]
+    parts = [(match[1] or "00") if match else "" for match in found]
+    half_hourly = len(cells) >= 48 and set(parts) == {"00", "50"}
+    if all(parts) and not half_hourly:
+        for row, cell, part in zip(table.rows, cells, parts, strict=True):
+            if part != "00":
+                cause = f"{cell!r} may be hours and minutes, or decimal hours. Write it like 7:30."
+                raise table.error(row, cause)
 
 
 def settle_day_first(

@@ -12,11 +12,16 @@ from hydro_opt.files.tariff_file.intervals import Interval
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.billing import Prices
 from hydro_opt.study.clock import show_clock
-from hydro_opt.study.tariff import Period, Steps, merged, repeated
+from hydro_opt.study.tariff import Period, Steps, merged
+
+_GAP_ADVICE = (
+    " Add the missing rows or, if a price holds longer, give each row its end in a column "
+    "headed 'to'."
+)
 
 
-def undated_prices(table: Table, intervals: list[Interval], period: Period) -> Prices:
-    """Repeat intervals of clock time every day, or every few days if hours count past 24."""
+def undated_steps(table: Table, intervals: list[Interval]) -> tuple[Steps, int]:
+    """Return the steps of a day, or of a few days if hours count past 24, and their length."""
     last = intervals[-1]
     cycle = (last.start // DAY + 1) * DAY
     if cycle > DAY and any(interval.end - interval.start > HOUR for interval in intervals):
@@ -24,7 +29,7 @@ def undated_prices(table: Table, intervals: list[Interval], period: Period) -> P
     spilled = [replace(i, start=0, end=i.end - cycle) for i in intervals if i.end > cycle]
     within = [replace(interval, end=min(interval.end, cycle)) for interval in intervals]
     ordered = sorted(spilled + within, key=lambda interval: interval.start)
-    return repeated(_steps(table, ordered, 0, cycle), cycle, period)
+    return _steps(table, ordered, 0, cycle), cycle
 
 
 def dated_prices(
@@ -123,10 +128,13 @@ def _steps(table: Table, intervals: list[Interval], start: int, end: int) -> Ste
     """Return the steps of sorted intervals, which must cover a stretch exactly once."""
     steps: Steps = []
     reached, previous = start, None
+    advice = _GAP_ADVICE if any(interval.implied for interval in intervals) else ""
     for interval in intervals:
         if interval.start > reached:
             gap = _between(reached, interval.start)
-            raise table.error(interval.row, f"there is a gap before it, with no price {gap}.")
+            raise table.error(
+                interval.row, f"there is a gap before it, with no price {gap}.{advice}"
+            )
         if previous is not None and interval.start < reached:
             shared = _between(interval.start, min(reached, interval.end))
             raise table.error(interval.row, f"it overlaps row {previous.number} {shared}.")
@@ -136,7 +144,9 @@ def _steps(table: Table, intervals: list[Interval], start: int, end: int) -> Ste
         steps.append((interval.start, interval.price))
         reached, previous = interval.end, interval.row
     if reached < end:
-        raise InputError(f"{table.source} has a gap, with no price {_between(reached, end)}.")
+        raise InputError(
+            f"{table.source} has a gap, with no price {_between(reached, end)}.{advice}"
+        )
     return steps
 
 

@@ -1,0 +1,66 @@
+"""Ids in a model that was saved in a code page other than the Western one it is read in."""
+
+import unicodedata
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from typing import TypeVar
+
+from hydro_opt.network.graph import Network
+from hydro_opt.study.schema import Study
+
+T = TypeVar("T")
+CODE_PAGES = (
+    *("utf-8", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
+    *("cp874", "cp932", "gbk", "cp949", "cp950", "cp850", "mac-roman"),
+)
+
+
+def with_model_ids(study: Study, network: Network) -> Study:
+    """Return a study with its ids spelled as the network has them."""
+    links, nodes = network.link_index, network.node_index
+    bypasses = {
+        name: keys.model_copy(update={"bypass_of": _model_id(keys.bypass_of, links)})
+        if isinstance(keys.bypass_of, str)
+        else keys
+        for name, keys in study.links.id.items()
+    }
+    stations = {
+        name: keys.model_copy(update={"pumps": tuple(_model_id(p, links) for p in keys.pumps)})
+        for name, keys in study.stations.id.items()
+    }
+    entries: dict[str, Mapping[str, object]] = {
+        "tariff": _renamed(study.tariff.id, links),
+        "pumps": _renamed(study.pumps.id, links),
+        "links": _renamed(bypasses, links),
+        "tanks": _renamed(study.tanks.id, nodes),
+        "pressure": _renamed(study.pressure.id, nodes),
+        "stations": stations,
+    }
+    changed = {
+        table: getattr(study, table).model_copy(update={"id": by_id})
+        for table, by_id in entries.items()
+        if by_id != getattr(study, table).id
+    }
+    return study.model_copy(update=changed)
+
+
+def _renamed(entries: Mapping[str, T], known: Collection[str]) -> dict[str, T]:
+    """Rename entries. A second one for the same element keeps its name, and so is refused."""
+    renamed = {}
+    for name, keys in entries.items():
+        own = _model_id(name, known)
+        renamed[name if own in entries or own in renamed else own] = keys
+    return renamed
+
+
+def _model_id(name: str, known: Collection[str]) -> str:
+    """Return the one known id whose bytes spell a name in some code page, or else the name."""
+    if name in known or name.isascii():
+        return name
+    spellings = set()
+    for code_page in CODE_PAGES:
+        for read_as in ("cp1252", "latin-1"):
+            with suppress(UnicodeError):
+                spellings.add(unicodedata.normalize("NFC", name).encode(code_page).decode(read_as))
+    found = [spelling for spelling in spellings if spelling in known]
+    return found[0] if len(found) == 1 else name
