@@ -57,7 +57,7 @@ def read(folder, text, start_hour=0, duration="24h"):
         ("hour,minute,P1\n0,0,1\n6,30,0", [(0, 6.5)]),
         ("time,AM/PM,P1\n12:00,AM,1\n6:00,AM,0\n10:00,PM,1", [(0, 6), (22, 24)]),
         (series("hour ending", (f"{h % 24}:00" for h in range(1, 25)), 6), [(0, 6)]),
-        (series("time", (f"{h % 24}:00" for h in range(1, 25)), 6), [(0, 6)]),
+        (series("time", (f"{h % 24}:00" for h in range(1, 25)), 6), [(1, 7)]),
         (series("date,hour", (f"{DAY_ONE},{h}" for h in range(1, 25)), 6), [(0, 6)]),
         ("until,P1\n6:00,1\n22:00,0\n24:00,1", [(0, 6), (22, 24)]),
         ("time,P1\n8:00,1\n16:00,0\n0:00,0", [(8, 16)]),

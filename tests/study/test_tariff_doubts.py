@@ -44,8 +44,8 @@ def periods(heading, count, first, date=""):
         "Band,From,p/kWh\nDay,7,14\nPeak,16,28\nDay,20,14\nMinimum,23,6",
         hourly("time,price", "{t:%H:%M},{p}") + "Minimum,0.06,03:00",
         hourly("time,price", "{e},{p}"),
-        hourly("time,price", "{e:%H:%M},{p}"),
-        hourly("date,time,price", "{t:%Y-%m-%d},{e:%H:%M},{p}"),
+        hourly("end,price", "{e:%H:%M},{p}"),
+        hourly("date,end,price", "{t:%Y-%m-%d},{e:%H:%M},{p}"),
         hourly("Period,time,TOTALDEMAND,Price", "{n},{t},7000.5,{p}"),
         hourly("Days,time,price", "All,{t:%H:%M},{p}"),
         hourly("Day,time,price", "{t:%a},{t},{p}"),
@@ -163,6 +163,13 @@ def test_a_time_zone_with_no_effect_is_noted():
 def test_times_headed_start_are_starts_though_they_end_at_midnight(tmp_path):
     prices, _ = read(saved(tmp_path, hourly("start,price", "{e:%H:%M},{p}")))
     assert prices.starts[1] == 8 * HOUR
+
+
+def test_the_order_of_rows_never_changes_the_prices(tmp_path):
+    heading, midnight, *others = (TARIFFS / "three_rate.csv").read_text().splitlines()
+    prices, said = read(saved(tmp_path, "\n".join([heading, *others, midnight])))
+    assert prices == THREE_RATES
+    assert "head them 'end'" in said
 
 
 def test_a_short_list_of_changes(tmp_path):

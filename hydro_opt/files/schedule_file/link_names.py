@@ -6,20 +6,10 @@ from collections import defaultdict
 from functools import cached_property
 
 from hydro_opt.network.graph import Network
+from hydro_opt.study.code_pages import CODE_PAGES
 from hydro_opt.study.faults import listed, nearest
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "'")
-_CODE_PAGES = (
-    "utf-8",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp850",
-    "mac-roman",
-    "cp932",
-    "gbk",
-)
 
 
 def guarded(link: str) -> str:
@@ -80,4 +70,4 @@ def _decoded_otherwise(cell: str) -> list[str]:
     if cell.isascii():
         return []
     content = cell.encode("cp1252", errors="replace")
-    return [content.decode(code_page, errors="replace") for code_page in _CODE_PAGES]
+    return [content.decode(code_page, errors="replace") for code_page in CODE_PAGES]

@@ -43,10 +43,9 @@ def are_ends(heading: str, times: Sequence[int], problem: Problem) -> bool:
     said = words(heading)
     if said & (START | END):
         return not said & START
-    if len(times) >= SERIES and times[-1] == 0 and times[0] != problem.network.times.start_clock:
-        times = [*times[:-1], DAY]
     ordered = sorted(set(times))
-    return _steps(ordered) == {ordered[0]} and ordered[-1] in (DAY, problem.duration)
+    series = len(ordered) >= SERIES and _steps(ordered) == {ordered[0]}
+    return series and ordered[-1] in (DAY, problem.duration)
 
 
 def own_spans(

@@ -35,6 +35,14 @@ def implied_spans(
     closed = _midnights_closing(times, step) if step else times
     to_midnight = min(closed) % DAY == step and max(closed) % DAY == 0
     headed_start = layout.start is not None and words(layout.table.headings[layout.start]) & START
+    if to_midnight and closed != times and layout.start is not None:
+        # Only the order of the rows hints at end times, and rows may come in any order.
+        to_midnight = False
+        if not headed_start:
+            notes.append(
+                f"{layout.table.source} lists 00:00 last. Each time is taken as the start of its "
+                "interval. If they are its ends, head them 'end'."
+            )
     if layout.start is None or from_one or (to_midnight and not headed_start):
         times = closed if to_midnight else times
         advice = "" if layout.start is None or from_one else " If not, head the times 'start'."
