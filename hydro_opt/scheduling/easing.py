@@ -1,6 +1,5 @@
 """Easing default limits, element by element, to what a run does keep."""
 
-import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
@@ -96,31 +95,22 @@ def final_levels(
     if reference is None or reference.fault:
         return []
     missed = [v for v in missed_defaults(problem, reference, (FINAL,)) if v.element in tanks]
-    if baseline.fault:
-        return _no_worse_than_today(problem, baseline, missed, f"{why}, and {_NO_BASELINE}")
-    return to_what_is_kept(problem, missed, f"{why}, and {TODAY}")
+    reason = _NO_BASELINE if baseline.fault else TODAY
+    return to_what_is_kept(problem, missed, f"{why}, and {reason}")
 
 
-def _no_worse_than_today(
-    problem: Problem, broken: Verdict, missed: Iterable[Violation], reason: str
+def _pressures_no_worse_than_today(
+    problem: Problem, broken: Verdict, closest: Verdict, reason: str
 ) -> list[Easing]:
-    """Ease to what another run keeps, but never to less than even the broken run keeps.
-
-    That run has no pressures where it cuts demand off, so those may always go down to 0.
-    """
-    today = {(v.kind, v.element): v for v in broken.violations}
+    """Ease pressures to what the closest run keeps, but below 0 only as far as today's goes."""
+    today = {v.element: kept(problem, v) for v in broken.violations if v.kind == PRESSURE}
     easings = []
-    for violation in missed:
-        key, element = violation.kind, violation.element or ""
-        limit = limit_of(problem, key, element)
-        floor = kept(problem, today[key, element]) if (key, element) in today else limit
-        if key == PRESSURE:
-            floor = min(floor, 0.0)
-        elif broken.trace.ending != "finished":
-            floor = -math.inf
-        if floor < limit:
+    for violation in missed_defaults(problem, closest, (PRESSURE,)):
+        junction = violation.element or ""
+        floor = min(0.0, today.get(junction, 0.0))
+        if floor < problem.min_pressure[junction]:
             value = max(floor, kept(problem, violation))
-            easings.append(_easing(problem, key, element, value, reason))
+            easings.append(_easing(problem, PRESSURE, junction, value, reason))
     return easings
 
 
@@ -132,9 +122,10 @@ def all_remaining(problem: Problem, baseline: Verdict, closest: Verdict | None) 
     easings += to_what_is_kept(problem, missed, f"{why}, and today's operation needs it")
     if baseline.fault and closest and not closest.fault:
         # The closest schedule is then a better guide to what can be kept than today's run is.
-        missed = missed_defaults(problem, closest, (RESERVE, PRESSURE))
+        reason = f"{why}, and {_NO_BASELINE}"
         easings = [easing for easing in easings if easing.key != PRESSURE]
-        easings += _no_worse_than_today(problem, baseline, missed, f"{why}, and {_NO_BASELINE}")
+        easings += to_what_is_kept(problem, missed_defaults(problem, closest, (RESERVE,)), reason)
+        easings += _pressures_no_worse_than_today(problem, baseline, closest, reason)
     return easings
 
 

@@ -216,15 +216,14 @@ def test_a_model_with_nothing_to_schedule_is_bad_input(run):
         run(Script(), study={"pumps": {"scheduled": False}})
 
 
-def test_a_broken_baseline_never_excuses_less_than_it_keeps_itself(run, tmp_path):
-    """Today the tank runs dry and is then refilled, so ending nearly empty is no answer."""
+def test_levels_that_rest_on_made_up_water_do_not_block_an_answer(run, tmp_path):
     controls = "LINK P1 CLOSED AT TIME 1\nLINK P1 OPEN AT TIME 16\n"
     model = variant(tmp_path, {CONTROLS: controls})
     today = validate(model)
     assert today.baseline is None
     result = run(Script(hours((0, 7), (23, 24))), model)
-    assert result.final_levels["T1"] < today.final_levels["T1"]
-    assert not result.accepted
+    assert result.accepted
+    assert eased(result)["tanks.final", "T1"] < today.final_levels["T1"]
 
 
 def test_a_link_that_keeps_its_controls_on_a_failing_tank_is_named(run, tmp_path):
