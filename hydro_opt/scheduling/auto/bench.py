@@ -57,6 +57,7 @@ class Bench:
         self.problem, self.pause = problem, pause
         self.duration, self.grid = problem.duration, problem.switch_every
         self.switches = [switch_for(decision, problem) for decision in problem.decisions]
+        self.flat_out: Plan = tuple(((0, switch.on),) for switch in self.switches)
         self.layout = layout_of(problem, self.switches)
         links, gauges = problem.scheduled_links, gauges_of(problem, self.layout.zones)
         self.simulator = Simulator(inp, network, links, gauges)
@@ -239,7 +240,7 @@ class Bench:
     def _measure(self) -> None:
         """Take the scale of flows and costs from a run with everything on."""
         network, columns = self.problem.network, self.columns
-        rows = np.nan_to_num(self.sketch(tuple(((0, switch.on),) for switch in self.switches)))
+        rows = np.nan_to_num(self.sketch(self.flat_out))
         self.origin = rows[0]
         self.storage = Storage(self.problem, self.origin[columns.volumes])
         demand = sum(abs(d.base) for junction in network.junctions for d in junction.demands)

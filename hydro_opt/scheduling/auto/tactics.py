@@ -94,10 +94,9 @@ class Searcher:
     def _open(self) -> None:
         """Every other process begins from the linear program, the rest from the given starts."""
         bench = self._bench
-        flat_out = tuple(((0, switch.on),) for switch in bench.switches)
         trials = [self._try(plan) for plan in self._starts]
         if bench.record == inf:
-            trials.append(self._try(flat_out))
+            trials.append(self._try(bench.flat_out))
         if self._role % 2 and self._start_pays and (plan := self._starter.next_plan()):
             trials = [self._try(plan)]
         self._refine(min(trials, key=bench.merit), HOUR / (2 - self._role % 2), inf)

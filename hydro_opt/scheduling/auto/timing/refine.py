@@ -73,10 +73,11 @@ class Refiner:
                 self._cushion = cushion / 6  # a third of what was enough, for the next landing
             if other.shortfall == 0 or (other.cost > bar and other is best):
                 break
-            culprits = _culprits(bench, trial, other, trust)
+            culprits: Frozen = ()
             if other.shortfall > trial.shortfall:
+                culprits = _culprits(bench, trial, other, trust)
                 trust = max(0.7 * trust, bench.grid)
-            if culprits and other.shortfall > trial.shortfall:
+            if culprits:
                 frozen += culprits
             else:
                 trial, model = other, None
