@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -15,3 +16,11 @@ def public_network():
         return path
 
     return find
+
+
+@pytest.fixture(autouse=True)
+def _ctrl_c_as_it_was():
+    """Bonmin takes Ctrl-C over for good in a process that has run it."""
+    handler = signal.getsignal(signal.SIGINT)
+    yield
+    signal.signal(signal.SIGINT, handler)

@@ -5,6 +5,7 @@ import math
 import numbers
 import os
 import time
+from collections.abc import Mapping
 from typing import TypedDict
 
 from hydro_opt.errors import InputError
@@ -38,6 +39,15 @@ def check_path(name: str, value: object) -> None:
     """Refuse what is neither a path nor None."""
     if value is not None and not isinstance(value, str | os.PathLike):
         raise InputError(f"{name} must be a path, not a {type(value).__name__}.")
+
+
+def check_method_arguments(solver: object, options: object) -> None:
+    """Refuse a solver that is no name, and options that are not values by name."""
+    if solver is not None and not isinstance(solver, str):
+        raise InputError(f"solver must be a name, not a {type(solver).__name__}.")
+    named = isinstance(options, Mapping) and all(isinstance(name, str) for name in options)
+    if options is not None and not named:
+        raise InputError(f"options must be a dict of values by name, not {options!r}.")
 
 
 def whole_number(name: str, value: object, lowest: int, highest: int = 2**62) -> int:

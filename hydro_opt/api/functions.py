@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from collections.abc import Mapping
 from contextlib import closing
 from importlib import import_module
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Unpack
 from hydro_opt.api.arguments import (
     TariffOptions,
     budget_of,
+    check_method_arguments,
     check_path,
     whole_number,
     worker_count,
@@ -26,7 +28,7 @@ from hydro_opt.scheduling.budget import Budget
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.loop import Progress, Settings
 from hydro_opt.scheduling.optimisation import optimise
-from hydro_opt.scheduling.registry import find_method
+from hydro_opt.scheduling.registry import choose
 from hydro_opt.scheduling.validation import check
 from hydro_opt.study.schema import Study
 
@@ -40,6 +42,8 @@ def schedule(
     *,
     tariff: PathLike | None = None,
     method: str = "auto",
+    solver: str | None = None,
+    options: Mapping[str, object] | None = None,
     time_limit: float | None = None,
     seed: int = 0,
     workers: int | None = None,
@@ -51,7 +55,8 @@ def schedule(
 ) -> Result:
     """Find the cheapest pump schedule that EPANET accepts.
 
-    `network` is a path, a catalogue name or a WNTR model. `time_limit` is in seconds, 50 by
+    `network` is a path, a catalogue name or a WNTR model. `solver` replaces the method's usual
+    one, and `options` are the method's own. `time_limit` is in seconds, 50 by
     default, and counts from `started`, a reading of `time.monotonic`, or else from this call.
     `work_limit` counts hydraulic solves instead, so that a run repeats exactly. `progress` is
     called with the seconds spent and the best accepted cost, or None. Ctrl-C returns the best so
@@ -62,7 +67,9 @@ def schedule(
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function, not a {type(progress).__name__}.")
     check_path("out", out)
+    check_method_arguments(solver, options)
     with Worker() as worker:
+        choice = choose(method, solver, options or {})
         inputs = read_inputs(network, study, tariff, tariff_options, worker)
         problem = inputs.study.problem
         if not problem.decisions:
@@ -79,7 +86,7 @@ def schedule(
             check_folder(out, inputs.paths)
         if budget.time_limit is not None and (out is not None or started is not None):
             progress = _loading_the_report(progress, budget.time_limit / 2)
-        settings = Settings(method, find_method(method), seed, workers, progress)
+        settings = Settings(choice, seed, workers, progress)
         with closing(Replayer(problem, worker)) as replayer:
             outcome = optimise(Case(inputs.model, inputs.study, replayer, budget), settings)
     return _saved(Result(outcome, inputs.paths), out)

@@ -1,5 +1,6 @@
 """An outcome as the plain data of `result.json`, in the model's own units."""
 
+from copy import deepcopy
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
@@ -32,7 +33,11 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "status": outcome.status,
         "method": outcome.method,
         **_run(verdict, network),
-        "lower_bound": outcome.lower_bound,
+        "model_objective": outcome.statement.objective,
+        "lower_bound": outcome.statement.lower_bound,
+        "gap": outcome.gap,
+        "method_model": outcome.statement.model,
+        "method_details": deepcopy(dict(outcome.statement.details)),
         "baseline": outcome.baseline and _run(outcome.baseline, network),
         "baseline_fault": outcome.baseline_fault,
         "saving": saving

@@ -62,9 +62,19 @@ class Result:
         return self.outcome.verdict.bill.energy_kwh
 
     @property
+    def model_objective(self) -> float | None:
+        """The optimum of the method's own model, before any limit was tightened for EPANET."""
+        return self.outcome.statement.objective
+
+    @property
     def lower_bound(self) -> float | None:
-        """A cost that no schedule can beat, if the method proved one."""
-        return self.outcome.lower_bound
+        """A cost that no schedule can beat in the method's own model, if it proved one."""
+        return self.outcome.statement.lower_bound
+
+    @property
+    def gap(self) -> float | None:
+        """How far the cost stands above `lower_bound`, as a share of the cost."""
+        return self.outcome.gap
 
     @property
     def baseline(self) -> Bill | None:

@@ -9,6 +9,8 @@ from typer import Argument, Option
 
 from hydro_opt.cli import options
 from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
+from hydro_opt.cli.reduction_command import reduce
+from hydro_opt.cli.trade_off_command import trade_off
 
 # Until the command's own code runs, a process does little but compute.
 _LONGEST_START_UP = 1.0
@@ -48,7 +50,9 @@ def schedule(
     network: options.Network,
     study: options.Study = None,
     tariff: options.Tariff = None,
-    method: Annotated[str, Option(metavar="NAME", help="The method of search.")] = "auto",
+    method: options.Method = "auto",
+    solver: options.Solver = None,
+    option: options.MethodOptions = None,
     time_limit: Annotated[
         float | None,
         Option(
@@ -87,6 +91,8 @@ def schedule(
                 study,
                 tariff=tariff,
                 method=method,
+                solver=solver,
+                options=options.by_name(option),
                 time_limit=time_limit,
                 work_limit=work_limit,
                 seed=seed,
@@ -170,3 +176,7 @@ def networks() -> None:
         from hydro_opt.cli.listing import print_catalogue
 
         print_catalogue()
+
+
+app.command()(trade_off)
+app.command()(reduce)

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from hydro_opt.errors import InputError
+
 Network = Annotated[
     str, Argument(metavar="NETWORK", help="An EPANET .inp file, or a name from the catalogue.")
 ]
@@ -36,3 +38,24 @@ DayFirst = Annotated[
 Workers = Annotated[
     int | None, Option(metavar="N", help="Processes to use. Default: the cores, up to 4.")
 ]
+Method = Annotated[
+    str, Option(metavar="NAME", help="auto, minlp, hybrid, benders, nlp, convex or flow.")
+]
+Solver = Annotated[
+    str | None,
+    Option(metavar="NAME", help="In place of the method's own, such as bonmin or gurobi."),
+]
+MethodOptions = Annotated[
+    list[str] | None, Option(metavar="KEY=VALUE", help="An option of the method. May be repeated.")
+]
+
+
+def by_name(pairs: list[str] | None) -> dict[str, str]:
+    """Read the values of --option."""
+    named = {}
+    for pair in pairs or ():
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise InputError(f"--option takes KEY=VALUE, such as variant=b, not {pair!r}.")
+        named[name.strip()] = value.strip()
+    return named

@@ -53,8 +53,8 @@ def _cost_lines(outcome: Outcome) -> list[str]:
     if before:
         line += f"; today {wording.money(before.bill.cost, outcome)}"
     lines = [line]
-    if outcome.lower_bound is not None:
-        lines.append(f"No schedule costs less than {wording.money(outcome.lower_bound, outcome)}.")
+    if model := wording.model_sentence(outcome):
+        lines.append(model)
     if caveat := wording.today_sentence(outcome):
         lines.append(caveat)
     return lines

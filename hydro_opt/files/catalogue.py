@@ -41,7 +41,7 @@ class Own:
         folder = package / "inp_networks"
         if not folder.is_dir():
             folder = package.parent / "inp_networks"
-        return Located(folder / f"{self.name}.inp", folder / f"{self.name}.toml")
+        return Located(folder / f"{_plain(self.name)}.inp", folder / f"{_plain(self.name)}.toml")
 
 
 @dataclass(frozen=True)
@@ -164,6 +164,21 @@ _RICHMOND = "University of Exeter; for academic studies"
 _KENTUCKY = "University of Kentucky"
 CATALOGUE: tuple[Entry, ...] = (
     Own("demo", "A small town: 3 pumps, 3 tanks, a time-of-use tariff"),
+    Own(
+        "verleye",
+        "Production and distribution: 3 sources, 5 pumps, 9 tanks",
+        "hydro-opt, MIT; data from Verleye 2015",
+    ),
+    Own(
+        "branched",
+        "A rural tree: 6 pumps in one station, 16 towers",
+        "hydro-opt, MIT; in the shape of Bonvin et al. 2017",
+    ),
+    Own(
+        "four-sources",
+        "Four sources that feed a chain of reservoirs",
+        "hydro-opt, MIT; data from Hofmeister et al. 2010",
+    ),
     _wntr("Net1", "EPANET's first example: 1 pump, 1 tank", "US EPA"),
     _wntr("Net2", "EPANET's second example: 1 tank, no pump", "US EPA"),
     _wntr("Net3", "EPANET's third example: 2 pumps, 3 tanks", "US EPA"),
@@ -238,7 +253,7 @@ def locate(name_or_path: str | os.PathLike[str]) -> Located:
         return Located(Path(text))
     name = _plain(text)
     for entry in CATALOGUE:
-        if entry.name == _ALIASES.get(name, name):
+        if _plain(entry.name) == _ALIASES.get(name, name):
             return entry.locate()
     if os.path.isdir(text):
         raise InputError(f"{text}: this is a folder. Give the .inp file of a model.")

@@ -126,3 +126,14 @@ def missed_limits(outcome: Outcome) -> list[str]:
     """Return every violation's message, those that the explanation finds worst first."""
     worst = outcome.explanation.obstacles if outcome.explanation else ()
     return list(dict.fromkeys([*worst, *(found.message for found in outcome.verdict.violations)]))
+
+
+def model_sentence(outcome: Outcome) -> str:
+    """Say what the method found and proved of its own model, if it has one."""
+    statement, findings = outcome.statement, []
+    if statement.objective is not None:
+        findings.append(f"the best found costs {money(statement.objective, outcome)}")
+    if statement.lower_bound is not None:
+        gap = "" if outcome.gap is None else f", a gap of {100 * outcome.gap:.2f} %"
+        findings.append(f"nothing costs less than {money(statement.lower_bound, outcome)}{gap}")
+    return f"In {statement.model or 'its model'}, {' and '.join(findings)}." if findings else ""

@@ -12,15 +12,16 @@ from hydro_opt.replay.verdict import HALTED, Violation
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.explanation import distance
-from hydro_opt.scheduling.method import Candidate, Method, Task
+from hydro_opt.scheduling.method import Candidate, Statement, Task
 from hydro_opt.scheduling.outcome import Easing
+from hydro_opt.scheduling.registry import Choice
 from hydro_opt.study.schedule import Schedule
 
 Progress = Callable[[float, float | None], object]
 
 # With nothing accepted by these shares of the time, missed final levels are eased, and then all.
-_EASE_FINAL_LEVELS_AT = 0.4
-_EASE_ALL_AT = 0.65
+_EASE_AT = (0.4, 0.65)
+_EASE_A_SLOW_METHOD_AT = (0.8, 0.9)
 # Each waits up to this share more, while the closest schedule is younger than it.
 _CLOSING_IN = 0.2
 # A method cannot say how much work it has spent, so each further start gets this share anew.
@@ -32,8 +33,7 @@ _RESTARTS_AFTER_A_CRASH = 2
 class Settings:
     """How to search. `progress` is called with the seconds spent and the best accepted cost."""
 
-    method_name: str
-    method: Method
+    choice: Choice
     seed: int
     workers: int
     progress: Progress | None = None
@@ -47,7 +47,7 @@ class Search:
         self.best: Replay | None = None
         self.closest: Replay | None = None
         self.history: list[tuple[float, float]] = []
-        self.lower_bound: float | None = None
+        self.statement = Statement()
         self._came_closer = 0.0
         self._closest_under_earlier_limits: list[Replay] = []
         self._answers: dict[Schedule, tuple[Violation, ...]] = {}
@@ -56,10 +56,8 @@ class Search:
     def run(self, deadline: float | None, work_limit: int | None, may_ease: bool) -> None:
         """Search until the method ends, restarting it if limits are eased or a worker crashes."""
         if may_ease:
-            self._stages = [
-                (_EASE_FINAL_LEVELS_AT, self._missed_final_levels),
-                (_EASE_ALL_AT, self._all_remaining),
-            ]
+            first, second = _EASE_A_SLOW_METHOD_AT if self.settings.choice.slow else _EASE_AT
+            self._stages = [(first, self._missed_final_levels), (second, self._all_remaining)]
         self._keep_baseline()
         crashes, work = 0, work_limit
         while True:
@@ -100,7 +98,7 @@ class Search:
         """Take up the case's new limits."""
         if self.closest:
             self._closest_under_earlier_limits.append(self.closest)
-        self.closest, self.lower_bound, self._answers = None, None, {}
+        self.closest, self.statement, self._answers = None, Statement(), {}
         self._keep_baseline()
         for replay in self._closest_under_earlier_limits:
             self._keep(replay.under(self.case.problem))
@@ -122,20 +120,22 @@ class Search:
             workers=self.settings.workers,
             deadline=deadline,
             work_limit=work_limit,
+            options=self.settings.choice.options,
+            solver=self.settings.choice.solver,
         )
 
     def _converse(self, task: Task) -> None:
         """Answer the method until it ends, overstays, or limits are due to be eased."""
         last_call = self.case.budget.replay_deadline(task.problem)
         answer = None
-        with closing(self.settings.method(task)) as proposals:
+        with closing(self.settings.choice.method(task)) as proposals:
             while True:
                 self._tell()
                 try:
-                    candidate = proposals.send(answer)
+                    proposal = proposals.send(answer)
                 except StopIteration:
                     return
-                answer = self._answer(candidate, last_call) if candidate else None
+                answer = self._answer(proposal, last_call) if proposal else None
                 if last_call is not None and time.monotonic() >= last_call:
                     return
                 due = (plan for share, plan in self._stages if self._due(share))
@@ -148,11 +148,14 @@ class Search:
         closing_in = budget.elapsed - self._came_closer < _CLOSING_IN * (budget.time_limit or 0.0)
         return budget.spent(share + _CLOSING_IN * closing_in)
 
-    def _answer(self, candidate: Candidate, deadline: float | None) -> tuple[Violation, ...]:
-        if candidate.lower_bound is not None:
-            known = candidate.lower_bound if self.lower_bound is None else self.lower_bound
-            self.lower_bound = max(known, candidate.lower_bound)
-        return self.offer(candidate.schedule, deadline)
+    def _answer(
+        self, proposal: Candidate | Statement, deadline: float | None
+    ) -> tuple[Violation, ...] | None:
+        if isinstance(proposal, Candidate):
+            return self.offer(proposal.schedule, deadline)
+        self.statement = self.statement.then(proposal)
+        self.case.warnings += proposal.warnings
+        return None
 
     def _keep_baseline(self) -> None:
         if self.case.baseline.verdict.accepted:

@@ -1,9 +1,11 @@
 """What a scheduling method is given, and what it gives back."""
 
-from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Self
 
 from hydro_opt.replay.verdict import Violation
+from hydro_opt.scheduling.options import MethodOptions
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
 
@@ -16,6 +18,7 @@ class Task:
     timers added at the end of the controls. `starts` are schedules worth trying first, such as
     today's; they need not keep any limit. The method ends at `deadline`, on `time.monotonic`'s
     clock, or once it has spent `work_limit` hydraulic solves. With no deadline it repeats exactly.
+    `options` are of the method's own kind, and `solver` is None unless the user chose one.
     """
 
     problem: Problem
@@ -25,6 +28,8 @@ class Task:
     workers: int
     deadline: float | None
     work_limit: int | None = None
+    options: MethodOptions = field(default_factory=MethodOptions)
+    solver: str | None = None
 
 
 @dataclass(frozen=True)
@@ -32,11 +37,37 @@ class Candidate:
     """A schedule to replay. It may be only the closest that the method has come to the limits."""
 
     schedule: Schedule
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What a method has learnt of its model of the problem, with the limits as the user set them.
+
+    `objective` is the model's optimum, or the best found, and `lower_bound` is proven of the model
+    that `model` names in a few words. `details` are plain data for `result.json`, and `warnings`
+    are sentences for the user.
+    """
+
+    objective: float | None = None
     lower_bound: float | None = None
+    model: str | None = None
+    details: Mapping[str, object] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def then(self, later: Self) -> Self:
+        """Return what is known after a later statement: its news, and the higher bound."""
+        bounds = [bound for bound in (self.lower_bound, later.lower_bound) if bound is not None]
+        return type(self)(
+            self.objective if later.objective is None else later.objective,
+            max(bounds, default=None),
+            later.model or self.model,
+            {**self.details, **later.details},
+            (*self.warnings, *later.warnings),
+        )
 
 
 # A method yields a candidate and is sent the violations that the replay found, none if it was
-# accepted. It yields None, several times a second, while it has nothing new; the loop may then
-# close it. It never decides acceptance and never prints.
-Proposals = Generator[Candidate | None, tuple[Violation, ...] | None, None]
+# accepted. To a statement it is sent None. It yields None, several times a second, while it has
+# nothing new; the loop may then close it. It never decides acceptance and never prints.
+Proposals = Generator[Candidate | Statement | None, tuple[Violation, ...] | None, None]
 Method = Callable[[Task], Proposals]

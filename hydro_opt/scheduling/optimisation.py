@@ -11,6 +11,7 @@ from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.conclusion import conclude
 from hydro_opt.scheduling.explanation import study_lines
 from hydro_opt.scheduling.loop import Search, Settings
+from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.outcome import Easing, Outcome, Status
 from hydro_opt.scheduling.proofs import prove_impossible, without_tank_defaults
 from hydro_opt.scheduling.side_replays import side_replays, skipped
@@ -20,6 +21,8 @@ from hydro_opt.study.problem import Problem
 _SHORT_SEARCH = 5.0
 _SHORT_WORK = 0.1
 _SAME_COST = 1e-7
+# A cost this share under a model's bound is worth a word.
+_UNDER_THE_BOUND = 1e-3
 
 
 def optimise(case: Case, settings: Settings) -> Outcome:
@@ -45,19 +48,33 @@ def optimise(case: Case, settings: Settings) -> Outcome:
     else:
         with suppress(KeyboardInterrupt):
             sides = side_replays(case, replay, settings.workers)
+    statement = _statement_for(search, replay)
     failure: Status = "impossible" if proofs else "none found in time"
     status: Status = "accepted" if search.best else failure
-    method = settings.method_name
+    method = settings.choice.name
     outcome = conclude(
         case, replay, sides, command="schedule", status=status, method=method, proofs=proofs
     )
     return replace(
         outcome,
-        lower_bound=search.lower_bound if search.best else None,
+        statement=statement,
         history=tuple(search.history),
         seed=settings.seed,
         interrupted=interrupted,
     )
+
+
+def _statement_for(search: Search, replay: Replay) -> Statement:
+    """Return what the method stated. No bound stands above the cost that it is shown beside."""
+    statement, cost = search.statement, replay.verdict.bill.cost
+    if statement.lower_bound is None or search.best is None:
+        return replace(statement, lower_bound=None)
+    if statement.lower_bound - cost > _UNDER_THE_BOUND * abs(cost):
+        search.case.warnings.append(
+            f"In EPANET the schedule costs less than the {statement.lower_bound:.2f} that is "
+            f"proven of {statement.model}, as the two differ. The bound is lowered to that cost."
+        )
+    return replace(statement, lower_bound=min(statement.lower_bound, cost))
 
 
 def _under_first_limits(search: Search, problem: Problem, eased: tuple[Easing, ...]) -> Replay:

@@ -1,9 +1,10 @@
 """Everything that is known once a schedule has been sought or validated, in SI."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from hydro_opt.replay.verdict import Verdict
+from hydro_opt.scheduling.method import Statement
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
 
@@ -73,7 +74,7 @@ class Outcome:
     one. `schedule` is what the scheduled links do in it; with `own_controls` it is the model's own
     controls that make them do so. `baseline` is the model as it stands, or None, for the reason in
     `baseline_fault`, if that run describes no real network. `history` has the seconds and cost of
-    each accepted improvement.
+    each accepted improvement, and `statement` what the method knows of its own model.
     """
 
     command: Literal["schedule", "validate"]
@@ -95,7 +96,7 @@ class Outcome:
     tariff_echo: str
     seconds: float
     solver_option: str | None = None
-    lower_bound: float | None = None
+    statement: Statement = field(default_factory=Statement)
     history: tuple[tuple[float, float], ...] = ()
     seed: int | None = None
     interrupted: bool = False
@@ -104,3 +105,9 @@ class Outcome:
     def accepted(self) -> bool:
         """Whether the replay found every limit kept."""
         return self.status == "accepted"
+
+    @property
+    def gap(self) -> float | None:
+        """How far the cost stands above the proven bound, as a share of the cost."""
+        cost, bound = self.verdict.bill.cost, self.statement.lower_bound
+        return None if bound is None or cost == 0 else (cost - bound) / abs(cost)

@@ -1,9 +1,10 @@
 """A study resolved against its network: every decision and limit by element, in SI."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hydro_opt.network.graph import Network
+from hydro_opt.network.operation import HOUR
 from hydro_opt.study.billing import Billing
 from hydro_opt.study.schedule import Run, Schedule, Span, gaps_between
 
@@ -47,12 +48,63 @@ class TankLimits:
 
 
 @dataclass(frozen=True)
+class Source:
+    """A reservoir whose outflow is paid for and limited. Flows are in m3/s, `cost` is per m3.
+
+    The flow is at most `capacity`, and one of `rates` if they are listed. At most `daily_limit` m3
+    are drawn in each 24 hours. From one period to the next the mean flow changes by at most
+    `max_change`, and from the last to the first by twice that. `valve` is the scheduled
+    flow-control valve that all its water passes, if there is one.
+    """
+
+    reservoir: str
+    cost: float = 0.0
+    capacity: float | None = None
+    daily_limit: float | None = None
+    max_change: float | None = None
+    rates: tuple[float, ...] = ()
+    valve: str | None = None
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """A border where water is traded at `price` per m3. Its flow is sold, or if negative bought.
+
+    `node` is a reservoir that stands for the other side, and the flow is what enters it; or a
+    junction, and the flow is its demand. Bounds on the head are among the pressure limits.
+    """
+
+    node: str
+    price: float = 0.0
+    min_flow: float | None = None
+    max_flow: float | None = None
+    valve: str | None = None
+
+
+@dataclass(frozen=True)
+class Tower:
+    """A tank that is filled from above and drained from below, through scheduled valves.
+
+    `inlet` and `outlet` are flow-control valves. `sill` is the pressure-sustaining valve before the
+    inlet, which lets water pass only at a head of `inlet_head` or more.
+    """
+
+    tank: str
+    inlet: str
+    sill: str
+    inlet_head: float
+    outlet: str | None = None
+
+
+@dataclass(frozen=True)
 class Problem:
     """All that a method and the replay need to know.
 
     `tanks` has an entry for every tank; the pressure limits only for junctions that have one.
     `stated` holds a (key, id) pair, such as `("tanks.reserve", "T1")`, for each limit that the
     user set. Those are never eased. Keys that have no element use an empty id.
+    `periods` holds the seconds at which periods begin, from 0, if the study lists them. Links may
+    then switch at those times only. `max_velocity` is by pipe or valve, in m/s.
     """
 
     network: Network
@@ -65,6 +117,16 @@ class Problem:
     billing: Billing
     require_fine_step: bool = False
     stated: frozenset[tuple[str, str]] = frozenset()
+    periods: tuple[int, ...] = ()
+    sources: tuple[Source, ...] = ()
+    deliveries: tuple[Delivery, ...] = ()
+    towers: tuple[Tower, ...] = ()
+    max_velocity: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def change_periods(self) -> tuple[int, ...]:
+        """The starts of the periods between which a source's change is limited: else hours."""
+        return self.periods or tuple(range(0, self.duration, HOUR))
 
     @property
     def scheduled_links(self) -> tuple[str, ...]:

@@ -2,6 +2,8 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.api import functions
+from hydro_opt.scheduling.options import MethodOptions
+from hydro_opt.scheduling.registry import Choice
 
 from .support import BASE
 
@@ -11,7 +13,8 @@ def run(monkeypatch):
     """Return a function that schedules with a given method in place of a registered one."""
 
     def schedule(method, network=BASE, study=None, **options):
-        monkeypatch.setattr(functions, "find_method", lambda name: method)
+        choice = Choice("auto", method, MethodOptions())
+        monkeypatch.setattr(functions, "choose", lambda *_: choice)
         options = {"work_limit": 1000, "workers": 1} | options
         return ho.schedule(network, ho.Study(**study or {}), **options)
 

@@ -7,7 +7,7 @@ import pytest
 import hydro_opt as ho
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.replay import replayer
-from hydro_opt.scheduling.method import Candidate
+from hydro_opt.scheduling.method import Candidate, Statement
 
 from .support import (
     BASE,
@@ -202,7 +202,8 @@ def test_a_method_whose_workers_keep_crashing_leaves_its_best(run):
 
 def test_a_method_that_overstays_is_closed_and_its_bound_kept(run):
     def endless(task):
-        yield Candidate(CHEAP, lower_bound=20.0)
+        yield Statement(lower_bound=20.0)
+        yield Candidate(CHEAP)
         while True:
             time.sleep(0.01)
             yield None

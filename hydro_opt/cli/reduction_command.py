@@ -1,0 +1,6 @@
+"""The `reduce` command."""
+
+
+def reduce() -> None:
+    """Not built yet."""
+    raise NotImplementedError

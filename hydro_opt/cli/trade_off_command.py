@@ -1,0 +1,6 @@
+"""The `trade-off` command."""
+
+
+def trade_off() -> None:
+    """Not built yet."""
+    raise NotImplementedError

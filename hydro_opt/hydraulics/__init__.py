@@ -1,0 +1,1 @@
+"""The gradient solver: heads and flows without EPANET."""

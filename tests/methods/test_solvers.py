@@ -1,0 +1,107 @@
+"""Each solver behind the one interface, on models with answers in closed form."""
+
+import pyomo.environ as pyo
+import pytest
+
+import hydro_opt as ho
+from hydro_opt.epanet.worker import Worker
+from hydro_opt.models.solvers import Limits, require, solve
+from hydro_opt.models.solvers.highs import extremes
+
+
+def linear(domain=pyo.Reals):
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(domain=domain, bounds=(0, 9)), pyo.Var(bounds=(0, 9))
+    model.need = pyo.Constraint(expr=2 * model.x + model.y >= 5)
+    model.cost = pyo.Objective(expr=3 * model.x + 2 * model.y + 1)
+    return model
+
+
+@pytest.mark.parametrize("solver", ["highs", "ipopt"])
+def test_a_linear_optimum_and_its_dual(solver):
+    model = linear()
+    solved = solve(model, solver, Limits(seconds=60), duals=True)
+    assert (solved.ending, solved.objective) == ("optimal", pytest.approx(8.5))
+    assert solved.duals[model.need] == pytest.approx(1.5)
+
+
+def through_pyomo():
+    model = linear()
+    solved = solve(model, "appsi_highs", Limits(seconds=60), duals=True)
+    return solved.objective, solved.duals[model.need], model.x.value
+
+
+def test_another_solver_is_reached_through_pyomo():
+    with Worker() as worker:  # it would set HiGHS's threads for this whole process
+        assert worker.call(through_pyomo, timeout=120) == pytest.approx((8.5, 1.5, 2.5))
+
+
+@pytest.mark.parametrize("solver", ["highs", "scip", "bonmin"])
+def test_whole_numbers_are_kept(solver):
+    model = linear(pyo.Integers)
+    assert solve(model, solver).objective == pytest.approx(9)
+    assert (model.x.value, model.y.value) == pytest.approx((2, 1), abs=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["highs", "scip", "ipopt", "bonmin"])
+@pytest.mark.parametrize("fixed", [False, True])
+def test_a_contradiction_is_called_infeasible(solver, fixed):
+    model = linear()
+    model.too_much = pyo.Constraint(expr=model.x + model.y >= 30)
+    if fixed:
+        model.x.fix(3)
+        model.y.fix(3)
+    solved = solve(model, solver)
+    assert (solved.ending, solved.objective) == ("infeasible", None)
+
+
+@pytest.mark.parametrize("solver", ["scip", "ipopt", "bonmin"])
+def test_every_kind_of_term_is_translated(solver):
+    model = pyo.ConcreteModel()
+    model.x, model.k = pyo.Var(bounds=(0.5, 9), initialize=1), pyo.Var()
+    model.k.fix(4)
+    model.twice = pyo.Expression(expr=2 * model.x)
+    model.cap = pyo.Constraint(expr=-(model.x * abs(model.x) ** 0.852) >= -(3**1.852))
+    terms = pyo.sqrt(model.k) * 50 / model.twice + pyo.exp(-model.x) - pyo.log(model.x)
+    model.cost = pyo.Objective(expr=terms)
+    solved = solve(model, solver)
+    assert model.x.value == pytest.approx(3, rel=1e-4)
+    assert solved.objective == pytest.approx(pyo.value(terms), rel=1e-4)
+
+
+def test_only_the_global_solver_leaves_a_local_valley():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(-1, 2), initialize=-0.9)
+    model.cost = pyo.Objective(expr=-(model.x**2))
+    local = solve(model, "ipopt")
+    assert (local.objective, local.bound) == (pytest.approx(-1), None)
+    assert solve(model, "scip").bound == pytest.approx(-4, rel=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["highs", "scip"])
+def test_a_listener_sees_each_solution_in_the_variables(solver):
+    model, heard = linear(pyo.Integers), []
+    model.x.value, model.y.value = 5, 5
+
+    def listen(objective):
+        heard.append((objective, pyo.value(model.cost)))
+
+    solve(model, solver, warm_start=True, on_solution=listen)
+    assert heard[-1] == pytest.approx((9, 9))
+
+
+def test_the_extremes_of_a_relaxation():
+    model = linear(pyo.Integers)
+    model.y.setub(2)
+    assert list(extremes(model, [model.x, model.y])) == [(1.5, 9), (0, 2)]
+    model.x.setub(1)
+    assert list(extremes(model, [model.x, model.y])) == [None]
+
+
+@pytest.mark.parametrize(
+    ("solver", "cause"),
+    [("highs", "cannot solve"), ("nonesuch", "not installed"), ("ls", "not in")],
+)
+def test_an_unfit_or_missing_solver_is_named(solver, cause):
+    with pytest.raises(ho.InputError, match=f"{solver}.*{cause}.*scip, bonmin"):
+        require(solver, "MINLP")
