@@ -3,6 +3,10 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Pump
 from hydro_opt.scheduling.auto.plan import Switch
 from hydro_opt.study.problem import Problem
@@ -68,16 +72,11 @@ def layout_of(problem: Problem, switches: Sequence[Switch]) -> Layout:
 
 
 def _components(network: Network, joins: Callable[[Link], bool]) -> tuple[int, ...]:
-    parent = list(range(len(network.nodes)))
-
-    def root(node: int) -> int:
-        while parent[node] != node:
-            parent[node] = node = parent[parent[node]]
-        return node
-
-    for link in filter(joins, network.links):
-        parent[root(network.node_index[link.start])] = root(network.node_index[link.end])
-    return tuple(root(node) for node in range(len(parent)))
+    place, count = network.node_index, len(network.nodes)
+    ends = [(place[link.start], place[link.end]) for link in filter(joins, network.links)]
+    starts, stops = np.array(ends, dtype=np.int32).reshape(-1, 2).T
+    graph = coo_array((np.ones(len(ends)), (starts, stops)), shape=(count, count))
+    return tuple(connected_components(graph, directed=False)[1].tolist())
 
 
 def _groups(keys: Sequence[Hashable]) -> tuple[Group, ...]:
