@@ -4,6 +4,7 @@ EPANET states its laws in feet and rounds their coefficients, so they are evalua
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +15,9 @@ from hydro_opt.network.units import CUBIC_FOOT, FOOT
 _GRAVITY = 32.2  # ft/s2
 _LAMINAR_UNTIL = 2000.0
 _TURBULENT_FROM = 4000.0
+_EXPONENTS = {"H-W": 1.852, "C-M": 2.0}
+
+_Pair = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
 def head_loss(pipe: Pipe, flow: ArrayLike, options: Options) -> NDArray[np.float64]:
@@ -45,18 +49,48 @@ def friction_loss(pipe: Pipe, flow: ArrayLike, options: Options) -> NDArray[np.f
 
 def friction_factor(reynolds: ArrayLike, relative_roughness: float) -> NDArray[np.float64]:
     """Return Darcy's factor: 64/Re when laminar, Swamee-Jain when turbulent, a cubic between."""
+    return _factor_and_elasticity(reynolds, relative_roughness)[0]
+
+
+class Friction:
+    """The wall losses of many pipes at once, with their derivatives."""
+
+    def __init__(self, pipes: Sequence[Pipe], options: Options) -> None:
+        self._exponent = _EXPONENTS.get(options.head_loss)
+        diameters = np.array([pipe.diameter for pipe in pipes])
+        self._reynolds_per_flow = 4 / (math.pi * diameters * options.viscosity)
+        self._relative_roughness = np.array([pipe.roughness for pipe in pipes]) / diameters
+        self._resistance = np.array([friction_loss(pipe, 1.0, options) for pipe in pipes])
+        if self._exponent is None:
+            self._resistance /= self._factor(np.ones(len(pipes)))[0]
+
+    def __call__(self, flows: NDArray[np.float64]) -> _Pair:
+        """Return each pipe's loss h and dh/dQ. Darcy-Weisbach's includes the change of f with Q."""
+        size = np.maximum(np.abs(flows), 1e-20)
+        if self._exponent is not None:
+            loss_per_flow = self._resistance * size ** (self._exponent - 1)
+            return loss_per_flow * flows, self._exponent * loss_per_flow
+        factor, elasticity = self._factor(size)
+        loss_per_flow = self._resistance * factor * size
+        return loss_per_flow * flows, (2 + elasticity) * loss_per_flow
+
+    def _factor(self, flows: NDArray[np.float64]) -> _Pair:
+        return _factor_and_elasticity(flows * self._reynolds_per_flow, self._relative_roughness)
+
+
+def _factor_and_elasticity(reynolds: ArrayLike, relative_roughness: ArrayLike) -> _Pair:
+    """Return Darcy's factor f, and d ln f / d ln Re."""
     number = np.maximum(np.asarray(reynolds, dtype=float), 1e-30)
-
-    def swamee_jain_argument(at: ArrayLike) -> NDArray[np.float64]:
-        return np.asarray(relative_roughness / 3.7 + 5.74 / np.power(at, 0.9))
-
-    turbulent = 0.25 / np.log10(swamee_jain_argument(np.maximum(number, _TURBULENT_FROM))) ** 2
+    viscous = 5.74 / np.maximum(number, _TURBULENT_FROM) ** 0.9
+    argument = np.divide(relative_roughness, 3.7) + viscous
+    turbulent = 0.25 / np.log10(argument) ** 2
+    turbulent_elasticity = 1.8 * viscous / (argument * np.log(argument))
     # The cubic meets both laws in value and slope. Slopes are per width of the transition.
-    argument = float(swamee_jain_argument(_TURBULENT_FROM))
-    start, end = 64 / _LAMINAR_UNTIL, 0.25 / math.log10(argument) ** 2
-    end_slope = 0.9 * end * (1 - relative_roughness / 3.7 / argument) / math.log(argument)
+    start, end, end_slope = 64 / _LAMINAR_UNTIL, turbulent, turbulent * turbulent_elasticity / 2
     share = np.clip(number / _LAMINAR_UNTIL - 1, 0, 1)
     rest = 1 - share
-    between = rest**2 * start * (1 + share) + share**2 * (end * (1 + 2 * rest) - end_slope * rest)
-    beyond_laminar = np.where(number < _TURBULENT_FROM, between, turbulent)
-    return np.asarray(np.where(number <= _LAMINAR_UNTIL, 64 / number, beyond_laminar))
+    cubic = rest**2 * start * (1 + share) + share**2 * (end * (1 + 2 * rest) - end_slope * rest)
+    slope = rest * (6 * share * end - start * (1 + 3 * share)) + share * end_slope * (1 - 3 * rest)
+    laminar = number <= _LAMINAR_UNTIL
+    beyond_laminar = np.where(share < 1, slope * (1 + share) / cubic, turbulent_elasticity)
+    return np.where(laminar, 64 / number, cubic), np.where(laminar, -1.0, beyond_laminar)

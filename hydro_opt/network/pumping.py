@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hydro_opt.network.curves import ConstantPower, HeadCurve, PowerLawCurve
+from hydro_opt.network.curves import ConstantPower, HeadCurve, PiecewiseCurve, PowerLawCurve
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.units import CUBIC_FOOT, FOOT, KILOWATTS_PER_HORSEPOWER
 
@@ -30,6 +30,20 @@ def pump_head(curve: HeadCurve, flow: ArrayLike, speed: float = 1.0) -> NDArray[
         slopes = np.diff(heads) / np.diff(flows)
         head = heads[segment] + slopes[segment] * (nominal - flows[segment])
     return np.asarray(speed**2 * head)
+
+
+def pump_flow(curve: HeadCurve, lift: float, speed: float = 1.0) -> float:
+    """Return the flow at which a pump adds a lift that is above zero. It is 0 past shut-off."""
+    if lift > shutoff_head(curve, speed):
+        return 0.0
+    nominal = lift / speed**2
+    if isinstance(curve, ConstantPower):
+        return speed * curve.power / (WATER_WEIGHT * nominal)
+    if isinstance(curve, PowerLawCurve):
+        spare = max(curve.shutoff_head - nominal, 0.0)
+        return speed * math.pow(spare / curve.coefficient, 1 / curve.exponent)
+    inverse = PiecewiseCurve(tuple((head, flow) for flow, head in reversed(curve.points)))
+    return speed * float(pump_head(inverse, nominal))
 
 
 def shutoff_head(curve: HeadCurve, speed: float = 1.0) -> float:

@@ -1,0 +1,76 @@
+"""Parts of the network whose heads no source fixes, as every flow into them is fixed.
+
+EPANET lets closed links leak a little, which spoils both the balance of water and the matrix.
+Here an island is solved on its own, and only then raised to where that leak would put it.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from hydro_opt.hydraulics.arcs import Arcs
+from hydro_opt.hydraulics.state import Flags, Floats, Indices
+from hydro_opt.hydraulics.status import FLOW_TOLERANCE
+from hydro_opt.network.units import FOOT
+
+_LEAK = 1e-8 * FOOT**2  # m3/s per metre
+
+
+class Islands:
+    """The islands that some statuses leave. `anchors` holds one node of each."""
+
+    def __init__(self, arcs: Arcs, free: Flags, reducing: Flags, sustaining: Flags) -> None:
+        held = np.concatenate([arcs.end[reducing], arcs.start[sustaining]])
+        feeding = np.concatenate([arcs.start[reducing], arcs.end[sustaining]])
+        is_held = np.zeros(arcs.datum + 1, dtype=bool)
+        is_held[held] = True
+        # Water added at a node runs off along its free arcs, or only through a valve that holds it.
+        tails = np.concatenate([arcs.start[free], arcs.end[free]])
+        tips = np.concatenate([arcs.end[free], arcs.start[free]])
+        runs = ~is_held[tails] & (tails != arcs.datum)
+        self._island = _dead_ends(
+            np.concatenate([tails[runs], held]), np.concatenate([tips[runs], feeding]), arcs.datum
+        )
+        self.count = int(self._island.max())
+        unheld_first = np.argsort(is_held, kind="stable")
+        self.anchors = unheld_first[np.unique(self._island[unheld_first], return_index=True)[1][1:]]
+        crossing = self._island[arcs.start] != self._island[arcs.end]
+        self._shore = np.concatenate([arcs.start[crossing], arcs.end[crossing]])
+        self._across = np.concatenate([arcs.end[crossing], arcs.start[crossing]])
+        leaks = np.zeros((self.count + 1, self.count + 1))
+        np.add.at(leaks, (self._island[self._shore], self._island[self._shore]), 1.0)
+        np.add.at(leaks, (self._island[self._shore], self._island[self._across]), -1.0)
+        self._rise = np.zeros_like(leaks)
+        self._rise[1:, 1:] = np.linalg.inv(leaks[1:, 1:] + 1e-12 * np.eye(self.count))
+
+    def cut_off(self, demands: Floats, outflows: Floats) -> Floats:
+        """Return each island's lack of water, shared among its nodes as their demands are."""
+        if not self.count:
+            return np.zeros_like(demands)
+        lack = self._lack(demands, outflows)[self._island]
+        weights = np.maximum(np.sign(lack) * demands, 1e-30)
+        return np.asarray(lack * weights / np.bincount(self._island, weights)[self._island])
+
+    def levelled(self, heads: Floats, demands: Floats, outflows: Floats) -> Floats:
+        """Return the heads with each island at its neighbours' mean, or far below if it lacks."""
+        if not self.count:
+            return heads
+        steps = heads[self._across] - heads[self._shore]
+        pull = np.bincount(self._island[self._shore], steps, self.count + 1)
+        rise = self._rise @ (pull - self._lack(demands, outflows) / _LEAK)
+        return np.asarray(heads + rise[self._island])
+
+    def _lack(self, demands: Floats, outflows: Floats) -> Floats:
+        lack = np.bincount(self._island, demands + outflows)
+        lack[0] = 0.0
+        return np.where(np.abs(lack) > FLOW_TOLERANCE, lack, 0.0)
+
+
+def _dead_ends(tails: Indices, tips: Indices, datum: int) -> Indices:
+    """Give a number from 1 to each set of nodes that no edge leaves, and 0 to all other nodes."""
+    graph = csr_array((np.ones(len(tails)), (tails, tips)), shape=(datum + 1, datum + 1))
+    count, part = connected_components(graph, connection="strong")
+    is_dead_end = np.ones(count, dtype=bool)
+    is_dead_end[part[tails][part[tails] != part[tips]]] = False
+    is_dead_end[part[datum]] = False
+    return np.asarray((np.cumsum(is_dead_end) * is_dead_end)[part])
