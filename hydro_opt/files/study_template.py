@@ -1,13 +1,18 @@
 """A commented study for one network. Comments begin with `# `, and examples with `#` alone."""
 
 import textwrap
+from contextlib import suppress
 
-from hydro_opt.network.graph import Network, Pipe, Valve
+from hydro_opt.network.graph import Network, Pipe, Reservoir, Valve
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.faults import dotted, listed
+from hydro_opt.study.problem import Tower
+from hydro_opt.study.quantities import velocity_unit
+from hydro_opt.study.series import Series
 from hydro_opt.study.tariff import describe, model_prices
 from hydro_opt.study.today import operation_of, pumps_bypassed
+from hydro_opt.study.towers import NoTowerError, recognise
 
 _MOST_LISTED = 100
 _THREE_RATES = ", ".join(["0.06"] * 7 + ["0.14"] * 9 + ["0.28"] * 4 + ["0.14"] * 3 + ["0.06"])
@@ -22,7 +27,8 @@ def study_template(network: Network, name: str) -> str:
         f"Numbers are in the model's units: levels in {units.length.name}, pressure in "
         f'{units.pressure.name}, flow in {units.flow.name}. Or give a unit, as in "30 m".',
     )
-    parts = (_horizon, _tariff, _pumps, _links, _tanks, _pressure)
+    parts = [_horizon, _tariff, _pumps, _links, _tanks, _pressure]
+    parts += [_sources, _deliveries, _towers, _velocity]
     replay = [
         "[replay]",
         *_comment("Whether the limits must also hold in the replay at a 1-minute step."),
@@ -51,6 +57,8 @@ def _horizon(network: Network) -> list[str]:
         *_comment(f"It begins at the model's start clock, {start}, and may last up to 31 days."),
         '#duration = "24h"',
         '#switch_every = "5min"',
+        *_comment("Periods of unequal length. Links then switch only at their edges."),
+        '#periods = ["7h", "9h", "4h", "4h"]',
         *_comment("The day to take from a dated tariff, and for weekday and weekend bands."),
         "#date = 2026-01-15",
     ]
@@ -120,7 +128,8 @@ def _links(network: Network) -> list[str]:
         or (isinstance(link, Pipe) and not link.check_valve and link.id in operation)
     ]
     bypasses = [link.id for link in links if pumps_bypassed(link, network.pumps, operation)]
-    others = [link.id for link in links if link.id not in bypasses]
+    sills = [tower.sill for tower in _built_as_towers(network)]
+    others = [link.id for link in links if link.id not in (*bypasses, *sills)]
     others.sort(key=lambda link: link not in operation)
     lines = []
     if bypasses:
@@ -168,3 +177,79 @@ def _pressure(network: Network) -> list[str]:
     if served:
         lines += ["", _table("pressure", served[0]), f"#min = {30 / unit.size:.3g}"]
     return lines
+
+
+def _sources(network: Network) -> list[str]:
+    reservoirs = [node.id for node in network.nodes if isinstance(node, Reservoir)]
+    if not reservoirs:
+        return []
+    flow, volume = network.units.flow, network.units.volume
+    half, full = (f"{rate / flow.size:.3g}" for rate in (0.05, 0.1))
+    return [
+        *_comment(
+            f"Reservoirs whose water is paid for or limited: any of {listed(reservoirs, 20)}. An "
+            "FCV that all of a source's water passes is then scheduled."
+        ),
+        f"#{_table('sources', reservoirs[0])}",
+        _example(f"cost = {0.2 * volume.size:.2g}", f"per {volume.name}"),
+        _example(f"capacity = {full}", flow.name),
+        _example(f"daily_limit = {round(6000 / volume.size, -3):.0f}", volume.name),
+        _example(f"max_change = {half}", "of the mean flow, between periods or else hours"),
+        _example(f"rates = [0, {half}, {full}]", "the only flows allowed"),
+    ]
+
+
+def _deliveries(network: Network) -> list[str]:
+    served = [junction for junction in network.junctions if junction.has_demand]
+    if not served:
+        return []
+    units, border = network.units, served[-1]
+    low, high = (round((border.elevation + above) / units.length.size) for above in (20, 80))
+    return [
+        *_comment(
+            "Borders where water is sold or bought: a junction, whose demand is the flow, or a "
+            "reservoir that stands for the other side."
+        ),
+        f"#{_table('deliveries', border.id)}",
+        _example(f"price = {0.5 * units.volume.size:.2g}", f"per {units.volume.name}"),
+        _example(f"flow = [0, {0.1 / units.flow.size:.3g}]", "positive is sold, negative bought"),
+        *_comment(
+            f"head = [{low}, {high}] bounds the piezometric head at the border, in "
+            f"{units.length.name}, in place of its limits on pressure."
+        ),
+    ]
+
+
+def _towers(network: Network) -> list[str]:
+    towers, flow = _built_as_towers(network), network.units.flow
+    what = "Towers are filled from above and drained from below, through scheduled valves."
+    if not towers:
+        how = "docs/production.md shows how to build a tank as one. Then name it: [towers.id.ID]."
+        return _comment(f"{what} {how}") if network.tanks else []
+    keys = ("max_inflow", "max_outflow") if towers[0].outlet else ("max_inflow",)
+    return [
+        *_comment(f"{what} Built as one: {listed([tower.tank for tower in towers], 20)}."),
+        f"#{_table('towers', towers[0].tank)}",
+        *(_example(f"{key} = {0.1 / flow.size:.3g}", flow.name) for key in keys),
+    ]
+
+
+def _built_as_towers(network: Network) -> list[Tower]:
+    series, towers = Series(network), []
+    for tank in network.tanks:
+        with suppress(NoTowerError):
+            towers.append(recognise(tank.id, series))
+    return towers
+
+
+def _velocity(network: Network) -> list[str]:
+    unit = velocity_unit(network)
+    return [
+        "[velocity]",
+        *_comment(f"In each pipe and valve, in {unit.name}. For one alone, use [velocity.id.ID]."),
+        f"#max = {3 / unit.size:.2g}",
+    ]
+
+
+def _example(line: str, remark: str) -> str:
+    return f"#{line:<23} # {remark}"

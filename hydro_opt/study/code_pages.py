@@ -34,6 +34,10 @@ def with_model_ids(study: Study, network: Network) -> Study:
         "links": _renamed(bypasses, links),
         "tanks": _renamed(study.tanks.id, nodes),
         "pressure": _renamed(study.pressure.id, nodes),
+        "sources": _renamed(study.sources.id, nodes),
+        "deliveries": _renamed(study.deliveries.id, nodes),
+        "towers": _renamed(study.towers.id, nodes),
+        "velocity": _renamed(study.velocity.id, links),
         "stations": stations,
     }
     changed = {

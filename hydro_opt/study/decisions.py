@@ -27,6 +27,8 @@ def decisions_of(study: Study, findings: Findings) -> tuple[Decision, ...]:
     pump_keys = findings.by_id("pumps", study.pumps.id, "pump", [p.id for p in network.pumps])
     others = {link.id: link for link in network.links if not isinstance(link, Pump)}
     link_keys = findings.by_id("links", study.links.id, "valve or pipe", others)
+    for valve, most in findings.throttles.items():
+        link_keys[valve] = _throttle_keys(valve, most, link_keys.get(valve, LinkKeys()), findings)
     found = [
         _pump_decision(pump, pump_keys.get(pump.id, PumpKeys()), study, operation, findings)
         for pump in network.pumps
@@ -47,6 +49,14 @@ def decisions_of(study: Study, findings: Findings) -> tuple[Decision, ...]:
     return tuple(decisions.values())
 
 
+def _throttle_keys(valve: str, most: float, own: LinkKeys, findings: Findings) -> LinkKeys:
+    """Schedule the valve of a source, delivery or tower, up to a flow unless its keys give one."""
+    if own.setting is not None:
+        findings.state("links", valve, own, "setting")
+    setting = own.setting or (0.0, max(0.0, most) / findings.network.units.flow.size)
+    return own.model_copy(update={"scheduled": True, "setting": setting})
+
+
 def _pump_decision(
     pump: Pump, own: PumpKeys, study: Study, operation: today.Operation, findings: Findings
 ) -> Decision | None:
@@ -64,7 +74,7 @@ def _pump_decision(
             "scheduled at speed 1. Give pumps.speed a range to let it vary."
         )
     windows = [span for window in keys.unavailable for span in parse_window(window) or ()]
-    duration = int(study.horizon.duration.total_seconds())
+    duration = int(study.horizon.length.total_seconds())
     unavailable = every_day(windows, findings.network.times.start_clock, duration)
     decision = _limited(Decision(pump.id, speed), "pumps", keys, own, study, findings)
     return replace(_within(decision, keys.speed), unavailable=tuple(unavailable))
@@ -97,12 +107,10 @@ def _setting_range(
     if kind not in _DIMENSIONS:
         findings.refuse(key, f"a {kind} has no setting. It is either open or closed.")
         return None
-    low, high = (findings.si(key, end, _DIMENSIONS[kind]) for end in keys.setting)
+    low, high = findings.bounds(key, keys.setting, _DIMENSIONS[kind])
     if low is None or high is None:
         return None
-    if low > high:
-        findings.refuse(key, "the low end is above the high end. Write it as [low, high].")
-    elif low < 0 or (kind == "PCV" and high > 100):
+    if low <= high and (low < 0 or (kind == "PCV" and high > 100)):
         findings.refuse(key, f"must be from 0 {'to 100 % open' if kind == 'PCV' else 'up'}.")
     return low, high
 
@@ -127,7 +135,7 @@ def _limited(
     """Give a decision its limits on starts, runs and rests."""
     findings.state("pumps", decision.link, keys, *_RUN_LIMITS)
     for key in ("min_on", "min_off"):
-        if keys.gives(key) and getattr(keys, key) > study.horizon.duration:
+        if keys.gives(key) and getattr(keys, key) > study.horizon.length:
             findings.refuse(key_of(table, decision.link, own, key), "is longer than the horizon.")
     return replace(
         decision,

@@ -8,18 +8,23 @@ from hydro_opt.network.graph import Network
 from hydro_opt.study.faults import Fault, Key, nearest
 from hydro_opt.study.quantities import Dimension, to_si
 from hydro_opt.study.tables import Keys
+from hydro_opt.study.values import Ends
 
 KeysT = TypeVar("KeysT", bound=Keys)
 
 
 @dataclass
 class Findings:
-    """The faults, the notes for the user, and the (key, id) of each limit that the user set."""
+    """The faults, the notes for the user, and the (key, id) of each limit that the user set.
+
+    `throttles` holds the highest flow of each valve that a source, delivery or tower schedules.
+    """
 
     network: Network
     faults: list[Fault] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     stated: set[tuple[str, str]] = field(default_factory=set)
+    throttles: dict[str, float] = field(default_factory=dict)
 
     def refuse(self, key: Key, cause: str) -> None:
         """Record a fault."""
@@ -36,6 +41,26 @@ class Findings:
         except ValueError as error:
             self.refuse(key, str(error))
             return None
+
+    def amount(self, key: Key, quantity: float | str | None, dimension: Dimension) -> float | None:
+        """Convert a quantity that cannot be negative."""
+        value = self.si(key, quantity, dimension)
+        if value is not None and value < 0:
+            self.refuse(key, f"a {dimension} cannot be negative.")
+        return value
+
+    def bounds(
+        self, key: Key, ends: Ends | None, dimension: Dimension
+    ) -> tuple[float | None, float | None]:
+        """Convert a range, either end of which may be open."""
+        low, high = (self.si(key, end, dimension) for end in ends or (None, None))
+        if low is not None and high is not None and low > high:
+            self.refuse(key, "the low end is above the high end. Write it as [low, high].")
+        return low, high
+
+    def throttle(self, valve: str, most: float) -> None:
+        """Have a flow-control valve scheduled, at no more than this flow."""
+        self.throttles[valve] = min(most, self.throttles.get(valve, most))
 
     def exists(self, key: Key, element: str, kind: str, known: Collection[str]) -> bool:
         """Whether an id is among the known ones. If it is not, that is a fault."""

@@ -1,9 +1,14 @@
-"""A study's limits on tank levels and pressures, by element and in SI."""
+"""A study's limits on tank levels, pressures and velocities, by element and in SI."""
 
-from hydro_opt.network.graph import Tank
+from collections.abc import Sequence
+
+from hydro_opt.network.graph import Pump, Tank
 from hydro_opt.study.findings import Findings, key_of
-from hydro_opt.study.problem import LEVEL_TOLERANCE, TankLimits
+from hydro_opt.study.problem import LEVEL_TOLERANCE, Delivery, TankLimits
 from hydro_opt.study.tables import Pressure, PressureKeys, TankKeys, Tanks
+from hydro_opt.study.water_tables import Velocity, VelocityKeys
+
+_NO_VELOCITY = VelocityKeys()
 
 
 def tank_limits(table: Tanks, findings: Findings) -> tuple[dict[str, TankLimits], frozenset[str]]:
@@ -47,7 +52,7 @@ def _final(tank: Tank, keys: TankKeys, own: TankKeys, findings: Findings) -> flo
 
 
 def pressure_limits(
-    table: Pressure, findings: Findings
+    table: Pressure, deliveries: Sequence[Delivery], findings: Findings
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Return the lowest and the highest pressure of each junction that has such a limit."""
     junctions = {junction.id: junction for junction in findings.network.junctions}
@@ -69,7 +74,64 @@ def pressure_limits(
             lowest[name] = low
         if high is not None:
             highest[name] = high
+    lowest |= _border_limits("min", table, deliveries, findings)
+    highest |= _border_limits("max", table, deliveries, findings)
+    for delivery in deliveries:
+        _check_border(delivery, lowest, highest, findings)
     return lowest, highest
+
+
+def velocity_limits(table: Velocity, findings: Findings) -> dict[str, float]:
+    """Return the highest velocity of each pipe and valve that has such a limit."""
+    links = dict.fromkeys(link.id for link in findings.network.links if not isinstance(link, Pump))
+    by_id = findings.by_id("velocity", table.id, "valve or pipe", links)
+    overall = findings.amount(("velocity", "max"), table.max, "velocity")
+    limits = {}
+    for link in links:
+        own, most = by_id.get(link, _NO_VELOCITY), overall
+        if own.gives("max"):
+            most = findings.amount(("velocity", "id", link, "max"), own.max, "velocity")
+        if most is not None:
+            limits[link] = most
+            findings.stated.add(("velocity.max", link))
+    return limits
+
+
+def _border_limits(
+    side: str, table: Pressure, deliveries: Sequence[Delivery], findings: Findings
+) -> dict[str, float]:
+    """Turn bounds on head into pressures. Like a junction's own keys, they beat [pressure]."""
+    network, tighter = findings.network, max if side == "min" else min
+    limits: dict[str, float] = {}
+    for delivery in deliveries:
+        border, head = delivery.border, delivery.min_head if side == "min" else delivery.max_head
+        if border is None or head is None:
+            continue
+        if table.id.get(border, PressureKeys()).gives(side):
+            cause = f"deliveries.id.{delivery.node}.head already sets this limit. Keep one."
+            findings.refuse(("pressure", "id", border, side), cause)
+        pressure = head - network.junctions[network.node_index[border]].elevation
+        limits[border] = tighter(pressure, limits.get(border, pressure))
+        findings.stated.add((f"pressure.{side}", border))
+    return limits
+
+
+def _check_border(
+    delivery: Delivery, lowest: dict[str, float], highest: dict[str, float], findings: Findings
+) -> None:
+    """Refuse a bound on head that leaves no pressure. A default minimum gives way to it."""
+    border, low, high = delivery.border or "", delivery.min_head, delivery.max_head
+    if border not in lowest or border not in highest or lowest[border] <= highest[border]:
+        return
+    if ("pressure.min", border) not in findings.stated:
+        del lowest[border]
+    elif (low, high) != (None, None) and (low is None or high is None or low <= high):
+        show = findings.network.units.pressure.show
+        findings.refuse(
+            ("deliveries", "id", delivery.node, "head"),
+            f"junction {border} would need a pressure of at least {show(lowest[border])} and at "
+            f"most {show(highest[border])}.",
+        )
 
 
 def _bounds(

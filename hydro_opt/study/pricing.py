@@ -1,6 +1,6 @@
 """The bill that a study and a model define together, and its description for the user."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from hydro_opt.study.billing import Billing, Meter, Prices
 from hydro_opt.study.faults import Key, listed
@@ -15,9 +15,17 @@ _MOST_TARIFFS_SHOWN = 8
 
 
 def billing_of(
-    study: Study, overall: Quote | None, period: Period, read: FileReader, findings: Findings
+    study: Study,
+    overall: Quote | None,
+    period: Period,
+    read: FileReader,
+    water_prices: Sequence[str],
+    findings: Findings,
 ) -> tuple[Billing, str]:
-    """Return the bill, and the tariff as understood. `overall` replaces the study's for all."""
+    """Return the bill, and the tariff as understood. `overall` replaces the study's for all.
+
+    `water_prices` are the lines that describe what water costs, if it costs anything.
+    """
     network = findings.network
     own = findings.by_id("tariff", study.tariff.id, "pump", [pump.id for pump in network.pumps])
     overall = overall or _quote(study.tariff, ("tariff",), period, read, findings)
@@ -36,7 +44,8 @@ def billing_of(
     start_costs = {name: keys.start_cost for name, keys in costs.items() if keys.start_cost}
     free = [name for name, quote in quotes.items() if not any(quote.prices.values)]
     unpriced = not repriced and len(free) == len(quotes)
-    if unpriced and not start_costs and not any(meter.demand_charge for meter in meters):
+    charged = water_prices or start_costs or any(meter.demand_charge for meter in meters)
+    if unpriced and not charged:
         if quotes:
             findings.notes.append(
                 "Neither the model nor the study gives a price, so energy is minimised and each "
@@ -46,9 +55,10 @@ def billing_of(
         billing = Billing(prices, "none", (), meters, start_costs)
         return billing, "No prices: 1 per kWh at all hours."
     if free and unpriced:
+        others = "water, demand charges and starts" if water_prices else "demand charges and starts"
         findings.notes.append(
             "Neither the model nor the study gives a price, so energy costs nothing, as in EPANET, "
-            "and only demand charges and starts count. Give --tariff, or [tariff] in the study."
+            f"and only {others} count. Give --tariff, or [tariff] in the study."
         )
     elif free:
         findings.notes.append(
@@ -59,7 +69,8 @@ def billing_of(
     billing = Billing(
         prices, "tariff" if repriced else "model", tuple(repriced), meters, start_costs
     )
-    return billing, "\n".join([*_tariffs(quotes, period, findings), *_charges(billing)])
+    lines = [*_tariffs(quotes, period, findings), *_charges(billing), *water_prices]
+    return billing, "\n".join(lines)
 
 
 def _own_prices(own: PumpTariff, study: Study) -> PriceKeys:
@@ -103,12 +114,12 @@ def _meters(study: Study, own: Mapping[str, PumpTariff], findings: Findings) -> 
             for pump in dict.fromkeys(station.pumps)
             if findings.exists((*table, "pumps"), pump, "pump", pumps)
         )
-        cap = _power((*table, "max_power"), station.max_power, findings)
+        cap = findings.amount((*table, "max_power"), station.max_power, "power")
         yield from _meter(name, members, station, table, cap, findings)
     for name in pumps:
         keys = study.pumps.id.get(name, PumpKeys())
         key = key_of("pumps", name, keys, "max_power")
-        cap = _power(key, keys.over(study.pumps).max_power, findings)
+        cap = findings.amount(key, keys.over(study.pumps).max_power, "power")
         charge = own.get(name, PumpTariff())
         yield from _meter(name, (name,), charge, ("tariff", "id", name), cap, findings)
 
@@ -122,19 +133,12 @@ def _meter(
     findings: Findings,
 ) -> Iterator[Meter]:
     """Yield the meter, unless it neither charges nor caps."""
-    peak = _power((*table, "peak_so_far"), keys.peak_so_far, findings) or 0.0
+    peak = findings.amount((*table, "peak_so_far"), keys.peak_so_far, "power") or 0.0
     if peak and not keys.demand_charge:
         where = ".".join(map(str, table))
         findings.notes.append(f"{where}.peak_so_far has no effect without a demand_charge.")
     if keys.demand_charge or cap is not None:
         yield Meter(name, pumps, keys.demand_charge or 0.0, peak, cap)
-
-
-def _power(key: Key, quantity: float | str | None, findings: Findings) -> float | None:
-    power = findings.si(key, quantity, "power")
-    if power is not None and power < 0:
-        findings.refuse(key, "a power cannot be negative.")
-    return power
 
 
 def _pumps(names: list[str]) -> str:

@@ -11,11 +11,16 @@ from hydro_opt.study.schedule import Run, Schedule, Span, gaps_between
 # Acceptance allows a limit to be missed by this much, in the model's own units.
 PRESSURE_TOLERANCE = 0.01
 LEVEL_TOLERANCE = 0.001
+VELOCITY_TOLERANCE = 0.001
 # A junction cut off from every source is "served" through closed links, at a pressure in
 # metres far below this one.
 CUT_OFF_PRESSURE = -1000.0
 # The share of a junction's demand that may go undelivered in a pressure-driven model.
 DEMAND_TOLERANCE = 0.001
+# The share by which a flow or a volume may miss its limit, as a flow-control valve holds its
+# setting only so closely. A flow may always miss by FLOW_NOISE m3/s, which closed links can pass.
+FLOW_TOLERANCE = 0.001
+FLOW_NOISE = 1e-5
 FINE_STEP = 60
 
 
@@ -71,7 +76,8 @@ class Delivery:
     """A border where water is traded at `price` per m3. Its flow is sold, or if negative bought.
 
     `node` is a reservoir that stands for the other side, and the flow is what enters it; or a
-    junction, and the flow is its demand. Bounds on the head are among the pressure limits.
+    junction, and the flow is its demand. Bounds on the head are among the pressure limits:
+    those of junction `border` stand for `min_head` and `max_head`.
     """
 
     node: str
@@ -79,6 +85,9 @@ class Delivery:
     min_flow: float | None = None
     max_flow: float | None = None
     valve: str | None = None
+    border: str | None = None
+    min_head: float | None = None
+    max_head: float | None = None
 
 
 @dataclass(frozen=True)
@@ -86,7 +95,8 @@ class Tower:
     """A tank that is filled from above and drained from below, through scheduled valves.
 
     `inlet` and `outlet` are flow-control valves. `sill` is the pressure-sustaining valve before the
-    inlet, which lets water pass only at a head of `inlet_head` or more.
+    inlet, which lets water pass only at a head of `inlet_head` or more. The limits on the flows
+    are None unless the study states them; either way the valves' decisions have their ranges.
     """
 
     tank: str
@@ -94,6 +104,8 @@ class Tower:
     sill: str
     inlet_head: float
     outlet: str | None = None
+    max_inflow: float | None = None
+    max_outflow: float | None = None
 
 
 @dataclass(frozen=True)
@@ -127,6 +139,14 @@ class Problem:
     def change_periods(self) -> tuple[int, ...]:
         """The starts of the periods between which a source's change is limited: else hours."""
         return self.periods or tuple(range(0, self.duration, HOUR))
+
+    @property
+    def throttles(self) -> frozenset[str]:
+        """The scheduled flow-control valves of the sources, deliveries and towers."""
+        valves = [source.valve for source in self.sources]
+        valves += [delivery.valve for delivery in self.deliveries]
+        valves += [valve for tower in self.towers for valve in (tower.inlet, tower.outlet)]
+        return frozenset(filter(None, valves))
 
     @property
     def scheduled_links(self) -> tuple[str, ...]:

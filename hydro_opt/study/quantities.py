@@ -6,8 +6,11 @@ from typing import Literal
 
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import CUBIC_FOOT, FOOT, PER_CFS, Unit, pressure_unit
+from hydro_opt.study.price_units import CURRENCY, HUNDREDTHS
 
-Dimension = Literal["pressure", "length", "flow", "power", "number"]
+Dimension = Literal[
+    "pressure", "length", "flow", "velocity", "daily volume", "water price", "power", "number"
+]
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,].*)?")
 _SPELLINGS = {
@@ -15,7 +18,9 @@ _SPELLINGS = {
     **dict.fromkeys(("foot", "feet"), "ft"),
     **{"l/s": "lps", "l/min": "lpm", "ml/d": "mld", "ft3/s": "cfs"},
     **{"m3/s": "cms", "m3/h": "cmh", "m3/d": "cmd"},
+    **{"fps": "ft/s", "cf": "ft3", "kl": "m3", "mgal": "mg", "1000gal": "kgal"},
 }
+_US_GALLON, _IMPERIAL_GALLON = 0.003785411784, 0.00454609
 
 
 def split_quantity(text: str) -> tuple[float, str]:
@@ -34,14 +39,38 @@ def to_si(quantity: float | str, dimension: Dimension, network: Network) -> floa
     Power comes back in kW, as the bill states it. An unknown unit raises ValueError.
     """
     number, name = split_quantity(quantity) if isinstance(quantity, str) else (quantity, "")
+    if dimension == "water price":
+        return _water_price(number, name, network)
+    if dimension == "daily volume":
+        name = re.sub(r"(?i)(?<=\S)\s*(/|per )\s*(d|day)$", "", name)
+    return number * _size(name, dimension, network)
+
+
+def velocity_unit(network: Network) -> Unit:
+    """Return the unit in which a model's owner reads velocities."""
+    return Unit(f"{network.units.length.name}/s", network.units.length.size)
+
+
+def _water_price(number: float, name: str, network: Network) -> float:
+    """Return a price in whole currency per m3."""
+    match = re.fullmatch(r"(?i)(.*?)\s*(?:/|\bper\b)\s*(\S.*)", name)
+    money, volume = match.groups() if match else ("", "")
+    hundredths = re.fullmatch(f"(?i)(?:{HUNDREDTHS}|[pc]|ct)", money) is not None
+    known = hundredths or re.fullmatch(f"(?i:{CURRENCY})|[A-Z]{{3}}|", money)
+    if name and not (match and known):
+        raise ValueError(f'{name!r} is not a unit of water price. Write it as in "0.2 /m3".')
+    return number / (100 if hundredths else 1) / _size(volume, "daily volume", network)
+
+
+def _size(name: str, dimension: Dimension, network: Network) -> float:
     own, *others = _units(dimension, network)
-    spelled = name.lower().replace("³", "3").replace(" ", "")
+    spelled = name.lower().replace("³", "3").replace("^", "").replace(" ", "")
     for unit in (own, *others):
         if _SPELLINGS.get(spelled, spelled) in ("", unit.name.lower()):
-            return number * unit.size
+            return unit.size
     names = ", ".join(dict.fromkeys(unit.name for unit in (own, *others)))
     raise ValueError(
-        f"{name!r} is not a unit of {dimension}. Use one of {names}."
+        f"{name!r} is not a unit of {dimension.removeprefix('daily ')}. Use one of {names}."
         if others
         else f"this is a plain number, which takes no unit such as {name!r}."
     )
@@ -58,6 +87,13 @@ def _units(dimension: Dimension, network: Network) -> list[Unit]:
     if dimension == "flow":
         flows = (Unit(name, CUBIC_FOOT / per_cfs) for name, per_cfs in PER_CFS.items())
         return [network.units.flow, *flows]
+    if dimension == "velocity":
+        return [velocity_unit(network), Unit("m/s", 1.0), Unit("ft/s", FOOT)]
+    if dimension == "daily volume":
+        gallon = _IMPERIAL_GALLON if network.units.flow.name == "IMGD" else _US_GALLON
+        sizes = {"m3": 1.0, "L": 1e-3, "ML": 1e3, "ft3": CUBIC_FOOT, "ccf": 100 * CUBIC_FOOT}
+        sizes |= {"gal": gallon, "kgal": 1e3 * gallon, "MG": 1e6 * gallon, "AF": 43560 * CUBIC_FOOT}
+        return [network.units.volume, *(Unit(name, size) for name, size in sizes.items())]
     if dimension == "power":
         return [Unit("kW", 1.0), Unit("MW", 1000.0), Unit("hp", 0.7457)]
     return [Unit("", 1.0)]

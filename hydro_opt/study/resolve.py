@@ -7,11 +7,15 @@ from hydro_opt.study.code_pages import with_model_ids
 from hydro_opt.study.decisions import decisions_of
 from hydro_opt.study.faults import StudyError
 from hydro_opt.study.findings import Findings
-from hydro_opt.study.limits import pressure_limits, tank_limits
+from hydro_opt.study.limits import pressure_limits, tank_limits, velocity_limits
+from hydro_opt.study.periods import period_starts, switching_grid
 from hydro_opt.study.pricing import FileReader, billing_of
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schema import Study
+from hydro_opt.study.series import Series
+from hydro_opt.study.supply import deliveries_of, sources_of, water_prices
 from hydro_opt.study.tariff import Period, Quote
+from hydro_opt.study.towers import towers_of
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class LoadedStudy:
 
 def period_of(study: Study, network: Network) -> Period:
     """Place a study's horizon on the calendar."""
-    duration = int(study.horizon.duration.total_seconds())
+    duration = int(study.horizon.length.total_seconds())
     return Period(study.horizon.date, network.times.start_clock, duration)
 
 
@@ -44,17 +48,23 @@ def resolve(study: Study, network: Network, overall: Quote | None, read: FileRea
     study = with_model_ids(study, network)
     findings = Findings(network)
     period = period_of(study, network)
-    findings.state("horizon", "", study.horizon, "switch_every")
-    billing, tariff_echo = billing_of(study, overall, period, read, findings)
+    findings.state("horizon", "", study.horizon, "switch_every", "periods")
+    series = Series(network)
+    sources = sources_of(study, series, findings)
+    deliveries = deliveries_of(study, series, findings)
+    towers = towers_of(study, series, findings)
+    water = list(water_prices(sources, deliveries, network))
+    billing, tariff_echo = billing_of(study, overall, period, read, water, findings)
     decisions = decisions_of(study, findings)
     tanks, baseline_finals = tank_limits(study.tanks, findings)
-    min_pressure, max_pressure = pressure_limits(study.pressure, findings)
+    min_pressure, max_pressure = pressure_limits(study.pressure, deliveries, findings)
+    max_velocity = velocity_limits(study.velocity, findings)
     if findings.faults:
         raise StudyError(findings.faults)
     problem = Problem(
         network=network,
         duration=period.duration,
-        switch_every=min(int(study.horizon.switch_every.total_seconds()), period.duration),
+        switch_every=switching_grid(study.horizon),
         decisions=decisions,
         tanks=tanks,
         min_pressure=min_pressure,
@@ -62,6 +72,11 @@ def resolve(study: Study, network: Network, overall: Quote | None, read: FileRea
         billing=billing,
         require_fine_step=study.replay.require_fine_step,
         stated=frozenset(findings.stated),
+        periods=period_starts(study.horizon),
+        sources=sources,
+        deliveries=deliveries,
+        towers=towers,
+        max_velocity=max_velocity,
     )
     notes = tuple(dict.fromkeys(findings.notes))
     return LoadedStudy(problem, study, notes, tariff_echo, baseline_finals)

@@ -6,9 +6,12 @@ from typing import Any, Self, get_args
 from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
-from hydro_opt.study import tables
+from hydro_opt.study import tables, water_tables
 from hydro_opt.study.faults import Fault, Key, StudyError, dotted, nearest
+from hydro_opt.study.periods import horizon_faults
 from hydro_opt.study.tariff import SOURCES, band_faults
+
+_WATER_TABLES = ("sources", "deliveries", "towers")
 
 
 class Study(tables.Keys):
@@ -31,6 +34,14 @@ class Study(tables.Keys):
     """Limits on tank levels."""
     pressure: tables.Pressure = Field(default_factory=tables.Pressure)
     """Limits on pressure."""
+    sources: water_tables.Sources = Field(default_factory=water_tables.Sources)
+    """Reservoirs whose water is paid for or limited."""
+    deliveries: water_tables.Deliveries = Field(default_factory=water_tables.Deliveries)
+    """Borders where water is bought or sold."""
+    towers: water_tables.Towers = Field(default_factory=water_tables.Towers)
+    """Tanks that are filled from above and drained from below."""
+    velocity: water_tables.Velocity = Field(default_factory=water_tables.Velocity)
+    """Limits on the velocity in pipes and valves."""
     replay: tables.Replay = Field(default_factory=tables.Replay)
     """How a schedule is proven."""
 
@@ -90,7 +101,12 @@ def _advice(key: Key, value: object) -> str:
         return f"An id with a dot needs quotes: [{dotted((*key[:2], f'{key[2]}.{name}'))}]."
     if isinstance(value, Mapping) and "id" in known and name.lower() not in ("ids", "id", "band"):
         return f"The table of one element is written [{dotted((*key[:-1], 'id', name))}]."
-    homes = [(table,) for table in Study.model_fields] + [("links", "id", "ID")]
+    homes = [(table,) for table in Study.model_fields] + [
+        (table, "id", "ID") for table in ("links", *_WATER_TABLES)
+    ]
+    if key[0] in (*_WATER_TABLES, "velocity"):
+        # Their keys have names, such as price, that mean something else in other tables.
+        homes = [home for home in homes if home[0] == key[0]]
     for home in homes:
         if name in _table_at(home).model_fields and name != "id":
             return f"It belongs under [{dotted(home)}]."
@@ -119,6 +135,4 @@ def _contradictions(study: Study) -> Iterator[Fault]:
             yield Fault((*table, extra), f"{sources[0]} already gives the prices. Keep one.")
         if keys.bands is not None:
             yield from (Fault((*table, "bands"), cause) for cause in band_faults(keys.bands))
-    horizon = study.horizon
-    if horizon.gives("switch_every") and horizon.switch_every > horizon.duration:
-        yield Fault(("horizon", "switch_every"), "is longer than the horizon.")
+    yield from horizon_faults(study.horizon)

@@ -34,8 +34,17 @@ class Horizon(Keys):
     """Length of the horizon, at most 31 days."""
     switch_every: values.Step = timedelta(minutes=5)
     """The grid on which links may switch."""
+    periods: values.Periods = None
+    """The lengths of periods, such as ["4h", "6h", "14h"]. Links switch only at their edges."""
     date: values.Date = None
     """The day on which the horizon begins, for a dated tariff or for weekend bands."""
+
+    @property
+    def length(self) -> timedelta:
+        """The duration, which the periods set if it is not given."""
+        if self.periods and not self.gives("duration"):
+            return sum(self.periods, timedelta())
+        return self.duration
 
 
 class Band(Keys):
@@ -137,6 +146,11 @@ class LinkKeys(Keys):
     """The shortest time closed."""
     bypass_of: values.Bypass = None
     """A pump: the link is open exactly while that is off. False keeps its own controls."""
+
+    @property
+    def keeps_out(self) -> bool:
+        """Whether the keys forbid scheduling the link."""
+        return not self.scheduled and (self.gives("scheduled") or self.bypass_of is not None)
 
 
 class Links(Keys):

@@ -44,6 +44,12 @@ def setting_of(link: Link, operation: Operation) -> float | None:
     return settings.pop() if len(settings) == 1 else link.setting
 
 
+def highest_setting(valve: Valve, operation: Operation) -> float:
+    """Return the highest setting that a valve has today, or 0 if it never has one."""
+    actions = operation.get(valve.id, {}).values()
+    return max([valve.setting or 0.0, *(action.setting or 0.0 for action in actions)])
+
+
 def pumps_bypassed(link: Pipe | Valve, pumps: Sequence[Pump], operation: Operation) -> list[str]:
     """Return the pumps that stop on just the conditions that open a link, and the reverse."""
     actions = operation.get(link.id, {})

@@ -127,6 +127,13 @@ def _setting(value: object) -> tuple[float | str, float | str]:
     return ends[0], ends[-1]
 
 
+def _bounds(value: object) -> tuple[object, object]:
+    ends = [_optional(_quantity)(end) for end in _entries(value)]
+    if len(ends) not in (1, 2):
+        raise _refusal(value, 'one value, or a range as [low, high], with "none" for an open end')
+    return ends[0], ends[-1]
+
+
 def _speed(value: object) -> tuple[float, float]:
     wanted = f"a relative speed above 0 and at most {FASTEST:g}, or a range such as [0.7, 1.0]"
     ends = [_number(end, wanted) for end in _entries(value)]
@@ -217,6 +224,15 @@ def _each(read: Callable[[object], object]) -> Callable[[Any], object]:
     return lambda value: tuple(read(entry) for entry in _entries(value))
 
 
+def _some(read: Callable[[object], object], wanted: str) -> Callable[[object], object]:
+    def read_some(value: object) -> object:
+        if not (entries := _each(read)(value)):
+            raise _refusal(value, wanted)
+        return entries
+
+    return _optional(read_some)
+
+
 ById = BeforeValidator(_by_id)
 Listed = BeforeValidator(_optional(_each(lambda entry: entry)))
 Number = Annotated[float, BeforeValidator(_number)]
@@ -231,8 +247,18 @@ Name = Annotated[str | None, BeforeValidator(_optional(_name))]
 Names = Annotated[tuple[str, ...], BeforeValidator(_each(_name))]
 Duration = Annotated[datetime.timedelta, BeforeValidator(_duration)]
 Step = Annotated[datetime.timedelta, BeforeValidator(_step)]
+Periods = Annotated[
+    tuple[datetime.timedelta, ...] | None,
+    BeforeValidator(_some(_step, 'a list of lengths, such as ["7h", "17h"]')),
+]
 Date = Annotated[datetime.date | None, BeforeValidator(_optional(_date))]
 Quantity = Annotated[float | str | None, BeforeValidator(_optional(_quantity))]
+Quantities = Annotated[
+    tuple[float | str, ...] | None,
+    BeforeValidator(_some(_quantity, "a list of numbers, such as [0, 40, 75]")),
+]
+Ends = tuple[float | str | None, float | str | None]
+Bounds = Annotated[Ends | None, BeforeValidator(_optional(_bounds))]
 Final = Annotated[float | str, BeforeValidator(_final)]
 Setting = Annotated[tuple[float | str, float | str] | None, BeforeValidator(_optional(_setting))]
 Speed = Annotated[tuple[float, float] | None, BeforeValidator(_optional(_speed))]

@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 from hydro_opt.errors import InputError
-from hydro_opt.study import tables
+from hydro_opt.study import tables, water_tables
 from hydro_opt.study.schema import Study
 
 TABLES = [
     kind
-    for kind in vars(tables).values()
+    for kind in (*vars(tables).values(), *vars(water_tables).values())
     if isinstance(kind, type) and issubclass(kind, tables.Keys)
 ]
 

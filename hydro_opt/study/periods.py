@@ -1,0 +1,55 @@
+"""Periods of unequal length, at whose edges alone links may switch."""
+
+import math
+from collections.abc import Iterator
+from datetime import timedelta
+from itertools import accumulate, cycle, takewhile
+
+from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.study.faults import Fault
+from hydro_opt.study.tables import Horizon
+from hydro_opt.study.values import LONGEST_HORIZON
+
+
+def period_starts(horizon: Horizon) -> tuple[int, ...]:
+    """Return the seconds at which the listed periods begin, repeated to fill the horizon."""
+    if horizon.periods is None:
+        return ()
+    starts = accumulate(cycle(map(_seconds, horizon.periods)), initial=0)
+    return tuple(takewhile(lambda start: start < _seconds(horizon.length), starts))
+
+
+def switching_grid(horizon: Horizon) -> int:
+    """Return the study's grid, or with periods the coarsest one that has all their edges."""
+    grid = _seconds(horizon.switch_every)
+    if horizon.periods and not horizon.gives("switch_every"):
+        grid = math.gcd(*map(_seconds, horizon.periods))
+    return min(grid, _seconds(horizon.length))
+
+
+def horizon_faults(horizon: Horizon) -> Iterator[Fault]:
+    """Yield the ways in which the duration, the periods and the grid contradict each other."""
+    total, duration = sum(map(_seconds, horizon.periods or ())), _seconds(horizon.length)
+    added_up = f"add up to {total / HOUR:g} h"
+    if total > _seconds(LONGEST_HORIZON):
+        yield Fault(("horizon", "periods"), f"{added_up}, over {LONGEST_HORIZON.days} days.")
+    elif total not in (0, duration) and not total == DAY < duration:
+        yield Fault(
+            ("horizon", "periods"),
+            f"{added_up}, but the duration is {duration / HOUR:g} h. They must add up to it, or "
+            "to a day that repeats within it.",
+        )
+    elif horizon.gives("switch_every"):
+        grid = _seconds(horizon.switch_every)
+        if grid > duration:
+            yield Fault(("horizon", "switch_every"), "is longer than the horizon.")
+        elif missed := [start for start in period_starts(horizon) if start % grid]:
+            yield Fault(
+                ("horizon", "switch_every"),
+                f"misses the period that begins after {missed[0] / HOUR:g} h. Remove it: with "
+                "periods, links switch at their edges.",
+            )
+
+
+def _seconds(length: timedelta) -> int:
+    return int(length.total_seconds())
