@@ -4,7 +4,8 @@ import casadi
 import numpy as np
 from scipy import sparse
 
-from hydro_opt.models.solvers.flat import Flat, Pyomo, Symbol, flatten
+from hydro_opt.models.blocks.algebra import Pyomo
+from hydro_opt.models.solvers.flat import Flat, Symbol, flatten
 from hydro_opt.models.solvers.request import Ending, Request, Solved
 
 _FUNCTIONS = {"abs": casadi.fabs, "sqrt": casadi.sqrt, "exp": casadi.exp, "log": casadi.log}

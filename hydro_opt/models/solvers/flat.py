@@ -12,8 +12,10 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
+from hydro_opt.models.blocks.algebra import Pyomo
+
 Floats = NDArray[np.float64]
-Pyomo = Any
+
 Symbol = Any
 
 # A constraint whose variables are all fixed may be missed by this much.

@@ -6,7 +6,8 @@ from typing import Any
 import highspy
 import numpy as np
 
-from hydro_opt.models.solvers.flat import Flat, Pyomo, flatten
+from hydro_opt.models.blocks.algebra import Pyomo
+from hydro_opt.models.solvers.flat import Flat, flatten
 from hydro_opt.models.solvers.request import Ending, Listener, Request, Solved
 
 _Status = highspy.HighsModelStatus

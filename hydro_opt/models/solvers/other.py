@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError, PyomoException
 
 from hydro_opt.errors import InputError
-from hydro_opt.models.solvers.flat import Pyomo
+from hydro_opt.models.blocks.algebra import Pyomo
 from hydro_opt.models.solvers.request import Ending, Request, Solved
 
 _ENDINGS: dict[str, Ending] = {

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pyscipopt
 
-from hydro_opt.models.solvers.flat import Flat, Pyomo, Symbol, flatten
+from hydro_opt.models.blocks.algebra import Pyomo
+from hydro_opt.models.solvers.flat import Flat, Symbol, flatten
 from hydro_opt.models.solvers.request import Ending, Listener, Request, Solved
 
 _FUNCTIONS: dict[str, Any] = {"abs": abs} | {
