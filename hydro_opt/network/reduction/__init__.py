@@ -1,0 +1,7 @@
+"""A smaller network that behaves like the full one, after Burgschweiger, Gnädig and Steinbach."""
+
+from hydro_opt.network.reduction.limits import reduced_limits
+from hydro_opt.network.reduction.reduction import Reduction, reduce_network
+from hydro_opt.network.reduction.variance import VarianceTerm
+
+__all__ = ["Reduction", "VarianceTerm", "reduce_network", "reduced_limits"]

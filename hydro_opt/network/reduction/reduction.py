@@ -1,0 +1,144 @@
+"""A reduced network, and the way back from it to the full one."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hydro_opt.errors import InputError
+from hydro_opt.network.graph import Demand, Junction, Network, Node
+from hydro_opt.network.reduction.rough_flows import Floats
+from hydro_opt.network.reduction.shrinking import shrink
+from hydro_opt.network.reduction.states import States, demands_at, reference_states
+from hydro_opt.network.reduction.steps import Collapse, Parallel, Step, Values, gather_demands
+from hydro_opt.network.reduction.variance import VarianceTerm, variance_terms
+
+Shares = Mapping[str, Mapping[str, float]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reduction:
+    """`network` stands for `original`. What survives keeps its id, its direction and its order.
+
+    `shares` tells for each original node which one or two reduced nodes took over its demand.
+    """
+
+    original: Network
+    network: Network
+    accuracy: float
+    shares: Shares
+    steps: tuple[Step, ...]
+    states: States
+
+    @cached_property
+    def node_map(self) -> Mapping[str, str]:
+        """The reduced node that stands for each original one. A junction's is a junction."""
+
+        def nearest(shares: Mapping[str, float]) -> str:
+            is_junction = {node: isinstance(self.network.node(node), Junction) for node in shares}
+            return max(shares, key=lambda node: (is_junction[node], shares[node]))
+
+        return {node.id: nearest(self.shares[node.id]) for node in self.original.nodes}
+
+    @cached_property
+    def link_map(self) -> Mapping[str, str | None]:
+        """The reduced link that each original one is part of, or None if it went into a node."""
+        links: dict[str, str | None] = {link.id: link.id for link in self.network.links}
+        for step in reversed(self.steps):
+            if isinstance(step, Collapse):
+                links[step.pipe.id] = None
+            else:
+                links[step.other.id] = links[step.main.id]
+        return {link.id: links[link.id] for link in self.original.links}
+
+    def variance_terms(self, times: Sequence[int]) -> Mapping[str, tuple[VarianceTerm, ...]]:
+        """Return a term at each of these seconds, for each reduced pipe with demand along it."""
+        return variance_terms(self.steps, self._demands(times), len(times))
+
+    def expand(
+        self, times: Sequence[int], heads: ArrayLike, flows: ArrayLike
+    ) -> tuple[Floats, Floats]:
+        """Estimate the original's heads and flows from the reduced network's.
+
+        Every array has a row for each of the times, and a column for each node or link.
+        """
+        known_heads = _by_id(self.network.node_index, np.asarray(heads, dtype=float).T)
+        known_flows = _by_id(self.network.link_index, np.asarray(flows, dtype=float).T)
+        demands = self._demands(times)
+        for step in reversed(self.steps):
+            step.undo(known_heads, known_flows, demands, self.original.options)
+        return (
+            np.column_stack([known_heads[node.id] for node in self.original.nodes]),
+            np.column_stack([known_flows[link.id] for link in self.original.links]),
+        )
+
+    def _demands(self, times: Sequence[int]) -> Values:
+        own = _by_id(self.original.node_index, demands_at(self.original, times))
+        return gather_demands(self.steps, own)
+
+
+def reduce_network(network: Network, accuracy: float, keep: Iterable[str] = ()) -> Reduction:
+    """Fold dead ends, merge pipes in parallel and in sequence, and collapse short ones.
+
+    `accuracy` is in metres of head: the most by which any one new pipe may miss the true loss
+    between its ends in the reference states. At 0, only exact steps are taken. `keep` names nodes
+    and links that must stay. A kept link stays as it is, with both its ends.
+    """
+    if not 0 <= accuracy < math.inf:
+        raise InputError(f"accuracy must be a head of 0 or more, not {accuracy!r}.")
+    kept = set(keep)
+    if unknown := kept - network.node_index.keys() - network.link_index.keys():
+        raise InputError(f"There is no node or link {min(unknown)!r} to keep.")
+    states = reference_states(network)
+    steps, pipes = shrink(network, states, accuracy, kept)
+    gone = {step.pipe.id if isinstance(step, Collapse) else step.other.id for step in steps}
+    links = tuple(pipes.get(link.id, link) for link in network.links if link.id not in gone)
+    shares = _shares(network, steps)
+    reduced = replace(network, nodes=_surviving_nodes(network, shares), links=links)
+    return Reduction(network, reduced, accuracy, shares, steps, states)
+
+
+def _by_id(ids: Iterable[str], rows: Floats) -> Values:
+    return dict(zip(ids, rows, strict=True))
+
+
+def _shares(network: Network, steps: tuple[Step, ...]) -> Shares:
+    shares: dict[str, Mapping[str, float]] = {node.id: {node.id: 1.0} for node in network.nodes}
+    for step in reversed(steps):
+        if not isinstance(step, Parallel):
+            own: dict[str, float] = defaultdict(float)
+            for heir, share in step.heirs:
+                for survivor, part in shares[heir].items():
+                    own[survivor] += share * part
+            shares[step.node] = dict(own)
+    return shares
+
+
+def _surviving_nodes(network: Network, shares: Shares) -> tuple[Node, ...]:
+    taken: dict[str, list[Demand]] = defaultdict(list)
+    for junction in network.junctions:
+        if junction.id not in shares[junction.id]:
+            for survivor, share in shares[junction.id].items():
+                drawn = (demand for demand in junction.demands if demand.base)
+                taken[survivor] += (replace(demand, base=demand.base * share) for demand in drawn)
+    return tuple(
+        replace(node, demands=_summed([*node.demands, *taken[node.id]]))
+        if isinstance(node, Junction) and taken[node.id]
+        else node
+        for node in network.nodes
+        if node.id in shares[node.id]
+    )
+
+
+def _summed(demands: Iterable[Demand]) -> tuple[Demand, ...]:
+    """Add up by pattern and category. Inflows stay apart, as EPANET's system demand omits them."""
+    sums: dict[tuple[str | None, str, bool], Demand] = {}
+    for demand in demands:
+        key = demand.pattern.id if demand.pattern else None, demand.category, demand.base > 0
+        if demand.base:
+            sums[key] = replace(demand, base=demand.base + (sums[key].base if key in sums else 0))
+    return tuple(sums.values())

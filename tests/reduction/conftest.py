@@ -1,0 +1,3 @@
+from tests.inp.conftest import read
+
+__all__ = ["read"]
