@@ -5,8 +5,9 @@ from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from hydro_opt.network.graph import Network
-from hydro_opt.replay.verdict import Margin, Verdict, Violation, amount_unit
-from hydro_opt.scheduling.outcome import Easing, Outcome, SideReplay
+from hydro_opt.network.units import Unit
+from hydro_opt.replay.verdict import Bill, Margin, Verdict, Violation, amount_unit
+from hydro_opt.scheduling.outcome import Easing, Factor, Outcome, Saving, SideReplay
 
 FORMAT = 1
 GENERATOR = "hydro-opt"
@@ -18,6 +19,32 @@ def in_model_units(finding: Finding, network: Network) -> Finding:
     """Return a violation or margin with its amount in the unit that the model's owner reads."""
     size = amount_unit(finding.kind, finding.element, network).size
     return replace(finding, amount=finding.amount / size)
+
+
+def bill_in_model_units(bill: Bill, network: Network) -> Bill:
+    """Return a copy of a bill, with its volumes in the model's unit."""
+    size = network.units.volume.size
+    return replace(
+        deepcopy(bill),
+        source_volumes={node: volume / size for node, volume in bill.source_volumes.items()},
+        delivery_volumes={node: volume / size for node, volume in bill.delivery_volumes.items()},
+    )
+
+
+def saving_in_model_units(saving: Saving, network: Network) -> Saving:
+    """Return a saving with its volumes and pressures in the model's units."""
+
+    def in_unit(factor: Factor, unit: Unit) -> Factor:
+        return replace(factor, today=factor.today / unit.size, ours=factor.ours / unit.size)
+
+    units, split = network.units, saving.split
+    if split is not None:
+        split = replace(
+            split,
+            discharge_pressure=in_unit(split.discharge_pressure, units.pressure),
+            pumped_volume=in_unit(split.pumped_volume, units.volume),
+        )
+    return replace(saving, stored_water=saving.stored_water / units.volume.size, split=split)
 
 
 def record(outcome: Outcome) -> dict[str, Any]:
@@ -40,8 +67,7 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "method_details": deepcopy(dict(outcome.statement.details)),
         "baseline": outcome.baseline and _run(outcome.baseline, network),
         "baseline_fault": outcome.baseline_fault,
-        "saving": saving
-        and asdict(saving) | {"stored_water": saving.stored_water / units.volume.size},
+        "saving": saving and asdict(saving_in_model_units(saving, network)),
         "violations": [_finding(violation, network) for violation in verdict.violations],
         "warnings": list(outcome.warnings),
         "eased": [_easing(easing, network) for easing in outcome.eased],
@@ -70,17 +96,21 @@ def record(outcome: Outcome) -> dict[str, Any]:
 
 
 def _run(verdict: Verdict, network: Network) -> dict[str, Any]:
-    bill, units = verdict.bill, network.units
+    bill, units = bill_in_model_units(verdict.bill, network), network.units
     levels = zip(network.tanks, verdict.trace.tank_levels[-1], strict=True)
     return {
         "cost": bill.cost,
         "energy_cost": bill.energy_cost,
         "demand_charge": bill.demand_charge,
         "start_cost": bill.start_cost,
+        "production_cost": bill.production_cost,
+        "delivery_cost": bill.delivery_cost,
         "energy_kwh": bill.energy_kwh,
         "peak_kw": bill.peak_power,
         "pump_costs": dict(bill.pump_costs),
         "pump_kwh": dict(bill.pump_kwh),
+        "source_volumes": dict(bill.source_volumes),
+        "delivery_volumes": dict(bill.delivery_volumes),
         "final_levels": {tank.id: float(level) / units.length.size for tank, level in levels},
         "spilled": {tank: volume / units.volume.size for tank, volume in verdict.spilled.items()},
     }

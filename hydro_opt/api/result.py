@@ -1,15 +1,14 @@
 """The one result type, in the model's own units."""
 
 import os
-from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from hydro_opt.api.output_folder import save
-from hydro_opt.api.record import in_model_units, record
+from hydro_opt.api.record import bill_in_model_units, in_model_units, record, saving_in_model_units
 from hydro_opt.files.schedule_file import schedule_table
 from hydro_opt.replay.verdict import Bill, Violation
 from hydro_opt.scheduling.outcome import Explanation, Outcome, Saving, Status
@@ -48,13 +47,33 @@ class Result:
 
     @property
     def cost(self) -> float:
-        """Energy, demand charges and start costs over the horizon."""
+        """Energy, demand charges, starts, production and deliveries over the horizon."""
         return self.outcome.verdict.bill.cost
 
     @property
     def energy_cost(self) -> float:
         """The part of the cost that is paid for energy."""
         return self.outcome.verdict.bill.energy_cost
+
+    @property
+    def production_cost(self) -> float:
+        """The part of the cost that is paid for the water of the sources."""
+        return self.outcome.verdict.bill.production_cost
+
+    @property
+    def delivery_cost(self) -> float:
+        """The part of the cost that is paid for water bought, less what sales earn."""
+        return self.outcome.verdict.bill.delivery_cost
+
+    @property
+    def source_volumes(self) -> dict[str, float]:
+        """The volume drawn from each source."""
+        return dict(self.to_dict()["source_volumes"])
+
+    @property
+    def delivery_volumes(self) -> dict[str, float]:
+        """The volume sold at each delivery, less what is bought there."""
+        return dict(self.to_dict()["delivery_volumes"])
 
     @property
     def energy_kwh(self) -> float:
@@ -79,13 +98,14 @@ class Result:
     @property
     def baseline(self) -> Bill | None:
         """The bill of the model as it stands, unless that run describes no real network."""
-        return deepcopy(self.outcome.baseline.bill) if self.outcome.baseline else None
+        today = self.outcome.baseline
+        return bill_in_model_units(today.bill, self.outcome.problem.network) if today else None
 
     @property
     def saving(self) -> Saving | None:
         """The saving on the baseline, before and after counting stored water."""
-        saving, size = self.outcome.saving, self.outcome.problem.network.units.volume.size
-        return saving and replace(saving, stored_water=saving.stored_water / size)
+        saving = self.outcome.saving
+        return saving and saving_in_model_units(saving, self.outcome.problem.network)
 
     @property
     def violations(self) -> tuple[Violation, ...]:

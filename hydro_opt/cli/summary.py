@@ -46,13 +46,16 @@ def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
 def _cost_lines(outcome: Outcome) -> list[str]:
     bill, before = outcome.verdict.bill, wording.today(outcome)
     line = f"{wording.money(bill.cost, outcome)} over {wording.horizon(outcome)}"
-    if outcome.problem.billing.source != "none":
+    if outcome.problem.billing.source != "none" and outcome.problem.network.pumps:
         line += f", for {bill.energy_kwh:.1f} kWh"
     if outcome.verdict.fault:
         line = "none: this run describes no real network"
     if before:
         line += f"; today {wording.money(before.bill.cost, outcome)}"
     lines = [line]
+    if (bill.production_cost or bill.delivery_cost) and not outcome.verdict.fault:
+        parts = wording.cost_parts(bill).items()
+        lines.append(", ".join(f"{name} {wording.money(x, outcome)}" for name, x in parts if x))
     if model := wording.model_sentence(outcome):
         lines.append(model)
     if caveat := wording.today_sentence(outcome):

@@ -1,5 +1,6 @@
 """What one EPANET run did, solve by solve, in SI."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
@@ -17,7 +18,7 @@ Ending = Literal["finished", "halted", "chatter"]
 
 @dataclass(frozen=True)
 class Extremes:
-    """Each junction's most extreme value and when it first had it. Infinite if it never had one."""
+    """Each element's most extreme value and when it first had it. Infinite if it never had one."""
 
     values: Floats
     times: Seconds
@@ -36,6 +37,11 @@ class Trace:
     Junctions keep only their extremes, so that memory is linear in the size of the network, and
     the extreme pressures leave out those same solves. `cut_off` holds the first demand that had
     no source, and `shortfall` the largest share that a pressure-driven model left undelivered.
+
+    `node_flows` is the flow that leaves the network at each source and delivery, so a source's is
+    negative. `peak_flows` is the largest either way in each of the `gauged` links: those with a
+    limit on velocity, and the towers' valves. `valve_short` marks the solves in which a valve
+    cannot deliver, other than a throttle or a tower's sill.
     """
 
     ending: Ending
@@ -57,6 +63,10 @@ class Trace:
     highest_pressure: Extremes
     cut_off: Extremes
     shortfall: Extremes
+    node_flows: Mapping[str, Floats]
+    gauged: tuple[str, ...]
+    peak_flows: Extremes
+    valve_short: Flags
     error: str = ""
 
     @property

@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
 from hydro_opt.epanet.trace import Ending, Extremes, Flags, Floats, Trace
+from hydro_opt.epanet.trace_water import FLOW_SHORT, VALVE_ACTIVE, WaterProbe
 from hydro_opt.errors import EngineError
 from hydro_opt.network.graph import Network, Pump, Reservoir, Valve
 from hydro_opt.network.operation import DAY
@@ -50,6 +51,7 @@ class Probe:
     tank_elevations: Floats
     reservoir_indices: tuple[int, ...]
     links: tuple[Watched, ...]
+    water: WaterProbe = field(default_factory=WaterProbe)
 
     @classmethod
     def of(cls, network: Network, scheduled: tuple[str, ...]) -> Self:
@@ -100,7 +102,7 @@ def record(inp: bytes, probe: Probe, engine: Engine, step: int | None = None) ->
 
 
 class _Largest:
-    """Each junction's largest value so far."""
+    """Each element's largest value so far."""
 
     def __init__(self, count: int) -> None:
         self.values = np.full(count, -np.inf)
@@ -128,15 +130,25 @@ class _Recorder:
         self._rows: defaultdict[str, list[object]] = defaultdict(list)
         self._suction, self._pressure = _Largest(count), _Largest(count)
         self._cut_off, self._shortfall = _Largest(count), _Largest(count)
+        self._trials = project.real("getoption", codes.TRIALS)
+        self._peak_flows = _Largest(len(probe.water.gauged))
+        self._gauged_places = np.array(probe.water.gauged_indices, dtype=np.int64) - 1
+        self._flows = np.empty(project.integer("getcount", codes.LINKCOUNT))
 
     def read(self, time: int, code: int) -> None:
         error = self._project.real("getstatistic", codes.RELATIVEERROR)
-        converged = code != codes.NOT_CONVERGED and error <= self._accuracy
+        converged = code != codes.NOT_CONVERGED and error <= self._accuracy and self._valves_obey()
+        water = self._probe.water
+        if water.gauged and converged:
+            self._peak_flows.update(np.abs(self._gauged_flows()), time)
+        if water.nodes:
+            self._rows["node flow"].append(self._values("node", water.node_indices, codes.DEMAND))
         tanks, pumps, links = self._probe.tank_indices, self._pump_indices, self._link_indices
         row = {
             "time": time,
             "code": code,
             "converged": converged,
+            "short": code == codes.VALVE_SHORT and water.another_valve_is_short(self._values),
             "service": self._read_junctions(time) if converged else math.nan,
             "head": self._values("node", tanks, codes.HEAD),
             "volume": self._values("node", tanks, codes.TANKVOLUME),
@@ -149,6 +161,21 @@ class _Recorder:
         }
         for name, value in row.items():
             self._rows[name].append(value)
+
+    def _valves_obey(self) -> bool:
+        """Look at the valves only if EPANET no longer did, in the trials beyond the usual ones."""
+        water = self._probe.water
+        return (
+            not water.throttles
+            or self._project.real("getstatistic", codes.ITERATIONS) <= self._trials
+            or water.valves_obey(self._values, self._probe.units)
+        )
+
+    def _gauged_flows(self) -> Floats:
+        if self._previous_version:
+            return self._values("link", self._probe.water.gauged_indices, codes.FLOW)
+        self._project.call("getlinkvalues", codes.FLOW, ctypes.c_void_p(self._flows.ctypes.data))
+        return self._flows[self._gauged_places]
 
     def _read_junctions(self, time: int) -> float:
         probe = self._probe
@@ -195,6 +222,7 @@ class _Recorder:
         # A solve that diverged can leave values that are not numbers.
         for name in ("head", "volume", "inflow", "supply", "power", "flow"):
             rows[name] = np.nan_to_num(rows[name], posinf=0.0, neginf=0.0)
+        node_flows = np.nan_to_num(rows.get("node flow", np.empty((0, 0))), posinf=0.0, neginf=0.0)
         commanded, settings = _commands(probe.links, rows["state"], rows["setting"])
         return Trace(
             ending=ending,
@@ -216,6 +244,10 @@ class _Recorder:
             highest_pressure=self._pressure.extremes(),
             cut_off=self._cut_off.extremes(units.flow.size),
             shortfall=self._shortfall.extremes(),
+            node_flows=dict(zip(probe.water.nodes, node_flows.T * units.flow.size, strict=True)),
+            gauged=probe.water.gauged,
+            peak_flows=self._peak_flows.extremes(units.flow.size),
+            valve_short=rows["short"],
             error=error,
         )
 
@@ -230,7 +262,10 @@ def _commands(links: tuple[Watched, ...], states: Floats, raw: Floats) -> tuple[
             commanded[:, column] &= setting > 0
             settings[:, column] = np.where(setting == 1, np.nan, setting)
         elif link.kind not in ("pipe", "GPV"):  # theirs are a roughness and a curve
-            settings[:, column] = np.where(setting > 0, setting * link.setting_size, np.nan)
+            # A valve that is fixed open reads as set to 0, so an FCV's state must tell them apart.
+            at_zero = link.kind == "FCV" and np.isin(states[:, column], (VALVE_ACTIVE, FLOW_SHORT))
+            is_set = (setting > 0) | at_zero
+            settings[:, column] = np.where(is_set, setting * link.setting_size, np.nan)
             if link.kind in ("PRV", "PSV"):  # these close themselves while they regulate
                 commanded[:, column] |= setting > 0
     return commanded, settings

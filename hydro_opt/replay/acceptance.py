@@ -11,6 +11,7 @@ from hydro_opt.replay.link_checks import check_links, check_power
 from hydro_opt.replay.run_checks import check_run
 from hydro_opt.replay.tank_checks import check_levels, check_water_balance
 from hydro_opt.replay.verdict import Verdict
+from hydro_opt.replay.water_checks import check_water
 from hydro_opt.study.problem import Problem
 
 
@@ -22,6 +23,7 @@ def judge(trace: Trace, problem: Problem, timed: Collection[str] = ()) -> Verdic
     check_demands(trace, problem, findings)
     check_levels(trace, problem, findings)
     check_pressures(trace, problem, findings)
+    check_water(trace, problem, findings)
     check_links(trace, problem, timed, findings)
     check_power(trace, problem, findings)
     warnings = tuple(findings.warnings)

@@ -7,7 +7,7 @@ import numpy as np
 from hydro_opt.epanet.trace import Floats, Trace
 from hydro_opt.network.operation import HOUR
 from hydro_opt.replay.verdict import Bill
-from hydro_opt.study.problem import Problem
+from hydro_opt.study.problem import Problem, Source
 from hydro_opt.study.schedule import join_spans, repeating
 
 
@@ -22,10 +22,18 @@ def metered_power(trace: Trace, problem: Problem, pumps: Iterable[str]) -> Float
     return np.where(paid_seconds(trace, problem) > 0, trace.pump_power[:, columns].sum(axis=1), 0.0)
 
 
+def drawn(trace: Trace, source: Source) -> Floats:
+    """Return a source's outflow at each solve. Water that flows back counts for nothing."""
+    return (-trace.node_flows[source.reservoir]).clip(min=0.0)
+
+
 def bill(trace: Trace, problem: Problem) -> Bill:
-    """Price each step's energy at the step's start, and add the charges on peaks and starts."""
+    """Price each step's energy at the step's start, and add peaks, starts and water."""
     billing, pumps = problem.billing, [pump.id for pump in problem.network.pumps]
-    energy = trace.pump_power * paid_seconds(trace, problem)[:, None] / HOUR
+    seconds = paid_seconds(trace, problem)
+    produced = {each.reservoir: float(drawn(trace, each) @ seconds) for each in problem.sources}
+    sold = {each.node: float(trace.node_flows[each.node] @ seconds) for each in problem.deliveries}
+    energy = trace.pump_power * seconds[:, None] / HOUR
     kwh = {pump: float(column.sum()) for pump, column in zip(pumps, energy.T, strict=True)}
     costs = {
         pump: float(billing.prices[pump].at(trace.times) @ column)
@@ -42,11 +50,15 @@ def bill(trace: Trace, problem: Problem) -> Bill:
         energy_cost=sum(costs.values(), 0.0),
         demand_charge=sum((meter.charge(peaks[meter.name]) for meter in billing.meters), 0.0),
         start_cost=sum(start_costs, 0.0),
+        production_cost=sum((s.cost * produced[s.reservoir] for s in problem.sources), 0.0),
+        delivery_cost=sum((-d.price * sold[d.node] for d in problem.deliveries), 0.0),
         energy_kwh=sum(kwh.values(), 0.0),
         peak_power=float(metered_power(trace, problem, pumps).max()),
         pump_costs=costs,
         pump_kwh=kwh,
         meter_peaks=peaks,
+        source_volumes=produced,
+        delivery_volumes=sold,
     )
 
 

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from hydro_opt.epanet.trace import Extremes, Trace
-from hydro_opt.network.graph import Network
-from hydro_opt.replay.findings import Findings
+from hydro_opt.replay.findings import Findings, some
 from hydro_opt.replay.verdict import CUT_OFF, SHORTFALL, Margin, Violation
 from hydro_opt.study.problem import DEMAND_TOLERANCE, PRESSURE_TOLERANCE, Problem
 
@@ -37,16 +36,16 @@ def check_demands(trace: Trace, problem: Problem, findings: Findings) -> None:
 
 def check_pressures(trace: Trace, problem: Problem, findings: Findings) -> None:
     """Hold each junction's extreme pressures against its limits."""
-    network = problem.network
-    _check_side("pressure.min", problem.min_pressure, trace.lowest_pressure, network, findings)
-    _check_side("pressure.max", problem.max_pressure, trace.highest_pressure, network, findings)
+    _check_side("pressure.min", problem.min_pressure, trace.lowest_pressure, problem, findings)
+    _check_side("pressure.max", problem.max_pressure, trace.highest_pressure, problem, findings)
 
 
 def _check_side(
-    kind: str, limits: Mapping[str, float], extremes: Extremes, network: Network, findings: Findings
+    kind: str, limits: Mapping[str, float], extremes: Extremes, problem: Problem, findings: Findings
 ) -> None:
     if not limits:
         return
+    network = problem.network
     unit, junctions = network.units.pressure, list(limits)
     indices = [network.node_index[junction] for junction in junctions]
     sign, side, advice = (
@@ -57,6 +56,15 @@ def _check_side(
     slacks = sign * (extremes.values[indices] - np.array(list(limits.values())))
 
     def describe(junction: str, time: int, amount: float) -> str:
+        if deliveries := problem.bounding_head(kind, junction):
+            show = network.units.length.show
+            head = limits[junction] + network.junctions[network.node_index[junction]].elevation
+            return (
+                f"The head at junction {junction}, the border of delivery "
+                f"{some(each.node for each in deliveries)}, is {show(amount)} {side} of "
+                f"{show(head)} at {network.times.clock(time)}. Change the flows then, or widen "
+                "deliveries.head."
+            )
         return (
             f"Pressure at junction {junction} is {unit.show(amount)} {side} of "
             f"{unit.show(limits[junction])} at {network.times.clock(time)}. {advice} {kind}."

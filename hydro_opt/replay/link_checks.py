@@ -46,6 +46,8 @@ def check_links(trace: Trace, problem: Problem, timed: Collection[str], findings
         link.check_settings(decision.link in timed)
         if decision.link in timed and ("horizon.switch_every", "") in problem.stated:
             link.check_grid()
+        if decision.link in timed and problem.periods:
+            link.check_periods()
 
 
 def check_power(trace: Trace, problem: Problem, findings: Findings) -> None:
@@ -139,10 +141,14 @@ class _LinkCheck:
     def check_settings(self, timed: bool) -> None:
         decision, is_pump = self.decision, self.table == "pumps"
         key, usual = ("pumps.speed", 1.0) if is_pump else ("links.setting", None)
+        stated = (key, decision.link) in self.problem.stated
+        if decision.link in self.problem.throttles and not stated:
+            return  # what the study limits is its flow, which may be far below its setting
         fixed = decision.setting or usual
-        runs = [(run.start, setting) for run in self.runs if (setting := run.setting or usual)]
+        given = ((run.start, usual if run.setting is None else run.setting) for run in self.runs)
+        runs = [(time, setting) for time, setting in given if setting is not None]
         allowed = decision.setting_range
-        if allowed is None and fixed and (key, decision.link) in self.problem.stated:
+        if allowed is None and fixed and stated:
             allowed = (fixed, fixed)
         if allowed is not None:
             for time, setting in runs:
@@ -174,5 +180,15 @@ class _LinkCheck:
                 message = (
                     f"{self.name} switches at {self.clock(time)}, {minutes(miss)} off the grid of "
                     f"{minutes(grid)}. Move that switch, or shorten {key}."
+                )
+                self.findings.violate(Violation(key, self.decision.link, time, miss, message))
+
+    def check_periods(self) -> None:
+        edges, key = (*self.problem.periods, self.problem.duration), "horizon.periods"
+        for time in (edge for run in self.runs for edge in (run.start, run.end)):
+            if miss := min(abs(time - edge) for edge in edges):
+                message = (
+                    f"{self.name} switches at {self.clock(time)}, {minutes(miss)} from the edge "
+                    f"of a period. Move that switch, or divide that period in {key}."
                 )
                 self.findings.violate(Violation(key, self.decision.link, time, miss, message))

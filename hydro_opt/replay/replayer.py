@@ -7,6 +7,7 @@ from typing import Self
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.trace import Trace
 from hydro_opt.epanet.trace_recorder import Probe, record, solve_limit
+from hydro_opt.epanet.trace_water import WaterProbe
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.replay.acceptance import judge, with_fine_step
 from hydro_opt.replay.verdict import Verdict
@@ -42,7 +43,8 @@ class Replayer:
     """Replays files of one network. It may be given a worker that has already started."""
 
     def __init__(self, problem: Problem, worker: Worker | None = None) -> None:
-        self._probe = Probe.of(problem.network, problem.scheduled_links)
+        probe = Probe.of(problem.network, problem.scheduled_links)
+        self._probe = replace(probe, water=WaterProbe.of(problem))
         self._network, self._duration = problem.network, problem.duration
         self._worker = worker
 

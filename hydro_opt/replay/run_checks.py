@@ -18,6 +18,8 @@ def check_run(trace: Trace, problem: Problem, findings: Findings) -> None:
     clock, end = problem.network.times.clock, int(trace.times[-1])
     missing = problem.duration - end
     advice = "Try a DAMPLIMIT or more TRIALS in [OPTIONS]."
+    if problem.throttles:
+        advice = f"Check that the valves' settings can meet the demand then. {advice}"
     if trace.ending == "chatter":
         message = (
             f"The run chatters: {len(trace.times)} solves reach only {clock(end)}."
@@ -49,11 +51,11 @@ def check_run(trace: Trace, problem: Problem, findings: Findings) -> None:
 
 def _pass_on_warnings(trace: Trace, problem: Problem, findings: Findings) -> None:
     clock = problem.network.times.clock
-    for code, what in (
-        (codes.UNSTABLE, "EPANET converges only with link statuses frozen"),
-        (codes.VALVE_SHORT, "A valve cannot deliver its flow or pressure"),
+    for solves, what in (
+        (trace.codes == codes.UNSTABLE, "EPANET converges only with link statuses frozen"),
+        (trace.valve_short, "A valve cannot deliver its flow or pressure"),
     ):
-        times = trace.times[trace.codes == code]
+        times = trace.times[solves]
         if len(times):
             findings.warnings.append(f"{what} at {clock(int(times[0]))}{_again(len(times))}.")
     running = trace.commanded[:, : trace.pump_states.shape[1]] & trace.converged[:, None]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from hydro_opt.epanet.trace import Trace
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
+from hydro_opt.study.quantities import velocity_unit
 
 # Kinds of violation after which a run describes no real network. Every other kind is the study
 # key of the limit, such as "tanks.reserve", "pressure.min" or "pumps.max_starts".
@@ -17,6 +18,9 @@ CUT_OFF = "demand.cut_off"
 DRY_TANK = "tanks.dry"
 BROKEN = frozenset({HALTED, OVERRAN, UNBALANCED, CHATTER, CUT_OFF, DRY_TANK})
 SHORTFALL = "demand.shortfall"
+DAILY_LIMIT = "sources.daily_limit"
+# The kinds that begin so are limits on a flow, all but DAILY_LIMIT.
+FLOW_TABLES = ("sources.", "deliveries.", "towers.")
 
 
 @dataclass(frozen=True)
@@ -42,21 +46,29 @@ class Margin:
 
 @dataclass(frozen=True)
 class Bill:
-    """What a run costs over the horizon. Peaks are in kW; `meter_peaks` is by meter name."""
+    """What a run costs over the horizon. Peaks are in kW; `meter_peaks` is by meter name.
+
+    `delivery_cost` is what is bought less what is sold, and `delivery_volumes` the reverse.
+    """
 
     energy_cost: float
     demand_charge: float
     start_cost: float
+    production_cost: float
+    delivery_cost: float
     energy_kwh: float
     peak_power: float
     pump_costs: Mapping[str, float]
     pump_kwh: Mapping[str, float]
     meter_peaks: Mapping[str, float]
+    source_volumes: Mapping[str, float]
+    delivery_volumes: Mapping[str, float]
 
     @property
     def cost(self) -> float:
         """The whole bill."""
-        return self.energy_cost + self.demand_charge + self.start_cost
+        pumping = self.energy_cost + self.demand_charge + self.start_cost
+        return pumping + self.production_cost + self.delivery_cost
 
 
 @dataclass(frozen=True)
@@ -86,10 +98,12 @@ def amount_unit(kind: str, element: str | None, network: Network) -> Unit:
     units = network.units
     if kind == "links.setting" and element is not None:
         return network.setting_unit(element)
-    if kind == DRY_TANK:
+    if kind in (DRY_TANK, DAILY_LIMIT):
         return units.volume
-    if kind == CUT_OFF:
+    if kind == CUT_OFF or kind.startswith(FLOW_TABLES):
         return units.flow
+    if kind.startswith("velocity."):
+        return velocity_unit(network)
     if kind == SHORTFALL:
         return Unit("%", 0.01)
     if kind.startswith("tanks."):
@@ -98,6 +112,8 @@ def amount_unit(kind: str, element: str | None, network: Network) -> Unit:
         return units.pressure
     if kind.endswith(".max_power"):
         return Unit("kW", 1.0)
-    if kind in (HALTED, OVERRAN) or kind.endswith(("_on", "_off", "unavailable", "switch_every")):
+    if kind in (HALTED, OVERRAN) or kind.endswith(
+        ("_on", "_off", "unavailable", "switch_every", "periods")
+    ):
         return Unit("min", 60.0)
     return Unit("", 1.0)

@@ -1,4 +1,4 @@
-"""The plots of tank levels and of the lowest pressure, against their limits and today."""
+"""The plots of tank levels, the lowest pressure and the flows of sources and deliveries."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ from hydro_opt.report.wording import printable, today
 from hydro_opt.scheduling.outcome import Outcome
 
 MOST_TANKS = 48
+MOST_FLOWS = 12
 
 
 @dataclass(frozen=True)
@@ -89,3 +90,26 @@ def pressure_plot(outcome: Outcome) -> Markup | None:
     axes.locator_params(axis="y", nbins=5)
     axes.set_ylabel(f"Pressure ({unit.name})")
     return inline_svg(figure, "Lowest pressure at any junction with demand over time")
+
+
+def flow_plot(outcome: Outcome) -> Markup | None:
+    """Draw the flow that enters the network at each source and delivery, one under the other."""
+    problem, nodes = outcome.problem, list(outcome.verdict.trace.node_flows)[:MOST_FLOWS]
+    if not nodes:
+        return None
+    unit, height = problem.network.units.flow, 1.15 * len(nodes) + 0.3
+    figure = Figure(figsize=(10.6, height))
+    for row, node in enumerate(nodes, start=1):
+        axes = figure.add_axes((0.08, 1 - 1.15 * row / height, 0.89, 0.85 / height))
+        for run, colour, width in ((today(outcome), "today", 1.0), (outcome.verdict, "ours", 1.6)):
+            if run:
+                flows = np.round(-run.trace.node_flows[node] / unit.size, 4)
+                held = np.append(flows[:-1], flows[-2:][:1])  # the last solve holds for no time
+                axes.step(run.trace.times, held, where="post", color=COLOURS[colour], lw=width)
+        axes.axhline(0.0, color=COLOURS["ink"], lw=0.7)
+        clock_axis(axes, problem, labelled=row == len(nodes))
+        axes.margins(y=0.12)
+        axes.locator_params(axis="y", nbins=4)
+        axes.set_title(printable(node), loc="left", size="medium", pad=3)
+        axes.set_ylabel(unit.name)
+    return inline_svg(figure, "Flow into the network at each source and delivery over time")

@@ -24,6 +24,7 @@ def render(outcome: Outcome) -> str:
         pumps = pump_plot.pump_plot(outcome)
         tanks = level_plots.tank_plots(outcome)
         pressure = level_plots.pressure_plot(outcome)
+        flows = level_plots.flow_plot(outcome)
     return environment.get_template("page.html").render(
         outcome=outcome,
         name=Path(outcome.model_name).name,
@@ -39,6 +40,8 @@ def render(outcome: Outcome) -> str:
         tank_plots=tanks,
         wide_tanks=level_plots.is_wide(outcome),
         pressure_plot=pressure,
+        flow_plot=flows,
+        most_flows=level_plots.MOST_FLOWS,
     )
 
 

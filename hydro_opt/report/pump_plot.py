@@ -47,9 +47,10 @@ def pump_plot(outcome: Outcome) -> Markup | None:
     if not links:
         return None
     names = [printable(link) for link in links]
-    priced = outcome.problem.billing.source != "none"
+    pumped = bool(outcome.problem.network.pumps)
+    priced = pumped and outcome.problem.billing.source != "none"
     rows = len(links) * (0.38 if len(links) <= _FEW_ROWS else 0.22)
-    heights = [_PANEL] * (2 if priced else 1) + [rows]
+    heights = [_PANEL] * (priced + pumped) + [rows]
     height = sum(heights) + _GAP * (len(heights) - 1) + 2 * _MARGIN
     left = max(0.85, 0.2 + 0.085 * max(map(len, names)))
 
@@ -63,7 +64,8 @@ def pump_plot(outcome: Outcome) -> Markup | None:
     if priced:
         _draw_prices(panels[0], outcome.problem)
         _shade_by_price(panels[-1], outcome.problem, links)
-    _draw_power(panels[-2], outcome)
+    if pumped:
+        _draw_power(panels[-2], outcome)
     _draw_runs(panels[-1], outcome, links)
     panels[-1].set_yticks(range(len(links)), names)
     panels[-1].set_ylim(len(links) - 0.5, -0.5)

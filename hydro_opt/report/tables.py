@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from hydro_opt.replay.verdict import Bill, amount_unit
 from hydro_opt.report.pump_plot import spans_where
-from hydro_opt.report.wording import money, shown_setting, today
-from hydro_opt.scheduling.outcome import Outcome
+from hydro_opt.report.wording import cost_parts, money, shown_setting, today
+from hydro_opt.scheduling.outcome import Outcome, SavingSplit
 from hydro_opt.study.schedule import repeating
 
 
@@ -22,19 +22,59 @@ def bill_table(outcome: Outcome) -> Table:
     """Set the parts of the bill beside today's."""
     before = today(outcome)
     bills: list[Bill] = [outcome.verdict.bill, *([before.bill] if before else [])]
-    parts = {
-        "Energy cost": [bill.energy_cost for bill in bills],
-        "Demand charge": [bill.demand_charge for bill in bills],
-        "Cost of starts": [bill.start_cost for bill in bills],
-    }
+    parts = {name: [cost_parts(bill)[name] for bill in bills] for name in cost_parts(bills[0])}
     rows = [
-        [name, *(money(amount, outcome) for amount in amounts)]
+        [name.capitalize(), *(money(amount, outcome) for amount in amounts)]
         for name, amounts in parts.items()
         if any(amounts)
     ]
     rows.append(["Energy (kWh)", *(f"{bill.energy_kwh:.1f}" for bill in bills)])
     rows.append(["Peak power (kW)", *(f"{bill.peak_power:.1f}" for bill in bills)])
     return Table(["", "This run", *(["Today"] if before else [])], rows)
+
+
+def split_table(split: SavingSplit, outcome: Outcome) -> Table:
+    """List the factors of the energy cost, and what the change of each saves."""
+    pressure, volume = outcome.problem.network.units.pressure, outcome.problem.network.units.volume
+    factors = (
+        (f"Mean discharge pressure ({pressure.name})", split.discharge_pressure, pressure.size, 2),
+        ("Mean pump efficiency (%)", split.pump_efficiency, 0.01, 1),
+        ("Mean price per kWh", split.mean_price, 1.0, 4),
+        (f"Pumped volume ({volume.name})", split.pumped_volume, volume.size, 0),
+    )
+    rows = [
+        [
+            name,
+            *(f"{value / size:.{decimals}f}" for value in (factor.ours, factor.today)),
+            money(factor.saving, outcome),
+        ]
+        for name, factor, size, decimals in factors
+    ]
+    rows.append(["Energy cost", "", "", money(split.amount, outcome)])
+    return Table(["", "This run", "Today", "Saves"], rows)
+
+
+def water_table(outcome: Outcome) -> Table:
+    """List each source's and delivery's volume and cost. Water that is sold counts as negative."""
+    problem, before = outcome.problem, today(outcome)
+    bills, unit = (
+        [run.bill for run in (outcome.verdict, before) if run],
+        problem.network.units.volume,
+    )
+    entering = [
+        (s.reservoir, "source", s.cost, [bill.source_volumes[s.reservoir] for bill in bills])
+        for s in problem.sources
+    ] + [
+        (d.node, "delivery", d.price, [-bill.delivery_volumes[d.node] for bill in bills])
+        for d in problem.deliveries
+    ]
+    rows = []
+    for node, kind, price, volumes in entering:
+        rows.append([node, kind, f"{price * unit.size:.4g}"])
+        for volume in volumes:
+            rows[-1] += [str(round(volume / unit.size)), f"{round(price * volume, 2) + 0.0:.2f}"]
+    headings = ["Node", "Kind", f"Price per {unit.name}", f"Taken in ({unit.name})", "Cost"]
+    return Table(headings + (["Today's volume", "Today's cost"] if before else []), rows, 2)
 
 
 def pump_table(outcome: Outcome) -> Table:

@@ -3,7 +3,7 @@
 import unicodedata
 
 from hydro_opt.network.graph import Network, Pump
-from hydro_opt.replay.verdict import Verdict
+from hydro_opt.replay.verdict import Bill, Verdict
 from hydro_opt.scheduling.outcome import Outcome, Saving, SideReplay
 from hydro_opt.study.schedule import Run
 
@@ -70,6 +70,17 @@ def money(amount: float, outcome: Outcome) -> str:
     """Write a cost. Models name no currency; where there are no prices, the cost is energy."""
     text = f"{round(amount, 2) + 0.0:.2f}"
     return f"{text} kWh" if outcome.problem.billing.source == "none" else text
+
+
+def cost_parts(bill: Bill) -> dict[str, float]:
+    """Name the parts that add up to the cost."""
+    return {
+        "energy cost": bill.energy_cost,
+        "demand charge": bill.demand_charge,
+        "cost of starts": bill.start_cost,
+        "production cost": bill.production_cost,
+        "water bought less sold": bill.delivery_cost,
+    }
 
 
 def money_and_share(amount: float, share: float | None, outcome: Outcome) -> str:

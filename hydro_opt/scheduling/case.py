@@ -3,6 +3,7 @@
 import time
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 from hydro_opt.errors import EngineError
 from hydro_opt.files.inp import Model, patch, with_solver_option
@@ -12,9 +13,9 @@ from hydro_opt.replay.verdict import HALTED, UNBALANCED, Verdict, Violation
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.budget import Budget
 from hydro_opt.scheduling.outcome import Easing
-from hydro_opt.study.problem import Problem
+from hydro_opt.study.problem import Decision, Problem
 from hydro_opt.study.resolve import LoadedStudy
-from hydro_opt.study.schedule import Run, Schedule, gaps_between
+from hydro_opt.study.schedule import Run, Schedule, Span, gaps_between, join_spans
 
 # These change how EPANET iterates, and not the equations that it solves.
 _SOLVER_OPTIONS: tuple[tuple[SolverOption, float | str], ...] = (
@@ -107,8 +108,16 @@ class Case:
         self.ease(easing.before_search(self.problem, self.baseline.verdict, self.pumping_flat_out))
 
     def pumping_flat_out(self) -> Verdict:
-        """Return the verdict on running every scheduled pump all the time."""
-        schedule = self.flat_out({pump.id for pump in self.problem.network.pumps})
+        """Return the verdict on running every scheduled pump all the time.
+
+        The valves that bring water into the network or into a tower are wide open too.
+        """
+        problem = self.problem
+        links = {pump.id for pump in problem.network.pumps}
+        links |= {source.valve for source in problem.sources if source.valve}
+        buying = (d for d in problem.deliveries if d.max_flow is not None and d.max_flow <= 0)
+        links |= {delivery.valve for delivery in buying if delivery.valve}
+        schedule = self.flat_out(links | {tower.inlet for tower in problem.towers})
         return (self.replay(schedule) if schedule.links else self.baseline).verdict
 
     def ease(self, easings: Sequence[Easing]) -> None:
@@ -134,12 +143,23 @@ class Case:
     def flat_out(self, links: Collection[str]) -> Schedule:
         """Return the schedule in which some decisions are as open as they may be, all the time."""
         decisions = [decision for decision in self.problem.decisions if decision.link in links]
+        tops = {d.link: d.setting_range[1] if d.setting_range else d.setting for d in decisions}
+        tops |= {s.valve: max(s.rates) for s in self.problem.sources if s.valve and s.rates}
         runs = (
-            Run(d.link, start, end, d.setting_range[1] if d.setting_range else d.setting)
+            Run(d.link, start, end, tops[d.link])
             for d in decisions
-            for start, end in gaps_between(d.unavailable, self.problem.duration)
+            for start, end in _available(d, self.problem)
         )
         return Schedule(tuple(decision.link for decision in decisions), tuple(runs))
+
+
+def _available(decision: Decision, problem: Problem) -> list[Span]:
+    """Return when a link may be open: with periods, only for whole ones."""
+    spans = gaps_between(decision.unavailable, problem.duration)
+    if not problem.periods:
+        return spans
+    periods = pairwise((*problem.periods, problem.duration))
+    return join_spans([(a, b) for a, b in periods if any(c <= a and b <= d for c, d in spans)])
 
 
 def _unbalanced(replay: Replay) -> Violation | None:

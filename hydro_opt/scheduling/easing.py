@@ -30,6 +30,12 @@ def limit_of(problem: Problem, key: str, element: str) -> float:
         return (problem.min_pressure if name == "min" else problem.max_pressure)[element]
     if table == "tanks":
         return float(getattr(problem.tanks[element], "lowest" if key == RESERVE else name))
+    if table == "velocity":
+        return problem.max_velocity[element]
+    if table == "sources":
+        return float(next(getattr(s, name) for s in problem.sources if s.reservoir == element))
+    if table == "towers":
+        return float(next(getattr(t, name) for t in problem.towers if t.tank == element))
     if name == "max_power":
         return next(m.max_power or 0.0 for m in problem.billing.meters if m.name == element)
     return float(next(getattr(d, name) for d in problem.decisions if d.link == element))
@@ -38,7 +44,8 @@ def limit_of(problem: Problem, key: str, element: str) -> float:
 def kept(problem: Problem, violation: Violation) -> float:
     """Return the tightest value of a numeric limit that the run which missed it would keep."""
     limit = limit_of(problem, violation.kind, violation.element or "")
-    return limit + violation.amount if ".max" in violation.kind else limit - violation.amount
+    upper = ".max" in violation.kind or violation.kind.startswith("sources.")
+    return limit + violation.amount if upper else limit - violation.amount
 
 
 def missed_defaults(problem: Problem, verdict: Verdict, keys: Collection[str]) -> list[Violation]:

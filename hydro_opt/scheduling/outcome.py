@@ -36,11 +36,36 @@ class SideReplay:
 
 
 @dataclass(frozen=True)
+class Factor:
+    """One factor of the energy cost, today and in our run, and what its change saves."""
+
+    today: float
+    ours: float
+    saving: float
+
+
+@dataclass(frozen=True)
+class SavingSplit:
+    """The saving on energy cost, and the factors whose savings add up to that `amount`.
+
+    `discharge_pressure` is the mean head that the pumps add, `pump_efficiency` a fraction, and
+    `mean_price` per kWh. Water that passes two pumps counts twice in `pumped_volume`.
+    """
+
+    amount: float
+    discharge_pressure: Factor
+    pump_efficiency: Factor
+    mean_price: Factor
+    pumped_volume: Factor
+
+
+@dataclass(frozen=True)
 class Saving:
     """Today's cost less ours, before and after counting the water left in the tanks.
 
     `stored_water` is how many more cubic metres we end with than today does. `water_value` is what
     that is worth, as `valuation` says. Shares are of today's cost, and None if that is not above 0.
+    `split` is None if neither run pumps.
     """
 
     amount: float
@@ -50,6 +75,7 @@ class Saving:
     net_amount: float
     net_share: float | None
     valuation: str
+    split: SavingSplit | None
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 
 from hydro_opt.epanet.trace import Floats, Seconds
 from hydro_opt.network.graph import Junction, Node, Pump, Reservoir, Tank
-from hydro_opt.network.operation import Pattern
+from hydro_opt.network.operation import DAY, Pattern
 from hydro_opt.replay.findings import some
 from hydro_opt.scheduling.zones import Zones
-from hydro_opt.study.problem import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
+from hydro_opt.study.problem import FLOW_NOISE, LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
 
 # Demand must pass the supply by this share, which covers the solver's accuracy and the tolerances.
 _SAFETY = 0.01
@@ -95,12 +95,13 @@ def _heads_too_low(zones: Zones) -> Iterator[Proof]:
 
 
 def _supply_too_small(zones: Zones) -> Iterator[Proof]:
-    """Balance the water of each zone that has no reservoir, alone and with the zones it feeds."""
+    """Balance the water of each zone, alone and with the zones it feeds, and of them all."""
     groups = [frozenset(g) for zone in zones.members for g in ({zone}, zones.fed_from(zone))]
+    groups.append(frozenset(zones.members))
     proven: set[str] = set()
     for members in sorted(dict.fromkeys(groups), key=len):
         nodes = [node for zone in sorted(members) for node in zones.members[zone]]
-        if members & proven or any(isinstance(node, Reservoir) for node in nodes):
+        if members & proven:
             continue
         feeding = [
             pump
@@ -115,10 +116,12 @@ def _supply_too_small(zones: Zones) -> Iterator[Proof]:
 def _balance(nodes: list[Node], feeding: list[Pump], zones: Zones) -> Proof | None:
     problem, times = zones.problem, _period_ends(zones.problem)
     network, tanks = problem.network, [node for node in nodes if isinstance(node, Tank)]
-    drawn = _drawn((node for node in nodes if isinstance(node, Junction)), problem)
+    reservoirs = [node.id for node in nodes if isinstance(node, Reservoir)]
+    given = sum((_most_given(each, times, problem) for each in reservoirs), np.zeros(len(times)))
     flows = [zones.most_flow(pump) for pump in feeding]
-    if not np.isfinite(flows).all():
+    if not (np.isfinite(flows).all() and np.isfinite(given).all()):
         return None
+    drawn = _drawn((node for node in nodes if isinstance(node, Junction)), problem)
     pumped = np.zeros(len(times))
     for pump, flow in zip(feeding, flows, strict=True):
         pumped += flow * _available(pump, times, problem)
@@ -130,24 +133,41 @@ def _balance(nodes: list[Node], feeding: list[Pump], zones: Zones) -> Proof | No
             tank.volume(tank.initial_level) - tank.volume(level - tolerance) for level in levels
         )
         stored += np.where(times == problem.duration, last, during)
-    lacking = drawn - _SAFETY * np.abs(drawn) - (1 + _SAFETY) * pumped - stored
+    lacking = drawn - _SAFETY * np.abs(drawn) - (1 + _SAFETY) * (pumped + given) - stored
     worst = int(lacking.argmax())
     if lacking[worst] <= 0:
         return None
     show = network.units.volume.show
     name = f"tank {some(tank.id for tank in tanks)}" if tanks else f"junction {nodes[0].id}"
-    pumps = (
-        f"pump {some(pump.id for pump in feeding)} can deliver at most {show(pumped[worst], 0)}"
-        if feeding
-        else "no available pump feeds it"
-    )
+    supplies = []
+    if feeding:
+        pumps = some(pump.id for pump in feeding)
+        supplies.append(f"pump {pumps} can deliver at most {show(pumped[worst], 0)}")
+    if reservoirs:
+        supplies.append(f"reservoir {some(reservoirs)} may give at most {show(given[worst], 0)}")
+    supply = ", ".join(supplies) or "no available pump feeds it"
     storage = "can give" if stored[worst] >= 0 else "must gain"
     message = (
         f"By {network.times.clock(int(times[worst]))} the zone of {name} has drawn "
-        f"{show(drawn[worst], 0)}, but {pumps}, and its storage {storage} "
+        f"{show(drawn[worst], 0)}, but {supply}, and its storage {storage} "
         f"{show(abs(stored[worst]), 0)}."
     )
     return Proof(message, tuple(tank.id for tank in tanks))
+
+
+def _most_given(reservoir: str, times: Seconds, problem: Problem) -> Floats:
+    """Return the most that the study lets a reservoir have given by each time, or infinity."""
+    flow = daily = np.inf
+    for source in problem.sources:
+        if source.reservoir == reservoir:
+            capacity = np.inf if source.capacity is None else source.capacity
+            flow = min(capacity, max(source.rates, default=np.inf))
+            daily = np.inf if source.daily_limit is None else source.daily_limit
+    for delivery in problem.deliveries:
+        if delivery.node == reservoir and delivery.min_flow is not None:
+            flow = max(0.0, -delivery.min_flow)
+    days = np.ceil(times / DAY)
+    return np.asarray(np.minimum((flow + FLOW_NOISE) * times, (daily + FLOW_NOISE * DAY) * days))
 
 
 def _period_ends(problem: Problem) -> Seconds:

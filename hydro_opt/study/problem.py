@@ -154,6 +154,15 @@ class Problem:
         bypasses = (link for decision in self.decisions for link in decision.bypasses)
         return (*(decision.link for decision in self.decisions), *bypasses)
 
+    def bounding_head(self, kind: str, junction: str | None) -> list[Delivery]:
+        """Return the deliveries whose bounds on head set a junction's "pressure.min" or ".max"."""
+        return [
+            each
+            for each in self.deliveries
+            for key, head in (("pressure.min", each.min_head), ("pressure.max", each.max_head))
+            if (key, each.border) == (kind, junction) and head is not None
+        ]
+
     def with_bypasses(self, schedule: Schedule) -> Schedule:
         """Add the runs of each bypass that the schedule leaves out, if its pump is in it."""
         links, runs = list(schedule.links), list(schedule.runs)
