@@ -18,6 +18,8 @@ def check_run(trace: Trace, problem: Problem, findings: Findings) -> None:
     clock, end = problem.network.times.clock, int(trace.times[-1])
     missing = problem.duration - end
     advice = "Try a DAMPLIMIT or more TRIALS in [OPTIONS]."
+    if any(tower.outlet for tower in problem.towers):
+        advice = f"Leave the inlet of a draining tower open, or open its outlet fully. {advice}"
     if problem.throttles:
         advice = f"Check that the valves' settings can meet the demand then. {advice}"
     if trace.ending == "chatter":

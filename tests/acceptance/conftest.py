@@ -2,6 +2,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.api import functions
+from hydro_opt.epanet.worker import Worker
 from hydro_opt.scheduling.options import MethodOptions
 from hydro_opt.scheduling.registry import Choice
 
@@ -19,3 +20,9 @@ def run(monkeypatch):
         return ho.schedule(network, ho.Study(**study or {}), **options)
 
     return schedule
+
+
+@pytest.fixture(scope="module")
+def worker():
+    with Worker() as shared:
+        yield shared
