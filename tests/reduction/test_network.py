@@ -182,6 +182,14 @@ def test_a_junction_before_a_full_tank_takes_its_head_from_the_network(read):
     assert errors(model, reduction, inp)[0] < 1e-4
 
 
+def test_an_error_in_the_mains_is_not_blown_up_by_a_thin_collapsed_pipe(read):
+    pipes = "P A B 900 400 120\nQ B Z 900 400 120\nS A C 900 400 120\nU C Z 905 400 120"
+    model = read(between("H-W", f"{pipes}\nTHIN B C 100 25 120", "B 0\nC 0"))
+    reduction, inp = reduced(model, 0.01, ["A", "Z", "IN"])
+    assert reduction.link_map["THIN"] is None
+    assert errors(model, reduction, inp)[0] < 0.01
+
+
 def test_limits_carry_over_so_that_the_same_margin_is_left(read):
     model = read(random_text(1, "H-W"))
     network, heads = model.network, run(model.inp).heads

@@ -15,6 +15,8 @@ from hydro_opt.network.reduction.steps import Collapse, Parallel, Series, Step, 
 
 # A pipe that has to make up for a collapsed one changes its friction by at most this factor.
 _MOST_REFIT = 4.0
+# A short pipe is taken to lose at most this multiple of its most in the reference states.
+_BEYOND_REFERENCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,8 @@ def collapse(node: str, short: Branch, others: Sequence[Branch]) -> Move:
         pipe, bias = _refitted(branch, branch.bias + shift)
         pipe = _reconnected(pipe, node, root)
         moved.append(Branch(pipe, branch.options, branch.flow, branch.drop + shift, bias, False))
-    step = Collapse(node, short.pipe, tuple(branch.pipe for branch in others))
+    most_loss = _BEYOND_REFERENCE * short.largest_drop if others else np.inf
+    step = Collapse(node, short.pipe, tuple(branch.pipe for branch in others), most_loss)
     return Move(step, (short, *others), tuple(moved))
 
 

@@ -20,7 +20,7 @@ from hydro_opt.network.pumping import WATER_WEIGHT, pump_head
 Floats = NDArray[np.float64]
 
 _ROUNDS = 20
-_SETTLED = 2e-3  # the change of all flows, as a share of their sum
+_SETTLED = 0.02  # the change in any flow, as a share of that flow plus the usual one
 _SHUT = 1e8  # metres per m3/s
 _LEAST_SLOPE = 1e-3
 _VELOCITIES = np.array([0.3, 1.2])  # m/s, at which a pipe's power law is exact
@@ -59,7 +59,7 @@ class RoughSolver:
         flows = np.where(is_open, usual, 0.0)
         for _ in range(_ROUNDS):
             heads, new = self._round(heads, flows, demands, is_open)
-            settled = np.abs(new - flows).sum() <= _SETTLED * np.abs(new).sum()
+            settled = np.all(np.abs(new - flows) <= _SETTLED * (np.abs(new) + usual))
             reopened = (flows < least) & (new > least)
             flows = np.where(reopened & is_open, usual, new)
             # A pump of constant power never stops, and its law has a pole at no flow.

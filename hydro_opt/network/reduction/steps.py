@@ -69,11 +69,16 @@ class Series:
 
 @dataclass(frozen=True)
 class Collapse:
-    """`node` merges into the far end of `pipe`, and takes its other pipes along, if it has any."""
+    """`node` merges into the far end of `pipe`, and takes its other pipes along, if it has any.
+
+    `most_loss` caps the estimate of the pipe's loss. A small error in the flows of the moved
+    pipes may be a huge flow for a thin one.
+    """
 
     node: str
     pipe: Pipe
     moved: tuple[Pipe, ...]
+    most_loss: float
 
     @property
     def heirs(self) -> tuple[tuple[str, float], ...]:
@@ -86,8 +91,8 @@ class Collapse:
         for pipe in self.moved:
             inflow = inflow - flows[pipe.id] * towards(pipe, self.node)
         flows[self.pipe.id] = inflow * towards(self.pipe, self.node)
-        root = far_end(self.pipe, self.node)
-        heads[self.node] = heads[root] - head_loss(self.pipe, inflow, options)
+        loss = head_loss(self.pipe, inflow, options).clip(-self.most_loss, self.most_loss)
+        heads[self.node] = heads[far_end(self.pipe, self.node)] - loss
 
 
 Step = Parallel | Series | Collapse
