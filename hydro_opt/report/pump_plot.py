@@ -152,7 +152,8 @@ def _write_settings(axes: Axes, outcome: Outcome, links: tuple[str, ...], offset
         setting = shown_setting(run, outcome.problem.network)
         if setting is not None and wide and run.link in links:
             place = ((run.start + run.end) / 2, links.index(run.link) + offset)
-            axes.text(*place, f"{setting:.3g}", color="white", size=7, ha="center", va="center")
+            text = f"{setting:.0f}" if setting >= 100 else f"{setting:.3g}"
+            axes.text(*place, text, color="white", size=7, ha="center", va="center")
 
 
 def _working(trace: Trace, column: int) -> Flags:

@@ -106,7 +106,7 @@ def run_table(outcome: Outcome) -> Table:
         unit = network.setting_unit(link)
         for run in schedule.runs_of(link):
             value = shown_setting(run, network)
-            setting = "on" if value is None else f"{value:.4g} {unit.name}".strip()
+            setting = "on" if value is None else f"{value:.6g} {unit.name}".strip()
             times = [network.times.clock(edge) for edge in (run.start, run.end)]
             rows.append([link, *times, setting])
     return Table(["Link", "From", "To", "Setting"], rows, text_columns=3)
