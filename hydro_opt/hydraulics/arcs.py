@@ -29,6 +29,7 @@ class Arcs:
     """The arcs as the model starts. `under` gives them for one solve.
 
     A PRV `reduces` its end's head to `held_head`, and a PSV `sustains` its start's.
+    `creeping_slopes` are the pipes' dh/dQ at a tenth of a usual velocity.
     """
 
     def __init__(self, network: Network) -> None:
@@ -60,6 +61,8 @@ class Arcs:
             self._obey(arc, _first_command(link))
             if not isinstance(link, Pump):
                 self._usual_flows[arc] = _USUAL_VELOCITY * math.pi * link.diameter**2 / 4
+        self.creeping_slopes = np.zeros(count)
+        self.creeping_slopes[self._pipes] = self._friction(self._usual_flows[self._pipes] / 10)[1]
 
     def under(self, conditions: Conditions) -> Self:
         """Return a copy with the commands, the heads and the tanks' limits of some conditions."""
@@ -161,6 +164,8 @@ class Arcs:
             self.upper[arc] = max(setting, 0.0)
         elif valve.kind == "TCV":
             self._resistance[arc] = minor_loss(setting, valve.diameter, 1.0)
+        elif valve.kind == "PCV" and setting <= 0:
+            self.lower[arc] = self.upper[arc] = 0.0
         elif valve.kind == "PCV":
             self._resistance[arc] /= curves.open_share(valve, setting) ** 2
         elif valve.kind == "PBV" and setting > 0:

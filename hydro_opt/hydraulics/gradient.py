@@ -21,7 +21,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs
 from hydro_opt.hydraulics.islands import Islands
 from hydro_opt.hydraulics.nodal import NodalSystem
-from hydro_opt.hydraulics.state import Conditions, Floats, State
+from hydro_opt.hydraulics.state import Conditions, Floats, Indices, State
 from hydro_opt.hydraulics.status import (
     AT_LOWER,
     AT_UPPER,
@@ -54,12 +54,13 @@ class _Iterate:
     flows: Floats
     statuses: Statuses
 
-    def switch_to(self, statuses: Statuses) -> None:
-        """Put fixed flows at their bounds, and give the arcs that open a flow to begin from."""
-        arcs, flows = self.arcs, self.flows
+    def switch(self, changes: Indices, wanted: Statuses, heads: Floats) -> None:
+        """Change some statuses. Fixed flows go to their bounds, and arcs that open get a flow."""
+        arcs, flows, statuses = self.arcs, self.flows, self.statuses.copy()
+        statuses[changes] = wanted[changes]
         opening = (statuses != self.statuses) & (flows == 0)
         if opening.any():
-            flows = np.where(opening, arcs.opening_flows(self.heads), flows)
+            flows = np.where(opening, arcs.opening_flows(heads), flows)
         flows = np.where(statuses == AT_LOWER, arcs.lower, flows)
         self.flows = np.where(statuses == AT_UPPER, arcs.upper, flows)
         self.statuses = statuses
@@ -91,25 +92,30 @@ class GradientSolver:
         arcs, demands = now.arcs, now.demands
         islands, guard, last_switch = self._islands(now), CycleGuard(), 0
         for iteration in range(1, _MOST_ITERATIONS + 1):
-            change = self._step(now, islands, min(1.0, _FULL_STEPS / (iteration - last_switch)))
+            change = self._step(now, islands, iteration - last_switch)
             if change is None:
                 break
             settled = change <= _ACCURACY * np.abs(now.flows).sum() + FLOW_TOLERANCE
             if not settled and iteration not in _EARLY_CHECKS:
                 continue
             heads = islands.levelled(now.heads, demands, arcs.outflows(now.flows))
-            wanted = reviewed(arcs, now.statuses, heads, now.flows)
-            if not np.array_equal(wanted, now.statuses):
-                now.switch_to(guard.allowed(now.statuses, wanted) if settled else wanted)
+            wanted, urges = reviewed(arcs, now.statuses, heads, now.flows)
+            wrong = np.flatnonzero(wanted != now.statuses)
+            if wrong.size:
+                ready = np.setdiff1d(wrong, islands.waiting(urges), assume_unique=True)
+                changes = guard.changes(now.statuses, wrong, ready) if settled else ready
+                now.switch(changes, wanted, heads)
                 islands, last_switch = self._islands(now), iteration
             elif settled:
                 return _state(now, islands, True, iteration)
         return _state(now, islands, False, iteration)
 
-    def _step(self, now: _Iterate, islands: Islands, length: float) -> float | None:
-        """Take a share of Newton's step. Return its sum of |dQ|, or None if there is no step."""
+    def _step(self, now: _Iterate, islands: Islands, steps: int) -> float | None:
+        """Take the `steps`th step since a switch. Return its sum of |dQ|, or None if it fails."""
         arcs, heads, flows = now.arcs, now.heads, now.flows
         losses, slopes = arcs.losses(flows)
+        if steps == 1:  # still water has no slope, so a new drive would throw it out of all scale
+            slopes = np.maximum(slopes, arcs.creeping_slopes)
         residuals = heads[arcs.start] - heads[arcs.end] - losses
         at_start = at_end = conductances = (now.statuses == FREE) / slopes
         holding = now.statuses == HOLDING
@@ -130,6 +136,7 @@ class GradientSolver:
         change = float(np.abs(gain).sum())
         if not change < 1e30:
             return None
+        length = min(1.0, _FULL_STEPS / steps)
         now.heads, now.flows = heads + length * rise, flows + length * gain
         return change
 
@@ -150,9 +157,8 @@ def _cold(arcs: Arcs, demands: Floats) -> _Iterate:
     statuses = np.where(arcs.reduces, HOLDING, FREE)
     statuses[np.isfinite(arcs.upper)] = AT_UPPER
     statuses[arcs.lower == arcs.upper] = AT_LOWER
-    now = _Iterate(arcs, demands, heads, arcs.opening_flows(heads), statuses)
-    now.switch_to(statuses)
-    return now
+    flows = np.where(statuses == AT_UPPER, arcs.upper, arcs.opening_flows(heads))
+    return _Iterate(arcs, demands, heads, flows, statuses)
 
 
 def _warm(arcs: Arcs, demands: Floats, start: State) -> _Iterate:
@@ -167,7 +173,7 @@ def _warm(arcs: Arcs, demands: Floats, start: State) -> _Iterate:
         flows[reopened] = arcs.opening_flows(heads)[reopened]
     flows = np.clip(flows, arcs.lower, arcs.upper)
     now = _Iterate(arcs, demands, heads, flows, statuses_of(arcs, heads, flows))
-    now.switch_to(np.where(flows == 0, reviewed(arcs, now.statuses, heads, flows), now.statuses))
+    now.switch(np.flatnonzero(flows == 0), reviewed(arcs, now.statuses, heads, flows)[0], heads)
     return now
 
 

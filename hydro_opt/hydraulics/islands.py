@@ -1,7 +1,7 @@
 """Parts of the network whose heads no source fixes, as every flow into them is fixed.
 
 EPANET lets closed links leak a little, which spoils both the balance of water and the matrix.
-Here an island is solved on its own, and only then raised to where that leak would put it.
+Here an island is solved on its own, and only then set at a level.
 """
 
 import numpy as np
@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from hydro_opt.hydraulics.arcs import Arcs
 from hydro_opt.hydraulics.state import Flags, Floats, Indices
 from hydro_opt.hydraulics.status import FLOW_TOLERANCE
-from hydro_opt.network.units import FOOT
 
-_LEAK = 1e-8 * FOOT**2  # m3/s per metre
+# Metres by which an island falls as its lack of water grows, far enough to open any way in.
+_DEEPEST = 1e7
 
 
 class Islands:
@@ -34,7 +34,8 @@ class Islands:
         self.count = int(self._island.max())
         unheld_first = np.argsort(is_held, kind="stable")
         self.anchors = unheld_first[np.unique(self._island[unheld_first], return_index=True)[1][1:]]
-        crossing = self._island[arcs.start] != self._island[arcs.end]
+        crossing = np.flatnonzero(self._island[arcs.start] != self._island[arcs.end])
+        self._bridges = np.tile(crossing, 2)
         self._shore = np.concatenate([arcs.start[crossing], arcs.end[crossing]])
         self._across = np.concatenate([arcs.end[crossing], arcs.start[crossing]])
         leaks = np.zeros((self.count + 1, self.count + 1))
@@ -47,9 +48,9 @@ class Islands:
         """Return each island's lack of water, shared among its nodes as their demands are."""
         if not self.count:
             return np.zeros_like(demands)
-        lack = self._lack(demands, outflows)[self._island]
-        weights = np.maximum(np.sign(lack) * demands, 1e-30)
-        return np.asarray(lack * weights / np.bincount(self._island, weights)[self._island])
+        lack = self._lack(demands, outflows)
+        weights = self._weights(demands, lack)
+        return np.asarray(weights * (lack / np.bincount(self._island, weights))[self._island])
 
     def levelled(self, heads: Floats, demands: Floats, outflows: Floats) -> Floats:
         """Return the heads with each island at its neighbours' mean, or far below if it lacks."""
@@ -57,8 +58,27 @@ class Islands:
             return heads
         steps = heads[self._across] - heads[self._shore]
         pull = np.bincount(self._island[self._shore], steps, self.count + 1)
-        rise = self._rise @ (pull - self._lack(demands, outflows) / _LEAK)
+        lack = self._lack(demands, outflows)
+        # By the share that is lacking, so that water would run the way that `cut_off` shares it.
+        demand = np.bincount(self._island, self._weights(demands, lack))
+        rise = self._rise @ pull - _DEEPEST * lack / (np.abs(lack) + demand)
         return np.asarray(heads + rise[self._island])
+
+    def waiting(self, urges: Floats) -> Indices:
+        """Return the arcs that should not change yet, as another at their island is urged more.
+
+        An island that rises or falls stops at the first arc that gives way.
+        """
+        if not self.count:
+            return self._bridges
+        islands, urges = self._island[self._shore], urges[self._bridges]
+        most = np.zeros(self.count + 1)
+        np.maximum.at(most, islands, urges)
+        first = self._bridges[(islands > 0) & (urges == most[islands])]
+        return np.setdiff1d(self._bridges[urges > 0], first)
+
+    def _weights(self, demands: Floats, lack: Floats) -> Floats:
+        return np.asarray(np.maximum(np.sign(lack)[self._island] * demands, 1e-30))
 
     def _lack(self, demands: Floats, outflows: Floats) -> Floats:
         lack = np.bincount(self._island, demands + outflows)
@@ -68,7 +88,8 @@ class Islands:
 
 def _dead_ends(tails: Indices, tips: Indices, datum: int) -> Indices:
     """Give a number from 1 to each set of nodes that no edge leaves, and 0 to all other nodes."""
-    graph = csr_array((np.ones(len(tails)), (tails, tips)), shape=(datum + 1, datum + 1))
+    edges = tails.astype(np.int32), tips.astype(np.int32)
+    graph = csr_array((np.ones(len(tails)), edges), shape=(datum + 1, datum + 1))
     count, part = connected_components(graph, connection="strong")
     is_dead_end = np.ones(count, dtype=bool)
     is_dead_end[part[tails][part[tails] != part[tips]]] = False

@@ -110,12 +110,15 @@ def _tank_incidence(network: Network) -> Floats:
 
 
 def _time_to_limit(tank: Tank, level: float, inflow: float, longest: int) -> int:
-    """Return the whole seconds until a tank fills or empties, or `longest` if it does not."""
+    """Return the whole seconds until a tank fills or empties, or `longest` if it does not.
+
+    As in EPANET, less than half a second counts as never, or two full tanks could chatter all day.
+    """
     limit = tank.max_level if inflow > 0 else tank.min_level
     room = volume_at(tank, limit) - volume_at(tank, level)
     if room * inflow <= 0 or room / inflow > longest:
         return longest
-    return max(round(room / inflow), 1)
+    return round(room / inflow) or longest
 
 
 def _level_after(tank: Tank, level: float, inflow: float, seconds: int) -> float:

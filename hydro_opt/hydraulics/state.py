@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,9 +71,12 @@ def conditions_at(
     if until <= start:
         raise ValueError(f"A period must end after it starts, but runs from {start} to {end} s.")
 
-    @cache
+    means: dict[int, float] = {}  # by identity, as long patterns are slow to hash
+
     def multiplier(pattern: Pattern | None) -> float:
-        return _mean(pattern, start, until, network.times) if pattern else 1.0
+        if id(pattern) not in means:
+            means[id(pattern)] = _mean(pattern, start, until, network.times) if pattern else 1.0
+        return means[id(pattern)]
 
     demands, heads = np.zeros((2, len(network.nodes)))
     for index, node in enumerate(network.nodes):

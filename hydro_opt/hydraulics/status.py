@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs
-from hydro_opt.hydraulics.state import Floats
+from hydro_opt.hydraulics.state import Floats, Indices
 
 Statuses = NDArray[np.int8]
 # The arc follows its loss; its flow is at a bound; a PRV or PSV holds its head.
@@ -34,8 +34,10 @@ def statuses_of(arcs: Arcs, heads: Floats, flows: Floats) -> Statuses:
     return statuses
 
 
-def reviewed(arcs: Arcs, statuses: Statuses, heads: Floats, flows: Floats) -> Statuses:
-    """Return the statuses that the heads and flows call for."""
+def reviewed(
+    arcs: Arcs, statuses: Statuses, heads: Floats, flows: Floats
+) -> tuple[Statuses, Floats]:
+    """Return the statuses that the heads and flows call for, and the metres urging each change."""
     drive = heads[arcs.start] - heads[arcs.end] - arcs.losses(flows)[0]
     spare = spare_head(arcs, heads, flows)
     holding, beyond_setting = statuses == HOLDING, spare < -_HEAD_TOLERANCE
@@ -48,7 +50,7 @@ def reviewed(arcs: Arcs, statuses: Statuses, heads: Floats, flows: Floats) -> St
     wanted[flows > arcs.upper + FLOW_TOLERANCE] = AT_UPPER
     wanted[(flows < arcs.lower - FLOW_TOLERANCE) | (holding & beyond_setting)] = AT_LOWER
     wanted[arcs.lower == arcs.upper] = AT_LOWER
-    return wanted
+    return wanted, np.abs(drive) * (wanted != statuses)
 
 
 class CycleGuard:
@@ -59,16 +61,12 @@ class CycleGuard:
         self._tries = 0
         self._visits: dict[bytes, int] = {}
 
-    def allowed(self, statuses: Statuses, wanted: Statuses) -> Statuses:
-        """Return the next statuses. On each return to the same ones, another arc changes."""
-        wrong = np.flatnonzero(wanted != statuses)
+    def changes(self, statuses: Statuses, wrong: Indices, ready: Indices) -> Indices:
+        """Return the arcs to change. On each return to the same statuses, it is another one."""
         self._tries = 0 if len(wrong) < self._fewest else self._tries + 1
         self._fewest = min(self._fewest, len(wrong))
         if self._tries <= _PATIENCE:
-            return wanted
+            return ready
         visits = self._visits.get(statuses.tobytes(), 0)
         self._visits[statuses.tobytes()] = visits + 1
-        arc = wrong[visits % len(wrong)]
-        allowed = statuses.copy()
-        allowed[arc] = wanted[arc]
-        return allowed
+        return np.roll(wrong, -visits - np.searchsorted(wrong, ready[0]))[:1]

@@ -16,6 +16,10 @@ FLOW_SHARE = 0.001
 FLOW_FLOOR = 1e-6
 
 
+class NoReferenceError(Exception):
+    """EPANET did not converge."""
+
+
 def model(**sections):
     """Return a model in litres per second. Semicolons part a section's lines."""
     sections["options"] = "UNITS LPS;" + sections.get("options", "")
@@ -42,7 +46,16 @@ def epanet(text, network, duration=0):
     """Return the times, heads and flows of a tightly converged run."""
 
     def prepare(project):
-        project.call("setoption", codes.ACCURACY, 1e-8)
+        call = project.call
+
+        def checked(function, *arguments):
+            code = call(function, *arguments)
+            if code in (codes.NOT_CONVERGED, codes.UNSTABLE):
+                raise NoReferenceError
+            return code
+
+        project.call = checked
+        project.call("setoption", codes.ACCURACY, 1e-6)
         project.call("setoption", codes.TRIALS, 500.0)
         project.set_time(codes.DURATION, duration)
 
