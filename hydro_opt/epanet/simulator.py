@@ -2,12 +2,11 @@
 
 import ctypes
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from hydro_opt.epanet import codes, stepping
+from hydro_opt.epanet.gauges import Columns, Instruments
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
 from hydro_opt.epanet.stepping import Floats, Integers
@@ -19,31 +18,6 @@ _SNAPSHOT_ACCURACY = 1e-4
 _SNAPSHOT_TRIALS = 50.0
 _MOST_RETRIES = 8
 _BATCH_ROWS = 4096
-
-
-@dataclass(frozen=True)
-class Gauge:
-    """A junction whose pressure, in metres, should stay within limits."""
-
-    junction: str
-    zone: int
-    lowest: float
-    highest: float
-
-
-class Columns:
-    """Where each quantity stands in a row. A row is one hydraulic step, as it begins.
-
-    Link states are settings in the model's units, or the toolkit's codes for open and closed. Power
-    is in kW and the rest is SI. A zone's margin is the least room that any of its gauges has.
-    """
-
-    def __init__(self, tanks: int, links: int, pumps: int, zones: int) -> None:
-        edges = np.cumsum([stepping.FIRST_BLOCK, tanks, links, tanks, tanks, pumps, zones]).tolist()
-        self.levels, self.states, self.volumes, self.inflows, self.power, self.margins = (
-            slice(start, end) for start, end in pairwise(edges)
-        )
-        self.width: int = edges[-1]
 
 
 class Simulator:
@@ -58,14 +32,13 @@ class Simulator:
         inp: bytes,
         network: Network,
         scheduled: Sequence[str],
-        gauges: Sequence[Gauge],
+        instruments: Instruments,
         step: int | None = None,
     ) -> None:
         actions = [control.action for control in network.controls]
         actions += [a for rule in network.rules for a in rule.then_actions + rule.else_actions]
         self.links = tuple(dict.fromkeys([*scheduled, *(action.link for action in actions)]))
-        zones = 1 + max((gauge.zone for gauge in gauges), default=0)
-        self.columns = Columns(len(network.tanks), len(self.links), len(network.pumps), zones)
+        self.columns = Columns(len(network.tanks), len(self.links), len(network.pumps), instruments)
         self.iterations = 0
         # Putting a state into a project overwrites its initial levels, and a snapshot must not
         # fire controls. So each use has its own project.
@@ -89,13 +62,14 @@ class Simulator:
             (network.node_index[g.junction] + 1, g.zone, max(g.lowest, lowest), g.highest)
             if network.junctions[network.node_index[g.junction]].has_demand
             else (network.node_index[g.junction] + 1, g.zone, g.lowest, g.highest)
-            for g in gauges
+            for g in instruments.gauges
         ]
         self._tables = (
             np.array(tanks, dtype=np.float64).reshape(-1, 6),
             np.array(links, dtype=np.int64).reshape(-1, 2),
             np.array([network.link_index[pump.id] + 1 for pump in network.pumps], dtype=np.int64),
             np.array(limits, dtype=np.float64).reshape(-1, 4),
+            *instruments.flow_tables(network),
         )
         self._rows = np.empty((_BATCH_ROWS, self.columns.width))
         self._origin = np.zeros((1, self.columns.width))

@@ -25,6 +25,8 @@ TIME, STEP, FAULT, ITERATIONS, FIRST_BLOCK = range(5)
 STRAINED, UNBALANCED, CUT_SHORT = 1.0, 2.0, 3.0
 # The columns of the `tanks` table, in the model's units.
 NODE, FLOOR, BOTTOM, TOP, BOTTOM_HEAD, TOP_HEAD = range(6)
+# The columns of the `probes` table. The `bands` table has the same, and then its own.
+IS_LINK, ELEMENT, FACTOR, LEAST, ZONE, LOWEST, HIGHEST, SCALE, ALTERNATIVE, AT_END = range(10)
 # The entries of `constants`.
 LENGTH, VOLUME, FLOW, PRESSURE, ACCURACY, TRIALS, HYDRAULIC_STEP, REPORT_STEP, DURATION = range(9)
 # The kinds in the `links` table.
@@ -34,6 +36,8 @@ AMPLE = 1e3
 
 _RAW_STATUS, _RAW_CLOSED, _RAW_ACTIVE = 16, 2, 4
 _HAIR = 1e-9
+# However far a flow misses its limit, its margin must not read as a junction that is cut off.
+_WORST_FLOW_MARGIN = -100.0
 _LONG = types.int64 if ctypes.sizeof(ctypes.c_long) == 8 else types.int32
 _LONG_DTYPE = np.dtype(ctypes.c_long).type
 _POINTER, _INT, _REAL = types.intp, types.intc, types.float64
@@ -68,6 +72,16 @@ def set_timers(handle: int, first: int, timers: Floats) -> None:
 
 
 @compiled
+def _flow(handle: int, table: Floats, place: int, real: Floats) -> float:
+    if table[place, IS_LINK]:
+        _get_link(handle, int(table[place, ELEMENT]), codes.FLOW, real.ctypes.data)
+    else:
+        _get_node(handle, int(table[place, ELEMENT]), codes.DEMAND, real.ctypes.data)
+    flow: float = max(real[0] * table[place, FACTOR], table[place, LEAST])
+    return flow
+
+
+@compiled
 def step_through(
     handle: int,
     constants: Floats,
@@ -75,6 +89,8 @@ def step_through(
     links: Integers,
     pumps: Integers,
     gauges: Floats,
+    probes: Floats,
+    bands: Floats,
     afresh: bool,
     starts: Floats,
     until: Floats,
@@ -96,7 +112,8 @@ def step_through(
     volumes = states + len(links)
     inflows = volumes + len(tanks)
     power = inflows + len(tanks)
-    margins = power + len(pumps)
+    flows = power + len(pumps)
+    margins = flows + len(probes)
     row = 0
     for n in range(len(starts)):
         if row + most_rows > len(rows):
@@ -149,6 +166,17 @@ def step_through(
                     pressure, zone = real[0] * constants[PRESSURE], margins + int(gauges[i, 1])
                     margin = min(pressure - gauges[i, 2], gauges[i, 3] - pressure)
                     if margin < rows[row, zone]:
+                        rows[row, zone] = margin
+                # The wild flows of a solve that failed must not earn or cost anything.
+                for i in range(len(probes) if rows[row, FAULT] < UNBALANCED else 0):
+                    rows[row, flows + i] = _flow(handle, probes, i, real)
+                for i in range(len(bands)):
+                    if time >= constants[DURATION] and not bands[i, AT_END]:
+                        continue
+                    flow, zone = _flow(handle, bands, i, real), margins + int(bands[i, ZONE])
+                    room = min(flow - bands[i, LOWEST], bands[i, HIGHEST] - flow)
+                    margin = max(room * bands[i, SCALE], _WORST_FLOW_MARGIN)
+                    if (margin > rows[row, zone]) == (bands[i, ALTERNATIVE] != 0):
                         rows[row, zone] = margin
             for i in range(len(tanks)):
                 # EPANET shuts a tank's links only when its head is exactly at a limit, so a level

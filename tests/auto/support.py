@@ -1,10 +1,17 @@
 """Small networks whose cheapest operation can be worked out, and ways to search them."""
 
+from contextlib import closing, suppress
+
+import pytest
+
 import hydro_opt as ho
 from hydro_opt.epanet.worker import Worker
-from hydro_opt.files.inp import patch_for_search, read_model
+from hydro_opt.files.inp import patch, patch_for_search, read_model
 from hydro_opt.files.study_file import load_problem
+from hydro_opt.replay.replayer import Replayer
 from hydro_opt.scheduling.auto.bench import Bench
+from hydro_opt.scheduling.auto.plan import from_schedule, to_schedule
+from hydro_opt.scheduling.auto.tactics import Searcher
 
 # kW for each m3/s and metre of lift, at the default efficiency.
 KILOWATTS = 9.80232 / 0.75
@@ -54,3 +61,53 @@ def bench_for(path, **study):
         model = read_model(path, worker)
     problem = load_problem(model.network, ho.Study(**study)).problem
     return model, Bench(problem, patch_for_search(model, problem), lambda: None)
+
+
+class SpentError(Exception):
+    pass
+
+
+def searched(path, work=30_000, starts=(), **study):
+    """Search in this process. The replay must accept the best, at the cost that the search saw."""
+
+    def pause():
+        if bench.work > work:
+            raise SpentError
+
+    with Worker() as worker:
+        model = read_model(path, worker)
+        problem = load_problem(model.network, ho.Study(**study)).problem
+        bench = Bench(problem, patch_for_search(model, problem), pause)
+        plans = [from_schedule(start, bench.switches, problem) for start in starts]
+        with closing(bench.simulator), suppress(SpentError):
+            Searcher(bench, plans, 0, 1, work * 10).run()
+        schedule = to_schedule(bench.best.plan, problem)
+        replay = Replayer(problem, worker).replay(
+            patch(model, problem, schedule), problem, schedule
+        )
+    assert not replay.verdict.violations, bench.best.plan
+    assert bench.best.shortfall == 0
+    assert replay.verdict.bill.cost == pytest.approx(bench.best.cost, rel=1e-6)
+    return replay.verdict.bill.cost, schedule
+
+
+def well(*names):
+    """Return the lines of high reservoirs that each feed the tank through a flow-control valve."""
+    lines = {
+        "reservoirs": "{0} 80",
+        "junctions": "{0}.a 0 0\n{0}.b 0 0",
+        "pipes": "{0}.in {0} {0}.a 1 1000 140\n{0}.out {0}.b T 1 1000 140",
+        "valves": "{0}.valve {0}.a {0}.b 300 FCV 40",
+    }
+    return {section: "\n".join(map(line.format, names)) for section, line in lines.items()}
+
+
+def sale(others):
+    """Add the lines of a low reservoir that the tank can feed through a flow-control valve."""
+    lines = {
+        "reservoirs": "BUYER 10",
+        "junctions": "BORDER 0 0",
+        "pipes": "EXPORT BORDER BUYER 1 1000 140",
+        "valves": "SALE B BORDER 300 FCV 1",
+    }
+    return {section: f"{others[section]}\n{line}" for section, line in lines.items()}

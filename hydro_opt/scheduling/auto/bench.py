@@ -5,14 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hydro_opt.epanet.gauges import Instruments
 from hydro_opt.epanet.simulator import Simulator
 from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STRAINED, TIME, Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto import scoring
+from hydro_opt.scheduling.auto.flows import Flows
 from hydro_opt.scheduling.auto.layout import layout_of
 from hydro_opt.scheduling.auto.limits import Storage, gauges_of
-from hydro_opt.scheduling.auto.plan import CLOSED, OPEN, Plan, Track, switch_for
+from hydro_opt.scheduling.auto.plan import CLOSED, OPEN, Plan, Track
 from hydro_opt.scheduling.auto.prices import PriceTable
+from hydro_opt.scheduling.auto.quotas import Quotas
+from hydro_opt.scheduling.auto.switches import switch_for
 from hydro_opt.study.problem import FINE_STEP, Problem
 
 # A run may take this many steps a day, and this many more for each tank, beyond its regular ones.
@@ -55,16 +59,19 @@ class Bench:
     def __init__(self, problem: Problem, inp: bytes, pause: Callable[[], None]) -> None:
         network = problem.network
         self.problem, self.pause = problem, pause
-        self.duration, self.grid = problem.duration, problem.switch_every
         self.switches = [switch_for(decision, problem) for decision in problem.decisions]
+        self.duration, self.grid = problem.duration, self.switches[0].grid
         self.flat_out: Plan = tuple(((0, switch.on),) for switch in self.switches)
         self.layout = layout_of(problem, self.switches)
-        links, gauges = problem.scheduled_links, gauges_of(problem, self.layout.zones)
+        self.flows = flows = Flows(problem, self.switches)
+        links = problem.scheduled_links
+        gauges = Instruments(gauges_of(problem, self.layout.zones), flows.probes, flows.gauges)
         self.simulator = Simulator(inp, network, links, gauges)
         self._fine = None
         if problem.require_fine_step and self.simulator.hydraulic_step > FINE_STEP:
             self._fine = Simulator(inp, network, links, gauges, FINE_STEP)
         self.columns = columns = self.simulator.columns
+        self.quotas = Quotas(problem, columns.flows.start)
         self._bypasses = [
             [columns.states.start + links.index(link) for link in decision.bypasses]
             for decision in problem.decisions
@@ -83,9 +90,8 @@ class Bench:
             for control in network.controls
             if control.node in tank_numbers and control.enabled and control.action.link not in links
         ]
-        self._blocks = np.array(
-            [b.start for b in (columns.volumes, columns.inflows, columns.power, columns.margins)]
-        )
+        blocks = columns.volumes, columns.inflows, columns.power, columns.flows, columns.margins
+        self._blocks = np.array([block.start for block in blocks])
         spare = _SPARE_STEPS + _SPARE_STEPS_PER_TANK * len(network.tanks)
         self._spare_steps = spare * -(-self.duration // DAY)
         self.best: Trial | None = None
@@ -172,7 +178,8 @@ class Bench:
         """Score the runs among some rows, as `scoring.score` does."""
         prices = self.prices
         tables = prices.times, prices.by_pump, self._pumps, prices.metered, prices.caps
-        return scoring.score(rows, ends, self._blocks, self._scales, self.storage.limits, *tables)
+        shapes = self._blocks, self._scales, self.storage.limits
+        return scoring.score(rows, ends, *shapes, *tables, self.flows.prices)
 
     def put(self, rows: Floats, decision: int, state: float | Floats) -> None:
         """Set one decision's state in some rows, and its bypasses' to match."""
@@ -185,7 +192,7 @@ class Bench:
         return rows[..., self.columns.power] @ self.prices.metered.T
 
     def shortfall_rates(self, rows: Floats) -> Floats:
-        """Return what each row adds to the shortfall a second, the tanks' limits aside."""
+        """Return what each row adds to the shortfall a second, tanks and quotas aside."""
         margins, loads = rows[..., self.columns.margins], self.loads(rows)
         lacking = 1 - scoring.HALF_LOSS / (scoring.HALF_LOSS - np.minimum(margins, 0.0))
         misses = np.concatenate(
@@ -202,6 +209,8 @@ class Bench:
         if self._has_start_costs:
             tracks = zip(self.switches, plan, strict=True)
             cost += sum(switch.start_cost * len(switch.starts(track)) for switch, track in tracks)
+        if self.quotas:
+            shortfall += float(np.fmax(0.0, -self.quotas.room(rows)).sum())
         return cost, shortfall, broken
 
     def _timers_for(self, plan: Plan) -> Floats:
@@ -245,7 +254,8 @@ class Bench:
         self.storage = Storage(self.problem, self.origin[columns.volumes])
         demand = sum(abs(d.base) for junction in network.junctions for d in junction.demands)
         filling = np.abs(self.origin[columns.inflows]).sum()
-        self.typical_flow = max(1e-4, filling / 2, min(demand, 2 * filling or demand))
+        traded = np.abs(self.origin[columns.flows][self.flows.prices != 0]).max(initial=0.0)
+        self.typical_flow = max(1e-4, filling / 2, traded / 2, min(demand, 2 * filling or demand))
         served = rows[:, columns.margins].min(1) > scoring.CUT_OFF_MARGIN
         sound = rows[(rows[:, FAULT] <= STRAINED) & served | (rows[:, TIME] == 0), columns.power]
         # A full tank or a stronger pump can hold a pump at no flow for most of this run.
@@ -258,10 +268,12 @@ class Bench:
         )
         # What the dearest m3 might cost. Missing a limit by one must cost more than that.
         self.water_value = max(1e-9, rate + extras / self.duration) / self.typical_flow
+        self.water_value += self.flows.dearest
         self.penalty = self.least_penalty = 2 * self.water_value
         # Where the model needs its extra trials as a matter of course, they are no fault of a plan.
         strained = (rows[:, FAULT] == STRAINED).mean() > 0.1
-        self.worst_fault = STRAINED if strained else 0.0
+        # With statuses frozen, though, throttles may pass flows that the replay will not believe.
+        self.worst_fault = STRAINED if strained and not self.problem.throttles else 0.0
         self._scales = np.array([self.typical_flow, self.duration, self.worst_fault])
         states = {switch.link: n for n, switch in enumerate(self.switches, columns.states.start)}
         usual = np.where(power > 1e-3, power, power.max(initial=0.0))

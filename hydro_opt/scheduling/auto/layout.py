@@ -96,7 +96,14 @@ def _likeness(problem: Problem, switch: Switch, touching: dict[str, list[Link]])
     meters = tuple(pump.id in meter.pumps for meter in problem.billing.meters)
     headers = tuple(_header(network, pump, end, touching) for end in (pump.start, pump.end))
     prices = problem.billing.prices[pump.id]
-    return (pump.curve, pump.efficiency, prices, meters, headers, replace(switch, link=""))
+    limited = sorted(
+        (problem.max_velocity[link.id], link.diameter)
+        for end in (pump.start, pump.end)
+        for link in touching[end]
+        if link.id in problem.max_velocity and not isinstance(link, Pump)
+    )
+    pipework = headers, tuple(limited)
+    return (pump.curve, pump.efficiency, prices, meters, pipework, replace(switch, link=""))
 
 
 def _header(network: Network, pump: Pump, node: str, touching: dict[str, list[Link]]) -> str:

@@ -4,14 +4,14 @@ from collections import Counter
 
 import numpy as np
 
-from hydro_opt.epanet.simulator import Gauge
+from hydro_opt.epanet.gauges import Gauge
 from hydro_opt.epanet.stepping import Floats
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.study.problem import CUT_OFF_PRESSURE, LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
 
 _MOST_ZONES = 24
 # The search uses this share of the replay's tolerances, and leaves the rest to rounding.
-_TOLERANCE_USED = 0.1
+TOLERANCE_USED = 0.1
 
 
 class Storage:
@@ -28,7 +28,7 @@ class Storage:
         self.areas = self.capacities / np.maximum(self.tops - self.bottoms, 1e-6)
         limits = [problem.tanks[tank.id] for tank in tanks]
         tolerance = LEVEL_TOLERANCE * problem.network.units.length.size
-        slack = _TOLERANCE_USED * tolerance
+        slack = TOLERANCE_USED * tolerance
         lowest = np.array([limit.lowest - slack for limit in limits])
         finals = np.array([(limit.final or 0.0) - slack for limit in limits])
         self.may_fill = np.array([limit.may_fill for limit in limits], dtype=bool)
@@ -62,7 +62,7 @@ class Storage:
 def gauges_of(problem: Problem, zones: tuple[int, ...]) -> list[Gauge]:
     """Return a gauge for each junction with demand or a limit. The smallest zones share one."""
     network = problem.network
-    slack = _TOLERANCE_USED * PRESSURE_TOLERANCE * network.units.pressure.size
+    slack = TOLERANCE_USED * PRESSURE_TOLERANCE * network.units.pressure.size
     limited = problem.min_pressure.keys() | problem.max_pressure.keys()
     watched = [
         (junction.id, zone)

@@ -9,7 +9,7 @@ import numpy as np
 from hydro_opt.epanet.stepping import STEP
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.bench import Bench, Trial
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Track, exchange, pieces, state_at
+from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, exchange, pieces, state_at
 from hydro_opt.scheduling.auto.start.runs import conform
 
 Tracks = dict[int, Track]
@@ -60,7 +60,7 @@ class Mover:
         ]
         usual: list[Move] = [self._insert, self._insert, self._remove, self._move_piece, self._swap]
         self._large: list[Move] = [*3 * usual, self._all_day]
-        if any(switch.range for switch in self._switches):
+        if any(switch.range or switch.rates for switch in self._switches):
             self._small += [self._retune] * 3
 
     def nearby(self, plan: Plan, reach: float) -> Plan:
@@ -177,10 +177,13 @@ class Mover:
     def _retune(self, plan: Plan, decision: int, by: int) -> Tracks:
         switch, track, random = self._switches[decision], plan[decision], self._random
         start, end, state = random.choice(pieces(track, switch.duration))
-        if switch.range is None or state == CLOSED:
+        if state == CLOSED or not (switch.range or switch.rates):
             return {}
         if random.random() < 0.3 and start < (cut := self._time()) < end:
             start, end = random.choice(((start, cut), (cut, end)))
+        if switch.range is None:
+            track = switch.paint(track, start, end, random.choice(switch.rates))
+            return {decision: switch.shift(track, random.randrange(len(track)), by)}
         change = math.copysign(10 ** random.uniform(-3, -0.5), by) * (
             switch.range[1] - switch.range[0]
         )
@@ -230,7 +233,7 @@ class Mover:
 
     def _all_day(self, plan: Plan, decision: int, by: int) -> Tracks:
         switch = self._switches[decision]
-        setting = switch.setting(self._random.uniform(*switch.range or (0.0, 0.0)))
+        setting = switch.setting(self._random.uniform(*switch.range or (0.0, switch.on)))
         closes = by < 0 and plan[decision] != ((0, CLOSED),)
         return {decision: ((0, CLOSED if closes else setting),)}
 
@@ -238,10 +241,14 @@ class Mover:
         station = next(group for group in self._bench.layout.stations if decision in group)
         other = self._random.choice(station)
         first, second = self._switches[decision], self._switches[other]
-        if other == decision or (first.on, first.range) != (second.on, second.range):
+        if other == decision or _settings(first) != _settings(second):
             return {}
         pair = plan[decision], plan[other]
         times = [time for track in pair for time, _state in track]
         for since in self._random.sample(times, self._random.choice((1, 2))):
             pair = exchange(*pair, since)
         return {decision: pair[0], other: pair[1]}
+
+
+def _settings(switch: Switch) -> object:
+    return switch.on, switch.range, switch.rates

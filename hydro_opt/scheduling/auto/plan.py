@@ -1,12 +1,13 @@
 """Plans: schedules in the form that the search changes, and the limits on their switching."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from hydro_opt.epanet import codes
 from hydro_opt.network.operation import DAY
-from hydro_opt.study.problem import Decision, Problem
+from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Run, Schedule, Span, gaps_between, repeating
 
 # A track is one link's (time, state) changes. The first is at time 0, and neighbours differ.
@@ -15,13 +16,17 @@ CLOSED, OPEN = codes.SET_CLOSED, codes.SET_OPEN
 Track = tuple[tuple[int, float], ...]
 Plan = tuple[Track, ...]
 
-# Where the study sets no limit on starts, more than this many a day only slow the search.
-_USEFUL_STARTS = 8
-
 
 @dataclass(frozen=True)
 class Switch:
-    """A decision as the search sees it: its states in the model's units, its times on the grid."""
+    """A decision as the search sees it: its states in the model's units, its times on the grid.
+
+    If the problem has periods, it switches only at their `edges`, which end with the duration. With
+    `rates` it has only those settings, and no range. A range is tuned separately between `cuts`.
+    A link that `throttles` sets a flow within its range. If it `fades`, it is moreover free to open
+    and close at any cut, so that closed is only the setting 0. If it `opens_fully`, the top of its
+    range is OPEN.
+    """
 
     link: str
     grid: int
@@ -33,19 +38,57 @@ class Switch:
     min_off: int
     unavailable: tuple[Span, ...]
     start_cost: float
+    edges: tuple[int, ...] = ()
+    cuts: tuple[int, ...] = ()
+    rates: tuple[float, ...] = ()
+    throttles: bool = False
+    fades: bool = False
+    opens_fully: bool = False
 
     def snap(self, time: float) -> int:
         """Return the nearest time at which the link may switch."""
         if time >= self.duration:
             return self.duration
+        if self.edges:
+            return min(self.floor(time), self.ceiling(time), key=lambda edge: abs(edge - time))
         return min(self.duration, max(0, round(time / self.grid)) * self.grid)
+
+    def floor(self, time: float) -> int:
+        """Return the last time, up to this one, at which the link may switch. It is at least 0."""
+        if self.edges:
+            return self.edges[max(0, bisect_right(self.edges, time) - 1)]
+        return max(0, int(time // self.grid) * self.grid)
+
+    def ceiling(self, time: float) -> int:
+        """Return the first time, from this one, at which the link may switch, or the duration."""
+        if self.edges:
+            return self.edges[bisect_left(self.edges, min(time, self.duration))]
+        return min(self.duration, math.ceil(time / self.grid) * self.grid)
 
     def setting(self, value: float) -> float:
         """Return the nearest allowed setting that a file states exactly in a few digits."""
         if self.range is None:
-            return self.on
+            return min(self.rates, key=lambda rate: abs(rate - value), default=self.on)
         low, high = self.range
-        return min(high, max(low, round(value, 3 - math.floor(math.log10(high - low)))))
+        # Flows must add up to volumes that graze their limits, and so get a digit more.
+        digits = 3 + self.throttles - math.floor(math.log10(high - low))
+        setting = min(high, max(low, round(value, digits)))
+        return OPEN if self.opens_fully and setting == high else setting
+
+    def amount(self, state: float) -> float:
+        """Return a state as a number from 0, for closed, to the top of the range."""
+        return min(max(0.0, state), self.range[1] if self.range else self.on)
+
+    def state_for(self, value: float) -> float:
+        """Return the nearest allowed setting, or CLOSED where that is the same as 0."""
+        setting = self.setting(value)
+        return CLOSED if self.fades and setting == 0 else setting
+
+    def cut(self, track: Track) -> Track:
+        """Return a track with an entry at each cut too. Its neighbours need not differ."""
+        if not self.cuts:
+            return track
+        return tuple(sorted(({at: state_at(track, at) for at in self.cuts} | dict(track)).items()))
 
     def spans(self, track: Track) -> list[Span]:
         """Return the unbroken stretches during which the link is open."""
@@ -115,32 +158,6 @@ class Switch:
         return self.paint(track, self.snap(time + by), time, track[index][1])
 
 
-def switch_for(decision: Decision, problem: Problem) -> Switch:
-    """Put a decision's limits on the problem's grid, never loosening one."""
-    grid, size = problem.switch_every, problem.network.setting_unit(decision.link).size
-
-    def stated(value: float) -> float:
-        return float(f"{value / size:.10g}")
-
-    low, high = map(stated, decision.setting_range or (0.0, 0.0))
-    on = OPEN if decision.setting is None else stated(decision.setting)
-    return Switch(
-        link=decision.link,
-        grid=grid,
-        duration=problem.duration,
-        on=min(high, max(low, on)) if decision.setting_range else on,
-        range=(low, high) if low < high else None,
-        max_starts=_USEFUL_STARTS if decision.max_starts is None else decision.max_starts,
-        min_on=decision.min_on,
-        min_off=decision.min_off,
-        unavailable=tuple(
-            (start // grid * grid, min(problem.duration, -(-end // grid) * grid))
-            for start, end in decision.unavailable
-        ),
-        start_cost=problem.billing.start_costs.get(decision.link, 0.0),
-    )
-
-
 def tidy(changes: Iterable[tuple[int, float]]) -> Track:
     """Make a track of changes in order of time. Of two at one time, the later holds."""
     track: list[tuple[int, float]] = []
@@ -191,13 +208,28 @@ def to_schedule(plan: Plan, problem: Problem) -> Schedule:
 
 
 def from_schedule(schedule: Schedule, switches: Sequence[Switch], problem: Problem) -> Plan:
-    """Return the nearest plan on the grid. It may break the limits on switching."""
+    """Return the nearest plan on the grid, with its settings unrounded. It may break limits."""
     plan = []
     for switch in switches:
         size = problem.network.setting_unit(switch.link).size
+        # Unless the study gives a throttle its settings, it limits only the flow.
+        given = ("links.setting", switch.link) in problem.stated
+        free = switch.throttles and switch.link in problem.throttles and not given
+        wide_open = OPEN if free else switch.on
         changes = [(0, CLOSED)]
         for run in schedule.runs_of(switch.link):
-            state = switch.on if run.setting is None else switch.setting(run.setting / size)
+            state = wide_open if run.setting is None else _kept(switch, run.setting / size)
             changes += [(switch.snap(run.start), state), (switch.snap(run.end), CLOSED)]
         plan.append(tidy(change for change in changes if change[0] < problem.duration))
     return tuple(plan)
+
+
+def stated(value: float) -> float:
+    """Return a setting, in the model's units, as a file states it."""
+    return float(f"{value:.10g}")
+
+
+def _kept(switch: Switch, setting: float) -> float:
+    if switch.range:
+        return min(switch.range[1], max(switch.range[0], stated(setting)))
+    return CLOSED if switch.rates and setting < switch.rates[0] / 2 else switch.setting(setting)

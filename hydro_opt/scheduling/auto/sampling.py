@@ -10,7 +10,11 @@ _TELLING_MARGIN = 200.0
 
 
 class Responses:
-    """Where each quantity stands in a response: tank inflows, cost a second, margins, loads."""
+    """Where each quantity stands in a response.
+
+    First come those that add up over time, `totals` in all: the tanks' inflows, the cost a second,
+    and the draws on sources with quotas. Margins and loads follow.
+    """
 
     def __init__(self, bench: Bench) -> None:
         tanks = bench.storage.count
@@ -18,15 +22,19 @@ class Responses:
         self._bench = bench
         self.inflows = slice(0, tanks)
         self.cost = tanks
-        self.margins = slice(tanks + 1, tanks + 1 + zones)
+        self.totals = tanks + 1 + len(bench.quotas.columns)
+        self.draws = slice(tanks + 1, self.totals)
+        self.margins = slice(self.totals, self.totals + zones)
         self.loads = slice(self.margins.stop, self.margins.stop + len(bench.prices.caps))
 
     def of(self, rows: Floats) -> Floats:
         """Return the response in each row."""
         bench, columns = self._bench, self._bench.columns
         margins = rows[..., columns.margins].clip(-_TELLING_MARGIN, _TELLING_MARGIN)
-        costs = bench.prices.cost_rates(rows[..., TIME], rows[..., columns.power])[..., None]
-        return np.concatenate((rows[..., columns.inflows], costs, margins, bench.loads(rows)), -1)
+        costs = bench.prices.cost_rates(rows[..., TIME], rows[..., columns.power])
+        costs += rows[..., columns.flows] @ bench.flows.prices
+        totals = rows[..., columns.inflows], costs[..., None], rows[..., bench.quotas.columns]
+        return np.concatenate((*totals, margins, bench.loads(rows)), -1)
 
     def slopes(self, rows: Floats) -> Floats:
         """Return how each row's response changes with a m3 more in each tank (the last axis)."""

@@ -12,7 +12,7 @@ STATE, USUAL_POWER = range(2)
 # The entries of `scales`.
 TYPICAL_FLOW, DURATION, WORST_FAULT = range(3)
 # The first columns of a score. Each meter's peak follows.
-ENERGY_COST, SHORTFALL, BROKEN, FIRST_PEAK = range(4)
+RUNNING_COST, SHORTFALL, BROKEN, FIRST_PEAK = range(4)
 
 # A miss counts for at least this many seconds, so that shortening its step cannot hide it.
 SHORTEST_MISS = 60.0
@@ -39,17 +39,18 @@ def score(
     pumps: Floats,
     meters: Floats,
     caps: Floats,
+    water_prices: Floats,
 ) -> Floats:
-    """Return the energy cost, shortfall, time broken and meters' peaks of each run among the rows.
+    """Return the cost of energy and water, shortfall, time broken and peaks of each run.
 
     A run is broken from its first fault that no easing of a limit can excuse: a step that does not
     converge, demand that is cut off, or water that an empty tank makes up.
 
     The shortfall is 0 when every limit holds. Misses of all kinds are put as m3 of water, so that
     one price can weigh them against the cost. `blocks` holds the first column of the volumes,
-    inflows, power and margins.
+    inflows, power, flows and margins.
     """
-    volumes, inflows, power, margins = blocks[0], blocks[1], blocks[2], blocks[3]
+    volumes, inflows, power, flows, margins = blocks[0], blocks[1], blocks[2], blocks[3], blocks[4]
     scores = np.zeros((len(ends), FIRST_PEAK + len(caps)))
     first = 0
     for n in range(len(ends)):
@@ -64,6 +65,8 @@ def score(
                 state, usual = int(pumps[pump, STATE]), pumps[pump, USUAL_POWER]
                 if state and rows[row, state] > 0 and rows[row, power + pump] < 1e-3 * usual:
                     cost += abs(prices[period, pump]) * _IDLING * usual * step
+            for probe in range(len(water_prices)):
+                cost += 3600 * water_prices[probe] * rows[row, flows + probe] * step
             loss = 1.0 if rows[row, FAULT] > scales[WORST_FAULT] else 0.0
             if rows[row, FAULT] > STRAINED:
                 broken = max(broken, scales[DURATION] + 1 - time)
@@ -100,7 +103,7 @@ def score(
                 missing += max(0.0, tanks[tank, FINAL] - rows[last, volumes + tank])
             shortfall += tanks[tank, WEIGHT] * (below + above + missing)
         sound = cost == cost and shortfall == shortfall
-        scores[n, ENERGY_COST] = cost / 3600 if sound else 0.0
+        scores[n, RUNNING_COST] = cost / 3600 if sound else 0.0
         scores[n, SHORTFALL] = shortfall if sound else 1e12
         scores[n, BROKEN] = broken
         first = last + 1

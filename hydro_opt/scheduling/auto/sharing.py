@@ -17,10 +17,11 @@ def shared(bench: Bench, plan: Plan, may_add_starts: bool = True) -> Plan:
     # A hand-over where EPANET ends a step anyway leaves the hydraulics as they were.
     stride = bench.simulator.report_step
     regular = [t for t in range(0, bench.duration, stride) if t % bench.grid == 0]
+    regular = list(bench.problem.periods) or regular[:: max(1, HOUR // stride)]
     for twins in bench.layout.twins:
         switch, improved = bench.switches[twins[0]], len(twins) > 1
         hands_over = may_add_starts and not switch.start_cost
-        extra = regular[:: max(1, HOUR // stride)] if hands_over else [0]
+        extra = regular if hands_over else [0]
         unevenness = partial(_unevenness, switch, _WORTH_A_START**2 / 2 if hands_over else DAY**3)
         while improved:
             improved = False

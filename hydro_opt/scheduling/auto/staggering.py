@@ -23,7 +23,8 @@ def run_staggered(bench: Bench, plan: Plan, random: Random, before: Plan | None 
         plan = trial.plan
         for time in trial.rows[trial.rows[:, FAULT] > bench.worst_fault, TIME].tolist():
             starting = [d for d in range(len(plan)) if _start_at(plan, d, int(time))]
-            if len(starting) > 1 and (attempt == 0 or before is None):
+            movable = len(starting) > 1 and not bench.problem.periods
+            if movable and (attempt == 0 or before is None):
                 bench.staggers = True
                 plan = _stations_staggered(bench, plan)
                 for decision in random.sample(starting, len(starting) // 2):

@@ -12,6 +12,7 @@ from hydro_opt.scheduling.auto.annealing import anneal
 from hydro_opt.scheduling.auto.beam.stages import few_decisions, stages_of
 from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.moves import Mover
+from hydro_opt.scheduling.auto.period_moves import PeriodMover
 from hydro_opt.scheduling.auto.plan import Plan
 from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.staggering import run_staggered
@@ -31,6 +32,8 @@ _ANNEALING_SECONDS = (0.4, 0.4, 0.8, 1.6)
 _FEWEST_TRIALS = 30
 _MENDING_TRIALS = 40
 _HEATS = (2e-4, 1e-3, 3e-3)
+# A whole period is a large step, which takes up to this many times the heat.
+_HEATS_FOR_PERIODS = (1.0, 10.0, 50.0)
 _HIGHEST_PENALTY = 10.0
 # A tactic that has lately gained the most gets this many times its usual share.
 _FAVOUR = 3.0
@@ -69,7 +72,9 @@ class Searcher:
         tactics = [restart, _Tactic(self._kick, 1.0), _Tactic(self._polish, 0.2)]
         tactics.append(_Tactic(self._anneal, 1.5))
         if few_decisions(bench):
-            tactics.append(_Tactic(self._beam, 20.0 if bench.grid >= HOUR / 2 else 0.2))
+            coarse = bench.grid >= HOUR / 2
+            share = 3.0 if bench.problem.periods else 20.0 if coarse else 0.2
+            tactics.append(_Tactic(self._beam, share))
         # On a large network the linear program takes long enough to try cheaper things first.
         restart.turn = effort_to_start(bench) / restart.share / (4 if self._start_pays else 1)
         while True:
@@ -95,10 +100,15 @@ class Searcher:
         """Every other process begins from the linear program, the rest from the given starts."""
         bench = self._bench
         trials = [self._try(plan) for plan in self._starts]
+        tuned = any(switch.cuts for switch in bench.switches)
+        if tuned:  # such a start may graze so many limits that even swapping twins spoils it
+            trials += [bench.run(conformed(bench, plan)) for plan in self._starts]
         if bench.record == inf:
             trials.append(self._try(bench.flat_out))
         if self._role % 2 and self._start_pays and (plan := self._starter.next_plan()):
-            trials = [self._try(plan)]
+            trial = self._try(plan)
+            # Mean settings may not balance, and refinement cannot mend that.
+            trials = trials if tuned and bench.failures(trial) else [trial]
         self._refine(min(trials, key=bench.merit), HOUR / (2 - self._role % 2), inf)
 
     def _try(self, plan: Plan) -> Trial:
@@ -131,7 +141,8 @@ class Searcher:
     def _mover(self) -> Mover:
         bench = self._bench
         if self._moves is None or bench.work > 2 * self._moves[1]:
-            self._moves = Mover(bench, self._best, self._random), bench.work
+            kind = PeriodMover if bench.problem.periods else Mover
+            self._moves = kind(bench, self._best, self._random), bench.work
         return self._moves[0]
 
     def _restart(self) -> None:
@@ -169,6 +180,8 @@ class Searcher:
             self._polish()
             return
         heat = random.choice(_HEATS) * min(1.0, trials / 50 / sum(map(len, start.plan)))
+        if bench.problem.periods:
+            heat *= random.choice(_HEATS_FOR_PERIODS)
         self._walker = anneal(bench, start, self._mover(), trials, heat, random)
 
     def _mend(self) -> None:

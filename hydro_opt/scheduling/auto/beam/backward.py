@@ -81,7 +81,7 @@ def costs_to_go(
         parents, after, fees = patterns.choices[index]
         count, width = len(layer.nodes), len(patterns.numbers[index + 1])
         costs = (
-            layer.added[:, scoring.ENERGY_COST] + bench.penalty * layer.added[:, scoring.SHORTFALL]
+            layer.added[:, scoring.RUNNING_COST] + bench.penalty * layer.added[:, scoring.SHORTFALL]
         )
         costs -= layer.ends[:, volumes] @ layer.stage.water_values
         costs += (layer.nodes[:, volumes] @ layers[index - 1].stage.water_values).repeat(

@@ -108,7 +108,7 @@ class Beam:
     def _merits(self, layer: Layer) -> Floats:
         """Return each branch's cost so far, less the worth of its water."""
         bench, totals = self._bench, layer.totals
-        merits = totals[:, scoring.ENERGY_COST] + 10 * bench.penalty * totals[:, scoring.SHORTFALL]
+        merits = totals[:, scoring.RUNNING_COST] + 10 * bench.penalty * totals[:, scoring.SHORTFALL]
         for number, meter in enumerate(bench.prices.meters, scoring.FIRST_PEAK):
             merits += meter.demand_charge * np.maximum(0.0, totals[:, number] - meter.peak_so_far)
         return merits - layer.ends[:, bench.columns.volumes] @ layer.stage.water_values

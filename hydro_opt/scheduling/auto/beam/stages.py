@@ -31,22 +31,31 @@ class Stage:
 
 
 def few_decisions(bench: Bench) -> bool:
-    """Whether there are few enough combinations, of few enough links, to try them all."""
+    """Whether there are few enough combinations, of few enough links, to try them all.
+
+    Tank levels must also be all that the future depends on, which quotas rule out.
+    """
     combinations = prod(len(twins) + 1 for twins in bench.layout.twins)
-    fixed = all(switch.range is None for switch in bench.switches)
-    return fixed and len(bench.switches) <= _MOST_DECISIONS and combinations <= _MOST_COMBINATIONS
+    fixed = all(switch.range is None and len(switch.rates) <= 1 for switch in bench.switches)
+    few = len(bench.switches) <= _MOST_DECISIONS and combinations <= _MOST_COMBINATIONS
+    return fixed and few and not bench.quotas
 
 
 def stages_of(bench: Bench, shares: Shares) -> list[Stage]:
     """Cut the horizon into stages so long that no run or rest can be too short."""
-    shortest = max(HOUR, *(max(switch.min_on, switch.min_off) for switch in bench.switches))
-    length = -(-shortest // bench.grid) * bench.grid
-    edges = [*range(0, max(1, bench.duration - length + 1), length), bench.duration]
+    shortest = max(max(switch.min_on, switch.min_off) for switch in bench.switches)
+    shortest = max(shortest, HOUR // 2 if bench.problem.periods else HOUR)
+    edges = [0]
+    while edges[-1] < bench.duration:
+        edges.append(bench.switches[0].ceiling(edges[-1] + shortest))
+    least = shortest if bench.problem.periods else edges[1]
+    if len(edges) > 2 and edges[-1] - edges[-2] < least:
+        del edges[-2]
     values = shares.water_values[np.searchsorted(shares.edges, edges[1:]) - 1]
     values[-1] = 0.0
     return [
-        Stage(start, end, start > 0 and start // DAY > (start - length) // DAY, value)
-        for (start, end), value in zip(pairwise(edges), values, strict=True)
+        Stage(start, end, start // DAY > before // DAY, value)
+        for before, (start, end), value in zip([0, *edges], pairwise(edges), values, strict=False)
     ]
 
 

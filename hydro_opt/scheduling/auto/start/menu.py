@@ -20,9 +20,10 @@ _SETTINGS = 4
 def states_of(switch: Switch) -> list[float]:
     """Return the open states that stand for a switch's whole range."""
     if switch.range is None:
-        return [switch.on]
+        return list(switch.rates or [switch.on])
     low, high = switch.range
-    return [switch.setting(low + (high - low) * n / (_SETTINGS - 1)) for n in range(_SETTINGS)]
+    steps = range(switch.fades, _SETTINGS)
+    return [switch.setting(low + (high - low) * n / (_SETTINGS - 1)) for n in steps]
 
 
 class Menu:

@@ -69,6 +69,8 @@ def best_shares(
     for group in range(len(sample.groups)):
         model.add_choice(shares, group)
     peaks = model.add_peaks(shares)
+    if bench.quotas:
+        model.add_quotas(shares, volumes)
     solution = model.program.solve()
     bench.spend_seconds(0.01 + 3e-8 * model.by_period.size * balances.size)
     if solution is None:
@@ -173,6 +175,29 @@ class _Model:
             )
             self.program.add_rows(columns, terms, self.base[:, load], np.inf)
         return peaks
+
+    def add_quotas(self, shares: Indices, volumes: Indices) -> None:
+        """Add what each limited source gives in each period, and the quotas on that at a price."""
+        quotas, table, draws = self.bench.quotas, self.by_period, self.responses.draws
+        slopes = self.sample.slopes[:, draws]
+        guess = self.sample.references[:, self.bench.columns.volumes]
+        natural = self.base[:, draws] - np.einsum("pst,pt->ps", slopes, guess)
+        drawn = self.program.add_columns(np.zeros(natural.shape), -np.inf, np.inf)
+        common = np.hstack((volumes[1:], volumes[:-1], shares[table]))
+        columns = np.dstack((common[:, None].repeat(drawn.shape[1], 1), drawn))
+        added = (self.changes[table, draws] * (table >= 0)[..., None]).transpose(0, 2, 1)
+        flows = np.dstack((slopes / 2, slopes / 2, added)) * self.lengths[:, None, None]
+        natural *= self.lengths[:, None]
+        self.program.add_rows(columns, np.dstack((-flows, np.ones(drawn.shape))), natural, natural)
+        edges = np.array(self.sample.edges, dtype=np.float64)
+        weights = quotas.weights_within(edges[:-1], edges[1:]).reshape(len(quotas), -1)
+        beyond = self.program.add_columns(np.full(len(quotas), self.penalty), 0.0, np.inf)
+        self.program.add_rows(
+            np.column_stack((np.broadcast_to(drawn.ravel(), weights.shape), beyond)),
+            np.column_stack((weights, np.full(len(quotas), -1.0))),
+            -np.inf,
+            quotas.bounds,
+        )
 
     def _table(self, wanted: NDArray[np.bool_]) -> Indices:
         """Return some options' numbers with a row for each period, filled up with -1."""

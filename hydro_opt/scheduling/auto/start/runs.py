@@ -1,4 +1,4 @@
-"""From shares of periods to runs that keep the limits on starts and run times."""
+"""Joining runs until they keep the limits on starts and run times."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
@@ -7,73 +7,8 @@ from random import Random
 
 from hydro_opt.network.operation import DAY
 from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.layout import Group
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, state_at, tidy
-from hydro_opt.scheduling.auto.start.menu import Combination
-from hydro_opt.scheduling.auto.start.program import Shares
+from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, tidy
 from hydro_opt.study.schedule import Span, gaps_between, join_spans, repeating, starts_per_day
-
-
-def laid_out(bench: Bench, shares: Shares) -> Plan:
-    """Put each period's combinations in the order that switches least. Limits are not minded."""
-    changes: list[list[tuple[int, float]]] = [[] for _ in bench.switches]
-    snap = bench.switches[0].snap
-    for number, group in enumerate(shares.groups):
-        mixes = [period[number] for period in shares.shares]
-        last = max(mixes[-1], key=mixes[-1].__getitem__)
-        for period, mix in enumerate(mixes):
-            time, length = (
-                float(shares.edges[period]),
-                shares.edges[period + 1] - shares.edges[period],
-            )
-            coming, left = mixes[(period + 1) % len(mixes)], list(mix)
-            while left:
-                ranked = [(_distance(c, {last: 1}) - 0.3 * _distance(c, coming), c) for c in left]
-                last = min(ranked)[1]
-                left.remove(last)
-                for place, decision in enumerate(group):
-                    changes[decision].append(
-                        (snap(time), _mean_state(bench.switches[decision], place, last, mix))
-                    )
-                time += mix[last] * length
-    plan = [tidy(change for change in track if change[0] < bench.duration) for track in changes]
-    for twins in bench.layout.twins:
-        if len(twins) > 1:
-            for decision, track in zip(twins, _in_turn(plan, twins), strict=True):
-                plan[decision] = track
-    return tuple(plan)
-
-
-def _distance(combination: Combination, mix: dict[Combination, float]) -> float:
-    return sum(
-        share * sum((a == CLOSED) != (b == CLOSED) for a, b in zip(combination, other, strict=True))
-        for other, share in mix.items()
-    )
-
-
-def _mean_state(
-    switch: Switch, place: int, now: Combination, mix: dict[Combination, float]
-) -> float:
-    if now[place] == CLOSED or switch.range is None:
-        return now[place]
-    open_ = [(c[place], share) for c, share in mix.items() if c[place] != CLOSED]
-    return switch.setting(sum(s * share for s, share in open_) / sum(share for _, share in open_))
-
-
-def _in_turn(plan: list[Track], twins: Group) -> list[Track]:
-    """Deal out what some twins do so that the first to start is the first to stop."""
-    running: list[int] = []
-    resting = list(range(len(twins)))
-    changes: list[list[tuple[int, float]]] = [[] for _ in twins]
-    for time in sorted({time for decision in twins for time, _ in plan[decision]}):
-        states = [s for decision in twins if (s := state_at(plan[decision], time)) != CLOSED]
-        while len(running) > len(states):
-            resting.append(running.pop(0))
-        while len(running) < len(states):
-            running.append(resting.pop(0))
-        for member, state in zip(running + resting, states + [CLOSED] * len(resting), strict=True):
-            changes[member].append((time, state))
-    return [tidy(track) for track in changes]
 
 
 def conformed(bench: Bench, plan: Plan, random: Random | None = None) -> Plan:
@@ -145,8 +80,8 @@ def _joins(
                 harms[since, until] = length * abs(since - start) / (DAY / 8) + max(0.0, dearer)
             if length < shortest:
                 extra = (shortest - length) * (1.5 if sign > 0 else 3.0)
-                harms[start, min(after, start + shortest)] = extra
-                harms[max(before, switch.snap(end - shortest)), end] = extra
+                harms[start, min(after, switch.ceiling(start + shortest))] = extra
+                harms[max(before, switch.floor(end - shortest)), end] = extra
             harms.pop((start, end), None)
             for place, harm in harms.items():
                 moved = join_spans([*parts[:n], *[place] * (place[0] < place[1]), *parts[n + 1 :]])

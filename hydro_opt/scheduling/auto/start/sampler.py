@@ -1,6 +1,7 @@
 """Sampling EPANET for the start's program, around a guess that each solution improves."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -93,8 +94,9 @@ class Sampler:
 
 def _period_edges(bench: Bench) -> list[int]:
     """Cut the horizon at changes of price and availability, and into periods of about an hour."""
-    snap = bench.switches[0].snap
-    cuts = {0, bench.duration, *map(snap, bench.prices.starts)}
+    # Prices and demands change within the problem's own periods too.
+    snap = replace(bench.switches[0], edges=()).snap
+    cuts = {0, bench.duration, *map(snap, bench.prices.starts), *bench.problem.periods}
     cuts.update(edge for switch in bench.switches for span in switch.unavailable for edge in span)
     for start, end in pairwise(sorted(cuts)):
         parts = max(1, round((end - start) / HOUR))

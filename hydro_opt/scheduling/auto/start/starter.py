@@ -8,8 +8,9 @@ from hydro_opt.epanet.stepping import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.plan import Plan
+from hydro_opt.scheduling.auto.start.laying import laid_out
 from hydro_opt.scheduling.auto.start.program import Shares, best_shares
-from hydro_opt.scheduling.auto.start.runs import conformed, laid_out
+from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.sampler import Sampler
 
 _ROUNDS = 3
@@ -54,7 +55,8 @@ class Starter:
         if not first or np.isfinite(caps).any():
             noise = np.array([random.lognormvariate(0.0, _PRICE_NOISE) for _ in shares.edges])
             shares = best_shares(bench, self._sample, caps, None if first else noise) or shares
-        return conformed(bench, laid_out(bench, shares), None if first else random)
+        chance = None if first else random
+        return conformed(bench, laid_out(bench, shares, chance), chance)
 
     def _caps(self, shares: Shares, boldness: float) -> Floats:
         """Cap each charged meter at a load that whole pumps make, at or above the program's peak.

@@ -54,7 +54,8 @@ class Descent:
         return Stance(self._trust, self._bench.penalty, frozen=self._frozen)
 
     def _model_of(self, trial: Trial) -> Model:
-        insert = self._models_made % 3 == 0 and self._trust >= _TRUST_TO_INSERT
+        due = self._models_made % 3 == 0 or bool(self._bench.problem.periods)
+        insert = due and self._trust >= _TRUST_TO_INSERT
         self._models_made += 1
         return self._modeller.model(trial, self._trust, insert)
 

@@ -8,16 +8,19 @@ import numpy as np
 
 from hydro_opt.epanet.stepping import FAULT, STEP, STRAINED, TIME, Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.bench import Bench, Trial
-from hydro_opt.scheduling.auto.plan import CLOSED, Switch, Track, pieces
+from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Track, pieces
 from hydro_opt.scheduling.auto.sampling import Responses
 from hydro_opt.scheduling.auto.timing.flips import Flips
 from hydro_opt.study.schedule import Span
 
 # A lever reaches no further than a change of price of this share of the mean price.
 _PRICE_JUMP = 0.08
-# A setting is sampled this share of its range away.
-_SETTING_NUDGE = 0.02
+# A setting may cross its whole range when times may move this many seconds.
+TRUST_FOR_WHOLE_RANGE = 4 * HOUR
+# A setting is sampled this share of its range away. A flow answers exactly, and needs less.
+_SETTING_NUDGE, _FLOW_NUDGE = 0.02, 0.004
 _SECONDS_FOR_INSERTIONS = 0.02
 
 
@@ -27,6 +30,7 @@ class Kind(Enum):
     SHIFT = auto()  # the time of a change
     INSERT = auto()  # a new run within a rest, or a new rest within a run
     SETTING = auto()  # the speed or setting between two changes
+    JUMP = auto()  # the state for a whole period of the problem
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +39,7 @@ class Lever:
 
     A shift or insertion holds `state` from `time` on, or up to it if the sign is negative, for at
     most `reach` seconds. The change at time 0 is the one from the end of the horizon to its start.
+    A setting moves from `base` towards `state`, and a jump holds `state`, for all of `reach`.
     """
 
     kind: Kind
@@ -44,17 +49,25 @@ class Lever:
     time: int
     state: float
     reach: int
+    base: float = 0.0
+
+    @property
+    def lasts(self) -> bool:
+        """Whether the lever acts all through its reach."""
+        return self.kind in (Kind.SETTING, Kind.JUMP)
 
 
 @dataclass(frozen=True)
 class Levers:
     """Levers with their effects. A pulse is the change in response that a lever makes in a step.
 
-    Pulses are per second of a shift or insertion, and per whole range of a setting. A setting's
-    lever has a pulse in each step that it covers, of length `spans`; the others have one, of 0.
-    `before` is the response that the pulse adds to, and `misses` is the shortfall that it adds.
+    Pulses are per second of a shift or insertion, per whole range of a setting, and per jump. A
+    lever that lasts has a pulse in each step that it covers, of length `spans`; the others have
+    one, of 0. `before` is the response that the pulse adds to, and `misses` is the shortfall that
+    it adds. `plan` is the trial's with its tracks cut, and the levers' changes are indices in it.
     """
 
+    plan: Plan
     levers: list[Lever]
     owners: Integers
     times: Floats
@@ -69,7 +82,7 @@ def levers_of(
 ) -> Levers:
     """List a trial's levers within a window of time, and sample their effects.
 
-    Insertions are listed only with `random`, which picks among them if they are too many.
+    Insertions and jumps are listed only with `random`, which picks among them if they are too many.
     """
     rows = trial.rows
     times = rows[:, TIME]
@@ -78,10 +91,15 @@ def levers_of(
     marks = [int(time) for time in times[anchors] if time % bench.grid == 0]
     levers: list[Lever] = []
     insertions: list[Lever] = []
+    plan = tuple(s.cut(track) for s, track in zip(bench.switches, trial.plan, strict=True))
     for decision, track in enumerate(trial.plan):
-        levers += _shifts(bench, decision, track)
-        levers += _settings(bench.switches[decision], decision, track)
-        insertions += _insertions(bench, decision, track, marks) if random else []
+        if bench.problem.periods:
+            levers += _settings(bench, rows, decision, plan[decision])
+            insertions += _jumps(bench, decision, track) if random else []
+        else:
+            levers += _shifts(bench, decision, plan[decision])
+            levers += _settings(bench, rows, decision, plan[decision])
+            insertions += _insertions(bench, decision, track, marks) if random else []
     first, last = window[0], min(window[1], times[-1])
     levers, insertions = (
         [lever for lever in found if first <= lever.time <= last and lever.reach > 0]
@@ -92,7 +110,7 @@ def levers_of(
         # New runs pay best where the price changes.
         changes = {*bench.prices.starts, bench.duration}
         insertions.sort(key=lambda lever: random.random() * (1 if lever.time in changes else 3))
-    return _sample(bench, flips, rows, levers + insertions[:most])
+    return _sample(bench, flips, rows, plan, levers + insertions[:most])
 
 
 def _reach(bench: Bench, decision: int, time: int, sign: int, state: float) -> int:
@@ -106,6 +124,10 @@ def _reach(bench: Bench, decision: int, time: int, sign: int, state: float) -> i
         if abs(prices[decision][other] - prices[decision][period]) > jump:
             stop = starts[other if sign > 0 else other + 1]
             break
+    if bench.quotas:
+        edges = bench.quotas.edges
+        place = int(edges.searchsorted(time + sign / 2)) - (sign < 0)
+        stop = (min if sign > 0 else max)(stop, int(edges[min(max(place, 0), len(edges) - 1)]))
     reach = max(abs(stop - time), min(bench.grid, bench.duration - time if sign > 0 else time))
     for since, until in switch.unavailable if state != CLOSED else ():
         if (until > time) if sign > 0 else (since < time):
@@ -114,26 +136,55 @@ def _reach(bench: Bench, decision: int, time: int, sign: int, state: float) -> i
 
 
 def _shifts(bench: Bench, decision: int, track: Track) -> list[Lever]:
-    levers = []
+    """List the shifts of a cut track. None passes a cut, and none joins two tuned settings."""
+    switch, levers = bench.switches[decision], []
+    lengths = [end - start for start, end, _ in pieces(track, switch.duration)]
     for index, (time, state) in enumerate(track):
         earlier = track[index - 1][1]
-        if earlier != state:
+        if earlier != state and (CLOSED in (earlier, state) or not switch.cuts):
             for sign, at, held in ((1, time, earlier), (-1, time or bench.duration, state)):
                 reach = _reach(bench, decision, at, sign, held)
+                reach = min(reach, lengths[index - (sign < 0)]) if switch.cuts else reach
                 levers.append(Lever(Kind.SHIFT, decision, index, sign, at, held, reach))
     return levers
 
 
-def _settings(switch: Switch, decision: int, track: Track) -> list[Lever]:
+def _settings(bench: Bench, rows: Floats, decision: int, track: Track) -> list[Lever]:
+    switch, levers = bench.switches[decision], []
     if switch.range is None:
         return []
     low, high = switch.range
-    nudge = _SETTING_NUDGE * (high - low)
+    nudge = (_FLOW_NUDGE if switch.throttles else _SETTING_NUDGE) * (high - low)
+    for index, (start, end, state) in enumerate(pieces(track, switch.duration)):
+        if state == CLOSED and not switch.fades:
+            continue
+        base, ways = max(state, 0.0), [1] if state < high else []
+        if switch.throttles and state != CLOSED:
+            flow = _most_flow(bench, rows, decision, (start, end))
+            if flow < state - nudge / 10:  # the valve is wide open, and acts only below that flow
+                base, ways = flow, []
+        for sign in [*ways, -1] if base > low + nudge / 100 else ways:
+            sampled = max(base + sign * nudge, base / 2)
+            lever = Lever(Kind.SETTING, decision, index, sign, start, sampled, end - start, base)
+            levers.append(lever)
+    return levers
+
+
+def _most_flow(bench: Bench, rows: Floats, decision: int, span: Span) -> float:
+    """Return a throttle's highest flow within a span, in the model's units."""
+    first, end = rows[:, TIME].searchsorted(span)
+    flows = rows[first:end, bench.columns.flows.start + bench.flows.throttles[decision]]
+    return float(flows.max(initial=0.0)) / bench.problem.network.units.flow.size
+
+
+def _jumps(bench: Bench, decision: int, track: Track) -> list[Lever]:
+    switch = bench.switches[decision]
+    usual = next((state for _, state in track if state != CLOSED), switch.on)
     return [
-        Lever(Kind.SETTING, decision, index, sign, start, state + sign * nudge, end - start)
-        for index, (start, end, state) in enumerate(pieces(track, switch.duration))
-        for sign in (1, -1)
-        if state != CLOSED and state != (high if sign > 0 else low)
+        Lever(Kind.JUMP, decision, index, 1, start, new, end - start)
+        for index, (start, end, state) in enumerate(pieces(switch.cut(track), switch.duration))
+        for new in (CLOSED, *(switch.rates or [usual] * (state == CLOSED)))
+        if new != state and not switch.fades and switch.allows(switch.paint(track, start, end, new))
     ]
 
 
@@ -158,35 +209,53 @@ def _insertions(bench: Bench, decision: int, track: Track, marks: list[int]) -> 
     return levers
 
 
-def _sample(bench: Bench, flips: Flips, rows: Floats, levers: list[Lever]) -> Levers:
+def _sample(bench: Bench, flips: Flips, rows: Floats, plan: Plan, levers: list[Lever]) -> Levers:
     times = rows[:, TIME]
     owners: list[int] = []
     steps: list[int] = []
     for number, lever in enumerate(levers):
         row = int(times.searchsorted(lever.time))
         end = row + 1
-        if lever.kind is Kind.SETTING:
+        if lever.lasts:
             end = min(len(rows) - 1, int(times.searchsorted(lever.time + lever.reach)))
         owners += [number] * (end - row)
         steps += range(row, end)
     pulling = [levers[owner] for owner in owners]
-    lasting = np.array([lever.kind is Kind.SETTING for lever in pulling], dtype=bool)
+    lasting = np.array([lever.lasts for lever in pulling], dtype=bool)
+    tuning = np.array([lever.kind is Kind.SETTING for lever in pulling], dtype=bool)
     # A lever that reaches back in time meets the row's levels under the step before's conditions.
     at = np.array(steps, dtype=np.int64)
     under = at - (~lasting & np.array([lever.sign < 0 for lever in pulling], dtype=bool))
     without = rows[under]
     without[:, bench.columns.levels] = rows[at, bench.columns.levels]
+    places = np.array(owners, dtype=np.int64)
     decisions = np.array([lever.decision for lever in pulling], dtype=np.int64)
     solved = flips.solve(without, decisions, np.array([lever.state for lever in pulling]))
     responses = Responses(bench)
     values, misses = responses.of(solved), bench.shortfall_rates(solved)
-    scales = np.where(lasting, 1 / _SETTING_NUDGE, 1.0) * (solved[..., FAULT] <= STRAINED).all(0)
+    scales = np.array([1 / _share_sampled(bench, lever) for lever in levers])[places]
+    sound = (solved[..., FAULT] <= STRAINED).all(0)
+    # The steps of a lasting lever that converge stand in for those that do not.
+    sound_share = np.bincount(places, sound)[places] / np.bincount(places)[places]
+    scales *= sound / np.maximum(sound_share, 1e-9)
+    # A valve that is all that feeds some demand cannot give less, and says so by cutting it off.
+    cut_off = solved[..., bench.columns.margins].min(-1) < scoring.CUT_OFF_MARGIN
+    starves = tuning & cut_off[1] & ~cut_off[0]
+    seconds = np.where(lasting, rows[at, STEP], 1.0) * np.where(tuning, starves * scales, 1.0)
     return Levers(
+        plan=plan,
         levers=levers,
-        owners=np.array(owners, dtype=np.int64),
+        owners=places,
         times=times[at],
         spans=np.where(lasting, rows[at, STEP], 0.0),
         pulses=(values[1] - values[0]) * scales[:, None],
         before=values[0],
-        misses=np.where(lasting, 0.0, misses[1] - misses[0]),
+        misses=(misses[1] - misses[0]) * seconds,
     )
+
+
+def _share_sampled(bench: Bench, lever: Lever) -> float:
+    limits = bench.switches[lever.decision].range
+    if lever.kind is not Kind.SETTING or limits is None:
+        return 1.0
+    return abs(lever.state - lever.base) / (limits[1] - limits[0])

@@ -43,6 +43,8 @@ class Modeller:
         length = max(DAY, _MOST_LINK_DAYS * DAY // len(bench.switches))
         since = self._random.uniform(-length / 2, bench.duration - length / 2)
         since = max(0, min(int(since), bench.duration - length))
+        # With periods and no settings, jumps are the only moves that there are.
+        insert |= bool(bench.problem.periods) and not any(s.range for s in bench.switches)
         levers = levers_of(
             bench, self._flips, trial, (since, since + length), self._random if insert else None
         )

@@ -4,23 +4,24 @@ A lever's pulse changes the tank volumes. The change is carried along the run's 
 the effect of levels on flows, and through each moment at which a level shuts or opens a link.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from hydro_opt.epanet.stepping import STEP, TIME, Floats, Integers
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.sampling import Responses, damped
 from hydro_opt.scheduling.auto.timing.levers import Levers
+from hydro_opt.scheduling.auto.timing.watches import (
+    AT_LIMIT,
+    HOVERING,
+    Findings,
+    Watch,
+    findings_in,
+    least_in_each,
+)
 
-# A level within this many metres of a limit is at it.
-_AT_LIMIT = 1e-6
-# Only pressure margins under this many metres, and loads within this share of a limit, are watched.
-_NEAR_PRESSURE, _NEAR_LOAD = 1.5, 0.1
-# A tank within this share of its range from a limit that it has reached is still hovering there.
-_HOVERING = 0.05
 # A moment that a level only just reaches moves too wildly to follow beyond this gain.
 _SHARPEST_JUMP = 8.0
 
@@ -50,30 +51,9 @@ class Sensitivity:
     spills: int
 
 
-@dataclass
-class _Watch:
-    """A limit on `sign` times a tank's volume, or else on one entry of the response, in a row."""
-
-    row: int
-    room: float
-    weight: float
-    sign: float
-    tank: int | None = None
-    entry: int | None = None
-    meter: int | None = None
-
-
-@dataclass
-class _Findings:
-    watches: list[_Watch] = field(default_factory=list)
-    events: dict[int, int] = field(default_factory=dict)  # row to the tank that sets its time
-    repeats: set[int] = field(default_factory=set)  # events of a tank that has stayed near a limit
-    spills: list[tuple[int, int, _Watch]] = field(default_factory=list)  # row, tank, limit eased
-
-
 def sample_slopes(bench: Bench, responses: Responses, rows: Floats) -> Slopes:
     """Sample slopes in the longest step of each hour."""
-    picked = _least_each_hour(rows[:, TIME], np.arange(len(rows)), -rows[:, STEP])
+    picked = least_in_each(rows[:, TIME] // HOUR, np.arange(len(rows)), -rows[:, STEP])
     return Slopes(rows[picked, TIME] // HOUR * HOUR, responses.slopes(rows[picked]))
 
 
@@ -84,16 +64,12 @@ def sensitivity(
     values = responses.of(rows)
     times, tanks = rows[:, TIME], responses.cost
     local = slopes.values[np.maximum(slopes.since.searchsorted(times, side="right") - 1, 0)]
-    found = _Findings()
-    for tank in range(tanks):
-        _watch_tank(bench, rows, tank, trust, found)
-    _find_control_events(bench, rows, found)
-    _watch_responses(bench, responses, rows, values, found)
+    found = findings_in(bench, responses, rows, values, levers, trust)
     watches = found.watches
 
-    # Each limit, and last the cost, is a linear function of the volumes and the cost so far.
-    functions = np.zeros((len(watches) + 1, tanks + 1))
-    functions[-1, -1] = 1.0
+    # Each limit, and last the cost, is a linear function of the totals so far.
+    functions = np.zeros((len(watches) + 1, responses.totals))
+    functions[-1, responses.cost] = 1.0
     for number, watch in enumerate(watches):
         if watch.tank is not None:
             functions[number, watch.tank] = watch.sign
@@ -104,155 +80,81 @@ def sensitivity(
     count, meters = len(levers.levers), len(bench.prices.caps)
     places = times.searchsorted(levers.times + levers.spans).clip(0, len(rows) - 1)
     sizes = np.where(levers.spans > 0, levers.spans, 1.0)[:, None]
-    kicks = np.zeros((len(places) + len(found.spills), tanks + 1))
-    kicks[: len(places)] = levers.pulses[:, : tanks + 1] * sizes
+    kicks = np.zeros((len(places) + len(found.spills), responses.totals))
+    kicks[: len(places), : tanks + 1] = levers.pulses[:, : tanks + 1] * sizes
     for number, (_, tank, _) in enumerate(found.spills):
         kicks[len(places) + number, tank] = -1.0
     kick_rows = np.concatenate((places, [row for row, _, _ in found.spills])).astype(np.int64)
-    carried = _carry(
-        _transitions(bench, rows, values, local, found), functions, born, kicks, kick_rows
-    )
+    matrices = _transitions(bench, rows, values[:, : responses.totals], local, found)
+    carried = _carry(matrices, functions, born, kicks, kick_rows)
+    if len(places):
+        _add_direct_effects(carried, watches, levers, times, places)
+    room, weights = [w.room for w in watches], [w.weight for w in watches]
+    if bench.quotas:
+        used = _quotas_used(bench, responses, times, levers, matrices, kicks, kick_rows)
+        carried = np.vstack((carried[:-1], -used, carried[-1:]))
+        room += bench.quotas.room(rows).tolist()
+        weights += [1.0] * len(bench.quotas)
 
-    effects = np.zeros((len(functions), count + meters + len(found.spills)))
+    effects = np.zeros((len(carried), count + meters + len(found.spills)))
     if len(places):
         firsts = np.flatnonzero(np.diff(levers.owners, prepend=-1))
-        _add_direct_effects(carried, watches, levers, times, places)
         effects[:, levers.owners[firsts]] = np.add.reduceat(carried[:, : len(places)], firsts, 1)
     effects[:, count + meters :] = carried[:, len(places) :]
     numbers = {id(watch): number for number, watch in enumerate(watches)}
-    binding = np.array([watch.meter is None for watch in watches], dtype=np.float64)
+    binding = np.ones(len(room))
     for number, (_, _, watch) in enumerate(found.spills):
         binding[numbers[id(watch)]] = 0.0
         effects[numbers[id(watch)], count + meters + number] = 1.0
     for number, watch in enumerate(watches):
         if watch.meter is not None:
-            effects[number, count + watch.meter] = 1.0
+            binding[number], effects[number, count + watch.meter] = 0.0, 1.0
+    spills = len(found.spills)
     return Sensitivity(
-        costs=effects[-1],
-        room=np.array([watch.room for watch in watches]),
-        effects=effects[:-1],
-        weights=np.array([watch.weight for watch in watches]),
-        binding=binding,
-        spills=len(found.spills),
+        effects[-1], np.array(room), effects[:-1], np.array(weights), binding, spills
     )
 
 
-def _least_each_hour(times: Floats, rows: Integers, keys: Floats) -> Integers:
-    hours = times[rows] // HOUR
-    order = np.lexsort((keys[rows], hours))
-    return rows[order[np.diff(hours[order], prepend=-1) > 0]]
-
-
-def _watch_tank(bench: Bench, rows: Floats, tank: int, trust: float, found: _Findings) -> None:
-    columns, limits = bench.columns, bench.storage.limits[tank].tolist()
-    times, steps = rows[:, TIME], rows[:, STEP]
-    levels, volumes, inflows = (
-        rows[:, block.start + tank] for block in (columns.levels, columns.volumes, columns.inflows)
-    )
-    weight, last = limits[scoring.WEIGHT], len(rows) - 1
-    reach = 4 * trust * float(np.abs(inflows).max()) + 0.02 * bench.storage.capacities[tank]
-    may_fill = limits[scoring.HIGHEST] == np.inf
-    lowest = max(limits[scoring.LOWEST], limits[scoring.FLOOR])
-    highest = min(limits[scoring.HIGHEST], bench.storage.full[tank])
-    if limits[scoring.FINAL] > -np.inf and times[-1] >= bench.duration:
-        found.watches.append(_Watch(last, volumes[-1] - limits[scoring.FINAL], weight, 1.0, tank))
-    for sign, limit, edge in (
-        (1.0, lowest, bench.storage.bottoms),
-        (-1.0, highest, bench.storage.tops),
-    ):
-        room = sign * (volumes - limit)
-        held = sign * (levels - edge[tank]) < _AT_LIMIT
-        turns = (room[1:] < room[:-1]) & np.append(room[1:-1] <= room[2:], True)[:last]
-        tight = np.flatnonzero(turns & ~held[1:] & (room[1:] < reach)) + 1
-        for row in (_least_each_hour(times, tight, room) if len(tight) > 2 else tight).tolist():
-            found.watches.append(_Watch(row, room[row], weight, sign, tank))
-            if sign < 0 and may_fill:
-                found.spills.append((row, tank, found.watches[-1]))
-        if not held.any():
-            continue
-        away = np.flatnonzero(room > _HOVERING * bench.storage.capacities[tank])
-        watched_until, harmless = 0, False
-        for row in (np.flatnonzero(held[1:] & ~held[:-1] & (sign * inflows[:-1] < 0)) + 1).tolist():
-            if row < watched_until:
-                if harmless:
-                    found.events.setdefault(row, tank)
-                    found.repeats.add(row)
-                continue
-            later = away[away > row]
-            watched_until = int(later[0]) if len(later) else last + 1
-            stay = np.flatnonzero(held[row:watched_until]) + row
-            withheld = abs(inflows[row - 1]) * float(steps[stay].sum())
-            if sign > 0:
-                harmless = room[row] > -1e-9 and inflows[stay].min() > -1e-6
-                harmless = harmless and rows[stay, columns.margins].min() >= 0
-            else:
-                harmless = may_fill
-            if harmless:
-                found.events.setdefault(row, tank)
-            if not harmless:
-                missing = room[row] - withheld - abs(inflows[row - 1]) * scoring.SHORTEST_MISS
-                found.watches.append(_Watch(row - 1, missing, weight, sign, tank))
-            elif sign < 0 and withheld < reach:
-                # Less water first shortens the stay at the top, and only then lowers the tank.
-                found.watches.append(_Watch(row - 1, withheld, weight, 1.0, tank))
-                found.spills.append((min(int(stay[-1]) + 1, last), tank, found.watches[-1]))
-
-
-def _find_control_events(bench: Bench, rows: Floats, found: _Findings) -> None:
-    columns = bench.columns
-    for link, tank, level in bench.level_controls:
-        states, levels = rows[:, columns.states.start + link], rows[:, columns.levels.start + tank]
-        rise = np.abs(rows[:-1, columns.inflows.start + tank]) / bench.storage.areas[tank]
-        fired = (states[1:] != states[:-1]) & (np.abs(levels[1:] - level) < 3 * rise)
-        for row in (np.flatnonzero(fired) + 1).tolist():
-            found.events.setdefault(row, tank)
-
-
-def _watch_responses(
-    bench: Bench, responses: Responses, rows: Floats, values: Floats, found: _Findings
-) -> None:
-    times, steps = rows[:, TIME], rows[:, STEP]
-
-    def watch(
-        entry: int, sign: float, room: Floats, near: Integers, unit: float, meter: int | None
-    ) -> None:
-        for row in _least_each_hour(times, near, room).tolist():
-            weight = bench.typical_flow * max(steps[row], HOUR / 2) / unit
-            found.watches.append(_Watch(row, room[row], weight, sign, None, entry, meter))
-
-    for entry in range(responses.margins.start, responses.margins.stop):
-        near = np.flatnonzero(np.abs(values[:, entry]) < _NEAR_PRESSURE)
-        if len(near):
-            watch(entry, 1.0, values[:, entry] - 0.002, near, scoring.HALF_LOSS, None)
-    for meter, data in enumerate(bench.prices.meters):
-        entry = responses.loads.start + meter
-        loads = np.where(steps > 0, values[:, entry], 0.0)
-        peak = max(loads.max(), data.peak_so_far)
-        for limit, charged in ((data.max_power, None), (data.demand_charge and peak, meter)):
-            if limit:
-                near = np.flatnonzero(np.abs(loads - limit) < _NEAR_LOAD * limit)
-                unit = limit / (10 if charged is None else 100)
-                watch(
-                    entry, -1.0, limit * (1 - 1e-4 * (charged is None)) - loads, near, unit, charged
-                )
+def _quotas_used(
+    bench: Bench,
+    responses: Responses,
+    times: Floats,
+    levers: Levers,
+    matrices: Floats,
+    kicks: Floats,
+    kick_rows: Integers,
+) -> Floats:
+    """Return what each kick uses of each quota, later through the tanks and at once by itself."""
+    quotas, count = bench.quotas, len(bench.quotas.columns)
+    functions = np.tile(np.eye(responses.totals)[responses.draws], (len(quotas.edges), 1))
+    born = times.searchsorted(quotas.edges).clip(0, len(times) - 1).repeat(count)
+    drawn = _carry(matrices, functions, born, kicks, kick_rows)
+    drawn = np.diff(drawn.reshape(len(quotas.edges), count, len(kicks)), axis=0)
+    used: Floats = np.tensordot(quotas.weights, drawn)
+    backwards = np.array([lever.sign < 0 for lever in levers.levers], dtype=bool)[levers.owners]
+    starts = levers.times - (backwards & (levers.spans == 0))
+    seconds = np.maximum(levers.spans, 1.0)
+    volumes = levers.pulses[:, responses.draws] * seconds[:, None]
+    used[:, : len(starts)] += (quotas.weights_within(starts, starts + seconds) * volumes).sum(-1)
+    return used
 
 
 def _transitions(
-    bench: Bench, rows: Floats, values: Floats, local: Floats, found: _Findings
+    bench: Bench, rows: Floats, values: Floats, local: Floats, found: Findings
 ) -> Floats:
-    """Return the matrices that carry a change in (volumes, cost so far) over each step."""
+    """Return the matrices that carry a change in the totals so far over each step."""
     tanks, steps = bench.storage.count, rows[:, STEP]
-    matrices = np.tile(np.eye(tanks + 1), (len(rows), 1, 1))
-    full = rows[:, bench.columns.levels] > bench.storage.tops - _AT_LIMIT
+    matrices = np.tile(np.eye(values.shape[1]), (len(rows), 1, 1))
+    full = rows[:, bench.columns.levels] > bench.storage.tops - AT_LIMIT
     matrices[:, :tanks, :tanks] += damped(local, steps) * ~full[:, :, None]
-    matrices[:, tanks, :tanks] = local[:, tanks] * steps[:, None]
+    matrices[:, tanks:, :tanks] = local[:, tanks : values.shape[1]] * steps[:, None, None]
     matrices[:-1, :tanks] *= ~(full[:-1] & full[1:])[:, :, None]
-    near_top = rows[:, bench.columns.levels] > bench.storage.tops - _HOVERING * (
+    near_top = rows[:, bench.columns.levels] > bench.storage.tops - HOVERING * (
         bench.storage.tops - bench.storage.bottoms
     )
     for row, tank in found.events.items():
         # More water brings the moment forward, and the flows that follow it with it.
-        jump = (values[row - 1] - values[row])[: tanks + 1] / values[row - 1, tank]
+        jump = (values[row - 1] - values[row]) / values[row - 1, tank]
         if row in found.repeats or (full[row, tank] and not 0 <= jump[tank] <= 2):
             # Followed exactly, a tank that hovers at its top is chaotic. On average it keeps no
             # extra water, and passes it on to the tanks that have room.
@@ -286,7 +188,7 @@ def _carry(
 
 
 def _add_direct_effects(
-    effects: Floats, watches: list[_Watch], levers: Levers, times: Floats, places: Integers
+    effects: Floats, watches: list[Watch], levers: Levers, times: Floats, places: Integers
 ) -> None:
     """Correct the effects of the pulses that fall in a watched row itself."""
     lasting = levers.spans > 0
@@ -297,6 +199,7 @@ def _add_direct_effects(
     for number, watch in enumerate(watches):
         if watch.tank is None and lasting.any():
             time = times[watch.row]
+            time -= time == times[-1]  # the last solve has the states of the step before it
             during = lasting & (levers.times <= time) & (time < levers.times + levers.spans)
             effects[number, : len(places)] += watch.sign * during * levers.pulses[:, watch.entry]
         elif watch.tank is not None and watch.row < len(times) - 1:

@@ -44,7 +44,7 @@ def spacings(
             may_vanish = own and shortest > 0 and length <= within
             found.append(Spacing(early + late, signs, length, shortest, may_vanish))
 
-    for decision, (switch, track) in enumerate(zip(bench.switches, trial.plan, strict=True)):
+    for decision, (switch, track) in enumerate(zip(bench.switches, levers.plan, strict=True)):
         changes = [n for n in range(len(track)) if track[n][1] != track[n - 1][1]]
         turns = [n for n in changes if CLOSED in (track[n][1], track[n - 1][1])]
         for chain in (turns, changes) if len(changes) > len(turns) else (turns,):
@@ -58,9 +58,9 @@ def spacings(
         starts = sorted(
             (track[n][0], (decision, n))
             for decision in station
-            for track in [trial.plan[decision]]
+            for track in [levers.plan[decision]]
             for n in range(1, len(track))
-            if track[n - 1][1] == CLOSED
+            if track[n - 1][1] == CLOSED != track[n][1]
         )
         for (since, one), (until, next_one) in pairwise(starts):
             keep_apart(one, next_one, until - since, min(bench.grid, until - since), False)
@@ -101,10 +101,11 @@ def _overloads(bench: Bench, trial: Trial, levers: Levers) -> list[tuple[int, Ch
                 edge = int(full[0, TIME] if lever.sign > 0 else full[-1, TIME] + full[-1, STEP])
                 others = (
                     (decision, index)
-                    for decision, track in enumerate(trial.plan)
+                    for decision, track in enumerate(levers.plan)
                     for index, (time, state) in enumerate(track)
                     if time == edge
                     and index
+                    and state != track[index - 1][1]
                     and bench.switches[decision].link in data.pumps
                     and decision != lever.decision
                     and (state != CLOSED) == (lever.sign > 0)

@@ -7,20 +7,21 @@ import numpy as np
 
 from hydro_opt.epanet.stepping import STEP, Floats
 from hydro_opt.models.linear import LinearProgram, Solution
-from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.network.operation import DAY
 from hydro_opt.scheduling.auto.bench import Bench, Trial
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Track, tidy
-from hydro_opt.scheduling.auto.timing.levers import Kind, Levers
+from hydro_opt.scheduling.auto.plan import CLOSED, Plan
+from hydro_opt.scheduling.auto.timing.levers import TRUST_FOR_WHOLE_RANGE, Kind, Levers
+from hydro_opt.scheduling.auto.timing.pulling import pulled
+from hydro_opt.scheduling.auto.timing.rounding import rounded
 from hydro_opt.scheduling.auto.timing.sensitivity import Sensitivity
 from hydro_opt.scheduling.auto.timing.spacing import Spacing, spacings
 
 Frozen = tuple[tuple[int, float, float], ...]
 
-# A setting may cross its whole range when times may move this many seconds.
-_TRUST_FOR_WHOLE_RANGE = 4 * HOUR
-# Rounding minds the limits this many times more than the search does.
-_ROUNDING_CARE = 8.0
-_MOST_ROUNDING_LEVERS = 48
+# One link in four may jump for each so many seconds of trust, and always at least one link.
+_TRUST_FOR_A_JUMP = 450
+# A jump must gain this share of what the dearest water costs in its period.
+_LEAST_JUMP_GAIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,16 @@ def best_step(
     moves = step.solve()
     if moves is None:
         return trial.plan, 0.0
-    gain = step.merit(np.zeros_like(moves)) - step.merit(moves)
-    return step.apply(step.rounded(moves)), gain
+    whole = step.with_whole_jumps(moves) if bench.problem.periods else rounded(step, moves)
+    gain = step.merit(np.zeros_like(moves)) - step.merit(whole if bench.problem.periods else moves)
+    return pulled(bench, trial.plan, levers, whole), gain
 
 
 class _Step:
-    """The linear program of a step. Times move in grid units, and settings in whole ranges."""
+    """The linear program of a step. Times move in grid units, and settings in whole ranges.
+
+    The `timed` columns must be whole numbers. Jumps are among them, as 0 or 1.
+    """
 
     def __init__(
         self,
@@ -75,6 +80,8 @@ class _Step:
         self.timed[:count] = [lever.kind is not Kind.SETTING for lever in self.levers]
         self.fresh = np.zeros_like(self.timed)
         self.fresh[:count] = [lever.kind is Kind.INSERT for lever in self.levers]
+        self.jumps = [n for n, lever in enumerate(self.levers) if lever.kind is Kind.JUMP]
+        self.most_jumps = max(1, int(trust / _TRUST_FOR_A_JUMP * max(1, len(self.plan) / 4)))
         self.room = np.concatenate([model.room for model in models])
         self.prices = penalty * np.concatenate([model.weights for model in models])
         self.effects = np.zeros((len(self.room), len(self.timed)))
@@ -91,12 +98,17 @@ class _Step:
             levers.owners, penalty * levers.misses + stance.friction * power, count
         )
         self.costs[count:shared] = [meter.demand_charge for meter in meters]
-        strongest = np.abs(self.effects[:, self.timed]).max(1, initial=0.0)
+        self.costs[self.jumps] += [self._jump_costs(number) for number in self.jumps]
+        by_second = self.timed.copy()
+        by_second[self.jumps] = False
+        paces = by_second.astype(np.float64)
+        paces[:count] += [self._is_tuned(n) / TRUST_FOR_WHOLE_RANGE for n in range(count)]
+        strongest = (np.abs(self.effects) * paces).max(1, initial=0.0)
         cushions = stance.cushion * strongest * np.concatenate([m.binding for m in models])
         kept = np.maximum(self.room - cushions, np.minimum(self.room, cushions / 4) - cushions / 4)
         self.room = np.where(self.room < 0, self.room - cushions, kept)
-        self.costs[self.timed] *= bench.grid
-        self.effects[:, self.timed] *= bench.grid
+        self.costs[by_second] *= bench.grid
+        self.effects[:, by_second] *= bench.grid
         self.lower, self.upper = np.zeros(len(self.timed)), np.full(len(self.timed), np.inf)
         self.upper[:count] = [self._bound(number, trust) for number in range(count)]
         peaks = bench.loads(trial.rows[trial.rows[:, STEP] > 0]).max(0, initial=0.0)
@@ -137,6 +149,9 @@ class _Step:
         self.least_gaps = np.array([self._gap(s, s.may_vanish) for s in self.spacings])
         program.add_rows(columns, self.gaps[:, used], self.least_gaps, np.inf)
         place = dict(zip(used, columns.tolist(), strict=True))
+        self._solved = program, place
+        if self.jumps:
+            program.add_rows([[place[n] for n in self.jumps]], 1.0, 0.0, self.most_jumps)
         solution = program.solve()
         if solution is not None and fresh.any():
             worth = (self.costs - unit * solution.duals[:rows] @ self.effects) * np.where(
@@ -155,92 +170,42 @@ class _Step:
             solution = program.solve()
         return moves
 
-    def rounded(self, moves: Floats) -> Floats:
-        """Round times to the grid, then mend the harm with single and paired moves of one unit."""
-        loose = np.where(self.timed, np.abs(moves - np.round(moves)), 0.0)
-        moves = np.where(self.timed, np.round(moves), moves)
-        free = self.timed & ~self.held & (self.upper >= 1)
-        free &= ~self.fresh | (moves > 0)
-        order = np.argsort(-loose, kind="stable")
-        chosen = order[free[order]][:_MOST_ROUNDING_LEVERS]
-        if not len(chosen):
-            return moves
-        effects = np.vstack((self.effects, self.gaps))
-        room = np.concatenate((self.room, -self.least_gaps)) + effects @ moves
-        prices = np.append(_ROUNDING_CARE * self.prices, np.full(len(self.gaps), 1e12))
-        near = room < 3 * np.abs(effects[:, chosen]).max(1, initial=0.0)
-        room, prices = room[near] + 1e-9, prices[near]
-        signs = np.repeat([0.0, 1.0, -1.0], [1, len(chosen), len(chosen)])
-        which = np.concatenate(([0], chosen, chosen)).astype(np.int64)
-        shifts, costs = (effects[near][:, which] * signs).T, self.costs[which] * signs
-        for _ in range(2 * len(chosen)):
-            after = moves[which] + signs
-            open_ = np.flatnonzero(
-                (signs == 0) | (self.lower[which] <= after) & (after <= self.upper[which])
-            )
-            once = room + shifts[open_]
-            merits = costs[open_] + np.maximum(0.0, -once) @ prices
-            picks = [int(merits.argmin())]
-            if merits[picks[0]] >= merits[0] - 1e-9:
-                twice = np.maximum(0.0, -once[:, None] - shifts[open_]) @ prices
-                twice += costs[open_][:, None] + costs[open_]
-                np.fill_diagonal(twice, np.inf)
-                picks = list(divmod(int(twice.argmin()), len(open_)))
-                if twice[picks[0], picks[1]] >= merits[0] - 1e-9:
-                    break
-            for pick in open_[picks]:
-                moves[which[pick]] += signs[pick]
-                room = room + shifts[pick]
-        return moves
-
-    def apply(self, moves: Floats) -> Plan:
-        """Return the plan after the moves. A track that would break its limits stays as it was."""
-        plan = list(self.plan)
-        moved: dict[int, list[int]] = {}
-        for number in np.flatnonzero(moves[: len(self.levers)] > 1e-9).tolist():
-            moved.setdefault(self.levers[number].decision, []).append(number)
-        for decision, numbers in moved.items():
-            track = self._track_after(decision, numbers, moves)
-            if self.bench.switches[decision].allows(track):
-                plan[decision] = track
-        return tuple(plan)
-
-    def _track_after(self, decision: int, numbers: list[int], moves: Floats) -> Track:
-        switch, track = self.bench.switches[decision], self.plan[decision]
-        times, states = [time for time, _ in track], [state for _, state in track]
-        for number in numbers:
-            lever = self.levers[number]
-            if lever.kind is Kind.SHIFT:
-                times[lever.change] += lever.sign * int(moves[number]) * switch.grid
-            elif lever.kind is Kind.SETTING and switch.range:
-                shift = lever.sign * moves[number] * (switch.range[1] - switch.range[0])
-                states[lever.change] = switch.setting(states[lever.change] + float(shift))
-        changes = [(0, states[-1]), *zip(times, states, strict=True)]
-        if times[0] < 0:
-            changes.append((switch.duration + times[0], states[0]))
-        snapped = [(switch.snap(time), state) for time, state in changes]
-        track = tidy(change for change in snapped if change[0] < switch.duration)
-        for number in numbers:
-            lever = self.levers[number]
-            if lever.kind is Kind.INSERT:
-                other = switch.snap(lever.time + lever.sign * moves[number] * switch.grid)
-                start, end = sorted((lever.time, other))
-                painted = switch.paint(track, start, end, lever.state)
-                track = painted if switch.allows(painted) else track
-        return track
+    def with_whole_jumps(self, moves: Floats) -> Floats:
+        """Make the jumps whole, or leave them out if that is better, and fit the settings anew."""
+        program, place = self._solved
+        options = [np.zeros_like(moves) if self.jumps else moves]
+        for jumps in (rounded(self, moves), options[0]) if self.jumps else ():
+            for number in self.jumps:
+                program.bound_column(place[number], jumps[number], jumps[number])
+            if solution := program.solve():
+                options.append(self._moves(solution, place))
+        return min(options, key=self.merit)
 
     def _bound(self, number: int, trust: float) -> float:
         lever = self.levers[number]
         switch = self.bench.switches[lever.decision]
         if lever.kind is Kind.SETTING and switch.range:
             low, high = switch.range
-            state = self.plan[lever.decision][lever.change][1]
-            room = high - state if lever.sign > 0 else state - low
-            return min(room / (high - low), trust / _TRUST_FOR_WHOLE_RANGE)
+            room = high - lever.base if lever.sign > 0 else lever.base - low
+            return min(room / (high - low), trust / TRUST_FOR_WHOLE_RANGE)
+        if lever.kind is Kind.JUMP:
+            return 1.0
         if lever.kind is Kind.INSERT:
             shortest = self._shortest(number) * switch.grid
             return min(max(trust, shortest), lever.reach) // switch.grid * (lever.reach >= shortest)
         return min(max(trust, switch.grid), lever.reach) // switch.grid
+
+    def _is_tuned(self, number: int) -> bool:
+        lever = self.levers[number]
+        return lever.kind is Kind.SETTING and bool(self.bench.switches[lever.decision].cuts)
+
+    def _jump_costs(self, number: int) -> float:
+        """Return the cost of the starts that a jump adds, and the least that it must gain."""
+        lever = self.levers[number]
+        switch, track = self.bench.switches[lever.decision], self.plan[lever.decision]
+        after = switch.paint(track, lever.time, lever.time + lever.reach, lever.state)
+        least = _LEAST_JUMP_GAIN * self.bench.water_value * self.bench.typical_flow * lever.reach
+        return least + switch.start_cost * (len(switch.starts(after)) - len(switch.starts(track)))
 
     def _shortest(self, number: int) -> int:
         lever = self.levers[number]

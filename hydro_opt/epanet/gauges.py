@@ -1,0 +1,98 @@
+"""What the search reads at each hydraulic step, and where it stands in the step's row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from hydro_opt.epanet.stepping import FIRST_BLOCK, Floats
+from hydro_opt.network.graph import Network
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A junction whose pressure, in metres, should stay within limits."""
+
+    junction: str
+    zone: int
+    lowest: float
+    highest: float
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The flow in a link, or the flow that leaves the network at a node, times a sign.
+
+    It reads no lower than `least`.
+    """
+
+    element: str
+    is_link: bool = False
+    sign: float = 1.0
+    least: float = -np.inf
+
+
+@dataclass(frozen=True)
+class FlowGauge:
+    """A flow that should stay within limits. Its margin is the m3/s of room times `scale`.
+
+    An `alternative` keeps its zone's limit in place of the gauges before it, if they do not.
+    The solve that ends the horizon moves no water, and counts only for a gauge that is `at_end`.
+    """
+
+    probe: Probe
+    zone: int
+    lowest: float
+    highest: float
+    scale: float
+    alternative: bool = False
+    at_end: bool = False
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """All that is read. Each kind of gauge numbers its own zones from 0."""
+
+    gauges: Sequence[Gauge]
+    probes: Sequence[Probe]
+    flow_gauges: Sequence[FlowGauge]
+
+    @property
+    def pressure_zones(self) -> int:
+        """The number of zones of pressure, which is at least one."""
+        return 1 + max((gauge.zone for gauge in self.gauges), default=0)
+
+    def flow_tables(self, network: Network) -> tuple[Floats, Floats]:
+        """Return the `probes` and `bands` tables of the stepping loop."""
+
+        def reading(probe: Probe) -> tuple[float, ...]:
+            place = (network.link_index if probe.is_link else network.node_index)[probe.element]
+            return probe.is_link, place + 1, probe.sign * network.units.flow.size, probe.least
+
+        def band(gauge: FlowGauge) -> tuple[float, ...]:
+            limits = self.pressure_zones + gauge.zone, gauge.lowest, gauge.highest, gauge.scale
+            return *reading(gauge.probe), *limits, gauge.alternative, gauge.at_end
+
+        probes = np.array(list(map(reading, self.probes)), dtype=np.float64)
+        bands = np.array(list(map(band, self.flow_gauges)), dtype=np.float64)
+        return probes.reshape(-1, 4), bands.reshape(-1, 10)
+
+
+class Columns:
+    """Where each quantity stands in a row. A row is one hydraulic step, as it begins.
+
+    Link states are settings in the model's units, or the toolkit's codes for open and closed. Power
+    is in kW and the rest is SI. A zone's margin is the least room that any of its gauges has. The
+    zones of pressure come first, and then those of flow.
+    """
+
+    def __init__(self, tanks: int, links: int, pumps: int, instruments: Instruments) -> None:
+        self.pressure_zones = instruments.pressure_zones
+        zones = self.pressure_zones + max((g.zone + 1 for g in instruments.flow_gauges), default=0)
+        sizes = [FIRST_BLOCK, tanks, links, tanks, tanks, pumps, len(instruments.probes), zones]
+        edges = np.cumsum(sizes).tolist()
+        blocks = [slice(start, end) for start, end in pairwise(edges)]
+        self.levels, self.states, self.volumes, self.inflows = blocks[:4]
+        self.power, self.flows, self.margins = blocks[4:]
+        self.width: int = edges[-1]

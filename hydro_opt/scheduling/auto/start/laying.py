@@ -1,0 +1,125 @@
+"""From shares of periods to a plan. Limits on starts and run times are not minded."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from random import Random
+
+import numpy as np
+
+from hydro_opt.scheduling.auto.bench import Bench
+from hydro_opt.scheduling.auto.layout import Group
+from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, state_at, tidy
+from hydro_opt.scheduling.auto.start.menu import Combination
+from hydro_opt.scheduling.auto.start.program import Shares
+
+Mix = dict[Combination, float]
+Turns = Iterator[tuple[int, Combination]]
+
+# Where valves can throttle what is too much, running too little is this many times worse.
+_LEANING = 10.0
+
+
+def laid_out(bench: Bench, shares: Shares, random: Random | None = None) -> Plan:
+    """Turn shares into tracks. With `random`, the rounding to the problem's own periods varies."""
+    changes: list[list[tuple[int, float]]] = [[] for _ in bench.switches]
+    for number, group in enumerate(shares.groups):
+        switches = [bench.switches[decision] for decision in group]
+        mixes = [period[number] for period in shares.shares]
+        if bench.problem.periods:
+            leaning = _LEANING if bench.flows.throttles else 1.0
+            leaning *= random.lognormvariate(0.0, 1.0) if random else 1.0
+            turns = _one_a_period(switches, shares.edges, mixes, leaning)
+        else:
+            turns = _one_after_another(switches, shares.edges, mixes)
+        for time, combination in turns:
+            for decision, state in zip(group, combination, strict=True):
+                changes[decision].append((time, state))
+    plan = [tidy(change for change in track if change[0] < bench.duration) for track in changes]
+    for twins in bench.layout.twins:
+        if len(twins) > 1:
+            for decision, track in zip(twins, _in_turn(plan, twins), strict=True):
+                plan[decision] = track
+    return tuple(plan)
+
+
+def _one_after_another(switches: Sequence[Switch], edges: list[int], mixes: list[Mix]) -> Turns:
+    """Run each period's combinations in the order that switches least."""
+    last = max(mixes[-1], key=mixes[-1].__getitem__)
+    for period, mix in enumerate(mixes):
+        time, length = float(edges[period]), edges[period + 1] - edges[period]
+        coming, left = mixes[(period + 1) % len(mixes)], list(mix)
+        while left:
+            ranked = [(_distance(c, {last: 1}) - 0.3 * _distance(c, coming), c) for c in left]
+            last = min(ranked)[1]
+            left.remove(last)
+            like = {c: share for c, share in mix.items() if _alike(switches, c, last)}
+            yield switches[0].snap(time), _blended(switches, last, mix, like)
+            time += mix[last] * length
+
+
+def _one_a_period(
+    switches: Sequence[Switch], edges: list[int], mixes: list[Mix], leaning: float
+) -> Turns:
+    """Run the one combination that leaves least running time owed, and carry over the rest."""
+    owed = np.zeros(len(switches))
+    for start, end in pairwise(switches[0].edges):
+        seconds: Mix = defaultdict(float)
+        for (since, until), mix in zip(pairwise(edges), mixes, strict=True):
+            for combination, share in mix.items() if start <= since < end else ():
+                seconds[combination] += share * (until - since)
+        duties = np.array([list(map(_duty, switches, combination)) for combination in seconds])
+        left = owed + np.array(list(seconds.values())) @ duties - (end - start) * duties
+        best = int(np.maximum(leaning * left, -left).sum(1).argmin())
+        owed = left[best].clip(min=0.0) if leaning > _LEANING / 2 else left[best]
+        yield start, _blended(switches, list(seconds)[best], seconds, seconds)
+
+
+def _duty(switch: Switch, state: float) -> float:
+    if state == CLOSED or switch.fades:
+        return 0.0
+    return state / switch.on if switch.rates else 1.0
+
+
+def _alike(switches: Sequence[Switch], one: Combination, other: Combination) -> bool:
+    return all(_duty(s, a) == _duty(s, b) for s, a, b in zip(switches, one, other, strict=True))
+
+
+def _distance(combination: Combination, mix: Mix) -> float:
+    return sum(
+        share * sum((a == CLOSED) != (b == CLOSED) for a, b in zip(combination, other, strict=True))
+        for other, share in mix.items()
+    )
+
+
+def _blended(switches: Sequence[Switch], now: Combination, mix: Mix, like: Mix) -> Combination:
+    """Give open links their mean settings in a mix, and those that fade their mean in `like`."""
+    states = list(now)
+    for place, switch in enumerate(switches):
+        if switch.fades:
+            amounts = [(switch.amount(c[place]), share) for c, share in like.items()]
+            states[place] = switch.state_for(_mean(amounts))
+        elif switch.range and now[place] != CLOSED:
+            open_ = [(switch.amount(c[place]), s) for c, s in mix.items() if c[place] != CLOSED]
+            states[place] = switch.setting(_mean(open_))
+    return tuple(states)
+
+
+def _mean(weighted: list[tuple[float, float]]) -> float:
+    return sum(value * share for value, share in weighted) / sum(share for _, share in weighted)
+
+
+def _in_turn(plan: list[Track], twins: Group) -> list[Track]:
+    """Deal out what some twins do so that the first to start is the first to stop."""
+    running: list[int] = []
+    resting = list(range(len(twins)))
+    changes: list[list[tuple[int, float]]] = [[] for _ in twins]
+    for time in sorted({time for decision in twins for time, _ in plan[decision]}):
+        states = [s for decision in twins if (s := state_at(plan[decision], time)) != CLOSED]
+        while len(running) > len(states):
+            resting.append(running.pop(0))
+        while len(running) < len(states):
+            running.append(resting.pop(0))
+        for member, state in zip(running + resting, states + [CLOSED] * len(resting), strict=True):
+            changes[member].append((time, state))
+    return [tidy(track) for track in changes]
