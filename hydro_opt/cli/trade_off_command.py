@@ -1,6 +1,107 @@
 """The `trade-off` command."""
 
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-def trade_off() -> None:
-    """Not built yet."""
-    raise NotImplementedError
+import typer
+from typer import Option
+
+from hydro_opt.cli import options
+from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
+
+if TYPE_CHECKING:
+    from hydro_opt.api.trade_off import Front
+
+
+def trade_off(
+    context: typer.Context,
+    network: options.Network,
+    study: options.Study = None,
+    tariff: options.Tariff = None,
+    method: options.Method = "auto",
+    solver: options.Solver = None,
+    option: options.MethodOptions = None,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="For all the searches together. Default: 50.")
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", help="The seed of each search.")] = 0,
+    workers: options.Workers = None,
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("hydro-opt-out"),
+    date: options.Date = None,
+    tariff_unit: options.TariffUnit = None,
+    tariff_area: options.TariffArea = None,
+    tariff_column: options.TariffColumn = None,
+    day_first: options.DayFirst = None,
+) -> None:
+    """Find what fewer pump starts cost, as a table and a plot.
+
+    Ctrl-C ends the search and writes the front so far.
+    """
+    with clean_ending():
+        from hydro_opt.api import trade_off as api
+        from hydro_opt.api.arguments import TariffOptions, budget_of
+        from hydro_opt.api.front_folder import check_front_folder
+        from hydro_opt.cli.progress import shown_progress
+
+        budget = budget_of(time_limit, None, context.obj)
+        check_front_folder(out, [path for path in (Path(network), study, tariff) if path])
+        reading = TariffOptions(
+            date=date,
+            tariff_unit=tariff_unit,
+            tariff_area=tariff_area,
+            tariff_column=tariff_column,
+            day_first=day_first,
+        )
+        with shown_progress(budget) as progress:
+            front = api.trade_off(
+                network,
+                study,
+                tariff=tariff,
+                method=method,
+                solver=solver,
+                options=options.by_name(option),
+                time_limit=time_limit,
+                seed=seed,
+                workers=workers,
+                progress=progress,
+                started=budget.started,
+                **reading,
+            )
+            unstoppable()
+            files = front.save(out)
+        _print_front(front, files)
+    raise typer.Exit(ACCEPTED if front.accepted else REJECTED)
+
+
+def _print_front(front: "Front", files: Sequence[Path]) -> None:
+    from hydro_opt.cli.summary import print_summary
+    from hydro_opt.cli.terminal import Terminal
+    from hydro_opt.report import wording
+
+    if not front.accepted:
+        print_summary(front.first.outcome, files)
+        return
+    terminal, summary, last = Terminal(), front.to_dict(), front.points[max(front.points)]
+    points, horizon = wording.counted(len(front.points), "point"), wording.horizon(last.outcome)
+    terminal.say(f"ACCEPTED. The front over {horizon} has {points}.", "bold green")
+    terminal.say(
+        f"\n{'Starts':>6}{'Cost':>13}{'Extra':>12}{'kWh':>12}{'Peak kW':>10}  Folder", "bold"
+    )
+    for row in summary["points"]:
+        terminal.say(
+            "{starts:6d}{cost:13.2f}{extra_cost:12.2f}{energy_kwh:12.1f}{peak_kw:10.1f}"
+            "  {folder}".format_map(row)
+        )
+    terminal.say()
+    if today := summary["baseline"]:
+        cost, starts = wording.money(today["cost"], last.outcome), today["starts"]
+        caveat = "" if today["accepted"] else ", and it misses a limit"
+        terminal.labelled("Today", [f"{cost}, with {wording.counted(starts, 'start')}{caveat}"])
+    terminal.labelled("Eased", list(last.eased), "bold yellow")
+    results = front.points.values()
+    common = [line for line in last.warnings if all(line in each.warnings for each in results)]
+    if any(len(each.warnings) > len(common) for each in results):
+        common.append("Some points have further warnings, in their result.json.")
+    terminal.labelled("Warnings", common, "bold yellow")
+    terminal.labelled("Written", [str(file) for file in files], wrap=False)

@@ -1,0 +1,157 @@
+"""The public function `trade_off`, and its result."""
+
+import csv
+import io
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Unpack
+
+from hydro_opt.api.arguments import (
+    TariffOptions,
+    budget_of,
+    check_method_arguments,
+    check_path,
+    whole_number,
+    worker_count,
+)
+from hydro_opt.api.front_folder import PLOT, TABLE, check_front_folder, point_folder, save_front
+from hydro_opt.api.functions import _loading_the_report
+from hydro_opt.api.inputs import PathLike, read_inputs
+from hydro_opt.api.record import GENERATOR
+from hydro_opt.api.result import Result
+from hydro_opt.epanet.worker import Worker
+from hydro_opt.errors import InputError
+from hydro_opt.replay.replayer import Replayer
+from hydro_opt.scheduling.front import total_starts, trace_front
+from hydro_opt.scheduling.loop import Progress, Settings
+from hydro_opt.scheduling.registry import choose
+from hydro_opt.study.schema import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+_COLUMNS = ("starts", "cost", "extra_cost", "energy_kwh", "peak_kw", "folder")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Front:
+    """What `trade_off` returns. `points` has accepted results by their starts, the fewest first.
+
+    Each costs less than all before it. `first` is the result of the search under the study as it
+    is. If there are no points, that says why.
+    """
+
+    points: Mapping[int, Result]
+    first: Result
+
+    @property
+    def accepted(self) -> bool:
+        """Whether there is any point."""
+        return bool(self.points)
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """What `front.csv` holds, by the number of starts."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows(), columns=_COLUMNS).set_index("starts")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `front.json` holds."""
+        outcome = self.first.outcome
+        today = outcome.baseline
+        return {
+            "format": FORMAT,
+            "generator": GENERATOR,
+            "command": "trade-off",
+            "model": outcome.model_name,
+            "accepted": self.accepted,
+            "method": outcome.method,
+            "points": self._rows(),
+            "baseline": today
+            and {
+                "starts": total_starts(today, outcome.problem),
+                "cost": today.bill.cost,
+                "accepted": today.accepted,
+            },
+            "interrupted": outcome.interrupted,
+        }
+
+    def save(self, folder: PathLike) -> tuple[Path, ...]:
+        """Write the table, the plot and each point's folder, and return their paths."""
+        from hydro_opt.report.front_plot import front_plot  # brings in matplotlib
+
+        check_path("folder", folder)
+        text = io.StringIO()
+        writer = csv.DictWriter(text, _COLUMNS, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(self._rows())
+        files = {TABLE: text.getvalue().encode()}
+        outcomes = {starts: point.outcome for starts, point in self.points.items()}
+        if outcomes:
+            files[PLOT] = front_plot(outcomes)
+        return save_front(Path(folder), files, self.to_dict(), outcomes, self.first.inputs)
+
+    def _rows(self) -> list[dict[str, object]]:
+        least = min((point.cost for point in self.points.values()), default=0.0)
+        rows = (
+            (n, p.cost, p.cost - least, p.energy_kwh, p.outcome.verdict.bill.peak_power)
+            for n, p in self.points.items()
+        )
+        return [dict(zip(_COLUMNS, (*row, point_folder(row[0])), strict=True)) for row in rows]
+
+    def __repr__(self) -> str:
+        return f"<Front for {self.first.outcome.model_name}: starts {list(self.points)}>"
+
+
+def trade_off(
+    network: PathLike | object,
+    study: PathLike | Study | None = None,
+    *,
+    tariff: PathLike | None = None,
+    method: str = "auto",
+    solver: str | None = None,
+    options: Mapping[str, object] | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    work_limit: int | None = None,
+    progress: Progress | None = None,
+    started: float | None = None,
+    out: PathLike | None = None,
+    **tariff_options: Unpack[TariffOptions],
+) -> Front:
+    """Find what fewer pump starts cost: the cheapest accepted schedule found for each number.
+
+    The arguments are those of `schedule`. `time_limit` is for all the searches together, and
+    `work_limit` for each. Ctrl-C returns the front so far.
+    """
+    budget = budget_of(time_limit, work_limit, started)
+    seed, workers = whole_number("seed", seed, 0), worker_count(workers)
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress must be a function, not a {type(progress).__name__}.")
+    check_path("out", out)
+    check_method_arguments(solver, options)
+    if budget.time_limit is not None and (out is not None or started is not None):
+        progress = _loading_the_report(progress, budget.time_limit / 5)
+    with Worker() as worker:
+        settings = Settings(choose(method, solver, options or {}), seed, workers, progress)
+        inputs = read_inputs(network, study, tariff, tariff_options, worker)
+        if not inputs.study.problem.decisions:
+            raise InputError(
+                f"{inputs.model.name}: no pump or other link is scheduled, so there are no starts "
+                "to trade. Use validate to check the model as it stands."
+            )
+        if out is not None:
+            check_front_folder(Path(out), inputs.paths)
+        with closing(Replayer(inputs.study.problem, worker)) as replayer:
+            first, outcomes = trace_front(inputs.model, inputs.study, replayer, budget, settings)
+    points = {total_starts(o.verdict, o.problem): Result(o, inputs.paths) for o in outcomes}
+    front = Front(MappingProxyType(points), Result(first, inputs.paths))
+    if out is not None:
+        front.save(out)
+    return front

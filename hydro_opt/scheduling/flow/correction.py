@@ -1,0 +1,96 @@
+"""Correcting a plan: the flow is sampled again around EPANET's run of it, and solved nearby."""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from hydro_opt.models.zone_flow.solving import Integers
+from hydro_opt.network.operation import HOUR
+from hydro_opt.scheduling.flow.laboratory import Trial
+from hydro_opt.scheduling.flow.placement import joined, laid_out, with_a_run_joined
+from hydro_opt.scheduling.flow.vicinity import Reach, vicinity
+from hydro_opt.scheduling.flow.workshop import Workshop
+
+_WIDEST_REACH = HOUR // 2
+_MOST_ROUNDS, _JOINS_TRIED = 25, 6
+# Trials are compared at this share of the model's penalty, so that a small miss is no setback.
+_LENIENCE = 0.1
+# A round that gains less than this share of the cost halves the reach.
+_SMALL_GAIN = 1e-3
+_OVERSHOOTS = (0.1, 0.2, 0.5, 0.5, 1.0, 1.0, 2.0, 4.0)
+# From this reach in slots, rounding the switches to the grid is a small part of a move.
+_ROUNDED_FROM = 8
+_SHARE_FOR_A_ROUND, _GAP, _NODES = 0.1, 1e-3, 10
+
+
+def correct(workshop: Workshop, trial: Trial) -> Trial:
+    """Return the trial that corrections lead to. Each better one on the way is proposed."""
+    timetable = workshop.laboratory.timetable
+    widest = max(1, round(_WIDEST_REACH * timetable.slots / timetable.problem.duration))
+    if workshop.best is None:
+        trial = _landed(workshop, trial, widest)
+    return _landed(workshop, _descended(workshop, trial, widest), widest)
+
+
+def thinned(workshop: Workshop, trial: Trial) -> Trial:
+    """Join runs while that costs less than the start it saves, which a linear flow ignores."""
+    laboratory = workshop.laboratory
+    for link in np.flatnonzero(laboratory.terms.start_costs).tolist():
+        while True:
+            plans = with_a_run_joined(laboratory.timetable, trial.plan, link)
+            best = min((trial, *map(laboratory.run, islice(plans, _JOINS_TRIED))), key=_merit)
+            if best is trial:
+                break
+            trial = best
+    return trial
+
+
+def _descended(workshop: Workshop, trial: Trial, slots: int) -> Trial:
+    """Take corrections while they gain, and shorten their reach when they do not."""
+    for _ in range(_MOST_ROUNDS):
+        moved = _step(workshop, trial, Reach(slots))[0]
+        if moved.cost < _merit(trial) < _merit(moved):
+            moved = _step(workshop, moved, Reach(-(-slots // 3)))[0]
+        if _merit(moved) > _merit(trial) - _SMALL_GAIN * abs(trial.cost):
+            slots //= 3
+        trial = min(trial, moved, key=_merit)
+        if not slots:
+            break
+    return trial
+
+
+def _landed(workshop: Workshop, trial: Trial, widest: int) -> Trial:
+    """Bring a trial inside the limits by short moves, with ever more room for the model's error."""
+    closest = trial
+    reach = Reach(widest if trial.penalty > abs(trial.cost) else -(-widest // 10))
+    for overshoot in _OVERSHOOTS:
+        if not trial.penalty or (workshop.best and workshop.best.cost < trial.cost):
+            break
+        missed = trial.penalty
+        trial, expected = _step(workshop, trial, replace(reach, overshoot=overshoot))
+        closest = min(closest, trial, key=lambda each: each.penalty)
+        if min(expected, trial.penalty) > missed / 3:
+            reach = Reach(min(3 * reach.slots, 2 * widest), anywhere=reach.slots >= widest)
+        elif expected < missed / 10:
+            reach = Reach(-(-reach.slots // 2))
+    return closest
+
+
+def _step(workshop: Workshop, trial: Trial, reach: Reach) -> tuple[Trial, float]:
+    """Return the next trial, and the penalty that the model expects of it."""
+    laboratory = workshop.laboratory
+    graph = workshop.graph(vicinity(laboratory, trial, reach))
+    integers: Integers = "modes" if reach.slots >= _ROUNDED_FROM else "steps"
+    limits = workshop.limits(_SHARE_FOR_A_ROUND, _GAP, _NODES)
+    solution = workshop.solve(graph, integers, limits, warm_start=True)
+    workshop.corrections += 1
+    if solution is None:
+        return trial, trial.penalty
+    plan = joined(laboratory.timetable, laid_out(laboratory.timetable, graph, solution.turns))
+    moved = trial if np.array_equal(plan, trial.plan) else workshop.attempt(plan)
+    return moved, solution.penalty
+
+
+def _merit(trial: Trial) -> float:
+    return trial.cost + _LENIENCE * trial.penalty

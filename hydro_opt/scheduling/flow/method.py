@@ -1,0 +1,79 @@
+"""Plan the whole horizon as a flow, correct the plan against EPANET, and plan again from there."""
+
+from contextlib import closing, suppress
+from typing import cast
+
+from hydro_opt.scheduling.flow.correction import correct, thinned
+from hydro_opt.scheduling.flow.laboratory import Laboratory, Trial
+from hydro_opt.scheduling.flow.options import Options
+from hydro_opt.scheduling.flow.placement import greedy, joined, laid_out
+from hydro_opt.scheduling.flow.refusals import refuse_what_is_no_flow
+from hydro_opt.scheduling.flow.survey import survey
+from hydro_opt.scheduling.flow.timetable import Timetable
+from hydro_opt.scheduling.flow.workshop import SpentError, Workshop
+from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.relay import Desk
+
+_MODELS = {
+    "lp": "the linear minimum-cost flow",
+    "period": "the minimum-cost flow in whole periods",
+    "minute": "the minimum-cost flow with switches on the grid",
+}
+# Once a schedule is accepted, the method ends after this many plans that lead to no cheaper one.
+_PATIENCE = 3
+_SHARE_FOR_A_PLAN, _GAP, _NODES = 0.25, 0.005, 60
+# A penalty under this share of the cost misses only the room that the model leaves.
+_SLIGHT_PENALTY = 1e-3
+
+
+def run(desk: Desk) -> None:
+    """Propose schedules until new plans stop helping, or the time or the work is spent."""
+    task, options = desk.task, cast(Options, desk.task.options)
+    refuse_what_is_no_flow(task.problem)
+    timetable = Timetable(task.problem, 60 * options.period, options.variant == "period")
+    laboratory = Laboratory(task.inp, timetable, options.switch_cost)
+    workshop = Workshop(desk, laboratory)
+    with closing(laboratory.rig), suppress(SpentError):
+        _plan_and_correct(workshop, options)
+    workshop.conclude()
+
+
+def _plan_and_correct(workshop: Workshop, options: Options) -> None:
+    laboratory, starts = workshop.laboratory, workshop.desk.task.starts
+    timetable = laboratory.timetable
+    plan = timetable.plan(starts[0]) if starts else timetable.available.astype(int)
+    trial, idle = laboratory.run(plan), 0
+    for number in range(options.plans):
+        before = workshop.best
+        planned = _plan(workshop, options, trial, number)
+        if planned is None:
+            return
+        trial = correct(workshop, planned)
+        if trial.penalty and (workshop.plan_misses or workshop.best is None):
+            workshop.stiffen()
+        idle = idle + 1 if before and not workshop.gained_on(before) else 0
+        if idle == _PATIENCE:
+            return
+
+
+def _plan(workshop: Workshop, options: Options, around: Trial, number: int) -> Trial | None:
+    """Solve the variant's model of the whole horizon, and run the result."""
+    laboratory, linear = workshop.laboratory, options.variant == "lp"
+    graph = workshop.graph(survey(laboratory, around, corrected=number > 0))
+    limits = workshop.limits(_SHARE_FOR_A_PLAN, _GAP, _NODES * (1 + number))
+    solution = workshop.solve(graph, "none" if linear else "modes", limits)
+    if solution is None:
+        return None
+    workshop.plans += 1
+    workshop.plan_misses = solution.penalty > _SLIGHT_PENALTY * abs(solution.cost)
+    if number == 0:
+        objective = None if workshop.plan_misses else solution.cost
+        details = {"variant": options.variant}
+        workshop.desk.state(Statement(objective, model=_MODELS[options.variant], details=details))
+    turns = solution.turns
+    if linear:
+        by_station = map(greedy, zip(*turns, strict=True))
+        turns = [list(period) for period in zip(*by_station, strict=True)]
+    timetable = laboratory.timetable
+    plan = joined(timetable, laid_out(timetable, graph, turns))
+    return workshop.attempt(thinned(workshop, laboratory.run(plan)).plan if linear else plan)

@@ -1,0 +1,68 @@
+"""The zones of a network, and the stations that its decisions form."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
+from math import prod
+
+import networkx as nx
+import numpy as np
+
+from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.graph import Pipe
+from hydro_opt.study.problem import Problem
+
+_MOST_MODES = 16
+# Links whose effects add up to within the first share are kept apart, and to within the second
+# they may form only a small station.
+_ADDITIVE, _CLOSE = 0.05, 0.3
+# A reading that is off by the first counts as a whole effect. Under the second it does not matter.
+_WHOLE_READING, _SAFE_READING = 10.0, -5.0
+
+
+def zones_of(problem: Problem) -> dict[str, int]:
+    """Number the sets of nodes that pipes join. Pumps, valves and scheduled pipes lie between."""
+    network, graph, scheduled = problem.network, nx.Graph(), set(problem.scheduled_links)
+    graph.add_nodes_from(network.node_index)
+    pipes = (link for link in network.links if isinstance(link, Pipe) and link.id not in scheduled)
+    graph.add_edges_from((pipe.start, pipe.end) for pipe in pipes)
+    zones = nx.connected_components(graph)
+    return {node: number for number, nodes in enumerate(zones) for node in nodes}
+
+
+def stations_of(
+    problem: Problem,
+    zones: Mapping[str, int],
+    states: Sequence[int],
+    without: Callable[[tuple[int, ...]], tuple[Floats, Floats]],
+) -> list[tuple[int, ...]]:
+    """Group the decisions that hinder or need one another, the closest first.
+
+    `states` has each one's number of states. `without` gives the totals and readings with all
+    links open but some.
+    """
+    links = [problem.network.link(decision.link) for decision in problem.decisions]
+    sides = [{zones[link.start], zones[link.end]} for link in links]
+    everything, singles = without(()), [without((link,)) for link in range(len(links))]
+    ties = {
+        (one, other): _tie(everything, singles[one], singles[other], without((one, other)))
+        for one, other in combinations(range(len(links)), 2)
+        if sides[one] & sides[other]
+    }
+    groups: list[tuple[int, ...]] = [(link,) for link in range(len(links))]
+    for one, other in sorted(ties, key=lambda pair: -ties[pair]):
+        joined = tuple(sorted({*groups[one], *groups[other]}))
+        most = _MOST_MODES if ties[one, other] > _CLOSE else _MOST_MODES // 2
+        if ties[one, other] > _ADDITIVE and prod(states[link] for link in joined) <= most:
+            for link in joined:
+                groups[link] = joined
+    return sorted(set(groups))
+
+
+def _tie(*samples: tuple[Floats, Floats]) -> float:
+    """Return how far two links' effects are from adding up, given both, each, and neither."""
+    (both, one, other, neither), readings = zip(*samples, strict=True)
+    surplus = np.abs(both - one - other + neither)
+    effect = np.maximum(np.abs(one - neither), np.abs(other - neither)) + surplus + 1e-9
+    water, cost = surplus[:-1].sum() / (effect[:-1].sum() + 1e-9), surplus[-1] / effect[-1]
+    both, one, other, neither = np.maximum(readings, _SAFE_READING)
+    return float(max(water, cost, np.abs(both - one - other + neither).max() / _WHOLE_READING))
