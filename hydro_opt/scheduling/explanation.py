@@ -11,8 +11,6 @@ from hydro_opt.scheduling.outcome import Explanation, Status
 from hydro_opt.scheduling.study_lines import study_lines
 from hydro_opt.study.problem import Problem
 
-__all__ = ["distance", "explain", "study_lines"]
-
 _MOST_OBSTACLES = 10
 # How much of each kind of shortfall, in SI, counts as one whole miss. Others count a tenth.
 _WHOLE_MISS = {"pressure.min": 10.0, "pressure.max": 10.0, SHORTFALL: 1.0, "velocity.max": 1.0}

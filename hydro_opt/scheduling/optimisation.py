@@ -9,12 +9,12 @@ from hydro_opt.replay.replayer import Replay
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.conclusion import conclude
-from hydro_opt.scheduling.explanation import study_lines
 from hydro_opt.scheduling.loop import Search, Settings
 from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.outcome import Easing, Outcome, Status
 from hydro_opt.scheduling.proofs import prove_impossible, without_tank_defaults
 from hydro_opt.scheduling.side_replays import side_replays, skipped
+from hydro_opt.scheduling.study_lines import study_lines
 from hydro_opt.study.problem import Problem
 
 # Where no schedule can exist, the closest is sought for these seconds or this share of the work.

@@ -149,6 +149,15 @@ class Problem:
         return frozenset(filter(None, valves))
 
     @property
+    def begins_again(self) -> bool:
+        """Whether scheduled links take their first states again at the end of the horizon.
+
+        EPANET solves once more there, with the demands of a new day. Throttles left at their night
+        flows would starve the network in that instant.
+        """
+        return bool(self.throttles)
+
+    @property
     def scheduled_links(self) -> tuple[str, ...]:
         """The links that a schedule takes over from the model's controls, bypasses last."""
         bypasses = (link for decision in self.decisions for link in decision.bypasses)

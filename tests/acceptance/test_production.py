@@ -17,9 +17,10 @@ from hydro_opt.epanet.library import Engine
 from hydro_opt.files.inp import patch
 from hydro_opt.files.schedule_file import read_schedule, write_schedule
 from hydro_opt.replay.verdict import amount_unit
-from hydro_opt.scheduling.explanation import distance, study_lines
+from hydro_opt.scheduling.explanation import distance
 from hydro_opt.scheduling.proofs import prove_impossible
 from hydro_opt.scheduling.saving import saving
+from hydro_opt.scheduling.study_lines import study_lines
 
 from .bench import PRODUCTION, case_of, settings
 from .support import BASE, variant, with_lines

@@ -6,7 +6,7 @@ import pytest
 import hydro_opt as ho
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.models.solvers import Limits, require, solve
-from hydro_opt.models.solvers.highs import extremes
+from hydro_opt.models.solvers.highs import Relaxation
 
 
 def linear(domain=pyo.Reals):
@@ -93,9 +93,12 @@ def test_a_listener_sees_each_solution_in_the_variables(solver):
 def test_the_extremes_of_a_relaxation():
     model = linear(pyo.Integers)
     model.y.setub(2)
-    assert list(extremes(model, [model.x, model.y])) == [(1.5, 9), (0, 2)]
-    model.x.setub(1)
-    assert list(extremes(model, [model.x, model.y])) == [None]
+    relaxation = Relaxation(model)
+    with relaxation.given(model.x, 1):
+        assert not relaxation.feasible()
+    with relaxation.given(model.y, 0):
+        assert relaxation.extremes(model.x) == (2.5, 9)
+    assert relaxation.extremes(model.x) == (1.5, 9)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,8 @@ def patch(
     """
     edit, _ = _prepare(model, problem, schedule.links if schedule else None)
     if schedule:
-        write_timers(edit, timers_of(model.network, schedule, problem.duration))
+        timers = timers_of(model.network, schedule, problem.duration, problem.begins_again)
+        write_timers(edit, timers)
     return with_true_power(edit.apply(), model.document) if for_previous else edit.apply()
 
 

@@ -18,7 +18,9 @@ class Timer:
     setting: float | None = None
 
 
-def timers_of(network: Network, schedule: Schedule, duration: int) -> list[Timer]:
+def timers_of(
+    network: Network, schedule: Schedule, duration: int, begins_again: bool = False
+) -> list[Timer]:
     """Return the timers in the order in which they are written: by link, then by time."""
     runs: dict[str, list[Run]] = {link: [] for link in schedule.links}
     for run in sorted(schedule.runs, key=lambda run: run.start):
@@ -29,9 +31,10 @@ def timers_of(network: Network, schedule: Schedule, duration: int) -> list[Timer
         stops = [0, *(end for _, end in join_spans([(run.start, run.end) for run in own]))]
         states: dict[int, tuple[bool, float | None]] = dict.fromkeys(stops, (False, None))
         states |= {run.start: _state(network, run) for run in own}
+        changes = sorted(change for change in states.items() if change[0] < duration)
         last = None
-        for time, state in sorted(states.items()):
-            if time < duration and state != last:
+        for time, state in [*changes, *[(duration, states[0])] * begins_again]:
+            if state != last:
                 timers.append(Timer(link, int(time), *state))
             last = state
     return timers

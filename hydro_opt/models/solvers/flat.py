@@ -56,6 +56,16 @@ class Flat:
         """The variables' present values, NaN where they have none."""
         return np.array([variable.value for variable in self.variables], float)
 
+    @property
+    def units(self) -> Floats:
+        """For each variable, the power of two that brings small bounds up to about 32, or 1.
+
+        A solver's tolerances are absolute, and too coarse for the square of a flow in m3/s.
+        """
+        size = np.abs(self.bounds).max(axis=0, initial=0.0)
+        small = ~self.integer & (size > 0) & (size < 1)
+        return np.where(small, 2.0 ** np.ceil(np.log2(size.clip(1e-4, 1)) - 5), 1.0)
+
     def load(self, values: Iterable[float]) -> None:
         """Put a solution into the model's variables."""
         for variable, value in zip(self.variables, values, strict=True):

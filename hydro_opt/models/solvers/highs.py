@@ -1,13 +1,14 @@
 """Linear and mixed-integer linear models on HiGHS."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import highspy
 import numpy as np
 
 from hydro_opt.models.blocks.algebra import Pyomo
-from hydro_opt.models.solvers.flat import Flat, flatten
+from hydro_opt.models.solvers.flat import Flat, Floats, flatten
 from hydro_opt.models.solvers.request import Ending, Listener, Request, Solved
 
 _Status = highspy.HighsModelStatus
@@ -21,6 +22,8 @@ _ENDINGS: dict[object, Ending] = {
     _Status.kIterationLimit: "stopped",
     _Status.kInterrupt: "stopped",
 }
+# A bound that a solution has come this close to, as a share of its span, is not worth a solve.
+_REACHED = 0.01
 
 
 def solve(model: Pyomo, request: Request) -> Solved:
@@ -60,30 +63,53 @@ def solve(model: Pyomo, request: Request) -> Solved:
     return Solved(ending, objective, bound, duals, highs.modelStatusToString(status), count)
 
 
-def extremes(model: Pyomo, variables: Sequence[Pyomo]) -> Iterator[tuple[float, float] | None]:
-    """Yield each variable's least and greatest value in the linear relaxation of a model.
+class Relaxation:
+    """A model's linear relaxation, of which many questions are asked, each from the last answer."""
 
-    None says that the relaxation has no solution. Each solve starts from the one before.
-    """
-    flat = flatten(model)
-    highs = _loaded(flat, np.zeros(len(flat.variables), bool))
-    columns = {id(variable): column for column, variable in enumerate(flat.variables)}
-    everything = np.arange(len(flat.variables), dtype=np.int32)
-    highs.changeColsCost(len(everything), everything, np.zeros(len(everything)))
-    highs.setOptionValue("simplex_strategy", 4)  # primal, as only the objective changes
-    for variable in variables:
-        ends = list(variable.bounds) if not variable.fixed else [variable.value] * 2
-        column = columns.get(id(variable))
-        for end, sign in enumerate((1.0, -1.0) if column is not None else ()):
-            highs.changeColCost(column, sign)
-            highs.run()
-            if flat.contradicted or highs.getModelStatus() == _Status.kInfeasible:
-                yield None
-                return
-            if highs.getModelStatus() == _Status.kOptimal:
-                ends[end] = highs.getSolution().col_value[column]
-            highs.changeColCost(column, 0.0)
-        yield ends[0], ends[1]
+    def __init__(self, model: Pyomo) -> None:
+        self._flat = flat = flatten(model)
+        self._highs = highs = _loaded(flat, np.zeros(len(flat.variables), bool))
+        self._columns = {id(variable): column for column, variable in enumerate(flat.variables)}
+        self._seen = self._nothing_seen()
+        everything = np.arange(len(flat.variables), dtype=np.int32)
+        highs.changeColsCost(len(everything), everything, np.zeros(len(everything)))
+        highs.setOptionValue("presolve", "off")
+        highs.setOptionValue("simplex_strategy", 4)  # primal, as mostly the objective changes
+
+    def feasible(self) -> bool:
+        """Whether the relaxation has a solution."""
+        self._highs.run()
+        return not self._flat.contradicted and self._highs.getModelStatus() != _Status.kInfeasible
+
+    def extremes(self, variable: Pyomo) -> tuple[float, float]:
+        """Return a variable's least and greatest value, or its own bounds where HiGHS fails."""
+        ends, column = list(variable.bounds), self._columns.get(id(variable))
+        if column is None:
+            return ends[0], ends[1]
+        for end, sign in enumerate((1.0, -1.0)):
+            if sign * (self._seen[end][column] - ends[end]) <= _REACHED * (ends[1] - ends[0]):
+                continue
+            self._highs.changeColCost(column, sign)
+            self._highs.run()
+            if self._highs.getModelStatus() == _Status.kOptimal:
+                point = np.array(self._highs.getSolution().col_value)
+                self._seen = np.minimum(self._seen[0], point), np.maximum(self._seen[1], point)
+                ends[end] = float(point[column])
+            self._highs.changeColCost(column, 0.0)
+        return ends[0], ends[1]
+
+    @contextmanager
+    def given(self, variable: Pyomo, value: float) -> Iterator[None]:
+        """Hold one of the model's variables at a value."""
+        column = self._columns[id(variable)]
+        self._highs.changeColBounds(column, value, value)
+        seen, self._seen = self._seen, self._nothing_seen()
+        yield
+        self._highs.changeColBounds(column, *variable.bounds)
+        self._seen = np.minimum(self._seen[0], seen[0]), np.maximum(self._seen[1], seen[1])
+
+    def _nothing_seen(self) -> tuple[Floats, Floats]:
+        return np.full(len(self._columns), np.inf), np.full(len(self._columns), -np.inf)
 
 
 def _loaded(flat: Flat, integer: Any) -> Any:  # noqa: ANN401

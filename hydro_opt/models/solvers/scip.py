@@ -18,26 +18,34 @@ _ENDINGS: dict[str, Ending] = {
     **dict.fromkeys(("timelimit", "nodelimit", "totalnodelimit", "stallnodelimit"), "stopped"),
     **dict.fromkeys(("userinterrupt", "sollimit", "bestsollimit", "memlimit"), "stopped"),
 }
+# On networks these can take minutes at the root, and find nothing.
+_SETTINGS = dict.fromkeys(
+    (
+        *(f"heuristics/{name}/freq" for name in ("mpec", "multistart", "rens")),
+        "propagating/obbt/freq",
+    ),
+    -1,
+)
 
 
 def solve(model: Pyomo, request: Request) -> Solved:
-    """Solve a model globally."""
+    """Solve a model globally. A suffix named `priority` says which variables to branch on first."""
     flat, limits = flatten(model), request.limits
     if flat.contradicted:
         return Solved("infeasible")
-    scip, symbols = _loaded(flat)
+    scip, symbols = _loaded(flat, model.component("priority") or ())
     options = {
         "limits/time": request.seconds_left,
         "limits/totalnodes": limits.nodes,
         "limits/gap": limits.gap,
         "randomization/randomseedshift": limits.seed % 2**31,
     }
-    for name, value in {**options, **request.options}.items():
+    for name, value in {**_SETTINGS, **options, **request.options}.items():
         if value is not None:
             scip.setParam(name, value)
     if request.warm_start:
-        start = scip.createPartialSol()
-        for symbol, value in zip(symbols, flat.values, strict=True):
+        start = scip.createPartialSol() if np.isnan(flat.values).any() else scip.createSol()
+        for symbol, value in zip(symbols, flat.values / flat.units, strict=True):
             if not np.isnan(value):
                 scip.setSolVal(start, symbol, value)
         scip.addSol(start)
@@ -54,19 +62,25 @@ def solve(model: Pyomo, request: Request) -> Solved:
     return Solved(ending, objective, proven, message=status, iterations=scip.getNTotalNodes())
 
 
-def _loaded(flat: Flat) -> tuple[Any, list[Symbol]]:
+def _loaded(flat: Flat, priorities: Pyomo) -> tuple[Any, list[Symbol]]:
     scip = pyscipopt.Model()
-    scip.hideOutput()
+    scip.setParam("display/verblevel", 0)
+    units, (lower, upper) = flat.units, flat.bounds
+    columns = zip(flat.integer, lower / units, upper / units, flat.costs * units, strict=True)
     symbols = [
         scip.addVar(vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high), obj=cost)
-        for whole, low, high, cost in zip(flat.integer, *flat.bounds, flat.costs, strict=True)
+        for whole, low, high, cost in columns
     ]
     scip.addObjoffset(flat.offset)
-    terms, matrix = flat.translate(symbols, _FUNCTIONS), flat.matrix
+    for variable, symbol in zip(flat.variables, symbols, strict=True):
+        if variable in priorities:
+            scip.chgVarBranchPriority(symbol, priorities[variable])
+    scaled = [s if unit == 1 else unit * s for s, unit in zip(symbols, units.tolist(), strict=True)]
+    terms, matrix = flat.translate(scaled, _FUNCTIONS), flat.matrix
     for row, (low, high) in enumerate(zip(flat.low, flat.high, strict=True)):
         entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
         pairs = zip(matrix.data[entries].tolist(), matrix.indices[entries], strict=True)
-        body = pyscipopt.quicksum(weight * symbols[column] for weight, column in pairs)
+        body = pyscipopt.quicksum(weight * scaled[column] for weight, column in pairs)
         body = body + terms[row] if row in terms else body
         scip.addCons(pyscipopt.ExprCons(body, lhs=_finite(low), rhs=_finite(high)))
     if -1 in terms:
@@ -80,7 +94,7 @@ def _finite(bound: float) -> float | None:
 
 def _load_best(scip: Any, flat: Flat, symbols: list[Symbol]) -> float:  # noqa: ANN401
     best = scip.getBestSol()
-    flat.load(scip.getSolVal(best, symbol) for symbol in symbols)
+    flat.load(flat.units * [scip.getSolVal(best, symbol) for symbol in symbols])
     return float(scip.getSolObjVal(best))
 
 
