@@ -226,6 +226,8 @@ class Bench:
 
     def _timer_numbers(self, index: int, track: Track) -> list[float]:
         decision, place = self.problem.decisions[index], self.problem.network.link_index
+        if self.problem.begins_again and track[-1][1] != track[0][1]:
+            track = (*track, (self.duration, track[0][1]))
         numbers = [x for change in track for x in (place[decision.link] + 1, *change)]
         for bypass in decision.bypasses:
             for time, state in track:

@@ -1,4 +1,4 @@
-"""Keeping pumps from starting at the same instant where that stops EPANET from converging.
+"""Trying plans again where EPANET does not converge, above all with pumps' starts kept apart.
 
 EPANET starts a pump from no flow, where its curve is flat, and overshoots. With two such pumps
 together the iterations can run out, though each alone converges.
@@ -8,7 +8,7 @@ from random import Random
 
 from hydro_opt.epanet.stepping import FAULT, TIME
 from hydro_opt.scheduling.auto.bench import Bench, Trial
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan
+from hydro_opt.scheduling.auto.plan import CLOSED, OPEN, Plan, pieces, state_at
 
 _ATTEMPTS = 3
 
@@ -16,6 +16,7 @@ _ATTEMPTS = 3
 def run_staggered(bench: Bench, plan: Plan, random: Random, before: Plan | None = None) -> Trial:
     """Try a plan, moving apart by a step of the grid the starts at which it does not converge.
 
+    A tower's outlet that is throttled there is opened fully, so that it takes up the balance.
     Where that does not help, the links that switch there go back to what they did `before`.
     """
     trial = bench.run(_stations_staggered(bench, plan) if bench.staggers else plan)
@@ -29,12 +30,29 @@ def run_staggered(bench: Bench, plan: Plan, random: Random, before: Plan | None 
                 plan = _stations_staggered(bench, plan)
                 for decision in random.sample(starting, len(starting) // 2):
                     plan = _moved(bench, plan, decision, int(time), -bench.grid)
+            elif attempt < _ATTEMPTS - 1 and (outlets := _throttled_outlets(bench, plan, time)):
+                plan = _opened_fully(bench, plan, random.choice(outlets), time)
+                break
             elif before is not None:
                 plan = _taken_back(bench, plan, before, time)
         if plan == trial.plan:
             break
         trial = min(bench.run(plan), trial, key=bench.merit)
     return trial
+
+
+def _throttled_outlets(bench: Bench, plan: Plan, time: float) -> list[int]:
+    return [
+        decision
+        for decision, switch in enumerate(bench.switches)
+        if switch.opens_fully and state_at(plan[decision], int(time)) not in (CLOSED, OPEN)
+    ]
+
+
+def _opened_fully(bench: Bench, plan: Plan, decision: int, time: float) -> Plan:
+    switch, track = bench.switches[decision], plan[decision]
+    start, end, _ = [p for p in pieces(switch.cut(track), switch.duration) if p[0] <= time][-1]
+    return (*plan[:decision], switch.paint(track, start, end, OPEN), *plan[decision + 1 :])
 
 
 def _taken_back(bench: Bench, plan: Plan, before: Plan, time: float) -> Plan:

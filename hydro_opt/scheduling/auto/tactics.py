@@ -69,8 +69,10 @@ class Searcher:
         bench = self._bench
         self._open()
         restart = _Tactic(self._restart, 0.7)
-        tactics = [restart, _Tactic(self._kick, 1.0), _Tactic(self._polish, 0.2)]
-        tactics.append(_Tactic(self._anneal, 1.5))
+        # Random moves seldom keep the balance of many flows.
+        polishing, annealing = (0.6, 0.4) if bench.problem.throttles else (0.2, 1.5)
+        tactics = [restart, _Tactic(self._kick, 1.0), _Tactic(self._polish, polishing)]
+        tactics.append(_Tactic(self._anneal, annealing))
         if few_decisions(bench):
             coarse = bench.grid >= HOUR / 2
             share = 3.0 if bench.problem.periods else 20.0 if coarse else 0.2
@@ -109,7 +111,10 @@ class Searcher:
             trial = self._try(plan)
             # Mean settings may not balance, and refinement cannot mend that.
             trials = trials if tuned and bench.failures(trial) else [trial]
-        self._refine(min(trials, key=bench.merit), HOUR / (2 - self._role % 2), inf)
+        start = min(trials, key=bench.merit)
+        # A given start may come from an exact model, and need only a touch.
+        gentle = tuned and start.plan in self._starts
+        self._refine(start, bench.grid if gentle else HOUR / (2 - self._role % 2), inf)
 
     def _try(self, plan: Plan) -> Trial:
         # Twins whose pipework differs a little can share their hours only before refinement.
@@ -158,6 +163,8 @@ class Searcher:
     def _follow(self, trial: Trial, rival: float) -> None:
         """Refine a trial, and walk on from it if it comes near enough to a rival's merit."""
         bench = self._bench
+        if bench.flows.throttles and bench.failures(trial) > bench.failures(self._best):
+            return  # settings that do not balance are slow to solve, and beyond refinement
         bar = rival + _DRIFT * self._random.random() * abs(rival)
         trial = self._refine(trial, HOUR / 2, bar if bench.record < inf else bench.record)
         if bench.merit(trial) <= bar:

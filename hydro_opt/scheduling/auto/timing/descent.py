@@ -16,6 +16,8 @@ _LEAST_TRUST_IN_SETTINGS = 20
 _TRUST_TO_INSERT = 600
 # A step that promises less than this share of the cost ends the descent.
 _SLIGHT = 2e-5
+# Throttles can take a tank right to its floor, so their steps keep this share of the trust clear.
+_CUSHION = 0.01
 
 
 class Descent:
@@ -51,7 +53,8 @@ class Descent:
 
     @property
     def _stance(self) -> Stance:
-        return Stance(self._trust, self._bench.penalty, frozen=self._frozen)
+        cushion = _CUSHION * self._trust if self._bench.flows.throttles else 0.0
+        return Stance(self._trust, self._bench.penalty, cushion=cushion, frozen=self._frozen)
 
     def _model_of(self, trial: Trial) -> Model:
         due = self._models_made % 3 == 0 or bool(self._bench.problem.periods)

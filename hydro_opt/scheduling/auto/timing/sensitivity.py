@@ -88,7 +88,7 @@ def sensitivity(
     matrices = _transitions(bench, rows, values[:, : responses.totals], local, found)
     carried = _carry(matrices, functions, born, kicks, kick_rows)
     if len(places):
-        _add_direct_effects(carried, watches, levers, times, places)
+        _add_direct_effects(carried, watches, levers, times, places, bench.problem.begins_again)
     room, weights = [w.room for w in watches], [w.weight for w in watches]
     if bench.quotas:
         used = _quotas_used(bench, responses, times, levers, matrices, kicks, kick_rows)
@@ -102,7 +102,7 @@ def sensitivity(
         effects[:, levers.owners[firsts]] = np.add.reduceat(carried[:, : len(places)], firsts, 1)
     effects[:, count + meters :] = carried[:, len(places) :]
     numbers = {id(watch): number for number, watch in enumerate(watches)}
-    binding = np.ones(len(room))
+    binding = np.array([not watch.exact for watch in watches] + [1.0] * len(bench.quotas), float)
     for number, (_, _, watch) in enumerate(found.spills):
         binding[numbers[id(watch)]] = 0.0
         effects[numbers[id(watch)], count + meters + number] = 1.0
@@ -188,7 +188,12 @@ def _carry(
 
 
 def _add_direct_effects(
-    effects: Floats, watches: list[Watch], levers: Levers, times: Floats, places: Integers
+    effects: Floats,
+    watches: list[Watch],
+    levers: Levers,
+    times: Floats,
+    places: Integers,
+    begins_again: bool,
 ) -> None:
     """Correct the effects of the pulses that fall in a watched row itself."""
     lasting = levers.spans > 0
@@ -199,7 +204,8 @@ def _add_direct_effects(
     for number, watch in enumerate(watches):
         if watch.tank is None and lasting.any():
             time = times[watch.row]
-            time -= time == times[-1]  # the last solve has the states of the step before it
+            if time == times[-1]:  # the last solve has the states of the first step, or the last
+                time = 0.0 if begins_again else time - 1
             during = lasting & (levers.times <= time) & (time < levers.times + levers.spans)
             effects[number, : len(places)] += watch.sign * during * levers.pulses[:, watch.entry]
         elif watch.tank is not None and watch.row < len(times) - 1:

@@ -28,8 +28,8 @@ _LEAST_JUMP_GAIN = 1e-3
 class Stance:
     """How bold a step is. Switches move at most `trust` seconds, and a m3 short costs `penalty`.
 
-    A move must gain `friction` times what the power that it shifts costs, or it only adds model
-    error. A missed limit is cleared by what its strongest lever does in `cushion` seconds.
+    A move must gain `friction` times what the power or water that it shifts costs, or it only adds
+    model error. A missed limit is cleared by what its strongest lever does in `cushion` seconds.
     Any other gets a quarter of that, and is not approached closer than the whole. Each of `frozen`
     is a decision and a span in which it stays as it is.
     """
@@ -93,10 +93,12 @@ class _Step:
             row, column = row + len(model.room), column + model.spills
         tanks = bench.storage.count
         power = np.abs(levers.pulses[:, tanks]) * np.maximum(levers.spans, 1.0)
+        volumes = [self._volume(number) for number in range(count)]
         self.costs = np.full(len(self.timed), 1e-3 * bench.water_value)
         self.costs[:count] = models[0].costs[:count] + np.bincount(
             levers.owners, penalty * levers.misses + stance.friction * power, count
         )
+        self.costs[:count] += stance.friction * bench.water_value * np.array(volumes)
         self.costs[count:shared] = [meter.demand_charge for meter in meters]
         self.costs[self.jumps] += [self._jump_costs(number) for number in self.jumps]
         by_second = self.timed.copy()
@@ -187,13 +189,25 @@ class _Step:
         if lever.kind is Kind.SETTING and switch.range:
             low, high = switch.range
             room = high - lever.base if lever.sign > 0 else lever.base - low
-            return min(room / (high - low), trust / TRUST_FOR_WHOLE_RANGE)
+            # A throttle's range may be far beyond any flow that it will see.
+            excess = max(1.0, self._flow_range(number) / (4 * self.bench.typical_flow))
+            return min(room / (high - low), trust / TRUST_FOR_WHOLE_RANGE / excess)
         if lever.kind is Kind.JUMP:
             return 1.0
         if lever.kind is Kind.INSERT:
             shortest = self._shortest(number) * switch.grid
             return min(max(trust, shortest), lever.reach) // switch.grid * (lever.reach >= shortest)
         return min(max(trust, switch.grid), lever.reach) // switch.grid
+
+    def _volume(self, number: int) -> float:
+        """Return the m3 that a throttle's whole range would pass within a lever's reach."""
+        lever = self.levers[number]
+        return self._flow_range(number) * lever.reach if lever.kind is Kind.SETTING else 0.0
+
+    def _flow_range(self, number: int) -> float:
+        switch = self.bench.switches[self.levers[number].decision]
+        low, high = switch.range if switch.range and switch.throttles else (0.0, 0.0)
+        return (high - low) * self.bench.problem.network.units.flow.size
 
     def _is_tuned(self, number: int) -> bool:
         lever = self.levers[number]

@@ -32,6 +32,7 @@ class Watch:
     tank: int | None = None
     entry: int | None = None
     meter: int | None = None
+    exact: bool = False  # whether it holds, and may be grazed without a cushion
 
 
 @dataclass
@@ -81,6 +82,8 @@ def _watch_tank(bench: Bench, rows: Floats, tank: int, trust: float, found: Find
     reach = 4 * trust * float(np.abs(inflows).max()) + 0.02 * bench.storage.capacities[tank]
     cuts = max((switch.cuts for switch in bench.switches), key=len)
     may_fill = limits[scoring.HIGHEST] == np.inf
+    # A throttle can hold back what a full tank would turn away, and EPANET then runs smoothly.
+    spills = may_fill and not bench.problem.throttles
     lowest = max(limits[scoring.LOWEST], limits[scoring.FLOOR])
     highest = min(limits[scoring.HIGHEST], bench.storage.full[tank])
     if limits[scoring.FINAL] > -np.inf and times[-1] >= bench.duration:
@@ -99,7 +102,7 @@ def _watch_tank(bench: Bench, rows: Floats, tank: int, trust: float, found: Find
             tight = np.union1d(tight, ends[~held[ends]])
         for row in tight.tolist():
             found.watches.append(Watch(row, room[row], weight, sign, tank))
-            if sign < 0 and may_fill:
+            if sign < 0 and spills:
                 found.spills.append((row, tank, found.watches[-1]))
         if not held.any():
             continue
@@ -150,6 +153,7 @@ def _watch_margins(
     if periods:
         places = np.searchsorted(periods, times, side="right") - 1
         parts, seconds = places.astype(np.float64), np.diff([*periods, bench.duration])[places] / 2
+        parts[-1] += 1  # the solve that ends the horizon has the demands of a new day
     for zone, entry in enumerate(range(responses.margins.start, responses.margins.stop)):
         margins, of_flow = values[:, entry], zone >= bench.columns.pressure_zones
         room, metres = margins - _SPARE_MARGIN, np.full(len(rows), scoring.HALF_LOSS)
@@ -161,7 +165,8 @@ def _watch_margins(
             room = np.where(margins < 0, room, np.maximum(room, 0.0))
         for row in least_in_each(parts, np.flatnonzero(near), room).tolist():
             weight = bench.typical_flow * seconds[row] / metres[row]
-            found.watches.append(Watch(row, room[row], weight, 1.0, entry=entry))
+            exact = of_flow and 0 <= margins[row] < _SPARE_MARGIN
+            found.watches.append(Watch(row, room[row], weight, 1.0, entry=entry, exact=exact))
 
 
 def _watch_loads(
