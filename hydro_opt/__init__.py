@@ -11,14 +11,25 @@ from hydro_opt.errors import EngineError, HydroOptError, InputError
 if TYPE_CHECKING:
     from hydro_opt.api.functions import schedule, validate
     from hydro_opt.api.result import Result
+    from hydro_opt.api.sizing import size_pipes
     from hydro_opt.study.schema import Study
 
-__all__ = ["EngineError", "HydroOptError", "InputError", "Result", "Study", "schedule", "validate"]
+__all__ = [
+    "EngineError",
+    "HydroOptError",
+    "InputError",
+    "Result",
+    "Study",
+    "schedule",
+    "size_pipes",
+    "validate",
+]
 
 _HOMES = {
     "Result": "hydro_opt.api.result",
     "Study": "hydro_opt.study.schema",
     "schedule": "hydro_opt.api.functions",
+    "size_pipes": "hydro_opt.api.sizing",
     "validate": "hydro_opt.api.functions",
 }
 

@@ -1,11 +1,9 @@
 """The public functions."""
 
 import os
-import threading
 import time
 from collections.abc import Mapping
 from contextlib import closing
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
@@ -20,6 +18,7 @@ from hydro_opt.api.arguments import (
 from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.output_folder import check_folder
 from hydro_opt.api.result import Result
+from hydro_opt.api.running import loading_the_report, reporting, saved
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import read_schedule
@@ -34,6 +33,8 @@ from hydro_opt.study.schema import Study
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_loading_the_report = loading_the_report
 
 
 def schedule(
@@ -64,8 +65,7 @@ def schedule(
     """
     budget = budget_of(time_limit, work_limit, started)
     seed, workers = whole_number("seed", seed, 0), worker_count(workers)
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function, not a {type(progress).__name__}.")
+    progress = reporting(progress, budget, with_report=out is not None or started is not None)
     check_path("out", out)
     check_method_arguments(solver, options)
     with Worker() as worker:
@@ -84,12 +84,10 @@ def schedule(
             )
         if out is not None:
             check_folder(out, inputs.paths)
-        if budget.time_limit is not None and (out is not None or started is not None):
-            progress = _loading_the_report(progress, budget.time_limit / 2)
         settings = Settings(choice, seed, workers, progress)
         with closing(Replayer(problem, worker)) as replayer:
             outcome = optimise(Case(inputs.model, inputs.study, replayer, budget), settings)
-    return _saved(Result(outcome, inputs.paths), out)
+    return saved(Result(outcome, inputs.paths), out)
 
 
 def validate(
@@ -119,23 +117,4 @@ def validate(
             case = Case(inputs.model, inputs.study, replayer, budget)
             case.warnings += notes
             outcome = check(case, given, workers)
-    return _saved(Result(outcome, inputs.paths, file), out)
-
-
-def _loading_the_report(progress: Progress | None, after: float) -> Progress:
-    """Load the report `after` some seconds, where it delays neither the opening nor the end."""
-    loader = threading.Thread(target=import_module, args=("hydro_opt.report.page",))
-
-    def tell(seconds: float, cost: float | None) -> None:
-        if loader.ident is None and seconds >= after:
-            loader.start()
-        if progress is not None:
-            progress(seconds, cost)
-
-    return tell
-
-
-def _saved(result: Result, out: PathLike | None) -> Result:
-    if out is not None:
-        result.save(out)
-    return result
+    return saved(Result(outcome, inputs.paths, file), out)

@@ -8,7 +8,7 @@ from hydro_opt.api.arguments import TariffOptions, check_path, check_tariff_opti
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import Model, read_model
-from hydro_opt.files.study_file import LoadedStudy, load_problem
+from hydro_opt.files.study_file import DesignLimits, LoadedStudy, load_problem
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import PumpKeys
 
@@ -30,6 +30,7 @@ def read_inputs(
     tariff: PathLike | None,
     options: TariffOptions,
     worker: Worker,
+    design: DesignLimits | None = None,
 ) -> Inputs:
     """Read the model and the study. One of our own networks brings a study, used by default."""
     check_tariff_options(options)
@@ -48,6 +49,7 @@ def read_inputs(
         column=options.get("tariff_column"),
         day_first=options.get("day_first"),
         model_name=model.name,
+        design=design,
     )
     given = (path for path in (network, study, tariff) if isinstance(path, str | os.PathLike))
     return Inputs(model, _with_stated_speeds(loaded), tuple(Path(p).absolute() for p in given))

@@ -1,9 +1,12 @@
-"""Writing a result's files, without harming any other file.
+"""Writing a set of files, without harming any other file.
 
-`result.json` lists the SHA-256 of the files written with it. Only those, unchanged, count as ours.
+A record, such as `result.json`, lists the SHA-256 of the files written with it. Only those,
+unchanged, count as ours.
 """
 
+import csv
 import hashlib
+import io
 import json
 import os
 import tempfile
@@ -14,58 +17,112 @@ from pathlib import Path
 from hydro_opt.api.record import GENERATOR, record
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import write_schedule
+from hydro_opt.scheduling.design import Listing
 from hydro_opt.scheduling.outcome import Outcome
 
 MODEL, SCHEDULE, CLOSEST = "optimized.inp", "schedule.csv", "closest-REJECTED.csv"
 REPORT, RESULT = "report.html", "result.json"
-_NAMES = (MODEL, SCHEDULE, CLOSEST, REPORT, RESULT)
+
+
+def check_files(
+    folder: Path,
+    names: Iterable[str],
+    record_name: str,
+    inputs: Collection[Path],
+    an_input: str = "an input of this run",
+) -> None:
+    """Raise `InputError` if some files and their record might not be written. Create nothing."""
+    try:
+        existing = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
+        if not existing.is_dir():
+            raise InputError(f"{existing} is not a folder. Choose another output folder.")
+        tempfile.TemporaryFile(dir=existing).close()
+        ours = _our_files(folder, record_name)
+    except (OSError, ValueError) as error:
+        raise _unwritable(folder, error) from None
+    for path in (folder / name for name in (*names, record_name)):
+        if _is_among(path, inputs):
+            raise InputError(
+                f"{path} is {an_input}, and would be overwritten. Choose another output folder."
+            )
+        if os.path.lexists(path) and path.name not in ours:
+            raise InputError(
+                f"{path} would be overwritten, but hydro-opt did not write it, or it has been "
+                "changed since. Move it, or choose another output folder."
+            )
+
+
+def write_files(
+    folder: Path,
+    files: Mapping[str, bytes],
+    record_name: str,
+    content: Mapping[str, object],
+    inputs: Collection[Path],
+) -> tuple[Path, ...]:
+    """Write all of some files and their record or none, and set aside ours that they make stale.
+
+    One of ours that is among the `inputs` stays, and stays in the record.
+    """
+    check_files(folder, files, record_name, inputs)
+    try:
+        earlier = _our_files(folder, record_name)
+        left = [name for name in earlier if name not in (*files, record_name)]
+        digests = {name: earlier[name] for name in left if _is_among(folder / name, inputs)}
+        stale = [name for name in left if name not in digests]
+        digests |= {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
+        text = json.dumps({**content, "files": digests}, indent=2, allow_nan=False)
+        _write(folder, {**files, record_name: f"{text}\n".encode()}, stale)
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+    return tuple(folder / name for name in (*files, record_name))
 
 
 def check_folder(
     folder: str | os.PathLike[str], inputs: Collection[Path] = (), schedule: Path | None = None
 ) -> None:
-    """Raise `InputError` if a result might not be saved here. Nothing is created.
+    """Raise `InputError` if a schedule's result might not be saved here.
 
     `inputs` are the files that the run reads, and `schedule` is the one that it validates.
     """
-    path = Path(folder)
-    try:
-        existing = next(p for p in (path, *path.absolute().parents) if os.path.lexists(p))
-        if not existing.is_dir():
-            raise InputError(f"{existing} is not a folder. Choose another output folder.")
-        tempfile.TemporaryFile(dir=existing).close()
-        _refuse_to_overwrite(path, _NAMES, inputs, schedule)
-    except (OSError, ValueError) as error:
-        raise _unwritable(path, error) from None
+    names = (MODEL, *_schedule_names(Path(folder), schedule), REPORT)
+    check_files(Path(folder), names, RESULT, [*inputs, *filter(None, [schedule])])
+
+
+def check_design_folder(
+    folder: str | os.PathLike[str], listings: Iterable[str], inputs: Collection[Path]
+) -> None:
+    """Raise `InputError` if a design with CSV files of these names might not be saved here."""
+    check_files(Path(folder), (MODEL, *listings, REPORT), RESULT, inputs)
 
 
 def save(
     outcome: Outcome, folder: Path, inputs: Collection[Path], schedule: Path | None
 ) -> tuple[Path, ...]:
-    """Write all of an outcome's files or none, and set aside ours that they make stale."""
+    """Write an outcome's files. The model is among them only if it is accepted."""
     from hydro_opt.report.page import render  # brings in matplotlib
 
-    files = {}
-    if outcome.accepted:
-        files[MODEL] = outcome.inp
-    if outcome.accepted or outcome.command == "schedule":
-        text = write_schedule(outcome.schedule, outcome.problem.network)
-        files[SCHEDULE if outcome.accepted else CLOSEST] = text.encode()
+    files = {MODEL: outcome.inp} if outcome.accepted else {}
+    if outcome.design is None:
+        name = SCHEDULE if outcome.accepted else CLOSEST
+        wanted = outcome.accepted or outcome.command == "schedule"
+        if wanted and name in _schedule_names(folder, schedule):
+            files[name] = write_schedule(outcome.schedule, outcome.problem.network).encode()
+    elif outcome.accepted:
+        files |= {each.file: _csv(each) for each in outcome.design.listings.values() if each.file}
     files[REPORT] = render(outcome).encode()
-    try:
-        _refuse_to_overwrite(folder, (*files, RESULT), inputs, schedule)
-        ours = _our_files(folder)
-        given = {name for name in (SCHEDULE, CLOSEST) if _is_among(folder / name, [schedule])}
-        files = {name: data for name, data in files.items() if name not in given}
-        digests = {name: ours[name] for name in sorted(given & ours.keys())}
-        digests |= {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
-        result = json.dumps(record(outcome) | {"files": digests}, indent=2, allow_nan=False)
-        files[RESULT] = f"{result}\n".encode()
-        stale = [name for name in ours if name not in files and name not in given]
-        _write(folder, files, [name for name in stale if not _is_among(folder / name, inputs)])
-    except OSError as error:
-        raise _unwritable(folder, error) from None
-    return tuple(folder / name for name in files)
+    return write_files(folder, files, RESULT, record(outcome), [*inputs, *filter(None, [schedule])])
+
+
+def _schedule_names(folder: Path, given: Path | None) -> list[str]:
+    """Return the names under which a schedule may go. One that is being validated stays."""
+    return [name for name in (SCHEDULE, CLOSEST) if not _is_among(folder / name, [given])]
+
+
+def _csv(listing: Listing) -> bytes:
+    text = io.StringIO()
+    keys = [column.key for column in listing.columns]
+    csv.writer(text, lineterminator="\n").writerows([keys, *listing.rows])
+    return text.getvalue().encode()
 
 
 def _write(folder: Path, files: Mapping[str, bytes], stale: Iterable[str]) -> None:
@@ -83,50 +140,33 @@ def _write(folder: Path, files: Mapping[str, bytes], stale: Iterable[str]) -> No
             os.replace(Path(staging, name), folder / name)
 
 
-def _refuse_to_overwrite(
-    folder: Path, names: Iterable[str], inputs: Collection[Path], schedule: Path | None
-) -> None:
-    ours = _our_files(folder)
-    for name in names:
-        path = folder / name
-        if not os.path.lexists(path):
-            continue
-        if name in (SCHEDULE, CLOSEST) and _is_among(path, [schedule]):
-            continue  # the schedule being validated stays as it is
-        if _is_among(path, [*inputs, schedule]):
-            raise InputError(
-                f"{path} is an input of this run, and would be overwritten. "
-                "Choose another output folder."
-            )
-        if name not in ours:
-            raise InputError(
-                f"{path} would be overwritten, but hydro-opt did not write it, or it has been "
-                "changed since. Move it, or choose another output folder."
-            )
-
-
-def _our_files(folder: Path) -> dict[str, str]:
+def _our_files(folder: Path, record_name: str = RESULT) -> dict[str, str]:
     """Return the digests of the files in a folder that are as we wrote them."""
-    if not (folder / RESULT).is_file():
+    if not (folder / record_name).is_file():
         return {}
     try:
-        result = json.loads((folder / RESULT).read_bytes())
-        listed = dict(result["files"]) if result["generator"] == GENERATOR else None
+        content = json.loads((folder / record_name).read_bytes())
+        listed = dict(content["files"]) if content["generator"] == GENERATOR else None
     except (ValueError, LookupError, TypeError, RecursionError):
         return {}
     if listed is None:
         return {}
-    present = (name for name in _NAMES if (folder / name).is_file())
-    digests = {name: hashlib.sha256((folder / name).read_bytes()).hexdigest() for name in present}
+    # Names come from the folder, so that a record cannot point outside it.
+    digests = {
+        path.name: hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in sorted(folder.iterdir())
+        if path.name in (*listed, record_name) and path.is_file()
+    }
     return {
         name: digest
         for name, digest in digests.items()
-        if name == RESULT or listed.get(name) == digest
+        if name == record_name or listed[name] == digest
     }
 
 
 def _is_among(path: Path, others: Iterable[Path | None]) -> bool:
-    return path.exists() and any(o and o.exists() and path.samefile(o) for o in others)
+    exists = os.path.exists
+    return exists(path) and any(o and exists(o) and path.samefile(o) for o in others)
 
 
 def _unwritable(folder: Path, error: Exception) -> InputError:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
 from hydro_opt.replay.verdict import Bill, Margin, Verdict, Violation, amount_unit
+from hydro_opt.scheduling.design import Design
 from hydro_opt.scheduling.outcome import Easing, Factor, Outcome, Saving, SideReplay
 
 FORMAT = 1
@@ -60,6 +61,7 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "status": outcome.status,
         "method": outcome.method,
         **_run(verdict, network),
+        "cost": outcome.cost,
         "model_objective": outcome.statement.objective,
         "lower_bound": outcome.statement.lower_bound,
         "gap": outcome.gap,
@@ -85,14 +87,21 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "tariff": outcome.tariff_echo,
         "priced": outcome.problem.billing.source != "none",
         "units": {
-            name: getattr(units, name).name for name in ("length", "pressure", "flow", "volume")
+            name: getattr(units, name).name
+            for name in ("length", "diameter", "pressure", "flow", "volume")
         },
         "duration": outcome.problem.duration,
         "seed": outcome.seed,
         "interrupted": outcome.interrupted,
         "history": [[round(seconds, 3), cost] for seconds, cost in outcome.history],
         "seconds": round(outcome.seconds, 3),
+        **(_design(outcome.design) if outcome.design else {}),
     }
+
+
+def _design(design: Design) -> dict[str, Any]:
+    listings = {key: listing.records() for key, listing in design.listings.items()}
+    return deepcopy(dict(design.data)) | listings
 
 
 def _run(verdict: Verdict, network: Network) -> dict[str, Any]:

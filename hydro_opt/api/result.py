@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """What `schedule` and `validate` return, however they end.
+    """What scheduling, validating and the design functions return, however they end.
 
     Numbers are in the model's own units, and come from the replay. Each table is a fresh copy, time
     by element. `outcome` holds the same facts in SI. `inputs` and `schedule_file` are the files
@@ -42,13 +42,13 @@ class Result:
 
     @property
     def method(self) -> str:
-        """What made the schedule."""
+        """What made the schedule or the design."""
         return self.outcome.method
 
     @property
     def cost(self) -> float:
-        """Energy, demand charges, starts, production and deliveries over the horizon."""
-        return self.outcome.verdict.bill.cost
+        """Energy, demand charges, starts and water over the horizon; or the sized pipes' price."""
+        return self.outcome.cost
 
     @property
     def energy_cost(self) -> float:
@@ -169,6 +169,11 @@ class Result:
         flows = self.outcome.verdict.trace.pump_flows / network.units.flow.size
         return self._table(flows, [pump.id for pump in network.pumps])
 
+    @property
+    def pipes(self) -> "pd.DataFrame":
+        """Each sized pipe's length, diameter and cost, by its id. Empty unless pipes were sized."""
+        return self._listing("pipes")
+
     def to_dict(self) -> dict[str, Any]:
         """Return what `result.json` holds."""
         return record(self.outcome)
@@ -182,6 +187,16 @@ class Result:
 
         index = pd.Index(self.outcome.verdict.trace.times, name="time", copy=True)
         return pd.DataFrame(values, index=index, columns=columns, copy=True)
+
+    def _listing(self, key: str) -> "pd.DataFrame":
+        """Return one of the design's tables, indexed by its first column."""
+        import pandas as pd
+
+        design = self.outcome.design
+        if design is None or key not in design.listings:
+            return pd.DataFrame()
+        keys = [column.key for column in design.listings[key].columns]
+        return pd.DataFrame(list(design.listings[key].rows), columns=keys).set_index(keys[0])
 
     def __repr__(self) -> str:
         return f"<Result for {self.outcome.model_name}: {self.status}, cost {self.cost:.2f}>"

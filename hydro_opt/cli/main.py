@@ -10,6 +10,7 @@ from typer import Argument, Option
 from hydro_opt.cli import options
 from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
 from hydro_opt.cli.reduction_command import reduce
+from hydro_opt.cli.sizing_command import size_pipes
 from hydro_opt.cli.trade_off_command import trade_off
 
 # Until the command's own code runs, a process does little but compute.
@@ -53,19 +54,11 @@ def schedule(
     method: options.Method = "auto",
     solver: options.Solver = None,
     option: options.MethodOptions = None,
-    time_limit: Annotated[
-        float | None,
-        Option(
-            metavar="SECONDS", help="For the whole process. Default: 50, unless work is limited."
-        ),
-    ] = None,
-    work_limit: Annotated[
-        int | None,
-        Option(metavar="SOLVES", help="Limit hydraulic solves, not time: the run repeats exactly."),
-    ] = None,
-    seed: Annotated[int, Option(metavar="N", help="The seed of the random choices.")] = 0,
+    time_limit: options.TimeLimit = None,
+    work_limit: options.WorkLimit = None,
+    seed: options.Seed = 0,
     workers: options.Workers = None,
-    out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("hydro-opt-out"),
+    out: options.Out = Path("hydro-opt-out"),
     date: options.Date = None,
     tariff_unit: options.TariffUnit = None,
     tariff_area: options.TariffArea = None,
@@ -179,4 +172,5 @@ def networks() -> None:
 
 
 app.command()(trade_off)
+app.command()(size_pipes)
 app.command()(reduce)

@@ -38,6 +38,28 @@ DayFirst = Annotated[
 Workers = Annotated[
     int | None, Option(metavar="N", help="Processes to use. Default: the cores, up to 4.")
 ]
+TimeLimit = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="For the whole process. Default: 50, unless work is limited."),
+]
+WorkLimit = Annotated[
+    int | None,
+    Option(metavar="SOLVES", help="Limit hydraulic solves, not time: the run repeats exactly."),
+]
+Seed = Annotated[int, Option(metavar="N", help="The seed of the random choices.")]
+Out = Annotated[Path, Option(metavar="DIR", help="Where to write.")]
+MinPressure = Annotated[
+    str | None,
+    Option(
+        metavar="P",
+        help="At junctions with demand, in the model's unit or as in '30 m'. "
+        "Default: the study's, or 20 m.",
+    ),
+]
+MaxVelocity = Annotated[
+    str | None,
+    Option(metavar="V", help="In pipes and valves, in the model's unit or as in '2 m/s'."),
+]
 Method = Annotated[
     str, Option(metavar="NAME", help="auto, minlp, hybrid, benders, nlp, convex or flow.")
 ]

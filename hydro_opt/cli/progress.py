@@ -1,8 +1,9 @@
 """The time and the best cost during a search: one live line on a terminal, a few in a log."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from rich.console import RenderableType
 from rich.live import Live
@@ -16,15 +17,24 @@ from hydro_opt.scheduling.loop import Progress
 _SECONDS_BETWEEN_IMPROVEMENTS = 5.0
 _LONGEST_SILENCE = 30.0
 
+_Wording = Callable[[float | None], str]
+
+
+def _best(value: float | None, noun: str = "schedule", measure: str = "cost") -> str:
+    return f"no accepted {noun} yet" if value is None else f"best {measure} {value:.2f}"
+
 
 @contextmanager
-def shown_progress(budget: Budget) -> Iterator[Progress]:
-    """Give the function to which a search reports. It writes to standard error."""
+def shown_progress(
+    budget: Budget, noun: str = "schedule", measure: str = "cost"
+) -> Iterator[Progress]:
+    """Give the function to which a search for a `noun` reports. It writes to standard error."""
+    best = partial(_best, noun=noun, measure=measure)
     terminal = Terminal(stderr=True)
     if not terminal.console.is_interactive:
-        yield LoggedProgress(terminal)
+        yield LoggedProgress(terminal, best)
         return
-    line = _LiveLine(budget)
+    line = _LiveLine(budget, best)
     with Live(line, console=terminal.console, transient=True, redirect_stdout=False):
         yield line
 
@@ -32,28 +42,28 @@ def shown_progress(budget: Budget) -> Iterator[Progress]:
 class LoggedProgress:
     """Writes the first accepted cost at once, later ones now and then, and a sign of life."""
 
-    def __init__(self, terminal: Terminal) -> None:
-        self._terminal = terminal
+    def __init__(self, terminal: Terminal, best: _Wording = _best) -> None:
+        self._terminal, self._best = terminal, best
         self._seconds = 0.0
         self._cost: float | None = None
 
     def __call__(self, seconds: float, cost: float | None) -> None:
         """Take the search's latest state."""
         wait = _LONGEST_SILENCE
-        if _best(cost) != _best(self._cost):
+        if self._best(cost) != self._best(self._cost):
             wait = -math.inf if self._cost is None else _SECONDS_BETWEEN_IMPROVEMENTS
         if seconds - self._seconds >= wait:
             self._seconds, self._cost = seconds, cost
-            self._terminal.say(f"{seconds:6.1f} s  {_best(cost)}")
+            self._terminal.say(f"{seconds:6.1f} s  {self._best(cost)}")
 
 
 class _LiveLine:
-    def __init__(self, budget: Budget) -> None:
-        self._budget = budget
+    def __init__(self, budget: Budget, best: _Wording) -> None:
+        self._budget, self._best = budget, best
         self._state = "reading the model and replaying today"
 
     def __call__(self, seconds: float, cost: float | None) -> None:
-        self._state = _best(cost)
+        self._state = self._best(cost)
 
     def __rich__(self) -> RenderableType:
         seconds, limit = self._budget.elapsed, self._budget.time_limit
@@ -61,7 +71,3 @@ class _LiveLine:
         line = Table.grid(padding=(0, 2))
         line.add_row(ProgressBar(limit, seconds, width=16), clock, self._state)
         return line
-
-
-def _best(cost: float | None) -> str:
-    return "no accepted schedule yet" if cost is None else f"best cost {cost:.2f}"

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from hydro_opt.cli.terminal import Terminal
 from hydro_opt.report import wording
+from hydro_opt.scheduling.design import Design
 from hydro_opt.scheduling.outcome import Outcome
 
 _MOST_LINES = 7
@@ -24,10 +25,9 @@ def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
     headline = f"{wording.verdict_word(outcome)}. {wording.verdict_sentence(outcome)}"
     terminal.say(headline, "bold green" if outcome.accepted else "bold red")
     terminal.say()
-    terminal.labelled("Cost", _cost_lines(outcome))
-    terminal.labelled("Saving", _saving_lines(outcome))
-    tariff = [re.sub(r"^Tariff,? ", "", line) for line in outcome.tariff_echo.splitlines()]
-    terminal.labelled("Tariff", some(tariff))
+    figures = _design_lines(outcome.design) if outcome.design else _schedule_lines(outcome)
+    for label, lines in figures.items():
+        terminal.labelled(label, some(lines))
     terminal.labelled("Eased", some([easing.message for easing in outcome.eased]), "bold yellow")
     terminal.labelled("Warnings", some(outcome.warnings), "bold yellow")
     terminal.labelled("Violations", some(wording.missed_limits(outcome)), "bold red")
@@ -41,6 +41,16 @@ def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
     ]
     terminal.labelled("Side replays", sides)
     terminal.labelled("Written", [str(file) for file in files], wrap=False)
+
+
+def _design_lines(design: Design) -> dict[str, list[str]]:
+    lines = {each.label: [f"{each.value} {each.note}".strip()] for each in design.figures}
+    return lines | {"Notes": list(design.remarks)}
+
+
+def _schedule_lines(outcome: Outcome) -> dict[str, list[str]]:
+    tariff = [re.sub(r"^Tariff,? ", "", line) for line in outcome.tariff_echo.splitlines()]
+    return {"Cost": _cost_lines(outcome), "Saving": _saving_lines(outcome), "Tariff": tariff}
 
 
 def _cost_lines(outcome: Outcome) -> list[str]:

@@ -41,7 +41,8 @@ class Trace:
     `node_flows` is the flow that leaves the network at each source and delivery, so a source's is
     negative. `peak_flows` is the largest either way in each of the `gauged` links: those with a
     limit on velocity, and the towers' valves. `valve_short` marks the solves in which a valve
-    cannot deliver, other than a throttle or a tower's sill.
+    cannot deliver, other than a throttle or a tower's sill. `pressures` has every junction's, if
+    it was asked for, and is NaN where `service_pressure` leaves a solve out.
     """
 
     ending: Ending
@@ -68,6 +69,7 @@ class Trace:
     peak_flows: Extremes
     valve_short: Flags
     error: str = ""
+    pressures: Floats | None = None
 
     @property
     def steps(self) -> Seconds:

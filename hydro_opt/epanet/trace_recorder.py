@@ -25,7 +25,7 @@ _EXTRA_SOLVES_PER_DAY = 5000
 
 def solve_limit(duration: int, step: int) -> int:
     """Return the number of solves at which a run is stopped as chatter."""
-    return 3 * (duration // step) + _EXTRA_SOLVES_PER_DAY * math.ceil(duration / DAY)
+    return 3 * (duration // step) + _EXTRA_SOLVES_PER_DAY * max(1, math.ceil(duration / DAY))
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Probe:
     reservoir_indices: tuple[int, ...]
     links: tuple[Watched, ...]
     water: WaterProbe = field(default_factory=WaterProbe)
+    keeps_pressures: bool = False
 
     @classmethod
     def of(cls, network: Network, scheduled: tuple[str, ...]) -> Self:
@@ -143,6 +144,8 @@ class _Recorder:
             self._peak_flows.update(np.abs(self._gauged_flows()), time)
         if water.nodes:
             self._rows["node flow"].append(self._values("node", water.node_indices, codes.DEMAND))
+        if self._probe.keeps_pressures:
+            self._rows["pressure"].append(np.full(self._junctions, np.nan))
         tanks, pumps, links = self._probe.tank_indices, self._pump_indices, self._link_indices
         row = {
             "time": time,
@@ -195,6 +198,8 @@ class _Recorder:
                 newly = sourceless & drawing & np.isinf(self._cut_off.values)
                 self._cut_off.update(np.where(newly, demands, -np.inf), time)
                 return math.nan
+        if probe.keeps_pressures:
+            self._rows["pressure"][-1] = pressures
         self._suction.update(-pressures, time)
         self._pressure.update(pressures, time)
         return float(pressures[probe.has_demand].min()) if probe.has_demand.any() else math.nan
@@ -249,6 +254,7 @@ class _Recorder:
             peak_flows=self._peak_flows.extremes(units.flow.size),
             valve_short=rows["short"],
             error=error,
+            pressures=rows.get("pressure"),
         )
 
 

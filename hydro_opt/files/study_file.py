@@ -3,22 +3,32 @@
 import datetime
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.study_toml import key_lines, read_toml
 from hydro_opt.files.tariff_file import read_tariff
 from hydro_opt.network.graph import Network
+from hydro_opt.study.designing import with_model_horizon
 from hydro_opt.study.faults import Fault, StudyError
+from hydro_opt.study.quantities import Dimension, to_si
 from hydro_opt.study.resolve import LoadedStudy, period_of, resolve
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
 from hydro_opt.study.tariff import SOURCES, Period, Quote
 
-__all__ = ["LoadedStudy", "load_problem"]
+__all__ = ["DesignLimits", "LoadedStudy", "load_problem"]
 
 _FLAGS = {"date": "--date", "unit": "--tariff-unit", "area": "--tariff-area"}
+
+
+@dataclass(frozen=True)
+class DesignLimits:
+    """The limits that a design command is given apart from its study, as the study writes them."""
+
+    min_pressure: float | str | None = None
+    max_velocity: float | str | None = None
 
 
 def load_problem(
@@ -32,11 +42,13 @@ def load_problem(
     column: str | None = None,
     day_first: bool | None = None,
     model_name: str = "the model",
+    design: DesignLimits | None = None,
 ) -> LoadedStudy:
     """Resolve a study against a network, or raise `InputError` with all that is wrong.
 
     `tariff` replaces the study's prices for all pumps, though not a pump's own. The keywords
-    settle what a tariff file leaves open, and beat the study's keys of the same names.
+    settle what a tariff file leaves open, and beat the study's keys of the same names. With
+    `design` the study is read for a design command, with those limits in place of its own.
     """
     options = _options(date, {"unit": unit, "area": area, "column": column, "day_first": day_first})
     faults: list[Fault] = []
@@ -50,6 +62,8 @@ def load_problem(
     elif not isinstance(study, Study):
         raise InputError(f"The study must be a path or a Study, not a {type(study).__name__}.")
     study = study.model_copy(update={"horizon": options.horizon.over(study.horizon)})
+    if design is not None:
+        study = with_model_horizon(_with_limits(study, design, network), network)
 
     def read(keys: PriceKeys, period: Period) -> Quote:
         path = folder / os.path.expanduser(keys.file or "")
@@ -67,7 +81,7 @@ def load_problem(
         except InputError as error:
             tariff_error = error
     try:
-        loaded = resolve(study, network, overall, read)
+        loaded = resolve(study, network, overall, read, design is not None)
     except StudyError as error:
         faults += error.faults
     if faults:
@@ -94,6 +108,28 @@ def _options(date: object, tariff_keys: Mapping[str, object]) -> Study:
             for name, fault in zip(names, error.faults, strict=True)
         )
         raise InputError("\n".join(causes)) from None
+
+
+def _with_limits(study: Study, limits: DesignLimits, network: Network) -> Study:
+    """State the limits for all elements. Those that the study gives single ones stay."""
+    given: tuple[tuple[Dimension, str, float | str | None], ...] = (
+        ("pressure", "min", limits.min_pressure),
+        ("velocity", "max", limits.max_velocity),
+    )
+    for table, key, value in given:
+        if value is None:
+            continue
+        try:
+            value = getattr(getattr(Study(**{table: {key: value}}), table), key)
+            amount = None if value is None else to_si(value, table, network)
+            if table == "velocity" and amount is not None and amount <= 0:
+                raise ValueError("must be above 0.")
+        except ValueError as error:
+            cause = error.faults[0].cause if isinstance(error, StudyError) else error
+            raise InputError(f"--{key}-{table}: {cause}") from None
+        keys = getattr(study, table).model_copy(update={key: value})
+        study = study.model_copy(update={table: keys})
+    return study
 
 
 def _reading_keys(options: Study, study: Study) -> PriceKeys:

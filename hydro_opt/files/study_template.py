@@ -28,7 +28,7 @@ def study_template(network: Network, name: str) -> str:
         f'{units.pressure.name}, flow in {units.flow.name}. Or give a unit, as in "30 m".',
     )
     parts = [_horizon, _tariff, _pumps, _links, _tanks, _pressure]
-    parts += [_sources, _deliveries, _towers, _velocity]
+    parts += [_sources, _deliveries, _towers, _velocity, _sizing]
     replay = [
         "[replay]",
         *_comment("Whether the limits must also hold in the replay at a 1-minute step."),
@@ -248,6 +248,16 @@ def _velocity(network: Network) -> list[str]:
         "[velocity]",
         *_comment(f"In each pipe and valve, in {unit.name}. For one alone, use [velocity.id.ID]."),
         f"#max = {3 / unit.size:.2g}",
+    ]
+
+
+def _sizing(network: Network) -> list[str]:
+    pipes = [_quoted(link.id) for link in network.links if isinstance(link, Pipe)][:2]
+    return [
+        "[sizing]",
+        *_comment("For size-pipes: the pipes that are open to sizing, by default all, or not."),
+        f"#pipes = [{', '.join(pipes)}]",
+        "#exclude = []",
     ]
 
 

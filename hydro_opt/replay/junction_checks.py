@@ -48,11 +48,12 @@ def _check_side(
     network = problem.network
     unit, junctions = network.units.pressure, list(limits)
     indices = [network.node_index[junction] for junction in junctions]
-    sign, side, advice = (
-        (1, "below its minimum", "Keep its tank higher or a pump running then, or lower")
+    sign, side, remedy, verb = (
+        (1, "below its minimum", "Keep its tank higher or a pump running then", "lower")
         if kind == "pressure.min"
-        else (-1, "above its maximum", "Run fewer pumps then, or raise")
+        else (-1, "above its maximum", "Run fewer pumps then", "raise")
     )
+    advice = f"{remedy}, or {verb}" if problem.decisions else f"To allow that, {verb}"
     slacks = sign * (extremes.values[indices] - np.array(list(limits.values())))
 
     def describe(junction: str, time: int, amount: float) -> str:

@@ -1,14 +1,17 @@
 """Running a model's text in a worker, which is replaced if it crashes or hangs."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Literal, Self
 
+from hydro_opt.epanet.describe import describe
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.trace import Trace
 from hydro_opt.epanet.trace_recorder import Probe, record, solve_limit
 from hydro_opt.epanet.trace_water import WaterProbe
 from hydro_opt.epanet.worker import Worker
+from hydro_opt.network.graph import Network
 from hydro_opt.replay.acceptance import judge, with_fine_step
 from hydro_opt.replay.verdict import Verdict
 from hydro_opt.study.problem import FINE_STEP, Problem
@@ -17,6 +20,10 @@ from hydro_opt.study.schedule import Schedule
 # A run is taken to hang after this long, plus the time for its most solves on a slow machine.
 _PATIENCE = 10.0
 _SECONDS_PER_LINK_AND_SOLVE = 5e-6
+_SECONDS_PER_BYTE = 1e-5
+
+# What a replay records only if asked: `Trace.pressures`, and the `peak_flows` of every link.
+Extra = Literal["pressures", "peak flows"]
 
 
 @dataclass(frozen=True)
@@ -42,11 +49,22 @@ class Replay:
 class Replayer:
     """Replays files of one network. It may be given a worker that has already started."""
 
-    def __init__(self, problem: Problem, worker: Worker | None = None) -> None:
+    def __init__(
+        self, problem: Problem, worker: Worker | None = None, extras: Collection[Extra] = ()
+    ) -> None:
+        self._worker, self._extras = worker, extras
+        self.watch(problem)
+
+    def watch(self, problem: Problem) -> None:
+        """Replay files of this problem's network from now on."""
         probe = Probe.of(problem.network, problem.scheduled_links)
         self._probe = replace(probe, water=WaterProbe.of(problem))
         self._network, self._duration = problem.network, problem.duration
-        self._worker = worker
+
+    def read(self, inp: bytes, encoding: str) -> Network:
+        """Return the network that a file of our own making holds."""
+        timeout = _PATIENCE + _SECONDS_PER_BYTE * len(inp)
+        return self._running().call(describe, inp, encoding, timeout=timeout)
 
     def replay(
         self, inp: bytes, problem: Problem, schedule: Schedule | None, deadline: float | None = None
@@ -65,14 +83,24 @@ class Replayer:
         timeout = _PATIENCE + _SECONDS_PER_LINK_AND_SOLVE * solves * len(self._network.links)
         if deadline is not None:
             timeout = max(0.0, min(timeout, deadline - time.monotonic()))
-        if self._worker is None or self._worker.closed:
-            self._worker = Worker()
-        return self._worker.call(record, inp, self._probe, engine, step, timeout=timeout)
+        probe = self._with_extras() if engine is Engine.REPLAY and step is None else self._probe
+        return self._running().call(record, inp, probe, engine, step, timeout=timeout)
 
     def close(self) -> None:
         """End the worker."""
         if self._worker is not None:
             self._worker.close()
+
+    def _running(self) -> Worker:
+        if self._worker is None or self._worker.closed:
+            self._worker = Worker()
+        return self._worker
+
+    def _with_extras(self) -> Probe:
+        water, links = self._probe.water, tuple(self._network.link_index)
+        if "peak flows" in self._extras:
+            water = replace(water, gauged=links, gauged_indices=tuple(range(1, len(links) + 1)))
+        return replace(self._probe, water=water, keeps_pressures="pressures" in self._extras)
 
 
 def _verdicts(

@@ -169,6 +169,9 @@ class _WaterCheck:
             self.trace.peak_flows,
         )
         kind, tolerance = "velocity.max", VELOCITY_TOLERANCE * network.units.length.size
+        advice = (
+            "Spread that flow over more hours, or" if self.problem.decisions else "To allow that,"
+        )
         found = []
         for name, flow, time in zip(self.trace.gauged, peaks.values, peaks.times, strict=True):
             link = network.link(name)
@@ -181,7 +184,7 @@ class _WaterCheck:
                 tolerance,
                 f"Water moves at {self._show(kind, velocity)} in link {name} at "
                 f"{self._clock(time)}, above its limit of {self._show(kind, limits[name])}. "
-                f"Spread that flow over more hours, or raise {kind}.",
+                f"{advice} raise {kind}.",
             )
             if slack >= 0:
                 break

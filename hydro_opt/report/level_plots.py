@@ -27,6 +27,8 @@ def tank_plots(outcome: Outcome) -> list[TankPlot]:
     """Draw a small plot for each tank, those that miss a limit first."""
     problem, trace, before = outcome.problem, outcome.verdict.trace, today(outcome)
     tanks, unit = problem.network.tanks, problem.network.units.length
+    if not tanks or not problem.duration:
+        return []
     missing = {v.element for v in outcome.verdict.violations if v.kind.startswith("tanks.")}
     order = sorted(range(len(tanks)), key=lambda column: tanks[column].id not in missing)
 
@@ -72,7 +74,7 @@ def is_wide(outcome: Outcome) -> bool:
 def pressure_plot(outcome: Outcome) -> Markup | None:
     """Draw the lowest pressure at any junction with demand, if there is such a junction."""
     problem = outcome.problem
-    if not np.isfinite(outcome.verdict.trace.service_pressure).any():
+    if not problem.duration or not np.isfinite(outcome.verdict.trace.service_pressure).any():
         return None
     unit = problem.network.units.pressure
     figure = Figure(figsize=(10.6, 1.9))
@@ -95,7 +97,7 @@ def pressure_plot(outcome: Outcome) -> Markup | None:
 def flow_plot(outcome: Outcome) -> Markup | None:
     """Draw the flow that enters the network at each source and delivery, one under the other."""
     problem, nodes = outcome.problem, list(outcome.verdict.trace.node_flows)[:MOST_FLOWS]
-    if not nodes:
+    if not nodes or not problem.duration:
         return None
     unit, height = problem.network.units.flow, 1.15 * len(nodes) + 0.3
     figure = Figure(figsize=(10.6, height))

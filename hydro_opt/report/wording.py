@@ -42,6 +42,8 @@ def proven_saving(outcome: Outcome) -> Saving | None:
 
 def subject(outcome: Outcome) -> str:
     """Name what was replayed."""
+    if outcome.design:
+        return "the design" if outcome.accepted else "the closest design"
     if outcome.own_controls:
         return "the model's own controls"
     return (
@@ -108,7 +110,8 @@ def shown_setting(run: Run, network: Network) -> float | None:
 
 def horizon(outcome: Outcome) -> str:
     """Write the horizon's length in hours."""
-    return f"{outcome.problem.duration / 3600:.4g} h"
+    duration = outcome.problem.duration
+    return f"{duration / 3600:.4g} h" if duration else "one steady state"
 
 
 def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
@@ -118,11 +121,11 @@ def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
     fault, violations = side.verdict.fault, side.verdict.violations
     if fault:
         return f"fails. {fault.message}"
-    cost = money(side.verdict.bill.cost, outcome)
+    cost = "" if outcome.design else f", at a cost of {money(side.verdict.bill.cost, outcome)}"
     if not violations:
-        return f"keeps every limit, at a cost of {cost}."
+        return f"keeps every limit{cost}."
     missed = counted(len(violations), "limit")
-    return f"misses {missed}, at a cost of {cost}. {violations[0].message}"
+    return f"misses {missed}{cost}. {violations[0].message}"
 
 
 def today_sentence(outcome: Outcome) -> str | None:

@@ -1,15 +1,16 @@
 """From the chosen replay to the outcome that the user gets."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 from hydro_opt.files.inp import patch_notes
 from hydro_opt.replay.replayer import Replay
 from hydro_opt.scheduling.case import Case
+from hydro_opt.scheduling.design import Design
 from hydro_opt.scheduling.easing import summaries
 from hydro_opt.scheduling.explanation import explain
-from hydro_opt.scheduling.outcome import Outcome, SideReplay, Status
+from hydro_opt.scheduling.outcome import Command, Outcome, SideReplay, Status
 from hydro_opt.scheduling.saving import saving
+from hydro_opt.study.schedule import Schedule
 
 
 def conclude(
@@ -17,16 +18,22 @@ def conclude(
     replay: Replay,
     sides: tuple[SideReplay, ...],
     *,
-    command: Literal["schedule", "validate"],
+    command: Command,
     status: Status,
     method: str,
     proofs: Sequence[str] = (),
+    design: Design | None = None,
 ) -> Outcome:
     """Gather the verdict, the comparison with today, and all that the user should be told."""
     problem, verdict, today = case.problem, replay.verdict, case.baseline.verdict
     as_it_stands = command == "validate" and replay.schedule is None
     fault = today.fault.message if today.fault else None
-    compared = verdict.accepted and fault is None and not as_it_stands
+    saving_sought = design is None and not as_it_stands
+    compared = saving_sought and verdict.accepted and fault is None
+    # A price to build does not compare with today's bill.
+    has_baseline = fault is None and (design is None or design.cost is None)
+    runs = Schedule((), ()) if design else verdict.trace.schedule_of(problem.scheduled_links)
+    noun = "design" if design else "schedule"
     warnings = [
         *case.model.notes,
         *patch_notes(case.model, problem, scheduled=replay.schedule is not None),
@@ -34,7 +41,7 @@ def conclude(
         *summaries(problem, case.eased),
         *verdict.warnings,
     ]
-    if fault and not as_it_stands:
+    if fault and saving_sought:
         warnings.append(f"The model as it stands is no baseline, so no saving is shown. {fault}")
     return Outcome(
         command=command,
@@ -42,18 +49,19 @@ def conclude(
         model_name=case.model.name,
         method=method,
         problem=problem,
-        schedule=replay.schedule or verdict.trace.schedule_of(problem.scheduled_links),
+        schedule=replay.schedule or runs,
         own_controls=replay.schedule is None,
         inp=replay.inp,
         verdict=verdict,
-        baseline=None if fault else today,
+        baseline=today if has_baseline else None,
         baseline_fault=fault,
         saving=saving(problem, today, verdict) if compared else None,
         side_replays=sides,
         eased=case.eased,
         warnings=tuple(dict.fromkeys(warnings)),
-        explanation=None if verdict.accepted else explain(verdict, problem, status, proofs),
+        explanation=None if verdict.accepted else explain(verdict, problem, status, proofs, noun),
         tariff_echo=case.tariff_echo,
         seconds=case.budget.elapsed,
         solver_option=case.solver_option,
+        design=design,
     )

@@ -1,4 +1,4 @@
-"""What stands in the way of a rejected schedule, and the study that would let it pass."""
+"""What stands in the way of a rejected schedule or design, and the study that would let it pass."""
 
 from collections.abc import Sequence
 
@@ -24,17 +24,21 @@ def distance(verdict: Verdict, problem: Problem) -> tuple[bool, float]:
 
 
 def explain(
-    verdict: Verdict, problem: Problem, status: Status, proofs: Sequence[str] = ()
+    verdict: Verdict,
+    problem: Problem,
+    status: Status,
+    proofs: Sequence[str] = (),
+    noun: str = "schedule",
 ) -> Explanation:
-    """Explain a verdict that is not an acceptance."""
+    """Explain a verdict that is not an acceptance. `noun` is what was sought."""
     worst_first = sorted(
         verdict.violations, key=lambda v: (v.kind not in BROKEN, -_weight(v, problem))
     )
     lines = study_lines(verdict, problem)
     opening, which = {
-        "impossible": ("No schedule can keep these limits.", "The closest one found"),
+        "impossible": (f"No {noun} can keep these limits.", "The closest one found"),
         "none found in time": (
-            "No acceptable schedule was found, though one may exist: a longer search may find it.",
+            f"No acceptable {noun} was found, though one may exist: a longer search may find it.",
             "The closest one",
         ),
         "rejected": ("The replay does not keep the limits.", "It"),
@@ -45,7 +49,8 @@ def explain(
         else "fails in a way that no limit in the study can excuse."
     )
     obstacles = tuple(violation.message for violation in worst_first[:_MOST_OBSTACLES])
-    hint = _own_controls(verdict, problem) if status == "none found in time" else ""
+    scheduling = (status, noun) == ("none found in time", "schedule")
+    hint = _own_controls(verdict, problem) if scheduling else ""
     return Explanation(f"{opening} {which} {remedy}{hint}", tuple(proofs), obstacles, lines)
 
 
@@ -67,7 +72,7 @@ def _own_controls(verdict: Verdict, problem: Problem) -> str:
 
 def _weight(violation: Violation, problem: Problem) -> float:
     if violation.kind in BROKEN:
-        return 2 - violation.time / problem.duration
+        return 2 - violation.time / max(problem.duration, 1)
     if violation.kind in ("tanks.final", RESERVE):
         tank = _tank(problem, violation.element)
         return violation.amount / max(tank.max_level - tank.min_level, violation.amount)

@@ -1,13 +1,15 @@
-"""Everything that is known once a schedule has been sought or validated, in SI."""
+"""Everything that is known once a schedule or a design has been sought or validated, in SI."""
 
 from dataclasses import dataclass, field
 from typing import Literal
 
 from hydro_opt.replay.verdict import Verdict
+from hydro_opt.scheduling.design import Design
 from hydro_opt.scheduling.method import Statement
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
 
+Command = Literal["schedule", "validate", "place-valves", "size-pipes"]
 Status = Literal["accepted", "rejected", "impossible", "none found in time"]
 
 
@@ -100,10 +102,11 @@ class Outcome:
     one. `schedule` is what the scheduled links do in it; with `own_controls` it is the model's own
     controls that make them do so. `baseline` is the model as it stands, or None, for the reason in
     `baseline_fault`, if that run describes no real network. `history` has the seconds and cost of
-    each accepted improvement, and `statement` what the method knows of its own model.
+    each accepted improvement, and `statement` what the method knows of its own model. With a
+    `design`, `inp` and `problem` hold the changed network, and the schedule is empty.
     """
 
-    command: Literal["schedule", "validate"]
+    command: Command
     status: Status
     model_name: str
     method: str
@@ -126,6 +129,7 @@ class Outcome:
     history: tuple[tuple[float, float], ...] = ()
     seed: int | None = None
     interrupted: bool = False
+    design: Design | None = None
 
     @property
     def accepted(self) -> bool:
@@ -133,7 +137,15 @@ class Outcome:
         return self.status == "accepted"
 
     @property
+    def cost(self) -> float:
+        """What a design that has a price costs to build, or else the bill."""
+        price = self.design.cost if self.design else None
+        return self.verdict.bill.cost if price is None else price
+
+    @property
     def gap(self) -> float | None:
         """How far the cost stands above the proven bound, as a share of the cost."""
-        cost, bound = self.verdict.bill.cost, self.statement.lower_bound
+        if self.design and self.design.cost is None:
+            return None  # what it minimises is no cost
+        cost, bound = self.cost, self.statement.lower_bound
         return None if bound is None or cost == 0 else (cost - bound) / abs(cost)

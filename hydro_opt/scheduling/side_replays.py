@@ -7,7 +7,7 @@ from contextlib import closing
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import RefusedError
 from hydro_opt.errors import EngineError
-from hydro_opt.files.inp import patch
+from hydro_opt.files.inp.power import with_true_power
 from hydro_opt.replay.acceptance import judge
 from hydro_opt.replay.replayer import Replay, Replayer
 from hydro_opt.scheduling.case import Case
@@ -15,13 +15,15 @@ from hydro_opt.scheduling.outcome import SideReplay
 from hydro_opt.study.problem import FINE_STEP
 
 FINE, PREVIOUS = "1-minute step", "EPANET 2.2"
-_NO_TIME = "Skipped, to keep within the time limit. Validate the schedule to see it."
+_NO_TIME = "Skipped, to keep within the time limit. Run validate to see it."
 
 
 def side_replays(case: Case, replay: Replay, workers: int) -> tuple[SideReplay, ...]:
     """Run both side replays, at the same time if two workers are allowed."""
     if replay.verdict.trace.ending != "finished":
         return skipped(case, replay, "Skipped: the run itself does not reach its end.")
+    if not case.problem.duration:
+        return (_previous(case, replay, case.replayer),)  # a steady state has no step to shorten
     with ThreadPoolExecutor(1) as pool, closing(Replayer(case.problem)) as second:
         if workers == 1:
             previous = _previous(case, replay, case.replayer)
@@ -35,7 +37,8 @@ def skipped(case: Case, replay: Replay, note: str) -> tuple[SideReplay, ...]:
     fine = SideReplay(
         FINE, case.problem.require_fine_step, replay.fine, "" if replay.fine else note
     )
-    return fine, SideReplay(PREVIOUS, False, None, note)
+    previous = SideReplay(PREVIOUS, False, None, note)
+    return (fine, previous) if case.problem.duration else (previous,)
 
 
 def _fine(case: Case, replay: Replay) -> SideReplay:
@@ -45,7 +48,7 @@ def _fine(case: Case, replay: Replay) -> SideReplay:
 
 
 def _previous(case: Case, replay: Replay, replayer: Replayer) -> SideReplay:
-    inp = patch(case.model, case.problem, replay.schedule, for_previous=True)
+    inp = with_true_power(replay.inp, case.model.document)
     return _run(PREVIOUS, case, replay, replayer, inp)
 
 

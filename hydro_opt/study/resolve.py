@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from hydro_opt.network.graph import Network
 from hydro_opt.study.code_pages import with_model_ids
 from hydro_opt.study.decisions import decisions_of
+from hydro_opt.study.designing import horizon_notes, sized_pipes, without_defaults
 from hydro_opt.study.faults import StudyError
 from hydro_opt.study.findings import Findings
 from hydro_opt.study.limits import pressure_limits, tank_limits, velocity_limits
@@ -24,7 +25,7 @@ class LoadedStudy:
 
     `notes` are warnings, and `tariff_echo` is the tariff as understood, in one or more lines.
     The tanks in `baseline_finals` have their initial level as their final one; it is to be lowered
-    to where the baseline ends, if that is lower.
+    to where the baseline ends, if that is lower. `sized_pipes` are those open to sizing.
     """
 
     problem: Problem
@@ -32,6 +33,7 @@ class LoadedStudy:
     notes: tuple[str, ...]
     tariff_echo: str
     baseline_finals: frozenset[str]
+    sized_pipes: tuple[str, ...] = ()
 
 
 def period_of(study: Study, network: Network) -> Period:
@@ -40,10 +42,13 @@ def period_of(study: Study, network: Network) -> Period:
     return Period(study.horizon.date, network.times.start_clock, duration)
 
 
-def resolve(study: Study, network: Network, overall: Quote | None, read: FileReader) -> LoadedStudy:
+def resolve(
+    study: Study, network: Network, overall: Quote | None, read: FileReader, design: bool = False
+) -> LoadedStudy:
     """Turn a study into a problem, or raise `StudyError` with every fault.
 
     `overall` replaces the study's prices for all pumps; `read` reads the tariff files it names.
+    For a `design`, only the stated limits on pumps and tanks apply.
     """
     study = with_model_ids(study, network)
     findings = Findings(network)
@@ -56,9 +61,12 @@ def resolve(study: Study, network: Network, overall: Quote | None, read: FileRea
     water = list(water_prices(sources, deliveries, network))
     billing, tariff_echo = billing_of(study, overall, period, read, water, findings)
     decisions = decisions_of(study, findings)
+    if design:
+        findings.notes.clear()  # they are on prices and on what is scheduled
     tanks, baseline_finals = tank_limits(study.tanks, findings)
     min_pressure, max_pressure = pressure_limits(study.pressure, deliveries, findings)
     max_velocity = velocity_limits(study.velocity, findings)
+    pipes = sized_pipes(study.sizing, findings)
     if findings.faults:
         raise StudyError(findings.faults)
     problem = Problem(
@@ -78,5 +86,8 @@ def resolve(study: Study, network: Network, overall: Quote | None, read: FileRea
         towers=towers,
         max_velocity=max_velocity,
     )
+    if design:
+        problem = without_defaults(problem)
+        findings.notes += horizon_notes(problem)
     notes = tuple(dict.fromkeys(findings.notes))
-    return LoadedStudy(problem, study, notes, tariff_echo, baseline_finals)
+    return LoadedStudy(problem, study, notes, tariff_echo, baseline_finals, pipes)

@@ -42,6 +42,8 @@ class Study(tables.Keys):
     """Tanks that are filled from above and drained from below."""
     velocity: water_tables.Velocity = Field(default_factory=water_tables.Velocity)
     """Limits on the velocity in pipes and valves."""
+    sizing: tables.Sizing = Field(default_factory=tables.Sizing)
+    """Which pipes are open to sizing."""
     replay: tables.Replay = Field(default_factory=tables.Replay)
     """How a schedule is proven."""
 

@@ -210,6 +210,15 @@ class Stations(Keys):
     """The stations, under names of your choice."""
 
 
+class Sizing(Keys):
+    """Which pipes `size-pipes` may change. The others keep their diameters, and cost nothing."""
+
+    pipes: values.OptionalNames = None
+    """The ids of the pipes that are open to sizing. By default, all."""
+    exclude: values.Names = ()
+    """The ids of pipes that are not."""
+
+
 class Replay(Keys):
     """How a schedule is proven."""
 

@@ -245,6 +245,7 @@ Flag = Annotated[bool, BeforeValidator(_flag)]
 OptionalFlag = Annotated[bool | None, BeforeValidator(_optional(_flag))]
 Name = Annotated[str | None, BeforeValidator(_optional(_name))]
 Names = Annotated[tuple[str, ...], BeforeValidator(_each(_name))]
+OptionalNames = Annotated[tuple[str, ...] | None, BeforeValidator(_optional(_each(_name)))]
 Duration = Annotated[datetime.timedelta, BeforeValidator(_duration)]
 Step = Annotated[datetime.timedelta, BeforeValidator(_step)]
 Periods = Annotated[

@@ -1,0 +1,88 @@
+"""What the public functions that search do alike, before and after the search."""
+
+import math
+import threading
+from collections.abc import Callable, Collection
+from contextlib import closing
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+
+from hydro_opt.api.arguments import check_path
+from hydro_opt.api.inputs import PathLike, read_inputs
+from hydro_opt.api.output_folder import check_design_folder
+from hydro_opt.api.result import Result
+from hydro_opt.epanet.worker import Worker
+from hydro_opt.errors import InputError
+from hydro_opt.files.study_file import DesignLimits
+from hydro_opt.replay.replayer import Extra, Replayer
+from hydro_opt.scheduling.budget import Budget
+from hydro_opt.scheduling.design_case import DesignCase
+from hydro_opt.scheduling.loop import Progress
+from hydro_opt.scheduling.outcome import Outcome
+from hydro_opt.study.resolve import LoadedStudy
+from hydro_opt.study.schema import Study
+
+
+@dataclass(frozen=True)
+class DesignRequest:
+    """The arguments that the design functions share.
+
+    `reads` are the command's other input files, `writes` the names of the CSV files that it may
+    save, and `extras` what its replays are to record.
+    """
+
+    network: object
+    study: PathLike | Study | None
+    budget: Budget
+    limits: DesignLimits = field(default_factory=DesignLimits)
+    progress: Progress | None = None
+    out: PathLike | None = None
+    reads: Collection[Path] = ()
+    writes: Collection[str] = ()
+    extras: Collection[Extra] = ()
+
+
+def run_design(
+    request: DesignRequest, find: Callable[[DesignCase, LoadedStudy, Progress], Outcome]
+) -> Result:
+    """Read the inputs, replay the model as it stands, have a design found, and save it."""
+    check_path("out", request.out)
+    progress = reporting(request.progress, request.budget)
+    with Worker() as worker:
+        inputs = read_inputs(request.network, request.study, None, {}, worker, request.limits)
+        paths = (*inputs.paths, *(path.absolute() for path in request.reads))
+        if request.out is not None:
+            check_design_folder(request.out, request.writes, paths)
+        with closing(Replayer(inputs.study.problem, worker, request.extras)) as replayer:
+            case = DesignCase(inputs.model, inputs.study, replayer, request.budget)
+            outcome = find(case, inputs.study, progress)
+    return saved(Result(outcome, paths), request.out)
+
+
+def reporting(progress: Progress | None, budget: Budget, with_report: bool = True) -> Progress:
+    """Check the caller's `progress`, and return the function to which a search reports."""
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function, not a {type(progress).__name__}.")
+    timed = with_report and budget.time_limit
+    return loading_the_report(progress, timed / 2 if timed else math.inf)
+
+
+def loading_the_report(progress: Progress | None, after: float) -> Progress:
+    """Load the report `after` some seconds, where it delays neither the opening nor the end."""
+    loader = threading.Thread(target=import_module, args=("hydro_opt.report.page",))
+
+    def tell(seconds: float, cost: float | None) -> None:
+        if loader.ident is None and seconds >= after:
+            loader.start()
+        if progress is not None:
+            progress(seconds, cost)
+
+    return tell
+
+
+def saved(result: Result, out: PathLike | None) -> Result:
+    """Return a result, having saved it if there is a folder."""
+    if out is not None:
+        result.save(out)
+    return result

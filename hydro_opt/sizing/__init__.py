@@ -1,0 +1,1 @@
+"""Choosing the cheapest pipe diameters from a catalogue."""

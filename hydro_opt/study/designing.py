@@ -1,0 +1,72 @@
+"""A study as the design commands read it: the model keeps its own horizon and controls."""
+
+from dataclasses import replace
+from datetime import timedelta
+
+from hydro_opt.network.graph import Network, Pipe
+from hydro_opt.study.findings import Findings
+from hydro_opt.study.problem import Decision, Problem, TankLimits
+from hydro_opt.study.schema import Study
+from hydro_opt.study.tables import Sizing
+
+
+def with_model_horizon(study: Study, network: Network) -> Study:
+    """Give a study that states no horizon the model's duration, which may be one steady state."""
+    if study.horizon.gives("duration") or study.horizon.periods:
+        return study
+    duration = timedelta(seconds=network.times.duration)
+    horizon = study.horizon.model_copy(update={"duration": duration})
+    return study.model_copy(update={"horizon": horizon})
+
+
+def horizon_notes(problem: Problem) -> list[str]:
+    """Warn if a design is for one steady state although the demands vary."""
+    patterns = {d.pattern for node in problem.network.junctions for d in node.demands if d.base}
+    if problem.duration or not any(p and len(set(p.multipliers)) > 1 for p in patterns):
+        return []
+    return [
+        "The model's duration is 0, so the design is for the first demands of its patterns alone. "
+        'To cover a day, set horizon.duration = "24h".'
+    ]
+
+
+def without_defaults(problem: Problem) -> Problem:
+    """Drop the limits on pumps and tanks that the user did not state."""
+    tanks = {
+        tank.id: TankLimits(
+            limits.lowest if ("tanks.reserve", tank.id) in problem.stated else tank.min_level,
+            limits.final if ("tanks.final", tank.id) in problem.stated else None,
+            limits.may_fill,
+        )
+        for tank in problem.network.tanks
+        for limits in [problem.tanks[tank.id]]
+    }
+    decisions = (_as_stated(decision, problem) for decision in problem.decisions)
+    return replace(problem, tanks=tanks, decisions=tuple(filter(None, decisions)))
+
+
+def sized_pipes(table: Sizing, findings: Findings) -> tuple[str, ...]:
+    """Return the pipes that are open to sizing, in the network's order."""
+    pipes = dict.fromkeys(link.id for link in findings.network.links if isinstance(link, Pipe))
+    for key in ("pipes", "exclude"):
+        for name in dict.fromkeys(getattr(table, key) or ()):
+            findings.exists(("sizing", key), name, "pipe", pipes)
+    chosen = set(pipes if table.pipes is None else table.pipes) - set(table.exclude)
+    return tuple(pipe for pipe in pipes if pipe in chosen)
+
+
+def _as_stated(decision: Decision, problem: Problem) -> Decision | None:
+    """Keep a link's stated limits, against which its own controls are then checked."""
+
+    def stated(key: str) -> bool:
+        return (f"pumps.{key}", decision.link) in problem.stated
+
+    kept = replace(
+        decision,
+        max_starts=decision.max_starts if stated("max_starts") else None,
+        min_on=decision.min_on if stated("min_on") else 0,
+        min_off=decision.min_off if stated("min_off") else 0,
+        bypasses=(),
+    )
+    limited = kept != Decision(decision.link, decision.setting)
+    return kept if limited and problem.duration else None
