@@ -4,21 +4,18 @@ Nothing here is compiled. It suits a method that needs thousands of solves, and 
 """
 
 import ctypes
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
+from hydro_opt.epanet.rig_steps import Commands, State, Steps
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.errors import EngineError
 from hydro_opt.network.graph import Network, Pump, Valve
-
-# By link: a setting in the model's units, or the toolkit's code for open or closed.
-Commands = Mapping[str, float]
 
 _MAXLEVEL, _ACTIVE = 21, 4
 _NEVER = 2**30
@@ -27,58 +24,6 @@ _FINE_ACCURACY, _ENOUGH_TRIALS = 1e-5, 60.0
 _HAIR = 1e-8
 # Beyond three times its regular solves, a run is given up after one for every so many seconds.
 _SECONDS_AN_EXTRA_SOLVE = 18
-
-
-@dataclass(frozen=True)
-class State:
-    """All that one hydraulic step hands to the next. `links` are those with their own controls."""
-
-    time: int
-    levels: Floats
-    links: Commands
-
-
-@dataclass(frozen=True)
-class Steps:
-    """The solves of a run in SI, one a row. `volumes` and `levels` have a last row for its end.
-
-    `demands` is by node, and `flows` by link. A run that was given up has an unsound last solve.
-    """
-
-    times: Floats
-    seconds: Floats
-    sound: Floats
-    levels: Floats
-    volumes: Floats
-    heads: Floats
-    demands: Floats
-    flows: Floats
-    power: Floats
-    links: tuple[Commands, ...]
-
-    def between(self, start: int, end: int, closing: bool = False) -> Self:
-        """Return the solves from `start` to `end`, cut off at both. `closing` adds one at `end`."""
-        first = int(self.times.searchsorted(start, side="right")) - 1
-        last = int(self.times.searchsorted(end + closing))
-        edges = np.append(self.times[first:last], end).clip(min=start)
-        clock = np.append(self.times, self.times[-1] + self.seconds[-1])
-        place = np.interp(edges, clock, np.arange(len(clock)))
-        row = place.astype(int).clip(max=len(clock) - 2)
-        share = (place - row)[:, None]
-        levels, volumes = (
-            values[row] + share * (values[row + 1] - values[row])
-            for values in (self.levels, self.volumes)
-        )
-        held = ("sound", "heads", "demands", "flows", "power", "links")
-        rest = {name: getattr(self, name)[first:last] for name in held}
-        return replace(
-            self, times=edges[:-1], seconds=np.diff(edges), levels=levels, volumes=volumes, **rest
-        )
-
-    @property
-    def origin(self) -> State:
-        """The state in which the run begins."""
-        return State(int(self.times[0]), self.levels[0], self.links[0])
 
 
 @dataclass
@@ -100,11 +45,17 @@ class Rig:
     """Runs a model whose `scheduled` links have no controls. `solves` counts the work done.
 
     An empty tank that would leave a junction under its `lowest_heads` goes on supplying water that
-    it does not have. So even a bad schedule gives a sound run, which shows how much it lacks.
+    it does not have, and a tank fills only at its level in `brims`, which may be above its top. So
+    even a bad schedule gives a sound run, which shows by how much it misses.
     """
 
     def __init__(
-        self, inp: bytes, network: Network, scheduled: Iterable[str], lowest_heads: Floats
+        self,
+        inp: bytes,
+        network: Network,
+        scheduled: Iterable[str],
+        lowest_heads: Floats,
+        brims: Floats,
     ) -> None:
         self._network, self.solves = network, 0
         self._length = network.units.length.size
@@ -115,6 +66,8 @@ class Rig:
             np.array([getattr(tank, name) for tank in network.tanks]) / self._length
             for name in ("elevation", "min_level", "max_level")
         )
+        self._raised = brims / self._length > self._tops
+        self._tops = brims / self._length
         actions = [control.action for control in network.controls]
         actions += [a for rule in network.rules for a in rule.then_actions + rule.else_actions]
         self._controlled = sorted({action.link for action in actions} - set(scheduled))
@@ -135,6 +88,7 @@ class Rig:
         """Run from the start under (link, time, command) timers, as EPANET runs such a file."""
         with Project(self._inp, Engine.SEARCH) as project:
             _carry_on_unbalanced(project)
+            self._set_tops(project, np.flatnonzero(self._raised))
             for link, time, command in timers:
                 index = self._network.link_index[link] + 1
                 project.integer("addcontrol", codes.TIMER, index, command, 0, float(time))
@@ -180,9 +134,13 @@ class Rig:
         project.call("setoption", codes.TRIALS, min(trials, _ENOUGH_TRIALS))
         # The time of the next report cannot be set back, so `_run` cuts those steps.
         project.set_time(codes.REPORTSTEP, _NEVER)
-        for node, top in zip(self._tanks.tolist(), self._tops - _HAIR, strict=True):
-            project.call("setnodevalue", node + 1, _MAXLEVEL, top)  # a top that can be put in
+        self._set_tops(project, range(len(self._tanks)))  # to levels that can be put in exactly
         project.call("initH", codes.RESET_FLOWS)
+
+    def _set_tops(self, project: Project, tanks: Iterable[int]) -> None:
+        for tank in tanks:
+            node, top = int(self._tanks[tank]) + 1, self._tops[tank] - _HAIR
+            project.call("setnodevalue", node, _MAXLEVEL, top)
 
     def _put(self, project: Project, state: State) -> None:
         project.set_time(codes.HTIME, state.time)

@@ -1,6 +1,6 @@
 """Putting the model together, solving it, and reading which modes run for how long."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import pyomo.environ as pyo
@@ -17,6 +17,8 @@ Turns = list[tuple[Mode, float]]
 
 _NO_TIME = 1e-3
 _LEEWAY = 2
+# A quick solve that leaves this gap is taken up again, with so many times the nodes.
+_WIDE_GAP, _MORE_NODES = 0.08, 5
 # These models are solved many times over, and need a good solution soon more than a proof.
 _QUICK_HIGHS: dict[str, object] = {
     "mip_allow_restart": False,
@@ -41,18 +43,30 @@ class Solution:
 
 
 def solve_graph(
-    graph: Graph, integers: Integers, solver: str, limits: Limits, *, warm_start: bool = False
+    graph: Graph,
+    integers: Integers,
+    solver: str,
+    limits: Limits,
+    *,
+    warm_start: bool = False,
+    thorough: bool = False,
 ) -> tuple[Solved, Solution | None]:
-    """Return how the solve ended, and its solution. A warm start is from the sampled modes."""
+    """Return how the solve ended, and its solution. A warm start is from the sampled modes.
+
+    A `thorough` solve goes on for longer if a quick one leaves a wide gap.
+    """
     flows = Flows(graph)
     switches = None if integers == "none" else Switches(flows)
     add_gauges(flows, switches)
     model, options = flows.finished(), _QUICK_HIGHS if solver == "highs" else None
     solved = solve(model, solver, limits, warm_start=warm_start, options=options)
+    if _far_from_proven(solved) and (thorough or solved.objective is None):
+        again = solve(model, solver, _longer(limits), warm_start=True)
+        solved = solved if again.objective is None else again
     if solved.objective is None:
         return solved, None
     if integers == "steps" and switches and _require_whole_steps(flows, switches):
-        whole = solve(model, solver, limits, warm_start=True, options=options)
+        whole = solve(model, solver, _longer(limits), warm_start=True, options=options)
         solved = solved if whole.objective is None else whole
     turns = [
         [_turns(flows, switches, number, station) for station in range(len(period.arcs))]
@@ -60,6 +74,16 @@ def solve_graph(
     ]
     penalty = pyo.value(sum(flows.penalties))
     return solved, Solution(turns, pyo.value(sum(flows.costs)), penalty)
+
+
+def _far_from_proven(solved: Solved) -> bool:
+    if solved.objective is None or solved.bound is None:
+        return solved.ending == "stopped"
+    return solved.objective - solved.bound > _WIDE_GAP * abs(solved.objective)
+
+
+def _longer(limits: Limits) -> Limits:
+    return replace(limits, nodes=limits.nodes and _MORE_NODES * limits.nodes)
 
 
 def _require_whole_steps(flows: Flows, switches: Switches) -> bool:

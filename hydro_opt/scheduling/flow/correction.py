@@ -12,12 +12,12 @@ from hydro_opt.scheduling.flow.placement import joined, laid_out, with_a_run_joi
 from hydro_opt.scheduling.flow.vicinity import Reach, vicinity
 from hydro_opt.scheduling.flow.workshop import Workshop
 
-_WIDEST_REACH = HOUR // 2
+_USUAL_REACH = HOUR // 2
 _MOST_ROUNDS, _JOINS_TRIED = 25, 6
 # Trials are compared at this share of the model's penalty, so that a small miss is no setback.
 _LENIENCE = 0.1
-# A round that gains less than this share of the cost halves the reach.
-_SMALL_GAIN = 1e-3
+# Shares of the cost: a round that gains less shortens the reach, and one that gains more widens it.
+_SMALL_GAIN, _LARGE_GAIN = 1e-3, 1e-2
 _OVERSHOOTS = (0.1, 0.2, 0.5, 0.5, 1.0, 1.0, 2.0, 4.0)
 # From this reach in slots, rounding the switches to the grid is a small part of a move.
 _ROUNDED_FROM = 8
@@ -27,10 +27,10 @@ _SHARE_FOR_A_ROUND, _GAP, _NODES = 0.1, 1e-3, 10
 def correct(workshop: Workshop, trial: Trial) -> Trial:
     """Return the trial that corrections lead to. Each better one on the way is proposed."""
     timetable = workshop.laboratory.timetable
-    widest = max(1, round(_WIDEST_REACH * timetable.slots / timetable.problem.duration))
+    usual = max(1, round(_USUAL_REACH * timetable.slots / timetable.problem.duration))
     if workshop.best is None:
-        trial = _landed(workshop, trial, widest)
-    return _landed(workshop, _descended(workshop, trial, widest), widest)
+        trial = _landed(workshop, trial, usual)
+    return _landed(workshop, _descended(workshop, trial, usual), usual)
 
 
 def thinned(workshop: Workshop, trial: Trial) -> Trial:
@@ -46,24 +46,31 @@ def thinned(workshop: Workshop, trial: Trial) -> Trial:
     return trial
 
 
-def _descended(workshop: Workshop, trial: Trial, slots: int) -> Trial:
-    """Take corrections while they gain, and shorten their reach when they do not."""
+def _descended(workshop: Workshop, trial: Trial, usual: int) -> Trial:
+    """Take corrections while they gain. Their reach grows or shrinks with what they gain."""
+    slots = usual
     for _ in range(_MOST_ROUNDS):
         moved = _step(workshop, trial, Reach(slots))[0]
         if moved.cost < _merit(trial) < _merit(moved):
             moved = _step(workshop, moved, Reach(-(-slots // 3)))[0]
-        if _merit(moved) > _merit(trial) - _SMALL_GAIN * abs(trial.cost):
+        gain = _merit(trial) - _merit(moved)
+        if gain <= _SMALL_GAIN * abs(trial.cost):
             slots //= 3
+        elif min(gain, trial.cost - moved.cost) > _LARGE_GAIN * abs(trial.cost):
+            slots = min(2 * slots, 4 * usual)
         trial = min(trial, moved, key=_merit)
         if not slots:
             break
+        best = workshop.best
+        if slots < usual and best and _merit(trial) < best.cost - _LARGE_GAIN * abs(best.cost):
+            trial = min(trial, _landed(workshop, trial, usual), key=_merit)
     return trial
 
 
-def _landed(workshop: Workshop, trial: Trial, widest: int) -> Trial:
+def _landed(workshop: Workshop, trial: Trial, usual: int) -> Trial:
     """Bring a trial inside the limits by short moves, with ever more room for the model's error."""
     closest = trial
-    reach = Reach(widest if trial.penalty > abs(trial.cost) else -(-widest // 10))
+    reach = Reach(usual if trial.penalty > abs(trial.cost) else -(-usual // 10))
     for overshoot in _OVERSHOOTS:
         if not trial.penalty or (workshop.best and workshop.best.cost < trial.cost):
             break
@@ -71,7 +78,7 @@ def _landed(workshop: Workshop, trial: Trial, widest: int) -> Trial:
         trial, expected = _step(workshop, trial, replace(reach, overshoot=overshoot))
         closest = min(closest, trial, key=lambda each: each.penalty)
         if min(expected, trial.penalty) > missed / 3:
-            reach = Reach(min(3 * reach.slots, 2 * widest), anywhere=reach.slots >= widest)
+            reach = Reach(min(3 * reach.slots, 2 * usual), anywhere=reach.slots >= usual)
         elif expected < missed / 10:
             reach = Reach(-(-reach.slots // 2))
     return closest

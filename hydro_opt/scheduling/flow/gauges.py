@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from hydro_opt.epanet.rig import Steps
+from hydro_opt.epanet.rig_steps import Steps
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.network.graph import Pump
 from hydro_opt.study.problem import (

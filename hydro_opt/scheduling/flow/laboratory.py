@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from hydro_opt.epanet.rig import Rig, State, Steps
+from hydro_opt.epanet.rig import Rig
+from hydro_opt.epanet.rig_steps import State, Steps
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.models.zone_flow.graph import Terms
 from hydro_opt.network.graph import Pump
@@ -29,15 +30,14 @@ _FEEBLE = 0.01
 class Trial:
     """A plan and its run. `cost` has the options' cost of switches in it.
 
-    `lack` is the cubic metres by which each tank misses a limit, and `excess` each gauge's
-    readings above 0. `penalty` is what the model would charge for all that is missed.
+    `lack` is the most cubic metres by which each tank misses a limit.
+    `penalty` is what the model would charge for all that is missed.
     """
 
     plan: Plan
     steps: Steps
     cost: float
     lack: Floats
-    excess: Floats
     penalty: float
 
 
@@ -47,8 +47,9 @@ class Laboratory:
     def __init__(self, inp: bytes, timetable: Timetable, switch_cost: float) -> None:
         self.timetable, problem = timetable, timetable.problem
         network = problem.network
-        self.rig = Rig(inp, network, problem.scheduled_links, lowest_heads(problem))
         self.storage, self.zones = Storage(problem), zones_of(problem)
+        heads, brims = lowest_heads(problem), self.storage.brims
+        self.rig = Rig(inp, network, problem.scheduled_links, heads, brims)
         self._tanks = [network.node_index[tank.id] for tank in network.tanks]
         prices = [problem.billing.prices[pump.id] for pump in network.pumps]
         self._price_times = np.unique([0, *(t for each in prices for t in each.starts)])
@@ -111,20 +112,20 @@ class Laboratory:
     def weigh(self, plan: Plan, steps: Steps) -> Trial:
         """Return what a run costs and misses, under the margins as they now are."""
         terms, timetable, tanks = self.terms, self.timetable, len(self._tanks)
-        cost, lack, excess = 0.0, np.zeros(tanks), np.zeros((0, len(self.gauges)))
+        cost, lack, excess = 0.0, np.zeros((0, tanks)), np.zeros((0, len(self.gauges)))
         drawn = np.zeros((-(-timetable.problem.duration // DAY), len(self._rationed)))
         for start, end in pairwise(timetable.edges[timetable.cuts].tolist()):
             part = self.part(steps, start, end)
             totals, readings = self.sample(part, still=False)
             cost, excess = cost + totals[-1], np.vstack((excess, readings.clip(min=0.0)))
             drawn[start // DAY] += totals[tanks:-1]
-            lack += self.storage.lack(part, part.demands[:, self._tanks])
+            lack = np.vstack((lack, self.storage.lack(part, part.demands[:, self._tanks])))
         starts = ((plan > 0) & (np.roll(plan, 1, axis=1) == 0)).sum(axis=1)
         cost += starts @ terms.start_costs + excess.max(axis=0) @ terms.peak_prices
         excess = excess.sum(axis=0) * (terms.peak_prices == 0)
         water = lack.sum() + (drawn - terms.daily_limits).clip(min=0.0).sum()
         penalty = terms.water_penalty * water + terms.gauge_penalty * excess.sum()
-        return Trial(plan, steps, float(cost), lack, excess, float(penalty))
+        return Trial(plan, steps, float(cost), lack.max(axis=0), float(penalty))
 
     def part(self, steps: Steps, start: int, end: int) -> Steps:
         """Return a period of a whole run. The last has the solve at the horizon's end in it."""

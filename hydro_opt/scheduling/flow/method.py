@@ -60,7 +60,7 @@ def _plan(workshop: Workshop, options: Options, around: Trial, number: int) -> T
     """Solve the variant's model of the whole horizon, and run the result."""
     laboratory, linear = workshop.laboratory, options.variant == "lp"
     graph = workshop.graph(survey(laboratory, around, corrected=number > 0))
-    limits = workshop.limits(_SHARE_FOR_A_PLAN, _GAP, _NODES * (1 + number))
+    limits = workshop.limits(_SHARE_FOR_A_PLAN, _GAP, _NODES)
     solution = workshop.solve(graph, "none" if linear else "modes", limits)
     if solution is None:
         return None

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.epanet.rig import State
+from hydro_opt.epanet.rig_steps import State
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Sample
 
 # A reading that moves by more than this for a metre of level has jumped, and has no slope.

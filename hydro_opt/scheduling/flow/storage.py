@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hydro_opt.epanet.rig import Steps
+from hydro_opt.epanet.rig_steps import Steps
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.replay.verdict import DRY_TANK, Violation
 from hydro_opt.study.problem import LEVEL_TOLERANCE, Problem
@@ -27,6 +27,10 @@ class Storage:
         self.may_fill = np.array([limit.may_fill for limit in limits], bool)
         self.bottoms, self.tops = self.volumes(self.min_levels), self.volumes(self.max_levels)
         self.ranges = np.maximum(self.max_levels - self.min_levels, _ROOM)
+        # A tank that must not fill is sampled as if it were higher, to see how far it would rise.
+        highest = [t.volume_curve[-1][0] if t.volume_curve else np.inf for t in self._tanks]
+        higher = np.minimum(self.max_levels + self.ranges, highest)
+        self.brims = np.where(self.may_fill, self.max_levels, higher)
         self.areas = np.maximum(self.tops - self.bottoms, _VOLUME_NOISE) / self.ranges
         allowance = LEVEL_TOLERANCE * problem.network.units.length.size / 2
         self._lowest = np.array([limit.lowest for limit in limits]) - allowance
@@ -45,8 +49,8 @@ class Storage:
         return levels.clip(self.min_levels + room, self.max_levels - room)
 
     def full(self, steps: Steps) -> Floats:
-        """Return which tanks reach their top in a run."""
-        reached: Floats = steps.levels.max(axis=0) > self.max_levels - _UNDER_THE_TOP
+        """Return which tanks shut their inlets in a run."""
+        reached: Floats = steps.levels.max(axis=0) > self.brims - _UNDER_THE_TOP
         return reached
 
     def bounds(self, end: int, room: Floats | float = 0.0) -> tuple[Floats, Floats]:
@@ -60,8 +64,9 @@ class Storage:
         """Return the cubic metres by which a period of a run misses each tank's limits."""
         invented = np.diff(part.volumes, axis=0) - inflows * part.seconds[:, None]
         invented[invented <= 1.001 * np.abs(inflows) + _VOLUME_NOISE] = 0.0
-        levels = part.levels[1:].clip(self.min_levels, self.max_levels)
-        missed = np.maximum(self._lowest - levels.min(axis=0), levels.max(axis=0) - self._highest)
+        levels = part.levels[1:].clip(self.min_levels, self.brims)
+        highest = levels.max(axis=0) + _INSIDE * self.ranges * self.full(part)
+        missed = np.maximum(self._lowest - levels.min(axis=0), highest - self._highest)
         if part.times[-1] + part.seconds[-1] >= self._duration:
             missed = np.maximum(missed, self._finals - levels[-1])
         lack: Floats = missed.clip(min=0.0) * self.areas + invented.sum(axis=0)

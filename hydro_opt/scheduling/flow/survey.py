@@ -7,7 +7,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.linalg import expm
 
-from hydro_opt.epanet.rig import State
+from hydro_opt.epanet.rig_steps import State
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.models.zone_flow.graph import Arc, Period
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Sample, Trial

@@ -11,7 +11,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from hydro_opt.epanet.rig import State
+from hydro_opt.epanet.rig_steps import State
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.models.zone_flow.graph import Arc, Mode, Period
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Sample, Trial
@@ -22,6 +22,9 @@ from hydro_opt.scheduling.flow.timetable import Plan, changes
 _NUDGE, _CLEAR = 0.01, 0.002
 # A cubic metre that one tank passes on to another changes two totals by one each.
 _STEEPEST = 2.5
+# Each move risks the model's error, so it must gain this share of the cost that it moves: the
+# second while the aim is to get inside the limits.
+_FRICTION = (0.003, 0.1)
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,9 @@ class _Stretch:
             steps = self.laboratory.rig.stretch(self.run.origin, legs)
             sample = self.laboratory.sample(steps, still=False)
             if steps.sound.all():
-                yield Arc(mode, seconds, (sample[0] - totals) / seconds, sample[1] - readings)
+                rates = (sample[0] - totals) / seconds
+                rates[-1] += _FRICTION[self.reach.overshoot > 0] * abs(rates[-1])
+                yield Arc(mode, seconds, rates, sample[1] - readings)
 
     def _moves(
         self, links: tuple[int, ...], near: list[Plan], anywhere: bool

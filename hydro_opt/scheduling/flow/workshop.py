@@ -53,9 +53,12 @@ class Workshop:
     def solve(
         self, graph: Graph, integers: Integers, limits: Limits, warm_start: bool = False
     ) -> Solution | None:
-        """Solve a graph with the user's solver, or else HiGHS."""
+        """Solve a graph with the user's solver, or else HiGHS. The first schedule is hurried."""
         solver = self.desk.task.solver or "highs"
-        self._solved, solution = solve_graph(graph, integers, solver, limits, warm_start=warm_start)
+        thorough = self.best is not None or self.plans > 1
+        self._solved, solution = solve_graph(
+            graph, integers, solver, limits, warm_start=warm_start, thorough=thorough
+        )
         return solution
 
     def attempt(self, plan: Plan) -> Trial:

@@ -1,0 +1,105 @@
+"""Graphs that are written by hand, and the method run on a model in this process."""
+
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import hydro_opt as ho
+from hydro_opt.api.inputs import read_inputs
+from hydro_opt.epanet.worker import Worker
+from hydro_opt.files.inp import patch_for_search
+from hydro_opt.models.zone_flow.graph import Arc, Graph, Period, Terms
+from hydro_opt.replay.replayer import Replayer
+from hydro_opt.scheduling.budget import Budget
+from hydro_opt.scheduling.case import Case
+from hydro_opt.scheduling.flow import method
+from hydro_opt.scheduling.flow.laboratory import Laboratory
+from hydro_opt.scheduling.flow.options import Options
+from hydro_opt.scheduling.flow.timetable import Timetable
+from hydro_opt.scheduling.method import Statement, Task
+from hydro_opt.scheduling.relay import Desk
+
+HOUR = 3600
+
+
+def graph_of(pumps, demands, prices, initial, top, decisions, steps=1, start_cost=0.0):
+    """Each pump is (from, to, m3 an hour, kW), where None is outside. Tanks must end no lower."""
+    tanks, none, periods = len(initial), np.zeros(0), []
+    initial = np.array(initial, float)
+    for hour, (demand, price) in enumerate(zip(demands, prices, strict=True)):
+        arcs = []
+        for source, sink, flow, power in pumps:
+            moved = [flow * ((k == sink) - (k == source)) for k in range(tanks)]
+            rates = np.array([*moved, power * price]) / HOUR
+            arcs.append([Arc((0,), HOUR, 0 * rates, none), Arc((1,), HOUR, rates, none)])
+        periods.append(
+            Period(
+                hour * HOUR,
+                (hour + 1) * HOUR,
+                steps > 1,
+                arcs,
+                initial,
+                -np.append(demand, 0.0),
+                np.zeros((tanks + 1, tanks)),
+                none,
+                np.zeros((0, tanks)),
+                -np.eye(tanks + 1, tanks),
+                initial * (hour == len(prices) - 1),
+                np.full(tanks, float(top)),
+            )
+        )
+    stations, costs = [(n,) for n in range(len(pumps))], [start_cost] * len(pumps)
+    grid, bottoms, may_fill = HOUR // steps, 0 * initial, [False] * tanks
+    terms = Terms(decisions, stations, grid, costs, bottoms, may_fill, none, none, 1e4, 1e4)
+    return Graph(terms, periods)
+
+
+@contextmanager
+def case_of(network, **study):
+    with Worker() as worker:
+        inputs = read_inputs(network, ho.Study(**study) if study else None, None, {}, worker)
+        replayer = Replayer(inputs.study.problem, worker)
+        yield Case(inputs.model, inputs.study, replayer, Budget(0.0))
+
+
+@contextmanager
+def laboratory_of(case):
+    timetable = Timetable(case.problem, HOUR, False)
+    laboratory = Laboratory(patch_for_search(case.model, case.problem), timetable, 0.0)
+    with closing(laboratory.rig):
+        yield laboratory
+
+
+@dataclass(frozen=True)
+class Counter(Desk):
+    """A desk that replays at once, and keeps what it is told."""
+
+    case: Case
+    verdicts: list = field(default_factory=list)
+    statements: list = field(default_factory=list)
+
+    def propose(self, schedule):
+        self.verdicts.append(self.case.replay(schedule).verdict)
+        return self.verdicts[-1].violations
+
+    def state(self, statement):
+        self.statements.append(statement)
+
+    @property
+    def best(self):
+        return min((v for v in self.verdicts if v.accepted), key=lambda v: v.bill.cost)
+
+    @property
+    def statement(self):
+        known = Statement()
+        for statement in self.statements:
+            known = known.then(statement)
+        return known
+
+
+def run_flow(case, deadline=None, **options):
+    inp, options = patch_for_search(case.model, case.problem), Options(**{"plans": 1} | options)
+    desk = Counter(Task(case.problem, inp, (), 0, 1, deadline, None, options), None, case)
+    method.run(desk)
+    return desk

@@ -1,0 +1,166 @@
+"""The sampling and the whole method, against EPANET's replay."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hydro_opt as ho
+from hydro_opt.errors import InputError
+from hydro_opt.models.solvers import Limits
+from hydro_opt.models.zone_flow.graph import Graph
+from hydro_opt.models.zone_flow.solving import solve_graph
+from hydro_opt.replay.costing import count_starts
+from hydro_opt.scheduling.flow.placement import joined
+from hydro_opt.scheduling.flow.survey import survey
+from hydro_opt.scheduling.flow.timetable import Timetable
+from hydro_opt.study.problem import Source, Tower
+from tests.acceptance.support import BASE, hours, variant
+from tests.flow.support import HOUR, case_of, laboratory_of, run_flow
+
+SECOND_SOURCE = {
+    "[TANKS]": "R2 10\n[TANKS]",
+    "[CURVES]": "P2 R2 J1 HEAD HC\n[CURVES]",
+}
+
+
+@pytest.fixture(scope="module")
+def base():
+    with case_of(BASE) as case:
+        yield case
+
+
+@pytest.fixture(scope="module")
+def four_sources():
+    with case_of("four-sources") as case, laboratory_of(case) as laboratory:
+        yield case, laboratory
+
+
+def test_a_trial_is_the_replay_and_joined_plans_keep_their_limits():
+    pumps = {"max_starts": 2, "min_on": "2h", "min_off": "90min", "unavailable": ["03:02-05:00"]}
+    rng = np.random.default_rng(0)
+    study = {"pumps": pumps | {"start_cost": 2}, "tariff": {"demand_charge": 0.5}}
+    with case_of("demo", **study) as case, laboratory_of(case) as laboratory:
+        timetable, compared = laboratory.timetable, 0
+        for _ in range(6):
+            wild = (rng.random((3, 48)) < 0.6).repeat(6, axis=1) * timetable.available
+            plan = joined(timetable, wild.astype(int))
+            verdict, trial = case.replay(timetable.schedule(plan)).verdict, laboratory.run(plan)
+            assert not [v for v in verdict.violations if v.kind.startswith("pumps.")]
+            assert (trial.penalty == 0) == verdict.accepted
+            if not verdict.fault:
+                compared += 1
+                assert trial.cost == pytest.approx(verdict.bill.cost, rel=1e-6)
+        assert compared
+
+
+def test_an_empty_tank_shows_the_water_that_it_lacks(base):
+    with laboratory_of(base) as laboratory:
+        trial = laboratory.run(np.zeros((1, laboratory.timetable.slots), int))
+    totals, _ = laboratory.sample(trial.steps, still=False)
+    assert trial.steps.sound.all()
+    assert totals[0] == pytest.approx(-0.020 * HOUR * 24.0, rel=1e-3)
+
+
+def test_whole_periods_find_the_optimum_of_all_schedules():
+    horizon = {"periods": ["4h"] * 6}
+    with case_of(BASE, horizon=horizon) as case:
+        spans = [(start, start + 4) for start in range(0, 24, 4)]
+        choices = (itertools.compress(spans, on) for on in itertools.product((0, 1), repeat=6))
+        verdicts = [case.replay(hours(*choice)).verdict for choice in choices]
+        least = min(verdict.bill.cost for verdict in verdicts if verdict.accepted)
+        assert run_flow(case, variant="period").best.bill.cost == pytest.approx(least)
+
+
+@pytest.mark.parametrize("name", ["minute", "period", "lp"])
+def test_each_variant_is_accepted_near_its_model(base, name):
+    desk = run_flow(base, variant=name)
+    assert desk.best.bill.cost == pytest.approx(desk.statement.objective, rel=0.04)
+    assert desk.statement.lower_bound is None
+    assert not desk.statement.warnings
+    assert not desk.best.trace.pump_power[:-1][desk.best.trace.times[:-1] // HOUR == 17].any()
+
+
+@pytest.mark.parametrize("name", ["minute", "lp"])
+def test_a_cost_for_switches_leaves_one_run(name):
+    tariff = {"hourly": [0.1, 0.1, 0.1, 0.3, 0.3, 0.3] * 4}
+    with case_of(BASE, tariff=tariff, tanks={"may_fill": False}) as case:
+        starts = [
+            count_starts(
+                run_flow(case, variant=name, switch_cost=cost).best.trace, case.problem, "P1"
+            )
+            for cost in (0, 50)
+        ]
+    assert starts == [4, 1]
+
+
+def test_the_cheap_source_gives_its_daily_limit_under_a_power_cap(tmp_path):
+    study = {
+        "sources": {"id": {"R1": {"cost": 0.1, "daily_limit": 600}, "R2": {"cost": 0.5}}},
+        "stations": {"id": {"works": {"pumps": ["P1", "P2"], "max_power": 30}}},
+    }
+    with case_of(variant(tmp_path, SECOND_SOURCE), **study) as case:
+        bill = run_flow(case).best.bill
+    assert 580 < bill.source_volumes["R1"] <= 600
+    assert bill.peak_power < 30
+
+
+def test_an_infeasible_model_and_a_time_out_have_their_own_warnings(base, tmp_path):
+    with case_of(variant(tmp_path, {"J2 20 20": "J2 20 50"})) as case:
+        infeasible = run_flow(case, variant="period", period=240).statement
+    assert infeasible.objective is None
+    assert "model infeasible" in infeasible.warnings[0]
+    assert "ran out of time" in run_flow(base, deadline=1e-9).statement.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"towers": (Tower("T1", "a", "b", 0.0),)}, "tower T1"),
+        ({"sources": (Source("R1", max_change=0.01),)}, "source R1 may change"),
+        ({"sources": (Source("R1", rates=(0.01,)),)}, "rates of source R1"),
+    ],
+)
+def test_what_is_no_flow_is_refused_by_name(base, monkeypatch, change, words):
+    monkeypatch.setattr(base, "problem", replace(base.problem, **change))
+    with pytest.raises(InputError, match=words):
+        run_flow(base)
+
+
+@pytest.mark.parametrize(("grid", "duration"), [(60, 86400), (2700, 172800), (4200, 90000)])
+def test_periods_cover_the_horizon_on_the_grid(base, grid, duration):
+    timetable = Timetable(replace(base.problem, switch_every=grid, duration=duration), HOUR, False)
+    times = timetable.edges[timetable.cuts]
+    assert (times[0], times[-1]) == (0, duration)
+    assert not (times[:-1] % grid).any()
+    assert 0 < np.diff(times).min() <= np.diff(times).max() <= HOUR + grid
+
+
+def test_the_registered_method_ends_at_its_work_limit():
+    result = ho.schedule(BASE, method="flow", options={"variant": "lp"}, work_limit=300, workers=1)
+    details = result.to_dict()["method_details"]
+    assert result.accepted
+    assert (details["zones"], details["stations"], details["plans"]) == ([["T1"]], [["P1"]], 1)
+
+
+def test_four_sources_has_the_printed_capacities_and_energy(four_sources):
+    case, laboratory = four_sources
+    assert case.baseline.verdict.accepted
+    printed = [(720, 5), (720, 5), (1440, 40), (1080, 30), (1080, 30), (720, 5), (360, 5)]
+    plan = laboratory.timetable.available.astype(int)
+    plan[6:] = 0
+    steps = laboratory.run(plan).steps
+    network = case.problem.network
+    flows = steps.flows[0, [network.link_index[pump.id] for pump in network.pumps]] * HOUR
+    assert np.column_stack((flows, steps.power[0])) == pytest.approx(np.array(printed), rel=0.02)
+
+
+def test_the_flow_of_four_sources_costs_what_the_printed_data_give(four_sources):
+    """The spring runs all day, and a small pump lifts off-peak what the low zone cannot hold."""
+    _, laboratory = four_sources
+    idle = laboratory.run(np.zeros(laboratory.timetable.available.shape, int))
+    graph = Graph(laboratory.terms, list(survey(laboratory, idle, corrected=False)))
+    _, solution = solve_graph(graph, "none", "highs", Limits())
+    spring, surplus = 5 * (15 * 15 + 9 * 25), 24 * 360 - 2 * (5760 - 3600)
+    assert solution.cost == pytest.approx(spring + surplus / 720 * 5 * 15, rel=0.01)
