@@ -10,13 +10,15 @@ from hydro_opt.models.zone_flow.flows import Flows
 from hydro_opt.models.zone_flow.gauges import add_gauges
 from hydro_opt.models.zone_flow.graph import Graph, Mode
 from hydro_opt.models.zone_flow.switches import Switches
+from hydro_opt.models.zone_flow.turning_points import add_turning_points
 
 # What takes whole numbers: nothing, the modes, or the modes and the grid steps that they last.
 Integers = Literal["none", "modes", "steps"]
 Turns = list[tuple[Mode, float]]
 
 _NO_TIME = 1e-3
-_LEEWAY = 2
+# Steps by which a switch may move to get onto the grid, and the share that this may well cost.
+_LEEWAY, _ROUNDING_GAP = 2, 0.01
 # A quick solve that leaves this gap is taken up again, with so many times the nodes.
 _WIDE_GAP, _MORE_NODES = 0.08, 5
 # These models are solved many times over, and need a good solution soon more than a proof.
@@ -48,18 +50,21 @@ def solve_graph(
     solver: str,
     limits: Limits,
     *,
-    warm_start: bool = False,
+    nearby: bool = False,
     thorough: bool = False,
 ) -> tuple[Solved, Solution | None]:
-    """Return how the solve ended, and its solution. A warm start is from the sampled modes.
+    """Return how the solve ended, and its solution.
 
+    A `nearby` graph holds small changes to a run, and the solve starts from that run.
     A `thorough` solve goes on for longer if a quick one leaves a wide gap.
     """
     flows = Flows(graph)
     switches = None if integers == "none" else Switches(flows)
     add_gauges(flows, switches)
+    if switches and nearby:
+        add_turning_points(flows, switches)
     model, options = flows.finished(), _QUICK_HIGHS if solver == "highs" else None
-    solved = solve(model, solver, limits, warm_start=warm_start, options=options)
+    solved = solve(model, solver, limits, warm_start=nearby, options=options)
     if _far_from_proven(solved) and (thorough or solved.objective is None):
         again = solve(model, solver, _longer(limits), warm_start=True)
         solved = solved if again.objective is None else again
@@ -67,6 +72,10 @@ def solve_graph(
         return solved, None
     if integers == "steps" and switches and _require_whole_steps(flows, switches):
         whole = solve(model, solver, _longer(limits), warm_start=True, options=options)
+        if whole.objective is not None and _wide(whole.objective, solved.objective, _ROUNDING_GAP):
+            for binary in switches.binaries:  # a switch may have to cross into another period
+                binary.unfix()
+            solve(model, solver, _longer(limits), warm_start=True, options=options)
         solved = solved if whole.objective is None else whole
     turns = [
         [_turns(flows, switches, number, station) for station in range(len(period.arcs))]
@@ -79,7 +88,11 @@ def solve_graph(
 def _far_from_proven(solved: Solved) -> bool:
     if solved.objective is None or solved.bound is None:
         return solved.ending == "stopped"
-    return solved.objective - solved.bound > _WIDE_GAP * abs(solved.objective)
+    return _wide(solved.objective, solved.bound, _WIDE_GAP)
+
+
+def _wide(objective: float, bound: float, gap: float) -> bool:
+    return objective - bound > gap * abs(objective)
 
 
 def _longer(limits: Limits) -> Limits:

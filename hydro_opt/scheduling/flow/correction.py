@@ -19,6 +19,7 @@ _LENIENCE = 0.1
 # Shares of the cost: a round that gains less shortens the reach, and one that gains more widens it.
 _SMALL_GAIN, _LARGE_GAIN = 1e-3, 1e-2
 _OVERSHOOTS = (0.1, 0.2, 0.5, 0.5, 1.0, 1.0, 2.0, 4.0)
+_MEMORY = 0.6
 # From this reach in slots, rounding the switches to the grid is a small part of a move.
 _ROUNDED_FROM = 8
 _SHARE_FOR_A_ROUND, _GAP, _NODES = 0.1, 1e-3, 10
@@ -69,13 +70,15 @@ def _descended(workshop: Workshop, trial: Trial, usual: int) -> Trial:
 
 def _landed(workshop: Workshop, trial: Trial, usual: int) -> Trial:
     """Bring a trial inside the limits by short moves, with ever more room for the model's error."""
-    closest = trial
+    closest, lack = trial, 0 * trial.lack
     reach = Reach(usual if trial.penalty > abs(trial.cost) else -(-usual // 10))
     for overshoot in _OVERSHOOTS:
         if not trial.penalty or (workshop.best and workshop.best.cost < trial.cost):
             break
-        missed = trial.penalty
-        trial, expected = _step(workshop, trial, replace(reach, overshoot=overshoot))
+        # A tank that was missed before keeps some room, or two misses could take turns for ever.
+        missed, lack = trial.penalty, np.maximum(trial.lack, _MEMORY * lack)
+        aim = replace(reach, overshoot=overshoot)
+        trial, expected = _step(workshop, replace(trial, lack=lack), aim)
         closest = min(closest, trial, key=lambda each: each.penalty)
         if min(expected, trial.penalty) > missed / 3:
             reach = Reach(min(3 * reach.slots, 2 * usual), anywhere=reach.slots >= usual)
@@ -90,7 +93,7 @@ def _step(workshop: Workshop, trial: Trial, reach: Reach) -> tuple[Trial, float]
     graph = workshop.graph(vicinity(laboratory, trial, reach))
     integers: Integers = "modes" if reach.slots >= _ROUNDED_FROM else "steps"
     limits = workshop.limits(_SHARE_FOR_A_ROUND, _GAP, _NODES)
-    solution = workshop.solve(graph, integers, limits, warm_start=True)
+    solution = workshop.solve(graph, integers, limits, nearby=True)
     workshop.corrections += 1
     if solution is None:
         return trial, trial.penalty

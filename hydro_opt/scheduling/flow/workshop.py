@@ -51,13 +51,16 @@ class Workshop:
         )
 
     def solve(
-        self, graph: Graph, integers: Integers, limits: Limits, warm_start: bool = False
+        self, graph: Graph, integers: Integers, limits: Limits, nearby: bool = False
     ) -> Solution | None:
-        """Solve a graph with the user's solver, or else HiGHS. The first schedule is hurried."""
+        """Solve a graph with the user's solver, or else HiGHS. The first schedule is hurried.
+
+        That is not so where starts cost money, as no correction mends their number well.
+        """
         solver = self.desk.task.solver or "highs"
-        thorough = self.best is not None or self.plans > 1
+        thorough = self.best is not None or self.plans > 1 or any(graph.terms.start_costs)
         self._solved, solution = solve_graph(
-            graph, integers, solver, limits, warm_start=warm_start, thorough=thorough
+            graph, integers, solver, limits, nearby=nearby, thorough=thorough
         )
         return solution
 
