@@ -1,0 +1,120 @@
+"""What the smooth model is built from: a system whose pumps are gathered into stations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from hydro_opt.models.operative.efficiency import Efficiency, fitted_efficiency
+from hydro_opt.models.operative.friction import SmoothLoss
+from hydro_opt.models.operative.pump_set import PumpSet
+from hydro_opt.models.system.bounds import Place
+from hydro_opt.models.system.components import Pipe, Pump, System
+from hydro_opt.models.system.laws import Floats, Law
+from hydro_opt.network.pumping import WATER_WEIGHT
+
+# The efficiency is fitted with the static lift off by these shares of the lift, at these weights.
+_SHIFTS = {-0.4: 0.1, -0.15: 0.5, -0.05: 1.0, 0.0: 1.0, 0.05: 1.0, 0.15: 0.3}
+_FLOWS_AT_A_LIFT = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Station:
+    """Pumps in parallel, for which `arc` stands in the system.
+
+    While it runs, its lift lies between the `weakest` and the `strongest` law of its flow. All its
+    pumps usually give `flow`, at `lift`, and the first alone `least`. A `steady` station feeds
+    demand that has no other supply. Each of `bypasses` has 1 if it points the station's way.
+    `weight` is the kW that lift one m3/s by one metre.
+    """
+
+    arc: Pump
+    pumps: PumpSet
+    weakest: Law
+    strongest: Law
+    efficiency: Efficiency
+    weight: float
+    least: float
+    flow: float
+    lift: float
+    steady: bool
+    bypasses: tuple[tuple[Pipe, int], ...]
+
+    @property
+    def energy(self) -> float:
+        """The usual kWh for a cubic metre."""
+        return self.weight * self.lift / float(self.efficiency(self.flow)) / 3600
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A system with an arc for each station, and what else the blocks need.
+
+    Pressure is limited at the `watched` junctions. The tanks in `filling` may shut their inlets.
+    `heads` and `flows` are those of a known run. `short` has the number of periods for which a
+    station must not just run, and not just rest. `ramp` is the share of its usual flow by which a
+    station may change between periods. A cubic metre costs at most about `water_price`.
+    """
+
+    system: System
+    stations: tuple[Station, ...]
+    losses: Mapping[Place, SmoothLoss]
+    watched: frozenset[str]
+    filling: frozenset[str]
+    heads: Mapping[Place, float]
+    flows: Mapping[Place, float]
+    short: Mapping[str, tuple[int, int]]
+    ramp: float | None
+    water_price: float
+
+
+def station_of(
+    arc: Pump,
+    pumps: PumpSet,
+    static: float,
+    gravity: float,
+    steady: bool,
+    bypasses: tuple[tuple[Pipe, int], ...] = (),
+) -> Station:
+    """Fit a station's laws about the points at which its pumps work against a static lift."""
+    largest, weight = float(pumps.flows[-1, -1, 0]), gravity * WATER_WEIGHT / 1000
+    flows = pumps.points(static)[0]
+    if not flows[-1, 0]:  # they cannot lift the water now, and may at another time
+        static = 0.7 * float(pumps.lifts[pumps.flows[-1, 0] > 0].max())
+        flows = pumps.points(static)[0]
+    least, flow = max(float(flows[0, 0]), 0.2 * float(flows[-1, 0])), float(flows[-1, -1])
+    lift = float(np.interp(-flow, -pumps.flows[-1, -1], pumps.lifts))
+    weakest = _envelope(pumps.flows[0, 0], pumps.lifts, least)
+    strongest = _envelope(pumps.flows[-1, -1], pumps.lifts, flow)
+    reference = _best_efficiencies(pumps, static, lift, weight)
+    efficiency = fitted_efficiency(*reference, least / 2, min(largest, 2 * flow))
+    laws = weakest, strongest, efficiency
+    return Station(arc, pumps, *laws, weight, least, flow, lift, steady, bypasses)
+
+
+def _envelope(flows: Floats, lifts: Floats, usual: float) -> Law:
+    """Return a falling cubic that is closest to a head curve near its usual flow."""
+    shares = np.linspace(0.05, min(1.6, flows[0] / usual), 30)
+    heads = np.interp(shares * usual, flows[::-1], lifts[::-1])
+    weights = 0.01 + np.exp(-(((shares - 1) / 0.25) ** 2))
+    basis = np.column_stack((shares**0, -shares, -(shares**2), -(shares**3)))
+    constant, *falls = nnls(basis * weights[:, None], heads * weights)[0].tolist()
+    powers = tuple((-fall, float(power)) for power, fall in enumerate(falls, 1) if fall)
+    return Law(constant, powers).scaled(usual, 1.0)
+
+
+def _best_efficiencies(
+    pumps: PumpSet, static: float, lift: float, weight: float
+) -> tuple[Floats, Floats, Floats]:
+    """Return flows, the efficiency of the cheapest way to give each, and its weight in the fit."""
+    rows = []
+    for shift, trust in _SHIFTS.items():
+        shifted = static + shift * lift
+        flows = pumps.points(shifted)[0]
+        for flow in np.linspace(flows[0, 0], flows[-1, -1], _FLOWS_AT_A_LIFT).tolist():
+            if power := pumps.duties(shifted, flow).power:
+                head = max(shifted + pumps.friction * flow**2, float(pumps.lifts[0]))
+                rows.append((flow, min(1.0, weight * flow * head / power), trust))
+    flows, efficiencies, weights = np.array(rows).T
+    return flows, efficiencies, weights

@@ -1,0 +1,117 @@
+"""Whatever may throttle or shut, as conditions on signs instead of binary states."""
+
+import pyomo.environ as pyo
+
+from hydro_opt.models.blocks.algebra import Pyomo, constraints
+from hydro_opt.models.operative.draft import HEAD_UNIT, Draft
+from hydro_opt.models.operative.outline import Outline
+from hydro_opt.models.relations import Curve, Value
+from hydro_opt.models.system.components import Pipe, Valve
+
+# A valve's usual flow is at least that at this velocity, in m/s, or the largest station's.
+_SLOW = 0.3
+_MOST_HEAD = 500.0
+
+
+def is_plain(pipe: Pipe, outline: Outline) -> bool:
+    """Whether a pipe's loss is all that ever parts the heads at its ends."""
+    return None not in pipe.status and not {pipe.start, pipe.end} & outline.filling
+
+
+def valves(draft: Draft) -> None:
+    """Let each valve destroy a head X, which has the sign of its flow.
+
+        H[start] - H[end] = loss(Q) + X,  X Q >= 0
+
+    That is all for a link that may be switched. The others add to it:
+
+        check valve:   X <= 0 and Q >= 0
+        regulator:     X > 0 only at or beyond its target, and Q > 0 only at or short of it
+        tank's inlet:  X > 0 only towards a tank that is full at the end of the period
+    """
+    graph, outline = draft.graph, draft.outline
+    block, system = graph.block("valves"), graph.system
+    bypasses = {pipe.id for station in outline.stations for pipe, _ in station.bypasses}
+    pipes = [p for p in system.pipes if p.id not in bypasses and not is_plain(p, outline)]
+    arcs: list[Pipe | Valve] = [*pipes, *system.valves]
+    places = [(arc, t) for arc in arcs for t in system.periods if graph.passable(arc, t)]
+    block.loss = loss = graph.losses(places)
+    block.destroyed = pyo.VarList(bounds=(0, _MOST_HEAD), initialize=0.0)
+    largest = max((station.flow for station in outline.stations), default=float("inf"))
+    usual = {
+        arc.id: max(
+            min(_SLOW * arc.area, largest), *(abs(outline.flows[arc.id, t]) for t in system.periods)
+        )
+        for arc in arcs
+    }
+    rules = {}
+    for arc, t in places:
+        at = arc.id, t
+        destroyed = _Valve(draft, arc, t, usual[arc.id]).destroyed()
+        rules[at] = graph.drop(arc, t) == loss[at] + destroyed
+        values = (Value(loss[at], arc.loss, "head"),)
+        flow, span = graph.model.flow[at], graph.bounds.flow[at]
+        graph.relations.append(Curve(("valve", *at), flow, 1, span, values))
+    block.energy = constraints(rules)
+
+
+class _Valve:
+    """One arc in one period. Its `flow` is in units of its usual one."""
+
+    def __init__(self, draft: Draft, arc: Pipe | Valve, t: int, usual: float) -> None:
+        self.draft, self.arc, self.t, self.usual = draft, arc, t, usual
+        self.flow = draft.graph.model.flow[arc.id, t] / usual
+        self.price = draft.flow_penalty(usual, t)
+
+    def destroyed(self) -> Pyomo:
+        arc = self.arc
+        if isinstance(arc, Pipe) and arc.check_valve:
+            return self._held_back() + self._inlets()
+        if arc.status[self.t] is None:
+            return self._switched()
+        return self._inlets() + (self._regulated(arc) if isinstance(arc, Valve) else 0)
+
+    def _switched(self) -> Pyomo:
+        destroyed = self.draft.graph.model.valves.destroyed.add()
+        destroyed.setlb(-_MOST_HEAD)
+        self.draft.agree(destroyed / HEAD_UNIT, self.flow, self.price)
+        if isinstance(self.arc, Valve) and self.arc.holds != "flow":
+            self.draft.agree(self.flow, -self._beyond(self.arc), self.price)
+        return destroyed
+
+    def _regulated(self, valve: Valve) -> Pyomo:
+        throttled = self._head_if(self._beyond(valve))
+        if valve.holds == "flow":
+            return throttled
+        self.draft.agree(self.flow, -self._beyond(valve), self.price)
+        return throttled + self._held_back()
+
+    def _held_back(self) -> Pyomo:
+        return -self._head_if(-self.flow)
+
+    def _inlets(self) -> Pyomo:
+        graph, total = self.draft.graph, 0
+        for tank in graph.system.tanks:
+            sense = (tank.id == self.arc.end) - (tank.id == self.arc.start)
+            one_way_out = sense < 0 <= self.arc.span[0]
+            if sense and tank.id in self.draft.outline.filling and not one_way_out:
+                top = next(k.highest for k in self.draft.outline.system.tanks if k.id == tank.id)
+                shut = self._head_if(graph.model.tanks.level[tank.id, self.t + 1] - top, late=True)
+                self.draft.agree(shut / HEAD_UNIT, sense * self.flow, self.price, late=True)
+                total += sense * shut
+        return total
+
+    def _head_if(self, cause: Pyomo, late: bool = False) -> Pyomo:
+        """Return a head from zero up, which is zero while a cause is below zero."""
+        head = self.draft.graph.model.valves.destroyed.add()
+        self.draft.agree(head / HEAD_UNIT, cause, self.price, late)
+        return head
+
+    def _beyond(self, valve: Valve) -> Pyomo:
+        """Return how far what a valve holds has passed its widest target."""
+        head, (low, high) = self.draft.graph.model.head, valve.targets
+        if valve.holds == "flow":
+            return self.flow - min(high, valve.span[1]) / self.usual
+        if valve.holds == "upstream":
+            return (low - head[valve.start, self.t]) / HEAD_UNIT
+        return (head[valve.end, self.t] - high) / HEAD_UNIT

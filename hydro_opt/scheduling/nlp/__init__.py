@@ -1,0 +1,1 @@
+"""The method of Burgschweiger, Gnädig and Steinbach: one smooth program for a large network."""

@@ -1,0 +1,147 @@
+"""Finding the pumps that work in parallel, and the system curve that each such station faces."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import networkx as nx
+import numpy as np
+
+from hydro_opt.epanet import codes
+from hydro_opt.epanet.rig_steps import State
+from hydro_opt.models.operative.outline import Station, station_of
+from hydro_opt.models.operative.pump_set import PumpSet
+from hydro_opt.models.system import components as parts
+from hydro_opt.network.graph import Network, Pipe, Pump
+from hydro_opt.network.head_loss import head_loss
+from hydro_opt.scheduling.nlp.bench import Bench
+from hydro_opt.study.problem import CUT_OFF_PRESSURE
+
+# Pumps are parallel if the pipes between them lose under this share of a pump's lift, at its flow.
+_NEAR = 0.02
+# The friction that a station faces is between these shares of its lift.
+_LEAST_FRICTION, _MOST_FRICTION = 0.002, 20.0
+# A station gives at most this many times its usual flow. Under so many m3/s, nothing flows.
+_SURGE, _TRICKLE = 10.0, 1e-5
+
+
+@dataclass(frozen=True)
+class SystemCurve:
+    """A link with no flow faces the `static` lift, and `friction` times its squared flow more."""
+
+    static: float
+    friction: float
+    steady: bool
+
+
+class Survey:
+    """Measures in EPANET what links face, with the tanks half full and one pump a station on."""
+
+    def __init__(self, bench: Bench, system: parts.System, state: State) -> None:
+        self._bench, self._system, self._network = bench, system, bench.problem.network
+        middle = [(tank.min_level + tank.max_level) / 2 for tank in self._network.tanks]
+        self._state = replace(state, levels=np.array(middle), links={})
+        self._groups = _groups(self._network, system)
+        self._usual = dict(state.links)
+        for decision in system.decisions:
+            self._usual |= self._commands([decision.link], True)
+        for first, *others in self._groups:
+            self._usual |= self._commands([first.id], True)
+            self._usual |= self._commands([pump.id for pump in others], False)
+
+    def stations(self) -> Iterator[Station]:
+        """Return the stations, each with the arc of its first pump."""
+        network, gravity = self._network, self._network.options.specific_gravity
+        for arcs in self._groups:
+            names, lead = [arc.id for arc in arcs], arcs[0]
+            bypasses = tuple(
+                (pipe, _sense(network, lead, pipe))
+                for pipe in self._system.pipes
+                if pipe.bypass_of == lead.id
+            )
+            curve = self.curve(names, {pipe.id: sense for pipe, sense in bypasses})
+            own = [pump for pump in network.pumps if pump.id in names]
+            pumps = PumpSet(own, lead.speeds, gravity, curve.friction, curve.static)
+            station = station_of(lead, pumps, curve.static, gravity, curve.steady, bypasses)
+            most = min(float(pumps.flows[-1, -1, 0]), _SURGE * station.flow)
+            yield replace(station, arc=replace(lead, span=(0.0, most)))
+
+    def curve(self, links: Sequence[str], bypasses: Mapping[str, int]) -> SystemCurve:
+        """Return the curve through the two points at which some links are all off and all on."""
+        network, lead = self._network, self._network.link(links[0])
+        senses = dict.fromkeys(links, 1) | dict(bypasses)
+        columns = [network.link_index[link] for link in senses]
+        ends = [network.node_index[node] for node in (lead.start, lead.end)]
+        points = []
+        for on in (False, True):
+            solve = self._bench.solve(self._state, self._usual | self._commands(links, on))
+            flow = float(solve.flows[0, columns] @ list(senses.values()))
+            points.append((flow * abs(flow), float(np.diff(solve.heads[0, ends])[0])))
+        (idle, static), (square, lift) = points
+        if abs(square) < _TRICKLE**2:
+            return SystemCurve(lift, _LEAST_FRICTION, False)
+        scale = max(abs(lift), 1.0) / abs(square)
+        steady = abs(static) > -CUT_OFF_PRESSURE
+        measured = np.inf if steady or square == idle else (lift - static) / (square - idle)
+        most = _MOST_FRICTION * scale if isinstance(lead, Pump) else 1e3 * scale
+        friction = float(np.clip(measured, _LEAST_FRICTION * scale, most))
+        return SystemCurve(lift - friction * square, friction, steady)
+
+    def _commands(self, links: Sequence[str], on: bool) -> dict[str, float]:
+        timetable = self._bench.timetable
+        commands = dict.fromkeys(links, codes.SET_OPEN if on else codes.SET_CLOSED)
+        for number, decision in enumerate(timetable.decisions):
+            if decision.link in links:
+                widest = decision.setting_range[1] if decision.setting_range else decision.setting
+                commands |= timetable.commands(number, on, widest)
+        return commands
+
+
+def _groups(network: Network, system: parts.System) -> list[list[parts.Pump]]:
+    """Gather the pumps that lie side by side, and that every price and limit treats alike."""
+    scheduled = {decision.link: decision for decision in system.decisions}
+    graph = _pipe_graph(network, set(scheduled))
+
+    def terms(pump: parts.Pump) -> object:
+        alone = pump.id not in scheduled or scheduled[pump.id].bypasses
+        meters = [pump.id in meter.pumps for meter in system.meters]
+        return pump.id if alone else (pump.price, pump.status, pump.speeds, meters)
+
+    def beside(lead: parts.Pump, pump: parts.Pump) -> bool:
+        low, high = pump.nominal_span
+        flow = (low + high) / 2 if pump.gain.constant else (low * high) ** 0.5 / 2
+        weight, reach = _loss_at(flow, network), _NEAR * float(pump.gain(flow))
+        return all(
+            theirs in nx.single_source_dijkstra_path_length(graph, ours, reach, weight)
+            for ours, theirs in ((pump.start, lead.start), (pump.end, lead.end))
+        )
+
+    groups: list[list[parts.Pump]] = []
+    for pump in system.pumps:
+        fitting = (g for g in groups if terms(g[0]) == terms(pump) and beside(g[0], pump))
+        if group := next(fitting, None):
+            group.append(pump)
+        else:
+            groups.append([pump])
+    return groups
+
+
+def _pipe_graph(network: Network, without: set[str]) -> nx.Graph:
+    graph = nx.Graph()
+    graph.add_nodes_from(network.node_index)
+    for link in network.links:
+        if isinstance(link, Pipe) and link.initially_open and link.id not in without:
+            graph.add_edge(link.start, link.end, pipe=link)
+    return graph
+
+
+def _loss_at(flow: float, network: Network) -> Callable[[str, str, Mapping[str, Pipe]], float]:
+    return lambda _start, _end, edge: float(head_loss(edge["pipe"], flow, network.options))
+
+
+def _sense(network: Network, pump: parts.Arc, bypass: parts.Arc) -> int:
+    """Return 1 if a bypass starts on its pump's suction side, and else -1."""
+    graph = _pipe_graph(network, {bypass.id})
+    suction, delivery = (nx.shortest_path_length(graph, end) for end in (pump.start, pump.end))
+    far = len(graph)
+    along = suction.get(bypass.start, far) + delivery.get(bypass.end, far)
+    return 1 if along <= suction.get(bypass.end, far) + delivery.get(bypass.start, far) else -1

@@ -1,0 +1,178 @@
+"""The small changes that a plan allows, each with its effect as EPANET measures it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hydro_opt.epanet.rig_steps import State
+from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.scheduling.nlp.bench import Bench
+from hydro_opt.scheduling.nlp.runs import Runs, stretches
+from hydro_opt.scheduling.nlp.trial import Trial
+
+# Rates and readings.
+Sample = tuple[Floats, Floats]
+
+# At a reach of an hour, a setting may move by this share of its range.
+_RANGE_AN_HOUR = 0.3
+_MOST_MISSED_STEPS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Flip:
+    """Puts a link into its other state for up to `most` slots, from the edge `slot` in a `sense`.
+
+    That moves a switch, or with `least` above 0 makes a new run or rest of at least so many slots.
+    It begins with `step`. `before` and `after` are what EPANET finds without it and with it.
+    """
+
+    link: int
+    slot: int
+    sense: int
+    least: int
+    most: int
+    seconds: int
+    step: int
+    before: Sample
+    after: Sample
+
+    @property
+    def gain(self) -> Floats:
+        """What each slot adds to the totals."""
+        return (self.after[0] - self.before[0]) * self.seconds
+
+
+@dataclass(frozen=True, eq=False)
+class Turn:
+    """Adds up to `change` to a setting in a period, and so `effect` to each of some steps."""
+
+    link: int
+    period: int
+    change: float
+    seconds: Floats
+    effect: Sample
+
+
+class Sampler:
+    """Solves the steps of one trial again, with something changed."""
+
+    def __init__(self, bench: Bench, trial: Trial) -> None:
+        self.bench, self.trial, self.timetable = bench, trial, bench.timetable
+
+    def slot_of(self, step: int) -> int:
+        """Return the slot in which a step begins."""
+        edges = self.timetable.edges[:-1]
+        return int(edges.searchsorted(self.trial.steps.times[step], side="right")) - 1
+
+    def commands(self, step: int) -> dict[str, float]:
+        """Return what the scheduled links are told in a step."""
+        return self.bench.commands(self.trial.plan, self.slot_of(step))
+
+    def solve(self, state: State, commands: dict[str, float]) -> Sample:
+        """Return the rates and readings in a state."""
+        solve = self.bench.solve(state, commands)
+        return self.bench.rates(solve)[0], self.bench.readings(solve)[0]
+
+    def sample(
+        self, step: int, told: dict[str, float] | None = None, full: int | None = None
+    ) -> Sample:
+        """Return a step's sample, with some links told otherwise, or with one tank full."""
+        key, trial = (step, tuple((told or {}).items()), full), self.trial
+        if key not in trial.samples:
+            state = trial.state(step)
+            if full is not None:
+                levels = state.levels.copy()
+                levels[full] = self.bench.storage.brims[full]
+                state = replace(state, levels=levels)
+            trial.samples[key] = self.solve(state, self.commands(step) | (told or {}))
+        return trial.samples[key]
+
+    def flips(self, reach: float, new_runs: bool) -> list[Flip]:
+        """Return the flips of up to `reach` seconds. They are sampled in order of time, for speed."""
+        links = (n for n in range(len(self.timetable.decisions)) if n not in self.timetable.taps)
+        places = [place for link in links for place in self._places(link, reach, new_runs)]
+        return [self._flip(*place) for place in sorted(places, key=lambda p: (p[1], p[2]))]
+
+    def turns(self, reach: float) -> Iterator[Turn]:
+        """Yield a turn down and a turn up for each setting that is in use."""
+        timetable, plan = self.timetable, self.trial.plan
+        slots = [self.slot_of(step) for step in range(len(self.trial.rates))]
+        for link, decision in enumerate(timetable.decisions):
+            low, high = decision.setting_range or (0.0, 0.0)
+            most = (high - low) * _RANGE_AN_HOUR * reach / HOUR
+            for period, setting in enumerate(plan.settings[link].tolist() if most else ()):
+                seconds = self.trial.overlaps(*timetable.periods[period : period + 2])
+                seconds *= plan.on[link, slots]
+                step = int(seconds.argmax())
+                for other in (max(low, setting - most), min(high, setting + most)):
+                    if seconds.any() and other != setting:
+                        after = self.sample(step, timetable.commands(link, True, other))
+                        before = self.sample(step)
+                        effect = after[0] - before[0], after[1] - before[1]
+                        yield Turn(link, period, other - setting, seconds, effect)
+
+    def _places(self, link: int, reach: float, new_runs: bool) -> Iterator[tuple[int, ...]]:
+        """Yield each flip as its link, slot, sense, and least and most slots."""
+        timetable, on = self.timetable, self.trial.plan.on[link]
+        runs, spans = Runs(timetable, link), stretches(on)
+        for number, (slot, count) in enumerate(spans):
+            for edge, sense, room in (
+                (slot, 1, count),
+                (slot or len(on), -1, spans[number - 1][1]),
+            ):
+                if most := self._extent(
+                    link, edge, sense, min(room, self._slots(edge, sense, reach))
+                ):
+                    yield link, edge, sense, 0, most
+        spare = runs.spare_starts(on)
+        for slot in self._openings() if new_runs else ():
+            if spare[timetable.edges[slot] // DAY] >= 1:
+                yield from self._new_run(link, runs, spans, slot, reach)
+
+    def _new_run(
+        self, link: int, runs: Runs, spans: list[tuple[int, int]], slot: int, reach: float
+    ) -> Iterator[tuple[int, ...]]:
+        on, length = self.trial.plan.on[link], int(self.timetable.lengths[slot])
+        least, keep = (
+            max(1, -(-runs.shortest(state) // length)) for state in (not on[slot], on[slot])
+        )
+        behind = min(((slot - first) % len(on) for first, _ in spans), default=len(on))
+        ahead = min(((first - slot - 1) % len(on) + 1 for first, _ in spans), default=len(on))
+        wanted = min(ahead - keep, max(least, self._slots(slot, 1, reach)))
+        if behind >= keep and (most := self._extent(link, slot, 1, wanted)) >= least:
+            yield link, slot, 1, least, most
+
+    def _openings(self) -> list[int]:
+        """Return where a new run may begin: with a period, or with a step that misses a limit."""
+        limits = [not gauge.price for gauge in self.bench.gauges]
+        worst = self.trial.readings[:, limits].max(axis=1)
+        missed = (
+            step for step in np.argsort(-worst)[:_MOST_MISSED_STEPS].tolist() if worst[step] > 0
+        )
+        return sorted({*self.timetable.cuts[:-1].tolist(), *map(self.slot_of, missed)})
+
+    def _slots(self, edge: int, sense: int, reach: float) -> int:
+        """Return the slots within reach of an edge, and within one period."""
+        timetable, slot = self.timetable, edge - (sense < 0)
+        end = timetable.cuts[timetable.period_of[slot] + (sense > 0)]
+        return int(min(abs(end - edge), max(1, reach // timetable.lengths[slot])))
+
+    def _extent(self, link: int, edge: int, sense: int, most: int) -> int:
+        """Return how many slots from an edge are of one length, and ones in which a link may run."""
+        timetable = self.timetable
+        slots = edge - (sense < 0) + sense * np.arange(max(most, 0))
+        slots = slots[(slots >= 0) & (slots < len(timetable.lengths))]
+        alike = timetable.lengths[slots] == timetable.lengths[slots[:1]]
+        return int((alike & timetable.available[link, slots]).cumprod().sum())
+
+    def _flip(self, link: int, edge: int, sense: int, least: int, most: int) -> Flip:
+        timetable, trial, slot = self.timetable, self.trial, edge - (sense < 0)
+        start, end = sorted(timetable.edges[[edge, edge + sense * most]].tolist())
+        step = int(trial.overlaps(start, end).argmax())
+        setting = timetable.setting(trial.plan, link, slot)
+        told = timetable.commands(link, not trial.plan.on[link, slot], setting)
+        samples = self.sample(step), self.sample(step, told)
+        first = trial.step_at(int(timetable.edges[edge]))
+        return Flip(link, edge, sense, least, most, int(timetable.lengths[slot]), first, *samples)

@@ -1,0 +1,117 @@
+"""Plan on the reduced network, dispatch the pumps, and correct from EPANET's runs of the full one."""
+
+import time
+from contextlib import closing
+from datetime import timedelta
+from typing import cast
+
+from hydro_opt.epanet.rig_steps import Steps
+from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.nlp.bench import Bench, SpentError
+from hydro_opt.scheduling.nlp.correction import Corrector
+from hydro_opt.scheduling.nlp.dispatch import dispatch
+from hydro_opt.scheduling.nlp.options import Options
+from hydro_opt.scheduling.nlp.outlining import Outliner, refuse_what_is_not_smooth
+from hydro_opt.scheduling.nlp.solving import Planned, plan
+from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
+from hydro_opt.scheduling.nlp.trial import Judge
+from hydro_opt.scheduling.relay import Desk
+
+# A plan that lowers the cost by less than this share is the last.
+_GAIN = 2e-3
+
+
+def run(desk: Desk) -> None:
+    """Propose schedules until a new plan stops helping, or the time or the work is spent."""
+    task, options = desk.task, cast(Options, desk.task.options)
+    refuse_what_is_not_smooth(task.problem)
+    timetable = Timetable(task.problem, options.period // timedelta(seconds=1))
+    bench = Bench(task.inp, timetable)
+    with closing(bench.rig):
+        everything = Plan(timetable.available, timetable.usual_settings())
+        known = bench.run(task.starts[0] if task.starts else timetable.schedule(everything))
+        _Planner(desk, bench, options, known).work()
+
+
+class _Planner:
+    def __init__(self, desk: Desk, bench: Bench, options: Options, known: Steps) -> None:
+        self._desk, self._bench, self._options, self._known = desk, bench, options, known
+        started = time.monotonic()
+        self._outliner = outliner = Outliner(bench, options, known)
+        flow = max((station.flow for station in outliner.stations), default=0.1)
+        self._corrector = Corrector(desk, Judge(bench, flow), outliner.water_price)
+        self._plans: list[dict[str, object]] = []
+        full, reduced = bench.problem.network, outliner.reduced.network
+        sizes = {
+            "nodes": {"original": len(full.nodes), "reduced": len(reduced.nodes)},
+            "links": {"original": len(full.links), "reduced": len(reduced.links)},
+            "seconds": round(time.monotonic() - started, 3),
+        }
+        stations = [list(station.pumps.pumps) for station in outliner.stations]
+        desk.state(Statement(details={"network": sizes, "stations": stations}))
+
+    def work(self) -> None:
+        """Plan again with short runs forbidden, and with tighter limits while none is accepted."""
+        corrector, short = self._corrector, self._options.short_periods
+        try:
+            for number in range(self._options.plans):
+                before = corrector.best
+                self._plan_and_correct(
+                    short if short is not None or not number else 3 - number % 2 - 1
+                )
+                best = corrector.best
+                if best is None:
+                    self._outliner.tighten(corrector.missed)
+                elif before and best.cost > before.cost - _GAIN * abs(before.cost):
+                    break
+        except SpentError:
+            self._warn_of_the_limit()
+            return
+        if corrector.best is None:
+            self._desk.warn(
+                f"The method nlp made {len(self._plans)} plans and {corrector.steps} corrections, "
+                "and EPANET accepted none. That is no proof that no schedule exists. Loosen a "
+                "limit, or try the method auto."
+            )
+
+    def _plan_and_correct(self, short: int | None) -> None:
+        desk, bench, corrector = self._desk, self._bench, self._corrector
+        if bench.spent():
+            raise SpentError
+        planned = plan(desk, self._outliner.outline(self._known, short), self._options.lp_steps)
+        self._plans.append(details := dict(planned.details, objective=planned.bill))
+        self._tell(planned)
+        started, steps, work = time.monotonic(), corrector.steps, desk.task.work_limit
+        dispatched = dispatch(planned.draft, bench.timetable, self._outliner.survey)
+        bench.spent = lambda: desk.out_of_time or (work is not None and bench.rig.solves > work)
+        try:
+            self._known = corrector.correct(dispatched).steps
+        finally:
+            seconds = round(time.monotonic() - started, 3)
+            details["correction"] = {"steps": corrector.steps - steps, "seconds": seconds}
+            desk.state(Statement(details={"plans": self._plans}))
+
+    def _tell(self, planned: Planned) -> None:
+        """State the first plan's objective, and warn if its solve did not end well."""
+        desk, solved = self._desk, planned.solved
+        if len(self._plans) > 1:
+            return
+        count = len(self._bench.timetable.periods) - 1
+        model = f"the smooth model of {count} steady period{'s' * (count > 1)}, solved locally"
+        desk.state(Statement(planned.bill, model=model, details={"plans": self._plans}))
+        solver, sequel = desk.task.solver or "ipopt", "Its last point was dispatched and corrected."
+        if solved.ending == "stopped":
+            desk.warn(
+                f"The solver {solver} reached its limit before the model of nlp converged. {sequel} "
+                "Raise the time limit, or try --option period=2h or a larger --option accuracy."
+            )
+        elif solved.ending != "optimal":
+            desk.warn(f"The solver {solver} failed on the model of nlp: {solved.message}. {sequel}")
+
+    def _warn_of_the_limit(self) -> None:
+        limit = "time" if self._desk.task.deadline else "work"
+        if self._corrector.best is None:
+            self._desk.warn(
+                f"The method nlp ran out of {limit} before EPANET accepted a schedule. Raise the "
+                f"{limit} limit, or try --option period=2h or a larger --option accuracy."
+            )

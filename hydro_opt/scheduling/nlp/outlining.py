@@ -1,0 +1,207 @@
+"""From the problem and a run of it to the outline of the smooth model, on the reduced network."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from hydro_opt.epanet import codes
+from hydro_opt.epanet.rig_steps import State, Steps
+from hydro_opt.epanet.trace import Floats
+from hydro_opt.errors import InputError
+from hydro_opt.models.operative.friction import SmoothLoss, smooth_loss
+from hydro_opt.models.operative.outline import Outline, Station
+from hydro_opt.models.system import components as parts
+from hydro_opt.models.system.bounds import Place
+from hydro_opt.models.system.derivation import system_of
+from hydro_opt.network.graph import Pipe, Pump
+from hydro_opt.network.operation import HOUR
+from hydro_opt.network.reduction import reduce_network, reduced_limits
+from hydro_opt.replay.verdict import Violation
+from hydro_opt.scheduling.flow.zones import zones_of
+from hydro_opt.scheduling.nlp.bench import Bench
+from hydro_opt.scheduling.nlp.grouping import Survey
+from hydro_opt.scheduling.nlp.options import Options
+from hydro_opt.scheduling.planning.margins import Margins
+from hydro_opt.study.problem import CUT_OFF_PRESSURE, Problem
+from hydro_opt.study.today import operation_of
+
+AnyArc = TypeVar("AnyArc", bound=parts.Arc)
+
+_ACCURACY = 0.1
+# In each zone, this many junctions with the least to spare are watched, for each kind of limit.
+_WATCHED = 4
+# A cubic metre may pass this many of the dearest stations.
+_LIFTS_IN_A_ROW = 2.0
+
+
+def refuse_what_is_not_smooth(problem: Problem) -> None:
+    """Raise `InputError` that names each element which needs a discrete choice in the plan."""
+    faults = [
+        f"tower {tower.tank}, whose inlet works only above a head" for tower in problem.towers
+    ]
+    faults += [f"the listed rates of source {s.reservoir}" for s in problem.sources if s.rates]
+    if faults:
+        lines = [f"The method nlp cannot represent {fault}." for fault in faults]
+        raise InputError("\n".join([*lines, "Use the method hybrid or minlp."]))
+
+
+class Outliner:
+    """Reduces the network and finds its stations once, and then outlines the model about any run."""
+
+    def __init__(self, bench: Bench, options: Options, known: Steps) -> None:
+        self._problem = problem = bench.problem
+        self._options, self._edges, self._margins = options, bench.timetable.periods, Margins()
+        self._watched: set[str] = set()
+        self._heirs: Mapping[str, str] = {}
+        self._variances: Mapping[str, list[float]] = {}
+        self.reduced = self._reduce(known) if options.reduce else problem
+        system = self._system(known)
+        demands = known.demands[:, : len(problem.network.junctions)].sum(axis=1)
+        usual = int(np.abs(demands - np.average(demands, weights=known.seconds)).argmin())
+        state = State(int(known.times[usual]), known.levels[usual], known.links[usual])
+        self.survey = Survey(bench, system, state)
+        self.stations = tuple(self.survey.stations())
+        self.water_price = _water_price(system, self.stations)
+        self._losses = self._smooth_losses()
+
+    def tighten(self, missed: Iterable[Violation]) -> None:
+        """Plan from now on with the limits tightened by what EPANET found missed."""
+        for miss in missed:
+            if miss.kind.startswith("pressure.") and miss.element:
+                miss = replace(miss, element=self._heirs.get(miss.element, miss.element))
+                self._watched.add(miss.element or "")
+            self._margins = self._margins.widened([miss])
+
+    def outline(self, known: Steps, short: int | None) -> Outline:
+        """Return the outline. With `short` None, the study's limits decide which runs are short."""
+        system = self._margins.applied(self._system(known))
+        statuses = {pump.id: pump.status for pump in system.pumps}
+        stations = tuple(
+            replace(s, arc=replace(s.arc, status=statuses[s.arc.id])) for s in self.stations
+        )
+        system = replace(system, pumps=tuple(station.arc for station in stations))
+        network = self._problem.network
+        means = self._overlaps(known)
+        heads = self._by_place(system.nodes, network.node_index, means @ self._sane_heads(known))
+        return Outline(
+            system=system,
+            stations=stations,
+            losses=self._losses,
+            watched=self._tightest(system, heads) | self._watched,
+            filling=frozenset(tank for tank, own in self._problem.tanks.items() if own.may_fill),
+            heads=heads,
+            flows=self._by_place(system.arcs, network.link_index, means @ known.flows),
+            short={s.arc.id: self._short(s, short) for s in stations},
+            ramp=self._options.ramp,
+            water_price=self.water_price,
+        )
+
+    def _reduce(self, known: Steps) -> Problem:
+        problem, given = self._problem, self._options.accuracy
+        network = problem.network
+        accuracy = _ACCURACY if given is None else given * network.units.length.size
+        borders = (node for d in problem.deliveries for node in (d.node, d.border) if node)
+        reduction = reduce_network(network, accuracy, [*problem.scheduled_links, *borders])
+        usual = np.median(self._overlaps(known) @ self._sane_heads(known), axis=0)
+        lowest, highest = reduced_limits(
+            reduction, problem.min_pressure, problem.max_pressure, usual
+        )
+        middles = np.convolve(self._edges, (0.5, 0.5), "valid").astype(int).tolist()
+        terms = reduction.variance_terms(middles)
+        self._variances = {pipe: [term.variance for term in own] for pipe, own in terms.items()}
+        self._heirs = reduction.node_map
+        same = (link.id for link in reduction.network.links if link == network.link(link.id))
+        velocities = {id_: problem.max_velocity[id_] for id_ in same if id_ in problem.max_velocity}
+        limits = {"min_pressure": lowest, "max_pressure": highest, "max_velocity": velocities}
+        return replace(problem, network=reduction.network, **limits)  # type: ignore[arg-type]
+
+    def _system(self, known: Steps) -> parts.System:
+        """A link with its own controls is as in the run, and free in periods in which it switches."""
+        network, overlaps = self._problem.network, self._overlaps(known)
+        patterned = (pump.id for pump in network.pumps if pump.speed_pattern)
+        own = {*operation_of(network), *patterned} - set(self._problem.scheduled_links)
+        statuses = {}
+        for link in own:
+            if isinstance(network.link(link), Pump):
+                on = known.flows[:, network.link_index[link]] > 0
+            else:
+                on = np.array([links[link] != codes.SET_CLOSED for links in known.links])
+            shares = (overlaps @ on).round(6).tolist()
+            statuses[link] = tuple(None if 0 < share < 1 else bool(share) for share in shares)
+        given = dict.fromkeys(own, (True,) * len(overlaps))
+        system = system_of(self.reduced, self._edges, "nlp", given)
+        system = replace(system, tanks=tuple(replace(tank, spills=False) for tank in system.tanks))
+
+        def as_run(arcs: tuple[AnyArc, ...]) -> tuple[AnyArc, ...]:
+            return tuple(replace(arc, status=statuses.get(arc.id, arc.status)) for arc in arcs)
+
+        pipes, pumps, valves = as_run(system.pipes), as_run(system.pumps), as_run(system.valves)
+        return replace(system, pipes=pipes, pumps=pumps, valves=valves)
+
+    def _smooth_losses(self) -> dict[Place, SmoothLoss]:
+        network, none = self.reduced.network, [0.0] * (len(self._edges) - 1)
+        laws = {p.id: smooth_loss(p, network.options) for p in network.links if isinstance(p, Pipe)}
+        return {
+            (pipe, t): law.with_variance(variance)
+            for pipe, law in laws.items()
+            for t, variance in enumerate(self._variances.get(pipe, none))
+        }
+
+    def _overlaps(self, known: Steps) -> Floats:
+        """Return the share of each period that each solve holds for."""
+        edges = np.array(self._edges, float)[:, None]
+        ends = np.minimum(edges[1:], known.times + known.seconds)
+        shares: Floats = (ends - np.maximum(edges[:-1], known.times)).clip(min=0)
+        return shares / np.diff(edges, axis=0)
+
+    def _sane_heads(self, known: Steps) -> Floats:
+        """Return the heads, with a junction that is cut off or did not balance at a tank's or so."""
+        junctions = self._problem.network.junctions
+        ground = np.array([junction.elevation for junction in junctions])
+        heads, own = known.heads.copy(), known.heads[:, : len(ground)]
+        wild = np.abs(own - ground) > -CUT_OFF_PRESSURE / 2
+        heads[:, : len(ground)] = np.where(wild, ground, own)
+        return heads
+
+    def _by_place(
+        self,
+        elements: Iterable[parts.Arc | parts.Junction | parts.Reservoir | parts.Tank],
+        columns: Mapping[str, int],
+        values: Floats,
+    ) -> dict[Place, float]:
+        return {
+            (element.id, t): value
+            for element in elements
+            for t, value in enumerate(values[:, columns[element.id]].tolist())
+        }
+
+    def _tightest(self, system: parts.System, heads: Mapping[Place, float]) -> frozenset[str]:
+        zones, spare = zones_of(self.reduced), defaultdict(list)
+        for junction in system.junctions:
+            own = [heads[junction.id, t] for t in system.periods]
+            spare[zones[junction.id], "min"].append((min(own) - junction.lowest, junction.id))
+            spare[zones[junction.id], "max"].append((junction.highest - max(own), junction.id))
+        return frozenset(name for each in spare.values() for _, name in sorted(each)[:_WATCHED])
+
+    def _short(self, station: Station, short: int | None) -> tuple[int, int]:
+        decisions = [d for d in self._problem.decisions if d.link in station.pumps.pumps]
+        if not decisions or station.steady:
+            return 0, 0
+        if short is not None:
+            return short, short
+        period = int(np.diff(self._edges).max())
+        least = min(d.min_on for d in decisions), min(d.min_off for d in decisions)
+        runs, rests = (min(2, max(0, (seconds - 1) // period)) for seconds in least)
+        return runs, rests
+
+
+def _water_price(system: parts.System, stations: Iterable[Station]) -> float:
+    """Return about the most that a cubic metre can cost, were it pumped in an hour of its own."""
+    charge = sum(meter.demand_charge for meter in system.meters) / 4
+    start = max(system.start_costs.values(), default=0.0) / HOUR
+    pumped = (s.energy * (max(map(abs, s.arc.price)) + charge) + start / s.flow for s in stations)
+    traded = [*(s.cost for s in system.sources), *(abs(d.price) for d in system.deliveries)]
+    return _LIFTS_IN_A_ROW * max(pumped, default=0.0) + max(traded, default=0.0) or 1.0

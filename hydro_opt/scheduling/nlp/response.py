@@ -1,0 +1,193 @@
+"""How the tanks carry a small change through the rest of a run."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hydro_opt.epanet.trace import Floats
+from hydro_opt.scheduling.nlp.levers import Flip, Sample, Sampler, Turn
+
+# A level is nudged by this share of its range. Within these metres of a level, a tank is at it.
+_NUDGE, _AT = 0.015, 1e-4
+_AT_A_THRESHOLD = 0.01
+# Slopes are measured for each way of running the links if that takes at most so many solves, and
+# otherwise once a period. They are measured anew once this share of the plan has changed.
+_MOST_SOLVES, _STALE = 400, 0.04
+_NO_FLOW = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Brim:
+    """A tank is full from time number `first` to `last` of a run, or else nearly so at that one.
+
+    It turns `refused` cubic metres away, or has `room` for more. Each one more that it turns away
+    takes `shift` from the totals.
+    """
+
+    tank: int
+    first: int
+    last: int
+    refused: float
+    room: float
+    shift: Floats
+
+
+class Slopes:
+    """How the rates and readings change with the tanks' volumes. That is kept between trials."""
+
+    def __init__(self) -> None:
+        self._known: dict[object, Sample] = {}
+        self._plan: Floats | None = None
+
+    def by_step(self, sampler: Sampler) -> list[Sample]:
+        """Return both matrices for each step of a trial."""
+        trial, timetable = sampler.trial, sampler.timetable
+        if self._plan is None or (self._plan != trial.plan.on).mean() > _STALE:
+            self._known, self._plan = {}, trial.plan.on
+        slots = [sampler.slot_of(step) for step in range(len(trial.rates))]
+        periods = timetable.period_of[slots].tolist()
+        keys: Sequence[object] = [
+            (period, trial.plan.on[:, slot].tobytes(), *links.values())
+            for period, slot, links in zip(periods, slots, trial.steps.links, strict=True)
+        ]
+        if len(set(keys)) * trial.steps.levels.shape[1] > _MOST_SOLVES:
+            keys = periods
+        for step in np.argsort(-trial.steps.seconds, kind="stable").tolist():
+            if keys[step] not in self._known:
+                self._known[keys[step]] = _measured(sampler, step)
+        return [self._known[key] for key in keys]
+
+
+def _measured(sampler: Sampler, step: int) -> Sample:
+    storage, commands = sampler.bench.storage, sampler.commands(step)
+    state = sampler.trial.state(step)
+    levels = storage.inside(state.levels)
+    base = sampler.solve(replace(state, levels=levels), commands)
+    rates, readings = (np.zeros((len(part), len(levels))) for part in base)
+    for tank, nudge in enumerate(np.diag(_NUDGE * storage.ranges)):
+        volume = (storage.volumes(levels + nudge) - storage.volumes(levels))[tank]
+        moved = sampler.solve(replace(state, levels=levels + nudge), commands)
+        if volume > 0 and max(base[1][0], moved[1][0]) < 0:  # the first gauge marks unsound solves
+            rates[:, tank], readings[:, tank] = ((moved[n] - base[n]) / volume for n in (0, 1))
+    return rates, readings
+
+
+def brims(sampler: Sampler, reach: float) -> Iterator[Brim]:
+    """Yield each time that a tank which may fill does so, or could within a reach in seconds."""
+    trial, storage = sampler.trial, sampler.bench.storage
+    for tank in np.flatnonzero(storage.may_fill).tolist():
+        volumes, inflows = trial.totals[:, tank], trial.rates[:, tank]
+        full = trial.steps.levels[:, tank] > storage.max_levels[tank] - _AT
+        full[0] = False
+        for first, end in np.flatnonzero(np.diff(full, prepend=False, append=False)).reshape(-1, 2):
+            steps = slice(first, min(max(first + 1, end - 1), len(inflows)))
+            offered = max(inflows[first - 1], 0.0) * trial.steps.seconds[steps]
+            shift = _shift(sampler, tank, first - 1)
+            refused = (offered - np.diff(volumes)[steps]).clip(min=0).sum() / shift[tank]
+            yield Brim(tank, first, end - 1, float(refused), 0.0, shift)
+        room, rising = storage.tops[tank] - volumes, np.diff(volumes) > 0
+        near = room[1:] < 2 * reach * np.abs(inflows).max()
+        for step in np.flatnonzero(
+            rising & ~np.append(rising[1:], False) & near & ~full[1:]
+        ).tolist():
+            shift = _shift(sampler, tank, step)
+            yield Brim(tank, step + 1, step + 1, 0.0, float(room[step + 1]), shift / shift[tank])
+
+
+def _shift(sampler: Sampler, tank: int, step: int) -> Floats:
+    """Return what the totals lose for each cubic metre by which a tank is full sooner."""
+    filling, shut = sampler.sample(step)[0], sampler.sample(step, full=tank)[0]
+    if filling[tank] > _NO_FLOW and shut[tank] < filling[tank] / 2:
+        return (filling - shut) / filling[tank]
+    return np.eye(len(filling))[tank]
+
+
+class Response:
+    """Follows a unit of each flip, turn and brim through a trial. Those are the columns, in order.
+
+    A brim's unit is a cubic metre: one more that is turned away, or if the tank is full, one that
+    it then lacks. `refused` is what more each full one turns away, and `totals` are at the end.
+    """
+
+    def __init__(
+        self, sampler: Sampler, flips: Sequence[Flip], turns: Sequence[Turn], brims: Sequence[Brim]
+    ) -> None:
+        self._sampler, self._trial, self._turns = sampler, sampler.trial, turns
+        self._first_turn, first_brim = len(flips), len(flips) + len(turns)
+        self._tanks = self._trial.steps.levels.shape[1]
+        self.totals = np.zeros((self._trial.rates.shape[1], first_brim + len(brims)))
+        self.refused = {brim: np.zeros(self.totals.shape[1]) for brim in brims}
+        self._flips: dict[int, list[tuple[int, Flip]]] = defaultdict(list)
+        self._brims: dict[int, list[tuple[int, Brim]]] = defaultdict(list)
+        for column, flip in enumerate(flips):
+            self._flips[flip.step].append((column, flip))
+        for column, brim in enumerate(brims, first_brim):
+            for time in range(brim.first, brim.last + 1):
+                self._brims[time].append((column, brim))
+
+    def walk(self, slopes: Sequence[Sample]) -> Iterator[tuple[int, Floats, Floats]]:
+        """Yield each time's number, and how its totals and its step's readings then respond."""
+        tanks, seconds = self._tanks, self._trial.steps.seconds
+        for time in range(len(seconds) + 1):
+            self._fill(time)
+            seen = self._at_the_switches(time)
+            if time == len(seconds):
+                yield time, seen, np.zeros((0, seen.shape[1]))
+                return
+            readings = slopes[time][1] @ seen[:tanks]
+            self._trip_controls(time)
+            for column, flip in self._flips[time]:
+                self.totals[:, column] += flip.gain
+            drift = seconds[time] * slopes[time][0]
+            # A long step must not make a tank overshoot its balance with the others.
+            self.totals += drift / np.maximum(1.0, -np.diag(drift)) @ self.totals[:tanks]
+            for column, turn in enumerate(self._turns, self._first_turn):
+                if turn.seconds[time]:
+                    self.totals[:, column] += turn.seconds[time] * turn.effect[0]
+                    readings[:, column] += turn.effect[1]
+            yield time, seen, readings
+
+    def _fill(self, time: int) -> None:
+        for column, brim in self._brims[time]:
+            shift = brim.shift / (1.0 if time == brim.first else brim.shift[brim.tank])
+            if not brim.room:
+                surplus = self.totals[brim.tank].copy()
+                self.refused[brim] += surplus
+                self.totals -= np.outer(shift, surplus)
+            if time == brim.last:
+                self.totals[:, column] -= shift
+
+    def _at_the_switches(self, time: int) -> Floats:
+        """Return the totals, with each tank's taken at the moving switch that matters most to it."""
+        seen, tanks = self.totals.copy(), self._tanks
+        moves = [(column, flip) for column, flip in self._flips[time] if not flip.least]
+        if not moves or not time:
+            return seen
+        inflows = self._trial.rates[time - 1, :tanks]
+        effects = np.abs([flip.gain[:tanks] / flip.seconds for _, flip in moves])
+        leaders = np.array([flip.link for _, flip in moves])[effects.argmax(axis=0)]
+        for column, flip in moves:
+            led = (leaders == flip.link) & (effects.max(axis=0) > 0.1 * np.abs(inflows))
+            seen[:tanks, column] += led * inflows * flip.sense * flip.seconds
+            seen[tanks:, column] += flip.gain[tanks:] * (flip.sense < 0)
+        return seen
+
+    def _trip_controls(self, time: int) -> None:
+        """A link that a tank's level switches does so sooner as that tank is ahead."""
+        trial, network = self._trial, self._sampler.bench.problem.network
+        links, earlier = trial.steps.links[time], trial.steps.links[max(time - 1, 0)]
+        if links == earlier:
+            return
+        for number, tank in enumerate(network.tanks):
+            inflow, level = trial.rates[time - 1, number], trial.steps.levels[time, number]
+            tripped = (
+                links.get(control.action.link) != earlier.get(control.action.link)
+                for control in network.controls
+                if control.node == tank.id and abs(control.value - level) < _AT_A_THRESHOLD
+            )
+            if abs(inflow) > _NO_FLOW and any(tripped):
+                jump = trial.rates[time] - trial.rates[time - 1]
+                self.totals += np.outer(jump / inflow, self.totals[number])
+                return
