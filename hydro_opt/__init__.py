@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from hydro_opt.api.functions import schedule, validate
     from hydro_opt.api.result import Result
     from hydro_opt.api.sizing import size_pipes
+    from hydro_opt.api.valves import place_valves
     from hydro_opt.study.schema import Study
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "InputError",
     "Result",
     "Study",
+    "place_valves",
     "schedule",
     "size_pipes",
     "validate",
@@ -28,6 +30,7 @@ __all__ = [
 _HOMES = {
     "Result": "hydro_opt.api.result",
     "Study": "hydro_opt.study.schema",
+    "place_valves": "hydro_opt.api.valves",
     "schedule": "hydro_opt.api.functions",
     "size_pipes": "hydro_opt.api.sizing",
     "validate": "hydro_opt.api.functions",

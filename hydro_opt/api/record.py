@@ -101,7 +101,7 @@ def record(outcome: Outcome) -> dict[str, Any]:
 
 def _design(design: Design) -> dict[str, Any]:
     listings = {key: listing.records() for key, listing in design.listings.items()}
-    return deepcopy(dict(design.data)) | listings
+    return listings | deepcopy(dict(design.data))
 
 
 def _run(verdict: Verdict, network: Network) -> dict[str, Any]:

@@ -174,6 +174,23 @@ class Result:
         """Each sized pipe's length, diameter and cost, by its id. Empty unless pipes were sized."""
         return self._listing("pipes")
 
+    @property
+    def valves(self) -> "pd.DataFrame":
+        """Each placed valve's id, direction and range of settings, by its link. Else empty."""
+        return self._listing("valves")
+
+    @property
+    def valve_settings(self) -> "pd.DataFrame":
+        """The placed valves' settings, by the elapsed h:mm from which they hold. Else empty."""
+        return self._listing("valve_settings")
+
+    @property
+    def average_zone_pressure(self) -> float | None:
+        """The mean pressure, weighted by pipe length, with the placed valves. Else None."""
+        design = self.outcome.design
+        pressure = design and design.data.get("average_zone_pressure")
+        return pressure if isinstance(pressure, float) else None
+
     def to_dict(self) -> dict[str, Any]:
         """Return what `result.json` holds."""
         return record(self.outcome)

@@ -12,6 +12,7 @@ from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
 from hydro_opt.cli.reduction_command import reduce
 from hydro_opt.cli.sizing_command import size_pipes
 from hydro_opt.cli.trade_off_command import trade_off
+from hydro_opt.cli.valves_command import place_valves
 
 # Until the command's own code runs, a process does little but compute.
 _LONGEST_START_UP = 1.0
@@ -172,5 +173,6 @@ def networks() -> None:
 
 
 app.command()(trade_off)
+app.command()(place_valves)
 app.command()(size_pipes)
 app.command()(reduce)

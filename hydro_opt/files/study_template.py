@@ -28,7 +28,7 @@ def study_template(network: Network, name: str) -> str:
         f'{units.pressure.name}, flow in {units.flow.name}. Or give a unit, as in "30 m".',
     )
     parts = [_horizon, _tariff, _pumps, _links, _tanks, _pressure]
-    parts += [_sources, _deliveries, _towers, _velocity, _sizing]
+    parts += [_sources, _deliveries, _towers, _velocity, _sizing, _valves]
     replay = [
         "[replay]",
         *_comment("Whether the limits must also hold in the replay at a 1-minute step."),
@@ -258,6 +258,17 @@ def _sizing(network: Network) -> list[str]:
         *_comment("For size-pipes: the pipes that are open to sizing, by default all, or not."),
         f"#pipes = [{', '.join(pipes)}]",
         "#exclude = []",
+    ]
+
+
+def _valves(network: Network) -> list[str]:
+    pipes = [_quoted(link.id) for link in network.links if isinstance(link, Pipe)][:1]
+    return [
+        "[valves]",
+        *_comment("For place-valves: the links that must get a valve, and those that must not."),
+        "#sites = []",
+        f"#exclude = [{', '.join(pipes)}]",
+        _example("leakage_exponent = 1.0", "for the estimate of the drop in leakage"),
     ]
 
 

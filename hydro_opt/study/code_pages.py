@@ -45,13 +45,14 @@ def with_model_ids(study: Study, network: Network) -> Study:
         for table, by_id in entries.items()
         if by_id != getattr(study, table).id
     }
-    lists = {
-        key: tuple(_model_id(name, links) for name in names)
-        for key in ("pipes", "exclude")
-        if (names := getattr(study.sizing, key))
-    }
-    if lists:
-        changed["sizing"] = study.sizing.model_copy(update=lists)
+    for table, chosen in (("sizing", "pipes"), ("valves", "sites")):
+        lists = {
+            key: tuple(_model_id(name, links) for name in names)
+            for key in (chosen, "exclude")
+            if (names := getattr(getattr(study, table), key))
+        }
+        if lists:
+            changed[table] = getattr(study, table).model_copy(update=lists)
     return study.model_copy(update=changed)
 
 

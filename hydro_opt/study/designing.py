@@ -1,13 +1,16 @@
 """A study as the design commands read it: the model keeps its own horizon and controls."""
 
+from collections import Counter
 from dataclasses import replace
 from datetime import timedelta
 
-from hydro_opt.network.graph import Network, Pipe
+from hydro_opt.network.graph import Network, Pipe, Pump, Valve
 from hydro_opt.study.findings import Findings
 from hydro_opt.study.problem import Decision, Problem, TankLimits
 from hydro_opt.study.schema import Study
-from hydro_opt.study.tables import Sizing
+from hydro_opt.study.tables import Sizing, Valves
+
+_LARGEST_EXPONENT = 3
 
 
 def with_model_horizon(study: Study, network: Network) -> Study:
@@ -53,6 +56,25 @@ def sized_pipes(table: Sizing, findings: Findings) -> tuple[str, ...]:
             findings.exists(("sizing", key), name, "pipe", pipes)
     chosen = set(pipes if table.pipes is None else table.pipes) - set(table.exclude)
     return tuple(pipe for pipe in pipes if pipe in chosen)
+
+
+def check_valve_sites(table: Valves, findings: Findings) -> None:
+    """Refuse sites that the model lacks, or that cannot take a PRV."""
+    links = findings.network.link_index
+    for name in dict.fromkeys(table.exclude):
+        findings.exists(("valves", "exclude"), name, "link", links)
+    for name, times in Counter(table.sites).items():
+        if not findings.exists(key := ("valves", "sites"), name, "link", links):
+            continue
+        link = findings.network.link(name)
+        if isinstance(link, Pump) or (isinstance(link, Valve) and link.kind not in ("TCV", "PRV")):
+            kind = link.kind if isinstance(link, Valve) else "pump"
+            findings.refuse(key, f"{name!r} is a {kind}. A site is a pipe, a TCV or a PRV.")
+        elif times > 1 or name in table.exclude:
+            findings.refuse(key, f"{name!r} is {'listed twice' if times > 1 else 'excluded too'}.")
+    if table.leakage_exponent > _LARGEST_EXPONENT:
+        cause = f"it can be at most {_LARGEST_EXPONENT}. Most zones have 0.5 to 1.5."
+        findings.refuse(("valves", "leakage_exponent"), cause)
 
 
 def _as_stated(decision: Decision, problem: Problem) -> Decision | None:

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 from hydro_opt.network.graph import Network
 from hydro_opt.study.code_pages import with_model_ids
 from hydro_opt.study.decisions import decisions_of
-from hydro_opt.study.designing import horizon_notes, sized_pipes, without_defaults
+from hydro_opt.study.designing import (
+    check_valve_sites,
+    horizon_notes,
+    sized_pipes,
+    without_defaults,
+)
 from hydro_opt.study.faults import StudyError
 from hydro_opt.study.findings import Findings
 from hydro_opt.study.limits import pressure_limits, tank_limits, velocity_limits
@@ -67,6 +72,7 @@ def resolve(
     min_pressure, max_pressure = pressure_limits(study.pressure, deliveries, findings)
     max_velocity = velocity_limits(study.velocity, findings)
     pipes = sized_pipes(study.sizing, findings)
+    check_valve_sites(study.valves, findings)
     if findings.faults:
         raise StudyError(findings.faults)
     problem = Problem(

@@ -44,6 +44,8 @@ class Study(tables.Keys):
     """Limits on the velocity in pipes and valves."""
     sizing: tables.Sizing = Field(default_factory=tables.Sizing)
     """Which pipes are open to sizing."""
+    valves: tables.Valves = Field(default_factory=tables.Valves)
+    """Where pressure-reducing valves may be placed."""
     replay: tables.Replay = Field(default_factory=tables.Replay)
     """How a schedule is proven."""
 

@@ -219,6 +219,17 @@ class Sizing(Keys):
     """The ids of pipes that are not."""
 
 
+class Valves(Keys):
+    """Where `place-valves` must and must not put its valves."""
+
+    sites: values.Names = ()
+    """The ids of pipes or throttle valves that get a PRV, or of PRVs that get new settings."""
+    exclude: values.Names = ()
+    """The ids of links that get none."""
+    leakage_exponent: values.Amount = 1.0
+    """The power of pressure with which leaks grow, for the estimate of their drop."""
+
+
 class Replay(Keys):
     """How a schedule is proven."""
 

@@ -1,0 +1,60 @@
+"""The public function that places pressure-reducing valves."""
+
+from collections.abc import Mapping
+
+from hydro_opt.api.arguments import budget_of, check_method_arguments, whole_number, worker_count
+from hydro_opt.api.inputs import PathLike
+from hydro_opt.api.result import Result
+from hydro_opt.api.running import DesignRequest, run_design
+from hydro_opt.errors import InputError
+from hydro_opt.files.study_file import DesignLimits
+from hydro_opt.scheduling.loop import Progress
+from hydro_opt.study.schema import Study
+from hydro_opt.valves.job import Choices, options_of
+from hydro_opt.valves.placement import place
+from hydro_opt.valves.presentation import SETTINGS_FILE, VALVES_FILE
+
+FILES = (VALVES_FILE, SETTINGS_FILE)
+
+
+def place_valves(
+    network: object,
+    count: int,
+    study: PathLike | Study | None = None,
+    *,
+    min_pressure: float | str | None = None,
+    max_velocity: float | str | None = None,
+    method: str = "auto",
+    solver: str | None = None,
+    options: Mapping[str, object] | None = None,
+    time_limit: float | None = None,
+    work_limit: int | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: Progress | None = None,
+    out: PathLike | None = None,
+    started: float | None = None,
+) -> Result:
+    """Find the sites and timed settings of `count` PRVs that give the least average pressure.
+
+    `network` is a path, a name from the catalogue or a WNTR model. The limits are in the model's
+    units, or text such as "30 m", and take the place of the study's. `method` is "auto", "oa",
+    "oa-penalty" or "minlp". The other arguments are as for `schedule`.
+    """
+    budget = budget_of(time_limit, work_limit, started)
+    check_method_arguments(solver, options)
+    choices = Choices(
+        count=whole_number("count", count, 1),
+        method=method,
+        options=options_of(method, dict(options or {})),
+        solver=solver,
+        seed=whole_number("seed", seed, 0),
+        workers=worker_count(workers),
+    )
+    if method == "auto" and solver is not None:
+        raise InputError("The method auto takes no solver. These do: oa, oa-penalty and minlp.")
+    limits = DesignLimits(min_pressure, max_velocity)
+    return run_design(
+        DesignRequest(network, study, budget, limits, progress, out, (), FILES, ["pressures"]),
+        lambda case, loaded, tell: place(case, loaded.study, choices, tell),
+    )

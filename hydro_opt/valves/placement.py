@@ -1,0 +1,138 @@
+"""Placing valves: a worker proposes files, each is replayed, and the best is the answer."""
+
+import time
+from dataclasses import replace
+
+from hydro_opt.epanet.worker import Worker
+from hydro_opt.errors import EngineError, InputError
+from hydro_opt.replay.verdict import Violation
+from hydro_opt.scheduling.design_case import DesignCase, Trial
+from hydro_opt.scheduling.explanation import distance
+from hydro_opt.scheduling.loop import Progress
+from hydro_opt.scheduling.outcome import Outcome
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.quantities import to_si
+from hydro_opt.study.schema import Study
+from hydro_opt.valves.job import Choices, Job, Proposal, work
+from hydro_opt.valves.presentation import design_of
+from hydro_opt.valves.zone_pressure import Pressures
+
+_POLL = 0.05
+
+
+def place(case: DesignCase, study: Study, choices: Choices, progress: Progress) -> Outcome:
+    """Find the valves, and conclude from the replay of their file."""
+    table = study.valves
+    if choices.count < len(table.sites):
+        raise InputError(
+            f"The count is {choices.count}, but valves.sites lists {len(table.sites)} links. "
+            "The count includes them."
+        )
+    case.baseline = case.balanced(case.baseline)
+    case.settle_limits()
+    referee, network, interrupted = _Referee(case), case.problem.network, False
+    if fault := case.baseline.verdict.fault:
+        case.warnings.append(f"Valves are placed only in a model that runs. {fault.message}")
+    else:
+        job = Job(
+            problem=_with_minimum_throughout(case, study),
+            name=case.model.name,
+            inp=case.baseline.inp,
+            encoding=case.model.encoding,
+            choices=choices,
+            pinned=table.sites,
+            excluded=frozenset(table.exclude),
+            deadline=case.search_deadline(),
+            work_limit=case.budget.work_limit,
+        )
+        try:
+            _listen(job, referee, progress)
+        except KeyboardInterrupt:
+            interrupted = True
+    trial, proposal = referee.best or (_without_valves(case, choices.count), Proposal(b"", ()))
+    outcome = case.conclude(
+        trial,
+        design_of(network, case.baseline.verdict, trial, proposal, table.leakage_exponent),
+        command="place-valves",
+        method=choices.method,
+        workers=choices.workers,
+        proofs=referee.proofs,
+        interrupted=interrupted,
+    )
+    history = tuple(referee.history)
+    return replace(outcome, seed=choices.seed, history=history, statement=proposal.statement)
+
+
+class _Referee:
+    """Replays proposals. A method's last accepted one is its answer, or else its closest."""
+
+    def __init__(self, case: DesignCase) -> None:
+        self.case = case
+        self.best: tuple[Trial, Proposal] | None = None
+        self.proofs: list[str] = []
+        self.history: list[tuple[float, float]] = []
+
+    def hear(self, news: Proposal | str | list[str]) -> None:
+        """Take what the worker sends."""
+        if isinstance(news, str):
+            self.case.warnings.append(news)
+        elif isinstance(news, list):
+            self.proofs += news
+        else:
+            self._judge(news)
+
+    def _judge(self, proposal: Proposal) -> None:
+        case, network = self.case, self.case.problem.network
+        trial = case.replay_design(proposal.inp, case.budget.replay_deadline(case.problem))
+        if trial.verdict.accepted:
+            self.best = trial, proposal
+            pressure = Pressures.of(network, trial.problem.network, trial.verdict.trace).mean
+            self.history.append((case.budget.elapsed, pressure / network.units.pressure.size))
+        elif self.best is None or _distance(trial) < _distance(self.best[0]):
+            self.best = trial, proposal
+
+
+def _with_minimum_throughout(case: DesignCase, study: Study) -> Problem:
+    """Extend the minimum pressure to the junctions without demand that keep it today."""
+    problem, today = case.problem, case.baseline.verdict.trace.lowest_pressure.values
+    if study.pressure.min is None:
+        return problem
+    least = to_si(study.pressure.min, "pressure", problem.network)
+    kept = {
+        junction.id: least
+        for junction, lowest in zip(problem.network.junctions, today, strict=True)
+        if lowest >= least and not junction.has_demand and junction.id not in study.pressure.id
+    }
+    return replace(problem, min_pressure={**kept, **problem.min_pressure})
+
+
+def _listen(job: Job, referee: _Referee, progress: Progress) -> None:
+    """Pass on the worker's news until it ends or its time is up. A crash keeps what was found."""
+    case = referee.case
+    with Worker() as worker:
+        worker.converse(work, job)
+        try:
+            while job.deadline is None or time.monotonic() < job.deadline:
+                progress(case.budget.elapsed, referee.history[-1][1] if referee.history else None)
+                kind, news = worker.receive(_POLL) or ("", None)
+                if kind == "return":
+                    return
+                if news is not None:
+                    referee.hear(news)
+        except EngineError as error:
+            case.warnings.append(f"The search ended early. {error}")
+        else:
+            case.warnings.append("The time limit ended the search. With more it may do better.")
+
+
+def _distance(trial: Trial) -> tuple[bool, float]:
+    return distance(trial.verdict, trial.problem)
+
+
+def _without_valves(case: DesignCase, count: int) -> Trial:
+    """Return the model as it stands, which is no answer even if it keeps every limit."""
+    verdict = case.baseline.verdict
+    if verdict.accepted:
+        message = f"No sites were found for {count} valve{'s' * (count > 1)}. See the warnings."
+        verdict = replace(verdict, violations=(Violation("valves.count", None, 0, count, message),))
+    return Trial(replace(case.baseline, verdict=verdict), case.problem)
