@@ -1,7 +1,7 @@
 """A schedule followed through time, as one steady state after another."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -33,6 +33,7 @@ def simulate(
     mean_levels: bool,
     solver: GradientSolver | None = None,
     start: Simulation | None = None,
+    spilling: Collection[str] = (),
 ) -> Simulation:
     """Follow a schedule from the first edge, with the tanks at their initial levels, to the last.
 
@@ -40,9 +41,9 @@ def simulate(
     follows its speed pattern.
 
     With `mean_levels`, each period between edges is one state, at its mean demands and with each
-    tank at the mean of its first and last level. Levels pass their limits freely, and links may
-    switch only at edges. Without it, steps are explicit and cut as EPANET cuts them, and at the
-    edges too; a tank that fills or empties shuts its links.
+    tank at the mean of its first and last level. Levels pass their limits freely, but for the tops
+    of the tanks in `spilling`, and links may switch only at edges. Without it, steps are explicit
+    and cut as EPANET cuts them, and at the edges too; a tank that fills or empties shuts its links.
 
     To repeat this quickly, pass the network's `solver`, and a similar simulation as `start`.
     """
@@ -51,6 +52,7 @@ def simulate(
     tanks, incidence = network.tanks, _tank_incidence(network)
     earlier = dict(zip(start.times, start.states, strict=False)) if start else {}
     times, levels = [cuts[0]], [[tank.initial_level for tank in tanks]]
+    tops = [tank.max_level if tank.id in spilling else np.inf for tank in tanks]
     states: list[State] = []
     while (time := times[-1]) < cuts[-1]:
         end = cuts[bisect_right(cuts, time)]
@@ -67,6 +69,7 @@ def simulate(
             end = min([end, *(time + _time_to_limit(*each, end - time) for each in filling)])
         advance = _level_after if mean_levels else _level_within_limits
         levels.append([advance(*each, end - time) for each in filling])
+        levels[-1] = np.minimum(levels[-1], tops).tolist()
         times.append(end)
     converged = all(state.converged for state in states)
     return Simulation(tuple(times), np.array(levels), tuple(states), converged)

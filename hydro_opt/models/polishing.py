@@ -19,6 +19,6 @@ def polished(near: Graph, system: System, bounds: Bounds, limits: Limits) -> Gra
     for variable in graph.model.component_data_objects(pyo.Var):
         if variable.is_binary():
             variable.fix(round(variable.value or 0))
-    graph.model.laws = exact(graph.relations, smooth=True)
+    graph.model.laws, graph.exact = exact(graph.relations, smooth=True), True
     solved = solve(graph.model, "ipopt", limits, options=_IPOPT)
     return None if solved.objective is None else graph

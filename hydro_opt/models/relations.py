@@ -38,7 +38,7 @@ class Curve:
 class SpeedCurves:
     """While `on`, gain = s^2 g(q / s) and power = s^3 p(q / s) at speed s. While off, all are zero.
 
-    The flow q lies in `span`, and g and p are the pump's laws at nominal speed.
+    The flow q lies in `span`, and the gain in `lift`. g and p are the pump's laws at nominal speed.
     """
 
     name: Name
@@ -46,6 +46,7 @@ class SpeedCurves:
     speed: Pyomo
     on: Pyomo
     span: Span
+    lift: Span
     gain: Pyomo
     power: Pyomo
     pump: Pump

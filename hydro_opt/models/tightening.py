@@ -15,6 +15,9 @@ from hydro_opt.models.system.bounds import Bounds, Place, balance_flows, interse
 from hydro_opt.models.system.components import System
 from hydro_opt.models.system.laws import Span
 
+# A table of bounds, a place in it, the variable that it bounds, and the allowance for rounding.
+Question = tuple[dict[Place, Span], Place, Pyomo, float]
+
 _MOST_ROUNDS = 4
 # Another round follows if some flow's span has shrunk by this share.
 _WORTH_A_ROUND = 0.2
@@ -72,11 +75,15 @@ def _narrowed(system: System, bounds: Bounds, deadline: float | None) -> Bounds 
     return narrower
 
 
-def _questions(
-    graph: Graph, bounds: Bounds, relaxation: Relaxation
-) -> Iterator[tuple[dict[Place, Span], Place, Pyomo, float]]:
+def _questions(graph: Graph, bounds: Bounds, relaxation: Relaxation) -> Iterator[Question]:
     """Yield each variable to bound, with its arc held on or off. Drop the states that cannot be."""
     model = graph.model
+
+    def while_on(place: Place) -> Iterator[Question]:
+        yield bounds.flow, place, model.flow[place], _FLOW_ALLOWANCE
+        if place in bounds.lift:
+            yield bounds.lift, place, model.pumps.gain[place], _HEAD_ALLOWANCE
+
     straight = {
         (pipe.id, 0)
         for pipe in graph.system.pipes
@@ -84,11 +91,11 @@ def _questions(
     }
     for place in [place for place in bounds.flow if place in model.on or place not in straight]:
         if place not in model.on:
-            yield bounds.flow, place, model.flow[place], _FLOW_ALLOWANCE
+            yield from while_on(place)
             continue
         with relaxation.given(model.on[place], 1):
             if relaxation.feasible():
-                yield bounds.flow, place, model.flow[place], _FLOW_ALLOWANCE
+                yield from while_on(place)
             else:
                 del bounds.flow[place]
                 continue

@@ -1,5 +1,6 @@
 """Running a method in a worker, where its solver may block, print or crash without harm."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +19,18 @@ _POLL = 0.05
 _GRACE = 0.3
 # Under a work limit, a branch-and-bound node counts as this many hydraulic solves.
 _SOLVES_A_NODE = 20
+
+
+@dataclass(frozen=True)
+class Timer:
+    """A time on `time.monotonic`'s clock."""
+
+    until: float
+
+    @property
+    def over(self) -> bool:
+        """Whether that time has come."""
+        return time.monotonic() >= self.until
 
 
 @dataclass(frozen=True)
@@ -51,11 +64,20 @@ class Desk:
         """Whether the deadline has passed."""
         return self.seconds_left == 0
 
-    def limits(self, share: float, gap: float = 1e-4) -> Limits:
-        """Return the limits of a solve that may take a share of the time left, or of the work."""
+    def limits(self, share: float, gap: float = 1e-4, longer: float | None = None) -> Limits:
+        """Return the limits of a solve that may take a share of the time left, or of the work.
+
+        While it has no solution, it may go on to the `longer` share of the time.
+        """
         seconds, work = self.seconds_left, self.task.work_limit
         nodes = work and max(1, round(share * work / _SOLVES_A_NODE))
-        return Limits(seconds and share * seconds, nodes, gap, self.task.seed)
+        most, enough = (seconds and part * seconds for part in (longer or share, share))
+        return Limits(most, nodes, gap, self.task.seed, enough if longer else None)
+
+    def timer(self, share: float) -> Timer:
+        """Return a timer for a share of the time left. Under a work limit it never runs out."""
+        seconds = self.seconds_left
+        return Timer(math.inf if seconds is None else time.monotonic() + share * seconds)
 
     def rounds(self, most: int) -> Iterator[int]:
         """Count up to `most` rounds, while there is time."""

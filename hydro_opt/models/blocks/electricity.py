@@ -26,7 +26,7 @@ def electricity(graph: Graph) -> None:
     block.charged = constraints(
         {m: added[m] >= peak[m] - meter.peak_so_far for m, meter in meters.items()}
     )
-    energy = sum(
+    block.energy = energy = sum(
         pump.price[t] * system.length(t) / HOUR * power[pump.id, t]
         for pump in system.pumps
         for t in system.periods

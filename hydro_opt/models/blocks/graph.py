@@ -14,13 +14,17 @@ from hydro_opt.models.system.laws import Law, Span
 
 @dataclass
 class Graph:
-    """A model under construction. `on` holds 1, 0 or a binary variable for each arc and period."""
+    """A model under construction. `on` holds 1, 0 or a binary variable for each arc and period.
+
+    `exact` says that its relations have been written out exactly.
+    """
 
     system: System
     bounds: Bounds
     model: Pyomo
     on: dict[Place, Pyomo]
     relations: list[Relation] = field(default_factory=list)
+    exact: bool = False
 
     @property
     def pump_switches(self) -> dict[Place, Pyomo]:

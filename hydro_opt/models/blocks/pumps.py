@@ -36,11 +36,18 @@ def pumps(graph: Graph) -> None:
     block.most_flow = constraints(
         {(p.id, t): flow[p.id, t] <= p.nominal_span[1] * speed[p.id, t] for p, t in varying}
     )
+    lift = graph.bounds.lift
+    block.least_gain = constraints(
+        {(p.id, t): gain[p.id, t] >= lift[p.id, t][0] * on[p.id, t] for p, t in varying}
+    )
+    block.most_gain = constraints(
+        {(p.id, t): gain[p.id, t] <= lift[p.id, t][1] * on[p.id, t] for p, t in varying}
+    )
     for pump, t in places:
         at, s = (pump.id, t), pump.speeds[0]
         name, span = ("pump", *at), graph.bounds.flow[at]
         if at in speed:
-            parts = flow[at], speed[at], on[at], span, gain[at], power[at], pump
+            parts = flow[at], speed[at], on[at], span, lift[at], gain[at], power[at], pump
             graph.relations.append(SpeedCurves(name, *parts))
         else:
             head = Value(gain[at], pump.gain.scaled(s, s**2), "head")

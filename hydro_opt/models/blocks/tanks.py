@@ -1,8 +1,11 @@
 """Tanks."""
 
-from hydro_opt.models.blocks.algebra import constraints, variables
+from hydro_opt.models.blocks.algebra import binaries, constraints, variables
 from hydro_opt.models.blocks.graph import Graph
 from hydro_opt.models.relations import Curve, Value
+from hydro_opt.models.system.components import Tank
+
+_LAST = 3
 
 
 def tanks(graph: Graph) -> None:
@@ -11,9 +14,12 @@ def tanks(graph: Graph) -> None:
     L[t] is the level at the start of period t, and V the volume over the tank's mean area.
 
         V[t] = volume(L[t])
-        area (V[t + 1] - V[t]) = length[t] inflow[t]
+        area (V[t + 1] - V[t]) = length[t] (inflow[t] - spill[t])
         H[t] = elevation + (L[t] + L[t + 1]) / 2
         lowest <= L <= highest,  L[0] = initial,  L[last] >= final
+
+    The thesis has no spill. It stands for EPANET shutting a full tank's inlet, so a tank that may
+    fill has one, in a period that ends with it full.
     """
     block, system, head = graph.block("tanks"), graph.system, graph.model.head
     last, places = len(system.periods), [(k, t) for k in system.tanks for t in system.periods]
@@ -30,10 +36,30 @@ def tanks(graph: Graph) -> None:
         )
         for (k, t), s in spans.items()
     ]
+    most = {(k, t): _most_inflow(graph, k, t) for k, t in places if k.spills}
+    block.spill = spill = variables({(k.id, t): (0, most.get((k, t), 0)) for k, t in places})
+    block.full = full = binaries((k.id, t) for k, t in most)
+    block.spills_when_full = constraints(
+        {(k.id, t): spill[k.id, t] <= most[k, t] * full[k.id, t] for k, t in most}
+    )
+    block.ends_full = constraints(
+        {
+            (k.id, t): level[k.id, t + 1] >= k.lowest + (k.highest - k.lowest) * full[k.id, t]
+            for k, t in most
+        }
+    )
+    block.surplus = constraints(
+        {
+            k.id: sum(system.length(t) / k.area * spill[k.id, t] for t in system.periods[-_LAST:])
+            >= k.surplus
+            for k in system.tanks
+            if k.surplus
+        }
+    )
     block.balance = constraints(
         {
             (k.id, t): volume[k.id, t + 1] - volume[k.id, t]
-            == system.length(t) / k.area * graph.inflow(k.id, t)
+            == system.length(t) / k.area * (graph.inflow(k.id, t) - spill[k.id, t])
             for k, t in places
         }
     )
@@ -46,3 +72,8 @@ def tanks(graph: Graph) -> None:
     block.final = constraints(
         {k.id: level[k.id, last] >= k.final for k in system.tanks if k.final is not None}
     )
+
+
+def _most_inflow(graph: Graph, tank: Tank, t: int) -> float:
+    arcs = graph.system.incidence[tank.id]
+    return max(0, sum(max(sign * q for q in graph.bounds.any_flow((a.id, t))) for a, sign in arcs))

@@ -10,7 +10,7 @@ from hydro_opt.models.system.laws import Floats, Span
 
 # Breakpoints are no closer than this share of their span.
 _CLOSEST = 2e-3
-_LEAST_TANGENTS = 7
+_LEAST_TANGENTS = 5
 
 
 @dataclass
@@ -27,12 +27,12 @@ class Mesh:
     tangent_points: dict[Name, list[float]] = field(default_factory=lambda: defaultdict(list))
 
     def breakpoints(self, relation: Relation) -> Floats:
-        """Return the breakpoints of a flow or a level. One moves to where a flow turns round."""
+        """Return the breakpoints of a flow or a level. One is where a flow turns round."""
         low, high = relation.span
         even = np.linspace(low, high, self.segments + 1)
         if low < 0 < high and self.segments > 1:
             even[1 + np.abs(even[1:-1]).argmin()] = 0.0
-        return _with(even, self.points.get(relation.name, []), relation.span)
+        return _with(even, [0.0, *self.points.get(relation.name, [])], relation.span)
 
     def touching_points(self, curve: Curve) -> Floats:
         """Return where tangents touch a curve."""

@@ -1,6 +1,6 @@
 """Every law between two polylines, which makes the model a MILP that relaxes the exact one."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
@@ -8,19 +8,17 @@ from typing import Literal
 import numpy as np
 
 from hydro_opt.models.blocks.algebra import Pyomo
+from hydro_opt.models.formulations.bands import band, samples
 from hydro_opt.models.formulations.encodings import Encoding, logarithmic, workspace
 from hydro_opt.models.formulations.mesh import Mesh
+from hydro_opt.models.formulations.speed_strip import Strip
 from hydro_opt.models.formulations.straight import curved_values
 from hydro_opt.models.relations import Curve, Relation, SpeedCurves, Value
-from hydro_opt.models.system.laws import Floats, Law, Span
+from hydro_opt.models.system.laws import Floats
 
 SpeedTreatment = Literal["decomposition", "reformulation"]
 
-# A band is widened by this share, which is more than sampling a segment can miss of its error.
-_SAFETY = 1.01
-_SHARES = np.linspace(0, 1, 17)
-# A tangent is left out if it must be moved by more than this share of the law's range to hold.
-_USEFUL_TANGENT = 0.02
+_TOUCHING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -32,8 +30,8 @@ class Piecewise:
         x = sum of w[k] x[k]
         sum of w[k] (law(x[k]) - e_below[k]) <= value <= sum of w[k] (law(x[k]) + e_above[k])
 
-    `tangents` adds, on each side, the tangents that the law never crosses. They need no binary
-    variable, and close the band wherever the law is convex or concave.
+    `tangents` narrows the band with tangents of the law. They need no further binary variable, and
+    close one side of it wherever the law is convex or concave.
     """
 
     mesh: Mesh
@@ -58,35 +56,49 @@ class Piecewise:
             return
         weights = self._point(block, curve.x, curve.on, points)
         for value in values:
-            below, above = band(value.law, points, _knots(value.law))
+            below, above = band(value.law, points)
             block.rules.add(value.variable >= _dot(weights, below))
             block.rules.add(value.variable <= _dot(weights, above))
-            for side, intercept, slope in self._tangents(value.law, curve):
-                block.rules.add(
-                    side * (value.variable - intercept * curve.on - slope * curve.x) >= 0
-                )
+            if self.tangents:
+                self._add_tangents(block, curve, value, weights, points, (below, above))
 
     def _point(self, block: Pyomo, x: Pyomo, on: Pyomo, points: Floats) -> list[Pyomo]:
         weights = self.encoding(block, len(points) - 1, on)
         block.rules.add(x == _dot(weights, points))
         return weights
 
-    def _tangents(self, law: Law, curve: Curve) -> list[tuple[int, float, float]]:
-        """Return (1 under or -1 over the law, intercept, slope) of each tangent that holds."""
-        if not self.tangents:
-            return []
-        touching, x = self.mesh.touching_points(curve), law.samples(curve.span)
-        x = np.append(x, touching)
-        y, slopes = law(x), law.slope(touching)
+    def _add_tangents(
+        self,
+        block: Pyomo,
+        curve: Curve,
+        value: Value,
+        weights: list[Pyomo],
+        points: Floats,
+        edges: tuple[Floats, Floats],
+    ) -> None:
+        """Put each tangent in place of an edge of the band, on the segments where it holds."""
+        law, touching = value.law, self.mesh.touching_points(curve)
+        x, segments = samples(points, law)
+        slopes = law.slope(touching)
         intercepts = law(touching) - slopes * touching
-        misses = y - intercepts[:, None] - slopes[:, None] * x
-        allowed = _USEFUL_TANGENT * np.ptp(y)
-        return [
-            (side, float(intercept + _SAFETY * shift), float(slope))
-            for side, shifts in ((1, misses.min(axis=1)), (-1, misses.max(axis=1)))
-            for intercept, slope, shift in zip(intercepts, slopes, shifts, strict=True)
-            if abs(shift) <= allowed
-        ]
+        for at, intercept, slope in zip(
+            touching, intercepts.tolist(), slopes.tolist(), strict=True
+        ):
+            gaps, line = law(x) - intercept - slope * x, intercept + slope * points
+            own = min(int(np.searchsorted(points, at, side="right")), len(points) - 1) - 1
+            for side, edge in zip((1, -1), edges, strict=True):
+                crossed = np.unique(segments[side * gaps < -_TOUCHING])
+                if len(crossed) == 0:
+                    tangent = intercept * curve.on + slope * curve.x
+                elif own not in crossed:
+                    vertices, ends = side * line, np.union1d(crossed, crossed + 1)
+                    inside = np.intersect1d([*crossed, len(points) - 1], [0, *(crossed + 1)])
+                    vertices[ends] = np.minimum(vertices, side * edge)[ends]
+                    vertices[inside] = side * edge[inside]
+                    tangent = _dot(weights, side * vertices)
+                else:
+                    continue
+                block.rules.add(side * (value.variable - tangent) >= 0)
 
     def _listed_speeds(self, block: Pyomo, curves: SpeedCurves) -> None:
         """Allow only the mesh's speeds, each as a pump of its own (section 4.1.3.2).
@@ -96,7 +108,7 @@ class Piecewise:
         pump, shares = curves.pump, self.mesh.flow_shares(curves)
         parts = []
         for s in self.mesh.speeds(curves).tolist():
-            if span := _span_at(curves, s, s):
+            if span := Strip(curves, s, s).span:
                 on, (flow, gain, power) = block.binaries.add(), _amounts(block, 3)
                 laws = pump.gain.scaled(s, s**2), pump.draw.scaled(s, s**3)
                 values = Value(gain, laws[0], "head"), Value(power, laws[1], "power")
@@ -117,50 +129,21 @@ class Piecewise:
         """
         pump, parts = curves.pump, []
         for slow, fast in pairwise(self.mesh.speeds(curves).tolist()):
-            if not (span := _span_at(curves, slow, fast)):
+            strip = Strip(curves, slow, fast)
+            if not (span := strip.span):
                 continue
             on, (flow, speed, gain, power) = block.binaries.add(), _amounts(block, 4)
             block.rules.add(speed >= slow * on)
             block.rules.add(speed <= fast * on)
             points = span[0] + self.mesh.flow_shares(curves) * (span[1] - span[0])
-            weights, speeds = self._point(block, flow, on, points), np.linspace(slow, fast, 9)
+            weights = self._point(block, flow, on, points)
             for variable, law, degree in ((gain, pump.gain, 2), (power, pump.draw, 3)):
-                laws = [law.scaled(s, s**degree) for s in speeds]
-                slope = float(np.mean(laws[-1](points) - laws[0](points))) / (fast - slow)
-                bands = np.array([band(each, points, _knots(each)) for each in laws])
-                bands -= slope * speeds[:, None, None]
-                below, above = bands[:, 0].min(axis=0), bands[:, 1].max(axis=0)
-                allowance = (_SAFETY - 1) * (above - below)
-                block.rules.add(variable >= _dot(weights, below - allowance) + slope * speed)
-                block.rules.add(variable <= _dot(weights, above + allowance) + slope * speed)
+                slope, below, above = strip.enclosure(law, degree, points)
+                block.rules.add(variable >= _dot(weights, below) + slope * speed)
+                block.rules.add(variable <= _dot(weights, above) + slope * speed)
+            block.rules.add(power >= strip.least_power_per_flow(span) * flow)
             parts.append((on, flow, speed, gain, power))
         _sum_up(block, curves, parts)
-
-
-def band(
-    function: Callable[[Floats], Floats], points: Floats, knots: Sequence[float] = ()
-) -> tuple[Floats, Floats]:
-    """Return the vertices of two polylines, one below and one above a function with these knots."""
-    inner = (points[:-1, None] + _SHARES * np.diff(points)[:, None]).ravel()
-    x = np.append(inner, [knot for knot in knots if points[0] < knot < points[-1]])
-    vertices = function(points)
-    errors = _SAFETY * (function(x) - np.interp(x, points, vertices))
-    segment = np.clip(np.searchsorted(points, x) - 1, 0, len(points) - 2)
-    under, over = np.zeros(len(points)), np.zeros(len(points))
-    for vertex in (segment, segment + 1):
-        np.minimum.at(under, vertex, errors)
-        np.maximum.at(over, vertex, errors)
-    return vertices + under, vertices + over
-
-
-def _knots(law: Law) -> list[float]:
-    return [knot for _, knot in law.hinges]
-
-
-def _span_at(curves: SpeedCurves, slow: float, fast: float) -> Span | None:
-    nominal = curves.pump.nominal_span
-    low, high = max(curves.span[0], slow * nominal[0]), min(curves.span[1], fast * nominal[1])
-    return (low, high) if low <= high else None
 
 
 def _sum_up(block: Pyomo, curves: SpeedCurves, parts: Sequence[Sequence[Pyomo]]) -> None:

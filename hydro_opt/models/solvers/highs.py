@@ -1,5 +1,7 @@
 """Linear and mixed-integer linear models on HiGHS."""
 
+import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +11,7 @@ import numpy as np
 
 from hydro_opt.models.blocks.algebra import Pyomo
 from hydro_opt.models.solvers.flat import Flat, Floats, flatten
-from hydro_opt.models.solvers.request import Ending, Listener, Request, Solved
+from hydro_opt.models.solvers.request import Ending, Request, Solved
 
 _Status = highspy.HighsModelStatus
 _ENDINGS: dict[object, Ending] = {
@@ -44,8 +46,8 @@ def solve(model: Pyomo, request: Request) -> Solved:
     if request.warm_start and integer:
         known = np.flatnonzero(~np.isnan(flat.values))
         highs.setSolution(len(known), known.astype(np.int32), flat.values[known])
-    if request.on_solution and integer:
-        _listen(highs, flat, request.on_solution)
+    if integer and (request.on_solution or limits.enough_seconds is not None):
+        _listen(highs, flat, request)
     highs.run()
     status, info, found = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
     ending, objective, bound = _ENDINGS.get(status, "failed"), None, None
@@ -132,13 +134,17 @@ def _loaded(flat: Flat, integer: Any) -> Any:  # noqa: ANN401
     return highs
 
 
-def _listen(highs: Any, flat: Flat, listener: Listener) -> None:  # noqa: ANN401
-    stop = False
+def _listen(highs: Any, flat: Flat, request: Request) -> None:  # noqa: ANN401
+    stop_at, enough = math.inf, request.limits.enough_seconds
 
     def tell(event: Any) -> None:  # noqa: ANN401
-        nonlocal stop
-        flat.load(event.data_out.mip_solution)
-        stop = stop or bool(listener(event.data_out.objective_function_value))
+        nonlocal stop_at
+        if enough is not None:
+            stop_at = min(stop_at, request.started + enough)
+        if request.on_solution:
+            flat.load(event.data_out.mip_solution)
+            if request.on_solution(event.data_out.objective_function_value):
+                stop_at = 0.0
 
     highs.cbMipImprovingSolution.subscribe(tell)
-    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop))
+    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(time.monotonic() >= stop_at))

@@ -12,12 +12,16 @@ Listener = Callable[[float], bool | None]
 
 @dataclass(frozen=True)
 class Limits:
-    """When to stop: after some seconds, some branch-and-bound nodes, or at a relative gap."""
+    """When to stop: after some seconds, some branch-and-bound nodes, or at a relative gap.
+
+    HiGHS and SCIP also stop after `enough_seconds`, as soon as they have any solution.
+    """
 
     seconds: float | None = None
     nodes: int | None = None
     gap: float = 1e-4
     seed: int = 0
+    enough_seconds: float | None = None
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,13 @@ def solve(model: Pyomo, request: Request) -> Solved:
     if request.on_solution:
         _listen(scip, flat, symbols, request.on_solution)
     try:
-        scip.optimizeNogil()
+        if limits.enough_seconds is not None:
+            scip.setParam("limits/time", limits.enough_seconds)
+            scip.optimizeNogil()
+            scip.setParam("limits/time", scip.getSolvingTime() + (request.seconds_left or 0.0))
+            scip.setParam("limits/bestsol", 1)
+        if limits.enough_seconds is None or (scip.getStatus(), scip.getNSols()) == ("timelimit", 0):
+            scip.optimizeNogil()
     except Exception as error:  # PySCIPOpt raises no narrower kind for numerical trouble
         return Solved("failed", message=str(error))
     status, bound = scip.getStatus(), scip.getDualbound()

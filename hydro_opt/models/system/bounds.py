@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import networkx as nx
@@ -25,11 +25,13 @@ class Bounds:
     """By element and period: each head, each flow while its arc is on, and each drop while off.
 
     An arc with no entry in `flow` is off in that period, and one with none in `idle_drop` is on.
+    `lift` is the gain of a pump of variable speed while it is on.
     """
 
     head: dict[Place, Span]
     flow: dict[Place, Span]
     idle_drop: dict[Place, Span]
+    lift: dict[Place, Span] = field(default_factory=dict)
 
     def any_flow(self, place: Place) -> Span:
         """Return the bounds of a flow, whether its arc is on or off."""
@@ -43,7 +45,7 @@ class Bounds:
 
     def of_period(self, period: int, renumbered: int) -> Self:
         """Return the bounds of one period, under another number."""
-        tables = (self.head, self.flow, self.idle_drop)
+        tables = (self.head, self.flow, self.idle_drop, self.lift)
         return type(self)(
             *(
                 {(key[0], renumbered): table[key] for key in table if key[1] == period}
@@ -58,6 +60,7 @@ class Bounds:
             {key: span for each in periods for key, span in each.head.items()},
             {key: span for each in periods for key, span in each.flow.items()},
             {key: span for each in periods for key, span in each.idle_drop.items()},
+            {key: span for each in periods for key, span in each.lift.items()},
         )
 
 
@@ -152,6 +155,8 @@ def _bound_arc(arc: Pipe | Pump | Valve, t: int, most: float, bounds: Bounds) ->
     drop = bounds.drop(arc, t)
     if isinstance(arc, Pipe):
         low, high = _flows_within(arc.loss, (low, high), drop)
+    if isinstance(arc, Pump) and arc.speeds[0] < arc.speeds[1]:
+        bounds.lift[arc.id, t] = (max(0.0, -drop[1]), max(0.0, min(-drop[0], _rise(arc))))
     if arc.status[t] is not False:
         bounds.flow[arc.id, t] = (low, high)
     if arc.status[t] is not True:
@@ -181,7 +186,7 @@ def balance_flows(system: System, t: int, bounds: Bounds) -> None:
     for tank in system.tanks:
         volumes = tank.volume([min(tank.lowest, tank.initial or tank.lowest), tank.highest])
         most = tank.area * float(volumes[1] - volumes[0]) / system.length(t)
-        inflows[tank.id] = (-most, most)
+        inflows[tank.id] = (-most, math.inf if tank.spills else most)
     for _ in range(_SWEEPS):
         narrowed = False
         for node, (least, most) in inflows.items():

@@ -1,5 +1,6 @@
 """The components of a system. Heads are in metres, flows in m3/s and power in kW."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -36,7 +37,8 @@ class Tank:
     """Storage. `volume` is against the level, in m3 per `area`, so that it too is in metres.
 
     The level lies from `lowest` to `highest` at the end of every period. With no `initial` level
-    it may start anywhere in that range.
+    it may start anywhere in that range. One that `spills` loses what reaches it while it is full.
+    In the last periods it must spill a `surplus` in metres: the margin on a final level at the top.
     """
 
     id: str
@@ -47,6 +49,8 @@ class Tank:
     lowest: float
     highest: float
     final: float | None
+    spills: bool = False
+    surplus: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,6 +156,17 @@ class System:
             arcs[arc.start].append((arc, -1))
             arcs[arc.end].append((arc, 1))
         return arcs
+
+    @cached_property
+    def plain_junctions(self) -> frozenset[str]:
+        """The junctions that only join two arcs, with no demand and no limit."""
+        return frozenset(
+            j.id
+            for j in self.junctions
+            if len(self.incidence[j.id]) == 2
+            and not any(j.demand)
+            and (j.lowest, j.highest) == (-math.inf, math.inf)
+        )
 
     def alone(self, period: int) -> Self:
         """Return one period without what ties it to the others, and so a relaxation of it."""

@@ -71,7 +71,7 @@ def system_of(
         meters=problem.billing.meters,
         start_costs=problem.billing.start_costs,
     )
-    return _without_idle_check_valves(system)
+    return _without_idle_check_valves(_without_needless_spills(system))
 
 
 def _obstacles(problem: Problem, given: Statuses) -> Iterator[str]:
@@ -103,7 +103,7 @@ def _tank(tank: Tank, problem: Problem) -> parts.Tank:
         volume = polyline(tank.volume_curve).scaled(1.0, 1 / area)
     highest = max(limits.lowest, tank.max_level - (0.0 if limits.may_fill else _FREEBOARD))
     levels = tank.initial_level, limits.lowest, highest, limits.final
-    return parts.Tank(tank.id, tank.elevation, area, volume, *levels)
+    return parts.Tank(tank.id, tank.elevation, area, volume, *levels, spills=limits.may_fill)
 
 
 _HOLDS: dict[str, Any] = {"FCV": "flow", "PSV": "upstream", "PRV": "downstream"}
@@ -198,28 +198,33 @@ class _Links:
         )
 
 
+def _without_needless_spills(system: System) -> System:
+    """Let no tank spill whose inflow the schedule can throttle."""
+
+    def throttled(tank: parts.Tank) -> bool:
+        ends = (
+            (arc, arc.start if sign > 0 else arc.end) for arc, sign in system.incidence[tank.id]
+        )
+        return any(
+            isinstance(arc, parts.Valve) and arc.throttle and sign > 0
+            for first, node in ends
+            for arc, sign in _in_series(system, first, node)
+        )
+
+    tanks = (replace(tank, spills=False) if throttled(tank) else tank for tank in system.tanks)
+    return replace(system, tanks=tuple(tanks))
+
+
 def _without_idle_check_valves(system: System) -> System:
     """Make a plain pipe of each check valve in series with a pump or throttle that points its way.
 
     That arc already keeps the flow from turning, and parts the heads while it is off.
     """
-    passing = {
-        j.id
-        for j in system.junctions
-        if len(system.incidence[j.id]) == 2
-        and not any(j.demand)
-        and (j.lowest, j.highest) == (-math.inf, math.inf)
-    }
 
     def guarded(pipe: parts.Pipe, node: str, sense: int) -> bool:
-        arc: parts.Arc = pipe
-        while node in passing:
-            arc, sign = next(pair for pair in system.incidence[node] if pair[0] is not arc)
+        for arc, sign in _in_series(system, pipe, node):
             if isinstance(arc, parts.Pump) or (isinstance(arc, parts.Valve) and arc.throttle):
                 return sign == sense and None in arc.status
-            if arc is pipe:
-                break
-            node = arc.start if sign > 0 else arc.end
         return False
 
     pipes = (
@@ -229,3 +234,17 @@ def _without_idle_check_valves(system: System) -> System:
         for pipe in system.pipes
     )
     return replace(system, pipes=tuple(pipes))
+
+
+def _in_series(system: System, first: parts.Arc, node: str) -> Iterator[tuple[parts.Arc, int]]:
+    """Yield the arcs beyond one end of an arc, with 1 for those that point towards it, or -1.
+
+    The series ends at a node with a third arc, a demand or a limit, and at storage.
+    """
+    arc = first
+    while node in system.plain_junctions:
+        arc, sign = next(pair for pair in system.incidence[node] if pair[0] is not arc)
+        if arc is first:
+            return
+        yield arc, sign
+        node = arc.start if sign > 0 else arc.end

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from hydro_opt.epanet.worker import Channel, Worker
 from hydro_opt.errors import EngineError
 from hydro_opt.scheduling.auto.news import Find, News
+from hydro_opt.scheduling.auto.opening import opened
 from hydro_opt.scheduling.auto.plan import Plan, to_schedule
 from hydro_opt.scheduling.method import Candidate, Proposals, Task
 
@@ -20,6 +21,7 @@ _GRACE = 0.15
 
 def auto(task: Task) -> Proposals:
     """Propose ever cheaper schedules until the time or the work is spent."""
+    task = yield from opened(task)
     with ExitStack() as stack:
         team = _Team(task, [stack.enter_context(Worker()) for _ in range(task.workers)])
         proposed: Find | None = None

@@ -1,0 +1,144 @@
+"""Passing between master and subproblem until no slack is left, and repairing what remains."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import cast
+
+import pyomo.environ as pyo
+
+from hydro_opt.models.blocks.graph import Graph
+from hydro_opt.models.planning import planning_model
+from hydro_opt.models.polishing import polished
+from hydro_opt.models.solvers import Solved
+from hydro_opt.models.system.bounds import Bounds
+from hydro_opt.models.system.components import System
+from hydro_opt.scheduling.benders.cuts import Cut
+from hydro_opt.scheduling.benders.master import Master
+from hydro_opt.scheduling.benders.options import Options
+from hydro_opt.scheduling.benders.subproblem import Subproblem
+from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.planning.correction import correct
+from hydro_opt.scheduling.planning.preparation import Setting, prepare, why_no_solution
+from hydro_opt.scheduling.relay import Desk
+
+# The shares of the time left for the first run, each later one, one master, and one repair.
+_FIRST, _AGAIN, _MASTER, _REPAIR = 0.6, 0.25, 0.03, 0.1
+# The cuts have converged once they miss less than this many metres of slack in each period.
+_CONVERGED = 0.01
+_WORTH_A_REPAIR = 0.5
+# The first penalty makes this many metres of slack in every period cost as much as the plan.
+_METRES_FOR_THE_WHOLE_COST = 50.0
+_RAISE, _MOST_RAISES = 4.0, 5
+_GAP = 1e-3
+
+
+def run(desk: Desk) -> None:
+    """Run the decomposition, and correct its solution until EPANET accepts it."""
+    options = cast(Options, desk.task.options)
+    if (setting := prepare(desk, "benders", options)) is None:
+        return
+    benders = Benders(desk, setting, options)
+    found = benders.solve(setting.system, _FIRST)
+    if isinstance(found, Solved):
+        desk.warn(why_no_solution(setting, benders.solver, found))
+        return
+    details = {
+        "solver": benders.solver,
+        "iterations": found.iterations,
+        "penalty": benders.penalty,
+        "slack": found.slack,
+        "repaired": found.repaired,
+    }
+    desk.state(Statement(pyo.value(found.graph.model.cost), None, setting.description, details))
+    if not found.repaired:
+        desk.warn(
+            f"The decomposition ended with {found.slack:.2f} m of slack that could not be "
+            "repaired, so its objective is that of no true solution. Raise the time limit."
+        )
+    correct(desk, setting, found.graph, benders.solve_again)
+
+
+@dataclass(frozen=True)
+class Found:
+    """A solution, the metres of slack that the decomposition left in it, and if they are gone."""
+
+    graph: Graph
+    slack: float
+    repaired: bool
+    iterations: int
+
+
+class Benders:
+    """GBD-a or GBD-b. The cuts and the penalty carry over to tighter limits."""
+
+    def __init__(self, desk: Desk, setting: Setting, options: Options) -> None:
+        self.desk, self.bounds, self.options = desk, setting.bounds, options
+        self.solver, self.penalty = desk.task.solver or "highs", options.penalty
+        self._cuts: list[Cut] = []
+
+    def solve(self, system: System, share: float) -> Found | Solved:
+        """Iterate within a share of the time left. With no solution, say how the master ended.
+
+        It ends once a repaired solution costs no more than the master expects, or the cuts have
+        converged and a higher penalty does not help.
+        """
+        desk, in_master = self.desk, self.options.variant == "a"
+        master = Master(planning_model(system, self.bounds), in_master, self.solver, self._cuts)
+        subproblem = Subproblem(planning_model(system, self.bounds), not in_master, self.solver)
+        repairs = _Repairs(desk, system, self.bounds)
+        timer, periods = desk.timer(share), len(system.periods)
+        solved, last, raises = Solved("stopped"), None, 0
+        for iteration in desk.rounds(self.options.iterations):
+            limits = desk.limits(_MASTER, _GAP, share)
+            solved = master.solve(self.penalty or 0.0, limits)
+            if solved.objective is None or not (cuts := subproblem.cuts(master.values, limits)):
+                break
+            self.penalty = self.penalty or _first_penalty(master.graph)
+            slack = master.learn(cuts)
+            master.take(subproblem.values)
+            last = Found(master.graph, slack, False, iteration + 1)
+            converged = slack - master.expected_slack < _CONVERGED * periods
+            if converged or slack < _WORTH_A_REPAIR * periods:
+                repairs.attempt(last)
+            if repairs.cost <= solved.objective + _GAP * abs(solved.objective):
+                break
+            if converged and (self.options.penalty or raises == _MOST_RAISES):
+                break
+            if converged:
+                raises, self.penalty = raises + 1, _RAISE * self.penalty
+            if timer.over:
+                break
+        if last is None:
+            return solved
+        repairs.attempt(last)
+        return replace(repairs.best or last, iterations=last.iterations)
+
+    def solve_again(self, system: System, _last: Graph, _time: int) -> Graph | None:
+        """Return the solution under tighter limits."""
+        found = self.solve(system, _AGAIN)
+        return found.graph if isinstance(found, Found) else None
+
+
+class _Repairs:
+    """Removes slack by holding the binary variables and solving the rest with the exact laws."""
+
+    def __init__(self, desk: Desk, system: System, bounds: Bounds) -> None:
+        self.desk, self.system, self.bounds = desk, system, bounds
+        self.best: Found | None = None
+        self.cost = math.inf
+        self._tried: set[tuple[float, ...]] = set()
+
+    def attempt(self, found: Found) -> None:
+        """Repair a solution, unless one with the same links on has been tried."""
+        states = tuple(round(switch.value or 0) for switch in found.graph.model.on.values())
+        if states in self._tried:
+            return
+        self._tried.add(states)
+        graph = polished(found.graph, self.system, self.bounds, self.desk.limits(_REPAIR))
+        if graph and (cost := pyo.value(graph.model.cost)) < self.cost:
+            self.best, self.cost = replace(found, graph=graph, repaired=True), cost
+
+
+def _first_penalty(graph: Graph) -> float:
+    cost = abs(pyo.value(graph.model.cost)) or 1.0
+    return float(cost / (_METRES_FOR_THE_WHOLE_COST * len(graph.system.periods)))

@@ -1,0 +1,141 @@
+"""The subproblem: the heads that go with the master's flows, and the slack that they need."""
+
+from collections.abc import Mapping
+
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.expr.visitor import identify_variables
+
+from hydro_opt.models.blocks.algebra import Pyomo
+from hydro_opt.models.blocks.graph import Graph
+from hydro_opt.models.relations import Curve, SpeedCurves
+from hydro_opt.models.solvers import Limits, solve
+from hydro_opt.scheduling.benders.cuts import Cut, Line, Point
+from hydro_opt.scheduling.benders.sides import constraints_by_side, head_variables
+
+# A flow outside its arc's range by the whole of that range counts as this many metres of slack.
+_FLOW_AS_HEAD = 100.0
+_NO_SLOPE = 1e-8
+
+
+class Subproblem:
+    """For the master's y, at which each law is a number (Verleye 2015, 5.13 to 5.21):
+
+        minimise    sum of s + e
+        subject to  each constraint on head, missed by s - e
+                    each loss or gain = law(the master's flow) on
+                    y = the master's y
+
+    The duals of the last two kinds of row make the cut. If `integer`, the binary variables are no
+    part of y: they are chosen here, and then held to find the duals.
+    """
+
+    def __init__(self, graph: Graph, integer: bool, solver: str) -> None:
+        self.graph, self.integer, self.solver = graph, integer, solver
+        model, self._own = graph.model, head_variables(graph)
+        self._slacks: dict[int, list[Pyomo]] = {t: [] for t in graph.system.periods}
+        self._given = ComponentMap()
+        self._free = ComponentSet(self._statuses() if integer else ())
+        sides = list(constraints_by_side(graph))
+        model.cost.deactivate()
+        model.slack, model.elastic = pyo.VarList(bounds=(0, None)), pyo.ConstraintList()
+        for constraint, variables, period in sides:
+            chosen = [variable for variable in variables if variable in self._free]
+            flows = [v for v in variables if v.parent_component() is model.flow]
+            if period is None and len(chosen) == len(variables):
+                continue
+            constraint.deactivate()
+            if period is not None:
+                self._add_elastic(constraint, variables, period, 1.0)
+            elif chosen and len(flows) == 1 == len(variables) - len(chosen):
+                reach = max(map(abs, graph.bounds.any_flow(flows[0].index()))) / _FLOW_AS_HEAD
+                self._add_elastic(constraint, variables, flows[0].index()[1], reach)
+        model.total = pyo.Objective(expr=sum(model.slack.values()))
+
+    @property
+    def values(self) -> Point:
+        """The last solution's heads and choices, by the names of the variables."""
+        return {variable.name: variable.value for variable in (*self._own, *self._free)}
+
+    def cuts(self, master: Point, limits: Limits) -> list[Cut] | None:
+        """Return each period's cut at the master's values, or None if the solver gives none."""
+        model, lines = self.graph.model, []
+        for name in ("laws", "pins"):
+            model.del_component(name)
+        model.laws, model.pins = pyo.ConstraintList(), pyo.ConstraintList()
+        for relation in self.graph.relations:
+            if isinstance(relation, Curve):
+                lines += self._add_law(relation, master)
+            else:
+                self._add_tangent_plane(relation, master)
+        pins = [(v.name, t, model.pins.add(v == master[v.name])) for v, t in self._given.items()]
+        if (duals := self._duals(limits)) is None:
+            return None
+        cuts = {t: Cut(t, 0.0, {}, []) for t in self._slacks}
+        for name, t, pin in pins:
+            if abs(slope := duals.get(pin, 0.0)) > _NO_SLOPE:
+                cuts[t].slopes[name] = slope
+        for line, t, row in lines:
+            line.weight = duals.get(row, 0.0)
+            if abs(line.weight) > _NO_SLOPE:
+                cuts[t].lines.append(line)
+        for t, cut in cuts.items():
+            cut.constant = sum(slack.value for slack in self._slacks[t]) - cut.at(master)
+        return list(cuts.values())
+
+    def _duals(self, limits: Limits) -> Mapping[Pyomo, float] | None:
+        model, binary = self.graph.model, [each for each in self._free if each.is_binary()]
+        if binary and solve(model, self.solver, limits).objective is None:
+            return None
+        for variable in binary:
+            variable.fix(variable.value or 0)
+        solved = solve(model, self.solver, limits, duals=True)
+        for variable in binary:
+            variable.unfix()
+        return solved.duals if solved.ending == "optimal" else None
+
+    def _statuses(self) -> list[Pyomo]:
+        model = self.graph.model
+        binary = [v for v in model.component_data_objects(pyo.Var) if v.is_binary()]
+        return [*binary, *model.starts.start.values(), *model.starts.stop.values()]
+
+    def _add_elastic(self, constraint: Pyomo, variables: list[Pyomo], t: int, unit: float) -> None:
+        model = self.graph.model
+        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        for sign, bound in ((1, lower), (-1, upper)):
+            if bound is not None:
+                self._slacks[t].append(slack := model.slack.add())
+                body = body + sign * unit * slack
+        model.elastic.add((lower, body, upper))
+        self._take_as_given(variables, t)
+
+    def _take_as_given(self, variables: list[Pyomo], t: int) -> None:
+        for variable in variables:
+            if variable not in self._own and variable not in self._free:
+                variable.domain, variable.bounds = pyo.Reals, (None, None)
+                self._given[variable] = t
+
+    def _add_law(self, curve: Curve, master: Point) -> list[tuple[Line, int, Pyomo]]:
+        """Hold a loss or gain at its law's value. Return its tangent, its period and its row."""
+        (low, high), t, found = curve.span, curve.name[2], []
+        anchor, switched = min(max(master[curve.x.name], low), high), not isinstance(curve.on, int)
+        for value in (value for value in curve.values if value.quantity == "head"):
+            value.variable.bounds, law = (None, None), value.law
+            row = self.graph.model.laws.add(value.variable - float(law(anchor)) * curve.on == 0)
+            self._take_as_given([curve.on] * switched, t)
+            on = curve.on.name if switched else None
+            line = Line(curve.x.name, on, curve.span, law, 0.0, anchor, float(law.slope(anchor)))
+            found.append((line, t, row))
+        return found
+
+    def _add_tangent_plane(self, curves: SpeedCurves, master: Point) -> None:
+        """Write the gain s^2 g(Q / s) as its tangent at the master's flow and speed."""
+        pump, on, (low, high) = curves.pump, curves.on, curves.span
+        s = min(max(master[curves.speed.name], pump.speeds[0]), pump.speeds[1])
+        q = min(max(master[curves.flow.name], low, s * pump.nominal_span[0]), high)
+        gain, slope = float(pump.gain(q / s)), float(pump.gain.slope(q / s))
+        tangent = s**2 * gain * on + s * slope * (curves.flow - q * on)
+        tangent += (2 * s * gain - q * slope) * (curves.speed - s * on)
+        curves.gain.bounds = (None, None)
+        self.graph.model.laws.add(curves.gain == tangent)
+        self._take_as_given(list(identify_variables(tangent)), curves.name[2])

@@ -1,0 +1,164 @@
+"""Solving the relaxation, repairing its solution, and refining it until that keeps the limits."""
+
+import math
+from collections.abc import Iterator
+from typing import cast
+
+import pyomo.environ as pyo
+
+from hydro_opt.models.blocks.graph import Graph
+from hydro_opt.models.formulations.encodings import ENCODINGS
+from hydro_opt.models.formulations.mesh import Mesh
+from hydro_opt.models.formulations.piecewise import Piecewise
+from hydro_opt.models.planning import planning_model
+from hydro_opt.models.solution import schedule_of
+from hydro_opt.models.solvers import Solved, solve
+from hydro_opt.models.system.components import System
+from hydro_opt.scheduling.hybrid.options import Options
+from hydro_opt.scheduling.hybrid.refinement import refine
+from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.planning.correction import Corrector
+from hydro_opt.scheduling.planning.neighbourhood import held_pumps
+from hydro_opt.scheduling.planning.preparation import Setting, prepare, why_no_solution
+from hydro_opt.scheduling.planning.repair import Miss, Repairer
+from hydro_opt.scheduling.relay import Desk
+
+# The shares of the time left for a solve with all pumps free, for one with some held, and for
+# refining. A first solve may take nearly all of it while it has no solution.
+_FREE, _HELD, _REFINING, _DESPERATE = 0.25, 0.05, 0.4, 0.8
+_MOST_ATTEMPTS, _MOST_ROUNDS = 3, 12
+# Where the first solve was stopped early, later ones only have to mend its solution.
+_HELD_GAP = 0.01
+_CLOSE_ENOUGH = 1e-3
+_LISTED_SPEEDS = 10
+
+
+def run(desk: Desk) -> None:
+    """Run the hybrid algorithm, and correct its solution until EPANET accepts it.
+
+    While a gap remains, the time left goes to another attempt, on the finer mesh.
+    """
+    options = cast(Options, desk.task.options)
+    if (setting := prepare(desk, "hybrid", options)) is None:
+        return
+    hybrid = Hybrid(desk, setting, options)
+    corrector = Corrector(desk, setting, hybrid.solve_again)
+    for _ in desk.rounds(_MOST_ATTEMPTS):
+        if (first := hybrid.first_solution()) is None:
+            break
+        # A finer mesh will be slower still, so make sure of a schedule before refining.
+        if hasty := not (hybrid.finished or corrector.accepted):
+            corrector.correct(first, hybrid.rough)
+        if (refined := hybrid.refined(first)) is not first or not hasty:
+            corrector.correct(refined, hybrid.rough)
+        if hybrid.proven:
+            break
+    corrector.conclude()
+    if corrector.exact_objective < hybrid.best:
+        desk.state(Statement(corrector.exact_objective))
+
+
+class Hybrid:
+    """Algorithm 2 of Verleye (2015). The mesh only ever grows finer."""
+
+    def __init__(self, desk: Desk, setting: Setting, options: Options) -> None:
+        self.desk, self.setting, self.options = desk, setting, options
+        self.solver = desk.task.solver or "highs"
+        listed = options.speeds == "reformulation"
+        self.mesh = Mesh(options.segments, _LISTED_SPEEDS if listed else 4 * options.segments)
+        self.repairer = Repairer(desk.task.problem, setting.system)
+        self.finished = self.rough = False
+        self.misses: list[Miss] = []
+        self._relaxes = not listed or all(p.speeds[0] == p.speeds[1] for p in setting.system.pumps)
+        self._rounds: list[dict[str, object]] = []
+        self.best, self._bound = math.inf, -math.inf
+
+    @property
+    def proven(self) -> bool:
+        """Whether the best solution whose repair passed is as cheap as the relaxation allows."""
+        return (
+            self.best - self._bound
+            <= max(self.options.gap, _CLOSE_ENOUGH) * abs(self._bound)
+            < math.inf
+        )
+
+    def first_solution(self) -> Graph | None:
+        """Solve the relaxation on the present mesh, with every pump free, and repair it."""
+        graph, again = self._model(self.setting.system), bool(self._rounds)
+        solved = self._solve(graph, _FREE, self.options.gap, _DESPERATE)
+        if solved.objective is None:
+            if not again:
+                self.desk.warn(why_no_solution(self.setting, self.solver, solved))
+            return None
+        self.finished = solved.ending == "optimal"
+        self._repair(graph, solved, free=True)
+        return graph
+
+    def refined(self, graph: Graph) -> Graph:
+        """Return the first solution whose repair keeps its limits and cost, or else the last."""
+        timer = self.desk.timer(_REFINING)
+        for _ in range(_MOST_ROUNDS):
+            if not self.rough or timer.over or not self._refine(graph):
+                break
+            time = min((miss.time for miss in self.misses), default=0)
+            found = self._near(self.setting.system, graph, time)
+            if found is None:
+                break
+            graph = found[0]
+            self._repair(*found)
+        return graph
+
+    def solve_again(self, system: System, last: Graph, time: int) -> Graph | None:
+        """Return a solution under tighter limits."""
+        found = self._near(system, last, time)
+        return found[0] if found else None
+
+    def _near(self, system: System, last: Graph, time: int) -> tuple[Graph, Solved, bool] | None:
+        """Solve with as many pumps held as leaves a solution, and say whether none were held."""
+        graph = self._model(system)
+        gap = self.options.gap if self.finished else max(self.options.gap, _HELD_GAP)
+        for _ in self._holding(graph, last, time):
+            solved = self._solve(graph, _HELD, gap, _FREE)
+            if solved.objective is not None:
+                return graph, solved, False
+        solved = self._solve(graph, _FREE if self.finished else _HELD, gap, 2 * _FREE)
+        return None if solved.objective is None else (graph, solved, True)
+
+    def _holding(self, graph: Graph, last: Graph, time: int) -> Iterator[None]:
+        if self.options.refine == "adaptive":
+            yield from held_pumps(graph, last, time, self.setting.steered)
+
+    def _model(self, system: System) -> Graph:
+        options, graph = self.options, planning_model(system, self.setting.bounds)
+        encoding = ENCODINGS[options.formulation]
+        piecewise = Piecewise(self.mesh, encoding, options.speeds, options.tangents)
+        graph.model.laws = piecewise.block(graph.relations)
+        return graph
+
+    def _solve(self, graph: Graph, share: float, gap: float, longer: float) -> Solved:
+        return solve(graph.model, self.solver, self.desk.limits(share, gap, longer))
+
+    def _refine(self, graph: Graph) -> bool:
+        if self.options.refine == "adaptive":
+            return refine(self.mesh, graph, self.options.tangents)
+        self.mesh.double()
+        return True
+
+    def _repair(self, graph: Graph, solved: Solved, free: bool) -> None:
+        """Check a solution. State the lowest true cost that has passed, or else the latest."""
+        schedule, objective = schedule_of(graph), cast(float, solved.objective)
+        repaired = self.repairer.repair(schedule)
+        self.misses, cost = self.repairer.misses(schedule, repaired), objective
+        if not self.misses:
+            energy = self.repairer.energy_cost(schedule, repaired)
+            cost += energy - pyo.value(graph.model.electricity.energy)
+            self.best = min(self.best, cost)
+        self.rough = bool(self.misses) or cost - objective > _CLOSE_ENOUGH * abs(cost)
+        passed = not self.misses
+        self._rounds.append({"objective": objective, "seconds": solved.seconds, "passed": passed})
+        best = objective if self.best == math.inf else self.best
+        if free and solved.bound is not None:
+            self._bound = max(self._bound, solved.bound)
+        bound = solved.bound if free and self._relaxes else None
+        details = {"solver": self.solver, "rounds": list(self._rounds)}
+        self.desk.state(Statement(best, bound, self.setting.description, details))

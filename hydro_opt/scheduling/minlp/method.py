@@ -1,0 +1,86 @@
+"""Solving the exact model, globally on SCIP or locally on Bonmin."""
+
+from typing import cast
+
+import pyomo.environ as pyo
+
+from hydro_opt.models.blocks.graph import Graph
+from hydro_opt.models.formulations.encodings import incremental
+from hydro_opt.models.formulations.exact import exact
+from hydro_opt.models.formulations.mesh import Mesh
+from hydro_opt.models.formulations.piecewise import Piecewise
+from hydro_opt.models.planning import planning_model
+from hydro_opt.models.polishing import polished
+from hydro_opt.models.solvers import Solved, proves_bounds, solve
+from hydro_opt.models.system.components import System
+from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.minlp.options import Options
+from hydro_opt.scheduling.planning.correction import correct
+from hydro_opt.scheduling.planning.preparation import Setting, prepare, why_no_solution
+from hydro_opt.scheduling.relay import Desk
+
+# The shares of the time left for the start, the first solve, and each solve after a correction.
+_START, _FIRST, _AGAIN = 0.25, 0.7, 0.4
+_LOOSE_GAP = 2e-3
+
+
+def run(desk: Desk) -> None:
+    """Solve the model, and correct its optimum until EPANET accepts it."""
+    options = cast(Options, desk.task.options)
+    if (setting := prepare(desk, "minlp", options)) is None:
+        return
+    solver, model = desk.task.solver or "scip", _Exact(desk, setting)
+    start = model.start(setting.system) if options.start else None
+    graph, solved = model.solve(setting.system, start, _FIRST, options.gap)
+    details = {"solver": solver, "ending": solved.ending, "solver_seconds": solved.seconds}
+    bound = solved.bound if proves_bounds(solver) else None
+    objective = pyo.value(graph.model.cost) if graph else None
+    desk.state(Statement(objective, bound, setting.description, details))
+    if graph is None:
+        desk.warn(why_no_solution(setting, solver, solved, proves_bounds(solver)))
+        return
+    if solved.ending != "optimal":
+        desk.warn(f"The solver {solver} was stopped before it had finished with the model.")
+    correct(desk, setting, graph, model.solve_again)
+
+
+class _Exact:
+    """The exact model of one setting, under any limits."""
+
+    def __init__(self, desk: Desk, setting: Setting) -> None:
+        self.desk, self.bounds = desk, setting.bounds
+        self.solver = desk.task.solver or "scip"
+
+    def start(self, system: System) -> Graph | None:
+        """Return a solution with the binary variables of a coarse piecewise-linear relaxation."""
+        for segments in (1, 2, 4):
+            coarse = planning_model(system, self.bounds)
+            coarse.model.laws = Piecewise(Mesh(segments), incremental).block(coarse.relations)
+            if (
+                solve(
+                    coarse.model, "highs", self.desk.limits(_START, _LOOSE_GAP / 4, _FIRST)
+                ).objective
+                is None
+            ):
+                return None
+            if found := polished(coarse, system, self.bounds, self.desk.limits(_START)):
+                return found
+        return None
+
+    def solve(
+        self, system: System, start: Graph | None, share: float, gap: float
+    ) -> tuple[Graph | None, Solved]:
+        """Return the best solution, which may be the start, and how the solver ended."""
+        graph = planning_model(system, self.bounds)
+        if start:
+            graph.take_values(start)
+        graph.model.laws = exact(graph.relations, smooth=not proves_bounds(self.solver))
+        graph.exact, limits = True, self.desk.limits(share, gap)
+        solved = solve(graph.model, self.solver, limits, warm_start=start is not None)
+        found = [each for each in (start, None if solved.objective is None else graph) if each]
+        return min(found, key=lambda each: pyo.value(each.model.cost), default=None), solved
+
+    def solve_again(self, system: System, _last: Graph, _time: int) -> Graph | None:
+        """Return the best solution under tighter limits."""
+        start = self.start(system) if cast(Options, self.desk.task.options).start else None
+        return self.solve(system, start, _AGAIN, _LOOSE_GAP)[0]

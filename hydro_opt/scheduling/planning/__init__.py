@@ -1,0 +1,1 @@
+"""What the methods on the planning model share: its preparation, repair and correction."""
