@@ -103,5 +103,7 @@ def _print_front(front: "Front", files: Sequence[Path]) -> None:
     common = [line for line in last.warnings if all(line in each.warnings for each in results)]
     if any(len(each.warnings) > len(common) for each in results):
         common.append("Some points have further warnings, in their result.json.")
-    terminal.labelled("Warnings", common, "bold yellow")
+    terminal.labelled(
+        "Warnings", [line for line in common if line not in last.eased], "bold yellow"
+    )
     terminal.labelled("Written", [str(file) for file in files], wrap=False)

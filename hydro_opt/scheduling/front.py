@@ -14,6 +14,7 @@ from hydro_opt.replay.verdict import Verdict
 from hydro_opt.scheduling.budget import Budget
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.conclusion import conclude
+from hydro_opt.scheduling.easing import FINAL
 from hydro_opt.scheduling.loop import Search, Settings
 from hydro_opt.scheduling.optimisation import optimise
 from hydro_opt.scheduling.outcome import Outcome
@@ -94,16 +95,7 @@ def trace_front(
     model: Model, study: LoadedStudy, replayer: Replayer, budget: Budget, settings: Settings
 ) -> tuple[Outcome, list[Outcome]]:
     """Return the outcome under the study as it is, and the front from the fewest starts up."""
-    limit = budget.time_limit
-    share = limit and min(limit, max(_FIRST_SHARE * limit, _SHORT_SEARCH))
-    case = _RecordedCase(model, study, replayer, replace(budget, time_limit=share))
-    first = optimise(case, settings)
-    left = (limit or 0.0) - budget.elapsed - _WRITING
-    if first.status == "none found in time" and not first.interrupted and left > _SHORTEST_SEARCH:
-        case = _RecordedCase(
-            model, study, replayer, Budget(time.monotonic(), left, budget.work_limit)
-        )
-        first = optimise(case, settings)
+    case, first = _first_search(model, study, replayer, budget, settings)
     if not first.accepted:
         return first, []
     case.budget = budget
@@ -117,6 +109,31 @@ def trace_front(
     return first, [_outcome(case, replay, first) for replay in explorer.front().values()]
 
 
+def _first_search(
+    model: Model, study: LoadedStudy, replayer: Replayer, budget: Budget, settings: Settings
+) -> tuple[_RecordedCase, Outcome]:
+    """Search under the study as it is. Try again if that seems to have lacked time."""
+    limit = budget.time_limit
+    share = limit and min(limit, max(_FIRST_SHARE * limit, _SHORT_SEARCH))
+    case = _RecordedCase(model, study, replayer, replace(budget, time_limit=share))
+    first = optimise(case, settings)
+    left = ((limit or 0.0) - budget.elapsed - _WRITING) * (0.6 if first.accepted else 1.0)
+    short = first.status == "none found in time" or any(e.key == FINAL for e in first.eased)
+    if not short or first.interrupted or left < (share or 0.0) / 2 or limit is None:
+        return case, first
+    try:
+        again = _RecordedCase(
+            model, study, replayer, Budget(time.monotonic(), left, budget.work_limit)
+        )
+        second = optimise(again, settings)
+    except KeyboardInterrupt:
+        return case, replace(first, interrupted=True)
+    if first.accepted and not second.accepted:
+        return case, replace(first, interrupted=second.interrupted)
+    again.replays += case.replays
+    return again, second
+
+
 class _Explorer:
     def __init__(self, case: _RecordedCase, settings: Settings) -> None:
         self._case, self._settings = case, settings
@@ -127,10 +144,11 @@ class _Explorer:
         """Judge and cost the new replays by the user's own study, and return the front."""
         problem = self._case.problem
         while self._case.replays:
-            replay = self._case.replays.pop(0).under(problem)
+            replay = self._case.replays[0].under(problem)
             if replay.verdict.accepted:
                 starts = total_starts(replay.verdict, problem)
                 self._cheapest[starts] = min(self._cheapest.get(starts, replay), replay, key=_cost)
+            del self._case.replays[0]  # only now, as Ctrl-C may come at any time
         costs = {starts: _cost(replay) for starts, replay in self._cheapest.items()}
         return {starts: self._cheapest[starts] for starts in undominated(costs)}
 
@@ -146,6 +164,7 @@ class _Explorer:
                 if left < _SHORTEST_SEARCH:
                     return
                 seconds = max(_LATER_SHARE * budget.time_limit, _SHORT_SEARCH)
+                seconds *= 2 if self._settings.choice.slow else 1
                 deadline = time.monotonic() + left / max(1, left // seconds)
             if variation is None:
                 return

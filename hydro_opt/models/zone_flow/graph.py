@@ -13,6 +13,8 @@ from hydro_opt.models.linear import Floats
 from hydro_opt.study.problem import Decision
 
 Mode = tuple[int, ...]
+# The mode in which each station begins each period, by period and station.
+Modes = Sequence[Sequence[Mode]]
 
 
 @dataclass(frozen=True)

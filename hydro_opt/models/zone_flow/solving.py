@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from hydro_opt.models.solvers import Limits, Solved, solve
 from hydro_opt.models.zone_flow.flows import Flows
 from hydro_opt.models.zone_flow.gauges import add_gauges
-from hydro_opt.models.zone_flow.graph import Graph, Mode
+from hydro_opt.models.zone_flow.graph import Graph, Mode, Modes
 from hydro_opt.models.zone_flow.switches import Switches
 from hydro_opt.models.zone_flow.turning_points import add_turning_points
 
@@ -50,21 +50,22 @@ def solve_graph(
     solver: str,
     limits: Limits,
     *,
+    guess: Modes | None = None,
     nearby: bool = False,
     thorough: bool = False,
 ) -> tuple[Solved, Solution | None]:
-    """Return how the solve ended, and its solution.
+    """Return how the solve ended, and its solution. It starts from `guess`, if there is one.
 
     A `nearby` graph holds small changes to a run, and the solve starts from that run.
     A `thorough` solve goes on for longer if a quick one leaves a wide gap.
     """
     flows = Flows(graph)
-    switches = None if integers == "none" else Switches(flows)
+    switches = None if integers == "none" else Switches(flows, guess)
     add_gauges(flows, switches)
     if switches and nearby:
         add_turning_points(flows, switches)
     model, options = flows.finished(), _QUICK_HIGHS if solver == "highs" else None
-    solved = solve(model, solver, limits, warm_start=nearby, options=options)
+    solved = solve(model, solver, limits, warm_start=nearby or bool(guess), options=options)
     if _far_from_proven(solved) and (thorough or solved.objective is None):
         again = solve(model, solver, _longer(limits), warm_start=True)
         solved = solved if again.objective is None else again

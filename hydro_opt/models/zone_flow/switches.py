@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import pyomo.environ as pyo
 
 from hydro_opt.models.zone_flow.flows import Flows, Pyomo
-from hydro_opt.models.zone_flow.graph import Mode
+from hydro_opt.models.zone_flow.graph import Mode, Modes
 from hydro_opt.network.operation import DAY
 
 
 class Switches:
     """`held[t][s][m]` is 1 if station s enters period t in mode m. The horizon repeats.
+
+    The binaries begin with the values of `guess`, or else of the sampled modes.
 
     A station changes its mode at most once a period: at any grid step if the period is divisible,
     and else at its end.
@@ -20,7 +22,8 @@ class Switches:
         seconds[t, m] == length[t] * held[t, m]                          otherwise
     """
 
-    def __init__(self, flows: Flows) -> None:
+    def __init__(self, flows: Flows, guess: Modes | None) -> None:
+        self._guess = guess
         self._flows, self._graph = flows, flows.graph
         self._count = len(self._graph.periods)
         self.binaries: list[Pyomo] = []
@@ -46,11 +49,12 @@ class Switches:
             return {modes[0]: 1}
         held = {mode: self._flows.variable(0.0, 1.0) for mode in modes}
         self._flows.require(sum(held.values()) == 1)
+        guess = self._guess[period][station] if self._guess else modes[0]
         # Branching on a link's state splits the modes evenly, which branching on a mode does not.
         for place in range(len(modes[0])):
             for state in sorted({mode[place] for mode in modes})[1:]:
                 binary = self._flows.variable()
-                binary.domain, binary.value = pyo.Binary, int(modes[0][place] == state)
+                binary.domain, binary.value = pyo.Binary, int(guess[place] == state)
                 self.binaries.append(binary)
                 self._flows.require(binary == sum(held[m] for m in modes if m[place] == state))
         return held

@@ -57,23 +57,34 @@ def _plan_and_correct(workshop: Workshop, options: Options) -> None:
 
 
 def _plan(workshop: Workshop, options: Options, around: Trial, number: int) -> Trial | None:
-    """Solve the variant's model of the whole horizon, and run the result."""
+    """Solve the variant's model of the whole horizon, and run the result.
+
+    A MILP starts from the placed runs of the linear flow.
+    """
     laboratory, linear = workshop.laboratory, options.variant == "lp"
+    timetable = laboratory.timetable
     graph = workshop.graph(survey(laboratory, around, corrected=number > 0))
     limits = workshop.limits(_SHARE_FOR_A_PLAN, _GAP, _NODES)
-    solution = workshop.solve(graph, "none" if linear else "modes", limits)
+    solution = workshop.solve(graph, "none", limits)
     if solution is None:
         return None
+    by_station = map(greedy, zip(*solution.turns, strict=True))
+    plan = joined(timetable, laid_out(timetable, graph, list(zip(*by_station, strict=True))))
+    if linear:
+        plan = thinned(workshop, laboratory.run(plan)).plan
+    else:
+        stations = [list(links) for links in graph.terms.stations]
+        guess = [
+            [tuple(plan[links, t].tolist()) for links in stations] for t in timetable.cuts[:-1]
+        ]
+        solution = workshop.solve(graph, "modes", limits, guess=guess)
+        if solution is None:
+            return None
+        plan = joined(timetable, laid_out(timetable, graph, solution.turns))
     workshop.plans += 1
     workshop.plan_misses = solution.penalty > _SLIGHT_PENALTY * abs(solution.cost)
     if number == 0:
         objective = None if workshop.plan_misses else solution.cost
         details = {"variant": options.variant}
         workshop.desk.state(Statement(objective, model=_MODELS[options.variant], details=details))
-    turns = solution.turns
-    if linear:
-        by_station = map(greedy, zip(*turns, strict=True))
-        turns = [list(period) for period in zip(*by_station, strict=True)]
-    timetable = laboratory.timetable
-    plan = joined(timetable, laid_out(timetable, graph, turns))
-    return workshop.attempt(thinned(workshop, laboratory.run(plan)).plan if linear else plan)
+    return workshop.attempt(plan)

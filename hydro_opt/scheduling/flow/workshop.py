@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from hydro_opt.models.solvers import Limits, Solved
-from hydro_opt.models.zone_flow.graph import Graph, Period
+from hydro_opt.models.zone_flow.graph import Graph, Modes, Period
 from hydro_opt.models.zone_flow.solving import Integers, Solution, solve_graph
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Trial
 from hydro_opt.scheduling.flow.timetable import Plan
@@ -13,6 +13,8 @@ from hydro_opt.scheduling.relay import Desk
 
 # A cost that falls by less than this share has not improved.
 _GAIN = 1e-3
+# With fewer seconds left than this, no round would end in time to say how the method fared.
+_LAST_WORD = 0.5
 # The factor by which penalties rise, until a cubic metre costs so many times its price.
 _STIFFER, _STIFFEST = 10.0, 1e4
 
@@ -37,8 +39,9 @@ class Workshop:
         taken, work = [], self.desk.task.work_limit
         for period in periods:
             taken.append(period)
+            left = self.desk.seconds_left
             worked_out = work is not None and self.plans and self.laboratory.rig.solves > work
-            self._spent = self.desk.out_of_time or bool(worked_out)
+            self._spent = bool(worked_out) or (left is not None and left < _LAST_WORD)
             if self._spent:
                 raise SpentError
         return Graph(self.laboratory.terms, taken)
@@ -51,7 +54,12 @@ class Workshop:
         )
 
     def solve(
-        self, graph: Graph, integers: Integers, limits: Limits, nearby: bool = False
+        self,
+        graph: Graph,
+        integers: Integers,
+        limits: Limits,
+        nearby: bool = False,
+        guess: Modes | None = None,
     ) -> Solution | None:
         """Solve a graph with the user's solver, or else HiGHS. The first schedule is hurried.
 
@@ -60,7 +68,7 @@ class Workshop:
         solver = self.desk.task.solver or "highs"
         thorough = self.best is not None or self.plans > 1 or any(graph.terms.start_costs)
         self._solved, solution = solve_graph(
-            graph, integers, solver, limits, nearby=nearby, thorough=thorough
+            graph, integers, solver, limits, guess=guess, nearby=nearby, thorough=thorough
         )
         return solution
 
