@@ -31,12 +31,13 @@ def size_pipes(
     Ctrl-C ends the search and writes the best design so far.
     """
     with clean_ending():
-        from hydro_opt.api import sizing
         from hydro_opt.api.arguments import budget_of
+        from hydro_opt.api.sizing import PIPES_FILE
+        from hydro_opt.api.sizing import size_pipes as find
 
         budget = budget_of(time_limit, work_limit, context.obj)
         status = design_and_save(
-            lambda progress: sizing.size_pipes(
+            lambda progress: find(
                 network,
                 catalogue,
                 study,
@@ -52,7 +53,7 @@ def size_pipes(
             budget,
             out,
             reads=(network, catalogue, study),
-            writes=(sizing.PIPES_FILE,),
+            writes=(PIPES_FILE,),
             measure="cost",
         )
     raise typer.Exit(status)

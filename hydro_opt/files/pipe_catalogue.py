@@ -1,0 +1,124 @@
+"""A catalogue of pipes, read from a table of diameters and costs as people type it."""
+
+import re
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+
+from hydro_opt.errors import InputError
+from hydro_opt.files.pipe_columns import Column, choose_columns, columns_of
+from hydro_opt.files.table.grid import Table
+from hydro_opt.files.table.reader import read_one
+from hydro_opt.network.graph import Network
+from hydro_opt.network.units import Unit
+
+MOST_SIZES = 200
+# In metres. Outside these a unit has been left out or misread.
+_NARROWEST, _WIDEST, _SMALL = 0.005, 6.0, 0.05
+_ROUGHNESS = {"H-W": (20.0, 200.0), "D-W": (1e-9, 0.03), "C-M": (0.005, 0.1)}
+_OTHER_LAWS = {"H-W": "hazen|h-?w", "D-W": "darcy|d-?w|colebrook", "C-M": "manning"}
+
+
+@dataclass(frozen=True)
+class Size:
+    """An inner diameter and its cost per metre. With no `roughness` a pipe keeps its own."""
+
+    diameter: float
+    cost: float
+    roughness: float | None = None
+
+
+@dataclass(frozen=True)
+class PipeCatalogue:
+    """The sizes from narrow to wide, a sentence on how the file was read, and any warnings."""
+
+    sizes: tuple[Size, ...]
+    echo: str
+    notes: tuple[str, ...]
+
+
+def read_catalogue(path: Path, network: Network) -> PipeCatalogue:
+    """Read a CSV or .xlsx file, or raise `InputError`. Bare numbers are in the model's units."""
+    return read_one(path, lambda table: _catalogue(table, network))
+
+
+def roughness_unit(network: Network) -> Unit:
+    """Return the unit in which a model states its pipes' roughness."""
+    if network.options.head_loss != "D-W":
+        return Unit("", 1.0)
+    return Unit("mm" if network.units.metric else "millifeet", network.units.length.size / 1000)
+
+
+def _catalogue(whole: Table, network: Network) -> PipeCatalogue:
+    table, columns = columns_of(whole)
+    if len(table.rows) > MOST_SIZES:
+        raise InputError(f"{table.source} has more than the limit of {MOST_SIZES} sizes.")
+    diameter, cost, roughness = choose_columns(table, columns, network.units)
+    widths, width_units = diameter.amounts("diameter", network.units.diameter)
+    prices, price_units = cost.amounts("cost", network.units.length, per=True)
+    walls = _roughnesses(roughness, network) if roughness else [None] * len(widths)
+    sizes: dict[tuple[float, float | None], Size] = {}
+    for row, size in zip(table.rows, map(Size, widths, prices, walls), strict=True):
+        if not _NARROWEST <= size.diameter <= _WIDEST:
+            raise table.error(
+                row,
+                f"no pipe has a diameter of {size.diameter * 1000:g} mm. Check the number, and "
+                "give its unit in the heading, as in 'diameter (in)'.",
+            )
+        if size.cost < 0:
+            raise table.error(row, "a cost cannot be negative.")
+        if sizes.setdefault((round(size.diameter, 9), size.roughness), size).cost != size.cost:
+            raise table.error(row, "an earlier row gives this diameter another cost. Keep one.")
+    if not any(prices):
+        raise InputError(f"{table.source}: every cost is 0.")
+    ordered = tuple(sorted(sizes.values(), key=lambda size: (size.diameter, size.cost)))
+    shown = [f"{ordered[end].diameter / width_units[0].size:.6g}" for end in (0, -1)]
+    echo = (
+        f"The catalogue is read as {len(ordered)} size{'s' * (len(ordered) > 1)} from {shown[0]} "
+        f"to {shown[1]} {width_units[0].name}, with costs per "
+        f"{' or '.join(unit.name for unit in price_units)}"
+        f"{' and a roughness for each' if roughness else ''}."
+    )
+    return PipeCatalogue(ordered, echo, tuple(_doubts(ordered, network)))
+
+
+def _roughnesses(column: Column, network: Network) -> list[float | None]:
+    law, unit = network.options.head_loss, roughness_unit(network)
+    named = [
+        name
+        for name, words in _OTHER_LAWS.items()
+        if re.search(rf"(?<![a-z])(?:{words})(?![a-z])", column.heading.lower())
+    ]
+    if named and law not in named:
+        raise InputError(
+            f"{column.table.source}: the column {column.heading!r} is for {named[0]}, but the "
+            f"model's head loss is {law}. Remove or convert it."
+        )
+    values, _ = (column if unit.name else replace(column, heading="")).amounts("roughness", unit)
+    low, high = _ROUGHNESS[law]
+    for row, value in zip(column.table.rows, values, strict=True):
+        if not low <= value <= high:
+            shown = f"{value / unit.size:g} {unit.name}".strip()
+            cause = f"{shown} is no roughness for {law}, which is the model's head loss."
+            raise column.table.error(row, cause)
+    return list(values)
+
+
+def _doubts(sizes: tuple[Size, ...], network: Network) -> list[str]:
+    unit, notes = network.units.diameter, []
+
+    def show(size: Size) -> str:
+        return f"{size.diameter / unit.size:.6g} {unit.name}"
+
+    if sizes[-1].diameter < _SMALL:
+        notes.append(
+            f"The catalogue's largest pipe is only {show(sizes[-1])} wide. If its diameters are in "
+            "another unit, say so in the heading, as in 'diameter (in)'."
+        )
+    notes += [
+        f"In the catalogue, {show(wide)} costs less than {show(narrow)}. Check those two rows."
+        for narrow, wide in pairwise(sizes)
+        if wide.cost < narrow.cost and wide.roughness == narrow.roughness
+    ]
+    notes += [f"In the catalogue, {show(size)} costs nothing." for size in sizes if not size.cost]
+    return notes

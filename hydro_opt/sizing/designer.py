@@ -1,0 +1,176 @@
+"""From a catalogue to an outcome: the searches propose, and only the replay accepts."""
+
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+
+from hydro_opt.errors import EngineError, InputError
+from hydro_opt.files.pipe_catalogue import PipeCatalogue
+from hydro_opt.replay.verdict import HALTED, UNBALANCED
+from hydro_opt.scheduling import easing
+from hydro_opt.scheduling.design_case import DesignCase, Trial
+from hydro_opt.scheduling.explanation import distance
+from hydro_opt.scheduling.loop import Progress
+from hydro_opt.scheduling.outcome import Outcome
+from hydro_opt.sizing.choices import Choices
+from hydro_opt.sizing.presentation import present
+from hydro_opt.sizing.proofs import all_fail, prove_impossible
+from hydro_opt.sizing.task import Ending, Find, Task
+from hydro_opt.sizing.team import Team
+
+# After a replay, this many times its length passes before the next, to leave the search the cores.
+_REST = 4.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The pipes that are open to sizing, their catalogue, and how to search."""
+
+    pipes: tuple[str, ...]
+    catalogue: PipeCatalogue
+    seed: int
+    workers: int
+    progress: Progress
+
+
+def find_sizes(case: DesignCase, settings: Settings) -> Outcome:
+    """Return the cheapest accepted design, or else the closest. Ctrl-C ends the search early."""
+    if not settings.pipes:
+        raise InputError(
+            f"{case.model.name}: there is nothing to size: no pipe is open to sizing. "
+            "See sizing.pipes and sizing.exclude in the study."
+        )
+    case.warnings += settings.catalogue.notes
+    designer, interrupted = _Designer(case, settings), False
+    proofs = (
+        [] if designer.trial.verdict.accepted else prove_impossible(case.problem, designer.choices)
+    )
+    if not proofs:
+        try:
+            designer.search()
+        except KeyboardInterrupt:
+            interrupted = True
+        with suppress(KeyboardInterrupt):
+            designer.replay_the_last()
+    trial, endings = designer.trial, designer.endings
+    if "all fail" in endings and not trial.verdict.accepted:
+        proofs = [all_fail(designer.choices, trial.verdict)]
+    remarks = [settings.catalogue.echo]
+    if "cheapest" in endings and trial.verdict.accepted:
+        remarks.append("No cheaper design from the catalogue keeps the limits.")
+    outcome = case.conclude(
+        trial,
+        present(designer.choices, designer.best.design, trial, remarks),
+        command="size-pipes",
+        method="auto",
+        workers=settings.workers,
+        proofs=proofs,
+        interrupted=interrupted,
+    )
+    return replace(outcome, seed=settings.seed, history=tuple(designer.history))
+
+
+class _Designer:
+    """`best` is the best design that has been replayed, in `trial`: at first the largest pipes."""
+
+    def __init__(self, case: DesignCase, settings: Settings) -> None:
+        self._case, self._settings = case, settings
+        self.choices = Choices(case.problem.network, settings.pipes, settings.catalogue.sizes)
+        self.history: list[tuple[float, float]] = []
+        self.endings: list[Ending] = []
+        self._waiting: list[Find] = []
+        largest = self.choices.everywhere(self.choices.top)
+        self.best = Find(largest, self.choices.cost(largest), 0.0)
+        self.trial = self._replay(self.best)
+        self._settle_limits()
+        self._note_progress()
+
+    def search(self) -> None:
+        case, settings = self._case, self._settings
+        deadline, work = case.search_deadline(), case.budget.work_limit
+        # The model as it stands may not run, and so says little of how long a replay takes.
+        deadline = deadline and deadline - self.trial.replay.seconds
+        share = work and max(1, work // settings.workers)
+        tasks = [
+            Task(case.problem, case.document(), self.choices, (settings.seed, n), deadline, share)
+            for n in range(settings.workers)
+        ]
+        with ExitStack() as stack:
+            team, due = Team(tasks, stack), 0.0
+            self.endings = team.endings
+            while not team.finished and (deadline is None or time.monotonic() < deadline):
+                self._waiting += team.finds()
+                if (now := time.monotonic()) >= due and self._replay_the_best():
+                    due = time.monotonic() + _REST * (time.monotonic() - now)
+                settings.progress(
+                    case.budget.elapsed, self.history[-1][1] if self.history else None
+                )
+            self._waiting += team.finds()
+            case.warnings += team.failures
+
+    def replay_the_last(self) -> None:
+        """Replay what is waiting, the best first, until nothing better is left or time is up."""
+        while self._replay_the_best():
+            pass
+
+    def _replay_the_best(self) -> bool:
+        """Replay the best design that waits and could be an improvement. Say if there was one."""
+        case = self._case
+        if self.trial.verdict.accepted:
+            self._waiting = [f for f in self._waiting if not f.miss and _before(f, self.best)]
+        if not self._waiting:
+            return False
+        self._waiting.sort(key=lambda find: (find.rank, find.design.tolist()))
+        find = self._waiting[0]
+        try:
+            trial = self._replay(find, case.budget.replay_deadline(case.problem))
+        except EngineError as error:
+            case.warnings.append(f"A design was left out, as its replay did not end. {error}")
+            self._waiting.clear()
+            return False
+        self._waiting = [] if find.miss else self._waiting[1:]
+        closer = distance(trial.verdict, trial.problem) < distance(
+            self.trial.verdict, trial.problem
+        )
+        if trial.verdict.accepted or closer:
+            self.best, self.trial = find, trial
+            self._note_progress()
+        return True
+
+    def _replay(self, find: Find, deadline: float | None = None) -> Trial:
+        case = self._case
+        task = Task(case.problem, case.document(), self.choices, (0, 0), None, None)
+        return case.replay_design(task.file_of(find.design), deadline)
+
+    def _settle_limits(self) -> None:
+        """Let the model balance, and ease defaults that neither it nor the largest pipes keep."""
+        case = self._case
+        if any(found.kind in (HALTED, UNBALANCED) for found in self.trial.verdict.violations):
+            case.baseline = case.balanced(case.baseline)
+            if case.solver_option:
+                self.trial = self._replay(self.best)
+        stated = case.problem
+        case.settle_limits()
+        missed = easing.missed_defaults(stated, self.trial.verdict, [easing.PRESSURE])
+        case.set_limits(replace(case.problem, min_pressure=stated.min_pressure), ())
+        today = case.baseline.verdict.trace.lowest_pressure.values
+        # Suction that wider pipes would cure is no limit to design for.
+        case.ease_default_pressures(
+            [
+                found.element or ""
+                for found in missed
+                if today[stated.network.node_index[found.element or ""]] >= 0
+                or easing.kept(stated, found) < 0
+            ]
+        )
+        problem = replace(case.problem, network=self.trial.problem.network)
+        self.trial = Trial(self.trial.replay.under(problem), problem)
+
+    def _note_progress(self) -> None:
+        if self.trial.verdict.accepted:
+            self.history.append((self._case.budget.elapsed, self.best.cost))
+
+
+def _before(one: Find, other: Find) -> bool:
+    """Order by cost, and equal costs by their sizes, so that which came first does not matter."""
+    return (one.cost, one.design.tolist()) < (other.cost, other.design.tolist())
