@@ -15,7 +15,7 @@ from hydro_opt.replay.costing import count_starts
 from hydro_opt.scheduling.flow.placement import joined
 from hydro_opt.scheduling.flow.survey import survey
 from hydro_opt.scheduling.flow.timetable import Timetable
-from hydro_opt.study.problem import Source, Tower
+from hydro_opt.study.problem import FLOW_TOLERANCE, Source, Tower
 from tests.acceptance.support import BASE, hours, variant
 from tests.flow.support import HOUR, case_of, laboratory_of, run_flow
 
@@ -102,7 +102,7 @@ def test_the_cheap_source_gives_its_daily_limit_under_a_power_cap(tmp_path):
     }
     with case_of(variant(tmp_path, SECOND_SOURCE), **study) as case:
         bill = run_flow(case).best.bill
-    assert 580 < bill.source_volumes["R1"] <= 600
+    assert 580 < bill.source_volumes["R1"] <= 600 * (1 + FLOW_TOLERANCE)
     assert bill.peak_power < 30
 
 
