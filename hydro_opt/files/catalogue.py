@@ -175,6 +175,11 @@ CATALOGUE: tuple[Entry, ...] = (
         "hydro-opt, MIT; in the shape of Bonvin et al. 2017",
     ),
     Own(
+        "branched-summer",
+        "The same in summer, with 2.2 times the demand",
+        "hydro-opt, MIT; in the shape of Bonvin et al. 2017",
+    ),
+    Own(
         "four-sources",
         "Four sources that feed a chain of reservoirs",
         "hydro-opt, MIT; data from Hofmeister et al. 2010",
