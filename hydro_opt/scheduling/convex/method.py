@@ -1,0 +1,211 @@
+"""Solving the convex model of a branched network, and making its solutions hold in EPANET."""
+
+import math
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import cast
+
+import pyomo.environ as pyo
+
+from hydro_opt.models.blocks.graph import Graph
+from hydro_opt.models.formulations.convex import convex, polygonal
+from hydro_opt.models.solvers import Solved, proves_bounds, solve
+from hydro_opt.models.system.components import System
+from hydro_opt.models.system.derivation import system_of
+from hydro_opt.models.system.periods import period_edges
+from hydro_opt.scheduling.convex import fits
+from hydro_opt.scheduling.convex.capacity import Station, static_head
+from hydro_opt.scheduling.convex.compaction import compacted
+from hydro_opt.scheduling.convex.conversion import convert, price
+from hydro_opt.scheduling.convex.model import (
+    POLYGONS,
+    branched_model,
+    moving_levels,
+    running_in,
+    solve_linear,
+)
+from hydro_opt.scheduling.convex.options import Options
+from hydro_opt.scheduling.convex.pooling import guess
+from hydro_opt.scheduling.convex.realisation import Realiser
+from hydro_opt.scheduling.convex.recognition import recognise
+from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.relay import Desk
+
+# The shares of the time left for a guess, and for a solve that may have to be followed by others.
+_GUESS, _SOLVE, _SOLVE_AGAIN = 0.15, 0.8, 0.5
+# The first guess's optimism, the first step from it, and how many guesses are made.
+_OPTIMISM, _STEP, _GUESSES = 0.2, 0.2, 4
+_MOST_SOLVES_AGAIN = 5
+# SCIP completes a start only if told that most of its values may be missing.
+_FROM_A_START: dict[str, object] = {
+    "heuristics/completesol/maxunknownrate": 1.0,
+    "heuristics/completesol/boundwidening": 0.0,
+}
+
+
+def run(desk: Desk) -> None:
+    """Find a start and a bound with linear programs, and improve both with the convex model."""
+    search = _Search(desk, cast(Options, desk.task.options))
+    guesses = search.guesses()
+    any(guesses)
+    search.bound_by_polygons()
+    for _ in guesses:
+        pass
+    if not search.solve():
+        search.solve_cautiously()
+    search.explain()
+
+
+class _Search:
+    """The models of one tree, the best solution of the untightened one, and its bound."""
+
+    def __init__(self, desk: Desk, options: Options) -> None:
+        problem, self.desk, self.options = desk.task.problem, desk, options
+        tree = recognise(problem)
+        edges = period_edges(problem, options.period // timedelta(seconds=1))
+        system = compacted(system_of(problem, edges, "convex"), tree)
+        self.exact = fits.in_working_range(system, options.min_flow)
+        self.relaxed = self._model(fits.hopeful(self.exact))
+        self.realiser = Realiser(desk, tree, fits.cautious(self.exact), self._keep)
+        self.solver = desk.task.solver or "scip"
+        self.bound, self.objective = -math.inf, math.inf
+        self.solved = Solved("stopped")
+        self._start: dict[object, float] = {}
+        count = len(edges) - 1
+        model = (
+            f"the model of {count} steady period{'s' * (count > 1)} with head at every valve and "
+            f"no pump under {100 * options.min_flow:g} % of its flow"
+        )
+        desk.state(Statement(model=model, details={"solver": self.solver, "corrections": 0}))
+
+    @property
+    def within_gap(self) -> bool:
+        """Whether an accepted solution is close enough to the bound."""
+        cost = self.realiser.cost
+        return self.realiser.succeeded and cost - self.bound <= self.options.gap * abs(cost)
+
+    @property
+    def finished(self) -> bool:
+        """Whether there is no need, no time or no solution to search for."""
+        return self.within_gap or self.desk.out_of_time or self.solved.ending == "infeasible"
+
+    def guesses(self) -> Iterator[bool]:
+        """Yield whether each guess is accepted, while closing in on the boldest that is."""
+        optimism, step, accepted = _OPTIMISM, _STEP, set[bool]()
+        for _ in range(_GUESSES * self.options.start):
+            system = self.realiser.system
+            if self.finished or not (rated := Station(self.exact, system).rated(optimism)):
+                return
+            running = guess(system, rated, self.desk.limits(_GUESS, longer=2 * _GUESS))
+            accepted.add(good := running is not None and self.realiser.realise(running))
+            yield good
+            step *= 0.5 if len(accepted) > 1 else 1 if good else 2
+            optimism += step if good else -step
+
+    def bound_by_polygons(self) -> None:
+        """Prove a first bound: tangents for the parabolas, and fractions of pumps."""
+        if self.options.start and not self.finished:
+            self._write(self.relaxed, polygonal(self.relaxed.relations, POLYGONS, inner=False))
+            solved = solve_linear(self.relaxed, self.desk.limits(1))
+            self._prove(solved.bound)
+            if solved.ending == "infeasible":
+                self.solved = solved
+
+    def solve(self) -> bool:
+        """Solve the convex model. Return whether its solution, or else a guess, is accepted."""
+        if self.finished:
+            return self.realiser.succeeded
+        graph, model = self.relaxed, self.relaxed.model
+        self._write(graph, convex(graph.relations))
+        for variable in model.component_data_objects(pyo.Var):
+            variable.set_value(self._start.get(id(variable)), skip_validation=True)
+        warm = bool(self._start) and self.solver == "scip"
+        limits = self.desk.limits(_SOLVE, self.options.gap)
+        options = _FROM_A_START if warm else None
+        self.solved = solved = solve(model, self.solver, limits, warm_start=warm, options=options)
+        details = {"ending": solved.ending, "solver_seconds": solved.seconds}
+        self.desk.state(Statement(details=details))
+        self._prove(solved.bound if proves_bounds(self.solver) else None)
+        if solved.objective is None:
+            return self.realiser.succeeded
+        self._convert()
+        return self.realiser.realise(running_in(graph))
+
+    def solve_cautiously(self) -> None:
+        """Choose the pumps anew in the cautious model, if the relaxed optimum's are too few."""
+        for _ in self.desk.rounds(_MOST_SOLVES_AGAIN):
+            if self.finished:
+                return
+            corrections, graph = self.realiser.corrections, self._model(self.realiser.system)
+            moving_levels(graph)
+            graph.model.laws = polygonal(graph.relations, POLYGONS, inner=True)
+            limits = self.desk.limits(_SOLVE_AGAIN, self.options.gap, longer=_SOLVE)
+            if solve(graph.model, "highs", limits).objective is None:
+                return
+            if self.realiser.realise(running_in(graph)) or corrections == self.realiser.corrections:
+                return
+
+    def explain(self) -> None:
+        """Warn of a search that was cut short, or say why no schedule was accepted."""
+        if self.realiser.succeeded:
+            if self.solved.ending == "optimal" or self.within_gap:
+                return
+            sentence = (
+                "The method convex stopped before it had solved its model to a gap of "
+                f"{100 * self.options.gap:g} %. A higher time limit may narrow the gap."
+            )
+        elif missed := self.realiser.missed:
+            cause = "time ran out" if self.desk.out_of_time else "no tighter limits mended it"
+            sentence = (
+                f"EPANET rejected the last solution of convex, and {cause}. {missed[0].message}"
+            )
+        elif self.solved.ending == "infeasible":
+            sentence = (
+                "The model of convex has no solution. Its pumps run for whole periods at no less "
+                "than min_flow, and lift to the highest tank. Try --option period=30min, a lower "
+                "min_flow, or the method auto."
+            )
+        elif self.solved.ending == "failed":
+            sentence = (
+                f"The solver {self.solver} failed on the model of convex: {self.solved.message}."
+            )
+        elif self.solved.ending == "optimal" and not self.desk.out_of_time:
+            sentence = (
+                "The model of convex has a solution, but none was found that leaves the margins "
+                "that EPANET needs. Ease a limit on the tanks, or try the method auto."
+            )
+        else:
+            sentence = (
+                "The method convex reached its limit before it found a schedule. Raise the time "
+                "limit, or use fewer periods, such as with --option period=2h."
+            )
+        self.desk.warn(sentence)
+
+    def _model(self, system: System) -> Graph:
+        combinations = Station(self.exact, system).combinations() if self.options.cuts else []
+        return branched_model(system, combinations, static_head(system, full=True))
+
+    @staticmethod
+    def _write(graph: Graph, laws: object) -> None:
+        graph.model.del_component("laws")
+        graph.model.laws = laws
+
+    def _prove(self, bound: float | None) -> None:
+        if bound is not None:
+            self.bound = max(self.bound, bound - fits.rebate(self.exact, self.relaxed.system))
+            self.desk.state(Statement(lower_bound=self.bound))
+
+    def _keep(self, accepted: Graph) -> None:
+        """Take an accepted solution as one of the untightened model, and as the solver's start."""
+        graph = self.relaxed
+        graph.take_values(accepted)
+        given = (*graph.pump_switches.values(), *graph.model.flow.values())
+        self._start = {id(variable): variable.value for variable in given}
+        price(graph)
+        self._convert()
+
+    def _convert(self) -> None:
+        added, objective = convert(self.relaxed), pyo.value(self.relaxed.model.cost)
+        if added is not None and objective < self.objective:
+            self.objective = objective
+            self.desk.state(Statement(objective, details={"conversion_cost": added}))

@@ -1,0 +1,100 @@
+"""From a choice of running pumps to valve settings that EPANET accepts."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import pyomo.environ as pyo
+
+from hydro_opt.models.blocks.graph import Graph
+from hydro_opt.models.formulations.convex import polygonal
+from hydro_opt.models.planning import planning_model
+from hydro_opt.models.solution import schedule_of
+from hydro_opt.models.system.bounds import first_bounds
+from hydro_opt.models.system.components import System
+from hydro_opt.replay.verdict import Violation
+from hydro_opt.scheduling.convex.compaction import town_of
+from hydro_opt.scheduling.convex.model import POLYGONS, Running, moving_levels, solve_linear
+from hydro_opt.scheduling.convex.recognition import Tree
+from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.planning.margins import Margins
+from hydro_opt.scheduling.planning.repair import Repairer
+from hydro_opt.scheduling.relay import Desk
+from hydro_opt.study.schedule import Schedule
+
+_MOST_ROUNDS = 12
+# In metres. EPANET shuts the inlet of a tank that touches its top, for the rest of a step.
+_FIRST_MARGINS = Margins({("tanks.may_fill", None): 0.002})
+
+
+class Realiser:
+    """Solves the cautious model for given pumps, and tightens it by what EPANET finds missed.
+
+    Each accepted solution that is the cheapest so far goes to `keep`. `missed` is what the last
+    rejected one missed.
+    """
+
+    def __init__(
+        self, desk: Desk, tree: Tree, cautious: System, keep: Callable[[Graph], None]
+    ) -> None:
+        self.desk, self.cost, self.corrections = desk, math.inf, 0
+        self.missed: tuple[Violation, ...] = ()
+        self._cautious, self._margins, self._keep = cautious, _FIRST_MARGINS, keep
+        self._towns = {node: town_of(k) for k, nodes in tree.consumers.items() for node in nodes}
+        self._graph: Graph | None = None
+        self._tried: dict[frozenset[tuple[object, bool]], bool] = {}
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether EPANET has accepted any schedule."""
+        return math.isfinite(self.cost)
+
+    @property
+    def system(self) -> System:
+        """The cautious system under the margins so far."""
+        return self._margins.applied(self._cautious)
+
+    def realise(self, running: Running) -> bool:
+        """Propose schedules with these pumps until one is accepted. Return whether one was."""
+        if (key := frozenset(running.items())) not in self._tried:
+            self._tried[key] = self._realise(running)
+        return self._tried[key]
+
+    def _realise(self, running: Running) -> bool:
+        for _ in self.desk.rounds(_MOST_ROUNDS):
+            if (graph := self._solved(running)) is None:
+                break
+            schedule = schedule_of(graph)
+            if missed := self.desk.propose(schedule):
+                self._tighten(schedule, missed)
+                continue
+            if (cost := pyo.value(graph.model.cost)) < self.cost:
+                self.cost = cost
+                self._keep(graph)
+            return True
+        return False
+
+    def _solved(self, running: Running) -> Graph | None:
+        if (graph := self._graph) is None:
+            system = self.system
+            graph = self._graph = planning_model(system, first_bounds(system))
+            moving_levels(graph)
+            graph.model.laws = polygonal(graph.relations, POLYGONS, inner=True)
+        for place, switch in graph.pump_switches.items():
+            switch.fix(int(running[place]))
+        return None if solve_linear(graph, self.desk.limits(1)).ending != "optimal" else graph
+
+    def _tighten(self, schedule: Schedule, missed: tuple[Violation, ...]) -> None:
+        starved = Repairer(self.desk.task.problem, self._cautious).starved(schedule)
+        self._margins = self._margins.widened(self._at_towns(missed), starved)
+        self._graph, self.missed, self.corrections = None, missed, self.corrections + 1
+        self.desk.state(Statement(details={"corrections": self.corrections}))
+
+    def _at_towns(self, missed: Iterable[Violation]) -> list[Violation]:
+        """Move what a consumer misses to the junction that stands for it."""
+        return [
+            replace(each, element=self._towns.get(each.element or "", each.element))
+            if each.kind.startswith(("pressure.", "demand."))
+            else each
+            for each in missed
+        ]

@@ -1,0 +1,267 @@
+"""Finding the station, the tree and the towers in a network, or the element that spoils them."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NoReturn
+
+import networkx as nx
+
+from hydro_opt.errors import InputError
+from hydro_opt.network.curves import ConstantPower
+from hydro_opt.network.graph import Junction, Link, Pipe, Pump, Reservoir, Tank, Valve
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.today import highest_setting, operation_of
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Links in series, in the order in which water passes them on its way from `start` to `end`."""
+
+    start: str
+    end: str
+    links: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A network of the class.
+
+    Each of `pumps` has a pump with the links that carry its water alone, and `suction` the links
+    that carry all water to the station. `mains` lead from the `station` node to the forks, each
+    after the one that feeds it. Each of `inlets` ends at a tank, and holds its valve. `consumers`
+    are the junctions that each tank supplies.
+    """
+
+    reservoir: str
+    station: str
+    suction: tuple[str, ...]
+    pumps: dict[str, tuple[str, ...]]
+    mains: tuple[Reach, ...]
+    inlets: tuple[Reach, ...]
+    consumers: dict[str, tuple[str, ...]]
+
+
+def refuse(cause: str) -> NoReturn:
+    """Raise `InputError` for an element that puts a network outside the class."""
+    raise InputError(
+        f"The method convex cannot take this model: {cause}\nIt needs one station that fills tanks "
+        "through a tree, with a flow-control valve before each. The method auto takes any model."
+    )
+
+
+def recognise(problem: Problem) -> Tree:
+    """Return the tree, or raise `InputError` with the element that breaks the class."""
+    survey = _Survey(problem)
+    tree = survey.tree()
+    survey.require_scheduled_valves(tree)
+    return tree
+
+
+def _named(link: Link) -> str:
+    return f"{type(link).__name__.lower()} {link.id}"
+
+
+def _regulates(link: Link) -> bool:
+    """Whether a link is a valve that does more than lose head as a fitting does."""
+    if not isinstance(link, Valve) or link.kind in ("TCV", "PCV"):
+        return False
+    return link.kind == "GPV" or link.setting is not None
+
+
+class _Survey:
+    """The links that can ever be open, less the pumps, as a graph that is cut at the tanks."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.network = problem, problem.network
+        self.operation = operation_of(self.network)
+        self.decisions = {decision.link: decision for decision in problem.decisions}
+        self.switched = {*problem.scheduled_links, *self.operation}
+        live = [k for k in self.network.links if k.initially_open or k.id in self.switched]
+        self.pumps = [link for link in live if isinstance(link, Pump)]
+        self.graph = nx.MultiGraph()
+        self.graph.add_nodes_from(node.id for node in self.network.nodes)
+        self.graph.add_edges_from((k.start, k.end, k.id) for k in live if not isinstance(k, Pump))
+
+    def tree(self) -> Tree:
+        reservoir = self._reservoir()
+        self._check_pumps()
+        intake = self._routes(reservoir)
+        if tank := self._first(intake, Tank):
+            refuse(f"water reaches tank {tank} from reservoir {reservoir} without a pump.")
+        for pump in self.pumps:
+            if pump.start not in intake or pump.end in intake:
+                refuse(f"pump {pump.id} does not lift from reservoir {reservoir} into the tree.")
+        station, outlets = self._station()
+        routes = self._routes(station)
+        if stray := next((k for k in self.network.tanks if k.id not in routes), None):
+            refuse(f"tank {stray.id} is not filled by the station.")
+        routes_to_tanks = [routes[tank.id] for tank in self.network.tanks]
+        own = {pump.id: (*intake[pump.start], *outlets[pump.id]) for pump in self.pumps}
+        users = Counter(link for links in own.values() for link in links)
+        self._check_junctions([*intake, *routes])
+        self._check_links(reservoir, (intake[pump.start] for pump in self.pumps))
+        self._check_links(station, routes_to_tanks)
+        for pump in self.pumps:
+            self._check_links(pump.end, [outlets[pump.id]])
+        mains, inlets = self._reaches(station, routes_to_tanks)
+        return Tree(
+            reservoir=reservoir,
+            station=station,
+            suction=tuple(link for link, count in users.items() if count == len(own) > 1),
+            pumps={p: tuple(k for k in links if users[k] == 1) for p, links in own.items()},
+            mains=mains,
+            inlets=inlets,
+            consumers={k.id: self._consumers(k.id, routes[k.id][-1]) for k in self.network.tanks},
+        )
+
+    def _first(self, nodes: Iterable[str], kind: type) -> str | None:
+        return next((node for node in nodes if isinstance(self.network.node(node), kind)), None)
+
+    def _reservoir(self) -> str:
+        reservoirs = [node.id for node in self.network.nodes if isinstance(node, Reservoir)]
+        if not (self.pumps and reservoirs and self.network.tanks):
+            refuse(
+                f"it has no {'tank' if reservoirs else 'reservoir'}."
+                if self.pumps
+                else "it has no pump."
+            )
+        if len(reservoirs) > 1:
+            refuse(f"reservoir {reservoirs[1]} is a second one, beside {reservoirs[0]}.")
+        if self.problem.deliveries:
+            refuse(f"water is traded at {self.problem.deliveries[0].node}.")
+        return reservoirs[0]
+
+    def _check_pumps(self) -> None:
+        for pump in self.pumps:
+            if pump.id not in self.decisions:
+                refuse(f"pump {pump.id} is not scheduled. Set pumps.id.{pump.id}.scheduled = true.")
+            if self.decisions[pump.id].setting_range:
+                refuse(f"pump {pump.id} has a range of speeds. Give it one speed.")
+            if isinstance(pump.curve, ConstantPower):
+                refuse(f"pump {pump.id} has a constant power. Give it a head curve.")
+
+    def _routes(self, root: str) -> dict[str, tuple[str, ...]]:
+        """Return the links from a node to each node that it reaches without passing a tank."""
+        routes: dict[str, tuple[str, ...]] = {root: ()}
+        reached = [root]
+        for node in reached:
+            if node != root and isinstance(self.network.node(node), Tank):
+                continue
+            for _, other, link in self.graph.edges(node, keys=True):
+                if link in routes[node][-1:]:
+                    continue
+                if other in routes:
+                    refuse(f"{_named(self.network.link(link))} closes a loop.")
+                routes[other] = (*routes[node], link)
+                reached.append(other)
+        return routes
+
+    def _station(self) -> tuple[str, dict[str, tuple[str, ...]]]:
+        """Return the node where the water of all pumps has met, and each pump's links to it."""
+        first = self.pumps[0]
+        for pump in self.pumps:
+            if isinstance(self.network.node(pump.end), Tank):
+                refuse(f"tank {pump.end} has no flow-control valve before it.")
+        routes = {pump.id: self._routes(pump.end) for pump in self.pumps}
+        tank = self._first(routes[first.id], Tank)
+        if tank is None:
+            refuse(f"pump {first.id} fills no tank.")
+        for pump in self.pumps:
+            if pump.end not in routes[first.id]:
+                refuse(f"pump {pump.id} does not deliver into the same main as pump {first.id}.")
+        shared = set.intersection(*(set(own[tank]) for own in routes.values()))
+        outlets = {p: tuple(k for k in own[tank] if k not in shared) for p, own in routes.items()}
+        station = next(n for n, links in routes[first.id].items() if links == outlets[first.id])
+        manifold = {link for links in outlets.values() for link in links}
+        for node, links in self._routes(station).items():
+            if isinstance(self.network.node(node), Tank) and manifold & set(links):
+                refuse(f"the branch to tank {node} leaves from between the pumps.")
+        return station, outlets
+
+    def _check_junctions(self, nodes: Iterable[str]) -> None:
+        """Refuse limits on pressure too: while the station rests, EPANET gives the tree none."""
+        for node in map(self.network.node, nodes):
+            if isinstance(node, Junction) and any(demand.base for demand in node.demands):
+                refuse(f"junction {node.id} has a demand, and lies before the tanks.")
+            if node.id in self.problem.min_pressure or node.id in self.problem.max_pressure:
+                refuse(f"junction {node.id} has a limit on pressure, and lies before the tanks.")
+
+    def _valve_place(self, route: tuple[str, ...]) -> int:
+        """Return the place of the last flow-control valve in a route, or else its length."""
+        links = enumerate(map(self.network.link, route))
+        places = [n for n, link in links if isinstance(link, Valve) and link.kind == "FCV"]
+        return places[-1] if places else len(route)
+
+    def _walk(self, start: str, route: tuple[str, ...]) -> Iterator[tuple[str, Link, str]]:
+        for link in map(self.network.link, route):
+            end = link.end if link.start == start else link.start
+            yield start, link, end
+            start = end
+
+    def _check_links(self, root: str, routes: Iterable[tuple[str, ...]]) -> None:
+        sills = {tower.sill for tower in self.problem.towers}
+        for route in routes:
+            steps = list(self._walk(root, route))
+            fills = bool(steps) and isinstance(self.network.node(steps[-1][2]), Tank)
+            inlet = self._valve_place(route) if fills else None
+            if inlet == len(route):
+                refuse(f"tank {steps[-1][2]} has no flow-control valve before it.")
+            for place, (start, link, _) in enumerate(steps):
+                one_way = place == inlet or (isinstance(link, Pipe) and link.check_valve)
+                if one_way and link.start != start:
+                    refuse(f"{_named(link)} points against the flow.")
+                if place != inlet and link.id in self.switched:
+                    refuse(f"{_named(link)} is switched, and is not the valve of a tank.")
+                if place != inlet and _regulates(link) and link.id not in sills:
+                    refuse(f"{_named(link)} regulates, and is not the valve of a tank.")
+
+    def _reaches(
+        self, station: str, routes: list[tuple[str, ...]]
+    ) -> tuple[tuple[Reach, ...], tuple[Reach, ...]]:
+        """Part the routes to the tanks at forks, and at the valves that stand for inflow points."""
+        users = Counter(link for route in routes for link in route)
+        sills = {tower.sill for tower in self.problem.towers}
+        mains: dict[Reach, None] = {}
+        inlets = []
+        for route in routes:
+            if users[valve := route[self._valve_place(route)]] > 1:
+                refuse(f"valve {valve} serves more than one tank.")
+            start, links = station, list[str]()
+            for (_, link, end), after in zip(self._walk(station, route), route[1:], strict=False):
+                links.append(link.id)
+                if users[after] < users[link.id] or after in sills:
+                    mains[Reach(start, end, tuple(links))] = None
+                    start, links = end, []
+            *_, (_, _, tank) = self._walk(station, route)
+            inlets.append(Reach(start, tank, (*links, route[-1])))
+        return tuple(mains), tuple(inlets)
+
+    def _consumers(self, tank: str, inlet: str) -> tuple[str, ...]:
+        beyond = nx.subgraph_view(self.graph, filter_edge=lambda _a, _b, link: link != inlet)
+        zone = nx.node_connected_component(beyond, tank)
+        for node in self.network.tanks:
+            if node.id in zone and node.id != tank:
+                refuse(f"tanks {tank} and {node.id} are joined behind their valves.")
+        return tuple(junction.id for junction in self.network.junctions if junction.id in zone)
+
+    def require_scheduled_valves(self, tree: Tree) -> None:
+        valves = [inlet.links[self._valve_place(inlet.links)] for inlet in tree.inlets]
+        for link in self.problem.scheduled_links:
+            if link not in valves and link not in tree.pumps:
+                refuse(f"{_named(self.network.link(link))} is scheduled, and fills no tank.")
+        lines = []
+        for valve in map(self.network.link, valves):
+            assert isinstance(valve, Valve)
+            decision = self.decisions.get(valve.id)
+            if decision and decision.setting_range and decision.setting_range[0] == 0:
+                continue
+            most = highest_setting(valve, self.operation) / self.network.units.flow.size
+            top = f"{most:g}" if most else "HIGHEST_FLOW"
+            lines.append(f'"{valve.id}" = {{ scheduled = true, setting = [0, {top}] }}')
+        if lines:
+            raise InputError(
+                "The method convex chooses the flow of each tank's valve, from zero up. Give the "
+                "study these lines, in which today's settings are the highest flows. Higher ones "
+                "leave more to save.\n[links.id]\n" + "\n".join(lines)
+            )

@@ -1,0 +1,123 @@
+import difflib
+import time
+
+import pytest
+
+import hydro_opt as ho
+from hydro_opt.files.catalogue import locate
+from hydro_opt.scheduling.convex.recognition import recognise
+from tests.convex.support import UNLIKE, case, run_convex, study, tree
+
+QUICK = {"period": "2h", "gap": 0.02}
+
+
+def test_the_whole_method_is_accepted_with_settings_and_a_gap(tmp_path):
+    path, limits = tree(tmp_path, UNLIKE), ho.Study(**study())
+    result = ho.schedule(path, limits, method="convex", options=QUICK, work_limit=20_000, workers=1)
+    assert result.accepted
+    assert 0 <= result.gap < 0.05
+    assert result.cost < result.outcome.baseline.bill.cost
+    assert "4 steady periods" in result.outcome.statement.model
+    assert result.outcome.statement.details["corrections"] == 0
+    assert len({run.setting for run in result.outcome.schedule.runs_of("V1")}) > 1
+
+
+def test_connectors_and_a_slower_pump_need_no_correction(tmp_path):
+    path = tree(
+        tmp_path,
+        {"P1 R S": "P1 I O", "P2 R S": "P2 I S"},
+        junctions="I 0;O 0",
+        pipes="In R I 300 200 120;Out O S 40 100 120 0 CV",
+    )
+    with case(path, pumps={"id": {"P2": {"speed": 0.95}}}) as made:
+        desk = run_convex(made, **QUICK)
+    assert all(verdict.accepted for verdict in desk.verdicts)
+    assert desk.best.bill.cost == pytest.approx(desk.statement.objective, rel=0.04)
+
+
+def test_a_pressure_that_the_model_does_not_see_is_mended(tmp_path):
+    path = tree(tmp_path, {"D1 T1 C1 200 200": "D1 T1 C1 600 200", "PRICE 0.1 0.2": "PRICE 1 0.1"})
+    with case(path, pressure={"id": {"C1": {"min": 40.6}}}) as made:
+        desk = run_convex(made, **QUICK)
+    assert desk.verdicts[0].violations[0].kind == "pressure.min"
+    assert desk.statement.details["corrections"] > 0
+    assert desk.statement.lower_bound <= desk.best.bill.cost
+
+
+def test_a_manifold_whose_loss_is_left_out_is_mended(tmp_path):
+    path = tree(
+        tmp_path,
+        {"P1 R S": "P1 R O", "P2 R S": "P2 R O", "PRICE 0.1 0.2": "PRICE 0.1 1"},
+        junctions="O 0",
+        pumps="P3 R S HEAD H",
+        pipes="X O S 40 150 120",
+    )
+    with case(path, pumps={"id": {"P3": {"unavailable": ["00:00-08:00"]}}}) as made:
+        desk = run_convex(made, **QUICK)
+    assert desk.verdicts[0].violations
+    assert desk.statement.lower_bound <= desk.best.bill.cost
+
+
+def test_limits_on_power_starts_and_the_source_hold(tmp_path):
+    tables = {
+        "pumps": {"max_starts": 1, "start_cost": 0.5},
+        "tariff": {"demand_charge": 0.1},
+        "stations": {"id": {"Works": {"pumps": ["P1", "P2"], "max_power": 20}}},
+        "sources": {"id": {"R": {"cost": 0.01, "capacity": 17}}},
+    }
+    with case(tree(tmp_path), **tables) as made:
+        desk = run_convex(made, **QUICK)
+    assert desk.best.bill.cost == pytest.approx(desk.statement.lower_bound, rel=0.05)
+
+
+def test_a_tank_that_must_end_full_needs_no_correction(tmp_path):
+    with case(tree(tmp_path, {"T1 50 1.5": "T1 50 4"})) as made:
+        desk = run_convex(made, **QUICK)
+    assert desk.verdicts[0].accepted
+
+
+def test_a_local_solver_adds_no_bound(tmp_path):
+    with case(tree(tmp_path)) as made:
+        desk = run_convex(made, solver="bonmin", period="4h", start=False)
+    assert desk.best.accepted
+    assert desk.statement.lower_bound is None
+
+
+@pytest.mark.parametrize("start", [True, False])
+def test_a_model_without_a_solution_is_warned_of(tmp_path, start):
+    with case(tree(tmp_path, {"C1 10 9": "C1 10 34"})) as made:
+        desk = run_convex(made, start=start, **QUICK)
+    assert not desk.verdicts
+    assert "has no solution" in desk.statement.warnings[0]
+
+
+def test_a_time_out_is_warned_of(tmp_path):
+    with case(tree(tmp_path)) as made:
+        desk = run_convex(made, deadline=time.monotonic())
+    assert "Raise the time limit" in desk.statement.warnings[0]
+
+
+@pytest.mark.parametrize("name", ["branched", "branched-summer"])
+def test_branched_has_the_papers_shape_and_a_sound_baseline(name):
+    outcome = ho.validate(name, workers=1).outcome
+    found, verdict = recognise(outcome.problem), outcome.verdict
+    assert (len(found.pumps), len(found.inlets), len(found.mains) + len(found.inlets)) == (
+        6,
+        16,
+        31,
+    )
+    assert {v.kind for v in verdict.violations if not v.kind.startswith("pumps.")} <= {
+        "tanks.final"
+    }
+    stored = (verdict.trace.tank_volumes[-1] - verdict.trace.tank_volumes[0]).sum()
+    assert abs(stored) < 0.015 * (verdict.trace.pump_flows.sum(axis=1) @ verdict.trace.steps)
+
+
+def test_the_seasons_are_one_network():
+    winter, summer = (
+        locate(n).path.read_text().splitlines() for n in ("branched", "branched-summer")
+    )
+    changed = [line[2:] for line in difflib.ndiff(winter, summer) if line[0] in "+-"]
+    seasonal = ("A rural tree", "FCV", "SETTING IS", "Closed", "tariff", "Demand Multiplier")
+    assert changed
+    assert all(any(word in line for word in seasonal) for line in changed)
