@@ -1,5 +1,6 @@
 """The search for sites: add valves one by one, exchange them, and start again from a shake."""
 
+import itertools
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from hydro_opt.hydraulics.state import Flags, Floats
 from hydro_opt.valves.candidates import thinned
 from hydro_opt.valves.district import Site, is_one_way
+from hydro_opt.valves.enclosures import Enclosures
 from hydro_opt.valves.ranking import Ranking, Sites, Trial
 
 # Metres of average zone pressure that count as a gain.
 GAIN = 1e-4
-# The search ends after so many shakes in a row that gain nothing, and two more for each valve.
+# The search ends after so many shakes in a row that gain nothing, and one more for each valve.
 _PATIENCE = 6
-_MOST_CANDIDATES, _MOST_ALONG_CHAIN = 250, 60
+_MOST_CANDIDATES, _MOST_ALONG_CHAIN, _MOST_ZONES = 250, 60, 6
 
 
 class Exchange:
@@ -30,6 +32,8 @@ class Exchange:
         self._rows, self._random = self._district.link_index, np.random.default_rng(seed)
         self._allowed = np.array([link in links and link not in pinned for link in self._rows])
         self._additions: dict[Sites, Trial] = {}
+        self._enclosures = Enclosures(self._district, self._forest, self._allowed, self._random)
+        self._begun: set[Sites] = set()
         self.best: Trial | None = None
 
     def stages(self) -> Iterator[None]:
@@ -38,8 +42,10 @@ class Exchange:
         yield
         current, idle = self._descended(first), 0
         yield
-        while self.count > max(1, len(self._pinned)) and idle < _PATIENCE + 2 * self.count:
-            shaken = self._descended(self._filled(self._shaken(current)))
+        for number in itertools.count():
+            if self.count == max(1, len(self._pinned)) or idle == _PATIENCE + self.count:
+                return
+            shaken = self._descended(self._filled(self._shaken(current, number)))
             idle += 1
             if shaken.merit < current.merit - GAIN:
                 current, idle = shaken, 0
@@ -86,20 +92,37 @@ class Exchange:
                 settled.add(site)
         return trial
 
-    def _shaken(self, trial: Trial) -> Trial:
-        """Take out two or three valves, and put one back at random, mostly where much flows.
+    def _shaken(self, trial: Trial, number: int) -> Trial:
+        """Take out two or three valves, at first all, and put some back elsewhere.
 
-        Some valves gain little alone, and much once the zone's other inlets have one too.
+        They go round a zone, or at every third shake one goes to a random link.
         """
         movable = [site for site in trial.sites if site.link not in self._pinned]
         gone = [movable[at] for at in self._random.permutation(len(movable))]
-        gone = gone[: self._random.integers(2, 4)]
+        size = min(len(gone), 3 - number % 2)
+        gone = gone if number < 2 else gone[:size]
         rest = self._trial(trial, [site for site in trial.sites if site not in gone])
-        flows = self._flows(rest).mean(axis=1)
-        rows, chain = np.flatnonzero(self._free(rest)), self._forest.chain
-        chances = (np.abs(flows[rows]) + 1e-9) / np.bincount(chain + 1)[chain[rows] + 1]
+        enclosed = self._enclosed(rest, size) if size > 1 and number % 3 < 2 else None
+        return enclosed or self._with_any(rest)
+
+    def _enclosed(self, base: Trial, size: int) -> Trial | None:
+        """Add the valves round the best zone from which no descent has yet begun."""
+        heads = self._ranking.throttler.heads_and_flows(base.states)[0]
+        slack = (heads - self._district.lowest[:, base.states.steps]).mean(axis=1)
+        cuts = self._enclosures.best(size, slack, self._free(base), _MOST_ZONES)
+        for trial in self._ranking.closely(base, [(*base.sites, *cut) for cut in cuts]):
+            if trial.sites not in self._begun:
+                self._begun.add(trial.sites)
+                return trial
+        return None
+
+    def _with_any(self, base: Trial) -> Trial:
+        """Add a valve at random, most likely on a chain that carries much."""
+        flows = self._flows(base).mean(axis=1)
+        rows, chain = np.flatnonzero(self._free(base)), self._forest.chain
+        chances = (np.abs(flows[rows]) + 1e-9) ** 0.5 / np.bincount(chain + 1)[chain[rows] + 1]
         row = self._random.choice(rows, p=chances / chances.sum())
-        return self._trial(rest, [*rest.sites, self._site(row, flows[row])])
+        return self._trial(base, [*base.sites, self._site(row, flows[row])])
 
     def _best_addition(self, base: Trial) -> Trial:
         """Try a draw of the candidates, and then more along the chain of the best."""
@@ -132,7 +155,7 @@ class Exchange:
 
     def _flows(self, trial: Trial) -> Floats:
         """Return the flows. Still water in a branch counts as leading away from the source."""
-        flows, forest = self._ranking.throttler.flows(trial.states), self._forest
+        flows, forest = self._ranking.throttler.heads_and_flows(trial.states)[1], self._forest
         grown = forest.parent >= 0
         flows[forest.link[grown]] += 1e-12 * forest.sign[grown, None]
         return flows

@@ -9,7 +9,7 @@ from hydro_opt.replay.verdict import Violation
 from hydro_opt.scheduling.design_case import DesignCase, Trial
 from hydro_opt.scheduling.explanation import distance
 from hydro_opt.scheduling.loop import Progress
-from hydro_opt.scheduling.outcome import Outcome
+from hydro_opt.scheduling.outcome import Explanation, Outcome
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.quantities import to_si
 from hydro_opt.study.schema import Study
@@ -49,7 +49,7 @@ def place(case: DesignCase, study: Study, choices: Choices, progress: Progress) 
             _listen(job, referee, progress)
         except KeyboardInterrupt:
             interrupted = True
-    trial, proposal = referee.best or (_without_valves(case, choices.count), Proposal(b"", ()))
+    trial, proposal = referee.answer()
     outcome = case.conclude(
         trial,
         design_of(network, case.baseline.verdict, trial, proposal, table.leakage_exponent),
@@ -59,6 +59,8 @@ def place(case: DesignCase, study: Study, choices: Choices, progress: Progress) 
         proofs=referee.proofs,
         interrupted=interrupted,
     )
+    if outcome.accepted and not proposal.valves:
+        outcome = _without_valves(outcome, choices.count)
     history = tuple(referee.history)
     return replace(outcome, seed=choices.seed, history=history, statement=proposal.statement)
 
@@ -80,6 +82,13 @@ class _Referee:
             self.proofs += news
         else:
             self._judge(news)
+
+    def answer(self) -> tuple[Trial, Proposal]:
+        """Return the best, or the model as it stands if that shows more plainly what is amiss."""
+        today = Trial(self.case.baseline, self.case.problem)
+        if self.best and (today.verdict.accepted or _distance(self.best[0]) < _distance(today)):
+            return self.best
+        return today, Proposal(today.replay.inp, ())
 
     def _judge(self, proposal: Proposal) -> None:
         case, network = self.case, self.case.problem.network
@@ -129,10 +138,13 @@ def _distance(trial: Trial) -> tuple[bool, float]:
     return distance(trial.verdict, trial.problem)
 
 
-def _without_valves(case: DesignCase, count: int) -> Trial:
-    """Return the model as it stands, which is no answer even if it keeps every limit."""
-    verdict = case.baseline.verdict
-    if verdict.accepted:
-        message = f"No sites were found for {count} valve{'s' * (count > 1)}. See the warnings."
-        verdict = replace(verdict, violations=(Violation("valves.count", None, 0, count, message),))
-    return Trial(replace(case.baseline, verdict=verdict), case.problem)
+def _without_valves(outcome: Outcome, count: int) -> Outcome:
+    """The model as it stands is no answer, even if it keeps every limit."""
+    message = f"No sites were found for {count} valve{'s' * (count > 1)}."
+    missing = Violation("valves.count", None, 0, count, message)
+    return replace(
+        outcome,
+        status="none found in time",
+        verdict=replace(outcome.verdict, violations=(missing,)),
+        explanation=Explanation("The search gave no design. The warnings say why.", (), (), ()),
+    )

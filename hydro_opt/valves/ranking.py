@@ -15,7 +15,7 @@ Sites = tuple[Site, ...]
 
 _ROUGH_STEPS, _CLOSE_STEPS = 2, 7
 # All sets get a few rough iterations, and then the better quarter of them some more.
-_FIRST_ITERATIONS, _ROUGH_ITERATIONS, _CLOSE_ITERATIONS = 2, 3, 20
+_FIRST_ITERATIONS, _ROUGH_ITERATIONS, _CLOSE_ITERATIONS = 2, 3, 14
 _LEADERS = 8
 
 

@@ -130,9 +130,10 @@ class Throttler:
         better = (both.pressure + PENALTY * both.excess).reshape(2, -1).argmin(axis=0)
         return both[better * len(better) + np.arange(len(better))]
 
-    def flows(self, states: States) -> Floats:
-        """Return the flows, by link and by state."""
-        return self._respond(states)[0].flows[:, :, 0]
+    def heads_and_flows(self, states: States) -> tuple[Floats, Floats]:
+        """Return them by node or link, and by state."""
+        response = self._respond(states)[0]
+        return response.heads[:, :, 0], response.flows[:, :, 0]
 
     def optimise(self, states: States, iterations: int, reach: float = _FIRST_REACH) -> States:
         """Improve each state until it settles, for at most so many iterations."""
