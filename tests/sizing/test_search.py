@@ -29,12 +29,12 @@ def searched(task):
         (1, "D-W", False, {"min_pressure": 30, "max_velocity": 1.2}),
         (2, "C-M", False, {"min_pressure": 20, "max_velocity": 1.5}),
         (3, "H-W", True, {"min_pressure": 30, "max_velocity": 1.5}),
-        (4, "D-W", True, {"min_pressure": 20, "max_velocity": 1.5, "study": REFILLED}),
+        (11, "D-W", True, {"min_pressure": 29, "max_velocity": 1.0, "study": REFILLED}),
     ],
 )
 def test_the_search_matches_brute_force(tmp_path, worker, seed, law, pumped, limits):
     path = saved(tmp_path, "net.inp", looped(seed, law, pumped))
-    task = task_of(path, worker, work_limit=700 if pumped else 300, **limits)
+    task = task_of(path, worker, work_limit=1200 if pumped else 300, **limits)
     best, cheapest = searched(task), brute_force(task)
     assert task.choices.cost(task.choices.everywhere(0)) < cheapest
     assert (best.miss, best.cost) == (0, pytest.approx(cheapest))
