@@ -1,1 +1,1 @@
-"""The smooth model of operative planning (Burgschweiger, Gnädig and Steinbach), with no integers."""
+"""The smooth model of operative planning, after Burgschweiger, Gnädig and Steinbach."""

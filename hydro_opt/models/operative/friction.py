@@ -48,7 +48,7 @@ class SmoothLoss:
         return self.r * size + self.k * (flow**2 + self.a**2) ** 0.5 if self.k else self.r * size
 
     def with_variance(self, variance: float) -> Self:
-        """Add the loss that demand along a sequence of pipes causes: r V at large flows if n = 2."""
+        """Add the loss from demand along a sequence of pipes: r V at large flows, if n = 2."""
         return replace(self, a=math.sqrt(self.a**2 + self.n * variance)) if variance else self
 
 

@@ -116,5 +116,5 @@ def _begin_at_the_known_run(draft: Draft) -> None:
         for t in range(len(outline.system.edges)):
             level = outline.heads[tank.id, t - 1] - tank.elevation if t else tank.initial
             model.tanks.level[tank.id, t].set_value(level, skip_validation=True)
-    for variable in model.pumps.misfit.values():
-        variable.value = 0.0
+    for part in (model.pumps.misfit, model.pumps.held, model.pumps.passing):
+        part.set_values(dict.fromkeys(part, 0.0))

@@ -1,5 +1,6 @@
 """What the smooth model is built from: a system whose pumps are gathered into stations."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -12,11 +13,15 @@ from hydro_opt.models.operative.pump_set import PumpSet
 from hydro_opt.models.system.bounds import Place
 from hydro_opt.models.system.components import Pipe, Pump, System
 from hydro_opt.models.system.laws import Floats, Law
+from hydro_opt.network.operation import HOUR
 from hydro_opt.network.pumping import WATER_WEIGHT
 
 # The efficiency is fitted with the static lift off by these shares of the lift, at these weights.
 _SHIFTS = {-0.4: 0.1, -0.15: 0.5, -0.05: 1.0, 0.0: 1.0, 0.05: 1.0, 0.15: 0.3}
 _FLOWS_AT_A_LIFT = 8
+# A head curve is fitted by these powers of the flow, the high ones only if they stay under this
+# value, and mainly within this share of its usual point.
+_POWERS, _STEEPEST, _NEARBY = (1, 2, 3, 6, 12, 24), 100.0, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +49,13 @@ class Station:
     @property
     def energy(self) -> float:
         """The usual kWh for a cubic metre."""
-        return self.weight * self.lift / float(self.efficiency(self.flow)) / 3600
+        return self.weight * self.lift / float(self.efficiency(self.flow)) / HOUR
+
+    def passing(self, bypass: Pipe, sense: int, static: float) -> float:
+        """Return the flow in a bypass while the station rests, were there no loss in it."""
+        falling = -static / self.pumps.friction
+        flow = sense * math.copysign(abs(falling) ** 0.5, falling) / len(self.bypasses)
+        return max(flow, 0.0) if bypass.check_valve else flow
 
 
 @dataclass(frozen=True)
@@ -94,14 +105,15 @@ def station_of(
 
 
 def _envelope(flows: Floats, lifts: Floats, usual: float) -> Law:
-    """Return a falling cubic that is closest to a head curve near its usual flow."""
-    shares = np.linspace(0.05, min(1.6, flows[0] / usual), 30)
-    heads = np.interp(shares * usual, flows[::-1], lifts[::-1])
-    weights = 0.01 + np.exp(-(((shares - 1) / 0.25) ** 2))
-    basis = np.column_stack((shares**0, -shares, -(shares**2), -(shares**3)))
-    constant, *falls = nnls(basis * weights[:, None], heads * weights)[0].tolist()
-    powers = tuple((-fall, float(power)) for power, fall in enumerate(falls, 1) if fall)
-    return Law(constant, powers).scaled(usual, 1.0)
+    """Return the falling polynomial that is closest to a head curve near its usual point."""
+    lift, widest = float(np.interp(-usual, -flows, lifts)), flows[0] / usual
+    distances = np.hypot(flows / usual - 1, lifts / lift - 1)
+    weights = 0.01 + np.exp(-((distances / _NEARBY) ** 2))
+    powers = [power for power in _POWERS if power <= 3 or widest**power < _STEEPEST]
+    basis = np.column_stack([np.ones(len(flows)), *(-((flows / usual) ** p) for p in powers)])
+    constant, *falls = nnls(basis * weights[:, None], lifts * weights)[0].tolist()
+    terms = tuple((-fall, float(power)) for power, fall in zip(powers, falls, strict=True) if fall)
+    return Law(constant, terms).scaled(usual, 1.0)
 
 
 def _best_efficiencies(

@@ -48,8 +48,8 @@ class PumpSet:
 
     def points(self, static: float) -> tuple[Floats, Floats]:
         """Return the flow and the kW of each configuration, by speed and number of pumps."""
-        tables = (table.reshape(-1, _LIFTS) for table in (self.flows, self.powers))
-        found = [self._point(*curves, static) for curves in zip(*tables, strict=True)]
+        curves = zip(self.flows.reshape(-1, _LIFTS), self.powers.reshape(-1, _LIFTS), strict=True)
+        found = [self._point(flows, powers, static) for flows, powers in curves]
         flows, powers = np.array(found).T.reshape(2, *self.flows.shape[:2])
         return flows, powers
 

@@ -40,7 +40,7 @@ class SequentialStart:
         """Solve one linear program, leave its solution in the variables, and learn from it."""
         model = self._draft.graph.model
         model.laws = block = workspace()
-        block.slacks, self._costs = pyo.VarList(bounds=(0, None)), []
+        block.slacks, self._costs = pyo.VarList(bounds=(0, None)), list[Pyomo]()
         self._losses(block)
         for (station, t), (static, lift) in zip(self._places, self._lifts.tolist(), strict=True):
             self._station(block, station, t, static, lift)
@@ -86,9 +86,8 @@ class SequentialStart:
             drawn = sum(power * share for power, share in zip(powers, shares, strict=True))
             block.rules.add(model.flow[at] == given + self._miss(block, price))
             block.rules.add(model.pumps.power[at] == drawn)
-        falling = -static / station.pumps.friction
         for pipe, sense in station.bypasses:
-            passing = float(sense * np.sign(falling) * abs(falling) ** 0.5) / len(station.bypasses)
+            passing = station.passing(pipe, sense, static)
             block.rules.add(model.flow[pipe.id, t] == passing * resting + self._miss(block, price))
         if station.steady or station.bypasses:
             moved = self._miss(block, _INERTIA * price * station.flow / HEAD_UNIT)

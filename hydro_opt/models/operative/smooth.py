@@ -9,6 +9,12 @@ from hydro_opt.models.operative.draft import Draft
 from hydro_opt.models.operative.outline import Station
 from hydro_opt.models.operative.stations import running_places, station_laws, throughput
 from hydro_opt.models.relations import Curve
+from hydro_opt.network.operation import HOUR
+
+# The solver's units of head and of level in metres, and its least of velocity in m/s.
+_HEAD_UNIT, _LEVEL_UNIT, _VELOCITY_UNIT = 50.0, 5.0, 1.0
+# A condition on signs may miss by this much for free, which rounds the corner of its quadrants.
+_LEEWAY = 1e-3
 
 
 def smooth(draft: Draft) -> Pyomo:
@@ -32,12 +38,34 @@ def smooth(draft: Draft) -> Pyomo:
     for station, t in running_places(draft):
         _begin(draft, station, t)
     for sign in draft.signs:
-        block.rules.add(sign.effect * sign.cause + sign.slack >= 0)
+        block.rules.add(sign.effect * sign.cause + sign.slack >= -_LEEWAY)
         sign.slack.value = max(0.0, -pyo.value(sign.effect * sign.cause))
     for rest in draft.rests:
         apart = pyo.sqrt((rest.before - rest.after) ** 2 + rest.corner**2)
         block.rules.add(rest.flow >= rest.share * (rest.before + rest.after - apart) / 2)
+    _scale(draft)
     return block
+
+
+def _scale(draft: Draft) -> None:
+    """Give each variable a unit in which it is near 1, as a solver damps all its steps alike."""
+    model, system = draft.graph.model, draft.graph.system
+    model.scaling_factor = factors = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    pumps, valves = model.pumps, model.valves
+    heads = [model.head, model.pipes.loss, valves.loss, valves.destroyed]
+    heads += [pumps.lift, pumps.misfit, pumps.held]
+    levels = [model.tanks.level, model.tanks.volume]
+    for parts, unit in ((heads, _HEAD_UNIT), (levels, _LEVEL_UNIT)):
+        factors.update((variable, 1 / unit) for part in parts for variable in part.values())
+    units = {station.arc.id: station.flow for station in draft.outline.stations}
+    largest = max(units.values(), default=1.0)
+    for arc in system.conduits:
+        own = (abs(model.flow[arc.id, t].value) for t in system.periods)
+        units[arc.id] = max(min(_VELOCITY_UNIT * arc.area, largest), *own)
+    for part in (model.flow, pumps.passing, pumps.running):
+        factors.update((variable, 1 / units[arc]) for (arc, _), variable in part.items())
+    for station, t in running_places(draft):
+        factors[pumps.power[station.arc.id, t]] = 1 / (station.energy * station.flow * HOUR)
 
 
 def static_lift(draft: Draft, station: Station, t: int) -> float:
@@ -66,5 +94,5 @@ def _begin(draft: Draft, station: Station, t: int) -> None:
     for name, value in values.items():
         model.pumps.component(name)[at].set_value(value, skip_validation=True)
     for pipe, sense in station.bypasses:
-        falling = -static / friction / len(station.bypasses) ** 2
-        model.pumps.passing[pipe.id, t].value = sense * np.sign(falling) * abs(falling) ** 0.5
+        passing = station.passing(pipe, sense, static)
+        model.pumps.passing[pipe.id, t].set_value(passing, skip_validation=True)

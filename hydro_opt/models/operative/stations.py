@@ -17,7 +17,8 @@ _CORNER = 0.02
 def stations(draft: Draft) -> None:
     """Give each station a duty, and a flow and a lift while it runs. `station_laws` ties them.
 
-    A station that does not run may be off its curves by any `misfit`: misfit duty = 0.
+    A station that does not run may be off its curves by any `misfit`: misfit duty = 0. A
+    check valve that bypasses it holds a head back only while nothing passes: held passing = 0.
     """
     block, system = draft.graph.block("pumps"), draft.graph.system
     places = running_places(draft)
@@ -26,8 +27,16 @@ def stations(draft: Draft) -> None:
     block.lift = variables({(s.arc.id, t): (0, None) for s, t in places})
     block.power = variables({(s.arc.id, t): (0, None) for s, t in places})
     block.misfit = variables({(s.arc.id, t, k): (0, None) for s, t in places for k in (1, -1)})
-    bypasses = [pipe for s in draft.outline.stations for pipe, _ in s.bypasses]
-    block.passing = variables({(p.id, t): (None, None) for p in bypasses for t in system.periods})
+    bypasses = [
+        (s, p, t) for s in draft.outline.stations for p, _ in s.bypasses for t in system.periods
+    ]
+    block.passing = variables(
+        {(p.id, t): (0 if p.check_valve else None, None) for _, p, t in bypasses}
+    )
+    block.held = variables({(p.id, t): (0, None if p.check_valve else 0) for _, p, t in bypasses})
+    for station, pipe, t in (each for each in bypasses if each[1].check_valve):
+        held, passing = block.held[pipe.id, t] / HEAD_UNIT, block.passing[pipe.id, t] / station.flow
+        draft.agree(-held, passing, draft.flow_penalty(station.flow, t), late=True)
     for station, t in places:
         at = station.arc.id, t
         misfit = (block.misfit[*at, 1] + block.misfit[*at, -1]) / HEAD_UNIT
@@ -61,7 +70,7 @@ def station_laws(draft: Draft, rules: Pyomo, station: Station, t: int) -> None:
     """
     graph, at = draft.graph, (station.arc.id, t)
     block, flow, friction = graph.model.pumps, graph.model.flow, station.pumps.friction
-    duty = block.duty[at] if at in block.duty else 0.0
+    duty = block.duty[at] if graph.passable(station.arc, t) else 0.0
 
     def square(x: Pyomo) -> Pyomo:
         return x * (x**2 + (_CORNER * station.flow) ** 2) ** 0.5 if station.bypasses else x**2
@@ -74,7 +83,10 @@ def station_laws(draft: Draft, rules: Pyomo, station: Station, t: int) -> None:
             draft.outline.losses[pipe.id, t](passing) if (pipe.id, t) in draft.outline.losses else 0
         )
         rules.add(flow[pipe.id, t] == (1 - duty) * passing)
-        rules.add(graph.drop(pipe, t) == loss + sense * (friction * square(passed) - felt))
+        rules.add(
+            graph.drop(pipe, t)
+            == loss + sense * (friction * square(passed) - felt) - block.held[pipe.id, t]
+        )
     if at not in block.duty:
         return
     running, lift = block.running[at], block.lift[at]
@@ -93,7 +105,7 @@ def station_laws(draft: Draft, rules: Pyomo, station: Station, t: int) -> None:
 def ramps(draft: Draft) -> None:
     """Limit how fast each station's mean flow changes: |Q[t] - Q[t - 1]| <= ramp usual flow."""
     graph, ramp = draft.graph, draft.outline.ramp
-    flow, rules = graph.model.flow, {}
+    flow, rules = graph.model.flow, dict[tuple[str, int, int], Pyomo]()
     for station in draft.outline.stations if ramp is not None else ():
         for t in graph.system.periods[1:]:
             change = flow[station.arc.id, t] - flow[station.arc.id, t - 1]

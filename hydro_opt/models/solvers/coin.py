@@ -5,7 +5,7 @@ import numpy as np
 from scipy import sparse
 
 from hydro_opt.models.blocks.algebra import Pyomo
-from hydro_opt.models.solvers.flat import Flat, Symbol, flatten
+from hydro_opt.models.solvers.flat import Flat, Floats, Symbol, flatten
 from hydro_opt.models.solvers.request import Ending, Request, Solved
 
 _FUNCTIONS = {"abs": casadi.fabs, "sqrt": casadi.sqrt, "exp": casadi.exp, "log": casadi.log}
@@ -20,13 +20,20 @@ _FEASIBLE = 1e-4
 
 
 def solve(model: Pyomo, request: Request) -> Solved:
-    """Solve a model locally. Ipopt leaves its last point in the variables, solution or not."""
+    """Solve a model locally. Ipopt leaves its last point in the variables, solution or not.
+
+    The solver sees each variable times its entry in the model's `scaling_factor`, if it has one.
+    """
     flat = flatten(model)
     if flat.contradicted:
         return Solved("infeasible")
-    (lower, upper), program = flat.bounds, _program(flat)
+    scaling = getattr(model, "scaling_factor", {})
+    factors = np.array(
+        [scaling.get(variable, 1.0) if scaling else 1.0 for variable in flat.variables]
+    )
+    (lower, upper), program = np.multiply(flat.bounds, factors), _program(flat, factors)
     solver = casadi.nlpsol("model", request.solver, program, _options(flat, request))
-    start = np.nan_to_num(flat.values).clip(lower, upper)
+    start = np.nan_to_num(flat.values * factors).clip(lower, upper)
     try:
         found = solver(x0=start, lbx=lower, ubx=upper, lbg=flat.low, ubg=flat.high)
     except RuntimeError as error:
@@ -39,22 +46,23 @@ def solve(model: Pyomo, request: Request) -> Solved:
     misses = [flat.low - rows, rows - flat.high, np.abs(point - point.round())[flat.integer]]
     feasible = ending == "optimal" or bool((np.concatenate(misses) <= _FEASIBLE).all())
     if np.isfinite(point).all() and (feasible or request.solver == "ipopt"):
-        flat.load(point.clip(lower, upper))
+        flat.load(point.clip(lower, upper) / factors)
     multipliers = -found["lam_g"].full().ravel()
     duals = dict(zip(flat.constraints, multipliers, strict=True)) if request.duals else {}
     value = float(objective[0]) if feasible else None
     return Solved(ending, value, None, duals, status, statistics.get("iter_count", 0))
 
 
-def _program(flat: Flat) -> dict[str, Symbol]:
-    x = casadi.SX.sym("x", len(flat.variables))
+def _program(flat: Flat, factors: Floats) -> dict[str, Symbol]:
+    scaled = casadi.SX.sym("x", len(flat.variables))
+    x = scaled * casadi.DM(1 / factors)
     terms = flat.translate(casadi.vertsplit(x), _FUNCTIONS)
     nonlinear = casadi.vertcat(*(terms.get(row, 0.0) for row in range(len(flat.constraints))))
     matrix = sparse.csc_matrix(flat.matrix)
     matrix.sort_indices()
     rows = casadi.mtimes(casadi.DM(matrix), x) + nonlinear
     objective = casadi.dot(casadi.DM(flat.costs), x) + flat.offset + terms.get(-1, 0.0)
-    return {"x": x, "f": objective, "g": casadi.densify(rows)}
+    return {"x": scaled, "f": objective, "g": casadi.densify(rows)}
 
 
 def _options(flat: Flat, request: Request) -> dict[str, object]:

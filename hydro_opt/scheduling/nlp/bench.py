@@ -64,7 +64,7 @@ class Bench:
 
     def commands(self, plan: Plan, slot: int) -> dict[str, float]:
         """Return what the scheduled links are told in a slot."""
-        timetable, commands = self.timetable, {}
+        timetable, commands = self.timetable, dict[str, float]()
         for link, on in enumerate(plan.on[:, slot].tolist()):
             commands |= timetable.commands(link, on, timetable.setting(plan, link, slot))
         return commands

@@ -36,15 +36,15 @@ class Corrector:
         ranged = any(decision.setting_range for decision in timetable.decisions)
         self._least_reach = _SHORTEST_REACH if ranged else self._slot
 
-    def correct(self, plan: Plan) -> Trial:
+    def corrected(self, trial: Trial) -> Trial:
         """Return the trial that corrections lead to. Each better one on the way is proposed."""
         self._penalty = _PENALTY * self._price
-        trial = self._landed(self._descended(self._attempt(plan)))
+        trial = self._landed(self._descended(trial))
         for gauge in np.flatnonzero(self._judge.charges).tolist():
             trial = self._shaved(trial, gauge)
         return trial
 
-    def _attempt(self, plan: Plan) -> Trial:
+    def attempt(self, plan: Plan) -> Trial:
         """Run a plan, and have it replayed if it is the cheapest that passes, or much closer."""
         judge, trial = self._judge, self._judge.trial(plan)
         if self.best:
@@ -55,17 +55,17 @@ class Corrector:
             return trial
         violations = self._desk.propose(judge.bench.timetable.schedule(plan))
         if not violations:
-            self.best = trial = replace(trial, passes=True)
+            self.best = trial = replace(trial, miss=0.0, passes=True)
         elif trial.passes:
             judge.tighten(trial, violations)
-            trial = replace(judge.trial(plan, trial.steps), passes=False)
+            trial = judge.trial(plan, trial.steps)
         self.closest, self.missed = trial, violations
         return trial
 
     def _step(self, trial: Trial, terms: Terms) -> tuple[Trial, Step]:
         self.steps += 1
         step = Step(self._judge, self._slopes, trial, terms)
-        moved = trial if step.plan.same_as(trial.plan) else self._attempt(step.plan)
+        moved = trial if step.plan.same_as(trial.plan) else self.attempt(step.plan)
         return moved, step
 
     def _merit(self, each: Trial | Step) -> float:
@@ -86,7 +86,10 @@ class Corrector:
             passed.append(trial := min(trial, moved, key=self._merit))
             earlier = passed[-1 - _PATIENCE] if len(passed) > _PATIENCE else None
             settled = idle == 2 or (earlier and self._merit(earlier) - self._merit(trial) <= small)
-            if (settled or expected < self._penalty * step.miss / 4) and self._stiffened(step):
+            unwilling = (
+                step.miss > 0.7 * trial.miss > 0 and expected < self._penalty * step.miss / 8
+            )
+            if (settled or unwilling) and not trial.passes and self._stiffened(step):
                 reach, passed, idle = max(reach, HOUR / 4), [trial], 0
             elif settled:
                 break
@@ -115,9 +118,7 @@ class Corrector:
         penalty, toll = max(self._penalty, _STIFFEST * self._price), _LANDING_TOLL * self._price
         reach, room, closest = max(HOUR / 12, self._slot), np.zeros(len(areas)), trial
         for _ in range(_MOST_LANDINGS):
-            if trial.passes and trial.miss * self._price < _SMALL_GAIN * abs(trial.cost):
-                break
-            if self.best and self.best.cost < trial.cost:
+            if trial.passes or (self.best and self.best.cost < trial.cost):
                 break
             moved, step = self._step(trial, Terms(reach, penalty, toll, reach > HOUR / 5, room))
             if step.miss > trial.miss / 2 + room @ areas / 2 and moved.miss < 2 * trial.miss:

@@ -1,6 +1,6 @@
 """Finding the pumps that work in parallel, and the system curve that each such station faces."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import networkx as nx
@@ -40,7 +40,8 @@ class Survey:
         self._bench, self._system, self._network = bench, system, bench.problem.network
         middle = [(tank.min_level + tank.max_level) / 2 for tank in self._network.tanks]
         self._state = replace(state, levels=np.array(middle), links={})
-        self._groups = _groups(self._network, system)
+        self._graph = _pipe_graph(self._network, bench.problem.scheduled_links)
+        self._groups = _groups(self._graph, system)
         self._usual = dict(state.links)
         for decision in system.decisions:
             self._usual |= self._commands([decision.link], True)
@@ -51,17 +52,17 @@ class Survey:
     def stations(self) -> Iterator[Station]:
         """Return the stations, each with the arc of its first pump."""
         network, gravity = self._network, self._network.options.specific_gravity
+        pipes = list(self._system.pipes)
         for arcs in self._groups:
             names, lead = [arc.id for arc in arcs], arcs[0]
-            bypasses = tuple(
-                (pipe, _sense(network, lead, pipe))
-                for pipe in self._system.pipes
-                if pipe.bypass_of == lead.id
-            )
+            bypasses = [(p, _sense(self._graph, lead, p)) for p in pipes if p.bypass_of == lead.id]
+            valves = [p for p in pipes if p.check_valve and _beside(self._graph, lead, p)]
+            bypasses += [(pipe, 1) for pipe in valves]
+            pipes = [pipe for pipe in pipes if pipe not in valves]
             curve = self.curve(names, {pipe.id: sense for pipe, sense in bypasses})
             own = [pump for pump in network.pumps if pump.id in names]
             pumps = PumpSet(own, lead.speeds, gravity, curve.friction, curve.static)
-            station = station_of(lead, pumps, curve.static, gravity, curve.steady, bypasses)
+            station = station_of(lead, pumps, curve.static, gravity, curve.steady, tuple(bypasses))
             most = min(float(pumps.flows[-1, -1, 0]), _SURGE * station.flow)
             yield replace(station, arc=replace(lead, span=(0.0, most)))
 
@@ -96,28 +97,18 @@ class Survey:
         return commands
 
 
-def _groups(network: Network, system: parts.System) -> list[list[parts.Pump]]:
+def _groups(graph: nx.Graph, system: parts.System) -> list[list[parts.Pump]]:
     """Gather the pumps that lie side by side, and that every price and limit treats alike."""
     scheduled = {decision.link: decision for decision in system.decisions}
-    graph = _pipe_graph(network, set(scheduled))
 
     def terms(pump: parts.Pump) -> object:
         alone = pump.id not in scheduled or scheduled[pump.id].bypasses
         meters = [pump.id in meter.pumps for meter in system.meters]
         return pump.id if alone else (pump.price, pump.status, pump.speeds, meters)
 
-    def beside(lead: parts.Pump, pump: parts.Pump) -> bool:
-        low, high = pump.nominal_span
-        flow = (low + high) / 2 if pump.gain.constant else (low * high) ** 0.5 / 2
-        weight, reach = _loss_at(flow, network), _NEAR * float(pump.gain(flow))
-        return all(
-            theirs in nx.single_source_dijkstra_path_length(graph, ours, reach, weight)
-            for ours, theirs in ((pump.start, lead.start), (pump.end, lead.end))
-        )
-
     groups: list[list[parts.Pump]] = []
     for pump in system.pumps:
-        fitting = (g for g in groups if terms(g[0]) == terms(pump) and beside(g[0], pump))
+        fitting = (g for g in groups if terms(g[0]) == terms(pump) and _beside(graph, pump, g[0]))
         if group := next(fitting, None):
             group.append(pump)
         else:
@@ -125,8 +116,24 @@ def _groups(network: Network, system: parts.System) -> list[list[parts.Pump]]:
     return groups
 
 
-def _pipe_graph(network: Network, without: set[str]) -> nx.Graph:
-    graph = nx.Graph()
+def _beside(graph: nx.Graph, pump: parts.Pump, arc: parts.Arc) -> bool:
+    """Whether other pipes join each end of an arc to that of a pump, with next to no loss."""
+    low, high = pump.nominal_span
+    flow = (low + high) / 2 if pump.gain.constant else (low * high) ** 0.5 / 2
+
+    def loss(_start: str, _end: str, edge: Mapping[str, Pipe]) -> float | None:
+        pipe = edge["pipe"]
+        return None if pipe.id == arc.id else float(head_loss(pipe, flow, graph.graph["options"]))
+
+    reach = _NEAR * float(pump.gain(flow))
+    return all(
+        theirs in nx.single_source_dijkstra_path_length(graph, ours, reach, loss)
+        for ours, theirs in ((pump.start, arc.start), (pump.end, arc.end))
+    )
+
+
+def _pipe_graph(network: Network, without: Collection[str]) -> nx.Graph:
+    graph = nx.Graph(options=network.options)
     graph.add_nodes_from(network.node_index)
     for link in network.links:
         if isinstance(link, Pipe) and link.initially_open and link.id not in without:
@@ -134,13 +141,8 @@ def _pipe_graph(network: Network, without: set[str]) -> nx.Graph:
     return graph
 
 
-def _loss_at(flow: float, network: Network) -> Callable[[str, str, Mapping[str, Pipe]], float]:
-    return lambda _start, _end, edge: float(head_loss(edge["pipe"], flow, network.options))
-
-
-def _sense(network: Network, pump: parts.Arc, bypass: parts.Arc) -> int:
+def _sense(graph: nx.Graph, pump: parts.Arc, bypass: parts.Arc) -> int:
     """Return 1 if a bypass starts on its pump's suction side, and else -1."""
-    graph = _pipe_graph(network, {bypass.id})
     suction, delivery = (nx.shortest_path_length(graph, end) for end in (pump.start, pump.end))
     far = len(graph)
     along = suction.get(bypass.start, far) + delivery.get(bypass.end, far)

@@ -18,6 +18,8 @@ Sample = tuple[Floats, Floats]
 # At a reach of an hour, a setting may move by this share of its range.
 _RANGE_AN_HOUR = 0.3
 _MOST_MISSED_STEPS = 6
+# A tank that takes more than these m3/s is sampled at least these metres under its top.
+_SPILLING, _HAIR = 1e-5, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,15 +84,19 @@ class Sampler:
         key, trial = (step, tuple((told or {}).items()), full), self.trial
         if key not in trial.samples:
             state = trial.state(step)
+            # EPANET may leave a full tank's inlet open in a run, and shut it in a single solve.
+            taking = trial.rates[step, : len(state.levels)] > _SPILLING
+            spilling = taking & (state.levels > self.bench.storage.brims - _HAIR)
+            levels = state.levels - _HAIR * spilling
             if full is not None:
-                levels = state.levels.copy()
                 levels[full] = self.bench.storage.brims[full]
-                state = replace(state, levels=levels)
-            trial.samples[key] = self.solve(state, self.commands(step) | (told or {}))
+            commands = self.commands(step) | (told or {})
+            rates, _ = trial.samples[key] = self.solve(replace(state, levels=levels), commands)
+            rates[: len(levels)][spilling] = rates[: len(levels)][spilling].clip(max=0)
         return trial.samples[key]
 
     def flips(self, reach: float, new_runs: bool) -> list[Flip]:
-        """Return the flips of up to `reach` seconds. They are sampled in order of time, for speed."""
+        """Return the flips of up to `reach` seconds, sampled in order of time for speed."""
         links = (n for n in range(len(self.timetable.decisions)) if n not in self.timetable.taps)
         places = [place for link in links for place in self._places(link, reach, new_runs)]
         return [self._flip(*place) for place in sorted(places, key=lambda p: (p[1], p[2]))]
@@ -160,7 +166,7 @@ class Sampler:
         return int(min(abs(end - edge), max(1, reach // timetable.lengths[slot])))
 
     def _extent(self, link: int, edge: int, sense: int, most: int) -> int:
-        """Return how many slots from an edge are of one length, and ones in which a link may run."""
+        """Return how many slots from an edge are of one length, and available to a link."""
         timetable = self.timetable
         slots = edge - (sense < 0) + sense * np.arange(max(most, 0))
         slots = slots[(slots >= 0) & (slots < len(timetable.lengths))]

@@ -1,8 +1,10 @@
-"""Plan on the reduced network, dispatch the pumps, and correct from EPANET's runs of the full one."""
+"""Plan on the reduced network, dispatch the pumps, and correct on the full one in EPANET."""
 
+import math
 import time
 from contextlib import closing
 from datetime import timedelta
+from itertools import cycle, islice
 from typing import cast
 
 from hydro_opt.epanet.rig_steps import Steps
@@ -17,8 +19,12 @@ from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
 from hydro_opt.scheduling.nlp.trial import Judge
 from hydro_opt.scheduling.relay import Desk
 
-# A plan that lowers the cost by less than this share is the last.
-_GAIN = 2e-3
+# A plan is the last if its schedule costs at most the first share more than the model said, or if
+# it lowers the cost by less than the second.
+_LOSS, _GAIN = 0.01, 2e-3
+# Later plans forbid short runs and rests, which dispatch would have to join.
+_SHORT_PERIODS = (None, 2, 1)
+_COARSER = "or try --option period=2h or a larger --option accuracy."
 
 
 def run(desk: Desk) -> None:
@@ -51,30 +57,33 @@ class _Planner:
         desk.state(Statement(details={"network": sizes, "stations": stations}))
 
     def work(self) -> None:
-        """Plan again with short runs forbidden, and with tighter limits while none is accepted."""
-        corrector, short = self._corrector, self._options.short_periods
+        """Plan until a schedule is accepted, and again while that may lead to a cheaper one."""
+        corrector, given = self._corrector, self._options.short_periods
         try:
-            for number in range(self._options.plans):
+            for short in islice(cycle(_SHORT_PERIODS), self._options.plans):
                 before = corrector.best
-                self._plan_and_correct(
-                    short if short is not None or not number else 3 - number % 2 - 1
-                )
-                best = corrector.best
-                if best is None:
+                bill = self._plan_and_correct(short if given is None else given)
+                if (best := corrector.best) is None:
                     self._outliner.tighten(corrector.missed)
-                elif before and best.cost > before.cost - _GAIN * abs(before.cost):
-                    break
+                elif best.cost <= (bill or -math.inf) + _LOSS * abs(best.cost) or (
+                    before and best.cost > before.cost - _GAIN * abs(before.cost)
+                ):
+                    return
         except SpentError:
-            self._warn_of_the_limit()
-            return
-        if corrector.best is None:
-            self._desk.warn(
-                f"The method nlp made {len(self._plans)} plans and {corrector.steps} corrections, "
-                "and EPANET accepted none. That is no proof that no schedule exists. Loosen a "
-                "limit, or try the method auto."
+            limit = "time" if self._desk.task.deadline else "work"
+            cause = f"ran out of {limit} before EPANET accepted a schedule. Raise the {limit} limit"
+            cause += f", {_COARSER}"
+        else:
+            cause = (
+                f"made {len(self._plans)} plans and {corrector.steps} corrections, and EPANET "
+                "accepted none. That is no proof that no schedule exists. Loosen a limit, or try "
+                "the method auto."
             )
+        if corrector.best is None:
+            self._desk.warn(f"The method nlp {cause}")
 
-    def _plan_and_correct(self, short: int | None) -> None:
+    def _plan_and_correct(self, short: int | None) -> float | None:
+        """Return the model's cost. The first plan is run once, whatever is left of the budget."""
         desk, bench, corrector = self._desk, self._bench, self._corrector
         if bench.spent():
             raise SpentError
@@ -82,14 +91,17 @@ class _Planner:
         self._plans.append(details := dict(planned.details, objective=planned.bill))
         self._tell(planned)
         started, steps, work = time.monotonic(), corrector.steps, desk.task.work_limit
-        dispatched = dispatch(planned.draft, bench.timetable, self._outliner.survey)
-        bench.spent = lambda: desk.out_of_time or (work is not None and bench.rig.solves > work)
         try:
-            self._known = corrector.correct(dispatched).steps
+            trial = corrector.attempt(
+                dispatch(planned.draft, bench.timetable, self._outliner.survey)
+            )
+            bench.spent = lambda: desk.out_of_time or (work is not None and bench.rig.solves > work)
+            self._known = corrector.corrected(trial).steps
         finally:
             seconds = round(time.monotonic() - started, 3)
             details["correction"] = {"steps": corrector.steps - steps, "seconds": seconds}
             desk.state(Statement(details={"plans": self._plans}))
+        return planned.bill
 
     def _tell(self, planned: Planned) -> None:
         """State the first plan's objective, and warn if its solve did not end well."""
@@ -99,19 +111,12 @@ class _Planner:
         count = len(self._bench.timetable.periods) - 1
         model = f"the smooth model of {count} steady period{'s' * (count > 1)}, solved locally"
         desk.state(Statement(planned.bill, model=model, details={"plans": self._plans}))
-        solver, sequel = desk.task.solver or "ipopt", "Its last point was dispatched and corrected."
+        solver = desk.task.solver or "ipopt"
+        sequel = "The best point at hand was dispatched and corrected."
         if solved.ending == "stopped":
             desk.warn(
-                f"The solver {solver} reached its limit before the model of nlp converged. {sequel} "
-                "Raise the time limit, or try --option period=2h or a larger --option accuracy."
+                f"The solver {solver} reached its limit before the model of nlp converged. "
+                f"{sequel} Raise the time limit, {_COARSER}"
             )
         elif solved.ending != "optimal":
             desk.warn(f"The solver {solver} failed on the model of nlp: {solved.message}. {sequel}")
-
-    def _warn_of_the_limit(self) -> None:
-        limit = "time" if self._desk.task.deadline else "work"
-        if self._corrector.best is None:
-            self._desk.warn(
-                f"The method nlp ran out of {limit} before EPANET accepted a schedule. Raise the "
-                f"{limit} limit, or try --option period=2h or a larger --option accuracy."
-            )

@@ -49,7 +49,7 @@ def refuse_what_is_not_smooth(problem: Problem) -> None:
 
 
 class Outliner:
-    """Reduces the network and finds its stations once, and then outlines the model about any run."""
+    """Reduces the network and finds its stations once, and outlines the model about any run."""
 
     def __init__(self, bench: Bench, options: Options, known: Steps) -> None:
         self._problem = problem = bench.problem
@@ -115,11 +115,11 @@ class Outliner:
         self._heirs = reduction.node_map
         same = (link.id for link in reduction.network.links if link == network.link(link.id))
         velocities = {id_: problem.max_velocity[id_] for id_ in same if id_ in problem.max_velocity}
-        limits = {"min_pressure": lowest, "max_pressure": highest, "max_velocity": velocities}
-        return replace(problem, network=reduction.network, **limits)  # type: ignore[arg-type]
+        problem = replace(problem, min_pressure=lowest, max_pressure=highest)
+        return replace(problem, network=reduction.network, max_velocity=velocities)
 
     def _system(self, known: Steps) -> parts.System:
-        """A link with its own controls is as in the run, and free in periods in which it switches."""
+        """A link with its own controls is as in the run, and free in a period with a switch."""
         network, overlaps = self._problem.network, self._overlaps(known)
         patterned = (pump.id for pump in network.pumps if pump.speed_pattern)
         own = {*operation_of(network), *patterned} - set(self._problem.scheduled_links)
@@ -158,7 +158,7 @@ class Outliner:
         return shares / np.diff(edges, axis=0)
 
     def _sane_heads(self, known: Steps) -> Floats:
-        """Return the heads, with a junction that is cut off or did not balance at a tank's or so."""
+        """Return the heads, with those of a junction that is cut off at its elevation."""
         junctions = self._problem.network.junctions
         ground = np.array([junction.elevation for junction in junctions])
         heads, own = known.heads.copy(), known.heads[:, : len(ground)]
@@ -199,7 +199,7 @@ class Outliner:
 
 
 def _water_price(system: parts.System, stations: Iterable[Station]) -> float:
-    """Return about the most that a cubic metre can cost, were it pumped in an hour of its own."""
+    """Return about the most that a cubic metre can cost, with its share of peaks and starts."""
     charge = sum(meter.demand_charge for meter in system.meters) / 4
     start = max(system.start_costs.values(), default=0.0) / HOUR
     pumped = (s.energy * (max(map(abs, s.arc.price)) + charge) + start / s.flow for s in stations)

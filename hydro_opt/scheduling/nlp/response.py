@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.epanet.trace import Flags, Floats
 from hydro_opt.scheduling.nlp.levers import Flip, Sample, Sampler, Turn
 
 # A level is nudged by this share of its range. Within these metres of a level, a tank is at it.
@@ -16,6 +16,10 @@ _AT_A_THRESHOLD = 0.01
 # otherwise once a period. They are measured anew once this share of the plan has changed.
 _MOST_SOLVES, _STALE = 400, 0.04
 _NO_FLOW = 1e-7
+# A tank that is full again within these seconds counts as full all along.
+_HOVERING = 600
+# A cubic metre more in a tank that meets a limit takes at most this many away from it after.
+_MOST_REBOUND = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,7 @@ class Slopes:
 
     def __init__(self) -> None:
         self._known: dict[object, Sample] = {}
-        self._plan: Floats | None = None
+        self._plan: Flags | None = None
 
     def by_step(self, sampler: Sampler) -> list[Sample]:
         """Return both matrices for each step of a trial."""
@@ -70,8 +74,21 @@ def _measured(sampler: Sampler, step: int) -> Sample:
         volume = (storage.volumes(levels + nudge) - storage.volumes(levels))[tank]
         moved = sampler.solve(replace(state, levels=levels + nudge), commands)
         if volume > 0 and max(base[1][0], moved[1][0]) < 0:  # the first gauge marks unsound solves
-            rates[:, tank], readings[:, tank] = ((moved[n] - base[n]) / volume for n in (0, 1))
+            rates[:, tank] = -_conserving((base[0] - moved[0]) / volume, tank, len(levels))
+            readings[:, tank] = (moved[1] - base[1]) / volume
     return rates, readings
+
+
+def _conserving(loss: Floats, tank: int, tanks: int) -> Floats:
+    """Return a loss of water at one tank, scaled so that the others gain no more than that.
+
+    Anything else is noise or a change of status, which would grow without bound along a run.
+    """
+    own = max(float(loss[tank]), 0.0)
+    others = float(np.abs(loss[:tanks]).sum() - abs(loss[tank]))
+    scaled = loss * min(1.0, own / others) if others else loss.copy()
+    scaled[tank] = own
+    return scaled
 
 
 def brims(sampler: Sampler, reach: float) -> Iterator[Brim]:
@@ -81,27 +98,43 @@ def brims(sampler: Sampler, reach: float) -> Iterator[Brim]:
         volumes, inflows = trial.totals[:, tank], trial.rates[:, tank]
         full = trial.steps.levels[:, tank] > storage.max_levels[tank] - _AT
         full[0] = False
-        for first, end in np.flatnonzero(np.diff(full, prepend=False, append=False)).reshape(-1, 2):
-            steps = slice(first, min(max(first + 1, end - 1), len(inflows)))
+        for first, last in _spells(trial.clock, full):
+            hovers = not full[first : last + 1].all()
+            full[first : last + 1] = True
+            steps = slice(first, min(max(first + 1, last), len(inflows)))
             offered = max(inflows[first - 1], 0.0) * trial.steps.seconds[steps]
-            shift = _shift(sampler, tank, first - 1)
+            spills = first < len(inflows) and inflows[first] > max(inflows[first - 1] / 2, _NO_FLOW)
+            shift = (
+                np.eye(trial.rates.shape[1])[tank] if spills else _shift(sampler, tank, first - 1)
+            )
+            shift = shift / shift[tank] if hovers else shift
             refused = (offered - np.diff(volumes)[steps]).clip(min=0).sum() / shift[tank]
-            yield Brim(tank, first, end - 1, float(refused), 0.0, shift)
+            yield Brim(tank, first, last, float(refused), 0.0, shift)
         room, rising = storage.tops[tank] - volumes, np.diff(volumes) > 0
         near = room[1:] < 2 * reach * np.abs(inflows).max()
-        for step in np.flatnonzero(
-            rising & ~np.append(rising[1:], False) & near & ~full[1:]
-        ).tolist():
-            shift = _shift(sampler, tank, step)
-            yield Brim(tank, step + 1, step + 1, 0.0, float(room[step + 1]), shift / shift[tank])
+        peaks = np.append(False, rising & ~np.append(rising[1:], False) & near & ~full[1:])
+        for first, last in _spells(trial.clock, peaks):
+            time = first + int(np.where(peaks, room, np.inf)[first : last + 1].argmin())
+            shift = _shift(sampler, tank, time - 1)
+            yield Brim(tank, time, time, 0.0, float(room[time]), shift / shift[tank])
+
+
+def _spells(clock: Floats, marked: Flags) -> list[tuple[int, int]]:
+    """Return the first and last of each group of marked times that follow one another closely."""
+    times = np.flatnonzero(marked)
+    apart = (np.diff(times) > 1) & (np.diff(clock[times]) > _HOVERING)
+    groups = np.split(times, np.flatnonzero(apart) + 1)
+    return [(int(group[0]), int(group[-1])) for group in groups if len(group)]
 
 
 def _shift(sampler: Sampler, tank: int, step: int) -> Floats:
     """Return what the totals lose for each cubic metre by which a tank is full sooner."""
     filling, shut = sampler.sample(step)[0], sampler.sample(step, full=tank)[0]
     if filling[tank] > _NO_FLOW and shut[tank] < filling[tank] / 2:
-        return (filling - shut) / filling[tank]
-    return np.eye(len(filling))[tank]
+        tanks = sampler.trial.steps.levels.shape[1]
+        shift = _conserving((filling - shut) / filling[tank], tank, tanks)
+        return shift * min(1.0, _MOST_REBOUND / float(shift[tank]))
+    return np.eye(1, len(filling), tank).ravel()
 
 
 class Response:
@@ -128,7 +161,7 @@ class Response:
                 self._brims[time].append((column, brim))
 
     def walk(self, slopes: Sequence[Sample]) -> Iterator[tuple[int, Floats, Floats]]:
-        """Yield each time's number, and how its totals and its step's readings then respond."""
+        """Yield each time's number, and how its totals and its step's readings respond."""
         tanks, seconds = self._tanks, self._trial.steps.seconds
         for time in range(len(seconds) + 1):
             self._fill(time)
@@ -160,7 +193,7 @@ class Response:
                 self.totals[:, column] -= shift
 
     def _at_the_switches(self, time: int) -> Floats:
-        """Return the totals, with each tank's taken at the moving switch that matters most to it."""
+        """Return the totals, each tank's taken at the moving switch that matters most to it."""
         seen, tanks = self.totals.copy(), self._tanks
         moves = [(column, flip) for column, flip in self._flips[time] if not flip.least]
         if not moves or not time:
@@ -189,5 +222,10 @@ class Response:
             )
             if abs(inflow) > _NO_FLOW and any(tripped):
                 jump = trial.rates[time] - trial.rates[time - 1]
-                self.totals += np.outer(jump / inflow, self.totals[number])
+                shift = (
+                    jump
+                    / max(abs(inflow), np.abs(jump[: self._tanks]).max() / 10)
+                    * np.sign(inflow)
+                )
+                self.totals += np.outer(shift, self.totals[number])
                 return

@@ -44,7 +44,8 @@ class Runs:
             start = first if before >= duties[(t + 1) % len(duties)] else last - count
             on[start : start + count] = True
             owed -= count * length
-        return on & self._available
+        on[~self._available] = False
+        return on
 
     def seconds(self, stretch: Stretch) -> int:
         """Return how long a stretch lasts."""
@@ -76,7 +77,7 @@ class Runs:
         return on
 
     def _changes(self, on: Flags) -> Iterator[Flags]:
-        """Yield rows with one stretch gone. Its time is lost, or goes to the like ones beside it."""
+        """Yield rows with a stretch lengthened, dropped, or shared among its like neighbours."""
         each = stretches(on)
         for number, (first, count) in enumerate(each):
             state = bool(on[first])

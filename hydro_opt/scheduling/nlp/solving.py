@@ -1,7 +1,8 @@
 """Building the smooth model, starting it with linear programs, and solving it."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import pyomo.environ as pyo
 
@@ -15,16 +16,25 @@ from hydro_opt.scheduling.relay import Desk
 
 _TIME_FOR_A_LINEAR_STEP, _TIME_FOR_THE_PROGRAM = 0.06, 0.4
 # The solver sees the cost of a period's water at each station as about this number.
-_SCALED_COST = 10.0
+_SCALED_COST = 5.0
+# A level within these metres of a limit is at it.
+_CLOSE = 0.02
+# A point that is no solution has strayed if it costs this share more than the linear start.
+_ASTRAY = 0.1
 _IPOPT = {
-    "max_iter": 400,
-    "tol": 1e-4,
-    "acceptable_tol": 1e-2,
-    "acceptable_iter": 8,
-    "acceptable_constr_viol_tol": 1e-4,
-    "acceptable_obj_change_tol": 1e-5,
-    "mu_init": 1e-1,
+    "nlp_scaling_method": "none",
+    "mumps_pivot_order": 0,
+    # The start is a vertex, from which an interior method must first get well away.
+    **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 0.1),
+    # Dispatch is coarser than the last digits, on which flat prices cost many iterations.
+    "barrier_tol_factor": 300.0,
+    "tol": 1e-5,
+    "acceptable_tol": 0.1,
+    "acceptable_iter": 5,
+    "acceptable_obj_change_tol": 1e-4,
+    "max_iter": 500,
 }
+_ACCEPTABLE_BARRIER = 1e-5
 
 
 @dataclass(frozen=True)
@@ -43,19 +53,23 @@ class Planned:
 
 
 def plan(desk: Desk, outline: Outline, lp_steps: int) -> Planned:
-    """Solve the model locally. A linear step that fails ends the start early."""
+    """Solve the model locally. Full tanks shut their inlets only if the limits need that.
+
+    Their conditions slow the solver down, and a correction can still let a tank fill.
+    """
     started = time.monotonic()
-    draft = operative_model(outline)
-    built, steps = time.monotonic(), list[Solved]()
-    start = SequentialStart(draft)
-    for _ in desk.rounds(lp_steps):
-        steps.append(start.step(desk.limits(_TIME_FOR_A_LINEAR_STEP)))
-        if steps[-1].ending != "optimal":
-            break
-    begun, model, solver = time.monotonic(), draft.graph.model, desk.task.solver or "ipopt"
-    model.laws = smooth(draft)
-    options = {**_IPOPT, "obj_scaling_factor": _scale(outline)} if solver == "ipopt" else None
-    solved = solve(model, solver, desk.limits(_TIME_FOR_THE_PROGRAM), options=options)
+    draft = operative_model(replace(outline, filling=frozenset()))
+    built, steps = time.monotonic(), _linear_start(desk, draft, lp_steps)
+    begun, solves = time.monotonic(), list[Solved]()
+    linear_cost = steps[-1].objective if steps else None
+    if not (steps and _must_fill(outline, draft)):
+        solves.append(_solve(desk, draft, linear_cost))
+    if filling := _must_fill(outline, draft):
+        model = draft.graph.model
+        heads, flows = (part.extract_values() for part in (model.head, model.flow))
+        draft = operative_model(replace(outline, filling=filling, heads=heads, flows=flows))
+        solves.append(_solve(desk, draft, linear_cost))
+    model = draft.graph.model
     details: dict[str, object] = {
         "model": {
             "variables": model.nvariables(),
@@ -63,21 +77,61 @@ def plan(desk: Desk, outline: Outline, lp_steps: int) -> Planned:
             "seconds": round(built - started, 3),
         },
         "lp_start": {
-            "steps": sum(step.ending == "optimal" for step in steps),
+            "steps": len(steps),
             "iterations": sum(step.iterations for step in steps),
             "seconds": round(begun - built, 3),
         },
         "nlp": {
-            "ending": solved.ending,
-            "iterations": solved.iterations,
+            "ending": solves[-1].ending,
+            "iterations": sum(each.iterations for each in solves),
             "seconds": round(time.monotonic() - begun, 3),
-            "penalty": pyo.value(model.penalty),
+            "penalty": pyo.value(model.penalty) if solves[-1].objective is not None else None,
         },
     }
-    return Planned(draft, solved, details)
+    return Planned(draft, solves[-1], details)
 
 
-def _scale(outline: Outline) -> float:
+def _linear_start(desk: Desk, draft: Draft, count: int) -> list[Solved]:
+    """Take linear steps until one fails, and return the others."""
+    start = SequentialStart(draft)
+    steps = (start.step(desk.limits(_TIME_FOR_A_LINEAR_STEP)) for _ in desk.rounds(count))
+    return list(takewhile(lambda step: step.ending == "optimal", steps))
+
+
+def _solve(desk: Desk, draft: Draft, linear_cost: float | None) -> Solved:
+    """If the solver strays far above the linear start's cost and ends there, go back to that."""
+    model, solver = draft.graph.model, desk.task.solver or "ipopt"
+    model.laws = smooth(draft)
+    options = _ipopt_options(draft.outline) if solver == "ipopt" else None
+    start = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
+    solved = solve(model, solver, desk.limits(_TIME_FOR_THE_PROGRAM), options=options)
+    if (
+        solved.objective is None
+        and linear_cost is not None
+        and not pyo.value(model.cost) < linear_cost + _ASTRAY * abs(linear_cost)
+    ):
+        for variable, value in start:
+            variable.set_value(value, skip_validation=True)
+    return solved
+
+
+def _must_fill(outline: Outline, draft: Draft) -> frozenset[str]:
+    """Return the tanks that may fill and do, if any tank misses a limit."""
+    level, times = draft.graph.model.tanks.level, range(1, len(outline.system.edges))
+    full, miss = set(), 0.0
+    for tank in outline.system.tanks:
+        levels = [level[tank.id, t].value for t in times]
+        over = max(levels) - tank.highest
+        miss = max(miss, over, tank.lowest - min(levels), (tank.final or 0.0) - levels[-1])
+        full |= {tank.id} if over > -_CLOSE else set()
+    return outline.filling & full if miss > _CLOSE else frozenset()
+
+
+def _ipopt_options(outline: Outline) -> dict[str, object]:
     system, flows = outline.system, [station.flow for station in outline.stations] or [0.1]
     volume = sum(flows) / len(flows) * system.edges[-1] / len(system.periods)
-    return _SCALED_COST / (outline.water_price * volume)
+    scale = _SCALED_COST / (outline.water_price * volume)
+    unscaled = dict.fromkeys(
+        ("compl_inf_tol", "acceptable_compl_inf_tol"), _ACCEPTABLE_BARRIER / scale
+    )
+    return {**_IPOPT, **unscaled, "obj_scaling_factor": scale}

@@ -146,7 +146,7 @@ class Step:
             places[turn.link, -1 - turn.period].append(column)
         for cost, most in zip(costs.tolist(), self._most.tolist(), strict=True):
             dive.column(cost, 0.0, most)
-        dive.pairs += [(both[0], both[1], 1.0) for both in places.values() if len(both) == 2]
+        dive.pairs += [(both[0], both[1], True) for both in places.values() if len(both) == 2]
         dive.rivals, self._switches = list(rivals.values()), places
         dive.whole = sorted(range(len(flips)), key=lambda column: -moved[column])
 
@@ -170,7 +170,7 @@ class Step:
                 weights, total = -response.refused[brim], brim.refused
                 weights[column] -= 1.0
             dive.row(self._thinned(weights), {other: 1.0, slack: -1.0}, total, total)
-            dive.pairs.append((column, other, np.inf))
+            dive.pairs.append((column, other, False))
 
     def _add_stretches(self) -> None:
         """A run or a rest keeps its least length, or goes altogether and saves a start."""

@@ -18,7 +18,7 @@ _MINUTE = 60
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Whether each decision is `on` in each slot, and its setting in each period if it has a range."""
+    """Whether each decision is `on` in each slot, and if it has a range, its settings by period."""
 
     on: Flags
     settings: Floats
@@ -31,8 +31,8 @@ class Plan:
 class Timetable:
     """A *slot* lasts from one possible switch to the next, and `edges` part the slots in seconds.
 
-    `periods` are the seconds that part the model's periods, and `cuts` the same in slots. A decision
-    in `taps` sets a flow from zero up. A plan leaves it on, and it is closed at a setting of zero.
+    `periods` are the seconds that part the model's periods, and `cuts` the same in slots. A
+    decision in `taps` sets a flow from zero up. A plan leaves it on, and a setting of 0 closes it.
     """
 
     def __init__(self, problem: Problem, period: int) -> None:

@@ -24,7 +24,7 @@ class Trial:
     """`totals` are the sums of the rates up to each time in `clock`, from the first volumes.
 
     A tank's volume falls below zero by the water that it gives and does not have. `miss` is all
-    that the run misses, in cubic metres or their like. A trial that `passes` misses only margins.
+    that the run misses, in cubic metres or their like. It is 0 for one that `passes`.
     """
 
     plan: Plan
@@ -93,13 +93,23 @@ class Judge:
         miss += self.weights(steps) @ (readings - self.ceilings + AIM).clip(min=0).sum(axis=1)
         passes = (
             not storage.lack(steps, rates[:, :tanks]).any()
-            and not (readings > self.ceilings)[:, self.charges == 0].any()
+            and not (readings > self.ceilings).any()
             and all(excess <= quota.spare for excess, quota in zip(over, self.quotas, strict=True))
         )
         starts = (plan.on & ~np.roll(plan.on, 1, axis=1)).sum(axis=1)
         peaks = readings[steps.seconds > 0].max(axis=0).clip(min=0)
         cost = float(totals[-1, -1] + self.start_costs @ starts + self.charges @ peaks)
-        return Trial(plan, steps, clock, rates, readings, totals, cost, float(miss), passes)
+        return Trial(
+            plan,
+            steps,
+            clock,
+            rates,
+            readings,
+            totals,
+            cost,
+            0.0 if passes else float(miss),
+            passes,
+        )
 
     def lacks(self, totals: Floats) -> Floats:
         """Return by how much each tank misses its reserve, its final volume and its top."""

@@ -1,0 +1,125 @@
+"""The whole method, judged by EPANET's replay."""
+
+import time
+from dataclasses import replace
+from itertools import combinations, pairwise
+
+import pytest
+
+import hydro_opt as ho
+from hydro_opt.errors import InputError
+from hydro_opt.models.solvers import Solved
+from hydro_opt.scheduling.nlp import method, solving
+from hydro_opt.study.problem import Source, Tower
+from tests.acceptance.support import BASE, CHEAP, hours, variant
+from tests.nlp.support import TWINS, case_of, desk_of, run_nlp
+
+# A lower zone behind a reducing valve, and a zone with no tank behind a booster.
+ZONES = {
+    "[RESERVOIRS]": "J3 0 0\nJ4 0 3\nJ5 60 2\n[RESERVOIRS]",
+    "[PUMPS]": "L3 J3 J4 200 150 120 0 CV\n"
+    "[VALVES]\nV1 J2 J3 150 PRV 35 0\n[PUMPS]\nB1 J2 J5 HEAD BC",
+    "[CURVES]": "[CURVES]\nBC 3 40",
+}
+# A high source that fills the tank through a valve.
+GRAVITY = {
+    "[RESERVOIRS]": "J3 20 0\n[RESERVOIRS]\nR2 90",
+    "[PUMPS]": "L3 R2 J3 500 150 120 0 Open\n[VALVES]\nV1 J3 J2 150 FCV 10 0\n[PUMPS]",
+}
+CASES = {
+    "zones": (ZONES, {}),
+    "twins with few starts": (TWINS, {"pumps": {"max_starts": 1, "min_on": "3h"}}),
+    "speeds": ({}, {"pumps": {"speed": [0.8, 1.1]}}),
+    "constant power": ({"HEAD HC": "POWER 15"}, {"tanks": {"may_fill": False}}),
+    "darcy": ({"H-W": "D-W", " 120 0": " 0.5 0"}, {"replay": {"require_fine_step": True}}),
+    "gate": (GRAVITY, {"links": {"id": {"V1": {"scheduled": True}}}}),
+    "bought water": (
+        GRAVITY,
+        {
+            "sources": {
+                "id": {"R2": {"cost": 0.02, "capacity": 8, "daily_limit": 300, "max_change": 2}}
+            }
+        },
+    ),
+    "own controls": (
+        GRAVITY
+        | {
+            "[CONTROLS]": "[CONTROLS]\nLINK L3 OPEN IF NODE T1 BELOW 2\n"
+            "LINK L3 CLOSED IF NODE T1 ABOVE 2.5"
+        },
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_kind_of_element_gets_an_accepted_schedule_near_the_models_cost(tmp_path, name):
+    changes, study = CASES[name]
+    desk = run_nlp(variant(tmp_path, changes), study, period="2h")
+    statement = desk.statement
+    assert not statement.warnings
+    assert statement.lower_bound is None
+    assert desk.best.bill.cost == pytest.approx(statement.objective, rel=0.15, abs=0.01)
+
+
+def test_in_whole_periods_it_finds_one_of_the_cheapest_by_brute_force():
+    edges, costs = [0, 3, 7, 12, 16, 20, 24], []
+    with case_of(BASE, horizon={"periods": [f"{b - a}h" for a, b in pairwise(edges)]}) as case:
+        method.run(desk := desk_of(case))
+        for count in (3, 4):
+            for spans in combinations(pairwise(edges), count):
+                verdict = case.replay(hours(*spans)).verdict
+                costs += [verdict.bill.cost] * verdict.accepted
+    assert desk.best.bill.cost <= sorted(costs)[len(costs) // 3]
+
+
+def test_the_public_call_beats_a_good_schedule_and_tells_of_each_stage():
+    result = ho.schedule(BASE, method="nlp", options={"plans": 1}, time_limit=300, workers=1)
+    assert result.accepted
+    assert result.cost < ho.validate(BASE, CHEAP, workers=1).cost
+    details = result.to_dict()["method_details"]
+    assert details["network"]["nodes"]["original"] == 4
+    assert {"model", "lp_start", "nlp", "correction"} <= details["plans"][0].keys()
+
+
+def test_a_bypass_follows_its_pump():
+    desk = run_nlp("net3", {"pressure": {"min": 30}}, period="3h")
+    assert desk.case.problem.decisions[1].bypasses == ("330",)
+    assert desk.best.bill.cost < desk.case.baseline.verdict.bill.cost
+    sizes = desk.statement.details["network"]["nodes"]
+    assert sizes["reduced"] < sizes["original"]
+
+
+def test_what_needs_a_discrete_choice_is_refused_by_name():
+    with case_of(BASE) as case:
+        desk = desk_of(case)
+        discrete = {"sources": (Source("R1", rates=(0, 1)),), "towers": (Tower("T1", "", "", 0),)}
+        task = replace(desk.task, problem=replace(case.problem, **discrete))
+        with pytest.raises(InputError, match=r"(?s)tower T1.*rates of source R1"):
+            method.run(replace(desk, task=task))
+
+
+def test_limits_that_cannot_be_kept_end_in_a_warning_and_the_closest_schedule():
+    desk = run_nlp(BASE, {"pumps": {"unavailable": ["02:00-23:00"]}}, period="4h", plans=2)
+    assert desk.verdicts
+    assert not any(verdict.accepted for verdict in desk.verdicts)
+    assert "EPANET accepted none" in desk.statement.warnings[-1]
+
+
+def test_a_time_out_is_told():
+    desk = run_nlp(BASE, {"tanks": {"final": 5.9}}, deadline=time.monotonic())
+    assert "reached its limit before the model of nlp converged" in desk.statement.warnings[0]
+    assert "ran out of time" in desk.statement.warnings[1]
+
+
+def test_a_failed_solve_is_told_and_its_last_point_is_still_corrected(monkeypatch):
+    monkeypatch.setattr(solving, "solve", lambda *_, **__: Solved("failed", message="Diverging"))
+    desk = run_nlp(BASE, period="2h")
+    assert "ipopt failed on the model of nlp: Diverging" in desk.statement.warnings[0]
+    assert desk.statement.objective is None
+    assert desk.best.accepted
+
+
+def test_under_a_work_limit_it_repeats_exactly():
+    first, second = (run_nlp(BASE, work=200, period="3h") for _ in range(2))
+    assert [v.bill.cost for v in first.verdicts] == [v.bill.cost for v in second.verdicts]
