@@ -4,8 +4,12 @@ import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from hydro_opt.errors import EngineError, InputError
 from hydro_opt.files.pipe_catalogue import PipeCatalogue
+from hydro_opt.network.graph import Network
+from hydro_opt.replay.replayer import Replay
 from hydro_opt.replay.verdict import HALTED, UNBALANCED
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.design_case import DesignCase, Trial
@@ -20,6 +24,8 @@ from hydro_opt.sizing.team import Team
 
 # After a replay, this many times its length passes before the next, to leave the search the cores.
 _REST = 4.0
+# Metres within which wider pipes have cured nothing.
+_SAME_PRESSURE = 1.0
 
 
 @dataclass(frozen=True)
@@ -143,32 +149,40 @@ class _Designer:
         return case.replay_design(task.file_of(find.design), deadline)
 
     def _settle_limits(self) -> None:
-        """Let the model balance, and ease defaults that neither it nor the largest pipes keep."""
+        """Let the model balance, and judge the largest pipes by the limits that will hold."""
         case = self._case
         if any(found.kind in (HALTED, UNBALANCED) for found in self.trial.verdict.violations):
             case.baseline = case.balanced(case.baseline)
             if case.solver_option:
                 self.trial = self._replay(self.best)
-        stated = case.problem
-        case.settle_limits()
-        missed = easing.missed_defaults(stated, self.trial.verdict, [easing.PRESSURE])
-        case.set_limits(replace(case.problem, min_pressure=stated.min_pressure), ())
-        today = case.baseline.verdict.trace.lowest_pressure.values
-        # Suction that wider pipes would cure is no limit to design for.
-        case.ease_default_pressures(
-            [
-                found.element or ""
-                for found in missed
-                if today[stated.network.node_index[found.element or ""]] >= 0
-                or easing.kept(stated, found) < 0
-            ]
-        )
+        _ease_defaults(case, self.trial.replay, self.trial.problem.network)
         problem = replace(case.problem, network=self.trial.problem.network)
         self.trial = Trial(self.trial.replay.under(problem), problem)
 
     def _note_progress(self) -> None:
         if self.trial.verdict.accepted:
             self.history.append((self._case.budget.elapsed, self.best.cost))
+
+
+def _ease_defaults(case: DesignCase, largest: Replay, built: Network) -> None:
+    """Ease the default pressure to today's where the largest pipes miss it too.
+
+    If they still miss it then, ease it wherever today's do, so that those are a design to beat.
+    """
+    stated, today = case.problem, case.baseline.verdict.trace.lowest_pressure.values
+    case.settle_limits()
+    case.set_limits(replace(case.problem, min_pressure=stated.min_pressure), ())
+    # Suction that wider pipes would cure is no limit to design for.
+    floors = np.minimum(largest.verdict.trace.lowest_pressure.values - _SAME_PRESSURE, 0.0)
+    fit = {j.id for j, kept in zip(built.junctions, today >= floors, strict=True) if kept}
+
+    def missed() -> set[str | None]:
+        verdict = largest.under(replace(case.problem, network=built)).verdict
+        return {v.element for v in easing.missed_defaults(case.problem, verdict, [easing.PRESSURE])}
+
+    case.ease_default_pressures(sorted(fit & missed()))
+    if missed():
+        case.ease_default_pressures(sorted(fit))
 
 
 def _before(one: Find, other: Find) -> bool:

@@ -58,6 +58,15 @@ def test_without_a_proof_none_is_found():
     assert "junction 13" in result.explanation.obstacles[0]
 
 
+def test_a_default_pressure_out_of_reach_is_eased_to_todays(tmp_path):
+    text = "[JUNCTIONS]\nA 0 20\nHill 35 1\n[RESERVOIRS]\nR 50\n[OPTIONS]\nUNITS LPS\n[PIPES]\n"
+    text += "1 R A 500 150 120\n2 A Hill 500 150 120\n"
+    files = saved(tmp_path, "net.inp", text), saved(tmp_path, "sizes.csv", CATALOGUE)
+    result = ho.size_pipes(*files, workers=1)
+    assert [easing.element for easing in result.outcome.eased] == ["Hill"]
+    assert (result.accepted, result.cost) == (True, pytest.approx(2 * 500 * 33))
+
+
 def test_bad_input_exits_2(tmp_path):
     ran = command(tmp_path, looped(0), catalogue="diameter,cost\n100,dear\n150,33\n")
     assert (ran.exit_code, "sizes.csv, row 2" in ran.output) == (2, True)
