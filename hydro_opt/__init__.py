@@ -10,29 +10,39 @@ from hydro_opt.errors import EngineError, HydroOptError, InputError
 
 if TYPE_CHECKING:
     from hydro_opt.api.functions import schedule, validate
+    from hydro_opt.api.reduction import ReducedModel, reduce
     from hydro_opt.api.result import Result
     from hydro_opt.api.sizing import size_pipes
+    from hydro_opt.api.trade_off import Front, trade_off
     from hydro_opt.api.valves import place_valves
     from hydro_opt.study.schema import Study
 
 __all__ = [
     "EngineError",
+    "Front",
     "HydroOptError",
     "InputError",
+    "ReducedModel",
     "Result",
     "Study",
     "place_valves",
+    "reduce",
     "schedule",
     "size_pipes",
+    "trade_off",
     "validate",
 ]
 
 _HOMES = {
+    "Front": "hydro_opt.api.trade_off",
+    "ReducedModel": "hydro_opt.api.reduction",
     "Result": "hydro_opt.api.result",
     "Study": "hydro_opt.study.schema",
     "place_valves": "hydro_opt.api.valves",
+    "reduce": "hydro_opt.api.reduction",
     "schedule": "hydro_opt.api.functions",
     "size_pipes": "hydro_opt.api.sizing",
+    "trade_off": "hydro_opt.api.trade_off",
     "validate": "hydro_opt.api.functions",
 }
 

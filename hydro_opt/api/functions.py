@@ -18,7 +18,7 @@ from hydro_opt.api.arguments import (
 from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.output_folder import check_folder
 from hydro_opt.api.result import Result
-from hydro_opt.api.running import loading_the_report, reporting, saved
+from hydro_opt.api.running import reporting, saved
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import read_schedule
@@ -33,8 +33,6 @@ from hydro_opt.study.schema import Study
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_loading_the_report = loading_the_report
 
 
 def schedule(

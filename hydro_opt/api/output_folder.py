@@ -77,6 +77,16 @@ def write_files(
     return tuple(folder / name for name in (*files, record_name))
 
 
+def set_aside(folder: Path, record_name: str, inputs: Collection[Path]) -> None:
+    """Rename a folder that holds a record of ours, unless an input lies in it."""
+    used = any(path.resolve().is_relative_to(folder.resolve()) for path in inputs)
+    try:
+        if _our_files(folder, record_name) and not used:
+            _write(folder.parent, {}, [folder.name])
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
 def check_folder(
     folder: str | os.PathLike[str], inputs: Collection[Path] = (), schedule: Path | None = None
 ) -> None:
@@ -140,7 +150,7 @@ def _write(folder: Path, files: Mapping[str, bytes], stale: Iterable[str]) -> No
             os.replace(Path(staging, name), folder / name)
 
 
-def _our_files(folder: Path, record_name: str = RESULT) -> dict[str, str]:
+def _our_files(folder: Path, record_name: str) -> dict[str, str]:
     """Return the digests of the files in a folder that are as we wrote them."""
     if not (folder / record_name).is_file():
         return {}

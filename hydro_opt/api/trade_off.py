@@ -18,10 +18,10 @@ from hydro_opt.api.arguments import (
     worker_count,
 )
 from hydro_opt.api.front_folder import PLOT, TABLE, check_front_folder, point_folder, save_front
-from hydro_opt.api.functions import _loading_the_report
 from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.record import GENERATOR
 from hydro_opt.api.result import Result
+from hydro_opt.api.running import loading_the_report
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import InputError
 from hydro_opt.replay.replayer import Replayer
@@ -137,7 +137,7 @@ def trade_off(
     check_path("out", out)
     check_method_arguments(solver, options)
     if budget.time_limit is not None and (out is not None or started is not None):
-        progress = _loading_the_report(progress, budget.time_limit / 5)
+        progress = loading_the_report(progress, budget.time_limit / 5)
     with Worker() as worker:
         settings = Settings(choose(method, solver, options or {}), seed, workers, progress)
         inputs = read_inputs(network, study, tariff, tariff_options, worker)

@@ -15,6 +15,7 @@ from hydro_opt.scheduling.explanation import distance
 from hydro_opt.scheduling.method import Candidate, Statement, Task
 from hydro_opt.scheduling.outcome import Easing
 from hydro_opt.scheduling.registry import Choice
+from hydro_opt.scheduling.relay import too_late
 from hydro_opt.study.schedule import Schedule
 
 Progress = Callable[[float, float | None], object]
@@ -64,6 +65,8 @@ class Search:
             try:
                 if deadline is None or time.monotonic() < deadline:
                     self._converse(self._task(deadline, work))
+                elif self.settings.choice.slow:
+                    self.case.warnings.append(too_late(self.settings.choice.name))
             except EngineError as error:
                 crashes += 1
                 again = crashes <= _RESTARTS_AFTER_A_CRASH

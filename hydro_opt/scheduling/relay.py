@@ -102,8 +102,12 @@ def relayed(name: str, module: str, task: Task) -> Proposals:
                 answered = True
                 worker.send("answer", answer)
         if not answered:
-            late = f"The method {name} found no solution in the time allowed. Raise the time limit."
-            yield Statement(warnings=(late,))
+            yield Statement(warnings=(too_late(name),))
+
+
+def too_late(name: str) -> str:
+    """Say that a method's time ran out before it had anything to propose."""
+    return f"The method {name} found no solution in the time allowed. Raise the time limit."
 
 
 def _run(channel: Channel, module: str, task: Task) -> None:

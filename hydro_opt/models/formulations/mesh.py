@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hydro_opt.models.relations import Curve, Name, Relation, SpeedCurves
+from hydro_opt.models.relations import Curve, Name, SpeedCurves
 from hydro_opt.models.system.laws import Floats, Span
 
 # Breakpoints are no closer than this share of their span.
@@ -26,25 +26,18 @@ class Mesh:
     speed_points: dict[Name, list[float]] = field(default_factory=lambda: defaultdict(list))
     tangent_points: dict[Name, list[float]] = field(default_factory=lambda: defaultdict(list))
 
-    def breakpoints(self, relation: Relation) -> Floats:
+    def breakpoints(self, name: Name, span: Span) -> Floats:
         """Return the breakpoints of a flow or a level. One is where a flow turns round."""
-        low, high = relation.span
-        even = np.linspace(low, high, self.segments + 1)
-        if low < 0 < high and self.segments > 1:
+        even = np.linspace(*span, self.segments + 1)
+        if span[0] < 0 < span[1] and self.segments > 1:
             even[1 + np.abs(even[1:-1]).argmin()] = 0.0
-        return _with(even, [0.0, *self.points.get(relation.name, [])], relation.span)
+        return _with(even, [0.0, *self.points.get(name, [])], span)
 
     def touching_points(self, curve: Curve) -> Floats:
         """Return where tangents touch a curve."""
         even = np.linspace(*curve.span, max(_LEAST_TANGENTS, self.segments + 1))
         added = [*self.points.get(curve.name, []), *self.tangent_points.get(curve.name, [])]
         return _with(even, added, curve.span)
-
-    def flow_shares(self, curves: SpeedCurves) -> Floats:
-        """Return a pump's breakpoints as shares of its span of flows."""
-        low, high = curves.span
-        points = self.breakpoints(curves)
-        return (points - low) / (high - low) if high > low else np.array([0.0, 1.0])
 
     def speeds(self, curves: SpeedCurves) -> Floats:
         """Return a pump's breakpoints of speed."""

@@ -44,16 +44,17 @@ class Piecewise:
         block = workspace()
         for relation in relations:
             if isinstance(relation, Curve):
-                self._curve(block, relation, self.mesh.breakpoints(relation))
+                self._curve(block, relation)
             elif self.speeds == "decomposition":
                 self._speed_intervals(block, relation)
             else:
                 self._listed_speeds(block, relation)
         return block
 
-    def _curve(self, block: Pyomo, curve: Curve, points: Floats) -> None:
+    def _curve(self, block: Pyomo, curve: Curve) -> None:
         if not (values := curved_values(block.rules, curve)):
             return
+        points = self.mesh.breakpoints(curve.name, curve.span)
         weights = self._point(block, curve.x, curve.on, points)
         for value in values:
             below, above = band(value.law, points)
@@ -105,8 +106,7 @@ class Piecewise:
 
         That restricts the model, so that its bound holds for those speeds alone.
         """
-        pump, shares = curves.pump, self.mesh.flow_shares(curves)
-        parts = []
+        pump, parts = curves.pump, []
         for s in self.mesh.speeds(curves).tolist():
             if span := Strip(curves, s, s).span:
                 on, (flow, gain, power) = block.binaries.add(), _amounts(block, 3)
@@ -116,8 +116,7 @@ class Piecewise:
                     variable.bounds = whole.bounds
                 block.rules.add(flow >= span[0] * on)
                 block.rules.add(flow <= span[1] * on)
-                points = span[0] + shares * (span[1] - span[0])
-                self._curve(block, Curve(curves.name, flow, on, span, values), points)
+                self._curve(block, Curve(curves.name, flow, on, span, values))
                 parts.append((on, flow, s * on, gain, power))
         _sum_up(block, curves, parts)
 
@@ -135,7 +134,7 @@ class Piecewise:
             on, (flow, speed, gain, power) = block.binaries.add(), _amounts(block, 4)
             block.rules.add(speed >= slow * on)
             block.rules.add(speed <= fast * on)
-            points = span[0] + self.mesh.flow_shares(curves) * (span[1] - span[0])
+            points = self.mesh.breakpoints(curves.name, span)
             weights = self._point(block, flow, on, points)
             for variable, law, degree in ((gain, pump.gain, 2), (power, pump.draw, 3)):
                 slope, below, above = strip.enclosure(law, degree, points)

@@ -8,6 +8,7 @@ from typing import Any
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from hydro_opt.models.blocks.algebra import Pyomo
 from hydro_opt.models.solvers.flat import Flat, Floats, flatten
@@ -33,11 +34,14 @@ def solve(model: Pyomo, request: Request) -> Solved:
     flat, limits = flatten(model), request.limits
     if flat.contradicted:
         return Solved("infeasible")
-    highs, integer = _loaded(flat, flat.integer), bool(flat.integer.any())
+    integer = bool(flat.integer.any())
+    units = flat.units if integer else np.ones(len(flat.variables))
+    highs = _loaded(flat, units if integer else None)
     options = {
         "time_limit": request.seconds_left,
         "mip_max_nodes": limits.nodes,
         "mip_rel_gap": limits.gap,
+        "mip_feasibility_tolerance": 1e-7,
         "random_seed": limits.seed % 2**31,
     }
     for name, value in {**options, **request.options}.items():
@@ -45,22 +49,26 @@ def solve(model: Pyomo, request: Request) -> Solved:
             highs.setOptionValue(name, value)
     if request.warm_start and integer:
         known = np.flatnonzero(~np.isnan(flat.values))
-        highs.setSolution(len(known), known.astype(np.int32), flat.values[known])
+        highs.setSolution(len(known), known.astype(np.int32), (flat.values / units)[known])
     if integer and (request.on_solution or limits.enough_seconds is not None):
-        _listen(highs, flat, request)
+        _listen(highs, flat, units, request)
     highs.run()
     status, info, found = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
     ending, objective, bound = _ENDINGS.get(status, "failed"), None, None
     if not flat.variables:
         objective = flat.offset
     elif info.primal_solution_status == highspy.kSolutionStatusFeasible:
-        flat.load(found.col_value)
+        flat.load(units * found.col_value)
         objective = info.objective_function_value
     if not integer:
         bound = objective if ending == "optimal" else None
     elif ending in ("optimal", "stopped") and np.isfinite(info.mip_dual_bound):
         bound = info.mip_dual_bound
-    duals = dict(zip(flat.constraints, found.row_dual, strict=False)) if request.duals else {}
+    duals = (
+        dict(zip(flat.constraints, found.row_dual, strict=False))
+        if request.duals and not integer
+        else {}
+    )
     count = info.mip_node_count if integer else info.simplex_iteration_count
     return Solved(ending, objective, bound, duals, highs.modelStatusToString(status), count)
 
@@ -70,7 +78,7 @@ class Relaxation:
 
     def __init__(self, model: Pyomo) -> None:
         self._flat = flat = flatten(model)
-        self._highs = highs = _loaded(flat, np.zeros(len(flat.variables), bool))
+        self._highs = highs = _loaded(flat, None)
         self._columns = {id(variable): column for column, variable in enumerate(flat.variables)}
         self._seen = self._nothing_seen()
         everything = np.arange(len(flat.variables), dtype=np.int32)
@@ -114,27 +122,36 @@ class Relaxation:
         return np.full(len(self._columns), np.inf), np.full(len(self._columns), -np.inf)
 
 
-def _loaded(flat: Flat, integer: Any) -> Any:  # noqa: ANN401
+def _loaded(flat: Flat, units: Floats | None) -> Any:  # noqa: ANN401
+    """Hand over the linear relaxation, or with `units` the integer model, scaled to them.
+
+    HiGHS does not scale for its cuts. On rows of small numbers they can cut off the optimum.
+    """
     if flat.nonlinear:
         raise ValueError("HiGHS solves linear models only.")
     highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("threads", 1)
-    program, (rows, columns) = highspy.HighsLp(), flat.matrix.shape
-    program.num_row_, program.num_col_ = rows, columns
-    program.col_cost_, program.offset_ = flat.costs, flat.offset
-    program.col_lower_, program.col_upper_ = flat.bounds
-    program.row_lower_, program.row_upper_ = flat.low, flat.high
+    program, matrix = highspy.HighsLp(), flat.matrix.copy()
+    program.num_row_, program.num_col_ = matrix.shape
+    across, down = np.ones(matrix.shape[1]), np.ones(matrix.shape[0])
+    if units is not None:
+        program.integrality_ = [highspy.HighsVarType(int(whole)) for whole in flat.integer]
+        across, matrix = units, matrix @ sparse.diags_array(units)
+        largest = abs(matrix).max(axis=1).toarray().ravel()
+        down = 2.0 ** -np.log2(largest.clip(1e-6, 1)).round()
+        matrix = sparse.csr_array(sparse.diags_array(down) @ matrix)
+    program.col_cost_, program.offset_ = flat.costs * across, flat.offset
+    program.col_lower_, program.col_upper_ = (bound / across for bound in flat.bounds)
+    program.row_lower_, program.row_upper_ = flat.low * down, flat.high * down
     program.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-    program.a_matrix_.start_, program.a_matrix_.index_ = flat.matrix.indptr, flat.matrix.indices
-    program.a_matrix_.value_ = flat.matrix.data
-    if integer.any():
-        program.integrality_ = [highspy.HighsVarType(int(whole)) for whole in integer]
+    program.a_matrix_.start_, program.a_matrix_.index_ = matrix.indptr, matrix.indices
+    program.a_matrix_.value_ = matrix.data
     highs.passModel(program)
     return highs
 
 
-def _listen(highs: Any, flat: Flat, request: Request) -> None:  # noqa: ANN401
+def _listen(highs: Any, flat: Flat, units: Floats, request: Request) -> None:  # noqa: ANN401
     stop_at, enough = math.inf, request.limits.enough_seconds
 
     def tell(event: Any) -> None:  # noqa: ANN401
@@ -142,7 +159,7 @@ def _listen(highs: Any, flat: Flat, request: Request) -> None:  # noqa: ANN401
         if enough is not None:
             stop_at = min(stop_at, request.started + enough)
         if request.on_solution:
-            flat.load(event.data_out.mip_solution)
+            flat.load(units * event.data_out.mip_solution)
             if request.on_solution(event.data_out.objective_function_value):
                 stop_at = 0.0
 

@@ -6,6 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from hydro_opt.errors import EngineError, InputError
+from hydro_opt.network.graph import Valve
 from hydro_opt.replay.verdict import Violation
 from hydro_opt.scheduling.method import Candidate, Task
 from hydro_opt.scheduling.registry import Choice, choose
@@ -13,8 +14,9 @@ from hydro_opt.study.problem import Problem
 
 _TIME_SHARE = 0.6
 # A model of more links times periods than this would not be solved in time.
-_MOST_LINK_PERIODS = 1500
+_MOST_LINK_PERIODS = 2500
 _ITERATIONS = 100
+_GAP = 0.05
 
 
 def opened(task: Task) -> Generator[Candidate | None, tuple[Violation, ...] | None, Task]:
@@ -33,8 +35,14 @@ def opened(task: Task) -> Generator[Candidate | None, tuple[Violation, ...] | No
 
 
 def _model_for(problem: Problem) -> Choice | None:
-    """Throttled towers leave a thin set of feasible flows, which a search finds slowly."""
-    size = len(problem.network.links) * len(problem.change_periods)
-    if problem.towers and size <= _MOST_LINK_PERIODS:
+    """Where every tank is throttled the feasible flows are a thin set, and a search is slow."""
+    network = problem.network
+    if len(network.links) * len(problem.change_periods) > _MOST_LINK_PERIODS:
+        return None
+    if problem.towers:
         return choose("benders", None, {"iterations": _ITERATIONS})
+    ranged = (network.link(each.link) for each in problem.decisions if each.setting_range)
+    throttles = sum(isinstance(link, Valve) and link.kind == "FCV" for link in ranged)
+    if throttles >= len(network.tanks) > 1:
+        return choose("convex", None, {"gap": _GAP})
     return None

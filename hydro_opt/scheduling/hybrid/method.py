@@ -1,7 +1,6 @@
 """Solving the relaxation, repairing its solution, and refining it until that keeps the limits."""
 
 import math
-from collections.abc import Iterator
 from typing import cast
 
 import pyomo.environ as pyo
@@ -26,10 +25,13 @@ from hydro_opt.scheduling.relay import Desk
 # The shares of the time left for a solve with all pumps free, for one with some held, and for
 # refining. A first solve may take nearly all of it while it has no solution.
 _FREE, _HELD, _REFINING, _DESPERATE = 0.25, 0.05, 0.4, 0.8
-_MOST_ATTEMPTS, _MOST_ROUNDS = 3, 12
+_MOST_ATTEMPTS, _MOST_ROUNDS = 3, 10
 # Where the first solve was stopped early, later ones only have to mend its solution.
 _HELD_GAP = 0.01
-_CLOSE_ENOUGH = 1e-3
+# How many periods' pumps are set free in turn, and the share by which holding all may cost more.
+_WINDOWS, _STILL_GOOD = (6, 12), 0.005
+# A solution is refined while its true cost is off by the first share, and is proven by the second.
+_COST_ERROR, _CLOSE_ENOUGH = 0.01, 1e-3
 _LISTED_SPEEDS = 10
 
 
@@ -97,7 +99,7 @@ class Hybrid:
     def refined(self, graph: Graph) -> Graph:
         """Return the first solution whose repair keeps its limits and cost, or else the last."""
         timer = self.desk.timer(_REFINING)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS - len(self._rounds)):
             if not self.rough or timer.over or not self._refine(graph):
                 break
             time = min((miss.time for miss in self.misses), default=0)
@@ -114,19 +116,23 @@ class Hybrid:
         return found[0] if found else None
 
     def _near(self, system: System, last: Graph, time: int) -> tuple[Graph, Solved, bool] | None:
-        """Solve with as many pumps held as leaves a solution, and say whether none were held."""
-        graph = self._model(system)
-        gap = self.options.gap if self.finished else max(self.options.gap, _HELD_GAP)
-        for _ in self._holding(graph, last, time):
-            solved = self._solve(graph, _HELD, gap, _FREE)
-            if solved.objective is not None:
-                return graph, solved, False
-        solved = self._solve(graph, _FREE if self.finished else _HELD, gap, 2 * _FREE)
-        return None if solved.objective is None else (graph, solved, True)
+        """Solve again, and say whether all pumps were free.
 
-    def _holding(self, graph: Graph, last: Graph, time: int) -> Iterator[None]:
-        if self.options.refine == "adaptive":
-            yield from held_pumps(graph, last, time, self.setting.steered)
+        While solves finish, pumps are held only if that costs next to nothing. After that, as many
+        are held as leaves a solution.
+        """
+        graph, exacting, cost = self._model(system), self.finished, pyo.value(last.model.cost)
+        gap = self.options.gap if exacting else max(self.options.gap, _HELD_GAP)
+        dearest = cost + _STILL_GOOD * abs(cost) if exacting else math.inf
+        widths = [0] * self.setting.steered + ([] if exacting else list(_WINDOWS))
+        if self.options.refine == "adaptive" or not exacting:
+            for _ in held_pumps(graph, last, time, widths):
+                solved = self._solve(graph, _FREE if exacting else _HELD, gap, _FREE)
+                if solved.objective is not None and solved.objective <= dearest:
+                    return graph, solved, False
+        solved = self._solve(graph, _FREE if exacting else _HELD, gap, 2 * _FREE)
+        self.finished &= solved.ending != "stopped"
+        return None if solved.objective is None else (graph, solved, True)
 
     def _model(self, system: System) -> Graph:
         options, graph = self.options, planning_model(system, self.setting.bounds)
@@ -153,7 +159,7 @@ class Hybrid:
             energy = self.repairer.energy_cost(schedule, repaired)
             cost += energy - pyo.value(graph.model.electricity.energy)
             self.best = min(self.best, cost)
-        self.rough = bool(self.misses) or cost - objective > _CLOSE_ENOUGH * abs(cost)
+        self.rough = bool(self.misses) or cost - objective > _COST_ERROR * abs(cost)
         passed = not self.misses
         self._rounds.append({"objective": objective, "seconds": solved.seconds, "passed": passed})
         best = objective if self.best == math.inf else self.best

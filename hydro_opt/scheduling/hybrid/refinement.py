@@ -20,15 +20,17 @@ def refine(mesh: Mesh, graph: Graph, tangents: bool) -> bool:
     threshold = max(1.0, _SHARE_OF_LARGEST * max(errors.values(), default=0.0))
     coarse = [relation for relation, size in errors.items() if size > threshold]
     for relation in coarse:
+        name = relation.name
+        points = mesh.breakpoints(name, relation.span)
         if isinstance(relation, SpeedCurves):
-            mesh.points[relation.name] += _about(relation.flow.value, mesh.breakpoints(relation))
-            mesh.speed_points[relation.name] += _about(relation.speed.value, mesh.speeds(relation))
+            mesh.points[name].append(relation.flow.value)
+            mesh.speed_points[name] += _about(relation.speed.value, mesh.speeds(relation))
         elif not tangents:
-            mesh.points[relation.name] += _about(relation.x.value, mesh.breakpoints(relation))
-        elif _on_the_chords_side(relation, mesh.breakpoints(relation)):
-            mesh.points[relation.name].append(relation.x.value)
+            mesh.points[name] += _about(relation.x.value, points)
+        elif _on_the_chords_side(relation, points):
+            mesh.points[name].append(relation.x.value)
         else:
-            mesh.tangent_points[relation.name].append(relation.x.value)
+            mesh.tangent_points[name].append(relation.x.value)
     return bool(coarse)
 
 

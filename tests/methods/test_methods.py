@@ -1,0 +1,111 @@
+"""The three methods on the planning model, as a user runs them."""
+
+import pytest
+
+import hydro_opt as ho
+from hydro_opt.replay.verdict import Violation
+from hydro_opt.scheduling.planning.margins import Margins
+from tests.methods.support import STUDY, brute_force, load, write
+
+# The tank ends low under the model's own timers, so that today's operation is no answer.
+TODAY = "LINK P CLOSED AT TIME 8"
+
+
+def run(path, method, solver=None, study=None, **options):
+    study = ho.Study(**(STUDY | {"tanks": {"final": "initial", "may_fill": False}} | (study or {})))
+    return ho.schedule(
+        path, study, method=method, solver=solver, options=options, work_limit=10**4, workers=1
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "solver", "options"),
+    [
+        ("minlp", None, {}),
+        ("minlp", "bonmin", {"start": False}),
+        ("hybrid", None, {}),
+        ("hybrid", "scip", {"refine": "doubling", "formulation": "logarithmic", "tangents": "no"}),
+        ("benders", None, {}),
+    ],
+)
+def test_each_finds_the_optimum_by_brute_force(tmp_path, worker, method, solver, options):
+    path = write(tmp_path, CONTROLS=TODAY)
+    optimum, result = brute_force(*load(path, worker)), run(path, method, solver, **options)
+    assert result.accepted
+    assert result.cost == pytest.approx(result.model_objective, rel=0.01)
+    assert result.model_objective > 0.999 * optimum
+    assert result.model_objective < 1.001 * optimum or solver == "bonmin"  # it is a local solver
+    if method == "benders" or solver == "bonmin":
+        assert (result.lower_bound, result.gap) == (None, None)
+    else:
+        assert 0.9 * optimum < result.lower_bound <= optimum * (1 + 1e-5)
+        assert result.to_dict()["gap"] == pytest.approx(1 - result.lower_bound / result.cost)
+
+
+@pytest.mark.parametrize(("method", "options"), [("hybrid", {}), ("benders", {"variant": "b"})])
+def test_variable_speed_is_corrected_until_epanet_accepts(tmp_path, method, options):
+    study = {"horizon": {"periods": ["12h"] * 2}, "pumps": {"speed": [0.8, 1.1]}}
+    result = run(write(tmp_path, CONTROLS=TODAY), method, study=study, **options)
+    assert result.accepted
+    assert any(each.setting not in (0.8, 1.0, 1.1) for each in result.outcome.schedule.runs)
+    assert result.cost == pytest.approx(result.model_objective, rel=0.05)
+
+
+def test_the_cheap_source_is_drawn_to_its_limit_at_a_listed_rate(tmp_path):
+    well = {"RESERVOIRS": "W 90", "JUNCTIONS": "W1 0 0\nW2 0 0", "VALVES": "V W1 W2 200 FCV 0"}
+    path = write(tmp_path, PIPES="WA W W1 5 300 130\nWB W2 B 5 300 130", CONTROLS=TODAY, **well)
+    sources = {"W": {"cost": 0.001, "rates": [0, 10], "daily_limit": 600}, "R": {"cost": 0.5}}
+    result = run(path, "hybrid", study={"sources": {"id": sources}})
+    assert result.accepted
+    assert result.source_volumes["W"] in [pytest.approx(n * 4 * 36, rel=1e-3) for n in (3, 4)]
+
+
+def test_a_period_with_no_state_is_named(tmp_path):
+    result = run(write(tmp_path), "hybrid", study={"velocity": {"max": 0.05}})
+    assert not result.accepted
+    assert any("from 00:00 to 04:00, no steady state" in each for each in result.warnings)
+
+
+def test_a_model_with_no_solution_says_so(tmp_path):
+    result = run(write(tmp_path), "hybrid", study={"pumps": {"max_starts": 0}})
+    assert not result.accepted
+    assert any("There is no solution of the model of 6" in each for each in result.warnings)
+
+
+def test_a_time_out_says_so():
+    result = ho.schedule("verleye", method="minlp", time_limit=0.01, workers=1)
+    assert result.model_objective is None
+    assert any("Raise the time limit" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"method": "hybrid", "solver": "nonesuch"}, "'nonesuch' is not installed"),
+        ({"method": "minlp", "solver": "highs"}, "highs cannot solve"),
+        ({"solver": "scip"}, "auto takes no solver"),
+        ({"options": {"gap": 1}}, "auto has no options"),
+        ({"method": "hybrid", "options": {"segment": 4}}, "Did you mean 'segments'"),
+        ({"method": "benders", "options": {"variant": "c"}}, "'a' or 'b', not 'c'"),
+        ({"method": "minlp", "options": {"period": "soon"}}, "Option period of method minlp"),
+        ({"method": "minlp", "options": ["gap"]}, "must be a dict"),
+    ],
+)
+def test_a_wrong_solver_or_option_is_bad_input(arguments, cause):
+    with pytest.raises(ho.InputError, match=cause):
+        ho.schedule("demo", **arguments)
+
+
+def test_an_element_that_cannot_be_represented_is_bad_input(tmp_path):
+    with pytest.raises(ho.InputError, match="benders cannot represent the emitter at junction B"):
+        run(write(tmp_path, EMITTERS="B 0.1"), "benders")
+
+
+def test_margins_grow_with_each_miss_and_can_be_taken_back(tmp_path, worker):
+    _, system = load(write(tmp_path), worker)
+    misses = [Violation("tanks.final", "T", 0, 0.2, ""), Violation("pressure.min", "B", 0, 1, "")]
+    once = Margins().widened(misses)
+    twice = once.widened(misses[:1])
+    finals = [m.applied(system).tanks[0].final for m in (once, once.halfway_to(twice), twice)]
+    assert finals == pytest.approx([3.22, 3.33, 3.44])
+    assert [j.lowest for j in twice.applied(system).junctions[1:3]] == pytest.approx([26.1, 28])
