@@ -1,4 +1,4 @@
-"""`python -m validation [CASE...]`: run the benchmarks, print one table and draw one plot."""
+"""`python -m validation [NAME...]`: run the benchmarks, and print their tables."""
 
 import argparse
 import sys
@@ -7,26 +7,58 @@ from pathlib import Path
 
 from hydro_opt.api.arguments import worker_count
 from hydro_opt.errors import HydroOptError
-from validation import plot, table
+from validation import methods, plot, sizing, table, thesis, valves
 from validation.cases import CASES, Case
+from validation.jobs import Runner
 from validation.measure import BenchmarkError
 from validation.runs import run_baseline, run_ours
 
+SUITES = ("thesis", "methods", "valves", "sizing")
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run what is asked for, and sum up every run of those cases that the output folder holds."""
-    parser = _parser()
+    """Run what is asked for, and sum up every run of it that the output folder holds."""
+    parser, known = _parser(), [*CASES, *SUITES]
     options = parser.parse_args(arguments)
-    if unknown := [name for name in options.cases if name not in CASES]:
-        parser.error(f"there is no case {unknown[0]!r}. Choose from: {', '.join(CASES)}")
-    cases = [CASES[name] for name in options.cases or CASES]
-    failures = 0 if options.redraw else sum(_run(case, options) for case in cases)
+    if unknown := [name for name in options.names if name not in known]:
+        parser.error(f"there is no case {unknown[0]!r}. Choose from: {', '.join(known)}")
+    names = options.names or known
     options.out.mkdir(parents=True, exist_ok=True)
+    cases = [CASES[name] for name in names if name in CASES]
+    failures = _compare(cases, options) if cases else 0
+    for suite in (name for name in names if name in SUITES):
+        path = options.out / f"{suite}.md"
+        try:
+            if text := _suite(suite, options):
+                path.write_text(text, encoding="utf-8")
+        except (HydroOptError, BenchmarkError) as error:
+            print(f"{suite} failed: {error}", file=sys.stderr, flush=True)
+            failures += 1
+        if path.exists():
+            print(f"\n{path.read_text(encoding='utf-8')}")
+    return 1 if failures else 0
+
+
+def _suite(name: str, options: argparse.Namespace) -> str | None:
+    """Return a suite's tables, or None where it has only those that are already written."""
+    runner = Runner(options.out, None if options.redraw else options.match)
+    if name in ("thesis", "methods"):
+        return thesis.run(runner) if name == "thesis" else methods.run(runner)
+    if options.redraw:
+        return None
+    if name == "valves":
+        return valves.run(options.out, list(filter(runner.runs, valves.PARTS)))
+    return sizing.run(options.out, options.seeds, workers=options.workers)
+
+
+def _compare(cases: Sequence[Case], options: argparse.Namespace) -> int:
+    """Set `auto` beside the genetic algorithm, in a table and a plot. Return the failed runs."""
+    failures = 0 if options.redraw else sum(_run(case, options) for case in cases)
     text, picture = table.comparison(cases, options.out), options.out / "cost-against-time.png"
     (options.out / "table.md").write_text(text, encoding="utf-8")
     plot.draw(cases, options.out, picture)
     print(f"\n{text}\nCost against time: {picture}")
-    return 1 if failures else 0
+    return failures
 
 
 def _run(case: Case, options: argparse.Namespace) -> int:
@@ -56,11 +88,17 @@ def _run(case: Case, options: argparse.Namespace) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m validation",
-        description="Compare hydro-opt with published results and a genetic algorithm.",
+        description="Compare hydro-opt with published results, other solvers and a genetic algorithm.",
         epilog="python -m validation.scaling measures reading and validating large models.",
     )
     add = parser.add_argument
-    add("cases", nargs="*", metavar="CASE", help=f"default: all of {', '.join(CASES)}")
+    add("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join([*CASES, *SUITES])}")
+    add(
+        "--match",
+        default="",
+        metavar="REGEX",
+        help="the jobs of thesis, methods or valves to run",
+    )
     add("--seeds", type=int, default=1, metavar="N", help="run seeds 0 to N-1 (default: 1)")
     add("--baseline-seeds", type=int, metavar="N", help="for the baseline (default: as --seeds)")
     add("--only", choices=("ours", "baseline"), help="run one, and keep the other's saved runs")

@@ -10,6 +10,7 @@ import pytest
 from hydro_opt.epanet.library import Engine
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp import patch, read_model, with_solver_option
+from hydro_opt.files.inp.power import with_true_power
 from hydro_opt.network.curves import ConstantPower
 
 from .support import (
@@ -138,7 +139,7 @@ def test_a_metric_constant_power_pump_gives_its_true_power_in_both_versions(read
     assert "2.2" in model.notes[0]
     problem = problem_for(model)
     now = run(patch(model, problem, NIGHT))
-    before = run(patch(model, problem, NIGHT, for_previous=True), Engine.PREVIOUS)
+    before = run(with_true_power(patch(model, problem, NIGHT), model.document), Engine.PREVIOUS)
     assert now.power[0, 2] == pytest.approx(15 / 0.75, rel=1e-4)
     np.testing.assert_allclose(now.heads[:4], before.heads[:4], atol=1e-3)
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.model import Model
-from hydro_opt.files.inp.power import with_true_power
 from hydro_opt.files.inp.prices import price_changes, write_demand_charge, write_prices
 from hydro_opt.files.inp.steps import plan_times, write_times
 from hydro_opt.files.inp.takeover import take_over
@@ -15,18 +14,13 @@ from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
 
 
-def patch(
-    model: Model, problem: Problem, schedule: Schedule | None, *, for_previous: bool = False
-) -> bytes:
-    """Return the model with the horizon and tariff written in, and the schedule if there is one.
-
-    `for_previous` gives the text for EPANET 2.2, without the correction of constant-power pumps.
-    """
+def patch(model: Model, problem: Problem, schedule: Schedule | None) -> bytes:
+    """Return the model with the horizon and tariff written in, and the schedule if there is one."""
     edit, _ = _prepare(model, problem, schedule.links if schedule else None)
     if schedule:
         timers = timers_of(model.network, schedule, problem.duration, problem.begins_again)
         write_timers(edit, timers)
-    return with_true_power(edit.apply(), model.document) if for_previous else edit.apply()
+    return edit.apply()
 
 
 def patch_for_search(model: Model, problem: Problem) -> bytes:
