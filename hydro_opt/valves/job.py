@@ -67,10 +67,11 @@ class PlacedValve:
 
 @dataclass(frozen=True)
 class Proposal:
-    """A file to replay, the valves in it, and what the method's own model makes of their sites."""
+    """A file to replay, its valves, `notes` on other changes, and the method's own figures."""
 
     inp: bytes
     valves: tuple[PlacedValve, ...]
+    notes: tuple[str, ...] = ()
     statement: Statement = field(default_factory=Statement)
 
 

@@ -27,6 +27,18 @@ _SHARE = 0.8
 _LEAST_SECONDS = 0.2
 # Under a work limit, a branch-and-bound node counts as this many states, and a solve as 10 nodes.
 _STATES_A_NODE = 20
+# Where a link has no valve, two inequalities pin its eta to zero, and Ipopt can then stall in a
+# node for minutes. Strong branching would solve dozens of such nodes before the first real one.
+_BONMIN: dict[str, object] = {
+    "variable_selection": "most-fractional",
+    "integer_tolerance": 1e-4,
+    "nlp_failure_behavior": "fathom",
+    "max_iter": 200,
+    "bound_relax_factor": 1e-6,
+    "mumps_pivtolmax": 1e-4,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 8,
+}
 
 
 def run(shop: Workshop) -> None:
@@ -86,8 +98,10 @@ def _whole(
     energy(model, data)
     free_valves(model, data)
     start.load(model)
-    if (allowed := limits()) and (objective := solve(model, solver, allowed).objective) is not None:
-        yield Incumbent(chosen_places(model), objective, 1)
+    if allowed := limits():
+        solved = solve(model, solver, allowed, options=_BONMIN if solver == "bonmin" else None)
+        if solved.objective is not None:
+            yield Incumbent(chosen_places(model), solved.objective, 1)
 
 
 class _Limiter:

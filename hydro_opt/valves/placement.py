@@ -5,7 +5,9 @@ from dataclasses import replace
 
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import EngineError, InputError
+from hydro_opt.files.inp import with_solver_option
 from hydro_opt.replay.verdict import Violation
+from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.design_case import DesignCase, Trial
 from hydro_opt.scheduling.explanation import distance
 from hydro_opt.scheduling.loop import Progress
@@ -18,6 +20,9 @@ from hydro_opt.valves.presentation import design_of
 from hydro_opt.valves.zone_pressure import Pressures
 
 _POLL = 0.05
+_USUAL_ACCURACY = 0.001
+# Seconds to draw a node on both maps.
+_MAPS_PER_NODE = 3e-4
 
 
 def place(case: DesignCase, study: Study, choices: Choices, progress: Progress) -> Outcome:
@@ -29,11 +34,13 @@ def place(case: DesignCase, study: Study, choices: Choices, progress: Progress) 
             "The count includes them."
         )
     case.baseline = case.balanced(case.baseline)
+    _sharpen(case)
     case.settle_limits()
     referee, network, interrupted = _Referee(case), case.problem.network, False
     if fault := case.baseline.verdict.fault:
         case.warnings.append(f"Valves are placed only in a model that runs. {fault.message}")
     else:
+        deadline = case.search_deadline()
         job = Job(
             problem=_with_minimum_throughout(case, study),
             name=case.model.name,
@@ -42,7 +49,7 @@ def place(case: DesignCase, study: Study, choices: Choices, progress: Progress) 
             choices=choices,
             pinned=table.sites,
             excluded=frozenset(table.exclude),
-            deadline=case.search_deadline(),
+            deadline=deadline and deadline - _MAPS_PER_NODE * len(network.nodes),
             work_limit=case.budget.work_limit,
         )
         try:
@@ -50,6 +57,7 @@ def place(case: DesignCase, study: Study, choices: Choices, progress: Progress) 
         except KeyboardInterrupt:
             interrupted = True
     trial, proposal = referee.answer()
+    case.warnings += proposal.notes
     outcome = case.conclude(
         trial,
         design_of(network, case.baseline.verdict, trial, proposal, table.leakage_exponent),
@@ -99,6 +107,21 @@ class _Referee:
             self.history.append((case.budget.elapsed, pressure / network.units.pressure.size))
         elif self.best is None or _distance(trial) < _distance(self.best[0]):
             self.best = trial, proposal
+
+
+def _sharpen(case: DesignCase) -> None:
+    """Have EPANET converge further if its coarse results would become limits.
+
+    A limit that is eased to today's pressure has no margin, and any new valve changes the error.
+    """
+    model, today = case.model, case.baseline
+    coarse = model.network.options.accuracy > _USUAL_ACCURACY and not today.verdict.fault
+    if coarse and easing.missed_defaults(case.problem, today.verdict, [easing.PRESSURE]):
+        reason = "The model's ACCURACY is too coarse to hold pressures to today's, so"
+        case.model = with_solver_option(model, "HEADERROR", 0.001, reason)
+        case.baseline = case.replay(None)
+        if case.baseline.verdict.fault:
+            case.model, case.baseline = model, today
 
 
 def _with_minimum_throughout(case: DesignCase, study: Study) -> Problem:

@@ -62,7 +62,7 @@ def _figures(
         Figure(
             "Zone pressure", unit.show(after.mean), f"on average; today {unit.show(before.mean)}"
         ),
-        Figure("Valves", str(len(valves)), f"on link {some(valve.link for valve in valves)}"),
+        Figure("Valves", str(len(valves)), f"on {some(valve.link for valve in valves)}"),
     ]
     if drop is not None:
         change = f"{100 * abs(drop):.1f} % {'less' if drop >= 0 else 'more'}"

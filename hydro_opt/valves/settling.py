@@ -12,6 +12,7 @@ from hydro_opt.files.inp.new_valves import write_valves
 from hydro_opt.hydraulics.state import Floats
 from hydro_opt.study.problem import PRESSURE_TOLERANCE, VELOCITY_TOLERANCE
 from hydro_opt.study.quantities import velocity_unit
+from hydro_opt.valves.damping import surveyed
 from hydro_opt.valves.district import District, Site
 from hydro_opt.valves.fitting import fittings_of
 from hydro_opt.valves.folding import folded
@@ -50,9 +51,11 @@ def settle(shop: Workshop, sites: Sequence[Site], throttles: Floats | None = Non
         states = shop.throttler(core, limited=False).at_sites(sites, throttles)
         valves = placed_valves(sites, fittings, states, core, network)
         inp = write_valves(shop.document, network, fittings, timers_for(valves))
-        survey = shop.survey(inp)
+        inp, survey, notes = surveyed(shop, inp)
         tighter = _tightened(shop, district, survey, _FIRST_RETREAT * 2**number)
-        this = Settled(tighter is None, _mean_pressure(district, survey), Proposal(inp, valves))
+        this = Settled(
+            tighter is None, _mean_pressure(district, survey), Proposal(inp, valves, notes)
+        )
         last = best
         if best is None or (this.holds and not (best.holds and best.pressure <= this.pressure)):
             best = this

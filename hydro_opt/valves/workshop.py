@@ -20,8 +20,9 @@ from hydro_opt.valves.throttling import Throttler
 # Links times solves. Each costs about 200 bytes.
 _MOST_VALUES = 10_000_000
 _MOST_BRANCHES = 60
-# Until it has been measured, proving a set of sites is taken to cost so many preparations.
-_FIRST_PROOF = 4
+# Until it has been measured, proving a set of sites is taken to cost so many preparations, and
+# for each valve this share of the time, up to a third.
+_FIRST_PROOF, _SHARE_A_VALVE = 4, 0.03
 
 
 class OutOfTimeError(Exception):
@@ -47,6 +48,9 @@ class Workshop:
         self.candidates = set(candidate_links(self.district, job.excluded)) | set(job.pinned)
         self._check_sites()
         self.reserve = _FIRST_PROOF * (time.monotonic() - started)
+        if job.deadline is not None:
+            share = min(_SHARE_A_VALVE * job.choices.count, 1 / 3)
+            self.reserve = max(self.reserve, share * (job.deadline - started))
 
     def survey(self, inp: bytes) -> Survey:
         """Run a file in EPANET."""

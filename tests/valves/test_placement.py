@@ -155,6 +155,14 @@ def test_a_junction_without_demand_keeps_the_minimum_unless_the_study_frees_it(t
     assert assert_proven(freed, sections)[:, 0] == pytest.approx(25, abs=0.01)
 
 
+def test_a_limit_is_eased_only_to_a_pressure_that_has_converged(tmp_path):
+    sections = LINE | {"junctions": LINE["junctions"].replace("B 20", "B 65")}
+    result = place(tmp_path, sections | {"options": "ACCURACY 0.01"}, 1, min_pressure=None)
+    assert result.accepted and list(result.valves.index) == ["3"]
+    assert b"HEADERROR" in result.outcome.inp
+    assert b"HEADERROR" not in place(tmp_path, sections, 1, min_pressure=None).outcome.inp
+
+
 def test_excluded_links_get_no_valve_and_any_number_of_threads_finds_the_same(tmp_path):
     sections, study = random_town(2, 40), {"valves": {"exclude": ["P52"]}}
     one, two = (
@@ -233,7 +241,7 @@ def test_the_command_exits_0_2_or_3(tmp_path):
         return CliRunner().invoke(app, ["place-valves", *map(str, arguments)])
 
     done = command("--count", 1)
-    assert done.exit_code == 0 and "1 on link 1" in done.output
+    assert done.exit_code == 0 and "on average; today" in done.output
     assert command("--count", 9).exit_code == 2
     refused = command("--count", 1, "--min-pressure", "7 bar")
     assert refused.exit_code == 3 and "Junction B needs" in refused.output
