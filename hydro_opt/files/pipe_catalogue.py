@@ -1,20 +1,28 @@
 """A catalogue of pipes, read from a table of diameters and costs as people type it."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.pipe_columns import Column, choose_columns, columns_of
+from hydro_opt.files.pipe_columns import Column, choose_columns, columns_of, remarks_of
+from hydro_opt.files.pipe_units import remarked_unit
 from hydro_opt.files.table.grid import Table
+from hydro_opt.files.table.headings import words
 from hydro_opt.files.table.reader import read_one
 from hydro_opt.network.graph import Network
-from hydro_opt.network.units import Unit
+from hydro_opt.network.units import Unit, Units
 
 MOST_SIZES = 200
 # In metres. Outside these a unit has been left out or misread.
-_NARROWEST, _WIDEST, _SMALL = 0.005, 6.0, 0.05
+_NARROWEST, _WIDEST = 0.005, 6.0
+# Bare diameters are likely in another unit if all are small, if all are large, or if one is huge.
+_SMALL, _LARGE, _HUGE = 0.075, 1.25, 3.1
+_METRIC = ("mm", "cm", "m")
+_OUTER = {"od", "outer", "outside", "external", "außendurchmesser", "exterior", "extérieur"}
+_SAY_THE_UNIT = "give its unit in the heading, as in 'diameter (mm)' or 'diameter (in)'."
 _ROUGHNESS = {"H-W": (20.0, 200.0), "D-W": (1e-9, 0.03), "C-M": (0.005, 0.1)}
 _OTHER_LAWS = {"H-W": "hazen|h-?w", "D-W": "darcy|d-?w|colebrook", "C-M": "manning"}
 
@@ -54,24 +62,16 @@ def _catalogue(whole: Table, network: Network) -> PipeCatalogue:
     if len(table.rows) > MOST_SIZES:
         raise InputError(f"{table.source} has more than the limit of {MOST_SIZES} sizes.")
     diameter, cost, roughness = choose_columns(table, columns, network.units)
+    remarks = remarks_of(whole, table)
+    used = {column.heading for column in (diameter, cost, roughness) if column}
+    unused = [repr(c.heading) for c in columns if c.heading and c.heading not in used]
+    diameter = replace(diameter, remarked=diameter.remarked or remarked_unit(remarks, per=False))
+    cost = replace(cost, remarked=remarked_unit(remarks, per=True))
     widths, width_units = diameter.amounts("diameter", network.units.diameter)
     prices, price_units = cost.amounts("cost", network.units.length, per=True)
     walls = _roughnesses(roughness, network) if roughness else [None] * len(widths)
-    sizes: dict[tuple[float, float | None], Size] = {}
-    for row, size in zip(table.rows, map(Size, widths, prices, walls), strict=True):
-        if not _NARROWEST <= size.diameter <= _WIDEST:
-            raise table.error(
-                row,
-                f"no pipe has a diameter of {size.diameter * 1000:g} mm. Check the number, and "
-                "give its unit in the heading, as in 'diameter (in)'.",
-            )
-        if size.cost < 0:
-            raise table.error(row, "a cost cannot be negative.")
-        if sizes.setdefault((round(size.diameter, 9), size.roughness), size).cost != size.cost:
-            raise table.error(row, "an earlier row gives this diameter another cost. Keep one.")
-    if not any(prices):
-        raise InputError(f"{table.source}: every cost is 0.")
-    ordered = tuple(sorted(sizes.values(), key=lambda size: (size.diameter, size.cost)))
+    ordered = _checked(table, list(map(Size, widths, prices, walls)))
+    notes = [*_unit_doubts(diameter, cost, ordered, network.units), *_doubts(ordered, network)]
     shown = [f"{ordered[end].diameter / width_units[0].size:.6g}" for end in (0, -1)]
     echo = (
         f"The catalogue is read as {len(ordered)} size{'s' * (len(ordered) > 1)} from {shown[0]} "
@@ -79,7 +79,27 @@ def _catalogue(whole: Table, network: Network) -> PipeCatalogue:
         f"{' or '.join(unit.name for unit in price_units)}"
         f"{' and a roughness for each' if roughness else ''}."
     )
-    return PipeCatalogue(ordered, echo, tuple(_doubts(ordered, network)))
+    if unused:
+        echo += f" Not used: {', '.join(unused)}."
+    return PipeCatalogue(ordered, echo, tuple(notes))
+
+
+def _checked(table: Table, rows: list[Size]) -> tuple[Size, ...]:
+    sizes: dict[tuple[float, float | None], Size] = {}
+    for row, size in zip(table.rows, rows, strict=True):
+        if not _NARROWEST <= size.diameter <= _WIDEST:
+            raise table.error(
+                row,
+                f"no pipe has a diameter of {size.diameter * 1000:g} mm. Check the number, and "
+                + _SAY_THE_UNIT,
+            )
+        if size.cost < 0:
+            raise table.error(row, "a cost cannot be negative.")
+        if sizes.setdefault((round(size.diameter, 9), size.roughness), size).cost != size.cost:
+            raise table.error(row, "an earlier row gives this diameter another cost. Keep one.")
+    if not any(size.cost for size in rows):
+        raise InputError(f"{table.source}: every cost is 0.")
+    return tuple(sorted(sizes.values(), key=lambda size: (size.diameter, size.cost)))
 
 
 def _roughnesses(column: Column, network: Network) -> list[float | None]:
@@ -104,18 +124,41 @@ def _roughnesses(column: Column, network: Network) -> list[float | None]:
     return list(values)
 
 
+def _unit_doubts(
+    diameter: Column, cost: Column, sizes: tuple[Size, ...], units: Units
+) -> Iterator[str]:
+    """Question what the file leaves unsaid, and refuse what is all but surely misread."""
+    narrowest, widest = sizes[0].diameter, sizes[-1].diameter
+    extent = f"{narrowest / units.diameter.size:.6g} to {widest / units.diameter.size:.6g}"
+    doubt = (
+        f"the diameters have no unit, and the model's makes them {extent} {units.diameter.name}. "
+        f"Check that column, and {_SAY_THE_UNIT}"
+    )
+    if not diameter.has_a_unit():
+        if narrowest > _LARGE and not units.metric:
+            raise InputError(f"{diameter.table.source}: {doubt}")
+        if not _SMALL <= widest <= _HUGE:
+            yield f"In the catalogue, {doubt}"
+    stated = diameter.stated_unit()
+    if stated and (stated.name in _METRIC) != units.metric and not cost.has_a_unit(per=True):
+        yield (
+            f"The catalogue's diameters have a unit ({stated.name}), but its costs have none, and "
+            f"are taken per {units.length.name} as in the model. If not, say so in their heading."
+        )
+    if words(diameter.heading) & _OUTER:
+        yield (
+            f"The catalogue's column {diameter.heading!r} is used as the inner diameter. If it is "
+            "the outer one, the pipes will lose more head than is reported."
+        )
+
+
 def _doubts(sizes: tuple[Size, ...], network: Network) -> list[str]:
-    unit, notes = network.units.diameter, []
+    unit = network.units.diameter
 
     def show(size: Size) -> str:
         return f"{size.diameter / unit.size:.6g} {unit.name}"
 
-    if sizes[-1].diameter < _SMALL:
-        notes.append(
-            f"The catalogue's largest pipe is only {show(sizes[-1])} wide. If its diameters are in "
-            "another unit, say so in the heading, as in 'diameter (in)'."
-        )
-    notes += [
+    notes = [
         f"In the catalogue, {show(wide)} costs less than {show(narrow)}. Check those two rows."
         for narrow, wide in pairwise(sizes)
         if wide.cost < narrow.cost and wide.roughness == narrow.roughness

@@ -2,34 +2,26 @@
 
 import math
 import re
-import unicodedata
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.pipe_units import (
+    LENGTH,
+    PER,
+    in_whole_currency,
+    is_unit,
+    number_and_unit,
+    plain,
+    unit_in,
+)
 from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.headings import words
 from hydro_opt.files.table.numbers import bare_number, read_numbers
 from hydro_opt.network.units import FOOT, Unit, Units
-from hydro_opt.study.price_units import CURRENCY, HUNDREDTHS
+from hydro_opt.study.price_units import CURRENCY
 
-_LENGTHS = {
-    r"mm|millimet(?:er|re)s?": Unit("mm", 0.001),
-    r"cm|centimet(?:er|re)s?": Unit("cm", 0.01),
-    r"km|kilomet(?:er|re)s?": Unit("km", 1000.0),
-    r"m|lm|ml|lfm|met(?:er|re|ro)s?|mètres?": Unit("m", 1.0),
-    r"millif(?:ee|oo)t|mft": Unit("millifeet", FOOT / 1000),
-    r"in|inch(?:es)?|zoll|pulg(?:adas?)?|pouces?": Unit("in", FOOT / 12),
-    r"ft|lf|f(?:ee|oo)t": Unit("ft", FOOT),
-    r"yd|yards?": Unit("yd", 3 * FOOT),
-    r"mi|miles?": Unit("mile", 5280 * FOOT),
-}
-_LENGTH = re.compile(rf"(?<![^\W\d_])(?:{'|'.join(_LENGTHS)})(?![^\W_])\.?")
-_PER = r"/|(?<![a-z])(?:per|pro|par|por|je)(?![a-z])"
-_UNIT_AFTER = re.compile(rf"(?:(?:{_PER})\s*\d*\s*(?:linear )?)?{_LENGTH.pattern}$")
-_SCALED = re.compile(rf"thousand|million|(?<![a-z])k(?:{CURRENCY})|(?:{CURRENCY}) ?'?000|10\^")
 _SUM = re.compile(r"(?i)((grand |sub)?totals?|sum(me)?|average|mean|min(imum)?|max(imum)?):?")
-_FRACTION = re.compile(r"(?:(\d+)[ -])?(\d{1,2})/([248]|16)")
 
 _INNER = {"inner", "internal", "inside", "bore", "innendurchmesser", "interior", "intérieur", "di"}
 _DIAMETER = _INNER | {"diameter", "diameters", "diam", "dia", "d", "dn", "od", "size", "ø", "nps"}
@@ -38,16 +30,24 @@ _COST = {"cost", "costs", "price", "prices", "rate", "preis", "kosten", "prix", 
 _COST |= {"costo", "coste", "precio", "custo", "preço", "prezzo", "prijs", "unitcost"}
 _ROUGHNESS = {"roughness", "rough", "c", "hw", "chw", "hazen", "k", "ks", "manning", "epsilon"}
 _ROUGHNESS |= {"rauheit", "rauigkeit", "rugosité", "rugosidad", "rugosidade", "scabrezza"}
+_ROUGHNESS |= {"eps", "ε"}
+_PIECE = {"each", "ea", "piece", "stick"}
+_STICK = {"length", "länge", "longueur", "longitud"}
+_NEITHER = _STICK | {"radius", "weight", "mass", "kg", "lb", "thickness", "wall", "quantity", "qty"}
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column with numbers: its heading, and each row's number and unit as text."""
+    """A column with numbers: its heading, and each row's number and unit as text.
+
+    `remarked` is the unit that a title or a footnote gives it.
+    """
 
     table: Table
     heading: str
     numbers: tuple[str, ...]
     units: tuple[str, ...]
+    remarked: Unit | None = None
 
     def values(self, name: str) -> list[float]:
         """Return the numbers as written. `name` is what they are, for messages."""
@@ -58,27 +58,43 @@ class Column:
                 raise self.table.error(row, f"the {name} {fault}")
         return [value or 0.0 for value in values]
 
+    def stated_unit(self, per: bool = False) -> Unit | None:
+        """Return the unit of the rows that have none of their own, if the file gives one."""
+        in_cells = {unit for text in self.units if (unit := unit_in(text, per))}
+        only = in_cells.pop() if len(in_cells) == 1 else None
+        return unit_in(self.heading, per) or only or self.remarked
+
     def amounts(self, name: str, usual: Unit, per: bool = False) -> tuple[list[float], list[Unit]]:
         """Return the numbers in SI, as lengths or `per` length, and the units that they had."""
-        own = [_unit_in(text, per) for text in self.units]
-        stated = {unit for unit in own if unit}
         if per:
             self._refuse_other_prices()
-        default = _unit_in(self.heading, per) or (stated.pop() if len(stated) == 1 else usual)
-        units = [unit or default for unit in own]
+        default = self.stated_unit(per) or usual
+        told = unit_in(self.heading, per) or self.remarked or unit_in(self.units[0], per)
+        if default != usual and not told:
+            cause = f"the {name} has no unit, but a later row's has. Give all rows theirs."
+            raise self.table.error(self.table.rows[0], cause)
+        units = [unit_in(text, per) or default for text in self.units]
         pairs = zip(self.values(name), units, strict=True)
         amounts = [value / unit.size if per else value * unit.size for value, unit in pairs]
         return amounts, list(dict.fromkeys(units))
 
+    def has_a_unit(self, per: bool = False) -> bool:
+        """Whether the file names a unit for any of the numbers."""
+        return bool(self.stated_unit(per)) or any(unit_in(text, per) for text in self.units)
+
     def _refuse_other_prices(self) -> None:
-        heading = _plain(self.heading)
-        per_other = re.search(_PER, heading) and not re.search("length|unit", heading)
-        if (per_other and not _unit_in(heading, True)) or re.search(
-            f"{_SCALED.pattern}|{HUNDREDTHS}", heading
+        heading = plain(self.heading)
+        per_other = re.search(PER, heading) and not re.search("length|unit", heading)
+        others = (words(other) for other in self.table.headings if other != self.heading)
+        by_piece = words(heading) & _PIECE or any(said & _STICK for said in others)
+        if (
+            (per_other and not unit_in(heading, per=True))
+            or (by_piece and not self.has_a_unit(per=True))
+            or not all(map(in_whole_currency, (heading, *self.numbers)))
         ):
             raise InputError(
-                f"{self.table.source}: the column {self.heading!r} is not in whole currency per "
-                "length. Give the cost per m, km, ft or mile."
+                f"{self.table.source}: the column {self.heading!r} is not clearly in whole "
+                "currency per length. Give it per m, km, ft or mile, and say so in its heading."
             )
 
 
@@ -88,15 +104,42 @@ def columns_of(whole: Table) -> tuple[Table, list[Column]]:
     first = _first_row(whole)
     table = whole.below(first, _headings(whole, first))
     columns: list[Column] = []
+    unit_columns: list[tuple[int, tuple[str, ...]]] = []
     for place, heading in enumerate(table.headings):
         cells = table.column(place)
-        parts = [_split(cell) for cell in cells]
+        parts = [number_and_unit(cell) for cell in cells]
         numbers, units = tuple(part[0] for part in parts), tuple(part[1] for part in parts)
         if any(bare_number(number) for number in numbers):
             columns.append(Column(table, heading, numbers, units))
-        elif columns and all(map(_is_unit, cells)) and not any(columns[-1].units):
-            columns[-1] = replace(columns[-1], units=units)
+        elif all(map(is_unit, cells)):
+            unit_columns.append((len(columns) - 1, tuple(cells)))
+    for before, units in unit_columns:
+        owner = _owner(columns, before, units[0])
+        if owner >= 0 and not any(columns[owner].units):
+            columns[owner] = replace(columns[owner], units=tuple(map(plain, units)))
     return table, columns
+
+
+def _owner(columns: list[Column], before: int, cell: str) -> int:
+    """Return which column a column of units belongs to. A bill puts `LF` or `m` before the rate."""
+    unit, costs = unit_in(cell), [at for at, c in enumerate(columns) if _role(c) == "c"]
+    if len(costs) != 1 or unit is None or unit.size < FOOT:
+        return before
+    if before >= 0 and plain(cell) in ("m", "ft") and not unit_in(columns[before].heading):
+        below_one = any(re.match(r"0?[.,]", number) for number in columns[before].numbers)
+        if below_one or words(columns[before].heading) & _STICK:
+            return before
+    return costs[0]
+
+
+def remarks_of(whole: Table, body: Table) -> str:
+    """Return the titles, comments and footnotes, one to a line."""
+    used, headings = {row.number for row in body.rows}, " ".join(body.headings)
+    return "\n".join(
+        " ".join(row.filled)
+        for row in whole.rows
+        if row.number not in used and not all(cell in headings for cell in row.filled)
+    )
 
 
 def choose_columns(
@@ -104,15 +147,16 @@ def choose_columns(
 ) -> tuple[Column, Column, Column | None]:
     """Return the columns of the diameter, the cost and, if there is one, the roughness."""
     roles = {role: [c for c in columns if _role(c) == role] for role in ("d", "c", "r", "")}
-    rest = roles[""]
+    rest = [column for column in roles[""] if not words(column.heading) & _NEITHER]
     if len(columns) == 3 and len(rest) == 3 and not any(c.heading for c in columns):
         return _three_without_headings(table, columns)
     if len(rest) == (not roles["d"]) + (not roles["c"]):
         roles["d"] = roles["d"] or [rest.pop(0)]
         roles["c"] = roles["c"] or [rest.pop(0)]
-    diameters = [c for c in roles["d"] if words(c.heading) & (_INNER | {"id"})] or roles["d"]
+    inner = [c for c in roles["d"] if words(c.heading) & (_INNER | {"id"})]
+    diameters = inner or [c for c in rest if _is_bore(c, roles["d"])] or roles["d"]
     if len(diameters) == 2 and _same_lengths(diameters[0], diameters[1], units.diameter):
-        diameters.sort(key=lambda column: _unit_in(column.heading, False) != units.diameter)
+        diameters.sort(key=lambda column: unit_in(column.heading) != units.diameter)
         del diameters[1]
     for name, found in (("diameter", diameters), ("cost", roles["c"]), ("roughness", roles["r"])):
         if len(found) > 1:
@@ -123,7 +167,18 @@ def choose_columns(
                 f"{table.source}: no column of numbers is clearly the {name}. Put a heading such "
                 "as 'diameter (mm),cost per m' above them, and decimal commas in quotes."
             )
-    return diameters[0], roles["c"][0], next(iter(roles["r"]), None)
+    diameter = diameters[0]
+    if not diameter.has_a_unit() and diameter in rest:
+        diameter = replace(diameter, remarked=roles["d"][0].stated_unit())
+    return diameter, roles["c"][0], next(iter(roles["r"]), None)
+
+
+def _is_bore(column: Column, diameters: list[Column]) -> bool:
+    """Whether a column headed ID holds inner diameters, and not the rows' names."""
+    if re.sub(r"\W", "", plain(column.heading)) != "id" or len(diameters) != 1:
+        return False
+    pairs = zip(*(read_numbers(c.table, c.numbers) for c in (column, *diameters)), strict=True)
+    return all(bore and size and 0.6 < bore / size < 1.25 for bore, size in pairs)
 
 
 def _three_without_headings(table: Table, columns: list[Column]) -> tuple[Column, Column, Column]:
@@ -144,20 +199,20 @@ def _three_without_headings(table: Table, columns: list[Column]) -> tuple[Column
 
 def _role(column: Column) -> str:
     """Return "d" for a diameter, "c" for a cost, "r" for a roughness, or "" for anything else."""
-    heading = _plain(column.heading)
-    said, length = words(column.heading), _LENGTH.search(heading)
+    heading = plain(column.heading)
+    said, length = words(column.heading) | words(heading), LENGTH.search(heading)
     money = re.search(CURRENCY, f"{heading} {column.numbers[0]}")
-    if said & _COST or money or re.match(_PER, heading) or re.search(_PER, column.units[0]):
+    if said & _COST or money or re.match(PER, heading) or re.search(PER, column.units[0]):
         return "c"
     if said & _ROUGHNESS and not said & _DIAMETER:
         return "r"
-    only_a_unit = length and not words(_LENGTH.sub("", heading)) - {"id", "pipe"}
+    only_a_unit = length and not words(LENGTH.sub("", heading)) - {"id", "pipe"}
     return "d" if said & _DIAMETER or only_a_unit or (column.units[0] and not said) else ""
 
 
 def _same_lengths(one: Column, other: Column, usual: Unit) -> bool:
     pairs = zip(*(column.amounts("diameter", usual)[0] for column in (one, other)), strict=True)
-    differ = _unit_in(one.heading, False) != _unit_in(other.heading, False)
+    differ = unit_in(one.heading) != unit_in(other.heading)
     return differ and all(math.isclose(a, b, rel_tol=0.03) for a, b in pairs)
 
 
@@ -165,7 +220,7 @@ def _first_row(table: Table) -> int:
     """Find the first row of two numbers. Rows with one just above it are faulty, not headings."""
     rows = table.rows
     counts = [
-        sum(bare_number(_split(cell)[0]) is not None for cell in row.filled)
+        sum(bare_number(number_and_unit(cell)[0]) is not None for cell in row.filled)
         * (not row.filled[0].startswith(("# ", "//")))
         for row in rows
     ]
@@ -189,46 +244,7 @@ def _headings(table: Table, first: int) -> list[str] | None:
     last = above[-1]
     if table.delimiter == " ":
         return re.split(r" (?![(\[/]|per )(?<!per )", " ".join(last).lstrip("# "))
-    if len(above) == 2 and len(above[0]) >= len(last) and all(map(_is_unit, filter(None, last))):
+    if len(above) == 2 and len(above[0]) >= len(last) and all(map(is_unit, filter(None, last))):
         padded = last + [""] * len(above[0])
         return [f"{name} {unit}".strip() for name, unit in zip(above[0], padded, strict=False)]
     return last if len(last) > 1 else None
-
-
-def _is_unit(cell: str) -> bool:
-    text = re.sub(f"{CURRENCY}|{_PER}", " ", _LENGTH.sub(" ", _plain(cell)))
-    return bool(cell) and re.search(r"\w", text) is None
-
-
-def _split(cell: str) -> tuple[str, str]:
-    """Part a cell such as `DN 300`, `1 1/2"` or `$45/m` into its number and its unit."""
-    text = re.sub(r"^(?:dn|ø|⌀) ?", "", _plain(cell))
-    unit = _UNIT_AFTER.search(text)
-    number = text[: unit.start()].strip() if unit else text
-    if fraction := _FRACTION.fullmatch(number):
-        number = f"{int(fraction[1] or 0) + int(fraction[2]) / int(fraction[3]):.4f}"
-    if bare_number(number) is None and not _is_unit(cell):
-        return cell, ""
-    return number, unit[0] if unit else ""
-
-
-def _plain(text: str) -> str:
-    """Write a heading or a cell in lower case, with the signs for inches and halves spelled out."""
-    text = re.sub(r"(?<=\d)(?=[¼-¾⅛-⅞])", " ", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text))
-    text = re.sub("\"|''|[\u2033\u201d]", " in", text)
-    return unicodedata.normalize("NFKC", text).replace("\u2044", "/").lower()
-
-
-def _unit_in(text: str, per: bool) -> Unit | None:
-    """Return the length that a text names last: `in` may also stand before a unit."""
-    text = _plain(text)
-    found = list(_LENGTH.finditer(text))
-    if per:
-        found = [match for match in found if match[0].rstrip(".") != "in"]
-    if not found:
-        return None
-    unit = next(u for key, u in _LENGTHS.items() if re.fullmatch(key, found[-1][0].rstrip(".")))
-    many = re.search(rf"(?:{_PER})[\s_]*([1-9][\d,]*)[\s_]*$", text[: found[-1].start()])
-    if per and many:
-        return Unit(f"{many[1]} {unit.name}", int(many[1].replace(",", "")) * unit.size)
-    return unit

@@ -43,6 +43,23 @@ def numbers(catalogue):
         "No,Material,DN,Inner diameter,Cost\n1,DI,300,304.8,45.72\n2,DI,1000,1016,1524\n",
         "ID,Diameter (in),Diameter (mm),Cost\n1,12,304.8,45.72\n2,40,1016,1524\n",
         "diameterMm,costPerM\nDN 304.8,45.72\nØ1016,1524\n304.8,45.72\nSource: a supplier\n",
+        "costperft,diameterin\n13.935456,12\n464.5152,40\n",
+        "Diameter (ins),Cost ($/L.F.)\n12,13.935456\n40,464.5152\n",
+        "Diameter (mm) in stock,cost per m (at least 20 ft)\n304.8,45.72\n1016,1524\n",
+        "Diameter in model,cost\n304.8,45.72\n1016,1524\n",
+        "diameter,cost per 2.5 m\n304.8,114.3\n1016,3810\n",
+        "diameter;cost per 2,5 m\n304,8;114,3\n1016;3810\n",
+        "diameter,cost per 1.000 m\n304.8,45720\n1016,1524000\n",
+        "Size (in),Unit,Unit price\n12,LF,13.935456\n40,LF,464.5152\n",
+        "Unit,Size,Rate\nft,304.8,13.935456\nft,1016,464.5152\n",
+        "size,unit,rate\n304.8,m,45.72\n1016,m,1524\n",
+        "size,unit,rate\n0.3048,m,45.72\n1.016,m,1524\n",
+        "OD,ID,cost\n355,304.8,45.72\n1200,1016,1524\n",
+        "OD (in),ID,cost\n13.2,12,45.72\n42,40,1524\n",
+        "ID,diameter,cost\n1,304.8,45.72\n2,1016,1524\n",
+        "# Diameters in inches; prices in $ per foot\nd,cost\n12,13.935456\n40,464.5152\n",
+        "Sizes in stock\nd,cost\n304.8,13.935456\n1016,464.5152\nPrices are per foot\n",
+        "d,weight (kg/ft),cost\n304.8,9,45.72\n1016,80,1524\n",
     ],
 )
 def test_each_spelling_gives_the_same_sizes(tmp_path, text):
@@ -71,6 +88,8 @@ def test_a_workbook_is_read(tmp_path):
         ("H-W", "100,130,20\n150,130,33\n", 130),
         ("D-W", "Diameter,Cost,Roughness\n100,20,0.05\n150,33,0.05\n", 5e-5),
         ("D-W", "Diameter,Cost,ks (m)\n100,20,0.0001\n150,33,0.0001\n", 1e-4),
+        ("D-W", "Diameter,Cost,Roughness (µm)\n100,20,7\n150,33,7\n", 7e-6),
+        ("D-W", "Diameter,Cost,ε (10^-3 ft)\n100,20,0.5\n150,33,0.5\n", 1.524e-4),
         ("C-M", "Diameter,Cost,Manning n\n100,20,0.011\n150,33,0.011\n", 0.011),
     ],
 )
@@ -102,6 +121,15 @@ def test_roughness_is_that_of_the_models_law(tmp_path, law, text, roughness):
         ("diameter,pipe cost,trench cost\n100,20,5\n", "could each be the cost"),
         ("diameter,price per kg\n100,20\n", "per length"),
         ("diameter,cost (k€/km)\n100,20\n", "whole currency"),
+        ("diameter,cost (M$/km)\n100,20\n", "whole currency"),
+        ("diameter,cost ($K/mile)\n100,20\n", "whole currency"),
+        ("diameter,cost (kEUR/km)\n100,20\n", "whole currency"),
+        ("diameter,cost\n100,2000 cents\n", "whole currency"),
+        ("diameter,price each\n100,120\n", "per length"),
+        ("diameter,length (m),price\n100,6,120\n", "per length"),
+        ("diameter,weight (kg/m)\n100,20\n", "clearly the cost"),
+        ("diameter,cost\n100,20\n8 in,50\n", "row 2: the diameter has no unit"),
+        ("radius,cost\n100,20\n", "clearly the diameter"),
         ("diameter,cost,roughness\n100,20,0.05\n", "no roughness for H-W"),
         ("diameter,cost,Manning\n100,20,0.011\n", "head loss is H-W"),
     ],
@@ -114,5 +142,30 @@ def test_a_bad_catalogue_is_refused(tmp_path, text, cause):
 
 def test_doubtful_rows_are_warned_of(tmp_path):
     unit, order = read(tmp_path, "12,45\n16,7\n").notes
-    assert "only 16 mm" in unit
+    assert "12 to 16 mm" in unit
     assert "16 mm costs less than 12 mm" in order
+
+
+def test_bare_millimetres_are_refused_on_a_model_in_inches(tmp_path):
+    with pytest.raises(InputError, match="100 to 150 in"):
+        read(tmp_path, "diameter,cost\n100,20\n150,33\n", US)
+    assert read(tmp_path, "diameter (in),cost\n100,20\n150,33\n", US).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("network", "text", "doubt"),
+    [
+        (US, "32,5\n200,40\n", "32 to 200 in"),
+        (METRIC, "12,5\n60,40\n", "12 to 60 mm"),
+        (US, "diameter (mm),cost\n100,20\n", "taken per ft"),
+        (METRIC, "diameter (in),cost\n4,20\n", "taken per m"),
+        (METRIC, "OD (mm),wall (mm),cost\n110,6.6,20\n", "used as the inner diameter"),
+    ],
+)
+def test_what_had_to_be_assumed_is_warned_of(tmp_path, network, text, doubt):
+    (note,) = read(tmp_path, text, network).notes
+    assert doubt in note
+
+
+def test_unused_columns_are_named(tmp_path):
+    assert read(tmp_path, "diameter,cost,n\n100,20,0.011\n").echo.endswith("Not used: 'n'.")
