@@ -1,5 +1,6 @@
 """From a catalogue to an outcome: the searches propose, and only the replay accepts."""
 
+import math
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -62,7 +63,8 @@ def find_sizes(case: DesignCase, settings: Settings) -> Outcome:
     if "all fail" in endings and not trial.verdict.accepted:
         proofs = [all_fail(designer.choices, trial.verdict)]
     remarks = [settings.catalogue.echo]
-    if "cheapest" in endings and trial.verdict.accepted:
+    # The search's cheapest design may have failed its replay, or have had none.
+    if "cheapest" in endings and trial.verdict.accepted and designer.best.cost <= designer.least:
         remarks.append("No cheaper design from the catalogue keeps the limits.")
     outcome = case.conclude(
         trial,
@@ -77,13 +79,17 @@ def find_sizes(case: DesignCase, settings: Settings) -> Outcome:
 
 
 class _Designer:
-    """`best` is the best design that has been replayed, in `trial`: at first the largest pipes."""
+    """`best` is the best design that has been replayed, in `trial`: at first the largest pipes.
+
+    `least` is the lowest cost at which a search has kept the limits.
+    """
 
     def __init__(self, case: DesignCase, settings: Settings) -> None:
         self._case, self._settings = case, settings
         self.choices = Choices(case.problem.network, settings.pipes, settings.catalogue.sizes)
         self.history: list[tuple[float, float]] = []
         self.endings: list[Ending] = []
+        self.least = math.inf
         self._waiting: list[Find] = []
         largest = self.choices.everywhere(self.choices.top)
         self.best = Find(largest, self.choices.cost(largest), 0.0)
@@ -122,6 +128,7 @@ class _Designer:
     def _replay_the_best(self) -> bool:
         """Replay the best design that waits and could be an improvement. Say if there was one."""
         case = self._case
+        self.least = min([self.least, *(find.cost for find in self._waiting if not find.miss)])
         if self.trial.verdict.accepted:
             self._waiting = [f for f in self._waiting if not f.miss and _before(f, self.best)]
         if not self._waiting:

@@ -8,9 +8,11 @@ from typer.testing import CliRunner
 
 import hydro_opt as ho
 from hydro_opt.cli.main import app
+from hydro_opt.errors import EngineError
 from hydro_opt.files.inp.diameters import with_sizes
 from hydro_opt.files.inp.reading import read_model
 from hydro_opt.files.pipe_catalogue import Size
+from hydro_opt.scheduling.design_case import DesignCase
 from tests.sizing.support import CATALOGUE, STUDIES, brute_force, looped, saved, task_of
 
 
@@ -65,6 +67,20 @@ def test_a_default_pressure_out_of_reach_is_eased_to_todays(tmp_path):
     result = ho.size_pipes(*files, workers=1)
     assert [easing.element for easing in result.outcome.eased] == ["Hill"]
     assert (result.accepted, result.cost) == (True, pytest.approx(2 * 500 * 33))
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_only_a_replayed_design_is_called_the_cheapest(tmp_path, monkeypatch, lost):
+    replay = DesignCase.replay_design
+
+    def only_the_largest(case, inp, deadline=None):
+        if lost and inp.count(b" 250 120") < 5:
+            raise EngineError("EPANET hung.")
+        return replay(case, inp, deadline)
+
+    monkeypatch.setattr(DesignCase, "replay_design", only_the_largest)
+    ran = command(tmp_path, looped(0))
+    assert (ran.exit_code, "No cheaper design" in " ".join(ran.output.split())) == (0, not lost)
 
 
 def test_bad_input_exits_2(tmp_path):
