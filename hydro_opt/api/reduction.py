@@ -21,12 +21,15 @@ from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import Model, read_model
 from hydro_opt.files.inp.reduced import needed_by_text, write_reduced
 from hydro_opt.files.schedule_file.link_names import guarded
+from hydro_opt.network.graph import Network, Pipe
 from hydro_opt.network.reduction import Reduction, reduce_network
+from hydro_opt.replay.findings import some
 from hydro_opt.replay.reduction_errors import Comparison, compare
 from hydro_opt.study.faults import nearest
 
 FORMAT = 1
 _DEFAULT_ACCURACY = 0.1  # m
+_PLACEHOLDER = 0.001  # m of diameter, below which a pipe is yet to be sized
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ def reduce(
         model = read_model(network, worker)
         length = model.network.units.length
         head = _DEFAULT_ACCURACY / length.size if accuracy is None else float(accuracy)
-        kept = _known_ids(keep, model) | needed_by_text(model)
+        kept = _known_ids(keep, model) | needed_by_text(model) | {*_unsized(model.network)}
         reduction = reduce_network(model.network, head * length.size, kept)
         inp = write_reduced(model, reduction.network)
         comparisons = compare(model, reduction, inp, worker)
@@ -157,6 +160,11 @@ def _known_ids(keep: object, model: Model) -> set[str]:
     return set(ids)
 
 
+def _unsized(network: Network) -> list[str]:
+    """Return the pipes that are too narrow for the reference states to tell their flows."""
+    return [k.id for k in network.links if isinstance(k, Pipe) and k.diameter < _PLACEHOLDER]
+
+
 def _warnings(reduction: Reduction, comparisons: Iterable[Comparison]) -> list[str]:
     warnings = [
         f"The comparison '{one.operation}' leaves out {one.planned - one.times} of {one.planned} "
@@ -164,6 +172,8 @@ def _warnings(reduction: Reduction, comparisons: Iterable[Comparison]) -> list[s
         for one in comparisons
         if one.times < one.planned
     ]
+    if unsized := _unsized(reduction.original):
+        warnings.append(f"Pipe {some(unsized)} has a placeholder diameter, under 1 mm, and stays.")
     if reduction.original.options.pressure_driven:
         warnings.append("Demand depends on pressure in this model, so junctions with demand stay.")
     return warnings

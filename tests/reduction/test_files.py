@@ -14,7 +14,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.network.reduction.states import demands_at
 from hydro_opt.replay.reduction_errors import compare
 from tests.inp.support import BASE, CASES, OLD_CONTROLS, changed, extended, run
-from tests.reduction.support import errors, random_text, reduced
+from tests.reduction.support import errors, random_text, reduced, text_of
 
 MORE_JUNCTIONS = "[JUNCTIONS]\nXA 20 1\nXB 20 2\nXC 20 0.5\n"
 MORE_PIPES = (
@@ -120,6 +120,27 @@ def test_the_same_switching_hides_a_moved_control_and_the_files_as_written_show_
     same, written = compare(model, reduction, inp.replace(b"ABOVE 3.4", b"ABOVE 4.4"), read.worker)
     assert (same.operation, written.operation) == ("same switching", "as written")
     assert same.tank_levels.largest < 1e-4 < 0.3 < written.tank_levels.largest
+
+
+def test_ranges_of_ids_hold_when_their_ends_are_removed(read):
+    ends = ("R 1", "1 2", "2 3", "1 3")
+    pipes = "\n".join(f"{at} {pair} 100 200 100" for at, pair in enumerate(ends, 1))
+    ranges = "[STATUS]\n2 3 Open\n[QUALITY]\n2 3 1.5\n[REACTIONS]\nBULK 2 4 -1\nWALL 3 4 -1"
+    model = read(text_of("1 0 1\n2 0 0\n3 0 1", pipes, more=ranges))
+    reduction, inp = reduced(model, 0)
+    assert list(read(inp).network.link_index) == ["1"]
+    assert ranges.encode() in inp
+    assert errors(model, reduction, inp)[0] < 1e-4
+
+
+def test_pipes_with_placeholder_diameters_stay(tmp_path):
+    pipes = "1 R A 900 150 100\n2 R B 900 150 100\n"
+    pipes += "\n".join(f"{a}{b} {a} {b} 900 0.0001 100" for a, b in ("AC", "BD", "CD", "AD"))
+    (tmp_path / "new.inp").write_text(text_of("A 0 5\nB 0 5\nC 0 9\nD 0 9", pipes))
+    result = reduce(tmp_path / "new.inp")
+    assert result.links.reduced == 6
+    assert result.comparisons[0].kept_junctions.largest < 1e-6
+    assert "placeholder" in result.warnings[-1]
 
 
 def test_a_run_that_halts_is_said_to():
