@@ -16,13 +16,25 @@ from hydro_opt.scheduling.flow.placement import joined
 from hydro_opt.scheduling.flow.survey import survey
 from hydro_opt.scheduling.flow.timetable import Timetable
 from hydro_opt.study.problem import FLOW_TOLERANCE, Source, Tower
-from tests.acceptance.support import BASE, hours, variant
+from tests.acceptance.support import BASE, CONTROLS, hours, variant
 from tests.flow.support import HOUR, case_of, laboratory_of, run_flow
 
 SECOND_SOURCE = {
     "[TANKS]": "R2 10\n[TANKS]",
     "[CURVES]": "P2 R2 J1 HEAD HC\n[CURVES]",
 }
+BY_GRAVITY = {
+    "R1 10": "R1 80",
+    "J1 10 0": "J0 10 0\nJ1 10 0",
+    "[PUMPS]\nP1 R1 J1 HEAD HC": "L0 R1 J0 100 300 120 0 Open\n[VALVES]\nV1 J0 J1 300 FCV 30 0",
+    CONTROLS: "",
+}
+NEIGHBOUR = {
+    "R1 10": "R1 10\nN 25",
+    "J1 10 0": "J1 10 0\nJ3 10 0",
+    "[PUMPS]": "L3 J3 N 100 200 120 0 Open\n[VALVES]\nV2 J2 J3 200 FCV 5 0\n[PUMPS]",
+}
+NIGHT = {"duration": "8h", "switch_every": "30min"}
 
 
 @pytest.fixture(scope="module")
@@ -104,6 +116,51 @@ def test_the_cheap_source_gives_its_daily_limit_under_a_power_cap(tmp_path):
         bill = run_flow(case).best.bill
     assert 580 < bill.source_volumes["R1"] <= 600 * (1 + FLOW_TOLERANCE)
     assert bill.peak_power < 30
+
+
+@pytest.mark.parametrize(
+    ("head", "rates", "highest"),
+    [(80, [10, 30], 30), (80, [0, 20, 30], 25), (54, [0, 22, 90], 90)],
+    ids=["never shut", "a rate beyond the valve", "a rate beyond the head"],
+)
+def test_a_source_gives_only_its_rates(tmp_path, head, rates, highest):
+    study = {
+        "horizon": NIGHT,
+        "sources": {"id": {"R1": {"cost": 0.1, "rates": rates}}},
+        "links": {"id": {"V1": {"setting": [0, highest]}}},
+    }
+    with case_of(variant(tmp_path, BY_GRAVITY | {"R1 10": f"R1 {head}"}), **study) as case:
+        desk = run_flow(case)
+    assert desk.best.bill.cost == pytest.approx(desk.statement.objective, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("price", "flow", "sold"), [(0.5, [0, 9], 9), (0, [4, 9], 4), (0.5, [0, 0], 0)]
+)
+def test_a_delivery_is_at_the_end_of_its_range_that_pays(tmp_path, price, flow, sold):
+    study = {"horizon": NIGHT, "deliveries": {"id": {"N": {"price": price, "flow": flow}}}}
+    with case_of(variant(tmp_path, NEIGHBOUR), **study) as case:
+        desk = run_flow(case)
+    assert np.median(desk.best.trace.node_flows["N"]) == pytest.approx(sold / 1000, abs=1e-5)
+    assert desk.best.bill.cost == pytest.approx(desk.statement.objective, rel=0.1)
+
+
+def test_a_trial_ends_as_the_replay_does_where_the_day_begins_again(tmp_path):
+    study = {"horizon": NIGHT, "sources": {"id": {"R1": {"rates": [0, 30]}}}}
+    with case_of(variant(tmp_path, BY_GRAVITY), **study) as case, laboratory_of(case) as laboratory:
+        plan = np.array([[1] * 8 + [0] * 8])
+        replayed = case.replay(laboratory.timetable.schedule(plan)).verdict.trace.node_flows["R1"]
+        tried = laboratory.run(plan).steps.demands[:, case.problem.network.node_index["R1"]]
+    assert tried[-1] == pytest.approx(replayed[-1]) == pytest.approx(-0.03, rel=1e-3)
+
+
+def test_a_limit_on_velocity_keeps_a_pump_slow():
+    study = {"pumps": {"speed": [0.9, 1.1]}, "tariff": {"hourly": [0.1] * 4 + [1] * 20}}
+    fastest = []
+    for limit in (2, 0.5):
+        with case_of(BASE, horizon=NIGHT, velocity={"id": {"L1": {"max": limit}}}, **study) as case:
+            fastest.append(run_flow(case).best.trace.pump_flows.max() / (np.pi * 0.3**2 / 4))
+    assert fastest[1] < 0.5 < fastest[0]
 
 
 def test_an_infeasible_model_and_a_time_out_have_their_own_warnings(base, tmp_path):

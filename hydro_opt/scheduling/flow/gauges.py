@@ -10,6 +10,7 @@ import numpy as np
 from hydro_opt.epanet.rig_steps import Steps
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.network.graph import Pump
+from hydro_opt.replay.water_checks import flow_tolerance
 from hydro_opt.study.problem import (
     CUT_OFF_PRESSURE,
     FLOW_NOISE,
@@ -67,6 +68,7 @@ def gauges_of(
         *_pressures(problem, zones, served_at),
         *_power(problem, flat_out),
         *_flows(problem),
+        *_rates(problem),
         *_velocities(problem),
     ]
 
@@ -108,11 +110,20 @@ def _flows(problem: Problem) -> Iterator[Gauge]:
         ends = ((-1.0, delivery.min_flow), (1.0, delivery.max_flow))
         bounds += [(delivery.node, sign, flow) for sign, flow in ends if flow is not None]
     for node, sign, flow in bounds:
-        allowance = max(FLOW_NOISE, FLOW_TOLERANCE * abs(flow))
+        allowance = float(flow_tolerance(flow))
         index, limit = problem.network.node_index[node], flow + sign * 0.9 * allowance
         excess = partial(_beyond, "demands", np.array([index]), sign, np.array([limit]))
         size = allowance / FLOW_TOLERANCE * _UNIT_SHARE
         yield Gauge(("sources.capacity", "deliveries."), frozenset({node}), excess, size)
+
+
+def _rates(problem: Problem) -> Iterator[Gauge]:
+    """A valve that is shut, or that lacks the head for its setting, may give no listed rate."""
+    for source in problem.sources:
+        if source.rates:
+            size = _UNIT_SHARE * max(*source.rates, FLOW_NOISE / FLOW_TOLERANCE)
+            index, rates = problem.network.node_index[source.reservoir], np.array(source.rates)
+            yield Gauge((), frozenset(), partial(_off_the_rates, index, rates, size), size)
 
 
 def _velocities(problem: Problem) -> Iterator[Gauge]:
@@ -130,6 +141,13 @@ def _velocities(problem: Problem) -> Iterator[Gauge]:
 
     if flows:
         yield Gauge((), frozenset(), excess, _UNIT_SHARE)
+
+
+def _off_the_rates(index: int, rates: Floats, room: float, steps: Steps) -> Floats:
+    """Return how far a source is from its nearest rate, or `-room` where it is at one."""
+    drawn = np.maximum(0.0, -steps.demands[:, [index]])
+    misses = (np.abs(drawn - rates) - 0.9 * flow_tolerance(rates)).min(axis=1)
+    return np.where((misses > 0) & (steps.seconds > 0), misses, -room)
 
 
 def _beyond(quantity: str, indices: Floats, sign: float, limits: Floats, steps: Steps) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hydro_opt.epanet import codes
-from hydro_opt.files.inp.timers import timers_of
+from hydro_opt.files.inp.timers import Timer, timers_of
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.problem import Decision, Problem
 from hydro_opt.study.schedule import Run, Schedule
@@ -86,11 +86,9 @@ class Timetable:
     def timers(self, schedule: Schedule) -> list[tuple[str, int, float]]:
         """Return a schedule's timers, with its bypasses, as the rig takes them."""
         problem = self.problem
-        timers = timers_of(problem.network, problem.with_bypasses(schedule), problem.duration)
-        return [
-            (t.link, t.time, t.setting or (codes.SET_OPEN if t.opens else codes.SET_CLOSED))
-            for t in timers
-        ]
+        whole = problem.with_bypasses(schedule)
+        timers = timers_of(problem.network, whole, problem.duration, problem.begins_again)
+        return [(timer.link, timer.time, _command(timer)) for timer in timers]
 
     def commands(self, states: Sequence[int]) -> dict[str, float]:
         """Return what the rig must be told for each decision to be in a state."""
@@ -122,12 +120,24 @@ def changes(plan: Plan) -> list[int]:
     return [int(slot) + 1 for slot in np.flatnonzero((plan[:, 1:] != plan[:, :-1]).any(axis=0))]
 
 
+def _command(timer: Timer) -> float:
+    if timer.setting is not None:
+        return timer.setting
+    return codes.SET_OPEN if timer.opens else codes.SET_CLOSED
+
+
 def _settings(decision: Decision, problem: Problem) -> tuple[float | None, ...]:
     """Return the settings at which a link is sampled, the usual or the highest last."""
-    for source in problem.sources:
-        if source.valve == decision.link and any(source.rates):
-            return tuple(sorted(filter(None, source.rates)))
     if decision.setting_range is None:
         return (decision.setting,)
     low, high = decision.setting_range
-    return tuple(filter(None, np.linspace(low, high, _SETTINGS_IN_A_RANGE + (low == 0)).tolist()))
+    for source in problem.sources:
+        rates = {rate for rate in source.rates if rate and low <= rate <= high}
+        if source.valve == decision.link and rates:
+            return tuple(sorted(rates))
+    for delivery in problem.deliveries:
+        if delivery.valve == decision.link:
+            least = max(delivery.min_flow or 0.0, -(delivery.max_flow or 0.0))
+            low = min(max(low, least), high)
+    settings = np.unique(np.linspace(low, high, _SETTINGS_IN_A_RANGE + (low == 0)))
+    return tuple(filter(None, settings.tolist()))

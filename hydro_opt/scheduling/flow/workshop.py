@@ -125,8 +125,8 @@ class Workshop:
                 "the method auto."
             )
         return (
-            f"made {self.plans} plans and {self.corrections} corrections, and EPANET accepted "
-            "none. Try a shorter --option period, or the method auto."
+            "found no plan or correction that EPANET accepted. Try a shorter --option period, or "
+            "the method auto."
         )
 
     def _details(self) -> dict[str, object]:
