@@ -5,6 +5,8 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.files.catalogue import locate
+from hydro_opt.models.solvers import Solved
+from hydro_opt.scheduling.convex import method
 from hydro_opt.scheduling.convex.recognition import recognise
 from tests.convex.support import UNLIKE, case, run_convex, study, tree
 
@@ -89,6 +91,25 @@ def test_a_model_without_a_solution_is_warned_of(tmp_path, start):
         desk = run_convex(made, start=start, **QUICK)
     assert not desk.verdicts
     assert "has no solution" in desk.statement.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("ending", "options", "said"),
+    [
+        ("stopped", {}, None),
+        ("stopped", {"gap": 0.001}, "work limit before it had proven a gap of 0.1 %"),
+        ("failed", {}, "The solver scip failed"),
+    ],
+)
+def test_a_usual_gap_is_no_warning_unless_less_was_asked_for(
+    tmp_path, monkeypatch, ending, options, said
+):
+    monkeypatch.setattr(method, "solve", lambda *_, **__: Solved(ending))
+    monkeypatch.setattr(method, "_WIDE_GAP", 0.5)  # so few periods leave a weak linear bound
+    with case(tree(tmp_path)) as made:
+        desk = run_convex(made, period="2h", **options)
+    assert desk.statement.lower_bound < 0.99 * desk.best.bill.cost
+    assert [said in each for each in desk.statement.warnings] == [True] * bool(said)
 
 
 def test_a_time_out_is_warned_of(tmp_path):

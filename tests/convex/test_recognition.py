@@ -21,6 +21,7 @@ BREAKS = [
     ({"M S F 1500 250 120": "M F S 1500 250 120 0 CV"}, {}, {}, "pipe M points against the flow"),
     ({"M S F": "M S Y"}, {"junctions": "Y 0", "valves": "X Y F 200 PRV 60"}, {}, "X regulates"),
     ({}, {"controls": "LINK L1 CLOSED AT TIME 3"}, {}, "pipe L1 is switched"),
+    ({}, {"controls": "LINK D1 CLOSED AT TIME 3"}, {}, "pipe D1 has controls"),
     ({}, {"junctions": "Y 0 1", "pumps": "P3 C1 Y HEAD H"}, {}, "pump P3 does not lift"),
     ({"P2 R S": "P2 R Y"}, {"junctions": "Y 0"}, {}, "pump P2 does not deliver into the same"),
     ({"P2 R S": "P2 R A2"}, {}, {}, "branch to tank T2 leaves from between the pumps"),

@@ -36,6 +36,8 @@ _GUESS, _SOLVE, _SOLVE_AGAIN = 0.15, 0.8, 0.5
 # The first guess's optimism, the first step from it, and how many guesses are made.
 _OPTIMISM, _STEP, _GUESSES = 0.2, 0.2, 4
 _MOST_SOLVES_AGAIN = 5
+# The paper's worst gaps are under this. A search that ends within it has ended as is usual.
+_WIDE_GAP = 0.1
 # SCIP completes a start only if told that most of its values may be missing.
 _FROM_A_START: dict[str, object] = {
     "heuristics/completesol/maxunknownrate": 1.0,
@@ -78,16 +80,16 @@ class _Search:
         )
         desk.state(Statement(model=model, details={"solver": self.solver, "corrections": 0}))
 
-    @property
-    def within_gap(self) -> bool:
-        """Whether an accepted solution is close enough to the bound."""
+    def within(self, gap: float) -> bool:
+        """Whether an accepted solution is this close to the bound."""
         cost = self.realiser.cost
-        return self.realiser.succeeded and cost - self.bound <= self.options.gap * abs(cost)
+        return self.realiser.succeeded and cost - self.bound <= gap * abs(cost)
 
     @property
     def finished(self) -> bool:
         """Whether there is no need, no time or no solution to search for."""
-        return self.within_gap or self.desk.out_of_time or self.solved.ending == "infeasible"
+        hopeless = self.desk.out_of_time or self.solved.ending == "infeasible"
+        return hopeless or self.within(self.options.gap)
 
     def guesses(self) -> Iterator[bool]:
         """Yield whether each guess is accepted, while closing in on the boldest that is."""
@@ -146,13 +148,20 @@ class _Search:
                 return
 
     def explain(self) -> None:
-        """Warn of a search that was cut short, or say why no schedule was accepted."""
-        if self.realiser.succeeded:
-            if self.solved.ending == "optimal" or self.within_gap:
+        """Say why no schedule was accepted, or why its gap is wide or not the one asked for."""
+        limit = "time" if self.desk.task.deadline else "work"
+        gap = self.options.gap if "gap" in self.options.model_fields_set else _WIDE_GAP
+        if self.solved.ending == "failed":
+            sentence = (
+                f"The solver {self.solver} failed on the model of convex: {self.solved.message}."
+            )
+        elif self.realiser.succeeded:
+            if self.solved.ending != "stopped" or self.within(gap):
                 return
             sentence = (
-                "The method convex stopped before it had solved its model to a gap of "
-                f"{100 * self.options.gap:g} %. A higher time limit may narrow the gap."
+                f"The method convex reached the {limit} limit before it had proven a gap of "
+                f"{100 * gap:g} %. The schedule holds. A higher limit may raise the bound, or "
+                "lower the cost."
             )
         elif missed := self.realiser.missed:
             cause = "time ran out" if self.desk.out_of_time else "no tighter limits mended it"
@@ -165,10 +174,6 @@ class _Search:
                 "than min_flow, and lift to the highest tank. Try --option period=30min, a lower "
                 "min_flow, or the method auto."
             )
-        elif self.solved.ending == "failed":
-            sentence = (
-                f"The solver {self.solver} failed on the model of convex: {self.solved.message}."
-            )
         elif self.solved.ending == "optimal" and not self.desk.out_of_time:
             sentence = (
                 "The model of convex has a solution, but none was found that leaves the margins "
@@ -176,8 +181,8 @@ class _Search:
             )
         else:
             sentence = (
-                "The method convex reached its limit before it found a schedule. Raise the time "
-                "limit, or use fewer periods, such as with --option period=2h."
+                f"The method convex reached its limit before it found a schedule. Raise the {limit}"
+                " limit, or use fewer periods, such as with --option period=2h."
             )
         self.desk.warn(sentence)
 

@@ -250,6 +250,9 @@ class _Survey:
         for link in self.problem.scheduled_links:
             if link not in valves and link not in tree.pumps:
                 refuse(f"{_named(self.network.link(link))} is scheduled, and fills no tank.")
+        for link in self.operation:
+            if link not in valves and link not in tree.pumps:
+                refuse(f"{_named(self.network.link(link))} has controls, and fills no tank.")
         lines = []
         for valve in map(self.network.link, valves):
             assert isinstance(valve, Valve)
