@@ -25,9 +25,10 @@ def trade_off(
     time_limit: Annotated[
         float | None, Option(metavar="SECONDS", help="For all the searches together. Default: 50.")
     ] = None,
+    work_limit: options.WorkLimit = None,
     seed: Annotated[int, Option(metavar="N", help="The seed of each search.")] = 0,
     workers: options.Workers = None,
-    out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("hydro-opt-out"),
+    out: options.Out = Path("hydro-opt-out"),
     date: options.Date = None,
     tariff_unit: options.TariffUnit = None,
     tariff_area: options.TariffArea = None,
@@ -44,7 +45,7 @@ def trade_off(
         from hydro_opt.api.front_folder import check_front_folder
         from hydro_opt.cli.progress import shown_progress
 
-        budget = budget_of(time_limit, None, context.obj)
+        budget = budget_of(time_limit, work_limit, context.obj)
         check_front_folder(out, [path for path in (Path(network), study, tariff) if path])
         reading = TariffOptions(
             date=date,
@@ -62,6 +63,7 @@ def trade_off(
                 solver=solver,
                 options=options.by_name(option),
                 time_limit=time_limit,
+                work_limit=work_limit,
                 seed=seed,
                 workers=workers,
                 progress=progress,

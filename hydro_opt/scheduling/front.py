@@ -33,6 +33,8 @@ _MOST_SEARCHES = 30
 _DEAR_START = 0.25
 _SAME_COST = 1e-6
 _NO_SIDE_REPLAYS = "Not run for a point of a front. Validate the schedule to see it."
+# How the first search's warnings begin that are true of its own schedule alone.
+_OF_THE_FIRST = ("Nothing cheaper than today's operation", "In EPANET the schedule costs less")
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ class _Explorer:
             replay = self._case.replays[0].under(problem)
             if replay.verdict.accepted:
                 starts = total_starts(replay.verdict, problem)
-                self._cheapest[starts] = min(self._cheapest.get(starts, replay), replay, key=_cost)
+                self._cheapest[starts] = min(self._cheapest.get(starts, replay), replay, key=_rank)
             del self._case.replays[0]  # only now, as Ctrl-C may come at any time
         costs = {starts: _cost(replay) for starts, replay in self._cheapest.items()}
         return {starts: self._cheapest[starts] for starts in undominated(costs)}
@@ -210,6 +212,11 @@ def _cost(replay: Replay) -> float:
     return replay.verdict.bill.cost
 
 
+def _rank(replay: Replay) -> float:
+    """At the same cost, a schedule comes before the model's own controls, as in `schedule`."""
+    return _cost(replay) + _SAME_COST * abs(_cost(replay)) * (replay.schedule is None)
+
+
 def _caps(replay: Replay, problem: Problem, fewer: int) -> tuple[tuple[str, int], ...]:
     """Return each link's starts a day in a replay, with some taken from those that have most."""
     links: Sequence[str] = counted_links(problem)
@@ -227,4 +234,7 @@ def _outcome(case: Case, replay: Replay, first: Outcome) -> Outcome:
     outcome = conclude(
         case, replay, sides, command="schedule", status="accepted", method=first.method
     )
-    return replace(outcome, seed=first.seed, interrupted=first.interrupted)
+    warnings = tuple(
+        line for line in outcome.warnings if same or not line.startswith(_OF_THE_FIRST)
+    )
+    return replace(outcome, warnings=warnings, seed=first.seed, interrupted=first.interrupted)

@@ -81,6 +81,14 @@ def test_stale_points_are_set_aside_and_changed_files_are_safe(traced, tmp_path)
         (tmp_path / name).write_bytes(before)
 
 
+def test_only_todays_point_is_said_to_be_todays_runs(scripted):
+    scripted(hours((0, 8)))
+    study = ho.Study(horizon={"duration": "8h"})
+    front = api.trade_off(BASE, study, work_limit=1, workers=1)
+    said = {n: "today's runs" in " ".join(point.warnings) for n, point in front.points.items()}
+    assert said == {0: False, 1: True}
+
+
 def test_ctrl_c_in_a_later_search_keeps_the_front(scripted):
     def interrupt():
         if len(script.tasks) > 1:
@@ -94,7 +102,7 @@ def test_ctrl_c_in_a_later_search_keeps_the_front(scripted):
 
 def test_the_command_ends_with_0_for_a_point_3_for_none_and_2_for_bad_input(scripted, tmp_path):
     def run(*arguments):
-        common = ["--workers", "1", "--time-limit", "600", "--out", str(tmp_path / "out")]
+        common = ["--workers", "1", "--work-limit", "1", "--out", str(tmp_path / "out")]
         return CliRunner().invoke(app, ["trade-off", str(BASE), *common, *arguments])
 
     assert run("--method", "flow", "--option", "variant=x").exit_code == 2
