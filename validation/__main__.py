@@ -88,7 +88,7 @@ def _run(case: Case, options: argparse.Namespace) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m validation",
-        description="Compare hydro-opt with published results, other solvers and a genetic algorithm.",
+        description="Compare hydro-opt with published results and with other solvers.",
         epilog="python -m validation.scaling measures reading and validating large models.",
     )
     add = parser.add_argument

@@ -21,7 +21,7 @@ from hydro_opt.study.problem import Problem
 _SHORT_SEARCH = 5.0
 _SHORT_WORK = 0.1
 _SAME_COST = 1e-7
-# A cost this share under a model's bound is worth a word.
+# A cost this share under a model's bound shows that the bound is of no use.
 _UNDER_THE_BOUND = 1e-3
 
 
@@ -72,8 +72,9 @@ def _statement_for(search: Search, replay: Replay) -> Statement:
     if statement.lower_bound - cost > _UNDER_THE_BOUND * abs(cost):
         search.case.warnings.append(
             f"In EPANET the schedule costs less than the {statement.lower_bound:.2f} that is "
-            f"proven of {statement.model}, as the two differ. The bound is lowered to that cost."
+            f"proven of {statement.model}. The two differ, so no bound is given."
         )
+        return replace(statement, lower_bound=None)
     return replace(statement, lower_bound=min(statement.lower_bound, cost))
 
 

@@ -40,6 +40,7 @@ COMPONENTS = {
     "closed pipe": ({"700 150 110": "700 150 110 0 Closed"}, {}),
     "three-point curve": ({"H 45 50": "H 0 70\nH 40 55\nH 70 20"}, {}),
     "kinked curve": ({"H 45 50": "H 0 70\nH 20 68\nH 40 52\nH 80 10"}, {}),
+    "beyond the last point": ({"H 45 50": "H 0 70\nH 10 66\nH 20 60\nH 30 52"}, {}),
     "constant power": ({"HEAD H": "POWER 15"}, {}),
     "efficiency curve": (
         {},

@@ -26,6 +26,7 @@ def run(path, method, solver=None, study=None, **options):
         ("hybrid", None, {}),
         ("hybrid", "scip", {"refine": "doubling", "formulation": "logarithmic", "tangents": "no"}),
         ("benders", None, {}),
+        ("benders", "appsi_highs", {}),
     ],
 )
 def test_each_finds_the_optimum_by_brute_force(tmp_path, worker, method, solver, options):
@@ -58,6 +59,12 @@ def test_the_cheap_source_is_drawn_to_its_limit_at_a_listed_rate(tmp_path):
     result = run(path, "hybrid", study={"sources": {"id": sources}})
     assert result.accepted
     assert result.source_volumes["W"] in [pytest.approx(n * 4 * 36, rel=1e-3) for n in (3, 4)]
+
+
+def test_a_check_valve_that_never_passes_water_does_no_harm(tmp_path):
+    spare = {"RESERVOIRS": "G 9", "JUNCTIONS": "X 0 0", "CONTROLS": TODAY}
+    path = write(tmp_path, PIPES="GX G X 9 99 99 0 CV\nXB X B 9 99 99 0 Closed", **spare)
+    assert run(path, "hybrid").model_objective == pytest.approx(42.15, rel=1e-3)
 
 
 def test_a_period_with_no_state_is_named(tmp_path):

@@ -79,15 +79,11 @@ def test_only_the_global_solver_leaves_a_local_valley():
 
 
 @pytest.mark.parametrize("solver", ["highs", "scip"])
-def test_a_listener_sees_each_solution_in_the_variables(solver):
-    model, heard = linear(pyo.Integers), []
-    model.x.value, model.y.value = 5, 5
-
-    def listen(objective):
-        heard.append((objective, pyo.value(model.cost)))
-
-    solve(model, solver, warm_start=True, on_solution=listen)
-    assert heard[-1] == pytest.approx((9, 9))
+def test_a_solve_that_has_had_enough_still_ends_with_a_solution(solver):
+    model = linear(pyo.Integers)
+    model.unused = pyo.Var(bounds=(2, 3))
+    assert solve(model, solver, Limits(seconds=60, enough_seconds=0.0)).objective >= 9 - 1e-6
+    assert model.unused.value == 2
 
 
 def test_the_extremes_of_a_relaxation():

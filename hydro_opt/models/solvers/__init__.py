@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from hydro_opt.errors import InputError
-from hydro_opt.models.solvers.request import Kind, Limits, Listener, Request, Solved
+from hydro_opt.models.solvers.request import Kind, Limits, Request, Solved
 
 if TYPE_CHECKING:
     from pyomo.environ import ConcreteModel
@@ -56,18 +56,17 @@ def solve(
     *,
     warm_start: bool = False,
     duals: bool = False,
-    on_solution: Listener | None = None,
     options: dict[str, object] | None = None,
 ) -> Solved:
     """Minimise a model, and leave the best solution in its variables.
 
     The local solvers always start from the variables' values, the others with `warm_start`.
-    `on_solution` hears of each better solution of an integer model where the solver tells of them:
-    it is called with the objective while the variables hold that solution, and may return True to
-    stop. `options` are the solver's own.
+    Only HiGHS and Ipopt are sure to give `duals`. `options` are the solver's own.
     """
     started = time.monotonic()
     module = _BUILT_IN[solver][0] if solver in _BUILT_IN else "other"
-    request = Request(solver, limits, started, warm_start, duals, on_solution, options or {})
+    request = Request(solver, limits, started, warm_start, duals, options or {})
     solved: Solved = import_module(f"{__name__}.{module}").solve(model, request)
+    if solved.objective is not None:
+        import_module(f"{__name__}.flat").fill_in(model)
     return replace(solved, seconds=time.monotonic() - started)

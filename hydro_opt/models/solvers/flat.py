@@ -143,3 +143,11 @@ def flatten(model: Pyomo) -> Flat:
     rows = np.array(low, float), np.array(high, float)
     offset = float(parts.constant)
     return Flat(variables, constraints, costs, offset, matrix, *rows, nonlinear, contradicted)
+
+
+def fill_in(model: Pyomo) -> None:
+    """Give each variable that is in no constraint, and so has no value, the one nearest zero."""
+    for variable in model.component_data_objects(pyo.Var):
+        if variable.value is None:
+            low, high = variable.bounds
+            variable.set_value(max(low or 0, 0) + min(high or 0, 0))

@@ -1,6 +1,5 @@
 """Linear and mixed-integer linear models on HiGHS."""
 
-import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -50,8 +49,8 @@ def solve(model: Pyomo, request: Request) -> Solved:
     if request.warm_start and integer:
         known = np.flatnonzero(~np.isnan(flat.values))
         highs.setSolution(len(known), known.astype(np.int32), (flat.values / units)[known])
-    if integer and (request.on_solution or limits.enough_seconds is not None):
-        _listen(highs, flat, units, request)
+    if integer and limits.enough_seconds is not None:
+        _stop_with_a_solution(highs, request.started + limits.enough_seconds)
     highs.run()
     status, info, found = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
     ending, objective, bound = _ENDINGS.get(status, "failed"), None, None
@@ -111,7 +110,9 @@ class Relaxation:
     @contextmanager
     def given(self, variable: Pyomo, value: float) -> Iterator[None]:
         """Hold one of the model's variables at a value."""
-        column = self._columns[id(variable)]
+        if (column := self._columns.get(id(variable))) is None:  # it is in no constraint
+            yield
+            return
         self._highs.changeColBounds(column, value, value)
         seen, self._seen = self._seen, self._nothing_seen()
         yield
@@ -151,17 +152,7 @@ def _loaded(flat: Flat, units: Floats | None) -> Any:  # noqa: ANN401
     return highs
 
 
-def _listen(highs: Any, flat: Flat, units: Floats, request: Request) -> None:  # noqa: ANN401
-    stop_at, enough = math.inf, request.limits.enough_seconds
-
-    def tell(event: Any) -> None:  # noqa: ANN401
-        nonlocal stop_at
-        if enough is not None:
-            stop_at = min(stop_at, request.started + enough)
-        if request.on_solution:
-            flat.load(units * event.data_out.mip_solution)
-            if request.on_solution(event.data_out.objective_function_value):
-                stop_at = 0.0
-
-    highs.cbMipImprovingSolution.subscribe(tell)
-    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(time.monotonic() >= stop_at))
+def _stop_with_a_solution(highs: Any, after: float) -> None:  # noqa: ANN401
+    found: list[object] = []
+    highs.cbMipImprovingSolution.subscribe(lambda _: found.append(True))
+    highs.cbMipInterrupt.subscribe(lambda e: e.interrupt(bool(found) and time.monotonic() >= after))

@@ -1,13 +1,12 @@
 """What a solver is asked, and what it answers."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 Kind = Literal["LP", "MILP", "NLP", "MINLP"]
 Ending = Literal["optimal", "stopped", "infeasible", "failed"]
-Listener = Callable[[float], bool | None]
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,6 @@ class Request:
     started: float
     warm_start: bool
     duals: bool
-    on_solution: Listener | None
     options: Mapping[str, object]
 
     @property

@@ -7,7 +7,7 @@ import pyscipopt
 
 from hydro_opt.models.blocks.algebra import Pyomo
 from hydro_opt.models.solvers.flat import Flat, Symbol, flatten
-from hydro_opt.models.solvers.request import Ending, Listener, Request, Solved
+from hydro_opt.models.solvers.request import Ending, Request, Solved
 
 _FUNCTIONS: dict[str, Any] = {"abs": abs} | {
     name: getattr(pyscipopt, name) for name in ("sqrt", "exp", "log")
@@ -49,8 +49,6 @@ def solve(model: Pyomo, request: Request) -> Solved:
             if not np.isnan(value):
                 scip.setSolVal(start, symbol, value)
         scip.addSol(start)
-    if request.on_solution:
-        _listen(scip, flat, symbols, request.on_solution)
     try:
         if limits.enough_seconds is not None:
             scip.setParam("limits/time", limits.enough_seconds)
@@ -102,11 +100,3 @@ def _load_best(scip: Any, flat: Flat, symbols: list[Symbol]) -> float:  # noqa: 
     best = scip.getBestSol()
     flat.load(flat.units * [scip.getSolVal(best, symbol) for symbol in symbols])
     return float(scip.getSolObjVal(best))
-
-
-def _listen(scip: Any, flat: Flat, symbols: list[Symbol], listener: Listener) -> None:  # noqa: ANN401
-    def tell(*_: object) -> None:
-        if listener(_load_best(scip, flat, symbols)):
-            scip.interruptSolve()
-
-    scip.attachEventHandlerCallback(tell, [pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND])

@@ -184,7 +184,8 @@ def balance_flows(system: System, t: int, bounds: Bounds) -> None:
     """Bound each flow by its node's balance and the bounds of the others, until little changes."""
     inflows = {junction.id: (junction.demand[t],) * 2 for junction in system.junctions}
     for tank in system.tanks:
-        volumes = tank.volume([min(tank.lowest, tank.initial or tank.lowest), tank.highest])
+        first = tank.lowest if tank.initial is None else tank.initial
+        volumes = tank.volume([min(tank.lowest, first), tank.highest])
         most = tank.area * float(volumes[1] - volumes[0]) / system.length(t)
         inflows[tank.id] = (-most, math.inf if tank.spills else most)
     for _ in range(_SWEEPS):

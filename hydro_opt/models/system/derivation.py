@@ -101,7 +101,8 @@ def _tank(tank: Tank, problem: Problem) -> parts.Tank:
     volume = Law(0.0, ((1.0, 1.0),))
     if tank.volume_curve is not None and len(tank.volume_curve) > 1:
         volume = polyline(tank.volume_curve).scaled(1.0, 1 / area)
-    highest = max(limits.lowest, tank.max_level - (0.0 if limits.may_fill else _FREEBOARD))
+    highest = tank.max_level - (0.0 if limits.may_fill else _FREEBOARD)
+    highest = max(highest, limits.lowest, min(limits.final or 0.0, tank.max_level))
     levels = tank.initial_level, limits.lowest, highest, limits.final
     return parts.Tank(tank.id, tank.elevation, area, volume, *levels, spills=limits.may_fill)
 

@@ -19,6 +19,8 @@ _DARCY_EXPONENTS = (1.0, 1.5, 1.75, 1.85, 2.0)
 _DARCY_VELOCITIES = (0.05, 4.0)
 # A term is dropped if it loses fewer metres than this even at 5 m/s.
 _NO_LOSS, _FAST = 1e-4, 5.0
+# A multi-point curve is extended to zero head, unless it ends under this share of its first.
+_SPENT = 0.02
 # A pump of constant power lifts between these heads.
 _LIFTS = (1.0, 500.0)
 
@@ -73,7 +75,9 @@ def working_range(curve: HeadCurve) -> Span:
     if isinstance(curve, PowerLawCurve):
         return 0.0, (curve.shutoff_head / curve.coefficient) ** (1 / curve.exponent)
     if isinstance(curve, PiecewiseCurve):
-        return curve.points[0][0], curve.points[-1][0]
+        (first, shutoff), ((before, higher), (last, head)) = curve.points[0], curve.points[-2:]
+        beyond = head * (last - before) / (higher - head) if head > _SPENT * shutoff else 0.0
+        return first, last + beyond
     return curve.power / WATER_WEIGHT / _LIFTS[1], curve.power / WATER_WEIGHT / _LIFTS[0]
 
 

@@ -25,11 +25,14 @@ class Master:
         subject to  each constraint that is not about head
                     slack[t] >= each cut of period t
 
-    Unless `integer`, its binary variables are relaxed. It adds what it learns to `cuts`.
+    Unless `integer`, its binary variables are relaxed, and its cuts are read at those that the
+    subproblem last chose, but for idle pumps, which it may start.
+    It adds what it learns to `cuts`.
     """
 
     def __init__(self, graph: Graph, integer: bool, solver: str, cuts: list[Cut]) -> None:
         self.graph, self.solver, self._cuts = graph, solver, cuts
+        self._choices: Point = {}
         model = graph.model
         self._variables = {v.name: v for v in model.component_data_objects(pyo.Var)}
         for constraint, _, period in constraints_by_side(graph):
@@ -40,10 +43,10 @@ class Master:
         for variable in model.component_data_objects(pyo.Var):
             if variable.is_binary() and not integer:
                 variable.domain = pyo.UnitInterval
-        model.slack = variables(dict.fromkeys(graph.system.periods, (0, None)))
+        model.expected = variables(dict.fromkeys(graph.system.periods, (0, None)))
         model.penalty = pyo.Param(mutable=True, initialize=0.0)
         model.cost.deactivate()
-        model.total = pyo.Objective(expr=model.cost.expr + model.penalty * sum(model.slack[:]))
+        model.total = pyo.Objective(expr=model.cost.expr + model.penalty * sum(model.expected[:]))
 
     @property
     def values(self) -> dict[str, float]:
@@ -56,15 +59,14 @@ class Master:
     @property
     def expected_slack(self) -> float:
         """The slack that the cuts expect at the last solution."""
-        return float(sum(slack.value or 0.0 for slack in self.graph.model.slack.values()))
+        return float(sum(slack.value or 0.0 for slack in self.graph.model.expected.values()))
 
-    def take(self, values: Point) -> None:
-        """Set some variables, by name."""
-        for name, value in values.items():
+    def learn(self, cuts: list[Cut], heads: Point, choices: Point) -> float:
+        """Take in the subproblem's answer, lower the cuts that overshoot, and return the slack."""
+        for name, value in {**heads, **choices}.items():
             self._variables[name].set_value(value, skip_validation=True)
-
-    def learn(self, cuts: list[Cut]) -> float:
-        """Add the cuts made at the last solution, lower earlier ones, and return its slack."""
+        idle = {switch.name for switch in self.graph.pump_switches.values() if not switch.value}
+        self._choices = {name: value for name, value in choices.items() if name not in idle}
         point = self.values
         slack = {cut.period: cut.at(point) for cut in cuts}
         for cut in self._cuts:
@@ -78,8 +80,9 @@ class Master:
         model.penalty = penalty
         model.del_component("cuts")
         model.cuts = pyo.ConstraintList()
+        point = {**self._variables, **self._choices}
         for cut in self._cuts:
-            model.cuts.add(model.slack[cut.period] >= cut.at(self._variables))
+            model.cuts.add(model.expected[cut.period] >= cut.at(point))
         return solve(model, self.solver, limits, warm_start=bool(self._cuts))
 
 

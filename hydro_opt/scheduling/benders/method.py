@@ -29,6 +29,7 @@ _WORTH_A_REPAIR = 0.5
 # The first penalty makes this many metres of slack in every period cost as much as the plan.
 _METRES_FOR_THE_WHOLE_COST = 50.0
 _RAISE, _MOST_RAISES = 4.0, 5
+_ITERATIONS_AGAIN = 30
 _GAP = 1e-3
 
 
@@ -38,7 +39,7 @@ def run(desk: Desk) -> None:
     if (setting := prepare(desk, "benders", options)) is None:
         return
     benders = Benders(desk, setting, options)
-    found = benders.solve(setting.system, _FIRST)
+    found = benders.solve(setting.system, _FIRST, options.iterations)
     if isinstance(found, Solved):
         desk.warn(why_no_solution(setting, benders.solver, found))
         return
@@ -49,11 +50,13 @@ def run(desk: Desk) -> None:
         "slack": found.slack,
         "repaired": found.repaired,
     }
-    desk.state(Statement(pyo.value(found.graph.model.cost), None, setting.description, details))
+    objective = pyo.value(found.graph.model.cost) if found.repaired else None
+    desk.state(Statement(objective, None, setting.description, details))
     if not found.repaired:
+        advice = "Try --option variant=a." if options.variant == "b" else "Try the method hybrid."
         desk.warn(
             f"The decomposition ended with {found.slack:.2f} m of slack that could not be "
-            "repaired, so its objective is that of no true solution. Raise the time limit."
+            f"repaired. {'Raise the time limit.' if found.cut_short else advice}"
         )
     correct(desk, setting, found.graph, benders.solve_again)
 
@@ -66,6 +69,7 @@ class Found:
     slack: float
     repaired: bool
     iterations: int
+    cut_short: bool = False
 
 
 class Benders:
@@ -75,8 +79,9 @@ class Benders:
         self.desk, self.bounds, self.options = desk, setting.bounds, options
         self.solver, self.penalty = desk.task.solver or "highs", options.penalty
         self._cuts: list[Cut] = []
+        self._raises = 0
 
-    def solve(self, system: System, share: float) -> Found | Solved:
+    def solve(self, system: System, share: float, iterations: int) -> Found | Solved:
         """Iterate within a share of the time left. With no solution, say how the master ended.
 
         It ends once a repaired solution costs no more than the master expects, or the cuts have
@@ -87,35 +92,38 @@ class Benders:
         subproblem = Subproblem(planning_model(system, self.bounds), not in_master, self.solver)
         repairs = _Repairs(desk, system, self.bounds)
         timer, periods = desk.timer(share), len(system.periods)
-        solved, last, raises = Solved("stopped"), None, 0
-        for iteration in desk.rounds(self.options.iterations):
+        solved, last = Solved("stopped"), None
+        for iteration in desk.rounds(iterations):
             limits = desk.limits(_MASTER, _GAP, share)
             solved = master.solve(self.penalty or 0.0, limits)
             if solved.objective is None or not (cuts := subproblem.cuts(master.values, limits)):
                 break
             self.penalty = self.penalty or _first_penalty(master.graph)
-            slack = master.learn(cuts)
-            master.take(subproblem.values)
+            slack = master.learn(cuts, subproblem.heads, subproblem.choices)
             last = Found(master.graph, slack, False, iteration + 1)
+            if subproblem.continuous:
+                subproblem.continuous = slack - master.expected_slack > _WORTH_A_REPAIR * periods
+                if not timer.over:
+                    continue
             converged = slack - master.expected_slack < _CONVERGED * periods
             if converged or slack < _WORTH_A_REPAIR * periods:
                 repairs.attempt(last)
             if repairs.cost <= solved.objective + _GAP * abs(solved.objective):
                 break
-            if converged and (self.options.penalty or raises == _MOST_RAISES):
+            if converged and (self.options.penalty or self._raises == _MOST_RAISES):
                 break
             if converged:
-                raises, self.penalty = raises + 1, _RAISE * self.penalty
+                self._raises, self.penalty = self._raises + 1, _RAISE * self.penalty
             if timer.over:
                 break
         if last is None:
-            return solved
+            return solved if solved.objective is None else Solved("failed", message="no duals")
         repairs.attempt(last)
-        return replace(repairs.best or last, iterations=last.iterations)
+        return replace(repairs.best or last, iterations=last.iterations, cut_short=timer.over)
 
     def solve_again(self, system: System, _last: Graph, _time: int) -> Graph | None:
         """Return the solution under tighter limits."""
-        found = self.solve(system, _AGAIN)
+        found = self.solve(system, _AGAIN, min(self.options.iterations, _ITERATIONS_AGAIN))
         return found.graph if isinstance(found, Found) else None
 
 
@@ -129,8 +137,10 @@ class _Repairs:
         self._tried: set[tuple[float, ...]] = set()
 
     def attempt(self, found: Found) -> None:
-        """Repair a solution, unless one with the same links on has been tried."""
-        states = tuple(round(switch.value or 0) for switch in found.graph.model.on.values())
+        """Repair a solution, unless one with the same binary variables has been tried."""
+        model = found.graph.model
+        binaries = (model.on, model.sources.chosen, model.regulators.state, model.tanks.full)
+        states = tuple(round(each.value or 0) for group in binaries for each in group.values())
         if states in self._tried:
             return
         self._tried.add(states)

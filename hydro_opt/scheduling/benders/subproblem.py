@@ -1,7 +1,5 @@
 """The subproblem: the heads that go with the master's flows, and the slack that they need."""
 
-from collections.abc import Mapping
-
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr.visitor import identify_variables
@@ -15,6 +13,8 @@ from hydro_opt.scheduling.benders.sides import constraints_by_side, head_variabl
 
 # A flow outside its arc's range by the whole of that range counts as this many metres of slack.
 _FLOW_AS_HEAD = 100.0
+# Flow through a pump that is off counts this many times more, so that the choices settle.
+_NEVER_STOP_A_PUMP = 100.0
 _NO_SLOPE = 1e-8
 
 
@@ -27,18 +27,23 @@ class Subproblem:
                     y = the master's y
 
     The duals of the last two kinds of row make the cut. If `integer`, the binary variables are no
-    part of y: they are chosen here, and then held to find the duals.
+    part of y: they are chosen here, and then held in the same way to find the duals.
+    That begins once `continuous` is set to false. Until then it takes the master's fractions.
     """
 
     def __init__(self, graph: Graph, integer: bool, solver: str) -> None:
-        self.graph, self.integer, self.solver = graph, integer, solver
+        self.graph, self.solver, self.continuous = graph, solver, integer
         model, self._own = graph.model, head_variables(graph)
         self._slacks: dict[int, list[Pyomo]] = {t: [] for t in graph.system.periods}
         self._given = ComponentMap()
-        self._free = ComponentSet(self._statuses() if integer else ())
+        everything = model.component_data_objects(pyo.Var)
+        self._choices = [variable for variable in everything if integer and variable.is_binary()]
+        counted = [*model.starts.start.values(), *model.starts.stop.values()] * integer
+        self._free = ComponentSet([*self._choices, *counted])
+        pumps = ComponentSet(graph.pump_switches.values())
         sides = list(constraints_by_side(graph))
         model.cost.deactivate()
-        model.slack, model.elastic = pyo.VarList(bounds=(0, None)), pyo.ConstraintList()
+        model.missed, model.elastic = pyo.VarList(bounds=(0, None)), pyo.ConstraintList()
         for constraint, variables, period in sides:
             chosen = [variable for variable in variables if variable in self._free]
             flows = [v for v in variables if v.parent_component() is model.flow]
@@ -49,13 +54,23 @@ class Subproblem:
                 self._add_elastic(constraint, variables, period, 1.0)
             elif chosen and len(flows) == 1 == len(variables) - len(chosen):
                 reach = max(map(abs, graph.bounds.any_flow(flows[0].index()))) / _FLOW_AS_HEAD
-                self._add_elastic(constraint, variables, flows[0].index()[1], reach)
-        model.total = pyo.Objective(expr=sum(model.slack.values()))
+                stops_a_pump = (
+                    constraint.parent_component() is model.most_flow and chosen[0] in pumps
+                )
+                unit = reach / _NEVER_STOP_A_PUMP if stops_a_pump else reach
+                self._add_elastic(constraint, variables, flows[0].index()[1], unit)
+        model.total = pyo.Objective(expr=sum(model.missed.values()))
 
     @property
-    def values(self) -> Point:
-        """The last solution's heads and choices, by the names of the variables."""
-        return {variable.name: variable.value for variable in (*self._own, *self._free)}
+    def heads(self) -> Point:
+        """The last solution's heads and drops, by the names of the variables."""
+        return {variable.name: variable.value for variable in self._own}
+
+    @property
+    def choices(self) -> Point:
+        """The binary variables that were last chosen here, by name."""
+        chosen = [] if self.continuous else self._choices
+        return {variable.name: round(variable.value or 0) for variable in chosen}
 
     def cuts(self, master: Point, limits: Limits) -> list[Cut] | None:
         """Return each period's cut at the master's values, or None if the solver gives none."""
@@ -68,9 +83,20 @@ class Subproblem:
                 lines += self._add_law(relation, master)
             else:
                 self._add_tangent_plane(relation, master)
-        pins = [(v.name, t, model.pins.add(v == master[v.name])) for v, t in self._given.items()]
-        if (duals := self._duals(limits)) is None:
+        pins = [self._pin(variable, master[variable.name]) for variable in self._given]
+        if self._choices and not self.continuous:
+            for variable in self._choices:
+                variable.domain = pyo.Binary
+            if solve(model, self.solver, limits).objective is None:
+                return None
+        point = {**master, **self.choices}
+        for variable in self._choices:
+            variable.domain = pyo.Reals
+            pins.append(self._pin(variable, point[variable.name]))
+        solved = solve(model, "highs", limits, duals=True)  # not every solver gives duals
+        if solved.ending != "optimal":
             return None
+        duals = solved.duals
         cuts = {t: Cut(t, 0.0, {}, []) for t in self._slacks}
         for name, t, pin in pins:
             if abs(slope := duals.get(pin, 0.0)) > _NO_SLOPE:
@@ -80,31 +106,19 @@ class Subproblem:
             if abs(line.weight) > _NO_SLOPE:
                 cuts[t].lines.append(line)
         for t, cut in cuts.items():
-            cut.constant = sum(slack.value for slack in self._slacks[t]) - cut.at(master)
+            cut.constant = sum(slack.value for slack in self._slacks[t]) - cut.at(point)
         return list(cuts.values())
 
-    def _duals(self, limits: Limits) -> Mapping[Pyomo, float] | None:
-        model, binary = self.graph.model, [each for each in self._free if each.is_binary()]
-        if binary and solve(model, self.solver, limits).objective is None:
-            return None
-        for variable in binary:
-            variable.fix(variable.value or 0)
-        solved = solve(model, self.solver, limits, duals=True)
-        for variable in binary:
-            variable.unfix()
-        return solved.duals if solved.ending == "optimal" else None
-
-    def _statuses(self) -> list[Pyomo]:
-        model = self.graph.model
-        binary = [v for v in model.component_data_objects(pyo.Var) if v.is_binary()]
-        return [*binary, *model.starts.start.values(), *model.starts.stop.values()]
+    def _pin(self, variable: Pyomo, value: float) -> tuple[str, int, Pyomo]:
+        period = self._given[variable] if variable in self._given else variable.index()[1]
+        return variable.name, period, self.graph.model.pins.add(variable == value)
 
     def _add_elastic(self, constraint: Pyomo, variables: list[Pyomo], t: int, unit: float) -> None:
         model = self.graph.model
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         for sign, bound in ((1, lower), (-1, upper)):
             if bound is not None:
-                self._slacks[t].append(slack := model.slack.add())
+                self._slacks[t].append(slack := model.missed.add())
                 body = body + sign * unit * slack
         model.elastic.add((lower, body, upper))
         self._take_as_given(variables, t)

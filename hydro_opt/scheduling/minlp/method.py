@@ -22,6 +22,8 @@ from hydro_opt.scheduling.relay import Desk
 # The shares of the time left for the start, the first solve, and each solve after a correction.
 _START, _FIRST, _AGAIN = 0.25, 0.7, 0.4
 _LOOSE_GAP = 2e-3
+# As in the thesis, Bonmin seeks a first solution with its feasibility pump.
+_OPTIONS: dict[str, dict[str, object]] = {"bonmin": {"heuristic_feasibility_pump": "yes"}}
 
 
 def run(desk: Desk) -> None:
@@ -29,7 +31,8 @@ def run(desk: Desk) -> None:
     options = cast(Options, desk.task.options)
     if (setting := prepare(desk, "minlp", options)) is None:
         return
-    solver, model = desk.task.solver or "scip", _Exact(desk, setting)
+    model = _Exact(desk, setting)
+    solver = model.solver
     start = model.start(setting.system) if options.start else None
     graph, solved = model.solve(setting.system, start, _FIRST, options.gap)
     details = {"solver": solver, "ending": solved.ending, "solver_seconds": solved.seconds}
@@ -76,7 +79,13 @@ class _Exact:
             graph.take_values(start)
         graph.model.laws = exact(graph.relations, smooth=not proves_bounds(self.solver))
         graph.exact, limits = True, self.desk.limits(share, gap)
-        solved = solve(graph.model, self.solver, limits, warm_start=start is not None)
+        solved = solve(
+            graph.model,
+            self.solver,
+            limits,
+            warm_start=start is not None,
+            options=_OPTIONS.get(self.solver),
+        )
         found = [each for each in (start, None if solved.objective is None else graph) if each]
         return min(found, key=lambda each: pyo.value(each.model.cost), default=None), solved
 

@@ -54,7 +54,8 @@ class Corrector:
                 solved = exact
                 continue
             wider = margins.widened(violations, self._repairer.starved(schedule))
-            if (found := self._solved(solved, margins, wider)) is None:
+            tighter = wider.applied(self.setting.system) != margins.applied(self.setting.system)
+            if not tighter or (found := self._solved(solved, margins, wider)) is None:
                 return
             (solved, margins), rough = found, False
 
