@@ -50,6 +50,7 @@ class Search:
         self.history: list[tuple[float, float]] = []
         self.statement = Statement()
         self._came_closer = 0.0
+        self._outdated: list[str] = []
         self._closest_under_earlier_limits: list[Replay] = []
         self._answers: dict[Schedule, tuple[Violation, ...]] = {}
         self._stages: list[tuple[float, Callable[[], list[Easing]]]] = []
@@ -101,6 +102,7 @@ class Search:
         """Take up the case's new limits."""
         if self.closest:
             self._closest_under_earlier_limits.append(self.closest)
+        self._outdated += self.statement.warnings
         self.closest, self.statement, self._answers = None, Statement(), {}
         self._keep_baseline()
         for replay in self._closest_under_earlier_limits:
@@ -155,7 +157,10 @@ class Search:
         self, proposal: Candidate | Statement, deadline: float | None
     ) -> tuple[Violation, ...] | None:
         if isinstance(proposal, Candidate):
-            return self.offer(proposal.schedule, deadline)
+            violations = self.offer(proposal.schedule, deadline)
+            while self._outdated and not violations:  # said of limits that have since been eased
+                self.case.warnings.remove(self._outdated.pop())
+            return violations
         self.statement = self.statement.then(proposal)
         self.case.warnings += proposal.warnings
         return None

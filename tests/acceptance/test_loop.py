@@ -212,6 +212,16 @@ def test_a_method_that_overstays_is_closed_and_its_bound_kept(run):
     assert (result.accepted, result.lower_bound) == (True, 20.0)
 
 
+def test_a_bound_that_the_replay_undercuts_is_dropped(run):
+    def boastful(task):
+        yield Statement(objective=900.0, lower_bound=800.0, model="a poor model")
+        yield Candidate(CHEAP)
+
+    result = run(boastful)
+    assert (result.model_objective, result.lower_bound, result.gap) == (900.0, None, None)
+    assert any(each.startswith("In EPANET the schedule costs less") for each in result.warnings)
+
+
 def test_a_model_with_nothing_to_schedule_is_bad_input(run):
     with pytest.raises(ho.InputError, match="nothing to schedule"):
         run(Script(), study={"pumps": {"scheduled": False}})
