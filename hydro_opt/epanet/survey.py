@@ -19,12 +19,14 @@ class Survey:
     """A row for each node or link, and a column for each solve. SI, but for the `settings`.
 
     `demands` include what emitters and leaks lose. `states` are the toolkit's PUMP_STATE, which
-    every link has. `finished` is false if the run halted, or took too many solves.
+    every link has. `finished` is false if the run halted, or took too many solves. Below the
+    `required_pressure`, a pressure-driven model cuts demand.
     """
 
     finished: bool
     times: Seconds
     converged: Flags
+    required_pressure: float
     heads: Floats
     demands: Floats
     flows: Floats
@@ -62,5 +64,13 @@ def take_survey(inp: bytes, network: Network, encoding: str, most_solves: int) -
             if project.seconds("nextH") == 0:
                 break
         finished = bool(times) and times[-1] >= project.seconds("gettimeparam", codes.DURATION)
+        required = _required_pressure(project) * units.pressure.size
     tables = {name: np.array(columns[name]).T for name, *_ in readings}
-    return Survey(finished, np.array(times), np.array(errors) <= accuracy, **tables)
+    return Survey(finished, np.array(times), np.array(errors) <= accuracy, required, **tables)
+
+
+def _required_pressure(project: Project) -> float:
+    driven, unused, required = ctypes.c_int(), ctypes.c_double(), ctypes.c_double()
+    spare = ctypes.byref(unused)
+    project.call("getdemandmodel", ctypes.byref(driven), spare, ctypes.byref(required), spare)
+    return required.value if driven.value else -np.inf

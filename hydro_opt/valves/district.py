@@ -61,7 +61,7 @@ class District:
         trunk = trunk_links(network, np.asarray(laws.closed.all(axis=1)))
         fixed = np.array([not isinstance(node, Junction) for node in network.nodes])
         fixed[start[trunk]] = fixed[end[trunk]] = True
-        lowest, highest = _head_limits(problem, survey.heads, elevations)
+        lowest, highest = _head_limits(problem, survey, elevations)
         velocities = [problem.max_velocity.get(link.id, np.inf) for link in network.links]
         whole = cls(
             times=survey.times,
@@ -137,10 +137,13 @@ def trunk_links(network: Network, closed: Flags) -> Flags:
     return np.asarray(np.isin(ends, trunk).all(axis=1))
 
 
-def _head_limits(problem: Problem, heads: Floats, elevations: Floats) -> tuple[Floats, Floats]:
+def _head_limits(problem: Problem, survey: Survey, elevations: Floats) -> tuple[Floats, Floats]:
     """Return the limits on head. Where there is no minimum, valves must not cause suction."""
-    nodes, ground = problem.network.nodes, elevations[:, None]
+    nodes, ground, heads = problem.network.nodes, elevations[:, None], survey.heads
     least = np.array([[problem.min_pressure.get(node.id, np.nan)] for node in nodes]) + ground
+    if problem.network.options.pressure_driven:
+        served = [isinstance(node, Junction) and node.has_demand for node in nodes]
+        least[served] = np.fmax(least, ground + survey.required_pressure)[served]
     most = np.array([[problem.max_pressure.get(node.id, np.inf)] for node in nodes]) + ground
     near = 0.5 * PRESSURE_TOLERANCE * problem.network.units.pressure.size
     gives_way = np.isnan(least) | (heads > least - near)

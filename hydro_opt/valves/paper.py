@@ -27,10 +27,11 @@ _SHARE = 0.8
 _LEAST_SECONDS = 0.2
 # Under a work limit, a branch-and-bound node counts as this many states, and a solve as 10 nodes.
 _STATES_A_NODE = 20
-# Where a link has no valve, two inequalities pin its eta to zero, and Ipopt can then stall in a
-# node for minutes. Strong branching would solve dozens of such nodes before the first real one.
+# On this model, CasADi's Bonmin hangs under its default rule for branching, and crashes under
+# "most-fractional". Where a link has no valve, two inequalities pin its eta to zero. The other
+# options keep Ipopt from stalling on those.
 _BONMIN: dict[str, object] = {
-    "variable_selection": "most-fractional",
+    "variable_selection": "osi-simple",
     "integer_tolerance": 1e-4,
     "nlp_failure_behavior": "fathom",
     "max_iter": 200,

@@ -51,6 +51,7 @@ def test_one_valve_holds_the_highest_junction_at_the_limit_up_to_the_last_solve(
         (2, "D-W", "GPM", {}),
         (4, "C-M", "CMH", {"options": "UNITS CMH;HEADLOSS C-M;PRESSURE KPA"}),
         (1, "H-W", "LPS", {"emitters": "J1 0.4;J4 0.6"}),
+        (3, "H-W", "LPS", {"leakage": ";".join(f"P{pipe} 2 0.01" for pipe in range(8))}),
     ],
 )
 def test_every_step_is_brought_to_the_limit_in_any_units(tmp_path, seed, law, units, more):
@@ -59,6 +60,12 @@ def test_every_step_is_brought_to_the_limit_in_any_units(tmp_path, seed, law, un
     found = assert_proven(result, sections) * network_of(model(**sections)).units.pressure.size
     assert found.min(axis=1) == pytest.approx(25, abs=0.03)
     assert len(valves_in(result)) == 3
+
+
+def test_pressure_driven_demand_is_still_met_in_full(tmp_path):
+    sections = LINE | {"options": "DEMAND MODEL PDA;REQUIRED PRESSURE 32"}
+    found = assert_proven(place(tmp_path, sections, 1), sections)
+    assert found[:, 1] == pytest.approx(32, abs=0.01)
 
 
 def test_a_valve_shuts_while_the_heads_would_reverse_it(tmp_path):
