@@ -29,16 +29,13 @@ JOBS = (
         for method in ("auto", *methods)
     ),
 )
-_AIDS = {
-    "both": ("plans=1",),
-    "no LP start": ("plans=1", "lp_steps=0"),
-    "no reduction": ("plans=1", "reduce=false"),
-}
+_AIDS = {"both": (), "no LP start": ("lp_steps=0",), "no reduction": ("reduce=false",)}
 
 
 def run(runner: Runner) -> str:
     """Return the table of all methods, and that of the aids."""
-    rows = [_row(job, done) for job in JOBS if (done := runner(job))]
+    results = {job: done for job in JOBS if (done := runner(job))}
+    rows = [_row(job, done) for job, done in results.items()]
     headings = (
         "Network, method",
         "Limit",
@@ -55,7 +52,7 @@ def run(runner: Runner) -> str:
         [f"{job.network}, {label}", *_stages(done)]
         for job in aided
         for label, options in _AIDS.items()
-        if (done := runner(replace(job, options=options)))
+        if (done := runner(replace(job, options=options)) if options else results.get(job))
     ]
     stages = ("nlp", "Nodes", "LP start", "Ipopt", "Iterations", "Cost", "Time", "Memory")
     return f"{markdown(headings, rows)}\n{markdown(stages, aids)}"

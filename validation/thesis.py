@@ -38,7 +38,7 @@ _PUBLISHED = {
     32: (170.06, 298.76, 3646.82, 0.11, "passes"),
 }
 _ENCODINGS: tuple[EncodingName, ...] = ("logarithmic", "logarithmic-cuts")
-_BONMIN = Job("verleye", "minlp", 450, solver="bonmin", options=("start=false",))
+_BONMIN = Job("verleye", "minlp", 300, solver="bonmin", options=("start=false",))
 # Each job, with the objective, seconds and iterations of tables 3.2, 4.3 and 5.1.
 _RUNS: dict[Job, tuple[str, str, str]] = {
     _BONMIN: ("3646.82", "448", ""),

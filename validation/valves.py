@@ -48,7 +48,7 @@ class _Run:
 _Runner = Callable[[Sequence[str], int, str, float], _Run]
 
 
-def run(out: Path, parts: Collection[str] = PARTS, bonmin_seconds: float = 900.0) -> str:
+def run(out: Path, parts: Collection[str] = PARTS, bonmin_seconds: float = 240.0) -> str:
     """Run some of the `PARTS` through the installed command, and return Markdown tables."""
     if unknown := set(parts) - set(PARTS):
         raise ValueError(f"There is no part {', '.join(sorted(unknown))}. There are {PARTS}.")

@@ -22,8 +22,11 @@ from hydro_opt.scheduling.relay import Desk
 # The shares of the time left for the start, the first solve, and each solve after a correction.
 _START, _FIRST, _AGAIN = 0.25, 0.7, 0.4
 _LOOSE_GAP = 2e-3
-# As in the thesis, Bonmin seeks a first solution with its feasibility pump.
-_OPTIONS: dict[str, dict[str, object]] = {"bonmin": {"heuristic_feasibility_pump": "yes"}}
+# As in the thesis, Bonmin seeks a first solution with its feasibility pump. Its own strong
+# branching can hang on networks.
+_OPTIONS: dict[str, dict[str, object]] = {
+    "bonmin": {"heuristic_feasibility_pump": "yes", "variable_selection": "osi-simple"}
+}
 
 
 def run(desk: Desk) -> None:
