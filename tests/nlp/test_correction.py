@@ -1,5 +1,6 @@
 """Runs that keep their limits, and the linear model of EPANET's run that corrects them."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,10 +10,15 @@ from hydro_opt.scheduling.nlp.diving import Dive
 from hydro_opt.scheduling.nlp.levers import Sampler
 from hydro_opt.scheduling.nlp.response import Response, Slopes, brims
 from hydro_opt.scheduling.nlp.runs import Runs, flipped
+from hydro_opt.scheduling.nlp.staggering import Staggerer
 from hydro_opt.scheduling.nlp.timetable import Plan
 from hydro_opt.scheduling.nlp.trial import Judge
 from tests.acceptance.support import BASE, variant
 from tests.nlp.support import TWINS, stages_of
+
+
+def trial_of(judge, plan):
+    return judge.trial(plan, judge.bench.run(judge.bench.timetable.schedule(plan)))
 
 
 def plan_of(timetable, *rows):
@@ -35,7 +41,7 @@ def test_any_duties_become_runs_that_the_replay_allows_and_costs_alike(duration)
             verdict = stages.desk.case.replay(timetable.schedule(plan)).verdict
             assert not [v for v in verdict.violations if v.kind.startswith("pumps.")]
             assert plan.on.sum() == pytest.approx(wanted.sum(), rel=0.25)
-            assert (trial := judge.trial(plan)).passes == verdict.accepted
+            assert (trial := trial_of(judge, plan)).passes == verdict.accepted
             if not verdict.fault:
                 compared += 1
                 assert trial.cost == pytest.approx(verdict.bill.cost, rel=1e-6)
@@ -63,7 +69,7 @@ def test_the_response_to_moving_a_switch_is_what_epanet_finds(tmp_path, changes,
     study = study | {"horizon": {"switch_every": "1min"}}
     with stages_of(variant(tmp_path, changes), study) as stages:
         judge = Judge(stages.bench, 0.1)
-        trial = judge.trial(plan := plan_of(stages.bench.timetable, spans))
+        trial = trial_of(judge, plan := plan_of(stages.bench.timetable, spans))
         sampler = Sampler(stages.bench, trial)
         flips = sampler.flips(60, new_runs=False)
         response = Response(sampler, flips, [], list(brims(sampler, 60)))
@@ -73,8 +79,25 @@ def test_the_response_to_moving_a_switch_is_what_epanet_finds(tmp_path, changes,
         for flip, expected in zip(flips, response.totals.T, strict=False):
             first = flip.slot - (flip.sense < 0)
             moved = Plan(flipped(plan.on[0], first, 1, not plan.on[0, first])[None], plan.settings)
-            found = judge.trial(moved).totals[-1] - trial.totals[-1]
+            found = trial_of(judge, moved).totals[-1] - trial.totals[-1]
             assert found / size == pytest.approx(expected / size, abs=0.1)
+
+
+def test_starts_on_which_epanet_fails_are_moved_apart(tmp_path, monkeypatch):
+    with stages_of(variant(tmp_path, TWINS)) as stages:
+        bench, run = stages.bench, stages.bench.run
+
+        def failing(schedule):
+            steps, starts = run(schedule), [each.start for each in schedule.runs]
+            together = [start for start in starts if starts.count(start) > 1]
+            return replace(steps, sound=1.0 - np.isin(steps.times, together))
+
+        monkeypatch.setattr(bench, "run", failing)
+        wanted = plan_of(bench.timetable, [(1, 3), (9, 9.5)], [(1, 2), (9, 9.5)])
+        plan, steps = Staggerer(bench, [[0, 1]]).run(wanted)
+    assert steps.sound.all()
+    spans = bench.timetable.schedule(plan).spans_of("P2")
+    assert spans == [(3900, 7200), (32700, 34500)]  # the second would have been too short
 
 
 def test_a_dive_keeps_its_conditions_and_on_a_small_program_equals_brute_force():

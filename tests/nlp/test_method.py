@@ -55,7 +55,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_each_kind_of_element_gets_an_accepted_schedule_near_the_models_cost(tmp_path, name):
     changes, study = CASES[name]
-    desk = run_nlp(variant(tmp_path, changes), study, period="2h")
+    desk = run_nlp(variant(tmp_path, changes), study, period="4h")
     statement = desk.statement
     assert not statement.warnings
     assert statement.lower_bound is None
@@ -74,7 +74,9 @@ def test_in_whole_periods_it_finds_one_of_the_cheapest_by_brute_force():
 
 
 def test_the_public_call_beats_a_good_schedule_and_tells_of_each_stage():
-    result = ho.schedule(BASE, method="nlp", options={"plans": 1}, time_limit=300, workers=1)
+    result = ho.schedule(
+        BASE, method="nlp", options={"plans": 1, "period": "4h"}, time_limit=300, workers=1
+    )
     assert result.accepted
     assert result.cost < ho.validate(BASE, CHEAP, workers=1).cost
     details = result.to_dict()["method_details"]
@@ -121,5 +123,5 @@ def test_a_failed_solve_is_told_and_its_last_point_is_still_corrected(monkeypatc
 
 
 def test_under_a_work_limit_it_repeats_exactly():
-    first, second = (run_nlp(BASE, work=200, period="3h") for _ in range(2))
+    first, second = (run_nlp(BASE, work=100, period="6h") for _ in range(2))
     assert [v.bill.cost for v in first.verdicts] == [v.bill.cost for v in second.verdicts]

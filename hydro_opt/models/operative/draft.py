@@ -16,14 +16,25 @@ HEAD_UNIT = 10.0
 class Sign:
     """effect cause + slack >= 0: two linear terms of about unit size have no opposite signs.
 
-    A unit of slack costs `price`. The linear start leaves a `late` effect at zero.
+    A unit of slack costs `price`.
     """
 
     effect: Pyomo
     cause: Pyomo
     slack: Pyomo
     price: float
-    late: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Either:
+    """Neither `amount` nor the largest of `reasons` is below zero, and one of the two is zero.
+
+    That is a valve which sets its own state. The linear start pays `price` for a unit of miss.
+    """
+
+    amount: Pyomo
+    reasons: tuple[Pyomo, ...]
+    price: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +55,7 @@ class Draft:
     outline: Outline
     graph: Graph
     signs: list[Sign] = field(default_factory=list)
+    eithers: list[Either] = field(default_factory=list)
     rests: list[Rest] = field(default_factory=list)
     penalties: list[Pyomo] = field(default_factory=list)
 
@@ -58,6 +70,6 @@ class Draft:
         """Return the penalty for missing this flow throughout a period."""
         return PENALTY * self.outline.water_price * flow * self.graph.system.length(t)
 
-    def agree(self, effect: Pyomo, cause: Pyomo, price: float, late: bool = False) -> None:
+    def agree(self, effect: Pyomo, cause: Pyomo, price: float) -> None:
         """Keep two terms from having opposite signs."""
-        self.signs.append(Sign(effect, cause, self.slack(price), price, late))
+        self.signs.append(Sign(effect, cause, self.slack(price), price))

@@ -111,10 +111,11 @@ def _begin_at_the_known_run(draft: Draft) -> None:
     outline, model = draft.outline, draft.graph.model
     for known, variables in ((outline.heads, model.head), (outline.flows, model.flow)):
         for place, variable in variables.items():
-            variable.value = min(max(known[place], variable.lb), variable.ub)
+            low, high = (
+                draft.graph.bounds.any_flow(place) if variables is model.flow else variable.bounds
+            )
+            variable.value = min(max(known[place], low), high)
     for tank in outline.system.tanks:
         for t in range(len(outline.system.edges)):
             level = outline.heads[tank.id, t - 1] - tank.elevation if t else tank.initial
             model.tanks.level[tank.id, t].set_value(level, skip_validation=True)
-    for part in (model.pumps.misfit, model.pumps.held, model.pumps.passing):
-        part.set_values(dict.fromkeys(part, 0.0))

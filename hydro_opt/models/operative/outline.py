@@ -96,8 +96,11 @@ def station_of(
         flows = pumps.points(static)[0]
     least, flow = max(float(flows[0, 0]), 0.2 * float(flows[-1, 0])), float(flows[-1, -1])
     lift = float(np.interp(-flow, -pumps.flows[-1, -1], pumps.lifts))
-    weakest = _envelope(pumps.flows[0, 0], pumps.lifts, least)
     strongest = _envelope(pumps.flows[-1, -1], pumps.lifts, flow)
+    # This one is read at the flow of all pumps too, where a higher power would be out of all scale.
+    low = float(np.interp(-least, -pumps.flows[0, 0], pumps.lifts))
+    shutoff = min(strongest.constant, float(pumps.lifts[pumps.flows[0, 0] > 0].max()))
+    weakest = Law(shutoff, ((-max(shutoff - low, 0.1 * low) / least**2, 2.0),))
     reference = _best_efficiencies(pumps, static, lift, weight)
     efficiency = fitted_efficiency(*reference, least / 2, min(largest, 2 * flow))
     laws = weakest, strongest, efficiency

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 
 from hydro_opt.models.blocks.algebra import Pyomo
 from hydro_opt.models.formulations.encodings import workspace
-from hydro_opt.models.operative.draft import HEAD_UNIT, Draft, Sign
+from hydro_opt.models.operative.draft import HEAD_UNIT, Draft, Either, Sign
 from hydro_opt.models.operative.outline import Station
 from hydro_opt.models.operative.smooth import static_lift
 from hydro_opt.models.relations import Curve
@@ -33,8 +33,10 @@ class SequentialStart:
         self._sizes = np.maximum(self._present_sizes(), list(floors))
         self._places = [(s, t) for s in draft.outline.stations for t in graph.system.periods]
         self._lifts = self._present_lifts()
-        self._signs = [sign for sign in draft.signs if not sign.late]
-        self._directions = [1 if pyo.value(sign.cause) >= -_ZERO else -1 for sign in self._signs]
+        self._states = [_state(either, None) for either in draft.eithers]
+        self._directions = [
+            1 if pyo.value(sign.cause) >= -_ZERO else -1 for sign in self._draft.signs
+        ]
 
     def step(self, limits: Limits) -> Solved:
         """Solve one linear program, leave its solution in the variables, and learn from it."""
@@ -44,11 +46,10 @@ class SequentialStart:
         self._losses(block)
         for (station, t), (static, lift) in zip(self._places, self._lifts.tolist(), strict=True):
             self._station(block, station, t, static, lift)
-        pairs = zip(self._signs, self._directions, strict=True)
+        pairs = zip(self._draft.signs, self._directions, strict=True)
         bounds = [self._quadrant(block, sign, direction) for sign, direction in pairs]
-        for sign in self._draft.signs:
-            if sign.late:
-                block.rules.add(sign.effect == 0)
+        for either, state in zip(self._draft.eithers, self._states, strict=True):
+            self._either(block, either, state)
         block.cost = pyo.Objective(expr=model.cost.expr + sum(self._costs))
         model.cost.deactivate()
         solved = solve(model, "highs", limits, duals=True)
@@ -97,6 +98,15 @@ class SequentialStart:
         terms = (direction * term for term in (sign.effect, sign.cause))
         return [block.rules.add(term + self._slack(block, sign.price) >= 0) for term in terms]
 
+    def _either(self, block: Pyomo, either: Either, state: tuple[bool, int]) -> None:
+        shut, largest = state
+        reason = either.reasons[largest]
+        zero, free = (either.amount, reason) if shut else (reason, either.amount)
+        block.rules.add(zero == self._miss(block, either.price))
+        others = () if shut else (-each for each in either.reasons if each is not reason)
+        for term in (free, *others):
+            block.rules.add(term + self._slack(block, either.price / 2) >= 0)
+
     def _slack(self, block: Pyomo, price: float) -> Pyomo:
         self._costs.append(price * (slack := block.slacks.add()))
         return slack
@@ -108,7 +118,9 @@ class SequentialStart:
         """Move the estimates. Turn a valve that is pushed to where its two quadrants meet."""
         self._sizes = _MEMORY * self._sizes + (1 - _MEMORY) * self._present_sizes()
         self._lifts = _MEMORY * self._lifts + (1 - _MEMORY) * self._present_lifts()
-        for number, (sign, pushes) in enumerate(zip(self._signs, duals, strict=True)):
+        pairs = zip(self._draft.eithers, self._states, strict=True)
+        self._states = [_state(either, shut) for either, (shut, _) in pairs]
+        for number, (sign, pushes) in enumerate(zip(self._draft.signs, duals, strict=True)):
             inside = self._directions[number] * pyo.value(sign.effect + sign.cause)
             if inside < _ZERO and max(pushes) > _ZERO:
                 self._directions[number] *= -1
@@ -124,3 +136,10 @@ class SequentialStart:
                 for station, t in self._places
             ]
         )
+
+
+def _state(either: Either, was_shut: bool | None) -> tuple[bool, int]:
+    """Return whether the amount is the one at zero, and the largest reason. A tie is a change."""
+    reasons, amount = [pyo.value(reason) for reason in either.reasons], pyo.value(either.amount)
+    shut = not was_shut if abs(amount - max(reasons)) < _ZERO else amount < max(reasons)
+    return shut, int(np.argmax(reasons))

@@ -1,5 +1,8 @@
 """Every law of the operative model with two derivatives, which makes it a nonlinear program."""
 
+from functools import reduce
+from itertools import product
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -14,7 +17,9 @@ from hydro_opt.network.operation import HOUR
 # The solver's units of head and of level in metres, and its least of velocity in m/s.
 _HEAD_UNIT, _LEVEL_UNIT, _VELOCITY_UNIT = 50.0, 5.0, 1.0
 # A condition on signs may miss by this much for free, which rounds the corner of its quadrants.
-_LEEWAY = 1e-3
+_LEEWAY = 3e-3
+# A valve's own states are rounded over this much, and it may leak this share of its usual flow.
+_ROUNDING, _LEAK = 0.02, 2e-3
 
 
 def smooth(draft: Draft) -> Pyomo:
@@ -35,11 +40,18 @@ def smooth(draft: Draft) -> Pyomo:
     for station in draft.outline.stations:
         for t in graph.system.periods:
             station_laws(draft, block.rules, station, t)
+    for station in draft.outline.stations:
+        for (pipe, sense), t in product(station.bypasses, graph.system.periods):
+            passing = station.passing(pipe, sense, static_lift(draft, station, t))
+            graph.model.pumps.passing[pipe.id, t].value = passing
     for station, t in running_places(draft):
         _begin(draft, station, t)
     for sign in draft.signs:
         block.rules.add(sign.effect * sign.cause + sign.slack >= -_LEEWAY)
         sign.slack.value = max(0.0, -pyo.value(sign.effect * sign.cause))
+    for either in draft.eithers:
+        amount, reason = either.amount + _LEAK, reduce(_rounded_max, either.reasons)
+        block.rules.add(amount + reason == pyo.sqrt(amount**2 + reason**2 + _ROUNDING**2))
     for rest in draft.rests:
         apart = pyo.sqrt((rest.before - rest.after) ** 2 + rest.corner**2)
         block.rules.add(rest.flow >= rest.share * (rest.before + rest.after - apart) / 2)
@@ -47,13 +59,16 @@ def smooth(draft: Draft) -> Pyomo:
     return block
 
 
+def _rounded_max(one: Pyomo, other: Pyomo) -> Pyomo:
+    return (one + other + pyo.sqrt((one - other) ** 2 + _ROUNDING**2)) / 2
+
+
 def _scale(draft: Draft) -> None:
     """Give each variable a unit in which it is near 1, as a solver damps all its steps alike."""
     model, system = draft.graph.model, draft.graph.system
     model.scaling_factor = factors = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     pumps, valves = model.pumps, model.valves
-    heads = [model.head, model.pipes.loss, valves.loss, valves.destroyed]
-    heads += [pumps.lift, pumps.misfit, pumps.held]
+    heads = [model.head, model.pipes.loss, valves.loss, valves.destroyed, pumps.lift]
     levels = [model.tanks.level, model.tanks.volume]
     for parts, unit in ((heads, _HEAD_UNIT), (levels, _LEVEL_UNIT)):
         factors.update((variable, 1 / unit) for part in parts for variable in part.values())
@@ -93,6 +108,3 @@ def _begin(draft: Draft, station: Station, t: int) -> None:
     }
     for name, value in values.items():
         model.pumps.component(name)[at].set_value(value, skip_validation=True)
-    for pipe, sense in station.bypasses:
-        passing = station.passing(pipe, sense, static)
-        model.pumps.passing[pipe.id, t].set_value(passing, skip_validation=True)

@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 
 from hydro_opt.models.blocks.algebra import Pyomo, constraints, variables
-from hydro_opt.models.operative.draft import HEAD_UNIT, Draft, Rest
+from hydro_opt.models.operative.draft import Draft, Rest
 from hydro_opt.models.operative.outline import Station
 from hydro_opt.models.system.laws import Law
 
@@ -15,33 +15,15 @@ _CORNER = 0.02
 
 
 def stations(draft: Draft) -> None:
-    """Give each station a duty, and a flow and a lift while it runs. `station_laws` ties them.
-
-    A station that does not run may be off its curves by any `misfit`: misfit duty = 0. A
-    check valve that bypasses it holds a head back only while nothing passes: held passing = 0.
-    """
+    """Give each station a duty, and a flow and a lift while it runs. `station_laws` ties them."""
     block, system = draft.graph.block("pumps"), draft.graph.system
-    places = running_places(draft)
-    block.duty = variables({(s.arc.id, t): _DUTIES[s.arc.status[t]] for s, t in places})
-    block.running = variables({(s.arc.id, t): (0, s.arc.span[1]) for s, t in places})
-    block.lift = variables({(s.arc.id, t): (0, None) for s, t in places})
-    block.power = variables({(s.arc.id, t): (0, None) for s, t in places})
-    block.misfit = variables({(s.arc.id, t, k): (0, None) for s, t in places for k in (1, -1)})
-    bypasses = [
-        (s, p, t) for s in draft.outline.stations for p, _ in s.bypasses for t in system.periods
-    ]
-    block.passing = variables(
-        {(p.id, t): (0 if p.check_valve else None, None) for _, p, t in bypasses}
-    )
-    block.held = variables({(p.id, t): (0, None if p.check_valve else 0) for _, p, t in bypasses})
-    for station, pipe, t in (each for each in bypasses if each[1].check_valve):
-        held, passing = block.held[pipe.id, t] / HEAD_UNIT, block.passing[pipe.id, t] / station.flow
-        draft.agree(-held, passing, draft.flow_penalty(station.flow, t), late=True)
-    for station, t in places:
-        at = station.arc.id, t
-        misfit = (block.misfit[*at, 1] + block.misfit[*at, -1]) / HEAD_UNIT
-        draft.agree(-misfit, block.duty[at], draft.flow_penalty(station.flow, t), late=True)
-        draft.penalties.append(1e-4 * draft.flow_penalty(station.flow, t) * misfit)
+    places = [((s.arc.id, t), s.arc.status[t]) for s, t in running_places(draft)]
+    block.duty = variables({at: _DUTIES[status] for at, status in places})
+    block.running = variables({at: (None, None) for at, _ in places})
+    block.lift = variables({at: (None, None) for at, _ in places})
+    block.power = variables({at: (None, None) for at, _ in places})
+    bypasses = [pipe for station in draft.outline.stations for pipe, _ in station.bypasses]
+    block.passing = variables({(p.id, t): (None, None) for p in bypasses for t in system.periods})
 
 
 def running_places(draft: Draft) -> list[tuple[Station, int]]:
@@ -62,44 +44,57 @@ def station_laws(draft: Draft, rules: Pyomo, station: Station, t: int) -> None:
 
     The network carries the mean flow Q, so it lacks the friction R of the true one:
 
-        Q = u q,  h = H[end] - H[start] + R (q^2 - Q^2) + misfit
+        Q = u q,  h = H[end] - H[start] + R (q^2 - Q^2)
         weakest(q) <= h <= strongest(q)
-        power = u weight q h / efficiency(q)
+        power = u weight q |h| / efficiency(q)
 
-    While it rests, a bypass carries p in the same way, and Q includes its (1 - u) p.
+    `running` is q, and below 0 stands for a lift above shut-off, at which nothing flows. While the
+    station rests, a bypass carries p in the same way, and Q includes its (1 - u) p.
     """
     graph, at = draft.graph, (station.arc.id, t)
     block, flow, friction = graph.model.pumps, graph.model.flow, station.pumps.friction
     duty = block.duty[at] if graph.passable(station.arc, t) else 0.0
+    corner = _CORNER * station.least
+
+    def forward(x: Pyomo) -> Pyomo:
+        return (x + (x**2 + corner**2) ** 0.5) / 2
 
     def square(x: Pyomo) -> Pyomo:
-        return x * (x**2 + (_CORNER * station.flow) ** 2) ** 0.5 if station.bypasses else x**2
+        return x * (x**2 + corner**2) ** 0.5
+
+    def held_back(x: Pyomo) -> Pyomo:
+        return max(station.lift, 1.0) / station.least * forward(-x)
 
     felt = friction * square(throughput(draft, station, t))
-    passed = sum(sense * block.passing[p.id, t] for p, sense in station.bypasses)
+    free = {p.id: block.passing[p.id, t] for p, _ in station.bypasses}
+    passing = {
+        p.id: forward(free[p.id]) if p.check_valve else free[p.id] for p, _ in station.bypasses
+    }
+    passed = sum(sense * passing[pipe.id] for pipe, sense in station.bypasses)
     for pipe, sense in station.bypasses:
-        passing = block.passing[pipe.id, t]
-        loss = (
-            draft.outline.losses[pipe.id, t](passing) if (pipe.id, t) in draft.outline.losses else 0
+        law = draft.outline.losses.get((pipe.id, t))
+        loss = (law(passing[pipe.id]) if law else 0) - (
+            held_back(free[pipe.id]) if pipe.check_valve else 0
         )
-        rules.add(flow[pipe.id, t] == (1 - duty) * passing)
-        rules.add(
-            graph.drop(pipe, t)
-            == loss + sense * (friction * square(passed) - felt) - block.held[pipe.id, t]
-        )
+        flow[pipe.id, t].setlb(None)
+        rules.add(flow[pipe.id, t] == (1 - duty) * passing[pipe.id])
+        rules.add(graph.drop(pipe, t) == loss + sense * (friction * square(passed) - felt))
     if at not in block.duty:
         return
-    running, lift = block.running[at], block.lift[at]
-    misfit = block.misfit[*at, 1] - block.misfit[*at, -1]
+    running, lift = forward(block.running[at]), block.lift[at]
+    flow[at].bounds = (None, None)
     rules.add(flow[at] == duty * running)
-    rules.add(lift == misfit - graph.drop(station.arc, t) + friction * square(running) - felt)
+    rules.add(lift == friction * square(running) - felt - graph.drop(station.arc, t))
+    given = lift - held_back(block.running[at])
     if station.pumps.flows[..., 0].size == 1:
-        rules.add(lift == _polynomial(station.strongest, running))
+        rules.add(given == _polynomial(station.strongest, running))
     else:
-        rules.add(lift <= _polynomial(station.strongest, running))
-        rules.add(lift >= _polynomial(station.weakest, running))
-    efficiency = station.efficiency(running, pyo.exp)
-    rules.add(block.power[at] == station.weight * flow[at] * lift / efficiency)
+        rules.add(given <= _polynomial(station.strongest, running))
+        rules.add(given >= _polynomial(station.weakest, running) - _CORNER * station.lift)
+    size = (lift**2 + (_CORNER * station.lift) ** 2) ** 0.5
+    rules.add(
+        block.power[at] == station.weight * flow[at] * size / station.efficiency(running, pyo.exp)
+    )
 
 
 def ramps(draft: Draft) -> None:

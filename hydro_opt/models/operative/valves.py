@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 
 from hydro_opt.models.blocks.algebra import Pyomo, constraints
-from hydro_opt.models.operative.draft import HEAD_UNIT, Draft
+from hydro_opt.models.operative.draft import HEAD_UNIT, Draft, Either
 from hydro_opt.models.operative.outline import Outline
 from hydro_opt.models.relations import Curve, Value
 from hydro_opt.models.system.components import Pipe, Valve
@@ -23,10 +23,11 @@ def valves(draft: Draft) -> None:
 
         H[start] - H[end] = loss(Q) + X,  X Q >= 0
 
-    That is all for a link that may be switched. The others add to it:
+    That is all for a link that may be switched. The others have no choice, or little:
 
-        check valve:   X <= 0 and Q >= 0
-        regulator:     X > 0 only at or beyond its target, and Q > 0 only at or short of it
+        check valve:   min(Q, -X) = 0
+        PRV, PSV:      min(Q, max(-X, B)) = 0, where B is how far its head is beyond the target
+        FCV:           min(target - Q, X) = 0
         tank's inlet:  X > 0 only towards a tank that is full at the end of the period
     """
     graph, outline = draft.graph, draft.outline
@@ -36,7 +37,7 @@ def valves(draft: Draft) -> None:
     arcs: list[Pipe | Valve] = [*pipes, *system.valves]
     places = [(arc, t) for arc in arcs for t in system.periods if graph.passable(arc, t)]
     block.loss = loss = graph.losses(places)
-    block.destroyed = pyo.VarList(bounds=(0, _MOST_HEAD), initialize=0.0)
+    block.destroyed = pyo.VarList()
     largest = max((station.flow for station in outline.stations), default=float("inf"))
     usual = {
         arc.id: max(
@@ -64,30 +65,30 @@ class _Valve:
         self.price = draft.flow_penalty(usual, t)
 
     def destroyed(self) -> Pyomo:
-        arc = self.arc
-        if isinstance(arc, Pipe) and arc.check_valve:
-            return self._held_back() + self._inlets()
-        if arc.status[self.t] is None:
-            return self._switched()
-        return self._inlets() + (self._regulated(arc) if isinstance(arc, Valve) else 0)
-
-    def _switched(self) -> Pyomo:
-        destroyed = self.draft.graph.model.valves.destroyed.add()
-        destroyed.setlb(-_MOST_HEAD)
-        self.draft.agree(destroyed / HEAD_UNIT, self.flow, self.price)
-        if isinstance(self.arc, Valve) and self.arc.holds != "flow":
-            self.draft.agree(self.flow, -self._beyond(self.arc), self.price)
-        return destroyed
-
-    def _regulated(self, valve: Valve) -> Pyomo:
-        throttled = self._head_if(self._beyond(valve))
-        if valve.holds == "flow":
-            return throttled
-        self.draft.agree(self.flow, -self._beyond(valve), self.price)
-        return throttled + self._held_back()
-
-    def _held_back(self) -> Pyomo:
-        return -self._head_if(-self.flow)
+        arc, graph = self.arc, self.draft.graph
+        checked = isinstance(arc, Pipe) and arc.check_valve
+        switched = arc.status[self.t] is None and not checked
+        if isinstance(arc, Pipe) and not checked and not switched:
+            return self._inlets()
+        own = graph.model.valves.destroyed.add()
+        known = self.draft.outline
+        fall = known.heads[arc.start, self.t] - known.heads[arc.end, self.t]
+        own.value = fall - float(arc.loss(known.flows[arc.id, self.t]))
+        beyond = (self._beyond(arc),) if isinstance(arc, Valve) else ()
+        by_flow = isinstance(arc, Valve) and arc.holds == "flow"
+        if switched:
+            self.draft.agree(own / HEAD_UNIT, self.flow, self.price)
+            for excess in () if by_flow else beyond:
+                self.draft.agree(self.flow, -excess, self.price)
+            return own
+        if by_flow:
+            either = Either(-beyond[0], (own / HEAD_UNIT,), self.price)
+        else:
+            either = Either(self.flow, (-own / HEAD_UNIT, *beyond), self.price)
+        self.draft.eithers.append(either)
+        flow = graph.model.flow[arc.id, self.t]  # a bound beside the condition would jam the solver
+        (flow.setub if by_flow else flow.setlb)(None)
+        return own + self._inlets()
 
     def _inlets(self) -> Pyomo:
         graph, total = self.draft.graph, 0
@@ -96,16 +97,15 @@ class _Valve:
             one_way_out = sense < 0 <= self.arc.span[0]
             if sense and tank.id in self.draft.outline.filling and not one_way_out:
                 top = next(k.highest for k in self.draft.outline.system.tanks if k.id == tank.id)
-                shut = self._head_if(graph.model.tanks.level[tank.id, self.t + 1] - top, late=True)
-                self.draft.agree(shut / HEAD_UNIT, sense * self.flow, self.price, late=True)
+                shut = graph.model.valves.destroyed.add()
+                shut.bounds, shut.value = (0, _MOST_HEAD), 0.0
+                for cause in (
+                    graph.model.tanks.level[tank.id, self.t + 1] - top,
+                    sense * self.flow,
+                ):
+                    self.draft.agree(shut / HEAD_UNIT, cause, self.price)
                 total += sense * shut
         return total
-
-    def _head_if(self, cause: Pyomo, late: bool = False) -> Pyomo:
-        """Return a head from zero up, which is zero while a cause is below zero."""
-        head = self.draft.graph.model.valves.destroyed.add()
-        self.draft.agree(head / HEAD_UNIT, cause, self.price, late)
-        return head
 
     def _beyond(self, valve: Valve) -> Pyomo:
         """Return how far what a valve holds has passed its widest target."""

@@ -23,7 +23,8 @@ class Bench:
     """Reads each solve as *rates* and as *readings* of the gauges, which must not be above 0.
 
     The rates are each tank's inflow, then each source's outflow, and last the cost per second.
-    Once `spent` says so, every solve raises `SpentError`.
+    Once `spent` says so, every solve raises `SpentError`. EPANET has failed to start the
+    decisions in `balky`, so they get no new runs.
     """
 
     def __init__(self, inp: bytes, timetable: Timetable) -> None:
@@ -32,6 +33,7 @@ class Bench:
         problem, network = self.problem, self.problem.network
         self.storage = storage = Storage(problem)
         self.rig = Rig(inp, network, problem.scheduled_links, lowest_heads(problem), storage.brims)
+        self.balky: set[int] = set()
         self._told: dict[str, float] = {}
         everything = Plan(np.ones_like(timetable.available), timetable.usual_settings())
         first = State(0, storage.inside(storage.initial_levels), {})
@@ -70,14 +72,16 @@ class Bench:
         return commands
 
     def rates(self, steps: Steps) -> Floats:
-        """Return the rates of each solve."""
+        """Return the rates of each solve, or zeros where it did not converge."""
         problem = self.problem
         prices = self._prices[self.price_changes.searchsorted(steps.times, side="right") - 1]
         outflows = -steps.demands[:, self._sources]
         cost = (prices * steps.power).sum(axis=1)
         cost += outflows.clip(min=0) @ [source.cost for source in problem.sources]
         cost -= steps.demands[:, self._borders] @ [each.price for each in problem.deliveries]
-        return np.column_stack((steps.demands[:, self._tanks], outflows, cost))
+        return (
+            np.column_stack((steps.demands[:, self._tanks], outflows, cost)) * steps.sound[:, None]
+        )
 
     def readings(self, steps: Steps) -> Floats:
         """Return the gauges' readings at each solve."""

@@ -7,6 +7,7 @@ import numpy as np
 from hydro_opt.network.operation import HOUR
 from hydro_opt.replay.verdict import Violation
 from hydro_opt.scheduling.nlp.response import Slopes
+from hydro_opt.scheduling.nlp.staggering import Staggerer
 from hydro_opt.scheduling.nlp.step import Step, Terms
 from hydro_opt.scheduling.nlp.timetable import Plan
 from hydro_opt.scheduling.nlp.trial import Judge, Trial
@@ -20,12 +21,15 @@ _MOST_DESCENTS, _MOST_LANDINGS, _LAND_EVERY = 80, 14, 12
 _PATIENCE, _SMALL_GAIN = 8, 5e-4
 _SHORTEST_REACH = 20.0
 _MOST_SHAVINGS = 4
+# A landing step adds at most these metres to the room that a tank keeps from its limits.
+_MOST_ROOM = 0.05
 
 
 class Corrector:
     """`best` is the cheapest trial that the replay accepted. `missed` is of the closest one."""
 
-    def __init__(self, desk: Desk, judge: Judge, water_price: float) -> None:
+    def __init__(self, desk: Desk, judge: Judge, staggerer: Staggerer, water_price: float) -> None:
+        self._staggerer = staggerer
         self._desk, self._judge, self._price, self._slopes = desk, judge, water_price, Slopes()
         self.best: Trial | None = None
         self.closest: Trial | None = None
@@ -46,7 +50,8 @@ class Corrector:
 
     def attempt(self, plan: Plan) -> Trial:
         """Run a plan, and have it replayed if it is the cheapest that passes, or much closer."""
-        judge, trial = self._judge, self._judge.trial(plan)
+        judge, trial = self._judge, self._judge.trial(*self._staggerer.run(plan))
+        plan = trial.plan
         if self.best:
             worth_it = trial.passes and trial.cost < self.best.cost
         else:
@@ -89,7 +94,12 @@ class Corrector:
             unwilling = (
                 step.miss > 0.7 * trial.miss > 0 and expected < self._penalty * step.miss / 8
             )
-            if (settled or unwilling) and not trial.passes and self._stiffened(step):
+            if (
+                (settled or unwilling)
+                and trial.miss
+                and trial.steps.sound.all()
+                and self._stiffened(step)
+            ):
                 reach, passed, idle = max(reach, HOUR / 4), [trial], 0
             elif settled:
                 break
@@ -101,7 +111,8 @@ class Corrector:
         """Take a step, and a second if all that is wrong with the first is what it misses."""
         terms = Terms(reach, self._penalty, _TOLL * self._price, new_runs)
         moved, step = self._step(trial, terms)
-        if moved.cost < self._merit(trial) <= self._merit(moved) and moved is not trial:
+        promising = moved is not trial and moved.steps.sound.all()
+        if promising and moved.cost < self._merit(trial) <= self._merit(moved):
             moved = self._step(moved, Terms(reach, self._penalty, 10 * terms.toll))[0]
         return moved, step
 
@@ -121,15 +132,17 @@ class Corrector:
             if trial.passes or (self.best and self.best.cost < trial.cost):
                 break
             moved, step = self._step(trial, Terms(reach, penalty, toll, reach > HOUR / 5, room))
-            if step.miss > trial.miss / 2 + room @ areas / 2 and moved.miss < 2 * trial.miss:
+            if step.miss > trial.miss / 2 + room @ areas / 2:
                 reach = min(2 * reach, HOUR)
             elif moved.miss > trial.miss:
-                reach = max(reach / 2, self._least_reach)
-            if moved.miss < 3 * closest.miss or moved.passes:
-                room = room + 0.5 * judge.lacks(moved.totals).max(axis=0) / areas * (
-                    step.miss < moved.miss / 2
-                )
-                trial = moved
+                reach = max(0.7 * reach, self._least_reach)
+            if not moved.steps.sound.all() and trial.steps.sound.all():
+                toll *= 2
+                continue
+            if step.miss < moved.miss:
+                error = judge.lacks(moved.totals).max(axis=0) * (1 - step.miss / moved.miss)
+                room = room + np.minimum(0.5 * error / areas, _MOST_ROOM)
+            trial = moved if moved.miss < 10 * closest.miss else closest
             closest = min(closest, trial, key=lambda each: each.miss)
         return trial if trial.passes else closest
 

@@ -58,7 +58,8 @@ def _station_duties(draft: Draft, station: Station) -> tuple[Floats, Floats]:
         found = station.pumps.duties(static_lift(draft, station, t), model.flow[name, t].value)
         duties[:, t], speeds[t] = found.shares, found.speed
         if (name, t) in model.pumps.duty and station.pumps.flows[..., 0].size == 1:
-            duties[:, t] = model.pumps.duty[name, t].value
+            delivers = model.pumps.running[name, t].value > _NOISE * station.least
+            duties[:, t] = model.pumps.duty[name, t].value * delivers
     if station.steady:
         duties = (duties > 0.5).astype(float)
         duties[0] = 1.0

@@ -12,7 +12,7 @@ from hydro_opt.models.linear import Floats, LinearProgram, Solution
 Way = list[tuple[int, float, float]]
 
 _ZERO = 1e-4
-# After so many solves, or while so many conditions are broken, each is settled the nearer way.
+# After so many solves, or while so many conditions are broken, many are settled the nearer way.
 _MOST_SOLVES, _MOST_BROKEN = 120, 40
 _DEEPEST, _FEW = 80, 4
 
@@ -62,7 +62,8 @@ class Dive:
             return solution
         ways = list(choices[0])
         if self._solves >= _MOST_SOLVES or len(choices) > _MOST_BROKEN:
-            ways = [[bound for nearer, _ in choices for bound in nearer]]
+            half = choices[: 1 + len(choices) // 2]  # the rest can then make up for these
+            ways = [[bound for nearer, _ in half for bound in nearer]]
         children = [(child, way) for way in ways if (child := self._solved(way))]
         ends: list[Solution] = []
         for child, way in sorted(children, key=lambda pair: pair[0].objective):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from random import Random
 
 import numpy as np
 
@@ -17,7 +18,7 @@ Sample = tuple[Floats, Floats]
 
 # At a reach of an hour, a setting may move by this share of its range.
 _RANGE_AN_HOUR = 0.3
-_MOST_MISSED_STEPS = 6
+_MOST_MISSED_STEPS, _MOST_NEW_RUNS = 6, 300
 # A tank that takes more than these m3/s is sampled at least these metres under its top.
 _SPILLING, _HAIR = 1e-5, 1e-4
 
@@ -57,11 +58,19 @@ class Turn:
     effect: Sample
 
 
+def sound(sample: Sample) -> bool:
+    """Whether a sample's solve converged, which the first gauge tells."""
+    return bool(sample[1][0] < 0)
+
+
 class Sampler:
     """Solves the steps of one trial again, with something changed."""
 
     def __init__(self, bench: Bench, trial: Trial) -> None:
         self.bench, self.trial, self.timetable = bench, trial, bench.timetable
+        # EPANET may leave a full tank's inlet open in a run, and shut it in a single solve.
+        self._full = trial.steps.levels[:-1] >= bench.storage.brims - _HAIR / 100
+        self._spills = (self._full & (trial.rates[:, : self._full.shape[1]] > _SPILLING)).any(0)
 
     def slot_of(self, step: int) -> int:
         """Return the slot in which a step begins."""
@@ -75,6 +84,8 @@ class Sampler:
     def solve(self, state: State, commands: dict[str, float]) -> Sample:
         """Return the rates and readings in a state."""
         solve = self.bench.solve(state, commands)
+        if not solve.sound.all():  # from fresh flows it may converge
+            solve = self.bench.solve(state, commands)
         return self.bench.rates(solve)[0], self.bench.readings(solve)[0]
 
     def sample(
@@ -84,9 +95,7 @@ class Sampler:
         key, trial = (step, tuple((told or {}).items()), full), self.trial
         if key not in trial.samples:
             state = trial.state(step)
-            # EPANET may leave a full tank's inlet open in a run, and shut it in a single solve.
-            taking = trial.rates[step, : len(state.levels)] > _SPILLING
-            spilling = taking & (state.levels > self.bench.storage.brims - _HAIR)
+            spilling = self._spills & self._full[step]
             levels = state.levels - _HAIR * spilling
             if full is not None:
                 levels[full] = self.bench.storage.brims[full]
@@ -99,7 +108,14 @@ class Sampler:
         """Return the flips of up to `reach` seconds, sampled in order of time for speed."""
         links = (n for n in range(len(self.timetable.decisions)) if n not in self.timetable.taps)
         places = [place for link in links for place in self._places(link, reach, new_runs)]
-        return [self._flip(*place) for place in sorted(places, key=lambda p: (p[1], p[2]))]
+        new = [place for place in places if place[3]]
+        if len(new) > _MOST_NEW_RUNS:
+            random = Random(self.bench.rig.solves)
+            places = [place for place in places if not place[3]] + random.sample(
+                new, _MOST_NEW_RUNS
+            )
+        flips = (self._flip(*place) for place in sorted(places, key=lambda p: (p[1], p[2])))
+        return [flip for flip in flips if sound(flip.after)]
 
     def turns(self, reach: float) -> Iterator[Turn]:
         """Yield a turn down and a turn up for each setting that is in use."""
@@ -117,7 +133,8 @@ class Sampler:
                         after = self.sample(step, timetable.commands(link, True, other))
                         before = self.sample(step)
                         effect = after[0] - before[0], after[1] - before[1]
-                        yield Turn(link, period, other - setting, seconds, effect)
+                        if sound(before) and sound(after):
+                            yield Turn(link, period, other - setting, seconds, effect)
 
     def _places(self, link: int, reach: float, new_runs: bool) -> Iterator[tuple[int, ...]]:
         """Yield each flip as its link, slot, sense, and least and most slots."""
@@ -133,7 +150,7 @@ class Sampler:
                 ):
                     yield link, edge, sense, 0, most
         spare = runs.spare_starts(on)
-        for slot in self._openings() if new_runs else ():
+        for slot in self._openings() if new_runs and link not in self.bench.balky else ():
             if spare[timetable.edges[slot] // DAY] >= 1:
                 yield from self._new_run(link, runs, spans, slot, reach)
 
@@ -179,6 +196,10 @@ class Sampler:
         step = int(trial.overlaps(start, end).argmax())
         setting = timetable.setting(trial.plan, link, slot)
         told = timetable.commands(link, not trial.plan.on[link, slot], setting)
-        samples = self.sample(step), self.sample(step, told)
+        before, after = self.sample(step), self.sample(step, told)
+        if not sound(before):
+            before = after[0], trial.readings[step]
         first = trial.step_at(int(timetable.edges[edge]))
-        return Flip(link, edge, sense, least, most, int(timetable.lengths[slot]), first, *samples)
+        return Flip(
+            link, edge, sense, least, most, int(timetable.lengths[slot]), first, before, after
+        )

@@ -15,6 +15,7 @@ from hydro_opt.scheduling.nlp.dispatch import dispatch
 from hydro_opt.scheduling.nlp.options import Options
 from hydro_opt.scheduling.nlp.outlining import Outliner, refuse_what_is_not_smooth
 from hydro_opt.scheduling.nlp.solving import Planned, plan
+from hydro_opt.scheduling.nlp.staggering import Staggerer
 from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
 from hydro_opt.scheduling.nlp.trial import Judge
 from hydro_opt.scheduling.relay import Desk
@@ -45,7 +46,11 @@ class _Planner:
         started = time.monotonic()
         self._outliner = outliner = Outliner(bench, options, known)
         flow = max((station.flow for station in outliner.stations), default=0.1)
-        self._corrector = Corrector(desk, Judge(bench, flow), outliner.water_price)
+        stations = [list(station.pumps.pumps) for station in outliner.stations]
+        numbers = {decision.link: n for n, decision in enumerate(bench.problem.decisions)}
+        several = [[numbers[pump] for pump in pumps] for pumps in stations if len(pumps) > 1]
+        judge, staggerer = Judge(bench, flow), Staggerer(bench, several)
+        self._corrector = Corrector(desk, judge, staggerer, outliner.water_price)
         self._plans: list[dict[str, object]] = []
         full, reduced = bench.problem.network, outliner.reduced.network
         sizes = {
@@ -53,7 +58,6 @@ class _Planner:
             "links": {"original": len(full.links), "reduced": len(reduced.links)},
             "seconds": round(time.monotonic() - started, 3),
         }
-        stations = [list(station.pumps.pumps) for station in outliner.stations]
         desk.state(Statement(details={"network": sizes, "stations": stations}))
 
     def work(self) -> None:

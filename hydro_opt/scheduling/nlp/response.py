@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hydro_opt.epanet.trace import Flags, Floats
-from hydro_opt.scheduling.nlp.levers import Flip, Sample, Sampler, Turn
+from hydro_opt.scheduling.nlp.levers import Flip, Sample, Sampler, Turn, sound
 
 # A level is nudged by this share of its range. Within these metres of a level, a tank is at it.
 _NUDGE, _AT = 0.015, 1e-4
 _AT_A_THRESHOLD = 0.01
 # Slopes are measured for each way of running the links if that takes at most so many solves, and
-# otherwise once a period. They are measured anew once this share of the plan has changed.
+# otherwise by periods. They are measured anew once this share of the plan has changed.
 _MOST_SOLVES, _STALE = 400, 0.04
-_NO_FLOW = 1e-7
+# A flow under these m3/s, or under this share of its largest, says too little.
+_NO_FLOW, _TRICKLE = 1e-7, 0.002
 # A tank that is full again within these seconds counts as full all along.
 _HOVERING = 600
 # A cubic metre more in a tank that meets a limit takes at most this many away from it after.
@@ -48,16 +49,18 @@ class Slopes:
     def by_step(self, sampler: Sampler) -> list[Sample]:
         """Return both matrices for each step of a trial."""
         trial, timetable = sampler.trial, sampler.timetable
-        if self._plan is None or (self._plan != trial.plan.on).mean() > _STALE:
-            self._known, self._plan = {}, trial.plan.on
         slots = [sampler.slot_of(step) for step in range(len(trial.rates))]
         periods = timetable.period_of[slots].tolist()
         keys: Sequence[object] = [
             (period, trial.plan.on[:, slot].tobytes(), *links.values())
             for period, slot, links in zip(periods, slots, trial.steps.links, strict=True)
         ]
-        if len(set(keys)) * trial.steps.levels.shape[1] > _MOST_SOLVES:
-            keys = periods
+        tanks = trial.steps.levels.shape[1]
+        if coarse := len(set(keys)) * tanks > _MOST_SOLVES:
+            together = -(-(periods[-1] + 1) * tanks // _MOST_SOLVES)
+            keys = [period // together for period in periods]
+        if self._plan is None or (self._plan != trial.plan.on).mean() > _STALE * (1 + 2 * coarse):
+            self._known, self._plan = {}, trial.plan.on
         for step in np.argsort(-trial.steps.seconds, kind="stable").tolist():
             if keys[step] not in self._known:
                 self._known[keys[step]] = _measured(sampler, step)
@@ -73,7 +76,7 @@ def _measured(sampler: Sampler, step: int) -> Sample:
     for tank, nudge in enumerate(np.diag(_NUDGE * storage.ranges)):
         volume = (storage.volumes(levels + nudge) - storage.volumes(levels))[tank]
         moved = sampler.solve(replace(state, levels=levels + nudge), commands)
-        if volume > 0 and max(base[1][0], moved[1][0]) < 0:  # the first gauge marks unsound solves
+        if volume > 0 and sound(base) and sound(moved):
             rates[:, tank] = -_conserving((base[0] - moved[0]) / volume, tank, len(levels))
             readings[:, tank] = (moved[1] - base[1]) / volume
     return rates, readings
@@ -129,8 +132,10 @@ def _spells(clock: Floats, marked: Flags) -> list[tuple[int, int]]:
 
 def _shift(sampler: Sampler, tank: int, step: int) -> Floats:
     """Return what the totals lose for each cubic metre by which a tank is full sooner."""
-    filling, shut = sampler.sample(step)[0], sampler.sample(step, full=tank)[0]
-    if filling[tank] > _NO_FLOW and shut[tank] < filling[tank] / 2:
+    samples = sampler.sample(step), sampler.sample(step, full=tank)
+    (filling, _), (shut, _) = samples
+    least = _NO_FLOW + _TRICKLE * np.abs(sampler.trial.rates[:, tank]).max()
+    if all(map(sound, samples)) and filling[tank] > least and shut[tank] < filling[tank] / 2:
         tanks = sampler.trial.steps.levels.shape[1]
         shift = _conserving((filling - shut) / filling[tank], tank, tanks)
         return shift * min(1.0, _MOST_REBOUND / float(shift[tank]))

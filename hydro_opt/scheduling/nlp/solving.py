@@ -16,7 +16,7 @@ from hydro_opt.scheduling.relay import Desk
 
 _TIME_FOR_A_LINEAR_STEP, _TIME_FOR_THE_PROGRAM = 0.06, 0.4
 # The solver sees the cost of a period's water at each station as about this number.
-_SCALED_COST = 5.0
+_SCALED_COST = 20.0
 # A level within these metres of a limit is at it.
 _CLOSE = 0.02
 # A point that is no solution has strayed if it costs this share more than the linear start.
@@ -27,14 +27,15 @@ _IPOPT = {
     # The start is a vertex, from which an interior method must first get well away.
     **dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 0.1),
     # Dispatch is coarser than the last digits, on which flat prices cost many iterations.
-    "barrier_tol_factor": 300.0,
+    "barrier_tol_factor": 30.0,
     "tol": 1e-5,
-    "acceptable_tol": 0.1,
-    "acceptable_iter": 5,
-    "acceptable_obj_change_tol": 1e-4,
+    "acceptable_tol": 1.0,
+    "acceptable_constr_viol_tol": 0.05,
+    "acceptable_iter": 4,
+    "acceptable_obj_change_tol": 2e-4,
     "max_iter": 500,
 }
-_ACCEPTABLE_BARRIER = 1e-5
+_ACCEPTABLE_BARRIER = 3e-4
 
 
 @dataclass(frozen=True)

@@ -82,10 +82,9 @@ class Judge:
         billed = bench.problem.billing.start_costs
         self.start_costs = np.array([billed.get(d.link, 0.0) for d in bench.problem.decisions])
 
-    def trial(self, plan: Plan, steps: Steps | None = None) -> Trial:
-        """Weigh a plan by its run, which is made unless it is given."""
+    def trial(self, plan: Plan, steps: Steps) -> Trial:
+        """Weigh a plan by its run."""
         bench, storage = self.bench, self.bench.storage
-        steps = steps or bench.run(bench.timetable.schedule(plan))
         rates, readings, tanks = bench.rates(steps), bench.readings(steps), len(storage.tops)
         clock, totals = np.append(steps.times, bench.problem.duration), self._totals(steps, rates)
         over = [quota.excess(clock, totals[:, tanks:]) for quota in self.quotas]
