@@ -105,7 +105,7 @@ class Benders:
                 subproblem.continuous = slack - master.expected_slack > _WORTH_A_REPAIR * periods
                 if not timer.over:
                     continue
-            converged = slack - master.expected_slack < _CONVERGED * periods
+            converged = abs(slack - master.expected_slack) < _CONVERGED * periods
             if converged or slack < _WORTH_A_REPAIR * periods:
                 repairs.attempt(last)
             if repairs.cost <= solved.objective + _GAP * abs(solved.objective):
