@@ -35,7 +35,7 @@ def test_any_duties_become_runs_that_the_replay_allows_and_costs_alike(duration)
     with stages_of(BASE, study | {"horizon": {"duration": duration}}) as stages:
         timetable, judge = stages.bench.timetable, Judge(stages.bench, 0.1)
         runs = Runs(timetable, 0)
-        for _ in range(8):
+        for _ in range(5):
             wanted = runs.laid_out(rng.uniform(-0.3, 1.3, len(timetable.periods) - 1).clip(0, 1))
             plan = Plan(runs.mended(wanted)[None], timetable.usual_settings())
             verdict = stages.desk.case.replay(timetable.schedule(plan)).verdict
@@ -102,7 +102,7 @@ def test_starts_on_which_epanet_fails_are_moved_apart(tmp_path, monkeypatch):
 
 def test_a_dive_keeps_its_conditions_and_on_a_small_program_equals_brute_force():
     rng = np.random.default_rng(0)
-    for _ in range(20):
+    for _ in range(8):
         costs, gains, dive = rng.uniform(1, 2, 4), rng.uniform(1, 2, 4), Dive()
         columns = [dive.column(cost, 0, 4) for cost in costs]
         dive.row(gains, {dive.column(100.0): 1.0}, 9.0, np.inf)

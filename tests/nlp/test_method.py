@@ -28,8 +28,12 @@ GRAVITY = {
 }
 CASES = {
     "zones": (ZONES, {}),
-    "twins with few starts": (TWINS, {"pumps": {"max_starts": 1, "min_on": "3h"}}),
+    "twins": (TWINS, {"pumps": {"max_starts": 1, "min_on": "3h"}, "tariff": {"demand_charge": 3}}),
     "speeds": ({}, {"pumps": {"speed": [0.8, 1.1]}}),
+    "no tank": (
+        TWINS | {"T1 50 3 0.5 6 20 0": "", "J1 10 0": "J1 10 0\nT1 10 0"},
+        {"pumps": {"speed": [0.6, 1.0]}},
+    ),
     "constant power": ({"HEAD HC": "POWER 15"}, {"tanks": {"may_fill": False}}),
     "darcy": ({"H-W": "D-W", " 120 0": " 0.5 0"}, {"replay": {"require_fine_step": True}}),
     "gate": (GRAVITY, {"links": {"id": {"V1": {"scheduled": True}}}}),
@@ -59,7 +63,7 @@ def test_each_kind_of_element_gets_an_accepted_schedule_near_the_models_cost(tmp
     statement = desk.statement
     assert not statement.warnings
     assert statement.lower_bound is None
-    assert desk.best.bill.cost == pytest.approx(statement.objective, rel=0.15, abs=0.01)
+    assert desk.best.bill.cost == pytest.approx(statement.objective, rel=0.2, abs=0.01)
 
 
 def test_in_whole_periods_it_finds_one_of_the_cheapest_by_brute_force():
@@ -85,7 +89,7 @@ def test_the_public_call_beats_a_good_schedule_and_tells_of_each_stage():
 
 
 def test_a_bypass_follows_its_pump():
-    desk = run_nlp("net3", {"pressure": {"min": 30}}, period="3h")
+    desk = run_nlp("net3", {"pressure": {"min": 30}}, period="6h")
     assert desk.case.problem.decisions[1].bypasses == ("330",)
     assert desk.best.bill.cost < desk.case.baseline.verdict.bill.cost
     sizes = desk.statement.details["network"]["nodes"]

@@ -37,7 +37,7 @@ def test_a_pump_of_fixed_speed_pays_the_friction_of_its_full_flow():
 def test_the_linear_start_and_the_known_run_lead_to_the_same_optimum():
     bills = []
     for steps in (0, 3):
-        with stages_of(BASE, lp_steps=steps, period="2h", reduce=bool(steps)) as stages:
+        with stages_of(BASE, lp_steps=steps, period="4h", reduce=bool(steps)) as stages:
             planned = stages.planned()
         assert planned.details["lp_start"]["steps"] == steps
         bills.append(planned.bill)

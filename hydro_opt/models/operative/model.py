@@ -44,6 +44,7 @@ def operative_model(outline: Outline) -> Draft:
     ramps(draft)
     up_and_down_times(draft)
     electricity(plan)
+    _least_peaks(draft)
     _pressure_limits(draft)
     _level_limits(draft)
     model.bill = pyo.Expression(
@@ -53,6 +54,14 @@ def operative_model(outline: Outline) -> Draft:
     model.cost = pyo.Objective(expr=model.bill + model.penalty)
     _begin_at_the_known_run(draft)
     return draft
+
+
+def _least_peaks(draft: Draft) -> None:
+    """A peak is one of means, so keep it from falling below what the smallest pump draws."""
+    for number, meter in enumerate(draft.outline.system.meters):
+        powers = (s.least_power for s in draft.outline.stations if s.arc.id in meter.pumps)
+        if meter.max_power is None:
+            draft.graph.model.electricity.peak[number].setlb(max(0.0, min(powers, default=0.0)))
 
 
 def _pressure_limits(draft: Draft) -> None:

@@ -19,6 +19,8 @@ from hydro_opt.network.pumping import WATER_WEIGHT
 # The efficiency is fitted with the static lift off by these shares of the lift, at these weights.
 _SHIFTS = {-0.4: 0.1, -0.15: 0.5, -0.05: 1.0, 0.0: 1.0, 0.05: 1.0, 0.15: 0.3}
 _FLOWS_AT_A_LIFT = 8
+# Demand that has no storage is taken to vary between these shares of its usual flow.
+_DEMANDS = (0.1, 2.0)
 # A head curve is fitted by these powers of the flow, the high ones only if they stay under this
 # value, and mainly within this share of its usual point.
 _POWERS, _STEEPEST, _NEARBY = (1, 2, 3, 6, 12, 24), 100.0, 0.3
@@ -45,6 +47,12 @@ class Station:
     lift: float
     steady: bool
     bypasses: tuple[tuple[Pipe, int], ...]
+
+    @property
+    def least_power(self) -> float:
+        """About the kW that its first pump draws while it runs."""
+        lift = float(self.weakest(self.least))
+        return 0.0 if self.steady else self.weight * self.least * lift / self.efficiency(self.least)
 
     @property
     def energy(self) -> float:
@@ -101,7 +109,11 @@ def station_of(
     low = float(np.interp(-least, -pumps.flows[0, 0], pumps.lifts))
     shutoff = min(strongest.constant, float(pumps.lifts[pumps.flows[0, 0] > 0].max()))
     weakest = Law(shutoff, ((-max(shutoff - low, 0.1 * low) / least**2, 2.0),))
-    reference = _best_efficiencies(pumps, static, lift, weight)
+    reference = (
+        _tabulated_efficiencies(pumps, flow, weight)
+        if steady
+        else _best_efficiencies(pumps, static, lift, weight)
+    )
     efficiency = fitted_efficiency(*reference, least / 2, min(largest, 2 * flow))
     laws = weakest, strongest, efficiency
     return Station(arc, pumps, *laws, weight, least, flow, lift, steady, bypasses)
@@ -117,6 +129,17 @@ def _envelope(flows: Floats, lifts: Floats, usual: float) -> Law:
     constant, *falls = nnls(basis * weights[:, None], lifts * weights)[0].tolist()
     terms = tuple((-fall, float(power)) for power, fall in zip(powers, falls, strict=True) if fall)
     return Law(constant, terms).scaled(usual, 1.0)
+
+
+def _tabulated_efficiencies(
+    pumps: PumpSet, usual: float, weight: float
+) -> tuple[Floats, Floats, Floats]:
+    """Return the best efficiency at each flow that a demand may ask for, whatever the lift."""
+    flows = usual * np.linspace(*_DEMANDS, 2 * _FLOWS_AT_A_LIFT)
+    shares = weight * pumps.flows * pumps.lifts / np.maximum(pumps.powers, 1e-9)
+    tables = (table.reshape(-1, len(pumps.lifts))[:, ::-1] for table in (pumps.flows, shares))
+    each = [np.interp(flows, own, share) for own, share in zip(*tables, strict=True)]
+    return flows, np.max(each, axis=0), np.ones(len(flows))
 
 
 def _best_efficiencies(

@@ -74,7 +74,7 @@ class _Valve:
         known = self.draft.outline
         fall = known.heads[arc.start, self.t] - known.heads[arc.end, self.t]
         own.value = fall - float(arc.loss(known.flows[arc.id, self.t]))
-        beyond = (self._beyond(arc),) if isinstance(arc, Valve) else ()
+        beyond = [self._beyond(arc)] if isinstance(arc, Valve) else []
         by_flow = isinstance(arc, Valve) and arc.holds == "flow"
         if switched:
             self.draft.agree(own / HEAD_UNIT, self.flow, self.price)
