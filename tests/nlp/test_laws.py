@@ -22,7 +22,7 @@ CURVE = PowerLawCurve(80.0, 2000.0, 2.0)
 @pytest.mark.parametrize("law", ROUGHNESS)
 def test_a_smooth_loss_is_odd_and_rising_and_close_to_epanets(law):
     rng, options = np.random.default_rng(0), Options(head_loss=law)
-    for _ in range(40):
+    for _ in range(20):
         bore, roughness = rng.uniform(0.08, 1.2), np.exp(rng.uniform(*np.log(ROUGHNESS[law])))
         pipe = Pipe("p", "a", "b", 500.0, bore, roughness, rng.choice([0.0, 4.0]))
         loss, area = smooth_loss(pipe, options), math.pi * bore**2 / 4

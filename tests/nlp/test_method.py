@@ -59,7 +59,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_each_kind_of_element_gets_an_accepted_schedule_near_the_models_cost(tmp_path, name):
     changes, study = CASES[name]
-    desk = run_nlp(variant(tmp_path, changes), study, period="4h")
+    desk = run_nlp(variant(tmp_path, changes), study, period="4h", work=700, lp_steps=1)
     statement = desk.statement
     assert not statement.warnings
     assert statement.lower_bound is None
@@ -79,7 +79,7 @@ def test_in_whole_periods_it_finds_one_of_the_cheapest_by_brute_force():
 
 def test_the_public_call_beats_a_good_schedule_and_tells_of_each_stage():
     result = ho.schedule(
-        BASE, method="nlp", options={"plans": 1, "period": "4h"}, time_limit=300, workers=1
+        BASE, method="nlp", options={"plans": 1, "period": "4h"}, work_limit=400, workers=1
     )
     assert result.accepted
     assert result.cost < ho.validate(BASE, CHEAP, workers=1).cost
@@ -89,7 +89,7 @@ def test_the_public_call_beats_a_good_schedule_and_tells_of_each_stage():
 
 
 def test_a_bypass_follows_its_pump():
-    desk = run_nlp("net3", {"pressure": {"min": 30}}, period="6h")
+    desk = run_nlp("net3", {"pressure": {"min": 30}}, period="6h", work=900)
     assert desk.case.problem.decisions[1].bypasses == ("330",)
     assert desk.best.bill.cost < desk.case.baseline.verdict.bill.cost
     sizes = desk.statement.details["network"]["nodes"]
@@ -113,15 +113,18 @@ def test_limits_that_cannot_be_kept_end_in_a_warning_and_the_closest_schedule():
 
 
 def test_a_time_out_is_told():
-    desk = run_nlp(BASE, {"tanks": {"final": 5.9}}, deadline=time.monotonic())
-    assert "reached its limit before the model of nlp converged" in desk.statement.warnings[0]
-    assert "ran out of time" in desk.statement.warnings[1]
+    desk = run_nlp(BASE, {"pumps": {"unavailable": ["02:00-23:00"]}}, deadline=time.monotonic())
+    assert "ran out of time" in desk.statement.warnings[-1]
 
 
-def test_a_failed_solve_is_told_and_its_last_point_is_still_corrected(monkeypatch):
-    monkeypatch.setattr(solving, "solve", lambda *_, **__: Solved("failed", message="Diverging"))
-    desk = run_nlp(BASE, period="2h")
-    assert "ipopt failed on the model of nlp: Diverging" in desk.statement.warnings[0]
+@pytest.mark.parametrize(
+    ("ending", "words"),
+    [("failed", "failed on the model of nlp: Diverging"), ("stopped", "reached its limit")],
+)
+def test_a_bad_ending_is_told_and_the_start_is_still_corrected(monkeypatch, ending, words):
+    monkeypatch.setattr(solving, "solve", lambda *_, **__: Solved(ending, message="Diverging"))
+    desk = run_nlp(BASE, period="4h", work=700)
+    assert f"ipopt {words}" in desk.statement.warnings[0]
     assert desk.statement.objective is None
     assert desk.best.accepted
 

@@ -49,7 +49,7 @@ def test_short_runs_and_rests_are_planned_only_where_they_are_allowed():
         on = flows > 0.02 * flows.max()
         return int(((on != np.roll(on, 1)) & (on != np.roll(on, -1))).sum())
 
-    with stages_of(BASE, BY_TURNS) as stages:
+    with stages_of(BASE, BY_TURNS, lp_steps=1) as stages:
         free, kept = (values(stages.planned(n).draft.graph.model.flow, "P1") for n in (0, 2))
     assert short_spells(free) > 6
     assert short_spells(kept) == 0
