@@ -60,7 +60,7 @@ def _refined(points: Points, distances: Points) -> Points:
         pull = weights * distances / np.maximum(np.hypot(across, up), 1e-9)
         pushed = np.column_stack([(pull * across).sum(axis=1), (pull * up).sum(axis=1)])
         points = (points + (weights @ points + pushed) / weights.sum(axis=1)[:, None]) / 2
-    return points
+    return np.asarray(points)
 
 
 def _hops(graph: csr_array, sources: list[int]) -> Points:
