@@ -15,7 +15,7 @@ from hydro_opt.scheduling.relay import Desk
 
 # Multiples of the price of water: the first penalty and the last, and the toll on moving water.
 _PENALTY, _STIFFEST, _TOLL, _LANDING_TOLL = 2.0, 100.0, 0.001, 0.05
-_STIFFER = 3.0
+_STIFFER, _DEARER = 3.0, 1.4
 _MOST_DESCENTS, _MOST_LANDINGS, _LAND_EVERY = 80, 14, 12
 # A descent ends once so many steps have together gained less than this share of the cost.
 _PATIENCE, _SMALL_GAIN = 8, 5e-4
@@ -128,20 +128,22 @@ class Corrector:
         judge, areas = self._judge, self._judge.bench.storage.areas
         penalty, toll = max(self._penalty, _STIFFEST * self._price), _LANDING_TOLL * self._price
         reach, room, closest = max(HOUR / 12, self._slot), np.zeros(len(areas)), trial
+        finals, tops = judge.bench.storage.bounds(judge.bench.problem.duration)
+        widest = (tops - finals) / areas / 2
         for _ in range(_MOST_LANDINGS):
             if trial.passes or (self.best and self.best.cost < trial.cost):
                 break
             moved, step = self._step(trial, Terms(reach, penalty, toll, reach > HOUR / 5, room))
-            if step.miss > trial.miss / 2 + room @ areas / 2:
+            if step.miss > trial.miss / 2 + room @ areas / 2 and moved.miss < 1.5 * trial.miss:
                 reach = min(2 * reach, HOUR)
             elif moved.miss > trial.miss:
                 reach = max(0.7 * reach, self._least_reach)
+            toll *= _DEARER  # fewer moves make less error
             if not moved.steps.sound.all() and trial.steps.sound.all():
-                toll *= 2
                 continue
             if step.miss < moved.miss:
                 error = judge.lacks(moved.totals).max(axis=0) * (1 - step.miss / moved.miss)
-                room = room + np.minimum(0.5 * error / areas, _MOST_ROOM)
+                room = np.minimum(room + np.minimum(0.5 * error / areas, _MOST_ROOM), widest)
             trial = moved if moved.miss < 10 * closest.miss else closest
             closest = min(closest, trial, key=lambda each: each.miss)
         return trial if trial.passes else closest

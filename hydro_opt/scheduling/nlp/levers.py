@@ -89,16 +89,15 @@ class Sampler:
         return self.bench.rates(solve)[0], self.bench.readings(solve)[0]
 
     def sample(
-        self, step: int, told: dict[str, float] | None = None, full: int | None = None
+        self, step: int, told: dict[str, float] | None = None, full: tuple[int, ...] = ()
     ) -> Sample:
-        """Return a step's sample, with some links told otherwise, or with one tank full."""
+        """Return a step's sample, with some links told otherwise, or with some tanks full."""
         key, trial = (step, tuple((told or {}).items()), full), self.trial
         if key not in trial.samples:
             state = trial.state(step)
             spilling = self._spills & self._full[step]
             levels = state.levels - _HAIR * spilling
-            if full is not None:
-                levels[full] = self.bench.storage.brims[full]
+            levels[list(full)] = self.bench.storage.brims[list(full)]
             commands = self.commands(step) | (told or {})
             rates, _ = trial.samples[key] = self.solve(replace(state, levels=levels), commands)
             rates[: len(levels)][spilling] = rates[: len(levels)][spilling].clip(max=0)

@@ -11,7 +11,7 @@ from hydro_opt.scheduling.nlp.levers import Flip, Sample, Sampler, Turn, sound
 
 # A level is nudged by this share of its range. Within these metres of a level, a tank is at it.
 _NUDGE, _AT = 0.015, 1e-4
-_AT_A_THRESHOLD = 0.01
+_AS_GOOD_AS = 0.01
 # Slopes are measured for each way of running the links if that takes at most so many solves, and
 # otherwise by periods. They are measured anew once this share of the plan has changed.
 _MOST_SOLVES, _STALE = 400, 0.04
@@ -132,7 +132,13 @@ def _spells(clock: Floats, marked: Flags) -> list[tuple[int, int]]:
 
 def _shift(sampler: Sampler, tank: int, step: int) -> Floats:
     """Return what the totals lose for each cubic metre by which a tank is full sooner."""
-    samples = sampler.sample(step), sampler.sample(step, full=tank)
+    # A twin that fills with it would take its water only to hand it back.
+    storage, (before, after) = sampler.bench.storage, sampler.trial.steps.levels[step : step + 2]
+    twins = (
+        storage.may_fill & (before < storage.brims - _AT) & (after > storage.brims - _AS_GOOD_AS)
+    )
+    others = tuple(twin for twin in np.flatnonzero(twins).tolist() if twin != tank)
+    samples = sampler.sample(step, full=others), sampler.sample(step, full=(*others, tank))
     (filling, _), (shut, _) = samples
     least = _NO_FLOW + _TRICKLE * np.abs(sampler.trial.rates[:, tank]).max()
     if all(map(sound, samples)) and filling[tank] > least and shut[tank] < filling[tank] / 2:
@@ -188,8 +194,10 @@ class Response:
             yield time, seen, readings
 
     def _fill(self, time: int) -> None:
+        full = [brim.tank for _, brim in self._brims[time] if not brim.room]
         for column, brim in self._brims[time]:
             shift = brim.shift / (1.0 if time == brim.first else brim.shift[brim.tank])
+            shift[[tank for tank in full if tank != brim.tank]] = 0.0
             if not brim.room:
                 surplus = self.totals[brim.tank].copy()
                 self.refused[brim] += surplus
@@ -223,7 +231,7 @@ class Response:
             tripped = (
                 links.get(control.action.link) != earlier.get(control.action.link)
                 for control in network.controls
-                if control.node == tank.id and abs(control.value - level) < _AT_A_THRESHOLD
+                if control.node == tank.id and abs(control.value - level) < _AS_GOOD_AS
             )
             if abs(inflow) > _NO_FLOW and any(tripped):
                 jump = trial.rates[time] - trial.rates[time - 1]
