@@ -22,7 +22,6 @@ _NETWORKS = (
 )
 JOBS = (
     *(job for job in thesis.JOBS if not job.options),
-    Job("verleye", "nlp", 120),
     *(
         Job(network, method, quick if method == "auto" else limit, study)
         for network, study, methods, limit, quick in _NETWORKS

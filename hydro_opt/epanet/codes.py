@@ -56,6 +56,9 @@ SET_OPEN = 1e10
 KEEP_FLOWS = 0
 RESET_FLOWS = 10
 
+# A valve's states while it holds its setting, and while it is open because it cannot.
+VALVE_ACTIVE, FLOW_SHORT, PRESSURE_SHORT = 4, 6, 7
+
 # Warnings of runH
 NOT_CONVERGED = 1
 UNSTABLE = 2

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from hydro_opt.epanet import codes
+from hydro_opt.epanet.codes import FLOW_SHORT, PRESSURE_SHORT, VALVE_ACTIVE
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.network.graph import Pipe, Valve
 from hydro_opt.network.units import Units
@@ -15,9 +16,6 @@ from hydro_opt.study.problem import FLOW_NOISE, FLOW_TOLERANCE, PRESSURE_TOLERAN
 Indices = tuple[int, ...]
 # Reads a property of some nodes or links, given "node" or "link", their indices and its code.
 Reader = Callable[[str, Indices, int], Floats]
-
-# A valve's states while it holds its setting, and while it is open because it cannot.
-VALVE_ACTIVE, FLOW_SHORT, PRESSURE_SHORT = 4, 6, 7
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from hydro_opt.epanet import codes
+from hydro_opt.epanet.codes import VALVE_ACTIVE
 from hydro_opt.epanet.survey import Survey
 from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs
 from hydro_opt.hydraulics.state import Command, Conditions, Flags, Floats, Indices
@@ -18,7 +19,6 @@ from hydro_opt.network.head_loss import Friction, minor_loss
 CLOSED_SLOPE = 1e9
 # Still water has no slope, so none is taken to be less than it is at this many m/s.
 _CREEPING_VELOCITY = 0.002
-_VALVE_ACTIVE = 4
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def _commands(network: Network, states: Floats, settings: Floats) -> dict[str, C
         if isinstance(link, Pipe):
             if not link.check_valve and opens != link.initially_open:
                 commands[link.id] = Command(opens)
-        elif setting > 0 or state == _VALVE_ACTIVE:
+        elif setting > 0 or state == VALVE_ACTIVE:
             shuts_itself = not isinstance(link, Pump) and link.kind in ("PRV", "PSV")
             size = network.setting_unit(link.id).size
             commands[link.id] = Command(opens or shuts_itself, setting * size)
