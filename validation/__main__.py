@@ -13,7 +13,8 @@ from validation.jobs import Runner
 from validation.measure import BenchmarkError
 from validation.runs import run_baseline, run_ours
 
-SUITES = ("thesis", "methods", "valves", "sizing")
+# "search" stands for all the cases.
+SUITES = ("search", "thesis", "methods", "valves", "sizing")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,9 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"there is no case {unknown[0]!r}. Choose from: {', '.join(known)}")
     names = options.names or known
     options.out.mkdir(parents=True, exist_ok=True)
-    cases = [CASES[name] for name in names if name in CASES]
+    cases = [CASES[name] for name in CASES if name in names or "search" in names]
     failures = _compare(cases, options) if cases else 0
-    for suite in (name for name in names if name in SUITES):
+    for suite in (name for name in names if name in SUITES[1:]):
         path = options.out / f"{suite}.md"
         try:
             if text := _suite(suite, options):
