@@ -60,16 +60,16 @@ def run_design(
     return saved(Result(outcome, paths), request.out)
 
 
-def reporting(progress: Progress | None, budget: Budget, with_report: bool = True) -> Progress:
-    """Check the caller's `progress`, and return the function to which a search reports."""
+def reporting(
+    progress: Progress | None, budget: Budget, with_report: bool = True, share: float = 0.5
+) -> Progress:
+    """Check the caller's `progress`, and return the function to which a search reports.
+
+    That loads the report at a `share` of the time, where it delays neither the opening nor the end.
+    """
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function, not a {type(progress).__name__}.")
-    timed = with_report and budget.time_limit
-    return loading_the_report(progress, timed / 2 if timed else math.inf)
-
-
-def loading_the_report(progress: Progress | None, after: float) -> Progress:
-    """Load the report `after` some seconds, where it delays neither the opening nor the end."""
+    after = share * budget.time_limit if with_report and budget.time_limit else math.inf
     loader = threading.Thread(target=import_module, args=("hydro_opt.report.page",))
 
     def tell(seconds: float, cost: float | None) -> None:

@@ -21,7 +21,7 @@ from hydro_opt.api.front_folder import PLOT, TABLE, check_front_folder, point_fo
 from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.record import GENERATOR
 from hydro_opt.api.result import Result
-from hydro_opt.api.running import loading_the_report
+from hydro_opt.api.running import reporting
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import InputError
 from hydro_opt.replay.replayer import Replayer
@@ -132,12 +132,9 @@ def trade_off(
     """
     budget = budget_of(time_limit, work_limit, started)
     seed, workers = whole_number("seed", seed, 0), worker_count(workers)
-    if not (progress is None or callable(progress)):
-        raise InputError(f"progress must be a function, not a {type(progress).__name__}.")
+    progress = reporting(progress, budget, out is not None or started is not None, share=0.2)
     check_path("out", out)
     check_method_arguments(solver, options)
-    if budget.time_limit is not None and (out is not None or started is not None):
-        progress = loading_the_report(progress, budget.time_limit / 5)
     with Worker() as worker:
         settings = Settings(choose(method, solver, options or {}), seed, workers, progress)
         inputs = read_inputs(network, study, tariff, tariff_options, worker)

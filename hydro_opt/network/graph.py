@@ -17,6 +17,11 @@ ValveKind = Literal["PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV"]
 Position = tuple[float, float]
 
 
+def cross_section(diameter: float) -> float:
+    """Return the area of a round pipe or tank."""
+    return math.pi * diameter**2 / 4
+
+
 @dataclass(frozen=True)
 class Demand:
     """One demand category. `pattern` is the one in force, the model's default included."""
@@ -69,7 +74,7 @@ class Tank:
     def volume(self, level: float) -> float:
         """Return the volume at a level. Only differences between volumes carry meaning."""
         if self.volume_curve is None:
-            return math.pi * self.diameter**2 / 4 * level
+            return cross_section(self.diameter) * level
         levels, volumes = zip(*self.volume_curve, strict=True)
         return float(np.interp(level, levels, volumes))
 

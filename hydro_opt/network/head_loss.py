@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hydro_opt.network.graph import Options, Pipe
+from hydro_opt.network.graph import Options, Pipe, cross_section
 from hydro_opt.network.units import CUBIC_FOOT, FOOT
 
 _GRAVITY = 32.2  # ft/s2
@@ -35,7 +35,7 @@ def friction_loss(pipe: Pipe, flow: ArrayLike, options: Options) -> NDArray[np.f
     """Return the loss along a pipe's wall, by the model's law."""
     signed = np.asarray(flow, dtype=float)
     cfs, diameter = np.abs(signed) / CUBIC_FOOT, pipe.diameter / FOOT
-    velocity = cfs / (math.pi * diameter**2 / 4)
+    velocity = cfs / cross_section(diameter)
     if options.head_loss == "H-W":
         slope = 4.727 * (cfs / pipe.roughness) ** 1.852 / diameter**4.871
     elif options.head_loss == "C-M":

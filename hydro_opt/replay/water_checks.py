@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_opt.epanet.trace import Floats, Seconds, Trace
-from hydro_opt.network.graph import Pump
+from hydro_opt.network.graph import Pump, cross_section
 from hydro_opt.network.operation import DAY
 from hydro_opt.replay.costing import drawn, paid_seconds
 from hydro_opt.replay.findings import Findings, some
@@ -176,7 +176,7 @@ class _WaterCheck:
         for name, flow, time in zip(self.trace.gauged, peaks.values, peaks.times, strict=True):
             link = network.link(name)
             if name in limits and math.isfinite(flow) and not isinstance(link, Pump):
-                velocity = float(flow) / (math.pi * link.diameter**2 / 4)
+                velocity = float(flow) / cross_section(link.diameter)
                 found.append((limits[name] - velocity, name, int(time), velocity))
         for slack, name, time, velocity in sorted(found):
             self._measure(

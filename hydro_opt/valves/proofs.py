@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 
 from hydro_opt.hydraulics.state import conditions_at
-from hydro_opt.network.graph import Pump, Valve
+from hydro_opt.network.graph import Pump, Valve, cross_section
 from hydro_opt.replay.findings import some
 from hydro_opt.study.problem import PRESSURE_TOLERANCE, VELOCITY_TOLERANCE
 from hydro_opt.study.quantities import velocity_unit
@@ -59,7 +59,7 @@ def _pipes_too_narrow(shop: Workshop) -> list[str]:
             np.inf
             if isinstance(link, Pump) or link.id not in problem.max_velocity
             else (problem.max_velocity[link.id] + VELOCITY_TOLERANCE * unit.size)
-            * (np.pi * link.diameter**2 / 4)
+            * cross_section(link.diameter)
             for link in network.links
         ]
     )

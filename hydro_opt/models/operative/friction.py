@@ -7,8 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import nnls
 
-from hydro_opt.models.system.link_laws import area
-from hydro_opt.network.graph import Options, Pipe
+from hydro_opt.network.graph import Options, Pipe, cross_section
 from hydro_opt.network.head_loss import friction_loss, minor_loss
 
 # The laws are rounded below this velocity in m/s, and compared with EPANET's at these.
@@ -59,7 +58,7 @@ def smooth_loss(pipe: Pipe, options: Options) -> SmoothLoss:
     else:
         exponent = 1.852 if options.head_loss == "H-W" else 2.0
         resistance = float(friction_loss(pipe, 1.0, options))
-        law = SmoothLoss(resistance, exponent, _CREEPING * area(pipe.diameter))
+        law = SmoothLoss(resistance, exponent, _CREEPING * cross_section(pipe.diameter))
     return replace(law, k=float(minor_loss(pipe.minor_loss, pipe.diameter, 1.0)))
 
 
@@ -79,7 +78,7 @@ def prandtl_karman(pipe: Pipe, viscosity: float, a: float) -> SmoothLoss:
 
 def _darcy_weisbach(pipe: Pipe, options: Options) -> SmoothLoss:
     """The expansion holds for rough pipes only. For the others, r and b are fitted and c is 0."""
-    flows, a = area(pipe.diameter) * _VELOCITIES, _CREEPING * area(pipe.diameter)
+    flows, a = cross_section(pipe.diameter) * _VELOCITIES, _CREEPING * cross_section(pipe.diameter)
     losses = friction_loss(pipe, flows, options)
     if 0 < pipe.roughness < pipe.diameter:
         law = prandtl_karman(pipe, options.viscosity, a)

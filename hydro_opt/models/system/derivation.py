@@ -15,7 +15,7 @@ from hydro_opt.models.system import link_laws
 from hydro_opt.models.system.components import ByPeriod, System
 from hydro_opt.models.system.laws import Law, polyline
 from hydro_opt.models.system.periods import pattern_means, step_means
-from hydro_opt.network.graph import Link, Pipe, Pump, Reservoir, Tank, Valve
+from hydro_opt.network.graph import Link, Pipe, Pump, Reservoir, Tank, Valve, cross_section
 from hydro_opt.network.operation import Pattern
 from hydro_opt.study.problem import Decision, Problem
 from hydro_opt.study.today import operation_of
@@ -129,7 +129,7 @@ class _Links:
         shared: dict[str, Any] = arc | {"bypass_of": self.bypassed.get(link.id)}
         if isinstance(link, Pump):
             return self._pump(link, decision, shared)
-        shared["area"] = link_laws.area(link.diameter)
+        shared["area"] = cross_section(link.diameter)
         most = self.problem.max_velocity.get(link.id, math.inf) * shared["area"]
         if isinstance(link, Valve):
             return self._valve(link, decision, most, shared)

@@ -1,13 +1,11 @@
 """EPANET's pipes, valves and pumps as laws: head in metres and power in kW against m3/s."""
 
-import math
-
 import numpy as np
 from scipy.optimize import nnls
 
 from hydro_opt.models.system.laws import Floats, Law, Span, fitted, polyline
 from hydro_opt.network.curves import ConstantPower, HeadCurve, PiecewiseCurve, PowerLawCurve
-from hydro_opt.network.graph import Options, Pipe, Pump, Valve
+from hydro_opt.network.graph import Options, Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import friction_loss, minor_loss
 from hydro_opt.network.pumping import WATER_WEIGHT, pump_head, pump_power
 
@@ -25,15 +23,10 @@ _SPENT = 0.02
 _LIFTS = (1.0, 500.0)
 
 
-def area(diameter: float) -> float:
-    """Return the cross-section of a pipe."""
-    return math.pi * diameter**2 / 4
-
-
 def pipe_loss(pipe: Pipe, options: Options) -> Law:
     """Return friction and minor loss. Only Darcy-Weisbach friction is fitted, and not exact."""
     if options.head_loss == "D-W":
-        flows = area(pipe.diameter) * np.geomspace(*_DARCY_VELOCITIES, 40)
+        flows = cross_section(pipe.diameter) * np.geomspace(*_DARCY_VELOCITIES, 40)
         losses = friction_loss(pipe, flows, options)
         # Relative error counts, but less so where the loss is next to nothing.
         scale = losses + 0.01 * losses.mean()
@@ -44,7 +37,8 @@ def pipe_loss(pipe: Pipe, options: Options) -> Law:
     else:
         exponent = 1.852 if options.head_loss == "H-W" else 2.0
         friction = Law(0.0, ((float(friction_loss(pipe, 1.0, options)), exponent),))
-    law, fast = friction + fitting_loss(pipe.minor_loss, pipe.diameter), _FAST * area(pipe.diameter)
+    law = friction + fitting_loss(pipe.minor_loss, pipe.diameter)
+    fast = _FAST * cross_section(pipe.diameter)
     return Law(0.0, tuple((c, p) for c, p in law.powers if c * fast**p > _NO_LOSS))
 
 

@@ -62,12 +62,8 @@ class _Exact:
         for segments in (1, 2, 4):
             coarse = planning_model(system, self.bounds)
             coarse.model.laws = Piecewise(Mesh(segments), incremental).block(coarse.relations)
-            if (
-                solve(
-                    coarse.model, "highs", self.desk.limits(_START, _LOOSE_GAP / 4, _FIRST)
-                ).objective
-                is None
-            ):
+            limits = self.desk.limits(_START, _LOOSE_GAP / 4, _FIRST)
+            if solve(coarse.model, "highs", limits).objective is None:
                 return None
             if found := polished(coarse, system, self.bounds, self.desk.limits(_START)):
                 return found
