@@ -6,14 +6,15 @@ from typing import Any, TypeVar
 
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
+from hydro_opt.replay.stress import Robustness, Weakness
 from hydro_opt.replay.verdict import Bill, Margin, Verdict, Violation, amount_unit
 from hydro_opt.scheduling.design import Design
-from hydro_opt.scheduling.outcome import Easing, Factor, Outcome, Saving, SideReplay
+from hydro_opt.scheduling.outcome import Easing, Factor, Outcome, Safety, Saving, SideReplay
 
 FORMAT = 1
 GENERATOR = "hydro-opt"
 
-Finding = TypeVar("Finding", Violation, Margin)
+Finding = TypeVar("Finding", Violation, Margin, Weakness)
 
 
 def in_model_units(finding: Finding, network: Network) -> Finding:
@@ -46,6 +47,24 @@ def saving_in_model_units(saving: Saving, network: Network) -> Saving:
             pumped_volume=in_unit(split.pumped_volume, units.volume),
         )
     return replace(saving, stored_water=saving.stored_water / units.volume.size, split=split)
+
+
+def safety_in_model_units(safety: Safety, network: Network) -> Safety:
+    """Return the cost of a demand band with its volume in the model's unit."""
+    return replace(safety, stored_water=safety.stored_water / network.units.volume.size)
+
+
+def robustness_in_model_units(robustness: Robustness, network: Network) -> Robustness:
+    """Return the stress tests with their amounts in the model's units."""
+
+    def converted(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
+        return tuple(in_model_units(finding, network) for finding in findings)
+
+    demand, failures = robustness.demand, robustness.pump_failures
+    return Robustness(
+        demand and replace(demand, weaknesses=converted(demand.weaknesses)),
+        tuple(replace(each, violations=converted(each.violations)) for each in failures),
+    )
 
 
 def record(outcome: Outcome) -> dict[str, Any]:
@@ -82,6 +101,8 @@ def record(outcome: Outcome) -> dict[str, Any]:
         },
         "margins": [_finding(margin, network) for margin in verdict.margins],
         "side_replays": [_side_replay(side, network) for side in outcome.side_replays],
+        "safety": outcome.safety and asdict(safety_in_model_units(outcome.safety, network)),
+        "robustness": outcome.robustness and _robustness(outcome.robustness, network),
         "own_controls": outcome.own_controls,
         "solver_option": outcome.solver_option,
         "tariff": outcome.tariff_echo,
@@ -92,6 +113,8 @@ def record(outcome: Outcome) -> dict[str, Any]:
         },
         "duration": outcome.problem.duration,
         "seed": outcome.seed,
+        "versions": dict(outcome.versions),
+        "inputs": [asdict(checksum) for checksum in outcome.checksums],
         "interrupted": outcome.interrupted,
         "history": [[round(seconds, 3), cost] for seconds, cost in outcome.history],
         "seconds": round(outcome.seconds, 3),
@@ -136,6 +159,18 @@ def _easing(easing: Easing, network: Network) -> dict[str, Any]:
     unit = amount_unit(easing.key, easing.element, network)
     values = {"default": easing.default / unit.size, "eased": easing.eased / unit.size}
     return asdict(easing) | values | {"unit": unit.name}
+
+
+def _robustness(robustness: Robustness, network: Network) -> dict[str, Any]:
+    demand = robustness.demand
+    weaknesses = [_finding(found, network) for found in demand.weaknesses] if demand else []
+    return {
+        "demand": demand and asdict(demand) | {"weaknesses": weaknesses},
+        "pump_failures": [
+            asdict(each) | {"violations": [_finding(found, network) for found in each.violations]}
+            for each in robustness.pump_failures
+        ],
+    }
 
 
 def _side_replay(side: SideReplay, network: Network) -> dict[str, Any]:

@@ -8,10 +8,18 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from hydro_opt.api.output_folder import save
-from hydro_opt.api.record import bill_in_model_units, in_model_units, record, saving_in_model_units
+from hydro_opt.api.record import (
+    bill_in_model_units,
+    in_model_units,
+    record,
+    robustness_in_model_units,
+    safety_in_model_units,
+    saving_in_model_units,
+)
 from hydro_opt.files.schedule_file import schedule_table
+from hydro_opt.replay.stress import Robustness
 from hydro_opt.replay.verdict import Bill, Violation
-from hydro_opt.scheduling.outcome import Explanation, Outcome, Saving, Status
+from hydro_opt.scheduling.outcome import Explanation, Outcome, Safety, Saving, Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,6 +116,18 @@ class Result:
         return saving and saving_in_model_units(saving, self.outcome.problem.network)
 
     @property
+    def safety(self) -> Safety | None:
+        """What it costs to hold under the demand band, if a schedule was sought under one."""
+        safety = self.outcome.safety
+        return safety and safety_in_model_units(safety, self.outcome.problem.network)
+
+    @property
+    def robustness(self) -> Robustness | None:
+        """How often and where the schedule fails in the stress tests, if any were asked for."""
+        robustness = self.outcome.robustness
+        return robustness and robustness_in_model_units(robustness, self.outcome.problem.network)
+
+    @property
     def violations(self) -> tuple[Violation, ...]:
         """The limits that are not kept, each at its worst."""
         network = self.outcome.problem.network
@@ -155,6 +175,11 @@ class Result:
     def final_levels(self) -> dict[str, float]:
         """Each tank's last level."""
         return dict(self.to_dict()["final_levels"])
+
+    @property
+    def final_state(self) -> dict[str, Any]:
+        """The last levels and link states, as plain data that the next day takes as its `state`."""
+        return dict(self.to_dict()["final_state"])
 
     @property
     def pump_power(self) -> "pd.DataFrame":

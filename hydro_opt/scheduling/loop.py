@@ -12,7 +12,7 @@ from hydro_opt.replay.verdict import HALTED, Violation
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.explanation import distance
-from hydro_opt.scheduling.method import Candidate, Statement, Task
+from hydro_opt.scheduling.method import Candidate, Prediction, Statement, Task
 from hydro_opt.scheduling.outcome import Easing
 from hydro_opt.scheduling.registry import Choice
 from hydro_opt.scheduling.relay import too_late
@@ -49,6 +49,7 @@ class Search:
         self.closest: Replay | None = None
         self.history: list[tuple[float, float]] = []
         self.statement = Statement()
+        self.predictions: dict[Schedule | None, Prediction] = {}
         self._came_closer = 0.0
         self._outdated: list[str] = []
         self._closest_under_earlier_limits: list[Replay] = []
@@ -157,6 +158,9 @@ class Search:
         self, proposal: Candidate | Statement, deadline: float | None
     ) -> tuple[Violation, ...] | None:
         if isinstance(proposal, Candidate):
+            if proposal.prediction:
+                replayed = self.case.problem.with_bypasses(proposal.schedule)
+                self.predictions.setdefault(replayed, proposal.prediction)
             violations = self.offer(proposal.schedule, deadline)
             while self._outdated and not violations:  # said of limits that have since been eased
                 self.case.warnings.remove(self._outdated.pop())

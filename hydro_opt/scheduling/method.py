@@ -33,10 +33,23 @@ class Task:
 
 
 @dataclass(frozen=True)
+class Prediction:
+    """What a method's own model expects: a cost, and tanks' levels at `times`, in metres.
+
+    It is the model's solution from which a schedule was made, before any correction in EPANET.
+    """
+
+    cost: float
+    times: tuple[int, ...]
+    levels: Mapping[str, tuple[float, ...]]
+
+
+@dataclass(frozen=True)
 class Candidate:
     """A schedule to replay. It may be only the closest that the method has come to the limits."""
 
     schedule: Schedule
+    prediction: Prediction | None = None
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,7 @@ def optimise(case: Case, settings: Settings) -> Outcome:
     return replace(
         outcome,
         statement=statement,
+        prediction=search.predictions.get(replay.schedule),
         history=tuple(search.history),
         seed=settings.seed,
         interrupted=interrupted,

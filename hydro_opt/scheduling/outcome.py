@@ -3,11 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from hydro_opt.replay.stress import Robustness
 from hydro_opt.replay.verdict import Verdict
 from hydro_opt.scheduling.design import Design
-from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.method import Prediction, Statement
 from hydro_opt.study.problem import Problem
+from hydro_opt.study.provenance import Checksum, versions
 from hydro_opt.study.schedule import Schedule
+from hydro_opt.study.situation import Situation
 
 Command = Literal["schedule", "validate", "place-valves", "size-pipes"]
 Status = Literal["accepted", "rejected", "impossible", "none found in time"]
@@ -29,12 +32,16 @@ class Easing:
 
 @dataclass(frozen=True)
 class SideReplay:
-    """Another replay of the file, such as "1-minute step". With no verdict, `note` says why."""
+    """Another replay of the file, such as "1-minute step". With no verdict, `note` says why.
+
+    At an end of a demand band, every demand is `demand_factor` times the file's.
+    """
 
     name: str
     binding: bool
     verdict: Verdict | None
     note: str = ""
+    demand_factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -81,6 +88,23 @@ class Saving:
 
 
 @dataclass(frozen=True)
+class Safety:
+    """What it costs to keep the limits with all demand up or down by the share `band`.
+
+    `plain_cost` is that of the cheapest schedule found that need not. `extra_cost` is ours less
+    that, and `extra_share` a share of it, or None if it is not above 0. We end with `stored_water`
+    more cubic metres in the tanks, and `net_extra_cost` has their worth taken off.
+    """
+
+    band: float
+    plain_cost: float
+    extra_cost: float
+    extra_share: float | None
+    stored_water: float
+    net_extra_cost: float
+
+
+@dataclass(frozen=True)
 class Explanation:
     """Why there is no acceptable schedule, and what would admit the closest one.
 
@@ -104,6 +128,7 @@ class Outcome:
     `baseline_fault`, if that run describes no real network. `history` has the seconds and cost of
     each accepted improvement, and `statement` what the method knows of its own model. With a
     `design`, `inp` and `problem` hold the changed network, and the schedule is empty.
+    `situation` is None unless the user gave a state to begin from.
     """
 
     command: Command
@@ -130,6 +155,12 @@ class Outcome:
     seed: int | None = None
     interrupted: bool = False
     design: Design | None = None
+    prediction: Prediction | None = None
+    situation: Situation | None = None
+    safety: Safety | None = None
+    robustness: Robustness | None = None
+    checksums: tuple[Checksum, ...] = ()
+    versions: tuple[tuple[str, str], ...] = field(default_factory=versions)
 
     @property
     def accepted(self) -> bool:

@@ -11,7 +11,7 @@ from hydro_opt.epanet.worker import Channel, Worker
 from hydro_opt.errors import EngineError
 from hydro_opt.models.solvers import Limits
 from hydro_opt.replay.verdict import Violation
-from hydro_opt.scheduling.method import Candidate, Proposals, Statement, Task
+from hydro_opt.scheduling.method import Candidate, Prediction, Proposals, Statement, Task
 from hydro_opt.study.schedule import Schedule
 
 _POLL = 0.05
@@ -40,9 +40,11 @@ class Desk:
     task: Task
     channel: Channel
 
-    def propose(self, schedule: Schedule) -> tuple[Violation, ...]:
+    def propose(
+        self, schedule: Schedule, prediction: Prediction | None = None
+    ) -> tuple[Violation, ...]:
         """Have a schedule replayed, and return the limits that it misses."""
-        self.channel.send("propose", Candidate(schedule))
+        self.channel.send("propose", Candidate(schedule, prediction))
         return cast(tuple[Violation, ...], self.channel.inbox.get()[1])
 
     def state(self, statement: Statement) -> None:

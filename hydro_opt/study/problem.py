@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import HOUR
 from hydro_opt.study.billing import Billing
+from hydro_opt.study.past import Past
 from hydro_opt.study.schedule import Run, Schedule, Span, gaps_between
 
 # Acceptance allows a limit to be missed by this much, in the model's own units.
@@ -30,7 +31,7 @@ class Decision:
 
     While open it has `setting` (None: fully open), or any setting within `setting_range` if it has
     one. It must be closed in the `unavailable` spans. Each of `bypasses` is a link that is open
-    exactly while this one is closed.
+    exactly while this one is closed. Without a `past`, the horizon repeats.
     """
 
     link: str
@@ -41,6 +42,7 @@ class Decision:
     min_off: int = 0
     unavailable: tuple[Span, ...] = ()
     bypasses: tuple[str, ...] = ()
+    past: Past | None = None
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,8 @@ class Problem:
     `stated` holds a (key, id) pair, such as `("tanks.reserve", "T1")`, for each limit that the
     user set. Those are never eased. Keys that have no element use an empty id.
     `periods` holds the seconds at which periods begin, from 0, if the study lists them. Links may
-    then switch at those times only. `max_velocity` is by pipe or valve, in m/s.
+    then switch at those times only. `max_velocity` is by pipe or valve, in m/s. The limits must
+    also hold with the model's demand multiplier at each of `other_demands`.
     """
 
     network: Network
@@ -134,6 +137,7 @@ class Problem:
     deliveries: tuple[Delivery, ...] = ()
     towers: tuple[Tower, ...] = ()
     max_velocity: Mapping[str, float] = field(default_factory=dict)
+    other_demands: tuple[float, ...] = ()
 
     @property
     def change_periods(self) -> tuple[int, ...]:
@@ -162,6 +166,10 @@ class Problem:
         """The links that a schedule takes over from the model's controls, bypasses last."""
         bypasses = (link for decision in self.decisions for link in decision.bypasses)
         return (*(decision.link for decision in self.decisions), *bypasses)
+
+    def past_of(self, link: str) -> Past | None:
+        """Return what a link did before the horizon, if it is a decision and that is known."""
+        return next((decision.past for decision in self.decisions if decision.link == link), None)
 
     def bounding_head(self, kind: str, junction: str | None) -> list[Delivery]:
         """Return the deliveries whose bounds on head set a junction's "pressure.min" or ".max"."""

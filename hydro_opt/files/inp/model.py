@@ -6,6 +6,7 @@ from pathlib import Path
 
 from hydro_opt.files.inp.document import Document
 from hydro_opt.network.graph import Network
+from hydro_opt.study.provenance import Checksum
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,7 @@ class Model:
 
     `text` is the user's file, decoded. `inp` is the model as EPANET should run it, with our
     corrections, in `encoding`. `notes` are warnings for the user, and `name` is for messages.
+    `checksum` is of the file as it was read.
     """
 
     name: str
@@ -23,6 +25,7 @@ class Model:
     network: Network = field(repr=False)
     notes: tuple[str, ...]
     inp: bytes = field(repr=False)
+    checksum: Checksum
 
     @cached_property
     def document(self) -> Document:

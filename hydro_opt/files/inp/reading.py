@@ -25,6 +25,7 @@ from hydro_opt.files.inp.tokens import matches
 from hydro_opt.files.inp.wntr_model import write_wntr_model
 from hydro_opt.network.graph import Network, Valve
 from hydro_opt.network.operation import Action
+from hydro_opt.study.provenance import Checksum
 
 # How long EPANET may take to read a model before it counts as hung.
 _PATIENCE = 30.0
@@ -50,7 +51,8 @@ def read_model(source: object, worker: Worker) -> Model:
     inp, corrections = correct(document)
     network = _with_gpv_controls(_describe(document, inp, worker), document)
     notes = (*decoded.notes, *corrections, *find_surprises(document))
-    return Model(name, path, decoded.text, decoded.encoding, network, notes, inp)
+    checksum = Checksum.of("model", name, saved)
+    return Model(name, path, decoded.text, decoded.encoding, network, notes, inp, checksum)
 
 
 def _read_file(path: Path) -> bytes:

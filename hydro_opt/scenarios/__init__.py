@@ -1,0 +1,1 @@
+"""Batches of scenarios, on local processes or on a Dask cluster."""
