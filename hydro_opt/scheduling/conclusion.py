@@ -64,5 +64,5 @@ def conclude(
         seconds=case.budget.elapsed,
         solver_option=case.solver_option,
         design=design,
-        checksums=(case.model.checksum,),
+        checksums=case.model.checksums,
     )

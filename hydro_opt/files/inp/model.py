@@ -15,7 +15,7 @@ class Model:
 
     `text` is the user's file, decoded. `inp` is the model as EPANET should run it, with our
     corrections, in `encoding`. `notes` are warnings for the user, and `name` is for messages.
-    `checksum` is of the file as it was read.
+    `checksums` are of the file, and of the other inputs that were written into it.
     """
 
     name: str
@@ -25,7 +25,7 @@ class Model:
     network: Network = field(repr=False)
     notes: tuple[str, ...]
     inp: bytes = field(repr=False)
-    checksum: Checksum
+    checksums: tuple[Checksum, ...] = ()
 
     @cached_property
     def document(self) -> Document:

@@ -52,7 +52,7 @@ def read_model(source: object, worker: Worker) -> Model:
     network = _with_gpv_controls(_describe(document, inp, worker), document)
     notes = (*decoded.notes, *corrections, *find_surprises(document))
     checksum = Checksum.of("model", name, saved)
-    return Model(name, path, decoded.text, decoded.encoding, network, notes, inp, checksum)
+    return Model(name, path, decoded.text, decoded.encoding, network, notes, inp, (checksum,))
 
 
 def _read_file(path: Path) -> bytes:
