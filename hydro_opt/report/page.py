@@ -12,9 +12,9 @@ from hydro_opt.scheduling.design import Design
 from hydro_opt.scheduling.outcome import Outcome
 
 
-def render(outcome: Outcome) -> str:
-    """Return the page for an outcome. Whatever came from the user's files is shown as text."""
-    environment = Environment(
+def environment() -> Environment:
+    """Return a new environment that finds this folder's templates, and shows values as text."""
+    return Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         finalize=_visible,
@@ -22,12 +22,17 @@ def render(outcome: Outcome) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+
+
+def render(outcome: Outcome) -> str:
+    """Return the page for an outcome. Whatever came from the user's files is shown as text."""
     with page_style():
         answer = _design(outcome.design, outcome) if outcome.design else _schedule(outcome)
         tanks = level_plots.tank_plots(outcome)
         pressure = level_plots.pressure_plot(outcome)
         flows = level_plots.flow_plot(outcome)
-    return environment.get_template("design.html" if outcome.design else "page.html").render(
+    template = environment().get_template("design.html" if outcome.design else "page.html")
+    return template.render(
         **answer,
         outcome=outcome,
         name=Path(outcome.model_name).name,
