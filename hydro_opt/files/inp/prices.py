@@ -5,21 +5,23 @@ refuses a negative one, but it uses any multiplier as it is.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import count, pairwise
+from collections.abc import Mapping
+from itertools import pairwise
 
-from hydro_opt.errors import InputError
 from hydro_opt.files.inp.document import Line
 from hydro_opt.files.inp.editing import Edit, is_ours, remark_of
-from hydro_opt.files.inp.timers import hours_and_minutes
+from hydro_opt.files.inp.patterns import (
+    fit_patterns,
+    free_names,
+    in_lookup_order,
+    pattern_rows,
+    period_starts,
+)
 from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.graph import Network, Reservoir
 from hydro_opt.network.operation import Times
 from hydro_opt.study.billing import Billing, Prices
 
-MAX_PATTERN_VALUES = 5_000_000
-
-_VALUES_PER_LINE = 8
 _REMARK = b"price per kWh"
 
 
@@ -65,12 +67,11 @@ def write_prices(
             in_use.add(line.tokens[-1])
     patterns = _drop_old_tariffs(edit, network, in_use)
     tariffs = Counter(pumps.values())
-    _check_length(document.name, patterns, len(tariffs), network.times, times)
-    _repeat_values(edit, patterns, network.times.pattern_step // times.pattern_step)
+    fit_patterns(edit, patterns, len(tariffs), network.times, times, "the tariff")
 
-    names = dict(zip(tariffs, _free_names([*patterns, *document.lines("OPTIONS")]), strict=False))
+    names = dict(zip(tariffs, free_names(b"tariff", patterns, document), strict=False))
     for tariff, name in names.items():
-        for row in _rows(name, [b"%r" % price for price in _multipliers(tariff, times)]):
+        for row in pattern_rows(name, _multipliers(tariff, times)):
             edit.add("PATTERNS", row, _REMARK)
     shared = tariffs.most_common(1)[0][0] if everyone else None
     owners: dict[tuple[bytes, ...], Prices] = {(b"GLOBAL",): shared} if shared else {}
@@ -99,46 +100,10 @@ def _drop_old_tariffs(edit: Edit, network: Network, in_use: set[bytes]) -> list[
     return [line for line in lines if line.tokens[0] not in unused]
 
 
-def _check_length(
-    name: str, patterns: Sequence[Line], tariffs: int, old: Times, new: Times
-) -> None:
-    repeats = old.pattern_step // new.pattern_step
-    repeated = sum(len(line.tokens) - 1 for line in patterns) * repeats if repeats > 1 else 0
-    if repeated + tariffs * new.duration // new.pattern_step > MAX_PATTERN_VALUES:
-        raise InputError(
-            f"{name}: the tariff needs a pattern step of {hours_and_minutes(new.pattern_step)}, "
-            f"at which the patterns would hold more than {MAX_PATTERN_VALUES:,} values. "
-            f"Let prices change on the model's step of {hours_and_minutes(old.pattern_step)}."
-        )
-
-
-def _repeat_values(edit: Edit, patterns: Sequence[Line], repeats: int) -> None:
-    if repeats > 1:
-        for line in patterns:
-            values = [value for value in line.tokens[1:] for _ in range(repeats)]
-            edit.replace(line, *_rows(line.tokens[0], values))
-
-
-def _rows(name: bytes, values: Sequence[bytes]) -> Iterator[tuple[bytes, ...]]:
-    for start in range(0, len(values), _VALUES_PER_LINE):
-        yield (name, *values[start : start + _VALUES_PER_LINE])
-
-
-def _free_names(lines: Sequence[Line]) -> Iterator[bytes]:
-    """Yield ids that no pattern has, and that [OPTIONS] does not give as the default pattern."""
-    taken = {token.lower() for line in lines for token in line.tokens[:2]}
-    names = (b"tariff_%d" % number if number > 1 else b"tariff" for number in count(1))
-    return (name for name in names if name not in taken)
-
-
-def _multipliers(prices: Prices, times: Times) -> list[float]:
+def _multipliers(prices: Prices, times: Times) -> list[bytes]:
     """Return the prices in the order in which EPANET looks them up after the pattern start."""
     step = times.pattern_step
-    first, into_period = divmod(times.pattern_start, step)
-    starts = [0, *range(step - into_period, times.duration, step)]
-    values = [float(price) for price in prices.at(starts)]
-    if len(set(values)) == 1:
-        return values[:1]
-    if into_period and times.duration % step == 0 and values[-1] == values[0]:
+    values = [float(price) for price in prices.at(period_starts(times, times.duration))]
+    if times.pattern_start % step and times.duration % step == 0 and values[-1] == values[0]:
         values.pop()  # the horizon's two ends share a period, so the pattern repeats with it
-    return [values[(index - first) % len(values)] for index in range(len(values))]
+    return in_lookup_order(values, times)

@@ -13,13 +13,13 @@ from hydro_opt.network.operation import Times
 _SHORT_STEP = 300
 
 
-def plan_times(old: Times, duration: int, price_changes: Iterable[int], strict: bool) -> Times:
-    """Return times with which each price starts a pattern period, and a step ends on the duration.
+def plan_times(old: Times, duration: int, changes: Iterable[int], strict: bool) -> Times:
+    """Return times with which each change starts a pattern period, and a step ends on the duration.
 
     If `strict`, a step also ends on every pattern boundary. EPANET itself sees to that only with
     a pattern start of zero. It always ends one at a report time, so the report step does the rest.
     """
-    pattern_step = math.gcd(old.pattern_step, *(at + old.pattern_start for at in price_changes))
+    pattern_step = math.gcd(old.pattern_step, *(at + old.pattern_start for at in changes))
     cuts = []
     if old.pattern_start or duration % pattern_step:
         cuts.append(duration)
@@ -37,7 +37,9 @@ def plan_times(old: Times, duration: int, price_changes: Iterable[int], strict: 
     )
 
 
-def write_times(edit: Edit, old: Times, new: Times, has_rules: bool) -> list[str]:
+def write_times(
+    edit: Edit, old: Times, new: Times, has_rules: bool, changing: str = "prices"
+) -> list[str]:
     """Write the times that differ, or whose defaults would, and return a note on each change."""
     notes = []
 
@@ -50,8 +52,8 @@ def write_times(edit: Edit, old: Times, new: Times, has_rules: bool) -> list[str
     if new.pattern_step != old.pattern_step:
         _set(edit, b"PATTERN TIMESTEP", new.pattern_step)
         notes.append(
-            f"{change('pattern step', old.pattern_step, new.pattern_step)}, because prices change "
-            "in between. Every pattern's values are repeated to match."
+            f"{change('pattern step', old.pattern_step, new.pattern_step)}, because {changing} "
+            "change in between. Every pattern's values are repeated to match."
         )
     if (new.pattern_step, new.report_step) != (old.pattern_step, old.report_step):
         _set(edit, b"REPORT TIMESTEP", new.report_step)  # it may default to the pattern step
