@@ -9,7 +9,7 @@ import numpy as np
 
 from hydro_opt.hydraulics.curves import level_at, volume_at
 from hydro_opt.hydraulics.gradient import GradientSolver
-from hydro_opt.hydraulics.state import Command, Floats, State, conditions_at, next_pattern_change
+from hydro_opt.hydraulics.state import Command, Floats, State, conditions_at
 from hydro_opt.network.graph import Network, Tank
 from hydro_opt.network.operation import Times
 from hydro_opt.study.schedule import Schedule
@@ -98,7 +98,7 @@ def _commands_at(schedule: Schedule, time: int) -> dict[str, Command]:
 
 def _end_of_step(time: int, times: Times) -> int:
     next_report = (time // times.report_step + 1) * times.report_step
-    return min(time + times.hydraulic_step, next_pattern_change(time, times), next_report)
+    return min(time + times.hydraulic_step, times.next_pattern_change(time), next_report)
 
 
 def _tank_incidence(network: Network) -> Floats:

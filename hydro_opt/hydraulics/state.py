@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hydro_opt.network.graph import Junction, Network, Reservoir
-from hydro_opt.network.operation import Pattern, Times
+from hydro_opt.network.operation import Pattern
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -75,7 +75,7 @@ def conditions_at(
 
     def multiplier(pattern: Pattern | None) -> float:
         if id(pattern) not in means:
-            means[id(pattern)] = _mean(pattern, start, until, network.times) if pattern else 1.0
+            means[id(pattern)] = pattern.mean(start, until, network.times) if pattern else 1.0
         return means[id(pattern)]
 
     demands, heads = np.zeros((2, len(network.nodes)))
@@ -96,20 +96,6 @@ def conditions_at(
         frozenset(tank.id for tank, at in tanks if at >= tank.max_level and not tank.can_overflow),
         frozenset(tank.id for tank, at in tanks if at <= tank.min_level),
     )
-
-
-def next_pattern_change(time: int, times: Times) -> int:
-    """Return when the pattern step that holds at a time ends."""
-    return time + times.pattern_step - (time + times.pattern_start) % times.pattern_step
-
-
-def _mean(pattern: Pattern, start: int, end: int, times: Times) -> float:
-    mean, time = 0.0, start
-    while time < end:
-        until = min(next_pattern_change(time, times), end)
-        mean += pattern.at(time, times) * ((until - time) / (end - start))
-        time = until
-    return mean
 
 
 def _patterned_speeds(network: Network, time: int) -> dict[str, Command]:

@@ -180,6 +180,13 @@ class Network:
         return tuple(link for link in self.links if isinstance(link, Pump))
 
     @cached_property
+    def operated(self) -> tuple[str, ...]:
+        """The links on which a control or a rule acts."""
+        actions = [control.action for control in self.controls]
+        actions += [a for rule in self.rules for a in rule.then_actions + rule.else_actions]
+        return tuple(dict.fromkeys(action.link for action in actions))
+
+    @cached_property
     def node_index(self) -> Mapping[str, int]:
         """Each node's place in `nodes`: one less than its toolkit index."""
         return {node.id: index for index, node in enumerate(self.nodes)}

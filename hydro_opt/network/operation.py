@@ -1,6 +1,6 @@
 """How a model is run today: its clock, patterns, controls and rules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 HOUR = 3600
@@ -18,6 +18,15 @@ class Times:
     report_step: int
     rule_step: int
     start_clock: int
+
+    def next_pattern_change(self, elapsed: int) -> int:
+        """Return when the pattern step that holds at a time ends."""
+        return elapsed + self.pattern_step - (elapsed + self.pattern_start) % self.pattern_step
+
+    def later(self, elapsed: int) -> "Times":
+        """Return the times of the same model, begun so many seconds later."""
+        start_clock = (self.start_clock + elapsed) % DAY if elapsed else self.start_clock
+        return replace(self, start_clock=start_clock, pattern_start=self.pattern_start + elapsed)
 
     def clock(self, elapsed: int) -> str:
         """Write elapsed seconds as the time of day, with the day once 24 hours have passed."""
@@ -37,6 +46,15 @@ class Pattern:
         """Return the multiplier in force. The start clock does not shift patterns."""
         period = (elapsed + times.pattern_start) // times.pattern_step
         return self.multipliers[period % len(self.multipliers)]
+
+    def mean(self, start: int, end: int, times: Times) -> float:
+        """Return the mean multiplier between two times."""
+        mean, time = 0.0, start
+        while time < end:
+            until = min(times.next_pattern_change(time), end)
+            mean += self.at(time, times) * ((until - time) / (end - start))
+            time = until
+        return mean
 
 
 @dataclass(frozen=True)

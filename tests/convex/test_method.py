@@ -9,6 +9,7 @@ from hydro_opt.models.solvers import Solved
 from hydro_opt.scheduling.convex import method
 from hydro_opt.scheduling.convex.recognition import recognise
 from tests.convex.support import UNLIKE, case, run_convex, study, tree
+from tests.methods.support import assert_predicted
 
 QUICK = {"period": "2h", "gap": 0.02}
 
@@ -18,6 +19,7 @@ def test_the_whole_method_is_accepted_with_settings_and_a_gap(tmp_path):
     result = ho.schedule(path, limits, method="convex", options=QUICK, work_limit=20_000, workers=1)
     assert result.accepted
     assert 0 <= result.gap < 0.05
+    assert_predicted(result.outcome.prediction, result.outcome.verdict, cost=0.04, metres=0.01)
     assert result.cost < result.outcome.baseline.bill.cost
     assert "4 steady periods" in result.outcome.statement.model
     assert result.outcome.statement.details["corrections"] == 0

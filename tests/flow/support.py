@@ -78,8 +78,10 @@ class Counter(Desk):
     case: Case
     verdicts: list = field(default_factory=list)
     statements: list = field(default_factory=list)
+    predictions: list = field(default_factory=list)
 
-    def propose(self, schedule):
+    def propose(self, schedule, prediction=None):
+        self.predictions.append(prediction)
         self.verdicts.append(self.case.replay(schedule).verdict)
         return self.verdicts[-1].violations
 

@@ -18,6 +18,7 @@ from hydro_opt.scheduling.flow.timetable import Timetable
 from hydro_opt.study.problem import FLOW_TOLERANCE, Source, Tower
 from tests.acceptance.support import BASE, CONTROLS, hours, variant
 from tests.flow.support import HOUR, case_of, laboratory_of, run_flow
+from tests.methods.support import assert_predicted
 
 SECOND_SOURCE = {
     "[TANKS]": "R2 10\n[TANKS]",
@@ -198,6 +199,7 @@ def test_the_registered_method_ends_at_its_work_limit():
     result = ho.schedule(BASE, method="flow", options={"variant": "lp"}, work_limit=300, workers=1)
     details = result.to_dict()["method_details"]
     assert result.accepted
+    assert_predicted(result.outcome.prediction, result.outcome.verdict, cost=0.04, metres=0.5)
     assert (details["zones"], details["stations"], details["plans"]) == ([["T1"]], [["P1"]], 1)
 
 

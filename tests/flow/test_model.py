@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -10,9 +11,10 @@ import pytest
 from hydro_opt.models.solvers import Limits
 from hydro_opt.models.zone_flow.solving import solve_graph
 from hydro_opt.scheduling.flow.placement import greedy
+from hydro_opt.study.past import Past
 from hydro_opt.study.problem import Decision
-from hydro_opt.study.schedule import gaps_between, join_spans, repeating
 from tests.flow.support import HOUR, graph_of
+from tests.methods.support import spans_of, starts_if_kept
 
 EXACT = Limits(gap=0.0)
 
@@ -45,45 +47,31 @@ def test_the_linear_model_is_a_minimum_cost_flow(seed):
     assert solution.cost == pytest.approx(nx.network_simplex(network)[0])
 
 
-def starts_if_kept(states, step, decision):
-    duration = step * len(states)
-    runs = join_spans([(n * step, (n + 1) * step) for n, on in enumerate(states) if on])
-    lengths = [
-        (end - start, least)
-        for spans, least in (
-            (runs, decision.min_on),
-            (gaps_between(runs, duration), decision.min_off),
-        )
-        for start, end in repeating(spans, duration)
-    ]
-    starts = len(repeating(runs, duration))
-    kept = all(length >= least for length, least in lengths) and starts <= decision.max_starts
-    return starts if kept else None
-
-
-def one_switch_a_period(states, steps):
+def one_switch_a_period(states, steps, repeats):
     """Whether each switch can be given a period of its own, one on an edge to either side."""
     periods = len(states) // steps
-    switches = [n for n in range(len(states)) if states[n] != states[n - 1]]
+    switches = [n for n in range(not repeats, len(states)) if states[n] != states[n - 1]]
     hosts = [{n // steps, (n - 1) // steps % periods} for n in switches]
     return any(len(set(choice)) == len(choice) for choice in itertools.product(*hosts))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize(("periods", "steps"), [(9, 1), (4, 3)])
 def test_the_integer_models_equal_brute_force(seed, periods, steps):
     rng, step = random.Random(seed), HOUR // steps
     demands = [[rng.choice((20, 40, 60))] for _ in range(periods)]
     prices, start_cost = [rng.randint(1, 9) for _ in demands], rng.choice((0, 3, 20))
     least = {name: step * rng.randint(0, 3) for name in ("min_on", "min_off")}
-    decision = Decision("", max_starts=rng.randint(1, 3), **least)
-    costs = []
+    most, past = rng.randint(1, 3), Past(seed % 2 == 0, starts=rng.randint(0, 1))
+    past = None if seed < 4 else replace(past, into_day=rng.choice((0, 22 * HOUR)) * (steps == 1))
+    decision = Decision("", max_starts=most, past=past, **least)
+    costs, edges = [], range(0, periods * HOUR + 1, step)
     for states in itertools.product((0, 1), repeat=periods * steps):
         shares = np.reshape(states, (periods, steps)).mean(axis=1)
         volumes = 100 + np.cumsum(60 * shares - np.ravel(demands))
         if volumes.min() > -1e-9 and volumes.max() < 200 + 1e-9 and volumes[-1] > 100 - 1e-9:
-            starts = starts_if_kept(states, step, decision)
-            if starts is not None and one_switch_a_period(states, steps):
+            starts = starts_if_kept(spans_of(states, edges), edges[-1], decision)
+            if starts is not None and one_switch_a_period(states, steps, past is None):
                 costs.append(10 * shares @ prices + start_cost * starts)
     graph = graph_of(
         [(None, 0, 60, 10)], demands, prices, [100], 200, [decision], steps, start_cost

@@ -3,6 +3,9 @@
 import itertools
 from dataclasses import replace
 
+import numpy as np
+import pytest
+
 from hydro_opt.api.inputs import read_inputs
 from hydro_opt.models.planning import planning_model
 from hydro_opt.models.system.bounds import first_bounds
@@ -10,7 +13,8 @@ from hydro_opt.models.system.derivation import system_of
 from hydro_opt.models.system.periods import period_edges
 from hydro_opt.models.tightening import tightened
 from hydro_opt.scheduling.planning.repair import Repairer
-from hydro_opt.study.schedule import Run, Schedule, starts_per_day
+from hydro_opt.study.past import excess_starts, start_times, stretches
+from hydro_opt.study.schedule import Run, Schedule, join_spans
 from hydro_opt.study.schema import Study
 
 # A pump lifts from R into a loop of three pipes with a tank on it. Each period lasts four hours.
@@ -63,16 +67,40 @@ def schedule_from(system, states):
     return Schedule(tuple(states), tuple(runs))
 
 
+def starts_if_kept(spans, duration, decision):
+    """Return the number of starts, or None if a limit on starts, runs or rests is missed."""
+    past, times = decision.past, start_times(spans, duration, decision.past)
+    short = any(
+        end - start < least
+        for on, least in ((True, decision.min_on), (False, decision.min_off))
+        for start, end in stretches(spans, duration, past, on)
+    )
+    return None if short or excess_starts(times, decision.max_starts, past) else len(times)
+
+
+def spans_of(states, edges):
+    return join_spans(
+        [span for span, on in zip(itertools.pairwise(edges), states, strict=True) if on]
+    )
+
+
+def assert_predicted(prediction, verdict, cost, metres):
+    """The model's cost and levels are near the replay's, and are not the replay's own."""
+    assert prediction.cost == pytest.approx(verdict.bill.cost, rel=cost)
+    assert prediction.cost != pytest.approx(verdict.bill.cost, rel=1e-9)
+    trace = verdict.trace
+    assert (prediction.times[0], prediction.times[-1]) == (0, trace.times[-1])
+    for levels, true in zip(prediction.levels.values(), trace.tank_levels.T, strict=True):
+        assert levels == pytest.approx(np.interp(prediction.times, trace.times, true), abs=metres)
+
+
 def brute_force(problem, system, settings=(False, 1.0)):
     """Return the lowest cost of all schedules of one pump, by the gradient solver."""
     (decision,), (tank,), costs = problem.decisions, system.tanks, []
     repairer = Repairer(problem, replace(system, tanks=(replace(tank, spills=False),)))
     for states in itertools.product(settings, repeat=len(system.periods)):
         schedule = schedule_from(system, {decision.link: states})
-        if (
-            max(starts_per_day(schedule.spans_of(decision.link), problem.duration))
-            > decision.max_starts
-        ):
+        if starts_if_kept(schedule.spans_of(decision.link), problem.duration, decision) is None:
             continue
         run = repairer.repair(schedule)
         levels = run.levels[1:, 0]

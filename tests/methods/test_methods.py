@@ -5,7 +5,7 @@ import pytest
 import hydro_opt as ho
 from hydro_opt.replay.verdict import Violation
 from hydro_opt.scheduling.planning.margins import Margins
-from tests.methods.support import STUDY, brute_force, load, write
+from tests.methods.support import STUDY, assert_predicted, brute_force, load, write
 
 # The tank ends low under the model's own timers, so that today's operation is no answer.
 TODAY = "LINK P CLOSED AT TIME 8"
@@ -34,6 +34,7 @@ def test_each_finds_the_optimum_by_brute_force(tmp_path, worker, method, solver,
     optimum, result = brute_force(*load(path, worker)), run(path, method, solver, **options)
     assert result.accepted
     assert result.cost == pytest.approx(result.model_objective, rel=0.01)
+    assert_predicted(result.outcome.prediction, result.outcome.verdict, cost=0.01, metres=0.1)
     assert result.model_objective > 0.999 * optimum
     assert result.model_objective < 1.001 * optimum or solver == "bonmin"  # it is a local solver
     if method == "benders" or solver == "bonmin":

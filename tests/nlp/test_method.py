@@ -12,6 +12,7 @@ from hydro_opt.models.solvers import Solved
 from hydro_opt.scheduling.nlp import method, solving
 from hydro_opt.study.problem import Source, Tower
 from tests.acceptance.support import BASE, CHEAP, hours, variant
+from tests.methods.support import assert_predicted
 from tests.nlp.support import TWINS, case_of, desk_of, run_nlp
 
 # A lower zone behind a reducing valve, and a zone with no tank behind a booster.
@@ -83,6 +84,7 @@ def test_the_public_call_beats_a_good_schedule_and_tells_of_each_stage():
     )
     assert result.accepted
     assert result.cost < ho.validate(BASE, CHEAP, workers=1).cost
+    assert_predicted(result.outcome.prediction, result.outcome.verdict, cost=0.05, metres=0.5)
     details = result.to_dict()["method_details"]
     assert details["network"]["nodes"]["original"] == 4
     assert {"model", "lp_start", "nlp", "correction"} <= details["plans"][0].keys()

@@ -7,6 +7,7 @@ from itertools import pairwise
 from hydro_opt.models.blocks.algebra import Pyomo, binaries, constraints, variables
 from hydro_opt.models.blocks.graph import Graph
 from hydro_opt.models.system.components import Pump, System
+from hydro_opt.study.past import starts_left
 
 Kind = tuple[Pump, ...]
 
@@ -28,19 +29,19 @@ class Combination:
 
 
 def kinds_of(system: System) -> list[Kind]:
-    """Group the pumps that nothing but their ids tells apart."""
+    """Group the pumps that nothing but their ids and their pasts tell apart."""
     decisions = {decision.link: decision for decision in system.decisions}
     kinds: dict[object, list[Pump]] = {}
     for pump in system.pumps:
         meters = tuple(pump.id in meter.pumps for meter in system.meters)
         costs = system.start_costs.get(pump.id), meters
-        key = replace(pump, id=""), replace(decisions[pump.id], link=""), costs
+        key = replace(pump, id=""), replace(decisions[pump.id], link="", past=None), costs
         kinds.setdefault(key, []).append(pump)
     return [tuple(kind) for kind in kinds.values()]
 
 
 def symmetry(graph: Graph) -> None:
-    """Order the pumps of a kind (Bonvin et al. 2017, equation 10).
+    """Order the pumps of a kind that have the same past (Bonvin et al. 2017, equation 10).
 
         on[k + 1, t] <= on[k, t]
 
@@ -53,10 +54,16 @@ def symmetry(graph: Graph) -> None:
     decisions = {decision.link: decision for decision in system.decisions}
     shortest = min(map(system.length, system.periods))
     rules: dict[tuple[str, int], Pyomo] = {}
-    for first, second in (pair for kind in kinds_of(system) for pair in pairwise(kind)):
+    twins = (
+        [pump for pump in kind if decisions[pump.id].past == past]
+        for kind in kinds_of(system)
+        for past in dict.fromkeys(decisions[pump.id].past for pump in kind)
+    )
+    for first, second in (pair for alike in twins for pair in pairwise(alike)):
         limits = decisions[first.id]
         leads = [on[first.id, t] - on[second.id, t] for t in system.periods]
-        few_starts = limits.max_starts is not None and limits.max_starts < len(leads) // 2
+        most, possible = limits.max_starts, (len(leads) + bool(limits.past)) // 2
+        few_starts = most is not None and starts_left(most, 0, limits.past) < possible
         if few_starts or max(limits.min_on, limits.min_off) > shortest:
             leads = [sum(leads)]
         rules |= {(second.id, t): lead >= 0 for t, lead in enumerate(leads)}

@@ -110,27 +110,31 @@ def ramps(draft: Draft) -> None:
 
 
 def up_and_down_times(draft: Draft) -> None:
-    """Forbid runs and rests of one or two periods, on a horizon that repeats.
+    """Forbid runs and rests of one or two periods.
 
     With A the ratio of a station's greatest flow to its least, over K = 1 or 2 periods:
 
         Q[t + 1] + ... + Q[t + K] <= K A (Q[t] + Q[t + K + 1])
         Q[t + i] >= min(Q[t], Q[t + K + 1]) / A,  for i = 1 ... K
 
-    The first is the paper's bound on curvature at its tightest parameter, and is linear.
+    The first is the paper's bound on curvature at its tightest parameter, and is linear. Before the
+    first period comes the last, or else the usual flow of those pumps that were running.
     """
     graph, rules = draft.graph, {}
     count = len(graph.system.periods)
     for station in draft.outline.stations:
         name, ratio = station.arc.id, station.flow / (_LEAST_DUTY * station.least)
         runs, rests = draft.outline.short.get(name, (0, 0))
+        flows = {t: graph.model.flow[name, t] for t in graph.system.periods}
+        pasts = [d.past for d in graph.system.decisions if d.past and d.link in station.pumps.pumps]
+        flows[-1] = station.flow * sum(past.on for past in pasts) / len(station.pumps.pumps)
         for length in range(1, min(max(runs, rests), count - 2) + 1):
-            for t in range(count):
-                window = [(t + step) % count for step in range(length + 2)]
-                before, *inner, after = (graph.model.flow[name, s] for s in window)
+            for t in range(-1, count - length - 1) if pasts else range(count):
+                window = [s % count if s > 0 else s for s in range(t, t + length + 2)]
+                before, *inner, after = (flows[s] for s in window)
                 if length <= runs:
                     rules[name, length, t] = sum(inner) <= length * ratio * (before + after)
-                if length <= rests and all(graph.passable(station.arc, s) for s in window):
+                if length <= rests and all(s < 0 or graph.passable(station.arc, s) for s in window):
                     corner = _CORNER * station.flow
                     draft.rests += [Rest(flow, before, after, 1 / ratio, corner) for flow in inner]
     graph.block("up_times").no_short_run = constraints(rules)

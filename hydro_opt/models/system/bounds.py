@@ -185,7 +185,7 @@ def balance_flows(system: System, t: int, bounds: Bounds) -> None:
     inflows = {junction.id: (junction.demand[t],) * 2 for junction in system.junctions}
     for tank in system.tanks:
         first = tank.lowest if tank.initial is None else tank.initial
-        volumes = tank.volume([min(tank.lowest, first), tank.highest])
+        volumes = tank.volume([min(tank.lowest, first), max(tank.highest, first)])
         most = tank.area * float(volumes[1] - volumes[0]) / system.length(t)
         inflows[tank.id] = (-most, math.inf if tank.spills else most)
     for _ in range(_SWEEPS):

@@ -129,6 +129,12 @@ class System:
         """The numbers of the periods."""
         return range(len(self.edges) - 1)
 
+    @property
+    def description(self) -> str:
+        """Its model in a few words, without an article."""
+        count = len(self.periods)
+        return f"model of {count} steady period{'s' * (count > 1)}"
+
     def length(self, period: int) -> int:
         """Return a period's length in seconds."""
         return self.edges[period + 1] - self.edges[period]

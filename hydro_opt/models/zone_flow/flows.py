@@ -2,15 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
+from hydro_opt.models.blocks.algebra import Pyomo
 from hydro_opt.models.zone_flow.graph import Graph, Mode, Period
 from hydro_opt.network.operation import DAY
-
-Pyomo = Any
 
 # Coefficients below this are the noise of the sampling.
 _NOISE = 1e-8
@@ -44,6 +42,7 @@ class Flows:
         self._waste: list[Pyomo] = []
         self.steps = [self._arcs(period) for period in graph.periods]
         self.deviations: list[list[Pyomo]] = []
+        self.volumes: list[list[Pyomo]] = [graph.periods[0].volumes.tolist()]
         self._store()
 
     def variable(self, low: float | None = 0.0, high: float | None = None) -> Pyomo:
@@ -82,14 +81,16 @@ class Flows:
     def _store(self) -> None:
         terms, periods = self.graph.terms, self.graph.periods
         tanks = len(terms.bottoms)
-        volumes: list[Pyomo] = periods[0].volumes.tolist()
         drawn: dict[tuple[int, int], Pyomo] = defaultdict(float)
         for period, steps in zip(periods, self.steps, strict=True):
+            volumes = self.volumes[-1]
             deviations = [a - b for a, b in zip(volumes, period.volumes.tolist(), strict=True)]
             self.deviations.append(deviations)
             *water, cost = self._totals(period, steps, deviations)
             self.costs.append(cost)
-            volumes = [self._carry(period, k, volumes[k] + water[k]) for k in range(tanks)]
+            self.volumes.append(
+                [self._carry(period, k, volumes[k] + water[k]) for k in range(tanks)]
+            )
             for source, draw in enumerate(water[tanks:]):
                 drawn[source, period.start // DAY] += draw
         for (source, _), draw in drawn.items():

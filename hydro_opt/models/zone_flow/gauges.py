@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hydro_opt.models.zone_flow.flows import Flows, Pyomo, weighted
+from hydro_opt.models.blocks.algebra import Pyomo
+from hydro_opt.models.zone_flow.flows import Flows, weighted
 from hydro_opt.models.zone_flow.graph import Arc
 from hydro_opt.models.zone_flow.switches import Switches
 

@@ -83,6 +83,11 @@ class Terms:
     water_penalty: float
     gauge_penalty: float
 
+    @property
+    def repeats(self) -> bool:
+        """Whether the horizon repeats. If not, no arc may cut short a run or rest under way."""
+        return not any(decision.past for decision in self.decisions)
+
 
 @dataclass(frozen=True)
 class Graph:

@@ -36,12 +36,15 @@ class Solution:
     """`turns[t][s]` has the modes of station s in period t, with their seconds.
 
     They are in order of time unless no variable was an integer. `penalty` is the part of the
-    objective that pays for missed limits, and `cost` is the bill.
+    objective that pays for missed limits, and `cost` is the bill, with `starts` starts in it.
+    `volumes` are by the edges of the periods, and by tank.
     """
 
     turns: list[list[Turns]]
     cost: float
     penalty: float
+    starts: float
+    volumes: list[list[float]]
 
 
 def solve_graph(
@@ -83,7 +86,9 @@ def solve_graph(
         for number, period in enumerate(graph.periods)
     ]
     penalty = pyo.value(sum(flows.penalties))
-    return solved, Solution(turns, pyo.value(sum(flows.costs)), penalty)
+    starts = pyo.value(sum(switches.starts)) if switches else 0.0
+    volumes = [[pyo.value(volume) for volume in row] for row in flows.volumes]
+    return solved, Solution(turns, pyo.value(sum(flows.costs)), penalty, starts, volumes)
 
 
 def _far_from_proven(solved: Solved) -> bool:

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 
 import pyomo.environ as pyo
 
-from hydro_opt.models.zone_flow.flows import Flows, Pyomo
+from hydro_opt.models.blocks.algebra import Pyomo
+from hydro_opt.models.zone_flow.flows import Flows
 from hydro_opt.models.zone_flow.graph import Mode, Modes
-from hydro_opt.network.operation import DAY
+from hydro_opt.study.past import day_of, starts_left
 
 
 class Switches:
-    """`held[t][s][m]` is 1 if station s enters period t in mode m. The horizon repeats.
+    """`held[t][s][m]` is 1 if station s enters period t in mode m, or for t = T ends in it.
+
+    That is the mode of t = 0 if the horizon repeats. Links with a past may switch at time 0 too.
 
     The binaries begin with the values of `guess`, or else of the sampled modes.
 
@@ -27,8 +30,15 @@ class Switches:
         self._flows, self._graph = flows, flows.graph
         self._count = len(self._graph.periods)
         self.binaries: list[Pyomo] = []
+        self.starts: list[Pyomo] = []
         stations = range(len(self._graph.terms.stations))
         self.held = [[self._held(t, s) for s in stations] for t in range(self._count)]
+        if self._graph.terms.repeats:
+            self.held.append(self.held[0])
+        elif self._graph.periods[-1].divisible:
+            self.held.append([self._held(self._count - 1, s) for s in stations])
+        else:
+            self.held.append(self.held[-1])
         for station, links in enumerate(self._graph.terms.stations):
             for period in range(self._count):
                 self._tie(period, station)
@@ -37,13 +47,13 @@ class Switches:
 
     def ends(self, period: int, station: int) -> list[dict[Mode, Pyomo]]:
         """Return `held` for a station's first mode in a period, and its last if that may differ."""
-        first, following = self.held[period][station], self.held[(period + 1) % self._count]
+        first, following = self.held[period][station], self.held[period + 1]
         return [first, following[station]] if self._graph.periods[period].divisible else [first]
 
     def _held(self, period: int, station: int) -> dict[Mode, Pyomo]:
         here, before = self._graph.periods[period], self._graph.periods[period - 1]
         modes = [arc.mode for arc in here.arcs[station]]
-        if here.divisible and before.divisible:
+        if here.divisible and before.divisible and (period or self._graph.terms.repeats):
             modes += [arc.mode for arc in before.arcs[station] if arc.mode not in modes]
         if len(modes) == 1:
             return {modes[0]: 1}
@@ -70,9 +80,10 @@ class Switches:
         flows, terms, periods = self._flows, self._graph.terms, self._graph.periods
         on = [_open(held[station], place) for held in self.held]
         running = [terms.grid * _open(steps[station], place) for steps in flows.steps]
-        starts, stops, by_day = [], [], defaultdict(list)
+        decision, starts, stops, by_day = terms.decisions[link], [], [], defaultdict(list)
+        past, spans = decision.past, [(period.seconds, period.divisible) for period in periods]
         for number, period in enumerate(periods):
-            before, after = on[number], on[(number + 1) % self._count]
+            before, after = on[number], on[number + 1]
             start, stop = self._switch(
                 before, after, link not in period.no_start, link not in period.no_stop
             )
@@ -80,17 +91,22 @@ class Switches:
                 flows.require(running[number] <= period.seconds * (before + start))
                 flows.require(running[number] >= period.seconds * (before - stop))
             time = period.start if period.divisible else period.end % periods[-1].end
-            by_day[time // DAY].append(start)
+            by_day[day_of(time, past)].append(start)
             starts.append(start)
             stops.append(stop)
-        decision = terms.decisions[link]
+        resting = [period.seconds - run for period, run in zip(periods, running, strict=True)]
+        if past:  # its switch at time 0 ends a period of no length
+            start, stop = self._switch(int(past.on), on[0], may_start=True, may_stop=True)
+            by_day[0].append(start)
+            starts, stops, spans = [start, *starts], [stop, *stops], [(0, False), *spans]
+            running, resting = [0, *running], [0, *resting]
+        self.starts += starts
         flows.costs.append(terms.start_costs[link] * sum(starts))
         if decision.max_starts is not None:
-            for day in by_day.values():
-                flows.require(sum(day) <= decision.max_starts)
-        resting = [period.seconds - run for period, run in zip(periods, running, strict=True)]
-        self._at_least(decision.min_on, running, starts, stops)
-        self._at_least(decision.min_off, resting, stops, starts)
+            for day, own in by_day.items():
+                flows.require(sum(own) <= starts_left(decision.max_starts, day, past))
+        self._at_least(decision.min_on, spans, running, starts, stops)
+        self._at_least(decision.min_off, spans, resting, stops, starts)
 
     def _switch(
         self, before: Pyomo, after: Pyomo, may_start: bool, may_stop: bool
@@ -107,22 +123,30 @@ class Switches:
         return start, stop
 
     def _at_least(
-        self, least: int, seconds: Sequence[Pyomo], begins: Sequence[Pyomo], ends: Sequence[Pyomo]
+        self,
+        least: int,
+        spans: Sequence[tuple[int, bool]],
+        seconds: Sequence[Pyomo],
+        begins: Sequence[Pyomo],
+        ends: Sequence[Pyomo],
     ) -> None:
-        """Require: the seconds from period t to u >= least * (begins[t] + ends[u] - 1)."""
-        grid = self._graph.terms.grid
+        """Require: the seconds from period t to u >= least * (begins[t] + ends[u] - 1).
+
+        `spans` has each period's length, and whether it is divisible.
+        """
+        grid, count = self._graph.terms.grid, len(spans)
         least = -(-least // grid) * grid
         for first, begin in enumerate(begins):
             total, certain = seconds[first], 0
-            for later in range(first + 1, first + self._count):
-                period = self._graph.periods[last := later % self._count]
-                certain += 0 if period.divisible else period.seconds
+            for later in range(first + 1, count + first * self._graph.terms.repeats):
+                length, divisible = spans[last := later % count]
+                certain += 0 if divisible else length
                 if certain >= least or _is(begin, 0):
                     break
                 total = total + seconds[last]
                 if not _is(ends[last], 0):
                     self._flows.require(total >= least * (begin + ends[last] - 1))
-                certain += period.seconds if period.divisible else 0
+                certain += length if divisible else 0
 
 
 def _open(by_mode: dict[Mode, Pyomo], place: int) -> Pyomo:

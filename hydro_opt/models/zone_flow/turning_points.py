@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hydro_opt.models.zone_flow.flows import Flows, Pyomo
+from hydro_opt.models.blocks.algebra import Pyomo
+from hydro_opt.models.zone_flow.flows import Flows
 from hydro_opt.models.zone_flow.graph import Arc
 from hydro_opt.models.zone_flow.switches import Switches
 

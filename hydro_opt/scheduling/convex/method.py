@@ -73,9 +73,8 @@ class _Search:
         self.bound, self.objective = -math.inf, math.inf
         self.solved = Solved("stopped")
         self._start: dict[object, float] = {}
-        count = len(edges) - 1
         model = (
-            f"the model of {count} steady period{'s' * (count > 1)} with head at every valve and "
+            f"the {system.description} with head at every valve and "
             f"no pump under {100 * options.min_flow:g} % of its flow"
         )
         desk.state(Statement(model=model, details={"solver": self.solver, "corrections": 0}))

@@ -18,6 +18,7 @@ from hydro_opt.scheduling.convex.model import POLYGONS, Running, moving_levels, 
 from hydro_opt.scheduling.convex.recognition import Tree
 from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.planning.margins import Margins
+from hydro_opt.scheduling.planning.prediction import prediction_of
 from hydro_opt.scheduling.planning.repair import Repairer
 from hydro_opt.scheduling.relay import Desk
 from hydro_opt.study.schedule import Schedule
@@ -65,7 +66,7 @@ class Realiser:
             if (graph := self._solved(running)) is None:
                 break
             schedule = schedule_of(graph)
-            if missed := self.desk.propose(schedule):
+            if missed := self.desk.propose(schedule, prediction_of(graph)):
                 self._tighten(schedule, missed)
                 continue
             if (cost := pyo.value(graph.model.cost)) < self.cost:

@@ -13,10 +13,11 @@ from hydro_opt.models.zone_flow.graph import Terms
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.replay.verdict import Violation
-from hydro_opt.scheduling.flow.gauges import gauges_of, lowest_heads
-from hydro_opt.scheduling.flow.storage import Storage
+from hydro_opt.scheduling.flow.stations import stations_of
 from hydro_opt.scheduling.flow.timetable import Plan, Timetable
-from hydro_opt.scheduling.flow.zones import stations_of, zones_of
+from hydro_opt.scheduling.testbed.gauges import gauges_of, lowest_heads
+from hydro_opt.scheduling.testbed.storage import Storage
+from hydro_opt.scheduling.testbed.zones import zones_of
 
 Sample = tuple[Floats, Floats]
 
@@ -120,7 +121,7 @@ class Laboratory:
             cost, excess = cost + totals[-1], np.vstack((excess, readings.clip(min=0.0)))
             drawn[start // DAY] += totals[tanks:-1]
             lack = np.vstack((lack, self.storage.lack(part, part.demands[:, self._tanks])))
-        starts = ((plan > 0) & (np.roll(plan, 1, axis=1) == 0)).sum(axis=1)
+        starts = timetable.starts(plan > 0).sum(axis=1)
         cost += starts @ terms.start_costs + excess.max(axis=0) @ terms.peak_prices
         excess = excess.sum(axis=0) * (terms.peak_prices == 0)
         water = lack.sum() + (drawn - terms.daily_limits).clip(min=0.0).sum()

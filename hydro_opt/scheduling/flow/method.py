@@ -3,6 +3,8 @@
 from contextlib import closing, suppress
 from typing import cast
 
+from hydro_opt.models.zone_flow.graph import Graph
+from hydro_opt.models.zone_flow.solving import Solution
 from hydro_opt.scheduling.flow.correction import correct, thinned
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Trial
 from hydro_opt.scheduling.flow.options import Options
@@ -11,7 +13,7 @@ from hydro_opt.scheduling.flow.refusals import refuse_what_is_no_flow
 from hydro_opt.scheduling.flow.survey import survey
 from hydro_opt.scheduling.flow.timetable import Timetable
 from hydro_opt.scheduling.flow.workshop import SpentError, Workshop
-from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.method import Prediction, Statement
 from hydro_opt.scheduling.relay import Desk
 
 _MODELS = {
@@ -68,7 +70,13 @@ def _plan(workshop: Workshop, options: Options, around: Trial, number: int) -> T
     solution = workshop.solve(graph, "none", limits)
     if solution is None:
         return None
-    by_station = map(greedy, zip(*solution.turns, strict=True))
+    pasts = [bool(decision.past and decision.past.on) for decision in timetable.decisions]
+    by_station = (
+        greedy(turns, None if graph.terms.repeats else tuple(pasts[link] for link in links))
+        for links, turns in zip(
+            graph.terms.stations, zip(*solution.turns, strict=True), strict=True
+        )
+    )
     plan = joined(timetable, laid_out(timetable, graph, list(zip(*by_station, strict=True))))
     if linear:
         plan = thinned(workshop, laboratory.run(plan)).plan
@@ -82,9 +90,21 @@ def _plan(workshop: Workshop, options: Options, around: Trial, number: int) -> T
             return None
         plan = joined(timetable, laid_out(timetable, graph, solution.turns))
     workshop.plans += 1
+    workshop.prediction = _prediction(laboratory, graph, solution, options.switch_cost)
     workshop.plan_misses = solution.penalty > _SLIGHT_PENALTY * abs(solution.cost)
     if number == 0:
         objective = None if workshop.plan_misses else solution.cost
         details = {"variant": options.variant}
         workshop.desk.state(Statement(objective, model=_MODELS[options.variant], details=details))
     return workshop.attempt(plan)
+
+
+def _prediction(
+    laboratory: Laboratory, graph: Graph, solution: Solution, switch_cost: float
+) -> Prediction:
+    """Return what a solution expects, less the cost of switches, which is no part of the bill."""
+    times = (0, *(period.end for period in graph.periods))
+    tanks = (tank.id for tank in laboratory.timetable.problem.network.tanks)
+    by_time = (laboratory.storage.levels(volumes) for volumes in solution.volumes)
+    levels = dict(zip(tanks, zip(*by_time, strict=True), strict=True))
+    return Prediction(solution.cost - 2 * switch_cost * solution.starts, times, levels)

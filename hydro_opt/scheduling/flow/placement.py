@@ -8,15 +8,15 @@ import numpy as np
 from hydro_opt.models.zone_flow.graph import Graph, Mode
 from hydro_opt.models.zone_flow.solving import Turns
 from hydro_opt.scheduling.flow.timetable import Plan, Timetable, changes
-from hydro_opt.study.schedule import Span, gaps_between, repeating, starts_per_day
+from hydro_opt.study.schedule import Span, repeating
 
 
-def greedy(periods: Sequence[Turns]) -> list[Turns]:
+def greedy(periods: Sequence[Turns], before: Mode | None = None) -> list[Turns]:
     """Order a station's modes within each period, so that it switches little.
 
     The next mode is always the nearest to the one that runs. So a pump that is on runs on from the
-    start of a period, and one that is off starts as late as it can, to run on into the next. The
-    horizon repeats, so each mode of the last period is tried as the one that it begins in.
+    start of a period, and one that is off starts as late as it can, to run on into the next. With
+    no mode `before` it, the horizon repeats, and each mode of the last period is tried as that.
     """
 
     def ordered(current: Mode) -> list[Turns]:
@@ -33,6 +33,8 @@ def greedy(periods: Sequence[Turns]) -> list[Turns]:
         modes = [mode for turns in result for mode, _ in turns]
         return sum(_switches(*pair) for pair in pairwise([modes[-1], *modes]))
 
+    if before is not None:
+        return ordered(before)
     return min((ordered(mode) for mode, _ in periods[-1]), key=switches)
 
 
@@ -55,10 +57,11 @@ def joined(timetable: Timetable, plan: Plan) -> Plan:
     """
     plan = plan.copy()
     for link, row in enumerate(plan):
-        while faults := _faults(timetable, link, row):
+        while (faults := timetable.faults(link, row > 0)) and (
+            rows := _simpler(timetable, link, row)
+        ):
             row[:] = min(
-                (new for new in _with_a_run_fewer(row) if timetable.available[link, new > 0].all()),
-                key=lambda new: (_faults(timetable, link, new) >= faults, _moved(row, new)),
+                rows, key=lambda new: (timetable.faults(link, new > 0) >= faults, _moved(row, new))
             )
     return plan
 
@@ -66,8 +69,8 @@ def joined(timetable: Timetable, plan: Plan) -> Plan:
 def with_a_run_joined(timetable: Timetable, plan: Plan, link: int) -> Iterator[Plan]:
     """Yield the plans with a start fewer for a link that keep its limits, the nearest first."""
     row = plan[link]
-    for new in sorted(_with_a_run_fewer(row), key=lambda new: _moved(row, new)):
-        if timetable.available[link, new > 0].all() and not _faults(timetable, link, new):
+    for new in sorted(_simpler(timetable, link, row), key=lambda new: _moved(row, new)):
+        if not timetable.faults(link, new > 0):
             yield np.vstack((plan[:link], new, plan[link + 1 :]))
 
 
@@ -86,19 +89,30 @@ def _runs(row: Plan) -> list[Span]:
     return [(first, last) for first, last in pairwise(edges) if row[first]]
 
 
-def _faults(timetable: Timetable, link: int, row: Plan) -> int:
-    decision, duration = timetable.problem.decisions[link], timetable.problem.duration
-    runs = [(int(timetable.edges[a]), int(timetable.edges[b])) for a, b in _runs(row)]
-    faults = 0
-    if decision.max_starts is not None:
-        faults += sum(max(0, n - decision.max_starts) for n in starts_per_day(runs, duration))
-    for least, spans in ((decision.min_on, runs), (decision.min_off, gaps_between(runs, duration))):
-        faults += sum(end - start < least for start, end in repeating(spans, duration))
-    return faults
+def _simpler(timetable: Timetable, link: int, row: Plan) -> list[Plan]:
+    """Return the rows with fewer switches that a link may have."""
+
+    def switches(states: Plan) -> int:
+        return int(((states > 0) != timetable.before(link, states > 0)).sum())
+
+    rows = _with_a_stretch_gone(row) if timetable.decisions[link].past else _with_a_run_fewer(row)
+    return [
+        new for new in rows if switches(new) < switches(row) and timetable.allows(link, new > 0)
+    ]
+
+
+def _with_a_stretch_gone(row: Plan) -> Iterator[Plan]:
+    """Yield a row that does not repeat with a run or rest gone, or swapped with the next."""
+    edges = [0, *changes(np.sign(row)[None]), len(row)]
+    for first, last, end in zip(edges, edges[1:], [*edges[2:], len(row)], strict=False):
+        gone, swapped = row.copy(), row.copy()
+        gone[first:last] = 0 if row[first] else row[first - 1 if first else last % len(row)]
+        swapped[first:end] = np.roll(row[first:end], first - last)
+        yield from (gone, swapped)
 
 
 def _with_a_run_fewer(row: Plan) -> Iterator[Plan]:
-    """Yield the row with a run dropped, a rest filled, or a run moved across a rest."""
+    """Yield a row that repeats with a run dropped, a rest filled, or a run moved across a rest."""
     runs = repeating(_runs(row), len(row))
     following = [*runs[1:], *((start + len(row), end + len(row)) for start, end in runs[:1])]
     for (start, stop), (restart, end) in zip(runs, following, strict=True):

@@ -40,7 +40,8 @@ class _Site:
         self.start, self.end = self.edges[[0, -1]].tolist()
         self.plan = trial.plan[:, first:last]
         self.choices = laboratory.timetable.states_in(first, last)
-        self.states = np.minimum(self.plan[:, (last - first) // 2], list(map(max, self.choices)))
+        lowest, highest = (list(map(end, self.choices)) for end in (min, max))
+        self.states = self.plan[:, (last - first) // 2].clip(lowest, highest)
         self.run = trial.steps.between(self.start, self.end)
         self.levels = self.run.levels[0] if corrected else self.storage.initial_levels
         self.full = self.storage.full(self.run) * corrected

@@ -1,7 +1,7 @@
 """The times at which links may switch, their states, and the schedule that a plan stands for.
 
-A *plan* has a row for each decision and a column for each *slot*, the time from one possible
-switch to the next. An entry is a state: 0 for closed, or the number of one of the link's settings.
+A *plan* has a row for each decision and a column for each slot. An entry is a state: 0 for closed,
+or the number of one of the link's settings.
 """
 
 from collections.abc import Sequence
@@ -10,42 +10,36 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from hydro_opt.epanet import codes
-from hydro_opt.files.inp.timers import Timer, timers_of
+from hydro_opt.models.system.periods import held_until, into_day
 from hydro_opt.network.operation import DAY
+from hydro_opt.scheduling.testbed.slots import Slots, grid_of
 from hydro_opt.study.problem import Decision, Problem
 from hydro_opt.study.schedule import Run, Schedule
 
 Plan = NDArray[np.int64]
 
-_MINUTE = 60
 _SETTINGS_IN_A_RANGE = 3
 
 
-class Timetable:
-    """`edges` are the seconds that part the slots, and `cuts` the slots that begin periods.
+class Timetable(Slots):
+    """`cuts` are the slots that begin periods.
 
     With `whole_periods` each period is one slot. Otherwise the last slot of each day is a period of
     its own, so that a start is counted on the right day.
     """
 
     def __init__(self, problem: Problem, period: int, whole_periods: bool) -> None:
-        self.problem = problem
-        self.grid = problem.switch_every * -(-_MINUTE // problem.switch_every)
-        self.edges = np.append(
-            problem.periods or np.arange(0, problem.duration, self.grid), problem.duration
-        )
+        self.grid, duration = grid_of(problem), problem.duration
+        super().__init__(problem, [*(problem.periods or range(0, duration, self.grid)), duration])
         self.cuts = list(range(len(self.edges))) if problem.periods else self._cuts(period)
         if whole_periods:
-            self.edges, self.cuts = self.edges[self.cuts], list(range(len(self.cuts)))
-        days = self.edges.searchsorted([*range(DAY, problem.duration, DAY), problem.duration])
+            super().__init__(problem, self.edges[self.cuts])
+            self.cuts = list(range(len(self.cuts)))
+        midnights = range(DAY - into_day(problem), duration, DAY)
+        days = self.edges.searchsorted([*range(DAY, duration, DAY), *midnights, duration])
         self.cuts = sorted({*self.cuts, *days.tolist(), *(days - 1).tolist()})
-        self.slots = len(self.edges) - 1
+        self.slots = len(self.lengths)
         self.settings = [_settings(decision, problem) for decision in problem.decisions]
-        self.available = np.ones((len(problem.decisions), self.slots), bool)
-        for row, decision in zip(self.available, problem.decisions, strict=True):
-            for start, end in decision.unavailable:
-                row[(self.edges[1:] > start) & (self.edges[:-1] < end)] = False
         self._commands = [
             [self._commands_of(link, state) for state in range(len(settings) + 1)]
             for link, settings in enumerate(self.settings)
@@ -53,8 +47,9 @@ class Timetable:
 
     def states_in(self, first: int, last: int) -> list[range]:
         """Return the states that each link may be in throughout some slots."""
-        pairs = zip(self.settings, self.available[:, first:last], strict=True)
-        return [range(1 + len(settings) * bool(free.all())) for settings, free in pairs]
+        must, may = (each[:, first:last].all(axis=1) for each in (self.required, self.available))
+        links = zip(self.settings, must.tolist(), may.tolist(), strict=True)
+        return [range(required, 1 + len(settings) * free) for settings, required, free in links]
 
     def slot_at(self, time: float) -> int:
         """Return the slot that begins nearest to a time."""
@@ -81,14 +76,7 @@ class Timetable:
             for run in schedule.runs_of(decision.link):
                 gaps = [abs((setting or 1.0) - (run.setting or 1.0)) for setting in settings]
                 row[self.slot_at(run.start) : self.slot_at(run.end)] = 1 + np.argmin(gaps)
-        return plan * self.available
-
-    def timers(self, schedule: Schedule) -> list[tuple[str, int, float]]:
-        """Return a schedule's timers, with its bypasses, as the rig takes them."""
-        problem = self.problem
-        whole = problem.with_bypasses(schedule)
-        timers = timers_of(problem.network, whole, problem.duration, problem.begins_again)
-        return [(timer.link, timer.time, _command(timer)) for timer in timers]
+        return np.maximum(plan * self.available, self.required)
 
     def commands(self, states: Sequence[int]) -> dict[str, float]:
         """Return what the rig must be told for each decision to be in a state."""
@@ -101,7 +89,7 @@ class Timetable:
         return {link: command for link, _, command in self.timers(Schedule((link,), runs))}
 
     def _cuts(self, period: int) -> list[int]:
-        """Cut where prices or availability change, and at each multiple of `period`."""
+        """Cut where prices or availability change, and at each multiple of `period` in the day."""
         problem = self.problem
         times = {start for prices in problem.billing.prices.values() for start in prices.starts}
         times.update((*range(0, problem.duration, DAY), problem.duration))
@@ -109,21 +97,17 @@ class Timetable:
         for decision in problem.decisions:
             for start, end in decision.unavailable:
                 cuts.update((start // self.grid, int(self.edges.searchsorted(end))))
+            cuts.add(int(self.edges[:-1].searchsorted(held_until(decision))))
         for first, last in pairwise(sorted(cuts)):
             start, end = self.edges[[first, last]].tolist()
-            cuts.update(map(self.slot_at, range(start - start % period + period, end, period)))
+            following = start + period - (start + into_day(problem)) % period
+            cuts.update(map(self.slot_at, range(following, end, period)))
         return sorted(cuts)
 
 
 def changes(plan: Plan) -> list[int]:
     """Return the slots in which any row of a plan differs from the slot before."""
     return [int(slot) + 1 for slot in np.flatnonzero((plan[:, 1:] != plan[:, :-1]).any(axis=0))]
-
-
-def _command(timer: Timer) -> float:
-    if timer.setting is not None:
-        return timer.setting
-    return codes.SET_OPEN if timer.opens else codes.SET_CLOSED
 
 
 def _settings(decision: Decision, problem: Problem) -> tuple[float | None, ...]:

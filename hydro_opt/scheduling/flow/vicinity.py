@@ -42,9 +42,11 @@ class Reach:
 
 def vicinity(laboratory: Laboratory, trial: Trial, reach: Reach) -> Iterator[Period]:
     """Sample each period of a trial's run."""
-    timetable = laboratory.timetable
+    timetable, width = laboratory.timetable, 2 * reach.slots + 1
+    # At the ends of a horizon that does not repeat, every state is near.
+    beyond = "wrap" if laboratory.terms.repeats else "constant"
     near = [
-        maximum_filter1d(row == np.arange(1 + highest)[:, None], 2 * reach.slots + 1, mode="wrap")
+        maximum_filter1d(row == np.arange(1 + highest)[:, None], width, mode=beyond, cval=1)
         for row, highest in zip(trial.plan, laboratory.flat_out, strict=True)
     ]
     cuts = sorted({*timetable.cuts, *changes(trial.plan)})
@@ -95,6 +97,9 @@ class _Stretch:
     def _far_from(self, way: int) -> frozenset[int]:
         """Return the links that have no start (1), or no stop (-1), within reach of the period."""
         slots = np.arange(self.first - self.reach.slots - 1, self.last + self.reach.slots + 1)
+        at_an_end = slots[0] < 0 or slots[-1] >= self.laboratory.timetable.slots
+        if at_an_end and not self.laboratory.terms.repeats:
+            return frozenset()
         switches = np.diff(np.sign(self.trial.plan.take(slots, axis=1, mode="wrap")))
         return frozenset(np.flatnonzero(~(switches == way).any(axis=1)).tolist())
 

@@ -8,7 +8,7 @@ from hydro_opt.models.zone_flow.graph import Graph, Modes, Period
 from hydro_opt.models.zone_flow.solving import Integers, Solution, solve_graph
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Trial
 from hydro_opt.scheduling.flow.timetable import Plan
-from hydro_opt.scheduling.method import Statement
+from hydro_opt.scheduling.method import Prediction, Statement
 from hydro_opt.scheduling.relay import Desk
 
 # A cost that falls by less than this share has not improved.
@@ -24,12 +24,16 @@ class SpentError(Exception):
 
 
 class Workshop:
-    """`best` is the cheapest trial that the replay accepted. `plan_misses` is of the last plan."""
+    """`best` is the cheapest trial that the replay accepted.
+
+    `plan_misses` and `prediction` are of the last plan.
+    """
 
     def __init__(self, desk: Desk, laboratory: Laboratory) -> None:
         self.desk, self.laboratory = desk, laboratory
         self.best: Trial | None = None
         self.plans, self.corrections, self.plan_misses = 0, 0, False
+        self.prediction: Prediction | None = None
         self._least_penalty = float("inf")
         self._solved: Solved | None = None
         self._spent = False
@@ -78,7 +82,9 @@ class Workshop:
         cheapest = not trial.penalty and (self.best is None or trial.cost < self.best.cost)
         if cheapest or trial.penalty < self._least_penalty:
             self._least_penalty = trial.penalty
-            violations = self.desk.propose(self.laboratory.timetable.schedule(plan))
+            violations = self.desk.propose(
+                self.laboratory.timetable.schedule(plan), self.prediction
+            )
             if not violations:
                 self.best, trial = trial, replace(trial, penalty=0.0)
                 self._least_penalty = 0.0

@@ -6,6 +6,7 @@ import numpy as np
 
 from hydro_opt.network.operation import HOUR
 from hydro_opt.replay.verdict import Violation
+from hydro_opt.scheduling.method import Prediction
 from hydro_opt.scheduling.nlp.response import Slopes
 from hydro_opt.scheduling.nlp.staggering import Staggerer
 from hydro_opt.scheduling.nlp.step import Step, Terms
@@ -26,13 +27,17 @@ _MOST_ROOM = 0.05
 
 
 class Corrector:
-    """`best` is the cheapest trial that the replay accepted. `missed` is of the closest one."""
+    """`best` is the cheapest trial that the replay accepted. `missed` is of the closest one.
+
+    `prediction` is of the model's solution that is being corrected.
+    """
 
     def __init__(self, desk: Desk, judge: Judge, staggerer: Staggerer, water_price: float) -> None:
         self._staggerer = staggerer
         self._desk, self._judge, self._price, self._slopes = desk, judge, water_price, Slopes()
         self.best: Trial | None = None
         self.closest: Trial | None = None
+        self.prediction: Prediction | None = None
         self.missed: tuple[Violation, ...] = ()
         self.steps, self._penalty = 0, _PENALTY * water_price
         timetable = judge.bench.timetable
@@ -58,7 +63,7 @@ class Corrector:
             worth_it = trial.passes or not self.closest or trial.miss < 0.8 * self.closest.miss
         if not worth_it:
             return trial
-        violations = self._desk.propose(judge.bench.timetable.schedule(plan))
+        violations = self._desk.propose(judge.bench.timetable.schedule(plan), self.prediction)
         if not violations:
             self.best = trial = replace(trial, miss=0.0, passes=True)
         elif trial.passes:

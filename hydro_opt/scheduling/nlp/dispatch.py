@@ -1,5 +1,7 @@
 """From the model's mean flows to the runs and settings of single pumps and valves."""
 
+from functools import partial
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -9,7 +11,7 @@ from hydro_opt.models.operative.outline import Station
 from hydro_opt.models.operative.smooth import static_lift
 from hydro_opt.models.system.components import Pipe, Valve
 from hydro_opt.scheduling.nlp.grouping import Survey
-from hydro_opt.scheduling.nlp.runs import Runs, flipped, stretches
+from hydro_opt.scheduling.nlp.runs import Runs, flipped
 from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
 
 # A duty this close to 0 or 1 is the solver's noise.
@@ -44,6 +46,11 @@ def dispatch(draft: Draft, timetable: Timetable, survey: Survey) -> Plan:
     runs = [Runs(timetable, link) for link in range(len(duties))]
     rows = [each.laid_out(row) for each, row in zip(runs, duties, strict=True)]
     for one, other in twins:
+        if runs[one].past != runs[other].past:
+            kept, swapped = (rows[one], rows[other]), (rows[other], rows[one])
+            rows[one], rows[other] = min(
+                kept, swapped, key=partial(_strain, (runs[one], runs[other]))
+            )
         rows[one], rows[other] = _shared(runs[one], rows[one], runs[other], rows[other])
     return Plan(
         np.array([each.mended(row) for each, row in zip(runs, rows, strict=True)]), settings
@@ -76,9 +83,17 @@ def _twins(station: Station) -> list[tuple[int, int]]:
     return [(a, b) for a, b in pairs if abs(flows[a] - flows[b]) < _ALIKE * flows[a]]
 
 
+def _strain(twins: tuple[Runs, Runs], rows: tuple[Flags, Flags]) -> tuple[int, int]:
+    """Count the faults, and the starts, that two pumps have with a row each."""
+    pairs = list(zip(twins, rows, strict=True))
+    return sum(own.faults(row) for own, row in pairs), sum(
+        len(own.starts(row)) for own, row in pairs
+    )
+
+
 def _shared(busy: Runs, ours: Flags, twin: Runs, theirs: Flags) -> tuple[Flags, Flags]:
     """Hand runs to a resting twin, the shortest first, while that mends a fault and makes none."""
-    for first, count in sorted(stretches(ours), key=busy.seconds):
+    for first, count in sorted(busy.stretches(ours), key=busy.seconds):
         given, taken = flipped(ours, first, count, False), flipped(theirs, first, count, True)
         resting = taken.sum() - theirs.sum() == count
         if resting and busy.faults(given) < busy.faults(ours) and not twin.faults(taken):

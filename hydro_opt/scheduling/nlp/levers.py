@@ -8,9 +8,9 @@ import numpy as np
 
 from hydro_opt.epanet.rig_steps import State
 from hydro_opt.epanet.trace import Floats
-from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.nlp.bench import Bench
-from hydro_opt.scheduling.nlp.runs import Runs, stretches
+from hydro_opt.scheduling.nlp.runs import Runs, Stretch
 from hydro_opt.scheduling.nlp.trial import Trial
 
 # Rates and readings.
@@ -138,30 +138,45 @@ class Sampler:
     def _places(self, link: int, reach: float, new_runs: bool) -> Iterator[tuple[int, ...]]:
         """Yield each flip as its link, slot, sense, and least and most slots."""
         timetable, on = self.timetable, self.trial.plan.on[link]
-        runs, spans = Runs(timetable, link), stretches(on)
+        spans = (runs := Runs(timetable, link)).stretches(on)
         for number, (slot, count) in enumerate(spans):
-            for edge, sense, room in (
-                (slot, 1, count),
-                (slot or len(on), -1, spans[number - 1][1]),
-            ):
-                if most := self._extent(
-                    link, edge, sense, min(room, self._slots(edge, sense, reach))
-                ):
+            ways = [(slot, 1, count), (slot or len(on), -1, spans[number - 1][1])]
+            if runs.past and not slot:
+                ways = [] if runs.continues(on, (slot, count)) else ways[:1]
+            for edge, sense, room in ways:
+                wanted = min(room, self._slots(edge, sense, reach))
+                if most := self._extent(link, edge, sense, wanted):
                     yield link, edge, sense, 0, most
-        spare = runs.spare_starts(on)
+        if runs.past:
+            yield from self._last_switch(link, runs, spans[-1], reach)
         for slot in self._openings() if new_runs and link not in self.bench.balky else ():
-            if spare[timetable.edges[slot] // DAY] >= 1:
+            if runs.may_start(on, slot):
                 yield from self._new_run(link, runs, spans, slot, reach)
 
+    def _last_switch(
+        self, link: int, runs: Runs, last: Stretch, reach: float
+    ) -> Iterator[tuple[int, ...]]:
+        """Yield a stop or a start just before the end of a horizon that does not repeat."""
+        on, end = self.trial.plan.on[link], sum(last)
+        length = int(self.timetable.lengths[last[0]])
+        keep = 0 if runs.continues(on, last) else -(-runs.shortest(on[-1]) // length)
+        most = self._extent(link, end, -1, min(last[1] - keep, self._slots(end, -1, reach)))
+        if most and (on[-1] or (link not in self.bench.balky and runs.may_start(on, end - 1))):
+            yield link, end, -1, int(not on[-1]), most
+
     def _new_run(
-        self, link: int, runs: Runs, spans: list[tuple[int, int]], slot: int, reach: float
+        self, link: int, runs: Runs, spans: list[Stretch], slot: int, reach: float
     ) -> Iterator[tuple[int, ...]]:
         on, length = self.trial.plan.on[link], int(self.timetable.lengths[slot])
         least, keep = (
             max(1, -(-runs.shortest(state) // length)) for state in (not on[slot], on[slot])
         )
-        behind = min(((slot - first) % len(on) for first, _ in spans), default=len(on))
-        ahead = min(((first - slot - 1) % len(on) + 1 for first, _ in spans), default=len(on))
+        behind = ahead = len(on)
+        if spans:
+            around = min(spans, key=lambda each: (slot - each[0]) % len(on))
+            behind = (slot - around[0]) % len(on)
+            ahead = around[1] - behind + keep * runs.goes_on(around)
+            behind += keep * runs.continues(on, around)
         wanted = min(ahead - keep, max(least, self._slots(slot, 1, reach)))
         if behind >= keep and (most := self._extent(link, slot, 1, wanted)) >= least:
             yield link, slot, 1, least, most
@@ -182,12 +197,13 @@ class Sampler:
         return int(min(abs(end - edge), max(1, reach // timetable.lengths[slot])))
 
     def _extent(self, link: int, edge: int, sense: int, most: int) -> int:
-        """Return how many slots from an edge are of one length, and available to a link."""
+        """Return how many slots from an edge are of one length, and leave a link free to choose."""
         timetable = self.timetable
         slots = edge - (sense < 0) + sense * np.arange(max(most, 0))
         slots = slots[(slots >= 0) & (slots < len(timetable.lengths))]
         alike = timetable.lengths[slots] == timetable.lengths[slots[:1]]
-        return int((alike & timetable.available[link, slots]).cumprod().sum())
+        free = timetable.available[link, slots] & ~timetable.required[link, slots]
+        return int((alike & free).cumprod().sum())
 
     def _flip(self, link: int, edge: int, sense: int, least: int, most: int) -> Flip:
         timetable, trial, slot = self.timetable, self.trial, edge - (sense < 0)

@@ -18,6 +18,7 @@ from hydro_opt.scheduling.nlp.solving import Planned, plan
 from hydro_opt.scheduling.nlp.staggering import Staggerer
 from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
 from hydro_opt.scheduling.nlp.trial import Judge
+from hydro_opt.scheduling.planning.prediction import prediction_of
 from hydro_opt.scheduling.relay import Desk
 
 # A plan is the last if its schedule costs at most the first share more than the model said, or if
@@ -94,6 +95,8 @@ class _Planner:
         planned = plan(desk, self._outliner.outline(self._known, short), self._options.lp_steps)
         self._plans.append(details := dict(planned.details, objective=planned.bill))
         self._tell(planned)
+        graph, bill = planned.draft.graph, planned.bill
+        corrector.prediction = None if bill is None else prediction_of(graph, bill)
         started, steps, work = time.monotonic(), corrector.steps, desk.task.work_limit
         try:
             trial = corrector.attempt(
@@ -105,15 +108,14 @@ class _Planner:
             seconds = round(time.monotonic() - started, 3)
             details["correction"] = {"steps": corrector.steps - steps, "seconds": seconds}
             desk.state(Statement(details={"plans": self._plans}))
-        return planned.bill
+        return bill
 
     def _tell(self, planned: Planned) -> None:
         """State the first plan's objective, and warn if its solve did not end well."""
         desk, solved = self._desk, planned.solved
         if len(self._plans) > 1:
             return
-        count = len(self._bench.timetable.periods) - 1
-        model = f"the smooth model of {count} steady period{'s' * (count > 1)}, solved locally"
+        model = f"the smooth {planned.draft.graph.system.description}, solved locally"
         desk.state(Statement(planned.bill, model=model, details={"plans": self._plans}))
         solver = desk.task.solver or "ipopt"
         sequel = "The best point at hand was dispatched and corrected."

@@ -16,15 +16,16 @@ from hydro_opt.models.operative.outline import Outline, Station
 from hydro_opt.models.system import components as parts
 from hydro_opt.models.system.bounds import Place
 from hydro_opt.models.system.derivation import system_of
+from hydro_opt.models.system.periods import held_until
 from hydro_opt.network.graph import Pipe, Pump
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.reduction import reduce_network, reduced_limits
 from hydro_opt.replay.verdict import Violation
-from hydro_opt.scheduling.flow.zones import zones_of
 from hydro_opt.scheduling.nlp.bench import Bench
 from hydro_opt.scheduling.nlp.grouping import Survey
 from hydro_opt.scheduling.nlp.options import Options
 from hydro_opt.scheduling.planning.margins import Margins
+from hydro_opt.scheduling.testbed.zones import zones_of
 from hydro_opt.study.problem import CUT_OFF_PRESSURE, Problem
 from hydro_opt.study.today import operation_of
 
@@ -139,7 +140,18 @@ class Outliner:
             return tuple(replace(arc, status=statuses.get(arc.id, arc.status)) for arc in arcs)
 
         pipes, pumps, valves = as_run(system.pipes), as_run(system.pumps), as_run(system.valves)
-        return replace(system, pipes=pipes, pumps=pumps, valves=valves)
+        return replace(system, pipes=pipes, pumps=tuple(map(self._held, pumps)), valves=valves)
+
+    def _held(self, pump: parts.Pump) -> parts.Pump:
+        """Fix a pump where its past holds it. Dispatch sees to less than a period of that."""
+        decision = next((each for each in self._problem.decisions if each.link == pump.id), None)
+        if not (decision and decision.past) or (until := held_until(decision)) < max(
+            np.diff(self._edges)
+        ):
+            return pump
+        pairs = zip(self._edges[1:], pump.status, strict=True)
+        status = (decision.past.on if end <= until and own is None else own for end, own in pairs)
+        return replace(pump, status=tuple(status))
 
     def _smooth_losses(self) -> dict[Place, SmoothLoss]:
         network, none = self.reduced.network, [0.0] * (len(self._edges) - 1)

@@ -39,14 +39,16 @@ class Staggerer:
             tried.append((plan, steps))
             failed = steps.times[steps.sound.argmin()]
             slot = int(timetable.edges[:-1].searchsorted(failed, side="right")) - 1
-            starting = np.flatnonzero(_starts(on)[:, slot] & (failed == timetable.edges[slot]))
+            starting = np.flatnonzero(
+                timetable.starts(on)[:, slot] & (failed == timetable.edges[slot])
+            )
             if steps.sound.all() or not len(starting) or timetable.lengths[slot] > _LONGEST_SLOT:
                 break
             link = max(starting.tolist(), key=self._flatness.__getitem__)
             on, self._needed = self._apart(on), True
             if link == blamed or len(starting) == 1:
                 self._relieve(on, link, slot)
-            elif _starts(on)[starting, slot].all():
+            elif timetable.starts(on)[starting, slot].all():
                 self._delay(on, link, slot)
             on, blamed = self._apart(on), link
         return max(tried, key=lambda pair: _soundness(pair[1]))
@@ -72,7 +74,7 @@ class Staggerer:
         on = on.copy()
         for station in self._stations:
             taken: set[int] = set()
-            starts = np.argwhere(_starts(on[list(station)]).T).tolist()
+            starts = np.argwhere(self._bench.timetable.starts(on)[list(station)].T).tolist()
             for slot, number in (start for start in starts if start[0]):
                 while slot in taken and self._delay(on, station[number], slot):
                     slot += 1
@@ -81,17 +83,13 @@ class Staggerer:
 
     def _delay(self, on: Flags, link: int, slot: int) -> bool:
         """Move a start, and if its run is then too short, its stop too. Say if that is allowed."""
-        available, later = self._bench.timetable.available[link], flipped(on[link], slot, 1, False)
+        later = flipped(on[link], slot, 1, False)
         stop = slot + int(np.roll(on[link], -slot).argmin())
         for row in (later, flipped(later, stop, 1, True)):
-            if not self._runs[link].faults(row) and not (row & ~available).any():
+            if not self._runs[link].faults(row) and self._bench.timetable.allows(link, row):
                 on[link] = row
                 return slot + 1 < len(row) and bool(row[slot + 1])
         return False
-
-
-def _starts(on: Flags) -> Flags:
-    return np.asarray(on & ~np.roll(on, 1, axis=1))
 
 
 def _flatness(link: Link) -> float:

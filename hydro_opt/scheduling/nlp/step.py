@@ -9,7 +9,7 @@ from hydro_opt.epanet.trace import Floats
 from hydro_opt.scheduling.nlp.diving import Dive
 from hydro_opt.scheduling.nlp.levers import Flip, Sampler
 from hydro_opt.scheduling.nlp.response import Response, Slopes, brims
-from hydro_opt.scheduling.nlp.runs import Runs, flipped, stretches
+from hydro_opt.scheduling.nlp.runs import Runs, flipped
 from hydro_opt.scheduling.nlp.timetable import Plan
 from hydro_opt.scheduling.nlp.trial import AIM, Judge, Trial
 
@@ -141,7 +141,7 @@ class Step:
                 dive.gaps[column] = flip.least
                 rivals[flip.link].append(column)
             else:
-                places[flip.link, flip.slot % len(self._timetable.lengths)].append(column)
+                places[flip.link, self._edge(flip.link, flip.slot)].append(column)
         for column, turn in enumerate(self._turns, len(flips)):
             places[turn.link, -1 - turn.period].append(column)
         for cost, most in zip(costs.tolist(), self._most.tolist(), strict=True):
@@ -149,6 +149,11 @@ class Step:
         dive.pairs += [(both[0], both[1], True) for both in places.values() if len(both) == 2]
         dive.rivals, self._switches = list(rivals.values()), places
         dive.whole = sorted(range(len(flips)), key=lambda column: -moved[column])
+
+    def _edge(self, link: int, slot: int) -> int:
+        """Return the edge before a slot. If the horizon repeats, its end is its beginning."""
+        timetable = self._timetable
+        return slot if timetable.decisions[link].past else slot % len(timetable.lengths)
 
     def _slack(self, name: object, volume: float = 1.0) -> int:
         if name not in self._slacks:
@@ -174,19 +179,25 @@ class Step:
 
     def _add_stretches(self) -> None:
         """A run or a rest keeps its least length, or goes altogether and saves a start."""
-        dive, slots = self._dive, len(self._timetable.lengths)
+        dive = self._dive
         for link, on in enumerate(self._trial.plan.on):
             runs = Runs(self._timetable, link)
-            for first, count in stretches(on):
+            for first, count in runs.stretches(on):
                 growth = {
                     column: sign * self._flips[column].sense * self._flips[column].seconds / 60
-                    for slot, sign in ((first, -1), ((first + count) % slots, 1))
+                    for slot, sign in ((first, -1), (self._edge(link, first + count), 1))
                     for column in self._switches[link, slot]
                 }
                 length, least = runs.seconds((first, count)) / 60, runs.shortest(on[first]) / 60
+                continues, goes_on = (
+                    runs.continues(on, (first, count)),
+                    runs.goes_on((first, count)),
+                )
+                least *= not (continues or goes_on)
+                saves = not continues and (on[first] or not goes_on)
                 shortest = length + sum(min(0, g) * self._most[c] for c, g in growth.items())
                 if shortest < least or shortest <= 0:
-                    saving = self._judge.start_costs[link] / length * (shortest <= 0)
+                    saving = self._judge.start_costs[link] / length * (saves and shortest <= 0)
                     minutes = dive.column(saving, least * (shortest > 0))
                     dive.gaps[minutes] = least
                     dive.row(np.zeros(0), growth | {minutes: -1.0}, -length, -length)

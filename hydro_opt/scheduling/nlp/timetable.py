@@ -7,13 +7,12 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.trace import Flags, Floats
-from hydro_opt.files.inp.timers import Timer, timers_of
+from hydro_opt.files.inp.timers import Timer
 from hydro_opt.models.system.periods import period_edges
 from hydro_opt.network.graph import Valve
+from hydro_opt.scheduling.testbed.slots import Slots, command_of, grid_of
 from hydro_opt.study.problem import Decision, Problem
 from hydro_opt.study.schedule import Run, Schedule
-
-_MINUTE = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,27 +27,18 @@ class Plan:
         return np.array_equal(self.on, other.on) and np.array_equal(self.settings, other.settings)
 
 
-class Timetable:
-    """A *slot* lasts from one possible switch to the next, and `edges` part the slots in seconds.
+class Timetable(Slots):
+    """`periods` are the seconds that part the model's periods, and `cuts` the same in slots.
 
-    `periods` are the seconds that part the model's periods, and `cuts` the same in slots. A
-    decision in `taps` sets a flow from zero up. A plan leaves it on, and a setting of 0 closes it.
+    A decision in `taps` sets a flow from zero up. A plan leaves it on. A setting of 0 closes it.
     """
 
     def __init__(self, problem: Problem, period: int) -> None:
-        self.problem, self.decisions = problem, problem.decisions
-        step = problem.switch_every
-        grid = step * -(-_MINUTE // step)
         self.periods = period_edges(problem, period)
-        starts = problem.periods or np.union1d(range(0, problem.duration, grid), self.periods[:-1])
-        self.edges = np.append(starts, problem.duration).astype(int)
-        self.lengths = np.diff(self.edges)
+        on_the_grid = () if problem.periods else range(0, problem.duration, grid_of(problem))
+        super().__init__(problem, sorted({*on_the_grid, *self.periods}))
         self.cuts = self.edges.searchsorted(self.periods)
         self.period_of = np.repeat(np.arange(len(self.cuts) - 1), np.diff(self.cuts))
-        self.available = np.ones((len(self.decisions), len(self.lengths)), bool)
-        for row, decision in zip(self.available, self.decisions, strict=True):
-            for start, end in decision.unavailable:
-                row &= (self.edges[1:] <= start) | (end <= self.edges[:-1])
         self.taps = {n for n, decision in enumerate(self.decisions) if self._is_tap(decision)}
 
     def usual_settings(self) -> Floats:
@@ -78,19 +68,12 @@ class Timetable:
                     runs.append(Run(decision.link, start, end, self.setting(plan, link, first)))
         return Schedule(tuple(decision.link for decision in self.decisions), tuple(runs))
 
-    def timers(self, schedule: Schedule) -> list[tuple[str, int, float]]:
-        """Return a schedule as the rig takes it."""
-        problem = self.problem
-        whole = problem.with_bypasses(schedule)
-        timers = timers_of(problem.network, whole, problem.duration, problem.begins_again)
-        return [(timer.link, timer.time, _command(timer)) for timer in timers]
-
     def commands(self, link: int, on: bool, setting: float | None) -> dict[str, float]:
         """Return what the rig must be told for a decision and its bypasses."""
         decision, network = self.decisions[link], self.problem.network
         given = setting and setting / network.setting_unit(decision.link).size
         on = on and not (link in self.taps and given == 0)
-        own = _command(Timer(decision.link, 0, on, given if on else None))
+        own = command_of(Timer(decision.link, 0, on, given if on else None))
         bypass = codes.SET_CLOSED if on else codes.SET_OPEN
         return {decision.link: own} | dict.fromkeys(decision.bypasses, bypass)
 
@@ -99,8 +82,3 @@ class Timetable:
         free = decision.max_starts is None and not decision.min_on and not decision.min_off
         from_zero = decision.setting_range is not None and decision.setting_range[0] == 0
         return isinstance(link, Valve) and link.kind == "FCV" and from_zero and free
-
-
-def _command(timer: Timer) -> float:
-    plain = codes.SET_OPEN if timer.opens else codes.SET_CLOSED
-    return plain if timer.setting is None else timer.setting

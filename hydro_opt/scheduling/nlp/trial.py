@@ -95,7 +95,7 @@ class Judge:
             and not (readings > self.ceilings).any()
             and all(excess <= quota.spare for excess, quota in zip(over, self.quotas, strict=True))
         )
-        starts = (plan.on & ~np.roll(plan.on, 1, axis=1)).sum(axis=1)
+        starts = bench.timetable.starts(plan.on).sum(axis=1)
         peaks = readings[steps.seconds > 0].max(axis=0).clip(min=0)
         cost = float(totals[-1, -1] + self.start_costs @ starts + self.charges @ peaks)
         return Trial(

@@ -10,6 +10,7 @@ from hydro_opt.models.system.components import System
 from hydro_opt.replay.verdict import Violation
 from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.planning.margins import Margins
+from hydro_opt.scheduling.planning.prediction import prediction_of
 from hydro_opt.scheduling.planning.preparation import Setting
 from hydro_opt.scheduling.planning.repair import Repairer
 from hydro_opt.scheduling.relay import Desk
@@ -44,7 +45,7 @@ class Corrector:
             solved = self._polished(solved, margins) or solved
         for corrections in range(_MOST_ROUNDS):
             schedule = schedule_of(solved)
-            self._violations = violations = self.desk.propose(schedule)
+            self._violations = violations = self.desk.propose(schedule, prediction_of(solved))
             if not violations:
                 self.accepted = True
                 self.desk.state(Statement(details={"corrections": corrections}))

@@ -31,8 +31,7 @@ class Setting:
     @property
     def description(self) -> str:
         """The model in a few words."""
-        count = len(self.system.periods)
-        return f"the model of {count} steady period{'s' * (count > 1)}"
+        return f"the {self.system.description}"
 
 
 def prepare(desk: Desk, method: str, options: PlanningOptions) -> Setting | None:

@@ -1,9 +1,12 @@
 """The tanks as volumes, and the margins that keep a plan inside their limits."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hydro_opt.epanet.rig_steps import Steps
 from hydro_opt.epanet.trace import Floats
+from hydro_opt.hydraulics.curves import level_at
 from hydro_opt.replay.verdict import DRY_TANK, Violation
 from hydro_opt.study.problem import LEVEL_TOLERANCE, Problem
 
@@ -42,6 +45,11 @@ class Storage:
         """Return the volumes at some levels."""
         pairs = zip(self._tanks, levels, strict=True)
         return np.array([tank.volume(level) - tank.volume(tank.min_level) for tank, level in pairs])
+
+    def levels(self, volumes: Iterable[float]) -> list[float]:
+        """Return the levels at some volumes."""
+        pairs = zip(self._tanks, volumes, strict=True)
+        return [level_at(tank, volume + tank.volume(tank.min_level))[0] for tank, volume in pairs]
 
     def inside(self, levels: Floats) -> Floats:
         """Return the nearest levels at which no tank is full or empty."""

@@ -1,14 +1,12 @@
-"""The zones of a network, and the stations that its decisions form."""
+"""The stations that a problem's decisions form."""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
 from math import prod
 
-import networkx as nx
 import numpy as np
 
 from hydro_opt.epanet.trace import Floats
-from hydro_opt.network.graph import Pipe
 from hydro_opt.study.problem import Problem
 
 _MOST_MODES = 16
@@ -17,16 +15,6 @@ _MOST_MODES = 16
 _ADDITIVE, _CLOSE = 0.05, 0.3
 # A reading that is off by the first counts as a whole effect. Under the second it does not matter.
 _WHOLE_READING, _SAFE_READING = 10.0, -5.0
-
-
-def zones_of(problem: Problem) -> dict[str, int]:
-    """Number the sets of nodes that pipes join. Pumps, valves and scheduled pipes lie between."""
-    network, graph, scheduled = problem.network, nx.Graph(), set(problem.scheduled_links)
-    graph.add_nodes_from(network.node_index)
-    pipes = (link for link in network.links if isinstance(link, Pipe) and link.id not in scheduled)
-    graph.add_edges_from((pipe.start, pipe.end) for pipe in pipes)
-    zones = nx.connected_components(graph)
-    return {node: number for number, nodes in enumerate(zones) for node in nodes}
 
 
 def stations_of(

@@ -9,7 +9,7 @@ import numpy as np
 
 from hydro_opt.epanet.rig_steps import Steps
 from hydro_opt.epanet.trace import Floats
-from hydro_opt.network.graph import Pump
+from hydro_opt.network.graph import Pump, cross_section
 from hydro_opt.replay.water_checks import flow_tolerance
 from hydro_opt.study.problem import (
     CUT_OFF_PRESSURE,
@@ -129,7 +129,7 @@ def _rates(problem: Problem) -> Iterator[Gauge]:
 def _velocities(problem: Problem) -> Iterator[Gauge]:
     network = problem.network
     flows = {
-        network.link_index[name]: velocity * np.pi * link.diameter**2 / 4
+        network.link_index[name]: velocity * cross_section(link.diameter)
         for name, velocity in problem.max_velocity.items()
         if not isinstance(link := network.link(name), Pump)
     }

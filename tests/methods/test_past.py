@@ -1,0 +1,83 @@
+"""Runs and starts from before the horizon: in the models, and in rounding their solutions."""
+
+import itertools
+import random
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from hydro_opt.models.blocks.switching import switching
+from hydro_opt.models.solvers import Limits, solve
+from hydro_opt.models.system.periods import period_edges
+from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.scheduling.flow import placement
+from hydro_opt.scheduling.flow import timetable as flow
+from hydro_opt.scheduling.nlp import timetable as nlp
+from hydro_opt.scheduling.nlp.runs import Runs
+from hydro_opt.study.past import Past
+from hydro_opt.study.problem import Decision
+from tests.methods.support import load, spans_of, starts_if_kept, write
+
+MARK = 300
+
+
+def random_decision(rng):
+    into_day = DAY - MARK * rng.randint(1, 120)
+    past = Past(rng.random() < 0.5, MARK * rng.randint(0, 20), rng.randint(0, 3), into_day)
+    least = {name: MARK * rng.choice((0, 6, 20, 30)) for name in ("min_on", "min_off")}
+    return Decision("P", max_starts=rng.choice((None, 1, 2, 3)), past=past, **least)
+
+
+@pytest.fixture(scope="module")
+def problem(tmp_path_factory, worker):
+    path = write(tmp_path_factory.mktemp("loop"), {"Global Pattern PRICE": ""})
+    return replace(load(path, worker, horizon={})[0], duration=7 * HOUR + 5 * MARK)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_block_on_switching_equals_brute_force(seed):
+    rng = random.Random(seed)
+    decision, start_cost = random_decision(rng), rng.choice((0, 2))
+    edges = [0, *itertools.accumulate(MARK * rng.choice((3, 12)) for _ in range(7))]
+    prices = [rng.uniform(-5, 5) for _ in edges[1:]]
+    costs = [
+        np.dot(prices, states) + start_cost * starts
+        for states in itertools.product((0, 1), repeat=len(prices))
+        if (starts := starts_if_kept(spans_of(states, edges), edges[-1], decision)) is not None
+    ]
+    model = pyo.ConcreteModel()
+    model.on, model.starts = pyo.Var(["P"], range(len(prices)), domain=pyo.Binary), pyo.Block()
+    switching(model.starts, model.on, [decision], edges, {"P": start_cost} if start_cost else {})
+    energy = sum(price * model.on["P", t] for t, price in enumerate(prices))
+    model.cost = pyo.Objective(expr=energy + model.starts.cost)
+    assert solve(model, "highs", Limits(gap=0)).objective == pytest.approx(min(costs))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_row_is_mended_to_keep_the_limits_and_a_good_one_is_left(problem, seed):
+    rng = random.Random(seed)
+    decision = replace(random_decision(rng), unavailable=((4 * HOUR, 5 * HOUR),) * (seed % 2))
+    problem = replace(problem, decisions=(decision,))
+    by_flow, by_nlp = flow.Timetable(problem, HOUR, False), nlp.Timetable(problem, HOUR)
+
+    def joined(row):
+        plan = np.maximum(row * by_flow.available, by_flow.required).astype(int)
+        return placement.joined(by_flow, plan)[0] > 0
+
+    wild = np.repeat([rng.random() < 0.6 for _ in range(30)], 3)[: by_flow.slots]
+    for mend in (joined, Runs(by_nlp, 0).mended):
+        row = mend(wild)
+        spans = spans_of(row, by_flow.edges.tolist())
+        assert starts_if_kept(spans, problem.duration, decision) is not None
+        assert not (decision.unavailable and row[48:60].any())
+        assert (mend(row) == row).all()
+
+
+def test_the_periods_of_a_new_plan_are_those_of_the_day_under_way(problem):
+    decision = Decision("P", past=Past(True, into_day=12 * HOUR + 7 * MARK))
+    problem = replace(problem, decisions=(decision,), duration=2 * HOUR)
+    assert period_edges(problem) == (0, 5 * MARK, 17 * MARK, 24 * MARK)
+    timetable = flow.Timetable(problem, HOUR, True)
+    assert tuple(timetable.edges) == period_edges(problem)
