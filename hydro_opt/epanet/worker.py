@@ -14,10 +14,10 @@ import sys
 import tempfile
 import threading
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from types import TracebackType
-from typing import IO, Any, Self, TypeVar, cast
+from typing import IO, Any, ClassVar, Self, TypeVar, cast
 
 from hydro_opt.errors import EngineError, HydroOptError
 
@@ -25,6 +25,7 @@ T = TypeVar("T")
 Message = tuple[str, Any]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_REMOVALS = 10
 
 
 class Channel:
@@ -52,80 +53,144 @@ class Channel:
             return None
 
     def _listen(self, incoming: IO[bytes], on_end: Callable[[], None]) -> None:
-        with incoming, suppress(EOFError, OSError, pickle.UnpicklingError):
+        # Unpickling can raise anything, and the line is then of no more use.
+        with incoming, suppress(Exception):
             while True:
                 self.inbox.put(pickle.load(incoming))
         on_end()
 
 
-class Worker:
-    """A child process that runs module-level functions, one at a time."""
+class _Child:
+    """The process behind a worker, with its scratch folder."""
 
     def __init__(self) -> None:
-        self._folder = tempfile.mkdtemp(prefix="hydro-opt-")
-        scratch = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), self._folder)
+        self.folder = tempfile.mkdtemp(prefix="hydro-opt-")
+        scratch = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), self.folder)
         search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
-        self._process = subprocess.Popen(
+        self.process = subprocess.Popen(
             [sys.executable, "-c", f"from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            cwd=self._folder,
+            cwd=self.folder,
             env=os.environ | scratch | _ONE_THREAD | {"PYTHONPATH": search_path},
             start_new_session=True,  # Ctrl-C is for the parent alone
         )
-        self._requests = cast(IO[bytes], self._process.stdin)
-        self._channel: Channel = Channel(
-            cast(IO[bytes], self._process.stdout),
+        self._requests = cast(IO[bytes], self.process.stdin)
+        self.channel: Channel = Channel(
+            cast(IO[bytes], self.process.stdout),
             self._requests,
-            lambda: self._channel.inbox.put(("died", None)),
+            lambda: self.channel.inbox.put(("died", None)),
         )
+
+    def end(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        with suppress(OSError):
+            self._requests.close()
+        _remove(self.folder)
+
+
+# While `kept_warm` lasts, the idle process of each purpose.
+_spares: dict[str, _Child] | None = None
+
+
+@contextmanager
+def kept_warm() -> Iterator[None]:
+    """Hand a closed worker's process to the next worker, which saves its start and its imports.
+
+    Only a process whose last request returned is kept. This is for a process with one task.
+    """
+    global _spares
+    _spares = spares = {}
+    try:
+        yield
+    finally:
+        _spares = None
+        for child in spares.values():
+            child.end()
+
+
+class Worker:
+    """A child process that runs module-level functions, one at a time.
+
+    A `purpose` names conversations that leave no state behind, so that one process may hold
+    several. `mishaps` counts the children of this process that have crashed or hung.
+    """
+
+    mishaps: ClassVar[int] = 0
+
+    def __init__(self, purpose: str = "") -> None:
+        spare = _spares.pop(purpose, None) if _spares else None
+        if spare and spare.process.poll() is not None:
+            spare.end()
+            spare = None
+        self._child, self._purpose = spare or _Child(), purpose
+        self._process = self._child.process
+        self._idle, self._reusable, self._closed = True, True, False
 
     def call(self, function: Callable[..., T], *arguments: object, timeout: float) -> T:
         """Return `function(*arguments)`. A worker that times out or dies is closed."""
-        self._channel.send("call", (function, arguments))
+        self._idle = False
+        self.send("call", (function, arguments))
         try:
             message = self.receive(timeout)
         except KeyboardInterrupt:
             self.close()
             raise
         if message is None:
-            self.close()
-            raise EngineError(f"The EPANET library gave no answer in {timeout:.0f} s.")
+            raise self.hung(timeout)
         return cast(T, message[1])
 
     def converse(self, function: Callable[..., object], *arguments: object) -> None:
         """Start `function(channel, *arguments)`. Its last message is of the kind "return"."""
-        self._channel.send("converse", (function, arguments))
+        self._idle, self._reusable = False, bool(self._purpose)
+        self.send("converse", (function, arguments))
 
     def send(self, kind: str, value: object = None) -> None:
         """Send a message to the function that `converse` started."""
-        self._channel.send(kind, value)
+        if self._closed:
+            raise EngineError("The process running the EPANET library has been ended.")
+        self._child.channel.send(kind, value)
 
     def receive(self, timeout: float) -> Message | None:
         """Return the child's next message, or None if none comes in time. Raise its errors."""
-        message = self._channel.receive(timeout)
+        message = self._child.channel.receive(timeout)
         if message and message[0] == "raise":
             raise message[1]
         if message and message[0] == "died":
-            self.close()
+            self._give_up()
             status = self._process.returncode
             cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
             raise EngineError(f"The process running the EPANET library crashed ({cause}).")
+        if message and message[0] == "return":
+            self._idle = True
         return message
+
+    def hung(self, seconds: float) -> EngineError:
+        """End a child that has been silent for so long, and return the error to raise."""
+        self._give_up()
+        return EngineError(f"The EPANET library gave no answer in {seconds:.0f} s.")
 
     @property
     def closed(self) -> bool:
-        """Whether the child has been ended."""
-        return self._requests.closed
+        """Whether this worker has let its child go."""
+        return self._closed
 
     def close(self) -> None:
-        """End the child and remove its files."""
-        self._process.kill()
-        self._process.wait()
-        with suppress(OSError):
-            self._requests.close()
-        shutil.rmtree(self._folder, ignore_errors=True)
+        """End the child and remove its files, unless it is kept warm."""
+        if self._closed:
+            return
+        if _spares is not None and self._purpose not in _spares and self._idle and self._reusable:
+            _spares[self._purpose] = self._child
+        else:
+            self._child.end()
+        self._closed = True
+
+    def _give_up(self) -> None:
+        Worker.mishaps += 1
+        self._reusable = False
+        self.close()
 
     def __enter__(self) -> Self:
         return self
@@ -139,12 +204,20 @@ class Worker:
         self.close()
 
 
+def _remove(folder: str) -> None:
+    """Remove a scratch folder, in which a thread or a child's own child may still be writing."""
+    for _ in range(_REMOVALS):
+        shutil.rmtree(folder, ignore_errors=True)
+        if not os.path.exists(folder):
+            return
+
+
 def serve() -> None:
     """Answer the parent until it goes away, even if it is killed, and then leave nothing behind."""
-    folder = os.getcwd()
+    folder = tempfile.tempdir = os.getcwd()  # no other is tried once this one is removed
 
     def leave() -> None:
-        shutil.rmtree(folder, ignore_errors=True)
+        _remove(folder)
         os._exit(0)
 
     replies = os.fdopen(os.dup(1), "wb")

@@ -23,7 +23,7 @@ def auto(task: Task) -> Proposals:
     """Propose ever cheaper schedules until the time or the work is spent."""
     task = yield from opened(task)
     with ExitStack() as stack:
-        team = _Team(task, [stack.enter_context(Worker()) for _ in range(task.workers)])
+        team = _Team(task, [stack.enter_context(Worker("auto")) for _ in range(task.workers)])
         proposed: Find | None = None
         due, replays = 0.0, []
         while team.active:
@@ -94,7 +94,7 @@ class _Team:
                     self._waiting.add(worker)
             silence = time.monotonic() - self.active[worker]
             if silence > self._patience:
-                raise EngineError(f"The EPANET library gave no answer in {silence:.0f} s.")
+                raise worker.hung(silence)
             if kind == "return":
                 del self.active[worker]
         if self._task.deadline is not None and time.monotonic() > self._task.deadline + _GRACE:
