@@ -1,5 +1,5 @@
 """Tariff files, in the layouts that users download or type."""
 
-from hydro_opt.files.tariff_file.reader import read_tariff
+from hydro_opt.files.tariff_file.reader import read_tariff, tariff_days
 
-__all__ = ["read_tariff"]
+__all__ = ["read_tariff", "tariff_days"]

@@ -32,13 +32,23 @@ def undated_steps(table: Table, intervals: list[Interval]) -> tuple[Steps, int]:
     return _steps(table, ordered, 0, cycle), cycle
 
 
+def published(intervals: list[Interval]) -> list[Interval]:
+    """Drop the days at either end whose prices are not yet published."""
+    priced = [i.start // DAY for i in intervals if i.price is not None]
+    return [i for i in intervals if priced[0] <= i.start // DAY <= priced[-1]]
+
+
+def whole_days(intervals: list[Interval]) -> list[datetime.date]:
+    """Return the days from the first whole one to the last, whatever gaps lie between."""
+    priced = [interval for interval in intervals if interval.price is not None]
+    first, last = priced[0].start, max(interval.end for interval in priced)
+    return [_date(day * DAY) for day in range(-(-first // DAY), last // DAY)]
+
+
 def dated_prices(
     table: Table, intervals: list[Interval], period: Period, notes: list[str]
 ) -> tuple[Prices, datetime.date]:
     """Return the prices of the horizon, and its first day. Days repeat where the file runs out."""
-    # Days at either end whose prices are not yet published are no part of the file.
-    priced = [i.start // DAY for i in intervals if i.price is not None]
-    intervals = [i for i in intervals if priced[0] <= i.start // DAY <= priced[-1]]
     first, last = intervals[0].start, max(interval.end for interval in intervals)
     midnight = _first_day(table, first, last, period) * DAY
     start = midnight + period.start_clock
