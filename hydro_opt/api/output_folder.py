@@ -9,10 +9,12 @@ import hashlib
 import io
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Collection, Iterable, Mapping
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from hydro_opt.api.record import GENERATOR, record
 from hydro_opt.errors import InputError
@@ -22,6 +24,7 @@ from hydro_opt.scheduling.outcome import Outcome
 
 MODEL, SCHEDULE, CLOSEST = "optimized.inp", "schedule.csv", "closest-REJECTED.csv"
 REPORT, RESULT = "report.html", "result.json"
+_STAGING = ".hydro-opt-"
 
 
 def check_files(
@@ -108,19 +111,56 @@ def check_design_folder(
 def save(
     outcome: Outcome, folder: Path, inputs: Collection[Path], schedule: Path | None
 ) -> tuple[Path, ...]:
-    """Write an outcome's files. The model is among them only if it is accepted."""
+    """Write an outcome's files, its report and its record."""
     from hydro_opt.report.page import render  # brings in matplotlib
 
+    files = files_of(outcome, _schedule_names(folder, schedule))
+    files[REPORT] = render(outcome).encode()
+    return write_files(folder, files, RESULT, record(outcome), [*inputs, *filter(None, [schedule])])
+
+
+def files_of(
+    outcome: Outcome, schedule_names: Collection[str] = (SCHEDULE, CLOSEST)
+) -> dict[str, bytes]:
+    """Return an outcome's model and tables. The model is among them only if it is accepted."""
     files = {MODEL: outcome.inp} if outcome.accepted else {}
     if outcome.design is None:
         name = SCHEDULE if outcome.accepted else CLOSEST
         wanted = outcome.accepted or outcome.command == "schedule"
-        if wanted and name in _schedule_names(folder, schedule):
+        if wanted and name in schedule_names:
             files[name] = write_schedule(outcome.schedule, outcome.problem.network).encode()
     elif outcome.accepted:
         files |= {each.file: _csv(each) for each in outcome.design.listings.values() if each.file}
-    files[REPORT] = render(outcome).encode()
-    return write_files(folder, files, RESULT, record(outcome), [*inputs, *filter(None, [schedule])])
+    return files
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """Return what a record of ours holds, or None if the file is none."""
+    if not path.is_file():
+        return None
+    try:
+        content = json.loads(path.read_bytes())
+        is_ours = content["generator"] == GENERATOR and isinstance(content["files"], dict)
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return None
+    return dict(content) if is_ours else None
+
+
+def read_files(folder: Path, record_name: str) -> tuple[dict[str, bytes], dict[str, Any]] | None:
+    """Return what `write_files` wrote, or None unless all of it is there and unchanged."""
+    content = read_record(folder / record_name)
+    if content is None:
+        return None
+    digests = content.pop("files")
+    files = {path.name: path.read_bytes() for path in _listed(folder, digests)}
+    whole = digests == {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
+    return (files, content) if whole else None
+
+
+def clear_staging(folder: Path) -> None:
+    """Remove what a killed run was about to put in a folder. No other may be writing there."""
+    for staging in folder.glob(f"{_STAGING}*"):
+        shutil.rmtree(staging, ignore_errors=True)
 
 
 def _schedule_names(folder: Path, given: Path | None) -> list[str]:
@@ -137,7 +177,7 @@ def _csv(listing: Listing) -> bytes:
 
 def _write(folder: Path, files: Mapping[str, bytes], stale: Iterable[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".hydro-opt-", dir=folder) as staging:
+    with tempfile.TemporaryDirectory(prefix=_STAGING, dir=folder) as staging:
         for name, data in files.items():
             with open(Path(staging, name), "wb") as file:
                 file.write(data)
@@ -151,27 +191,23 @@ def _write(folder: Path, files: Mapping[str, bytes], stale: Iterable[str]) -> No
 
 
 def _our_files(folder: Path, record_name: str) -> dict[str, str]:
-    """Return the digests of the files in a folder that are as we wrote them."""
-    if not (folder / record_name).is_file():
-        return {}
-    try:
-        content = json.loads((folder / record_name).read_bytes())
-        listed = dict(content["files"]) if content["generator"] == GENERATOR else None
-    except (ValueError, LookupError, TypeError, RecursionError):
-        return {}
-    if listed is None:
-        return {}
+    """Return the digests of the files in a folder that are as we wrote them.
+
+    A run that was killed while it moved its files in has left their record in its staging folder.
+    """
+    ours = {}
+    for place in (folder, *folder.glob(f"{_STAGING}*")):
+        if content := read_record(place / record_name):
+            for path in _listed(folder, (*content["files"], record_name)):
+                digest = hashlib.sha256(path.read_bytes()).hexdigest()
+                if path == place / record_name or content["files"].get(path.name) == digest:
+                    ours[path.name] = digest
+    return ours
+
+
+def _listed(folder: Path, names: Collection[str]) -> list[Path]:
     # Names come from the folder, so that a record cannot point outside it.
-    digests = {
-        path.name: hashlib.sha256(path.read_bytes()).hexdigest()
-        for path in sorted(folder.iterdir())
-        if path.name in (*listed, record_name) and path.is_file()
-    }
-    return {
-        name: digest
-        for name, digest in digests.items()
-        if name == record_name or listed[name] == digest
-    }
+    return [path for path in sorted(folder.iterdir()) if path.name in names and path.is_file()]
 
 
 def _is_among(path: Path, others: Iterable[Path | None]) -> bool:
