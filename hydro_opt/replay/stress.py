@@ -40,7 +40,8 @@ class PumpFailure:
     """A replay with one pump off throughout, and no other change.
 
     `ran` is whether the pump runs at all without the failure. `holds_until` is the second at which
-    a limit is first missed, or None if none is.
+    a limit is first missed, or None if none is. That limit is the first of `violations`, each of
+    which describes its worst miss.
     """
 
     pump: str

@@ -31,8 +31,6 @@ from hydro_opt.study.forecast import Forecast, Group, demand_groups, multipliers
 
 _SHORTEST_STEP = 300
 _REMARK = b"forecast"
-# Where a demand's base stands in a line. Its pattern comes next.
-_BASE_AT = {"JUNCTIONS": 2, "DEMANDS": 1}
 
 
 def write_demands(
@@ -52,7 +50,7 @@ def write_demands(
     )
     if any((time + old.pattern_start) % step for time in changes):
         notes.append(f"The forecast is averaged over steps of {hours_and_minutes(step)}.")
-    notes += _write_patterns(edit, new, old, times)
+    notes += write_multipliers(edit, new, old, times)
     return edit.apply(), notes
 
 
@@ -89,9 +87,10 @@ def _new_multipliers(
     return written
 
 
-def _write_patterns(
+def write_multipliers(
     edit: Edit, new: Mapping[Group, list[bytes]], old: Times, times: Times
 ) -> list[str]:
+    """Give demands new multipliers at the step of `times`. List both signs of each pattern."""
     document = edit.document
     lines = document.lines("PATTERNS")
     by_id: dict[bytes | None, dict[bool, list[bytes]]] = defaultdict(dict)
@@ -119,6 +118,21 @@ def _write_patterns(
     return notes + _move_inflows(edit, inflows)
 
 
+def scale_bases(edit: Edit, factors: Mapping[str, float]) -> None:
+    """Multiply the base of each junction's demands by that junction's factor."""
+    document = edit.document
+    for line, at in _bases(document):
+        factor = factors.get(line.tokens[0].decode(document.encoding, errors="replace"))
+        if factor is not None and (base := float(line.tokens[at])):
+            edit.replace(line, (*line.tokens[:at], b"%r" % (base * factor), *line.tokens[at + 1 :]))
+
+
+def _bases(document: Document) -> Iterator[tuple[Line, int]]:
+    """Yield each line that gives a demand, and the place of its base. Its pattern comes next."""
+    for section, at in (("JUNCTIONS", 2), ("DEMANDS", 1)):
+        yield from ((line, at) for line in document.lines(section) if len(line.tokens) > at)
+
+
 def _add(edit: Edit, name: bytes, values: Sequence[bytes], remark: bytes = _REMARK) -> bytes:
     for row in pattern_rows(name, values):
         edit.add("PATTERNS", row, remark)
@@ -144,12 +158,11 @@ def _move_inflows(edit: Edit, moves: Mapping[bytes | None, bytes]) -> list[str]:
     document = edit.document
     default = [b"1", *(line.tokens[1] for line in _default_lines(document))][-1]
     defined = {line.tokens[0] for line in document.lines("PATTERNS")}
-    for section, at in _BASE_AT.items():
-        for line in document.lines(section):
-            if len(line.tokens) > at and line.tokens[at].startswith(b"-"):
-                name = (*line.tokens[at + 1 :], default)[0]
-                if moved := moves.get(name if name in defined else None):
-                    edit.replace(line, (*line.tokens[: at + 1], moved))
+    for line, at in _bases(document):
+        name = (*line.tokens[at + 1 :], default)[0]
+        moved = moves.get(name if name in defined else None)
+        if moved and line.tokens[at].startswith(b"-"):
+            edit.replace(line, (*line.tokens[: at + 1], moved))
     names = listed([name.decode() for name in moves.values()])
     return [f"Negative demands that shared a pattern with others now follow {names}."]
 
