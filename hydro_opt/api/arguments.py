@@ -5,14 +5,23 @@ import math
 import numbers
 import os
 import time
-from collections.abc import Mapping
-from typing import TypedDict
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, TypedDict
 
 from hydro_opt.errors import InputError
 from hydro_opt.scheduling.budget import DEFAULT_TIME_LIMIT, Budget
+from hydro_opt.scheduling.loop import Progress, Settings
+from hydro_opt.scheduling.registry import choose
+from hydro_opt.scheduling.validation import StressTests
+from hydro_opt.study.faults import nearest
+from hydro_opt.study.values import read_share
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DEFAULT_WORKERS = 4
 _MOST_WORKERS = 256
+_USUAL_DRAWS, _MOST_DRAWS = 100, 1_000_000
 
 
 class TariffOptions(TypedDict, total=False):
@@ -25,14 +34,25 @@ class TariffOptions(TypedDict, total=False):
     day_first: bool | None
 
 
-def check_tariff_options(options: TariffOptions) -> None:
-    """Refuse a keyword that is none of the tariff options."""
-    known = TariffOptions.__annotations__
-    for name in options:
-        if name not in known:
-            raise InputError(
-                f"There is no argument {name!r}. The tariff options are {', '.join(known)}."
-            )
+class Conditions(TariffOptions, total=False):
+    """What holds on the day. `at` is the state's `time`; it and the four after it beat `state`."""
+
+    state: str | os.PathLike[str] | Mapping[str, object] | None
+    at: datetime.datetime | datetime.time | str | None
+    ahead: datetime.timedelta | str | None
+    levels: Mapping[str, float | str] | None
+    pumps: Mapping[str, bool | Mapping[str, object]] | None
+    out_of_service: Collection[str] | None
+    forecast: "str | os.PathLike[str] | pd.DataFrame | None"
+    demand_factor: float | None
+    demand_band: float | str | None
+
+
+def check_conditions(conditions: Conditions) -> None:
+    """Refuse a keyword that is none of the conditions."""
+    for name in conditions:
+        if name not in (known := Conditions.__annotations__):
+            raise InputError(f"There is no argument {name!r}. {nearest(name, known)}")
 
 
 def check_path(name: str, value: object) -> None:
@@ -41,13 +61,34 @@ def check_path(name: str, value: object) -> None:
         raise InputError(f"{name} must be a path, not a {type(value).__name__}.")
 
 
-def check_method_arguments(solver: object, options: object) -> None:
-    """Refuse a solver that is no name, and options that are not values by name."""
+def settings_of(
+    method: str,
+    solver: str | None,
+    options: Mapping[str, object] | None,
+    seed: object,
+    workers: object,
+    progress: Progress,
+) -> Settings:
+    """Return how to search."""
+    seed, workers = whole_number("seed", seed, 0), worker_count(workers)
     if solver is not None and not isinstance(solver, str):
         raise InputError(f"solver must be a name, not a {type(solver).__name__}.")
     named = isinstance(options, Mapping) and all(isinstance(name, str) for name in options)
     if options is not None and not named:
         raise InputError(f"options must be a dict of values by name, not {options!r}.")
+    return Settings(choose(method, solver, options or {}), seed, workers, progress)
+
+
+def stress_tests(draws: object, error: object, pump_failures: object, seed: object) -> StressTests:
+    """Return the stress tests that are asked for. An error alone asks for the usual draws."""
+    if not isinstance(pump_failures, bool):
+        raise InputError(f"pump_failures must be True or False, not {pump_failures!r}.")
+    try:
+        share = None if error is None else read_share(error)
+    except ValueError as cause:
+        raise InputError(f"--demand-error {cause}") from None
+    count = whole_number("draws", draws, 0, _MOST_DRAWS) or _USUAL_DRAWS * (share is not None)
+    return StressTests(count, share, pump_failures, whole_number("seed", seed, 0))
 
 
 def whole_number(name: str, value: object, lowest: int, highest: int = 2**62) -> int:

@@ -1,4 +1,4 @@
-"""The public functions."""
+"""The public functions `schedule` and `validate`."""
 
 import os
 import time
@@ -8,26 +8,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from hydro_opt.api.arguments import (
-    TariffOptions,
+    Conditions,
     budget_of,
-    check_method_arguments,
     check_path,
-    whole_number,
+    settings_of,
+    stress_tests,
     worker_count,
 )
-from hydro_opt.api.inputs import PathLike, read_inputs
-from hydro_opt.api.output_folder import check_folder
+from hydro_opt.api.inputs import GivenSchedule, PathLike, read_inputs
+from hydro_opt.api.output_folder import SCHEDULE, check_folder
 from hydro_opt.api.result import Result
-from hydro_opt.api.running import reporting, saved
+from hydro_opt.api.running import check_decisions, reporting, saved
 from hydro_opt.epanet.worker import Worker
-from hydro_opt.errors import InputError
-from hydro_opt.files.schedule_file import read_schedule
 from hydro_opt.replay.replayer import Replayer
 from hydro_opt.scheduling.budget import Budget
 from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.loop import Progress, Settings
+from hydro_opt.scheduling.loop import Progress
 from hydro_opt.scheduling.optimisation import optimise
-from hydro_opt.scheduling.registry import choose
 from hydro_opt.scheduling.validation import check
 from hydro_opt.study.schema import Study
 
@@ -47,72 +44,79 @@ def schedule(
     seed: int = 0,
     workers: int | None = None,
     work_limit: int | None = None,
+    warm_start: "PathLike | pd.DataFrame | Result | None" = None,
     progress: Progress | None = None,
     started: float | None = None,
     out: PathLike | None = None,
-    **tariff_options: Unpack[TariffOptions],
+    **conditions: Unpack[Conditions],
 ) -> Result:
     """Find the cheapest pump schedule that EPANET accepts.
 
     `network` is a path, a catalogue name or a WNTR model. `solver` replaces the method's usual
     one, and `options` are the method's own. `time_limit` is in seconds, 50 by
     default, and counts from `started`, a reading of `time.monotonic`, or else from this call.
-    `work_limit` counts hydraulic solves instead, so that a run repeats exactly. `progress` is
-    called with the seconds spent and the best accepted cost, or None. Ctrl-C returns the best so
-    far. `out` is a folder that is checked before the search and saved to after it.
+    `work_limit` counts hydraulic solves instead, so that a run repeats exactly. `warm_start` is a
+    previous schedule, or its result or folder. `progress` is called with the seconds spent and the
+    best accepted cost, or None. Ctrl-C returns the best so far. `out` is a folder that is checked
+    before the search and saved to after it.
+
+    To plan from the middle of a day, give `at`, `levels`, `pumps` and `out_of_service`, or all of
+    them as a `state`. `forecast`, `demand_factor` and `demand_band` say what demand to plan for.
     """
     budget = budget_of(time_limit, work_limit, started)
-    seed, workers = whole_number("seed", seed, 0), worker_count(workers)
     progress = reporting(progress, budget, with_report=out is not None or started is not None)
     check_path("out", out)
-    check_method_arguments(solver, options)
     with Worker() as worker:
-        choice = choose(method, solver, options or {})
-        inputs = read_inputs(network, study, tariff, tariff_options, worker)
-        problem = inputs.study.problem
-        if not problem.decisions:
-            cause = (
-                "the study schedules none of its pumps"
-                if problem.network.pumps
-                else "it has no pumps"
-            )
-            raise InputError(
-                f"{inputs.model.name}: there is nothing to schedule: {cause}. "
-                "Use validate to check the model as it stands."
-            )
+        settings = settings_of(method, solver, options, seed, workers, progress)
+        given = _given(warm_start, judged=False)
+        inputs = read_inputs(network, study, tariff, conditions, worker, schedule=given)
+        check_decisions(inputs)
         if out is not None:
             check_folder(out, inputs.paths)
-        settings = Settings(choice, seed, workers, progress)
-        with closing(Replayer(problem, worker)) as replayer:
+        with closing(Replayer(inputs.study.problem, worker)) as replayer:
             outcome = optimise(Case(inputs.model, inputs.study, replayer, budget), settings)
     return saved(Result(outcome, inputs.paths), out)
 
 
 def validate(
     network: PathLike | object,
-    schedule: "PathLike | pd.DataFrame | None" = None,
+    schedule: "PathLike | pd.DataFrame | Result | None" = None,
     study: PathLike | Study | None = None,
     *,
     tariff: PathLike | None = None,
+    draws: int = 0,
+    demand_error: float | str | None = None,
+    pump_failures: bool = False,
+    seed: int = 0,
     workers: int | None = None,
     out: PathLike | None = None,
-    **tariff_options: Unpack[TariffOptions],
+    **conditions: Unpack[Conditions],
 ) -> Result:
     """Replay a schedule in EPANET, and check and cost it. With none, the model as it stands.
 
-    `schedule` is a file, or a table such as `Result.schedule`. The rest is as for `schedule`.
+    `schedule` is a file, or a table such as `Result.schedule`. It is also replayed under so many
+    `draws` of demand, each off by at most `demand_error`, and with `pump_failures` without each
+    pump in turn; those are reported, and do not bear on the verdict. The rest is as for `schedule`.
     """
     budget, workers = Budget(time.monotonic()), worker_count(workers)
+    tests = stress_tests(draws, demand_error, pump_failures, seed)
     check_path("out", out)
+    given = _given(schedule, judged=True)
+    file = given and given.source
+    file = Path(file).absolute() if isinstance(file, str | os.PathLike) else None
     with Worker() as worker:
-        inputs = read_inputs(network, study, tariff, tariff_options, worker)
-        problem = inputs.study.problem
-        given, notes = (None, ()) if schedule is None else read_schedule(schedule, problem)
-        file = Path(schedule).absolute() if isinstance(schedule, str | os.PathLike) else None
+        inputs = read_inputs(network, study, tariff, conditions, worker, schedule=given)
         if out is not None:
             check_folder(out, inputs.paths, file)
-        with closing(Replayer(problem, worker)) as replayer:
-            case = Case(inputs.model, inputs.study, replayer, budget)
-            case.warnings += notes
-            outcome = check(case, given, workers)
+        with closing(Replayer(inputs.study.problem, worker)) as replayer:
+            outcome = check(Case(inputs.model, inputs.study, replayer, budget), workers, tests)
     return saved(Result(outcome, inputs.paths, file), out)
+
+
+def _given(schedule: object, judged: bool) -> GivenSchedule | None:
+    """Take the schedule of a result, or of a result's folder."""
+    if isinstance(schedule, Result):
+        schedule = schedule.schedule
+    elif isinstance(schedule, str | os.PathLike) and os.path.isfile(Path(schedule, SCHEDULE)):
+        schedule = Path(schedule, SCHEDULE)
+    return None if schedule is None else GivenSchedule(schedule, judged)

@@ -5,11 +5,15 @@ from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from hydro_opt.network.graph import Network
+from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Unit
+from hydro_opt.replay.standing import standing
 from hydro_opt.replay.stress import Robustness, Weakness
 from hydro_opt.replay.verdict import Bill, Margin, Verdict, Violation, amount_unit
 from hydro_opt.scheduling.design import Design
 from hydro_opt.scheduling.outcome import Easing, Factor, Outcome, Safety, Saving, SideReplay
+from hydro_opt.study.clock import show_clock
+from hydro_opt.study.situation import as_state
 
 FORMAT = 1
 GENERATOR = "hydro-opt"
@@ -111,7 +115,8 @@ def record(outcome: Outcome) -> dict[str, Any]:
             name: getattr(units, name).name
             for name in ("length", "diameter", "pressure", "flow", "volume")
         },
-        "duration": outcome.problem.duration,
+        **horizon_of(outcome),
+        "final_state": _final_state(outcome),
         "seed": outcome.seed,
         "versions": dict(outcome.versions),
         "inputs": [asdict(checksum) for checksum in outcome.checksums],
@@ -120,6 +125,24 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "seconds": round(outcome.seconds, 3),
         **(_design(outcome.design) if outcome.design else {}),
     }
+
+
+def horizon_of(outcome: Outcome) -> dict[str, Any]:
+    """Return when an outcome's horizon begins, how long it is, and the state that it begins in."""
+    problem, situation, state = outcome.problem, outcome.situation, None
+    clock = problem.network.times.start_clock
+    if situation is not None:
+        model_start = (clock - situation.elapsed) % DAY
+        hours = model_start + situation.elapsed if situation.elapsed >= DAY else clock
+        state = as_state(situation, problem.network, hours) | {"ahead": f"{problem.duration}s"}
+    return {"start_clock": show_clock(clock), "duration": problem.duration, "state": state}
+
+
+def _final_state(outcome: Outcome) -> dict[str, Any]:
+    problem, trace = outcome.problem, outcome.verdict.trace
+    end = min(problem.duration, int(trace.times[-1]))
+    last = standing(trace, problem, end, outcome.situation)
+    return as_state(last, problem.network, (problem.network.times.start_clock + end) % DAY)
 
 
 def _design(design: Design) -> dict[str, Any]:

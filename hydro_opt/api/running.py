@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 from hydro_opt.api.arguments import check_path
-from hydro_opt.api.inputs import PathLike, read_inputs
+from hydro_opt.api.inputs import Inputs, PathLike, read_inputs
 from hydro_opt.api.output_folder import check_design_folder
 from hydro_opt.api.result import Result
 from hydro_opt.epanet.worker import Worker
@@ -58,6 +58,19 @@ def run_design(
             case = DesignCase(inputs.model, inputs.study, replayer, request.budget)
             outcome = find(case, inputs.study, progress)
     return saved(Result(outcome, paths), request.out)
+
+
+def check_decisions(inputs: Inputs) -> None:
+    """Refuse a study that leaves nothing to schedule."""
+    problem = inputs.study.problem
+    if not problem.decisions:
+        cause = (
+            "the study schedules none of its pumps" if problem.network.pumps else "it has no pumps"
+        )
+        raise InputError(
+            f"{inputs.model.name}: there is nothing to schedule: {cause}. "
+            "Use validate to check the model as it stands."
+        )
 
 
 def reporting(

@@ -9,25 +9,16 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Unpack
 
-from hydro_opt.api.arguments import (
-    TariffOptions,
-    budget_of,
-    check_method_arguments,
-    check_path,
-    whole_number,
-    worker_count,
-)
+from hydro_opt.api.arguments import Conditions, budget_of, check_path, settings_of
 from hydro_opt.api.front_folder import PLOT, TABLE, check_front_folder, point_folder, save_front
 from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.record import GENERATOR
 from hydro_opt.api.result import Result
-from hydro_opt.api.running import reporting
+from hydro_opt.api.running import check_decisions, reporting
 from hydro_opt.epanet.worker import Worker
-from hydro_opt.errors import InputError
 from hydro_opt.replay.replayer import Replayer
 from hydro_opt.scheduling.front import total_starts, trace_front
-from hydro_opt.scheduling.loop import Progress, Settings
-from hydro_opt.scheduling.registry import choose
+from hydro_opt.scheduling.loop import Progress
 from hydro_opt.study.schema import Study
 
 if TYPE_CHECKING:
@@ -123,26 +114,20 @@ def trade_off(
     progress: Progress | None = None,
     started: float | None = None,
     out: PathLike | None = None,
-    **tariff_options: Unpack[TariffOptions],
+    **conditions: Unpack[Conditions],
 ) -> Front:
     """Find what fewer pump starts cost: the cheapest accepted schedule found for each number.
 
-    The arguments are those of `schedule`. `time_limit` is for all the searches together, and
-    `work_limit` for each. Ctrl-C returns the front so far.
+    The arguments are those of `schedule`, but for `warm_start`. `time_limit` is for all the
+    searches together, and `work_limit` for each. Ctrl-C returns the front so far.
     """
     budget = budget_of(time_limit, work_limit, started)
-    seed, workers = whole_number("seed", seed, 0), worker_count(workers)
     progress = reporting(progress, budget, out is not None or started is not None, share=0.2)
     check_path("out", out)
-    check_method_arguments(solver, options)
     with Worker() as worker:
-        settings = Settings(choose(method, solver, options or {}), seed, workers, progress)
-        inputs = read_inputs(network, study, tariff, tariff_options, worker)
-        if not inputs.study.problem.decisions:
-            raise InputError(
-                f"{inputs.model.name}: no pump or other link is scheduled, so there are no starts "
-                "to trade. Use validate to check the model as it stands."
-            )
+        settings = settings_of(method, solver, options, seed, workers, progress)
+        inputs = read_inputs(network, study, tariff, conditions, worker)
+        check_decisions(inputs)
         if out is not None:
             check_front_folder(Path(out), inputs.paths)
         with closing(Replayer(inputs.study.problem, worker)) as replayer:

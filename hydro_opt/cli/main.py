@@ -2,17 +2,21 @@
 
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from hydro_opt.cli import options
+from hydro_opt.cli.conditions import with_conditions
 from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
 from hydro_opt.cli.reduction_command import reduce
 from hydro_opt.cli.sizing_command import size_pipes
 from hydro_opt.cli.trade_off_command import trade_off
 from hydro_opt.cli.valves_command import place_valves
+
+if TYPE_CHECKING:
+    from hydro_opt.api.arguments import Conditions
 
 # Until the command's own code runs, a process does little but compute.
 _LONGEST_START_UP = 1.0
@@ -47,6 +51,7 @@ def _overview(
 
 
 @app.command()
+@with_conditions
 def schedule(
     context: typer.Context,
     network: options.Network,
@@ -60,11 +65,11 @@ def schedule(
     seed: options.Seed = 0,
     workers: options.Workers = None,
     out: options.Out = Path("hydro-opt-out"),
-    date: options.Date = None,
-    tariff_unit: options.TariffUnit = None,
-    tariff_area: options.TariffArea = None,
-    tariff_column: options.TariffColumn = None,
-    day_first: options.DayFirst = None,
+    warm_start: Annotated[
+        Path | None, Option(metavar="SCHEDULE", help="The previous schedule, or its folder.")
+    ] = None,
+    *,
+    conditions: "Conditions",
 ) -> None:
     """Find the cheapest pump schedule that EPANET accepts.
 
@@ -86,18 +91,15 @@ def schedule(
                 tariff=tariff,
                 method=method,
                 solver=solver,
-                options=options.by_name(option),
+                options=options.method_options(option),
                 time_limit=time_limit,
                 work_limit=work_limit,
                 seed=seed,
                 workers=workers,
+                warm_start=warm_start,
                 progress=progress,
                 started=budget.started,
-                date=date,
-                tariff_unit=tariff_unit,
-                tariff_area=tariff_area,
-                tariff_column=tariff_column,
-                day_first=day_first,
+                **conditions,
             )
             unstoppable()
             files = result.save(out)
@@ -106,6 +108,7 @@ def schedule(
 
 
 @app.command()
+@with_conditions
 def validate(
     network: options.Network,
     schedule: Annotated[
@@ -118,11 +121,19 @@ def validate(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Where to write. Default: write nothing.")
     ] = None,
-    date: options.Date = None,
-    tariff_unit: options.TariffUnit = None,
-    tariff_area: options.TariffArea = None,
-    tariff_column: options.TariffColumn = None,
-    day_first: options.DayFirst = None,
+    draws: Annotated[
+        int, Option(metavar="N", help="Also replay under so many random demand errors.")
+    ] = 0,
+    demand_error: Annotated[
+        str | None,
+        Option(metavar="SHARE", help="The largest such error. Default: the band, or 10%."),
+    ] = None,
+    pump_failures: Annotated[
+        bool, Option("--pump-failures", help="Also replay without each pump in turn.")
+    ] = False,
+    seed: options.Seed = 0,
+    *,
+    conditions: "Conditions",
 ) -> None:
     """Check and cost a schedule, or the model as it stands."""
     with clean_ending():
@@ -137,12 +148,12 @@ def validate(
             schedule,
             study,
             tariff=tariff,
+            draws=draws,
+            demand_error=demand_error,
+            pump_failures=pump_failures,
+            seed=seed,
             workers=workers,
-            date=date,
-            tariff_unit=tariff_unit,
-            tariff_area=tariff_area,
-            tariff_column=tariff_column,
-            day_first=day_first,
+            **conditions,
         )
         unstoppable()
         print_summary(result.outcome, () if out is None else result.save(out))

@@ -61,7 +61,8 @@ MaxVelocity = Annotated[
     Option(metavar="V", help="In pipes and valves, in the model's unit or as in '2 m/s'."),
 ]
 Method = Annotated[
-    str, Option(metavar="NAME", help="auto, minlp, hybrid, benders, nlp, convex or flow.")
+    str,
+    Option(metavar="NAME", help="auto, minlp, hybrid, benders, nlp, convex, flow, or a plug-in."),
 ]
 Solver = Annotated[
     str | None,
@@ -72,12 +73,24 @@ MethodOptions = Annotated[
 ]
 
 
-def by_name(pairs: list[str] | None) -> dict[str, str]:
-    """Read the values of --option."""
+def by_name(flag: str, pairs: list[str] | None, form: str) -> dict[str, str]:
+    """Read the values of an option that is repeated in a form such as KEY=VALUE."""
     named = {}
     for pair in pairs or ():
-        name, equals, value = pair.partition("=")
+        name, equals, value = (part.strip() for part in pair.rpartition("="))
         if not equals:
-            raise InputError(f"--option takes KEY=VALUE, such as variant=b, not {pair!r}.")
-        named[name.strip()] = value.strip()
+            raise InputError(f"{flag} takes {form}, not {pair!r}.")
+        if name in named:
+            raise twice(flag, name)
+        named[name] = value
     return named
+
+
+def method_options(pairs: list[str] | None) -> dict[str, str]:
+    """Read the values of --option."""
+    return by_name("--option", pairs, "KEY=VALUE, such as variant=b")
+
+
+def twice(flags: str, name: str) -> InputError:
+    """Return the error for a name that is given more than once."""
+    return InputError(f"{flags}: {name!r} is given twice. Keep one.")

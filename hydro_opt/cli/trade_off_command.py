@@ -8,12 +8,15 @@ import typer
 from typer import Option
 
 from hydro_opt.cli import options
+from hydro_opt.cli.conditions import with_conditions
 from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
 
 if TYPE_CHECKING:
+    from hydro_opt.api.arguments import Conditions
     from hydro_opt.api.trade_off import Front
 
 
+@with_conditions
 def trade_off(
     context: typer.Context,
     network: options.Network,
@@ -29,11 +32,8 @@ def trade_off(
     seed: Annotated[int, Option(metavar="N", help="The seed of each search.")] = 0,
     workers: options.Workers = None,
     out: options.Out = Path("hydro-opt-out"),
-    date: options.Date = None,
-    tariff_unit: options.TariffUnit = None,
-    tariff_area: options.TariffArea = None,
-    tariff_column: options.TariffColumn = None,
-    day_first: options.DayFirst = None,
+    *,
+    conditions: "Conditions",
 ) -> None:
     """Find what fewer pump starts cost, as a table and a plot.
 
@@ -41,19 +41,12 @@ def trade_off(
     """
     with clean_ending():
         from hydro_opt.api import trade_off as api
-        from hydro_opt.api.arguments import TariffOptions, budget_of
+        from hydro_opt.api.arguments import budget_of
         from hydro_opt.api.front_folder import check_front_folder
         from hydro_opt.cli.progress import shown_progress
 
         budget = budget_of(time_limit, work_limit, context.obj)
         check_front_folder(out, [path for path in (Path(network), study, tariff) if path])
-        reading = TariffOptions(
-            date=date,
-            tariff_unit=tariff_unit,
-            tariff_area=tariff_area,
-            tariff_column=tariff_column,
-            day_first=day_first,
-        )
         with shown_progress(budget) as progress:
             front = api.trade_off(
                 network,
@@ -61,14 +54,14 @@ def trade_off(
                 tariff=tariff,
                 method=method,
                 solver=solver,
-                options=options.by_name(option),
+                options=options.method_options(option),
                 time_limit=time_limit,
                 work_limit=work_limit,
                 seed=seed,
                 workers=workers,
                 progress=progress,
                 started=budget.started,
-                **reading,
+                **conditions,
             )
             unstoppable()
             files = front.save(out)

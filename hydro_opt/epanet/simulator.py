@@ -35,9 +35,7 @@ class Simulator:
         instruments: Instruments,
         step: int | None = None,
     ) -> None:
-        actions = [control.action for control in network.controls]
-        actions += [a for rule in network.rules for a in rule.then_actions + rule.else_actions]
-        self.links = tuple(dict.fromkeys([*scheduled, *(action.link for action in actions)]))
+        self.links = tuple(dict.fromkeys([*scheduled, *network.operated]))
         self.columns = Columns(len(network.tanks), len(self.links), len(network.pumps), instruments)
         self.iterations = 0
         # Putting a state into a project overwrites its initial levels, and a snapshot must not

@@ -1,7 +1,7 @@
 """What one EPANET run did, solve by solve, in SI."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Literal
 
@@ -42,7 +42,8 @@ class Trace:
     negative. `peak_flows` is the largest either way in each of the `gauged` links: those with a
     limit on velocity, and the towers' valves. `valve_short` marks the solves in which a valve
     cannot deliver, other than a throttle or a tower's sill. `pressures` has every junction's, if
-    it was asked for, and is NaN where `service_pressure` leaves a solve out.
+    it was asked for, and is NaN where `service_pressure` leaves a solve out. `commands` has the
+    columns of `commanded` and `settings` by link, and also those of every link that has controls.
     """
 
     ending: Ending
@@ -70,6 +71,7 @@ class Trace:
     valve_short: Flags
     error: str = ""
     pressures: Floats | None = None
+    commands: Mapping[str, tuple[Flags, Floats]] = field(default_factory=dict)
 
     @property
     def steps(self) -> Seconds:

@@ -52,12 +52,13 @@ class Probe:
     tank_elevations: Floats
     reservoir_indices: tuple[int, ...]
     links: tuple[Watched, ...]
+    operated: tuple[Watched, ...]
     water: WaterProbe = field(default_factory=WaterProbe)
     keeps_pressures: bool = False
 
     @classmethod
     def of(cls, network: Network, scheduled: tuple[str, ...]) -> Self:
-        """Watch every pump, and the other scheduled links."""
+        """Watch every pump and the other scheduled links, and apart those that have controls."""
 
         def watch(link_id: str) -> Watched:
             link = network.link(link_id)
@@ -78,6 +79,7 @@ class Probe:
             tank_elevations=np.array([tank.elevation for tank in network.tanks]),
             reservoir_indices=tuple(network.node_index[node.id] + 1 for node in reservoirs),
             links=tuple(watch(link) for link in links),
+            operated=tuple(watch(link) for link in network.operated if link not in links),
         )
 
 
@@ -127,7 +129,7 @@ class _Recorder:
         self._previous_version = engine is Engine.PREVIOUS
         self._accuracy = project.real("getoption", codes.ACCURACY)
         self._junctions = count = len(probe.junction_elevations)
-        self._link_indices = tuple(link.index for link in probe.links)
+        self._link_indices = tuple(link.index for link in (*probe.links, *probe.operated))
         self._pump_indices = tuple(link.index for link in probe.links if link.kind == "pump")
         self._rows: defaultdict[str, list[object]] = defaultdict(list)
         self._suction, self._pressure = _Largest(count), _Largest(count)
@@ -229,7 +231,8 @@ class _Recorder:
         for name in ("head", "volume", "inflow", "supply", "power", "flow"):
             rows[name] = np.nan_to_num(rows[name], posinf=0.0, neginf=0.0)
         node_flows = np.nan_to_num(rows.get("node flow", np.empty((0, 0))), posinf=0.0, neginf=0.0)
-        commanded, settings = _commands(probe.links, rows["state"], rows["setting"])
+        watched, count = (*probe.links, *probe.operated), len(probe.links)
+        commanded, settings = _commands(watched, rows["state"], rows["setting"])
         return Trace(
             ending=ending,
             times=rows["time"].astype(np.int64),
@@ -243,8 +246,8 @@ class _Recorder:
             pump_flows=rows["flow"] * units.flow.size,
             pump_states=rows["state"][:, : len(self._pump_indices)].astype(np.int8),
             links=tuple(link.id for link in probe.links),
-            commanded=commanded,
-            settings=settings,
+            commanded=commanded[:, :count],
+            settings=settings[:, :count],
             service_pressure=rows["service"],
             lowest_pressure=self._suction.extremes(-1.0),
             highest_pressure=self._pressure.extremes(),
@@ -256,6 +259,7 @@ class _Recorder:
             valve_short=rows["short"],
             error=error,
             pressures=rows.get("pressure"),
+            commands={w.id: (commanded[:, n], settings[:, n]) for n, w in enumerate(watched)},
         )
 
 

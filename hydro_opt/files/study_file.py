@@ -7,11 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.study_toml import key_lines, read_toml
+from hydro_opt.files.state_file import GivenState
+from hydro_opt.files.study_toml import located, parse_toml, read_text
 from hydro_opt.files.tariff_file import read_tariff
 from hydro_opt.network.graph import Network
 from hydro_opt.study.designing import with_model_horizon
 from hydro_opt.study.faults import Fault, StudyError
+from hydro_opt.study.moment import moment_of
+from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.quantities import Dimension, to_si
 from hydro_opt.study.resolve import LoadedStudy, period_of, resolve
 from hydro_opt.study.schema import Study, sift
@@ -21,6 +24,7 @@ from hydro_opt.study.tariff import SOURCES, Period, Quote
 __all__ = ["DesignLimits", "LoadedStudy", "load_problem"]
 
 _FLAGS = {"date": "--date", "unit": "--tariff-unit", "area": "--tariff-area"}
+_FLAGS |= {"factor": "--demand-factor", "band": "--demand-band"}
 
 
 @dataclass(frozen=True)
@@ -41,34 +45,45 @@ def load_problem(
     area: str | None = None,
     column: str | None = None,
     day_first: bool | None = None,
+    demand: Mapping[str, object] | None = None,
+    state: GivenState | None = None,
     model_name: str = "the model",
     design: DesignLimits | None = None,
 ) -> LoadedStudy:
     """Resolve a study against a network, or raise `InputError` with all that is wrong.
 
     `tariff` replaces the study's prices for all pumps, though not a pump's own. The keywords
-    settle what a tariff file leaves open, and beat the study's keys of the same names. With
-    `design` the study is read for a design command, with those limits in place of its own.
+    settle what a tariff file leaves open, and beat the study's keys of the same names, as `demand`
+    does. `state` says when the horizon begins. With `design` the study is read for a design
+    command, with those limits in place of its own.
     """
-    options = _options(date, {"unit": unit, "area": area, "column": column, "day_first": day_first})
+    reading = {"unit": unit, "area": area, "column": column, "day_first": day_first}
+    options = _options(horizon={"date": date}, tariff=reading, demand=demand or {})
     faults: list[Fault] = []
+    files: dict[Path, str] = {}
     text, folder, source = "", Path(), "The study"
     if isinstance(study, str | os.PathLike):
-        keys, text = read_toml(Path(study))
+        keys, text = parse_toml(Path(study), read_text(Path(study)))
+        files[Path(study)] = "study"
         folder, source = Path(study).parent, os.fspath(study)
         study, faults = sift(keys)
     elif study is None:
         study = Study()
     elif not isinstance(study, Study):
         raise InputError(f"The study must be a path or a Study, not a {type(study).__name__}.")
-    study = study.model_copy(update={"horizon": options.horizon.over(study.horizon)})
+    horizon, demands = options.horizon.over(study.horizon), options.demand.over(study.demand)
+    study = study.model_copy(update={"horizon": horizon, "demand": demands})
     if design is not None:
         study = with_model_horizon(_with_limits(study, design, network), network)
+    state = state or GivenState()
+    with state.blamed(model_name):
+        moment = moment_of(state.state, study.horizon, network.times)
 
     def read(keys: PriceKeys, period: Period) -> Quote:
         path = folder / os.path.expanduser(keys.file or "")
         if not os.path.exists(path):
             path = Path(str(path).replace("\\", "/"))
+        files[path] = "tariff"
         return read_tariff(path, keys, period)
 
     overall, tariff_error = None, None
@@ -76,30 +91,33 @@ def load_problem(
         study = study.model_copy(update={"tariff": options.tariff.over(study.tariff)})
     else:
         try:
-            period = period_of(study, network)
+            period, files[Path(tariff)] = period_of(moment, network), "tariff"
             overall = read_tariff(Path(tariff), _reading_keys(options, study), period)
         except InputError as error:
             tariff_error = error
     try:
-        loaded = resolve(study, network, overall, read, design is not None)
+        loaded = resolve(study, network, moment, overall, read, design is not None)
     except StudyError as error:
         faults += error.faults
     if faults:
-        refusal = StudyError(_located(faults, text, model_name), source)
+        refusal = StudyError(located(faults, text, model_name), source)
         raise InputError(f"{refusal}\n{tariff_error}") if tariff_error else refusal
     if tariff_error:
         raise tariff_error
     if tariff is None and (unused := _unused(study)):
-        return replace(loaded, notes=(*loaded.notes, unused))
-    return loaded
+        loaded = replace(loaded, notes=(*loaded.notes, unused))
+    checksums = tuple(Checksum.of_file(role, path) for path, role in files.items())
+    return replace(loaded, checksums=checksums)
 
 
-def _options(date: object, tariff_keys: Mapping[str, object]) -> Study:
+def _options(**tables: Mapping[str, object]) -> Study:
     """Check the keyword options as the study's keys are checked."""
     try:
         return Study(
-            horizon={} if date is None else {"date": date},
-            tariff={key: value for key, value in tariff_keys.items() if value is not None},
+            **{
+                table: {key: value for key, value in keys.items() if value is not None}
+                for table, keys in tables.items()
+            }
         )
     except StudyError as error:
         names = [str(fault.key[-1]) for fault in error.faults]
@@ -156,15 +174,3 @@ def _unused(study: Study) -> str | None:
     ]
     lack = "no tariff file is given" if priced else "no tariff is given"
     return f"The tariff's {' and '.join(keys)} had no effect: {lack}." if keys else None
-
-
-def _located(faults: list[Fault], text: str, model_name: str) -> list[Fault]:
-    """Give each fault its line and the model's name, and put them in the order of the file."""
-    lines = key_lines(text)
-    located = []
-    for fault in faults:
-        written = (fault.key[:length] for length in range(len(fault.key), 0, -1))
-        line = next((lines[key] for key in written if key in lines), None)
-        cause = fault.cause.replace("the model has no", f"{model_name} has no")
-        located.append(Fault(fault.key, cause, line))
-    return sorted(located, key=lambda fault: fault.line or 0)

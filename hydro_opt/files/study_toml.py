@@ -1,4 +1,4 @@
-"""A study file's text: its keys, the line of each, and plain words for what TOML refuses."""
+"""A TOML file's text: its keys, the line of each, and plain words for what TOML refuses."""
 
 import re
 import tomllib
@@ -8,7 +8,7 @@ from typing import Any
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.text import decode, read_bytes
-from hydro_opt.study.faults import Key
+from hydro_opt.study.faults import Fault, Key
 
 _MOST_BYTES = 5_000_000
 _PART = r"""(?:[\w-]+|"(?:[^"\\]|\\.)*"|'[^']*')"""
@@ -28,13 +28,17 @@ _HINTS = (
 )
 
 
-def read_toml(path: Path) -> tuple[dict[str, Any], str]:
-    """Return a study file's keys and its text."""
-    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path, _MOST_BYTES), str(path)))
+def read_text(path: Path) -> str:
+    """Return a file's text, with plain line endings."""
+    return re.sub(r"\r\n?", "\n", decode(read_bytes(path, _MOST_BYTES), str(path)))
+
+
+def parse_toml(path: Path, text: str) -> tuple[dict[str, Any], str]:
+    """Return a file's keys, and its text as it was understood."""
     try:
         return tomllib.loads(text), text
     except RecursionError:
-        raise InputError(f"{path}: the study is nested too deeply.") from None
+        raise InputError(f"{path}: it is nested too deeply.") from None
     except ValueError as error:
         refusal = error
     try:
@@ -57,7 +61,18 @@ def _explained(path: Path, text: str, cause: str) -> str:
     return f"{path}, line {place[1]}: {line!r} is not valid TOML ({cause}). {hint}".strip()
 
 
-def key_lines(text: str) -> dict[Key, int]:
+def located(faults: list[Fault], text: str, model_name: str) -> list[Fault]:
+    """Give each fault its line and the model's name, and put them in the order of the file."""
+    lines, placed = _key_lines(text), []
+    for fault in faults:
+        written = (fault.key[:length] for length in range(len(fault.key), 0, -1))
+        line = next((lines[key] for key in written if key in lines), None)
+        cause = fault.cause.replace("the model has no", f"{model_name} has no")
+        placed.append(Fault(fault.key, cause, line))
+    return sorted(placed, key=lambda fault: fault.line or 0)
+
+
+def _key_lines(text: str) -> dict[Key, int]:
     """Return the line on which each table and key of some valid TOML first appears."""
     lines: dict[Key, int] = {}
     entries: Counter[Key] = Counter()

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hydro_opt.network.curves import HeadCurve, Points
 from hydro_opt.network.operation import Control, Pattern, Rule, Times
@@ -15,10 +16,11 @@ from hydro_opt.network.units import Unit, Units
 HeadLossLaw = Literal["H-W", "D-W", "C-M"]
 ValveKind = Literal["PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV"]
 Position = tuple[float, float]
+_Size = TypeVar("_Size", float, NDArray[np.float64])
 
 
-def cross_section(diameter: float) -> float:
-    """Return the area of a round pipe or tank."""
+def cross_section(diameter: _Size) -> _Size:
+    """Return the area of a round pipe or tank, or the areas of many."""
     return math.pi * diameter**2 / 4
 
 
@@ -81,7 +83,10 @@ class Tank:
 
 @dataclass(frozen=True)
 class Pipe:
-    """A pipe. Darcy-Weisbach roughness is in metres; the other laws' have no unit."""
+    """A pipe. Darcy-Weisbach roughness is in metres; the other laws' have no unit.
+
+    It `leaks` if [LEAKAGE] says so. Only EPANET works out how much.
+    """
 
     id: str
     start: str
@@ -92,6 +97,7 @@ class Pipe:
     minor_loss: float = 0.0
     check_valve: bool = False
     initially_open: bool = True
+    leaks: bool = False
 
 
 @dataclass(frozen=True)

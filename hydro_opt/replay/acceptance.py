@@ -31,13 +31,13 @@ def judge(trace: Trace, problem: Problem, timed: Collection[str] = ()) -> Verdic
     return Verdict(findings.violations, findings.margins, warnings, costs, spilled, trace)
 
 
-def with_fine_step(verdict: Verdict, fine: Verdict) -> Verdict:
-    """Make a verdict answer for what the 1-minute replay found as well. Costs stay its own."""
+def answering_for(verdict: Verdict, other: Verdict, how: str) -> Verdict:
+    """Make a verdict answer for what a run made in another way found. Costs stay its own."""
     findings = Findings()
     for violation in verdict.violations:
         findings.violate(violation)
-    for violation in fine.violations:
-        findings.violate(replace(violation, message=f"At a 1-minute step: {violation.message}"))
-    for margin in (*verdict.margins, *fine.margins):
+    for violation in other.violations:
+        findings.violate(replace(violation, message=f"{how}: {violation.message}"))
+    for margin in (*verdict.margins, *other.margins):
         findings.note(margin)
     return replace(verdict, violations=findings.violations, margins=findings.margins)

@@ -7,8 +7,9 @@ import numpy as np
 from hydro_opt.epanet.trace import Floats, Trace
 from hydro_opt.network.operation import HOUR
 from hydro_opt.replay.verdict import Bill
+from hydro_opt.study.past import start_times
 from hydro_opt.study.problem import Problem, Source
-from hydro_opt.study.schedule import join_spans, repeating
+from hydro_opt.study.schedule import join_spans
 
 
 def paid_seconds(trace: Trace, problem: Problem) -> Floats:
@@ -63,6 +64,6 @@ def bill(trace: Trace, problem: Problem) -> Bill:
 
 
 def count_starts(trace: Trace, problem: Problem, link: str) -> int:
-    """Count a link's starts over a horizon that repeats."""
+    """Count a link's starts within the horizon."""
     spans = join_spans([(run.start, min(run.end, problem.duration)) for run in trace.runs_of(link)])
-    return len(repeating(spans, problem.duration))
+    return len(start_times(spans, problem.duration, problem.past_of(link)))

@@ -6,20 +6,13 @@ from functools import partial
 
 from hydro_opt.epanet.trace import Trace
 from hydro_opt.network.graph import Network, Pump
-from hydro_opt.network.operation import DAY
 from hydro_opt.replay.costing import metered_power
 from hydro_opt.replay.findings import Findings, minutes
 from hydro_opt.replay.verdict import Margin, Violation
 from hydro_opt.study.billing import Meter
+from hydro_opt.study.past import LONG_AGO, day_of, start_times, starts_left, stretches
 from hydro_opt.study.problem import Decision, Problem
-from hydro_opt.study.schedule import (
-    Run,
-    Span,
-    gaps_between,
-    join_spans,
-    repeating,
-    starts_per_day,
-)
+from hydro_opt.study.schedule import Run, Span, join_spans
 
 # Settings pass through the text of a file, and so are rounded: this share of one is allowed.
 _SETTING_TOLERANCE = 1e-4
@@ -40,8 +33,8 @@ def check_links(trace: Trace, problem: Problem, timed: Collection[str], findings
         spans = join_spans([(run.start, min(run.end, problem.duration)) for run in runs])
         link = _LinkCheck(decision, runs, spans, problem, findings)
         link.check_starts()
-        link.check_length("min_on", decision.min_on, spans)
-        link.check_length("min_off", decision.min_off, gaps_between(spans, problem.duration))
+        link.check_length("min_on", decision.min_on, on=True)
+        link.check_length("min_off", decision.min_off, on=False)
         link.check_availability()
         link.check_settings(decision.link in timed)
         if decision.link in timed and ("horizon.switch_every", "") in problem.stated:
@@ -93,28 +86,34 @@ class _LinkCheck:
         allowed, key = self.decision.max_starts, f"{self.table}.max_starts"
         if allowed is None:
             return
-        counts = starts_per_day(self.spans, self.problem.duration)
-        day = counts.index(max(counts))
-        spans = repeating(self.spans, self.problem.duration)
-        starts = [start for start, _ in spans if start // DAY == day]
-        time = starts[min(allowed, len(starts) - 1)] if starts else 0
+        past = self.decision.past
+        times = start_times(self.spans, self.problem.duration, past)
+        days = [day_of(time, past) for time in times]
+        day = min(days or [0], key=lambda day: starts_left(allowed, day, past) - days.count(day))
+        starts = [time for time in times if day_of(time, past) == day]
+        left, before = starts_left(allowed, day, past), past.starts if past and day == 0 else 0
+        time = starts[min(left, len(starts) - 1)] if starts else 0
+        count = f"{before + len(starts)} times in a day"
+        count += f", {before} of them before {self.clock(0)}" if before else ""
         self.findings.measure(
-            Margin(key, self.decision.link, time, allowed - len(starts)),
+            Margin(key, self.decision.link, time, left - len(starts)),
             0,
             lambda _: (
-                f"{self.name} starts {len(starts)} times in a day, and passes its limit of "
+                f"{self.name} starts {count}, and passes its limit of "
                 f"{allowed} at {self.clock(time)}. Join two of its runs, or raise {key}."
             ),
         )
 
-    def check_length(self, limit_name: str, limit: int, spans: list[Span]) -> None:
-        spans, key = repeating(spans, self.problem.duration), f"{self.table}.{limit_name}"
+    def check_length(self, limit_name: str, limit: int, on: bool) -> None:
+        spans = stretches(self.spans, self.problem.duration, self.decision.past, on)
+        key = f"{self.table}.{limit_name}"
+        spans = [(start, end) for start, end in spans if end - start < LONG_AGO]
         if not limit or not spans:
             return
         start, end = min(spans, key=lambda span: span[1] - span[0])
-        verb = "runs" if limit_name == "min_on" else "rests"
+        verb = "runs" if on else "rests"
         self.findings.measure(
-            Margin(key, self.decision.link, start, end - start - limit),
+            Margin(key, self.decision.link, start if start >= 0 else end, end - start - limit),
             0,
             lambda _: (
                 f"{self.name} {verb} for only {minutes(end - start)} from {self.clock(start)}, "

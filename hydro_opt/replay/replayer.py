@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Literal
 
 from hydro_opt.epanet.describe import describe
 from hydro_opt.epanet.library import Engine
@@ -11,8 +11,9 @@ from hydro_opt.epanet.trace import Trace
 from hydro_opt.epanet.trace_recorder import Probe, record, solve_limit
 from hydro_opt.epanet.trace_water import WaterProbe
 from hydro_opt.epanet.worker import Worker
+from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.network.graph import Network
-from hydro_opt.replay.acceptance import judge, with_fine_step
+from hydro_opt.replay.acceptance import answering_for, judge
 from hydro_opt.replay.verdict import Verdict
 from hydro_opt.study.problem import FINE_STEP, Problem
 from hydro_opt.study.schedule import Schedule
@@ -30,20 +31,35 @@ Extra = Literal["pressures", "peak flows"]
 class Replay:
     """A file and its verdict. With no schedule the file is the model as it stands.
 
-    `fine` is the 1-minute replay where that binds, and `verdict` then answers for both.
+    `fine` is the 1-minute replay where that binds, and `own` then answers for both. `ends` are the
+    replays at the problem's other demands, and `verdict` answers for those too.
     """
 
     schedule: Schedule | None
     inp: bytes
     verdict: Verdict
+    own: Verdict
     fine: Verdict | None
+    ends: tuple["Replay", ...]
     seconds: float
 
-    def under(self, problem: Problem) -> Self:
+    def under(self, problem: Problem) -> "Replay":
         """Judge the same runs against other limits."""
-        fine_trace = self.fine.trace if self.fine else None
-        verdict, fine = _verdicts(self.verdict.trace, fine_trace, problem, self.schedule)
-        return replace(self, verdict=verdict, fine=fine)
+        traces = self.own.trace, self.fine.trace if self.fine else None
+        alone = replace(problem, other_demands=())
+        ends = tuple(end.under(alone) for end in self.ends) if problem.other_demands else ()
+        return _judged(self.inp, self.schedule, traces, ends, problem, self.seconds)
+
+
+def demand_factors(problem: Problem) -> list[float]:
+    """Return the problem's other demands as factors of its own."""
+    usual = problem.network.options.demand_multiplier
+    return [round(multiplier / usual, 9) for multiplier in problem.other_demands]
+
+
+def demand_name(factor: float) -> str:
+    """Name a run at another demand."""
+    return f"demand {100 * (factor - 1):+.4g} %"
 
 
 class Replayer:
@@ -74,8 +90,13 @@ class Replayer:
         trace, fine_trace = self.trace(inp, Engine.REPLAY, None, deadline), None
         if problem.require_fine_step and trace.ending == "finished":
             fine_trace = self.trace(inp, Engine.REPLAY, FINE_STEP, deadline)
-        verdict, fine = _verdicts(trace, fine_trace, problem, schedule)
-        return Replay(schedule, inp, verdict, fine, time.monotonic() - started)
+        alone = replace(problem, other_demands=())
+        ends = tuple(
+            self.replay(with_demand_multiplier(inp, multiplier), alone, schedule, deadline)
+            for multiplier in problem.other_demands
+        )
+        seconds = time.monotonic() - started
+        return _judged(inp, schedule, (trace, fine_trace), ends, problem, seconds)
 
     def trace(self, inp: bytes, engine: Engine, step: int | None, deadline: float | None) -> Trace:
         """Run a file. Raise `EngineError` if the library crashes, hangs or passes the deadline."""
@@ -103,12 +124,20 @@ class Replayer:
         return replace(self._probe, water=water, keeps_pressures="pressures" in self._extras)
 
 
-def _verdicts(
-    trace: Trace, fine_trace: Trace | None, problem: Problem, schedule: Schedule | None
-) -> tuple[Verdict, Verdict | None]:
+def _judged(
+    inp: bytes,
+    schedule: Schedule | None,
+    traces: tuple[Trace, Trace | None],
+    ends: tuple[Replay, ...],
+    problem: Problem,
+    seconds: float,
+) -> Replay:
     timed = schedule.links if schedule else ()
-    verdict = judge(trace, problem, timed)
-    if fine_trace is None:
-        return verdict, None
-    fine = judge(fine_trace, problem, timed)
-    return with_fine_step(verdict, fine), fine
+    own, fine = judge(traces[0], problem, timed), None
+    if traces[1] is not None:
+        fine = judge(traces[1], problem, timed)
+        own = answering_for(own, fine, "At a 1-minute step")
+    verdict = own
+    for factor, end in zip(demand_factors(problem), ends, strict=True):
+        verdict = answering_for(verdict, end.verdict, f"With {demand_name(factor)}")
+    return Replay(schedule, inp, verdict, own, fine, ends, seconds)

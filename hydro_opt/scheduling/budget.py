@@ -44,10 +44,12 @@ class Budget:
         solves = len(baseline.verdict.trace.times)
         regular = problem.duration / problem.network.times.hydraulic_step
         if baseline.fine is None:
-            per_solve = baseline.seconds / solves
+            runs = 1 + len(baseline.ends)
+            per_solve = baseline.seconds / solves / runs
             # A baseline that chatters says nothing of how many solves a schedule takes.
             replay = per_solve * min(solves, regular + 20 * len(problem.network.pumps))
             fine = _FINE_SOLVE * (per_solve * problem.duration / FINE_STEP + replay)
+            replay *= runs
         else:
             replay, fine = baseline.seconds, 0.0
         affordable = _MOST_FOR_SIDE_REPLAYS * self.time_limit

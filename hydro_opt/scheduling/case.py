@@ -43,6 +43,7 @@ class Case:
             budget,
         )
         self.tariff_echo, self._baseline_finals = study.tariff_echo, study.baseline_finals
+        self.situation, self.given = study.situation, study.schedule
         self.warnings = list(study.notes)
         self.eased: tuple[Easing, ...] = ()
         self.solver_option: str | None = None
@@ -97,7 +98,7 @@ class Case:
         trace, tanks = self.baseline.verdict.trace, dict(self.problem.tanks)
         for tank, last in zip(self.problem.network.tanks, trace.tank_levels[-1], strict=True):
             if tank.id in self._baseline_finals and trace.ending == "finished":
-                final = min(tank.initial_level, max(tank.min_level, float(last)))
+                final = min(tanks[tank.id].final or 0.0, max(tank.min_level, float(last)))
                 tanks[tank.id] = replace(tanks[tank.id], final=final)
         if self._baseline_finals and trace.ending != "finished":
             self.warnings.append(

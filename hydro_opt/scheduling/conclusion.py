@@ -25,7 +25,7 @@ def conclude(
     design: Design | None = None,
 ) -> Outcome:
     """Gather the verdict, the comparison with today, and all that the user should be told."""
-    problem, verdict, today = case.problem, replay.verdict, case.baseline.verdict
+    problem, verdict, today = case.problem, replay.verdict, case.baseline.own
     as_it_stands = command == "validate" and replay.schedule is None
     fault = today.fault.message if today.fault else None
     saving_sought = design is None and not as_it_stands
@@ -64,5 +64,6 @@ def conclude(
         seconds=case.budget.elapsed,
         solver_option=case.solver_option,
         design=design,
+        situation=case.situation,
         checksums=case.model.checksums,
     )

@@ -19,9 +19,10 @@ from hydro_opt.scheduling.loop import Search, Settings
 from hydro_opt.scheduling.optimisation import optimise
 from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.scheduling.side_replays import skipped
+from hydro_opt.study.past import busiest_day, start_times
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.resolve import LoadedStudy
-from hydro_opt.study.schedule import Schedule, starts_per_day
+from hydro_opt.study.schedule import Schedule
 
 # Shares of the time limit: for the search under the study as it is, and for each later one.
 _FIRST_SHARE, _LATER_SHARE = 0.35, 0.1
@@ -80,7 +81,7 @@ def counted_links(problem: Problem) -> list[str]:
 
 
 def total_starts(verdict: Verdict, problem: Problem) -> int:
-    """Count a run's starts over a horizon that repeats."""
+    """Count a run's starts within the horizon."""
     return sum(count_starts(verdict.trace, problem, link) for link in counted_links(problem))
 
 
@@ -221,7 +222,11 @@ def _caps(replay: Replay, problem: Problem, fewer: int) -> tuple[tuple[str, int]
     """Return each link's starts a day in a replay, with some taken from those that have most."""
     links: Sequence[str] = counted_links(problem)
     schedule = replay.verdict.trace.schedule_of(tuple(links))
-    caps = {link: max(starts_per_day(schedule.spans_of(link), problem.duration)) for link in links}
+    caps = {
+        link: busiest_day(start_times(schedule.spans_of(link), problem.duration, past), past)
+        for link in links
+        for past in [problem.past_of(link)]
+    }
     for _ in range(fewer):
         busiest = max(caps, key=caps.__getitem__)
         caps[busiest] = max(0, caps[busiest] - 1)

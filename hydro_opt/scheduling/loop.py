@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from hydro_opt.errors import EngineError
 from hydro_opt.files.inp import patch_for_search
+from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.replay.replayer import Replay
 from hydro_opt.replay.verdict import HALTED, Violation
 from hydro_opt.scheduling import easing
@@ -16,6 +17,8 @@ from hydro_opt.scheduling.method import Candidate, Prediction, Statement, Task
 from hydro_opt.scheduling.outcome import Easing
 from hydro_opt.scheduling.registry import Choice
 from hydro_opt.scheduling.relay import too_late
+from hydro_opt.scheduling.warm_start import fitted
+from hydro_opt.study.problem import at_highest_demand
 from hydro_opt.study.schedule import Schedule
 
 Progress = Callable[[float, float | None], object]
@@ -50,6 +53,7 @@ class Search:
         self.history: list[tuple[float, float]] = []
         self.statement = Statement()
         self.predictions: dict[Schedule | None, Prediction] = {}
+        self._warm_start: Schedule | None = None
         self._came_closer = 0.0
         self._outdated: list[str] = []
         self._closest_under_earlier_limits: list[Replay] = []
@@ -99,6 +103,12 @@ class Search:
             self._answers[schedule] = replay.verdict.violations
         return self._answers[schedule]
 
+    def start_from(self, given: Schedule) -> None:
+        """Replay a user's schedule, fitted to the decisions, and have the method begin with it."""
+        case = self.case
+        self._warm_start = fitted(given, case.todays_schedule(), case.problem)
+        self.offer(self._warm_start, case.budget.replay_deadline(case.problem))
+
     def judge_again(self) -> None:
         """Take up the case's new limits."""
         if self.closest:
@@ -116,11 +126,13 @@ class Search:
             for replay in (self.best, self.closest, *self._closest_under_earlier_limits[-1:])
             if replay and replay.schedule
         ]
-        if today := case.todays_schedule():
-            starts.append(today)
+        starts += filter(None, (self._warm_start, case.todays_schedule()))
+        problem, inp = at_highest_demand(case.problem), patch_for_search(case.model, case.problem)
+        if problem.other_demands:
+            inp = with_demand_multiplier(inp, problem.network.options.demand_multiplier)
         return Task(
-            problem=case.problem,
-            inp=patch_for_search(case.model, case.problem),
+            problem=problem,
+            inp=inp,
             starts=tuple(dict.fromkeys(starts)),
             seed=self.settings.seed,
             workers=self.settings.workers,
@@ -158,7 +170,7 @@ class Search:
         self, proposal: Candidate | Statement, deadline: float | None
     ) -> tuple[Violation, ...] | None:
         if isinstance(proposal, Candidate):
-            if proposal.prediction:
+            if proposal.prediction and not self.case.problem.other_demands:
                 replayed = self.case.problem.with_bypasses(proposal.schedule)
                 self.predictions.setdefault(replayed, proposal.prediction)
             violations = self.offer(proposal.schedule, deadline)

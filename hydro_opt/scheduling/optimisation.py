@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from hydro_opt.errors import EngineError
-from hydro_opt.replay.replayer import Replay
+from hydro_opt.replay.replayer import Replay, demand_factors, demand_name
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.conclusion import conclude
@@ -13,9 +13,10 @@ from hydro_opt.scheduling.loop import Search, Settings
 from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.outcome import Easing, Outcome, Status
 from hydro_opt.scheduling.proofs import prove_impossible, without_tank_defaults
+from hydro_opt.scheduling.safety import PLAIN_SHARE, safety_of
 from hydro_opt.scheduling.side_replays import side_replays, skipped
 from hydro_opt.scheduling.study_lines import study_lines
-from hydro_opt.study.problem import Problem
+from hydro_opt.study.problem import Problem, at_highest_demand
 
 # Where no schedule can exist, the closest is sought for these seconds or this share of the work.
 _SHORT_SEARCH = 5.0
@@ -36,12 +37,19 @@ def optimise(case: Case, settings: Settings) -> Outcome:
         if not case.baseline.verdict.accepted:
             easings = easing.all_remaining(case.problem, case.baseline.verdict, None)
             loosest = without_tank_defaults(easing.eased(case.problem, easings))
-            proofs = [proof.message for proof in prove_impossible(loosest)]
+            proofs = _proofs(loosest)
         _search(search, impossible=bool(proofs))
         _fall_back_on_today(search)
     except KeyboardInterrupt:
         interrupted = True
     replay = _under_first_limits(search, *first_limits)
+    safety = None
+    if case.problem.other_demands and search.best and not interrupted:
+        try:
+            deadline = case.budget.search_deadline(case.problem, case.baseline)
+            safety = safety_of(case, replay, settings, deadline)
+        except KeyboardInterrupt:
+            interrupted = True
     sides = skipped(case, replay, "Skipped, as the run was interrupted.")
     if interrupted:
         case.warnings.append("The search was interrupted, so this is only its best so far.")
@@ -58,6 +66,7 @@ def optimise(case: Case, settings: Settings) -> Outcome:
     return replace(
         outcome,
         statement=statement,
+        safety=safety,
         prediction=search.predictions.get(replay.schedule),
         history=tuple(search.history),
         seed=settings.seed,
@@ -65,9 +74,21 @@ def optimise(case: Case, settings: Settings) -> Outcome:
     )
 
 
+def _proofs(problem: Problem) -> list[str]:
+    """Prove that no schedule exists, if only at the top of the demand band."""
+    proofs = [proof.message for proof in prove_impossible(problem)]
+    if proofs or not problem.other_demands:
+        return proofs
+    name = demand_name(max(demand_factors(problem)))
+    return [f"With {name}: {p.message}" for p in prove_impossible(at_highest_demand(problem))]
+
+
 def _statement_for(search: Search, replay: Replay) -> Statement:
     """Return what the method stated. No bound stands above the cost that it is shown beside."""
     statement, cost = search.statement, replay.verdict.bill.cost
+    if search.case.problem.other_demands:  # its model has another demand than the cost has
+        model = statement.model and f"{statement.model}, at the top of the demand band"
+        return replace(statement, lower_bound=None, model=model)
     if statement.lower_bound is None or search.best is None:
         return replace(statement, lower_bound=None)
     if statement.lower_bound - cost > _UNDER_THE_BOUND * abs(cost):
@@ -110,7 +131,15 @@ def _search(search: Search, impossible: bool) -> None:
         work = work and max(1, round(_SHORT_WORK * work))
     elif not case.baseline.verdict.accepted:
         _ease_what_is_out_of_reach(search)
-    search.run(deadline, work, may_ease=not impossible)
+    if case.given:
+        search.start_from(case.given)
+    if not case.problem.other_demands or impossible or deadline is None:
+        search.run(deadline, work, may_ease=not impossible)
+        return
+    # Part of the time is kept to find what the band costs, unless there is no schedule by then.
+    search.run(deadline - PLAIN_SHARE * (deadline - time.monotonic()), work, may_ease=False)
+    if search.best is None:
+        search.run(deadline, work, may_ease=True)
 
 
 def _ease_what_is_out_of_reach(search: Search) -> None:

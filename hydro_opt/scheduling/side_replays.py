@@ -1,4 +1,4 @@
-"""The replays that stand beside the verdict: at a 1-minute step, and in EPANET 2.2."""
+"""The replays that stand beside the verdict: a band's ends, a 1-minute step, EPANET 2.2."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +9,7 @@ from hydro_opt.epanet.project import RefusedError
 from hydro_opt.errors import EngineError
 from hydro_opt.files.inp.power import with_true_power
 from hydro_opt.replay.acceptance import judge
-from hydro_opt.replay.replayer import Replay, Replayer
+from hydro_opt.replay.replayer import Replay, Replayer, demand_factors, demand_name
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.outcome import SideReplay
 from hydro_opt.study.problem import FINE_STEP
@@ -27,9 +27,9 @@ def side_replays(case: Case, replay: Replay, workers: int) -> tuple[SideReplay, 
     with ThreadPoolExecutor(1) as pool, closing(Replayer(case.problem)) as second:
         if workers == 1:
             previous = _previous(case, replay, case.replayer)
-            return _fine(case, replay), previous
+            return *_ends(case, replay), _fine(case, replay), previous
         meanwhile = pool.submit(_previous, case, replay, second)
-        return _fine(case, replay), meanwhile.result()
+        return *_ends(case, replay), _fine(case, replay), meanwhile.result()
 
 
 def skipped(case: Case, replay: Replay, note: str) -> tuple[SideReplay, ...]:
@@ -38,7 +38,14 @@ def skipped(case: Case, replay: Replay, note: str) -> tuple[SideReplay, ...]:
         FINE, case.problem.require_fine_step, replay.fine, "" if replay.fine else note
     )
     previous = SideReplay(PREVIOUS, False, None, note)
-    return (fine, previous) if case.problem.duration else (previous,)
+    return (*_ends(case, replay), fine, previous) if case.problem.duration else (previous,)
+
+
+def _ends(case: Case, replay: Replay) -> list[SideReplay]:
+    return [
+        SideReplay(demand_name(factor), True, end.verdict, demand_factor=factor)
+        for factor, end in zip(demand_factors(case.problem), replay.ends, strict=True)
+    ]
 
 
 def _fine(case: Case, replay: Replay) -> SideReplay:

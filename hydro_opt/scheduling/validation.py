@@ -1,16 +1,30 @@
 """Judging a given schedule, or the model as it stands."""
 
-from hydro_opt.replay.replayer import Replay
+from dataclasses import dataclass, replace
+
+from hydro_opt.replay.replayer import Replay, demand_factors
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.conclusion import conclude
 from hydro_opt.scheduling.outcome import Outcome, Status
 from hydro_opt.scheduling.side_replays import side_replays
-from hydro_opt.study.schedule import Schedule
+
+_USUAL_ERROR = 0.1
 
 
-def check(case: Case, schedule: Schedule | None, workers: int) -> Outcome:
-    """Replay a schedule. Without one, the model is judged with its own solver options."""
+@dataclass(frozen=True)
+class StressTests:
+    """Replays beside the verdict. With no `error`, the draws span the demand band, if any."""
+
+    draws: int = 0
+    error: float | None = None
+    pump_failures: bool = False
+    seed: int = 0
+
+
+def check(case: Case, workers: int, tests: StressTests) -> Outcome:
+    """Replay the given schedule. Without one, the model is judged with its own solver options."""
+    schedule = case.given
     if schedule is None:
         if found := case.find_solver_option(case.baseline):
             case.warnings.append(
@@ -28,7 +42,24 @@ def check(case: Case, schedule: Schedule | None, workers: int) -> Outcome:
     status: Status = "accepted" if replay.verdict.accepted else "rejected"
     method = "given schedule" if schedule else "as it stands"
     sides = side_replays(case, replay, workers)
-    return conclude(case, replay, sides, command="validate", status=status, method=method)
+    outcome = conclude(case, replay, sides, command="validate", status=status, method=method)
+    if not (tests.draws or tests.pump_failures):
+        return outcome
+    from hydro_opt.scheduling.stress import stress
+
+    band = round(max(demand_factors(case.problem), default=1 + _USUAL_ERROR) - 1, 9)
+    case.set_limits(replace(case.problem, other_demands=()), case.eased)
+    robustness = stress(
+        case,
+        replay.under(case.problem),
+        draws=tests.draws,
+        error=band if tests.error is None else tests.error,
+        seed=tests.seed,
+        pump_failures=tests.pump_failures,
+        workers=workers,
+    )
+    seed = tests.seed if tests.draws else None
+    return replace(outcome, robustness=robustness, seed=seed, seconds=case.budget.elapsed)
 
 
 def _ease_unreachable_final_levels(case: Case, replay: Replay) -> bool:

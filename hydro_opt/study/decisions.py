@@ -11,16 +11,17 @@ from hydro_opt.study.problem import Decision
 from hydro_opt.study.quantities import Dimension
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import LinkKeys, PumpKeys
+from hydro_opt.study.tariff import Period
 
 _RUN_LIMITS = ("max_starts", "min_on", "min_off")
-_DIMENSIONS: dict[str, Dimension] = {
+DIMENSIONS: dict[str, Dimension] = {
     **dict.fromkeys(("PRV", "PSV", "PBV"), "pressure"),
     **dict.fromkeys(("TCV", "PCV"), "number"),
     "FCV": "flow",
 }
 
 
-def decisions_of(study: Study, findings: Findings) -> tuple[Decision, ...]:
+def decisions_of(study: Study, period: Period, findings: Findings) -> tuple[Decision, ...]:
     """Return a decision for each scheduled pump, then for each scheduled valve and pipe."""
     network = findings.network
     operation = today.operation_of(network)
@@ -30,7 +31,7 @@ def decisions_of(study: Study, findings: Findings) -> tuple[Decision, ...]:
     for valve, most in findings.throttles.items():
         link_keys[valve] = _throttle_keys(valve, most, link_keys.get(valve, LinkKeys()), findings)
     found = [
-        _pump_decision(pump, pump_keys.get(pump.id, PumpKeys()), study, operation, findings)
+        _pump_decision(pump, pump_keys.get(pump.id, PumpKeys()), study, period, operation, findings)
         for pump in network.pumps
     ]
     found += [
@@ -58,9 +59,16 @@ def _throttle_keys(valve: str, most: float, own: LinkKeys, findings: Findings) -
 
 
 def _pump_decision(
-    pump: Pump, own: PumpKeys, study: Study, operation: today.Operation, findings: Findings
+    pump: Pump,
+    own: PumpKeys,
+    study: Study,
+    period: Period,
+    operation: today.Operation,
+    findings: Findings,
 ) -> Decision | None:
     keys = own.over(study.pumps)
+    if keys.speed is not None:
+        findings.state("pumps", pump.id, keys, "speed")
     if not keys.scheduled:
         for key in filter(own.gives, (*_RUN_LIMITS, "speed", "unavailable")):
             cause = f"pump {pump.id} is not scheduled, so this cannot be kept. Remove one of them."
@@ -74,8 +82,7 @@ def _pump_decision(
             "scheduled at speed 1. Give pumps.speed a range to let it vary."
         )
     windows = [span for window in keys.unavailable for span in parse_window(window) or ()]
-    duration = int(study.horizon.length.total_seconds())
-    unavailable = every_day(windows, findings.network.times.start_clock, duration)
+    unavailable = every_day(windows, period.start_clock, period.duration)
     decision = _limited(Decision(pump.id, speed), "pumps", keys, own, study, findings)
     return replace(_within(decision, keys.speed), unavailable=tuple(unavailable))
 
@@ -104,10 +111,10 @@ def _setting_range(
     if keys.setting is None:
         return None
     kind = link.kind if isinstance(link, Valve) else "pipe"
-    if kind not in _DIMENSIONS:
+    if kind not in DIMENSIONS:
         findings.refuse(key, f"a {kind} has no setting. It is either open or closed.")
         return None
-    low, high = findings.bounds(key, keys.setting, _DIMENSIONS[kind])
+    low, high = findings.bounds(key, keys.setting, DIMENSIONS[kind])
     if low is None or high is None:
         return None
     if low <= high and (low < 0 or (kind == "PCV" and high > 100)):

@@ -49,6 +49,12 @@ def excess_starts(times: Sequence[int], most: int | None, past: Past | None) -> 
     return sum(max(0, days.count(day) - starts_left(most, day, past)) for day in set(days))
 
 
+def busiest_day(times: Sequence[int], past: Past | None) -> int:
+    """Return the most starts in any day, with those before the horizon."""
+    days = [0] * (past.starts if past else 0) + [day_of(time, past) for time in times]
+    return max(map(days.count, set(days)), default=0)
+
+
 def stretches(spans: Sequence[Span], duration: int, past: Past | None, on: bool) -> list[Span]:
     """Return the whole runs, or rests, that end in the horizon. The first may begin before 0."""
     parts = list(spans) if on else gaps_between(spans, duration)

@@ -7,24 +7,32 @@ from itertools import accumulate, cycle, takewhile
 
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.faults import Fault
+from hydro_opt.study.moment import MARK, Moment
 from hydro_opt.study.tables import Horizon
 from hydro_opt.study.values import LONGEST_HORIZON
 
 
-def period_starts(horizon: Horizon) -> tuple[int, ...]:
-    """Return the seconds at which the listed periods begin, repeated to fill the horizon."""
-    if horizon.periods is None:
+def period_starts(horizon: Horizon, moment: Moment) -> tuple[int, ...]:
+    """Return the seconds at which the listed periods begin, repeated to fill the horizon.
+
+    A horizon that begins between two points of a coarse grid has that grid's steps as its periods.
+    """
+    grid, lengths = _seconds(horizon.switch_every), horizon.periods
+    if lengths is None and grid > MARK and moment.elapsed % grid:
+        lengths = (horizon.switch_every,)
+    if lengths is None:
         return ()
-    starts = accumulate(cycle(map(_seconds, horizon.periods)), initial=0)
-    return tuple(takewhile(lambda start: start < _seconds(horizon.length), starts))
+    starts = accumulate(cycle(map(_seconds, lengths)), initial=-moment.elapsed)
+    within = takewhile(lambda start: start < moment.duration, starts)
+    return (0, *(start for start in within if start > 0))
 
 
-def switching_grid(horizon: Horizon) -> int:
+def switching_grid(horizon: Horizon, moment: Moment) -> int:
     """Return the study's grid, or with periods the coarsest one that has all their edges."""
     grid = _seconds(horizon.switch_every)
     if horizon.periods and not horizon.gives("switch_every"):
         grid = math.gcd(*map(_seconds, horizon.periods))
-    return min(grid, _seconds(horizon.length))
+    return min(math.gcd(grid, *period_starts(horizon, moment)), moment.duration)
 
 
 def horizon_faults(horizon: Horizon) -> Iterator[Fault]:
@@ -43,7 +51,7 @@ def horizon_faults(horizon: Horizon) -> Iterator[Fault]:
         grid = _seconds(horizon.switch_every)
         if grid > duration:
             yield Fault(("horizon", "switch_every"), "is longer than the horizon.")
-        elif missed := [start for start in period_starts(horizon) if start % grid]:
+        elif missed := [s for s in period_starts(horizon, Moment(0, duration, None)) if s % grid]:
             yield Fault(
                 ("horizon", "switch_every"),
                 f"misses the period that begins after {missed[0] / HOUR:g} h. Remove it: with "

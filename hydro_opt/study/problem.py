@@ -1,7 +1,7 @@
 """A study resolved against its network: every decision and limit by element, in SI."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import HOUR
@@ -190,3 +190,13 @@ class Problem:
                     links.append(bypass)
                     runs += [Run(bypass, start, end) for start, end in rests]
         return Schedule(tuple(links), tuple(runs))
+
+
+def at_highest_demand(problem: Problem) -> Problem:
+    """Return a problem as it looks from the top of its demand band, where most limits bind."""
+    if not problem.other_demands:
+        return problem
+    network = problem.network
+    highest, *others = sorted((network.options.demand_multiplier, *problem.other_demands))[::-1]
+    network = replace(network, options=replace(network.options, demand_multiplier=highest))
+    return replace(problem, network=network, other_demands=tuple(others))

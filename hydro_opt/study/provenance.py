@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
 from platform import python_version
 from typing import Self
 
@@ -22,6 +23,16 @@ class Checksum:
     def of(cls, role: str, name: str, data: bytes) -> Self:
         """Sum some bytes."""
         return cls(role, name, hashlib.sha256(data).hexdigest())
+
+    @classmethod
+    def of_file(cls, role: str, path: Path) -> Self:
+        """Sum a file that has just been read. A pipe cannot be read twice, and has no sum."""
+        try:
+            if path.is_file():
+                return cls.of(role, str(path), path.read_bytes())
+        except OSError:
+            pass
+        return cls(role, str(path), "")
 
 
 @cache

@@ -1,6 +1,6 @@
 """Resolving a study against its network."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hydro_opt.network.graph import Network
 from hydro_opt.study.code_pages import with_model_ids
@@ -14,11 +14,15 @@ from hydro_opt.study.designing import (
 from hydro_opt.study.faults import StudyError
 from hydro_opt.study.findings import Findings
 from hydro_opt.study.limits import pressure_limits, tank_limits, velocity_limits
+from hydro_opt.study.moment import Moment
 from hydro_opt.study.periods import period_starts, switching_grid
 from hydro_opt.study.pricing import FileReader, billing_of
 from hydro_opt.study.problem import Problem
+from hydro_opt.study.provenance import Checksum
+from hydro_opt.study.schedule import Schedule
 from hydro_opt.study.schema import Study
 from hydro_opt.study.series import Series
+from hydro_opt.study.situation import Situation
 from hydro_opt.study.supply import deliveries_of, sources_of, water_prices
 from hydro_opt.study.tariff import Period, Quote
 from hydro_opt.study.towers import towers_of
@@ -31,33 +35,43 @@ class LoadedStudy:
     `notes` are warnings, and `tariff_echo` is the tariff as understood, in one or more lines.
     The tanks in `baseline_finals` have their initial level as their final one; it is to be lowered
     to where the baseline ends, if that is lower. `sized_pipes` are those open to sizing.
+    `schedule` is one that the user gave, to be judged or to start from.
     """
 
     problem: Problem
     study: Study
+    moment: Moment
     notes: tuple[str, ...]
     tariff_echo: str
     baseline_finals: frozenset[str]
     sized_pipes: tuple[str, ...] = ()
+    checksums: tuple[Checksum, ...] = ()
+    situation: Situation | None = None
+    schedule: Schedule | None = None
 
 
-def period_of(study: Study, network: Network) -> Period:
-    """Place a study's horizon on the calendar."""
-    duration = int(study.horizon.length.total_seconds())
-    return Period(study.horizon.date, network.times.start_clock, duration)
+def period_of(moment: Moment, network: Network) -> Period:
+    """Place a horizon on the calendar."""
+    return Period(moment.date, network.times.later(moment.elapsed).start_clock, moment.duration)
 
 
 def resolve(
-    study: Study, network: Network, overall: Quote | None, read: FileReader, design: bool = False
+    study: Study,
+    network: Network,
+    moment: Moment,
+    overall: Quote | None,
+    read: FileReader,
+    design: bool = False,
 ) -> LoadedStudy:
-    """Turn a study into a problem, or raise `StudyError` with every fault.
+    """Turn a study into a problem that begins at a moment, or raise `StudyError` with every fault.
 
     `overall` replaces the study's prices for all pumps; `read` reads the tariff files it names.
     For a `design`, only the stated limits on pumps and tanks apply.
     """
-    study = with_model_ids(study, network)
+    study, period = with_model_ids(study, network), period_of(moment, network)
+    if moment.elapsed:
+        network = replace(network, times=network.times.later(moment.elapsed))
     findings = Findings(network)
-    period = period_of(study, network)
     findings.state("horizon", "", study.horizon, "switch_every", "periods")
     series = Series(network)
     sources = sources_of(study, series, findings)
@@ -65,7 +79,7 @@ def resolve(
     towers = towers_of(study, series, findings)
     water = list(water_prices(sources, deliveries, network))
     billing, tariff_echo = billing_of(study, overall, period, read, water, findings)
-    decisions = decisions_of(study, findings)
+    decisions = decisions_of(study, period, findings)
     if design:
         findings.notes.clear()  # they are on prices and on what is scheduled
     tanks, baseline_finals = tank_limits(study.tanks, findings)
@@ -78,7 +92,7 @@ def resolve(
     problem = Problem(
         network=network,
         duration=period.duration,
-        switch_every=switching_grid(study.horizon),
+        switch_every=switching_grid(study.horizon, moment),
         decisions=decisions,
         tanks=tanks,
         min_pressure=min_pressure,
@@ -86,7 +100,7 @@ def resolve(
         billing=billing,
         require_fine_step=study.replay.require_fine_step,
         stated=frozenset(findings.stated),
-        periods=period_starts(study.horizon),
+        periods=period_starts(study.horizon, moment),
         sources=sources,
         deliveries=deliveries,
         towers=towers,
@@ -95,5 +109,7 @@ def resolve(
     if design:
         problem = without_defaults(problem)
         findings.notes += horizon_notes(problem)
+        if study.demand.model_fields_set:
+            findings.notes.append("The study's [demand] is for schedules, and has no effect here.")
     notes = tuple(dict.fromkeys(findings.notes))
-    return LoadedStudy(problem, study, notes, tariff_echo, baseline_finals, pipes)
+    return LoadedStudy(problem, study, moment, notes, tariff_echo, baseline_finals, pipes)

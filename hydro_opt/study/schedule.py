@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hydro_opt.network.operation import DAY
-
 Span = tuple[int, int]
 
 
@@ -67,7 +65,7 @@ def repeating(spans: Sequence[Span], duration: int) -> list[Span]:
 
 def starts_per_day(spans: Sequence[Span], duration: int) -> list[int]:
     """Count the starts in each 24 hours of a horizon that repeats."""
-    counts = [0] * -(-duration // DAY)
+    counts = [0] * -(-duration // 86400)
     for start, _ in repeating(spans, duration):
-        counts[start // DAY] += 1
+        counts[start // 86400] += 1
     return counts

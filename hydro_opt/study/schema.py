@@ -34,6 +34,8 @@ class Study(tables.Keys):
     """Limits on tank levels."""
     pressure: tables.Pressure = Field(default_factory=tables.Pressure)
     """Limits on pressure."""
+    demand: tables.Demand = Field(default_factory=tables.Demand)
+    """The demand to plan for."""
     sources: water_tables.Sources = Field(default_factory=water_tables.Sources)
     """Reservoirs whose water is paid for or limited."""
     deliveries: water_tables.Deliveries = Field(default_factory=water_tables.Deliveries)

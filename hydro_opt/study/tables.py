@@ -194,6 +194,15 @@ class Pressure(PressureKeys):
     """Limits at single junctions, with or without demand."""
 
 
+class Demand(Keys):
+    """The demand to plan for."""
+
+    factor: values.Factor = 1.0
+    """Multiplies every demand of the model."""
+    band: values.Share = 0.0
+    """The limits must also hold with all demand higher, and lower, by this share."""
+
+
 class Station(ChargeKeys):
     """Pumps behind one electricity meter."""
 

@@ -7,18 +7,20 @@ import os
 import re
 import zoneinfo
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from hydro_opt.study.clock import DASH, WEEKDAYS, parse_duration, parse_window
+from hydro_opt.study.clock import DASH, WEEKDAYS, parse_clock, parse_duration, parse_window
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.price_units import find_price_unit
 from hydro_opt.study.quantities import split_quantity
 
 LONGEST_HORIZON = datetime.timedelta(days=31)
 _LARGEST = 1e12
+_LARGEST_FACTOR = 20
 FASTEST = 3.0
 
 
@@ -41,10 +43,12 @@ def _amount(value: object) -> float:
     return _number(value, "a number from 0 up", low=0)
 
 
-def _share(value: object) -> float:
+def read_share(value: object) -> float:
+    """Read 0.2, "0.2" or "20 %" as a share below 1, or raise ValueError."""
     wanted = 'a share from 0 to below 1, such as 0.2 or "20 %"'
-    if isinstance(value, str) and value.strip().endswith("%"):
-        share = split_quantity(value)[0] / 100
+    if isinstance(value, str) and re.fullmatch(r"(?:±|\+/?-)?\s*[\d.,]+\s*%?", value.strip()):
+        number, percent = split_quantity(value.strip().lstrip("±+/-"))
+        share = number / 100 if percent else number
     else:
         share = _number(value, wanted)
     if not 0 <= share < 1:
@@ -95,6 +99,26 @@ def _date(value: object) -> datetime.date:
         return datetime.date.fromisoformat(re.sub(r"[ T]00:00:00$", "", str(value).strip()))
     except ValueError:
         raise _refusal(str(value), "a day written year first, such as 2026-01-15") from None
+
+
+def _instant(value: object) -> datetime.datetime | int:
+    """Read a date and time, or else seconds since midnight, on the model's clock."""
+    text = str(value).strip()
+    if text.lower() == "now":
+        return datetime.datetime.now().replace(microsecond=0)
+    if not isinstance(value, bool | float) and (seconds := parse_clock(text)) is not None:
+        return seconds
+    with suppress(ValueError):
+        if re.match(r"[12]\d{3}-\d\d-\d\d[ T]\d", text):
+            return datetime.datetime.fromisoformat(text).replace(microsecond=0, tzinfo=None)
+    raise _refusal(text, 'a time such as "12:00" or "2026-01-15 12:00"')
+
+
+def _factor(value: object) -> float:
+    wanted = "a factor above 0, such as 1.1"
+    if not 0 < (factor := _number(value, wanted)) <= _LARGEST_FACTOR:
+        raise _refusal(value, f"{wanted}, and at most {_LARGEST_FACTOR}")
+    return factor
 
 
 def _quantity(value: object) -> float | str:
@@ -210,6 +234,12 @@ def _by_id(value: object) -> dict[str, object]:
     return {str(name): keys for name, keys in value.items()}
 
 
+def _named(value: Any) -> dict[str, object]:  # noqa: ANN401
+    if not hasattr(value, "items"):  # a pandas Series will do
+        raise _refusal(value, "a table of values by id")
+    return {str(name): entry for name, entry in value.items()}
+
+
 def _optional(read: Callable[[object], object]) -> Callable[[object], object]:
     """Let None, or "none" since TOML has no None, stand for no value."""
 
@@ -234,12 +264,14 @@ def _some(read: Callable[[object], object], wanted: str) -> Callable[[object], o
 
 
 ById = BeforeValidator(_by_id)
+Named = BeforeValidator(_named)
 Listed = BeforeValidator(_optional(_each(lambda entry: entry)))
 Number = Annotated[float, BeforeValidator(_number)]
 OptionalNumber = Annotated[float | None, BeforeValidator(_optional(_number))]
 Amount = Annotated[float, BeforeValidator(_amount)]
 OptionalAmount = Annotated[float | None, BeforeValidator(_optional(_amount))]
-Share = Annotated[float, BeforeValidator(_share)]
+Factor = Annotated[float, BeforeValidator(_factor)]
+Share = Annotated[float, BeforeValidator(read_share)]
 Count = Annotated[int | None, BeforeValidator(_optional(_count))]
 Flag = Annotated[bool, BeforeValidator(_flag)]
 OptionalFlag = Annotated[bool | None, BeforeValidator(_optional(_flag))]
@@ -248,6 +280,8 @@ Names = Annotated[tuple[str, ...], BeforeValidator(_each(_name))]
 OptionalNames = Annotated[tuple[str, ...] | None, BeforeValidator(_optional(_each(_name)))]
 Duration = Annotated[datetime.timedelta, BeforeValidator(_duration)]
 Step = Annotated[datetime.timedelta, BeforeValidator(_step)]
+OptionalStep = Annotated[datetime.timedelta | None, BeforeValidator(_optional(_step))]
+Instant = Annotated[datetime.datetime | int | None, BeforeValidator(_optional(_instant))]
 Periods = Annotated[
     tuple[datetime.timedelta, ...] | None,
     BeforeValidator(_some(_step, 'a list of lengths, such as ["7h", "17h"]')),

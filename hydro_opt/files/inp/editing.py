@@ -10,14 +10,14 @@ from collections.abc import Sequence
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp.document import LINK_SECTIONS, Document, Line
-from hydro_opt.files.inp.tokens import MAX_LINE, join
+from hydro_opt.files.inp.tokens import MAX_LINE, join, matches
 
 _MARK = b"(hydro-opt)"
 _REMOVED = b";(hydro-opt removed) "
 _MAX_COMMENT = 200
 # Pieces of a long comment, none of which ends inside a UTF-8 character.
 _PIECE = re.compile(rb".{1,900}[\x80-\xbf]{0,3}", re.DOTALL)
-_NAME_LINKS = ("CONTROLS", "ENERGY")
+_NAME_LINKS = ("CONTROLS", "ENERGY", "STATUS")
 
 
 def is_ours(line: Line) -> bool:
@@ -52,6 +52,13 @@ class Edit:
     def add(self, section: str, tokens: Sequence[bytes], remark: bytes = b"") -> None:
         """Add a line that EPANET reads after all others of this section."""
         self._added[section].append(self._write(tokens, remark))
+
+    def set(self, section: str, stems: Sequence[bytes], tokens: Sequence[bytes]) -> None:
+        """Put a line in place of all those of a section whose first words begin with the stems."""
+        for line in self.document.lines(section):
+            if all(map(matches, line.tokens, stems)):
+                self.remove(line)
+        self.add(section, tokens)
 
     def apply(self) -> bytes:
         """Return the changed text."""

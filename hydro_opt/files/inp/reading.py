@@ -1,6 +1,7 @@
 """Reading a model: EPANET itself, in a child process, says what the text means."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -53,6 +54,15 @@ def read_model(source: object, worker: Worker) -> Model:
     notes = (*decoded.notes, *corrections, *find_surprises(document))
     checksum = Checksum.of("model", name, saved)
     return Model(name, path, decoded.text, decoded.encoding, network, notes, inp, (checksum,))
+
+
+def reread(model: Model, inp: bytes, notes: Iterable[str], worker: Worker) -> Model:
+    """Return a model whose text we have changed, with the notes that say how."""
+    if inp != model.inp:
+        document = Document(inp, model.name, model.encoding)
+        network = _with_gpv_controls(_describe(document, inp, worker), document)
+        model = replace(model, inp=inp, network=network)
+    return replace(model, notes=(*model.notes, *notes))
 
 
 def _read_file(path: Path) -> bytes:

@@ -5,7 +5,6 @@ from typing import Literal
 
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.model import Model
-from hydro_opt.files.inp.tokens import matches
 
 SolverOption = Literal[
     "TRIALS", "UNBALANCED", "CHECKFREQ", "MAXCHECK", "DAMPLIMIT", "HEADERROR", "FLOWCHANGE"
@@ -19,11 +18,8 @@ def with_solver_option(
 ) -> Model:
     """Return the model with one entry of [OPTIONS] set, and a note that begins with the reason."""
     edit = Edit(model.document)
-    for line in model.document.lines("OPTIONS"):
-        if matches(line.tokens[0], _STEMS.get(option, option).encode()):
-            edit.remove(line)
     entry = f"{option} {value}"
-    edit.add("OPTIONS", entry.encode().split())
+    edit.set("OPTIONS", [_STEMS.get(option, option).encode()], entry.encode().split())
     network = model.network
     if option == "TRIALS":
         network = replace(network, options=replace(network.options, trials=int(value)))

@@ -47,12 +47,16 @@ def write_timers(edit: Edit, timers: list[Timer]) -> None:
             state = b"%.10g" % timer.setting
         else:
             state = b"OPEN" if timer.opens else b"CLOSED"
-        plain = hours_and_minutes(timer.time).encode()
-        exact = _reads_exactly(timer.time)
-        # EPANET and WNTR truncate to the second, so aim a little late.
-        time = plain if exact else b"%.4f" % ((timer.time + 0.25) / HOUR)
+        time, remark = timer_time(timer.time)
         link = timer.link.encode(edit.document.encoding)
-        edit.add("CONTROLS", (b"LINK", link, state, b"AT", b"TIME", time), b"" if exact else plain)
+        edit.add("CONTROLS", (b"LINK", link, state, b"AT", b"TIME", time), remark)
+
+
+def timer_time(seconds: int) -> tuple[bytes, bytes]:
+    """Write a time that EPANET reads exactly, and its h:mm if that is another text."""
+    plain = hours_and_minutes(seconds).encode()
+    # EPANET and WNTR truncate to the second, so aim a little late.
+    return (plain, b"") if _reads_exactly(seconds) else (b"%.4f" % ((seconds + 0.25) / HOUR), plain)
 
 
 def hours_and_minutes(seconds: int) -> str:

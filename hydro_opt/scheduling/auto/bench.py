@@ -8,6 +8,7 @@ import numpy as np
 from hydro_opt.epanet.gauges import Instruments
 from hydro_opt.epanet.simulator import Simulator
 from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STRAINED, TIME, Floats, Integers
+from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.flows import Flows
@@ -32,7 +33,8 @@ class Trial:
     """A plan as it ran. The shortfall, in m3, is 0 when every hydraulic limit holds.
 
     `broken` is the seconds left from its first fault that no easing can excuse, or else 0. A
-    trial that is not `whole` was resumed from another's rows, or still lacks its fine-step run.
+    trial that is not `whole` was resumed from another's rows, or still lacks its `other_rows`:
+    those at a fine step and at other demands.
     """
 
     plan: Plan
@@ -41,7 +43,7 @@ class Trial:
     broken: float
     rows: Floats
     whole: bool
-    fine_rows: Floats | None = None
+    other_rows: tuple[Floats, ...] = ()
 
     @property
     def rank(self) -> tuple[float, float, float]:
@@ -67,9 +69,11 @@ class Bench:
         links = problem.scheduled_links
         gauges = Instruments(gauges_of(problem, self.layout.zones), flows.probes, flows.gauges)
         self.simulator = Simulator(inp, network, links, gauges)
-        self._fine = None
+        texts = [inp, *(with_demand_multiplier(inp, each) for each in problem.other_demands)]
+        self._others = [Simulator(text, network, links, gauges) for text in texts[1:]]
         if problem.require_fine_step and self.simulator.hydraulic_step > FINE_STEP:
-            self._fine = Simulator(inp, network, links, gauges, FINE_STEP)
+            self._others += [Simulator(text, network, links, gauges, FINE_STEP) for text in texts]
+        self.has_other_runs = bool(self._others)
         self.columns = columns = self.simulator.columns
         self.quotas = Quotas(problem, columns.flows.start)
         self._bypasses = [
@@ -104,8 +108,13 @@ class Bench:
     @property
     def work(self) -> float:
         """The hydraulic solves spent so far, with other work counted as solves."""
-        iterations = self.simulator.iterations + (self._fine.iterations if self._fine else 0)
+        iterations = sum(each.iterations for each in (self.simulator, *self._others))
         return self._other_work + iterations / _ITERATIONS_A_SOLVE
+
+    def close(self) -> None:
+        """Free EPANET's projects."""
+        for simulator in (self.simulator, *self._others):
+            simulator.close()
 
     def spend_seconds(self, seconds: float) -> None:
         """Count work outside EPANET, from a fixed estimate of its time, as so many solves."""
@@ -116,7 +125,7 @@ class Bench:
         """Try a plan that keeps the limits on switching.
 
         With `after`, only what follows the first difference from that trial is simulated. A plan
-        whose merit is above `bar` is not worth a fine-step run.
+        whose merit is above `bar` is not worth the other runs.
         """
         timers = self._timers_for(plan)
         shared = self._shared_rows(plan, after) if after else 0
@@ -127,14 +136,14 @@ class Bench:
         else:
             rows = self.simulator.run(timers, limit)
         cost, shortfall, broken = self._judge(plan, rows)
-        fine_rows = None
-        if self._fine and cost + self.penalty * shortfall <= bar:
-            fine_rows = self._fine.run(timers, self._most_rows(self._fine, timers))
-            shortfall += self._judge(plan, fine_rows)[1]
+        others: tuple[Floats, ...] = ()
+        if self._others and cost + self.penalty * shortfall <= bar:
+            others = tuple(each.run(timers, self._most_rows(each, timers)) for each in self._others)
+            shortfall += sum(self._judge(plan, other)[1] for other in others)
         if self.refused and plan in self.refused:
             shortfall += self.typical_flow * scoring.SHORTEST_MISS
-        whole = not shared and (fine_rows is not None or not self._fine)
-        trial = Trial(plan, cost, shortfall, broken, rows, whole, fine_rows)
+        whole = not shared and len(others) == len(self._others)
+        trial = Trial(plan, cost, shortfall, broken, rows, whole, others)
         self.trials += 1
         if self.best is None or trial.rank < self.best.rank:
             if whole:

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from hydro_opt.epanet import codes
-from hydro_opt.network.operation import DAY
+from hydro_opt.study.past import Past, excess_starts, stretches
 from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Run, Schedule, Span, gaps_between, repeating
+from hydro_opt.study.schedule import Run, Schedule, Span
 
 # A track is one link's (time, state) changes. The first is at time 0, and neighbours differ.
 # A state is CLOSED, OPEN, or a setting in the model's units.
@@ -44,6 +44,7 @@ class Switch:
     throttles: bool = False
     fades: bool = False
     opens_fully: bool = False
+    past: Past | None = None
 
     def snap(self, time: float) -> int:
         """Return the nearest time at which the link may switch."""
@@ -99,9 +100,15 @@ class Switch:
         edges.append(self.duration)
         return list(zip(edges[::2], edges[1::2], strict=False))
 
+    def before(self, track: Track) -> float:
+        """Return the state from which a track begins."""
+        if self.past is None:
+            return track[-1][1]
+        return CLOSED if not self.past.on else self.on if track[0][1] == CLOSED else track[0][1]
+
     def starts(self, track: Track) -> list[int]:
-        """Return the times of the starts, with the horizon repeating."""
-        before = track[-1][1]
+        """Return the times of the starts, with the horizon repeating unless there is a past."""
+        before = self.before(track)
         times = []
         for time, state in track:
             if before == CLOSED and state != CLOSED:
@@ -112,20 +119,26 @@ class Switch:
     def excess_starts(self, track: Track) -> int:
         """Count the starts beyond the daily limit."""
         times = self.starts(track)
-        if len(times) <= self.max_starts:
+        if len(times) + (self.past.starts if self.past else 0) <= self.max_starts:
             return 0
-        days = [time // DAY for time in times]
-        return sum(max(0, days.count(day) - self.max_starts) for day in set(days))
+        return excess_starts(times, self.max_starts, self.past)
 
     def too_short(self, track: Track) -> int:
         """Count the runs and rests that are shorter than allowed."""
         if max(self.min_on, self.min_off) <= 1:
             return 0
         spans = self.spans(track)
-        runs = repeating(spans, self.duration)
-        rests = repeating(gaps_between(spans, self.duration), self.duration)
+        runs, rests = (stretches(spans, self.duration, self.past, on) for on in (True, False))
         short_runs = sum(end - start < self.min_on for start, end in runs)
         return short_runs + sum(end - start < self.min_off for start, end in rests)
+
+    @property
+    def held_until(self) -> int:
+        """The first time at which the run or rest that is under way may end."""
+        if self.past is None:
+            return 0
+        left = (self.min_on if self.past.on else self.min_off) - self.past.seconds
+        return self.ceiling(left) if left > 0 else 0
 
     def available(self, start: int, end: int) -> bool:
         """Whether the link may be open all through a span."""

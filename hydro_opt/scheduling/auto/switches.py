@@ -30,6 +30,7 @@ def switch_for(decision: Decision, problem: Problem) -> Switch:
         unavailable=(),
         start_cost=problem.billing.start_costs.get(decision.link, 0.0),
         edges=(*problem.periods, problem.duration) if problem.periods else (),
+        past=decision.past,
     )
     outages = [(switch.floor(start), switch.ceiling(end)) for start, end in decision.unavailable]
     switch = _with_cuts(_with_flows(replace(switch, unavailable=tuple(outages)), problem), problem)
@@ -37,6 +38,7 @@ def switch_for(decision: Decision, problem: Problem) -> Switch:
         return replace(switch, max_starts=decision.max_starts)
     # However a link is opened and closed at its cuts, it must not run out of starts.
     most = max(_USEFUL_STARTS, sum(time < DAY for time in switch.cuts))
+    most += decision.past.starts if decision.past else 0
     free = switch.throttles and low == 0 and not (switch.start_cost or outages)
     fades = free and max(switch.min_on, switch.min_off) <= switch.grid
     return replace(switch, max_starts=most, fades=fades)

@@ -12,6 +12,7 @@ from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.beam.stages import (
     OPEN,
     Stage,
+    first_codes,
     numbered,
     positions,
     successors,
@@ -34,7 +35,7 @@ class Patterns:
             for twins in bench.layout.twins
         )
         self._mask = -1 if prod(counts) <= _MOST_PATTERNS else OPEN
-        codes = np.zeros((1, len(bench.switches)), dtype=np.int64)
+        codes = first_codes(bench)
         self.numbers = [numbered(codes)]
         self.choices: list[tuple[Integers, Integers, Floats]] = []
         for stage in stages:

@@ -17,6 +17,7 @@ from hydro_opt.scheduling.auto.beam.stages import (
     MUST_END_OPEN,
     OPEN,
     Stage,
+    first_codes,
     numbered,
     positions,
     successors,
@@ -29,7 +30,7 @@ from hydro_opt.scheduling.auto.plan import CLOSED, Plan, tidy
 # A pass adds about this many nodes to each layer. A tree of more than the second is begun anew.
 _NEW_NODES, _MOST_NODES = 100, 40_000
 _MOST_LABELS = 3000
-# A pass hands back this many plans, or the second if a fine step may yet refuse most of them.
+# A pass hands back this many plans, or the second if other runs may yet refuse most of them.
 _PLANS, _PLANS_FOR_A_FINE_STEP = 4, 24
 # How many nodes near a branch may vouch for it. Passes differ, so as not to share blind spots.
 _NEIGHBOURS = (1, 2, 3)
@@ -73,13 +74,13 @@ class Beam:
             self._layers = []
             return []
         _, firsts = np.unique(history[-1].branches, return_index=True)
-        count = _PLANS_FOR_A_FINE_STEP if bench.problem.require_fine_step else _PLANS
+        count = _PLANS_FOR_A_FINE_STEP if bench.has_other_runs else _PLANS
         return [self._trace_back(history, label) for label in np.sort(firsts)[:count].tolist()]
 
     def _forward(self, guides: list[CostToGo] | None) -> list[_Labels]:
         bench, history = self._bench, []
         nodes, fees = np.zeros(1, dtype=np.int64), np.zeros(1)
-        codes = np.zeros((1, len(bench.switches)), dtype=np.int64)
+        codes = first_codes(bench)
         for index, layer in enumerate(self._layers):
             parents, codes, new_fees = successors(bench, layer.stage, codes)
             if not len(parents):

@@ -9,7 +9,9 @@ import numpy as np
 from hydro_opt.epanet.stepping import Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto.bench import Bench
+from hydro_opt.scheduling.auto.plan import Switch
 from hydro_opt.scheduling.auto.start.program import Shares
+from hydro_opt.study.past import day_of
 
 # A link's code holds whether it is open, whether it must be open at the end because it began open
 # without a start, and its starts today.
@@ -52,11 +54,28 @@ def stages_of(bench: Bench, shares: Shares) -> list[Stage]:
     if len(edges) > 2 and edges[-1] - edges[-2] < least:
         del edges[-2]
     values = shares.water_values[np.searchsorted(shares.edges, edges[1:]) - 1]
-    values[-1] = 0.0
+    values[-1], past = 0.0, bench.switches[0].past
     return [
-        Stage(start, end, start // DAY > before // DAY, value)
+        Stage(start, end, day_of(start, past) > day_of(before, past), value)
         for before, (start, end), value in zip([0, *edges], pairwise(edges), values, strict=False)
     ]
+
+
+def first_codes(bench: Bench) -> Integers:
+    """Return the one row of codes with which the horizon begins."""
+    codes = [
+        OPEN * s.past.on + START * min(s.past.starts, s.max_starts) if s.past else 0
+        for s in bench.switches
+    ]
+    return np.array([codes], dtype=np.int64)
+
+
+def _options(switch: Switch, stage: Stage) -> tuple[int, ...]:
+    if not switch.available(stage.start, stage.end):
+        return (0,)
+    if switch.past:
+        return (OPEN * switch.past.on,) if stage.start < switch.held_until else (0, OPEN)
+    return (0, OPEN, OPEN | MUST_END_OPEN) if stage.start == 0 else (0, OPEN)
 
 
 def successors(bench: Bench, stage: Stage, codes: Integers) -> tuple[Integers, Integers, Floats]:
@@ -65,9 +84,7 @@ def successors(bench: Bench, stage: Stage, codes: Integers) -> tuple[Integers, I
     Returns for each choice the row that it follows, the new codes, and the cost of its starts.
     """
     switches = bench.switches
-    states = (0, OPEN, OPEN | MUST_END_OPEN) if stage.start == 0 else (0, OPEN)
-    options = (states if s.available(stage.start, stage.end) else (0,) for s in switches)
-    choices = np.array(list(product(*options)))
+    choices = np.array(list(product(*(_options(switch, stage) for switch in switches))))
     before = (codes % START if stage.new_day else codes)[:, None]
     begins = (choices == OPEN) & (before & OPEN == 0)
     after = (before & ~OPEN | choices) + START * begins

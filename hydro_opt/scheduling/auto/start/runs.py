@@ -8,7 +8,10 @@ from random import Random
 from hydro_opt.network.operation import DAY
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, tidy
-from hydro_opt.study.schedule import Span, gaps_between, join_spans, repeating, starts_per_day
+from hydro_opt.study.past import day_of, starts_left, stretches
+from hydro_opt.study.schedule import Span, gaps_between, join_spans
+
+_OFF: Track = ((0, CLOSED),)
 
 
 def conformed(bench: Bench, plan: Plan, random: Random | None = None) -> Plan:
@@ -22,6 +25,7 @@ def conform(bench: Bench, decision: int, track: Track, random: Random | None = N
     The time open is kept wherever it can be. With `random`, the choice of joins varies.
     """
     switch, paid = bench.switches[decision], partial(bench.prices.paid_until, decision)
+    track = switch.paint(track, 0, switch.held_until, switch.before(track))
     for start, end in switch.unavailable:
         track = switch.paint(track, start, end, CLOSED)
     while not switch.allows(track):
@@ -39,7 +43,9 @@ def conform(bench: Bench, decision: int, track: Track, random: Random | None = N
             if fallback is None and len(joined) < len(spans):
                 fallback = other
         else:
-            other = fallback or ((0, CLOSED),)
+            other = fallback or switch.paint(_OFF, 0, switch.held_until, switch.before(_OFF))
+            if other == track:
+                break  # an outage cuts short the run that is under way
         track = other
         bench.spend_seconds(1e-6 * len(options) * (20 + len(spans)))
     return track
@@ -47,15 +53,14 @@ def conform(bench: Bench, decision: int, track: Track, random: Random | None = N
 
 def _trouble(switch: Switch, track: Track) -> Span:
     """Return the first day with too many starts, or else with a run or rest that is too short."""
-    spans, duration = switch.spans(track), switch.duration
-    counts = starts_per_day(spans, duration)
-    days = [day for day, count in enumerate(counts) if count > switch.max_starts]
-    for parts, shortest in (
-        (spans, switch.min_on),
-        (gaps_between(spans, duration), switch.min_off),
-    ):
-        days += [a // DAY for a, b in repeating(parts, duration) if b - a < shortest]
-    return days[0] * DAY, (days[0] + 1) * DAY
+    spans, past = switch.spans(track), switch.past
+    starts = [day_of(time, past) for time in switch.starts(track)]
+    days = [day for day in starts if starts.count(day) > starts_left(switch.max_starts, day, past)]
+    for on, shortest in ((True, switch.min_on), (False, switch.min_off)):
+        parts = stretches(spans, switch.duration, past, on)
+        days += [day_of(max(0, start), past) for start, end in parts if end - start < shortest]
+    start = (days or [0])[0] * DAY - (past.into_day if past else 0)
+    return start, start + DAY
 
 
 def _joins(

@@ -7,12 +7,13 @@ from random import Random
 import numpy as np
 
 from hydro_opt.epanet.stepping import FAULT, STEP, STRAINED, TIME, Floats, Integers
-from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Track, pieces
 from hydro_opt.scheduling.auto.sampling import Responses
 from hydro_opt.scheduling.auto.timing.flips import Flips
+from hydro_opt.study.past import day_of, starts_left
 from hydro_opt.study.schedule import Span
 
 # A lever reaches no further than a change of price of this share of the mean price.
@@ -141,12 +142,23 @@ def _shifts(bench: Bench, decision: int, track: Track) -> list[Lever]:
     lengths = [end - start for start, end, _ in pieces(track, switch.duration)]
     for index, (time, state) in enumerate(track):
         earlier = track[index - 1][1]
-        if earlier != state and (CLOSED in (earlier, state) or not switch.cuts):
+        if index == 0 and switch.past:
+            levers += _loose_ends(bench, decision, track)
+        elif earlier != state and (CLOSED in (earlier, state) or not switch.cuts):
             for sign, at, held in ((1, time, earlier), (-1, time or bench.duration, state)):
                 reach = _reach(bench, decision, at, sign, held)
                 reach = min(reach, lengths[index - (sign < 0)]) if switch.cuts else reach
                 levers.append(Lever(Kind.SHIFT, decision, index, sign, at, held, reach))
     return levers
+
+
+def _loose_ends(bench: Bench, decision: int, track: Track) -> list[Lever]:
+    """List the shift of a switch at time 0, where the horizon does not repeat."""
+    earlier = bench.switches[decision].before(track)
+    if earlier == track[0][1]:
+        return []
+    reach = min(_reach(bench, decision, 0, 1, earlier), pieces(track, bench.duration)[0][1])
+    return [Lever(Kind.SHIFT, decision, 0, 1, 0, earlier, reach)]
 
 
 def _settings(bench: Bench, rows: Floats, decision: int, track: Track) -> list[Lever]:
@@ -190,15 +202,20 @@ def _jumps(bench: Bench, decision: int, track: Track) -> list[Lever]:
 
 def _insertions(bench: Bench, decision: int, track: Track, marks: list[int]) -> list[Lever]:
     switch = bench.switches[decision]
-    days = [time // DAY for time in switch.starts(track)]
+    days = [day_of(time, switch.past) for time in switch.starts(track)]
     usual = next((state for _, state in track if state != CLOSED), switch.on)
     levers = []
     for index, (start, end, state) in enumerate(pieces(track, switch.duration)):
         new = usual if state == CLOSED else CLOSED
         kept = max(switch.grid, switch.min_off if state == CLOSED else switch.min_on)
         first, last = start + (kept if start else 0), end - (kept if end < switch.duration else 0)
+        first = max(first, switch.held_until)
         for time in marks:
-            if not first <= time <= last or days.count(time // DAY) >= switch.max_starts:
+            day = day_of(time, switch.past)
+            spent = days.count(day) >= starts_left(switch.max_starts, day, switch.past)
+            if switch.past and new == CLOSED and time == switch.duration:
+                spent = False  # a last stop is followed by no start
+            if not first <= time <= last or spent:
                 continue
             # Growing backwards differs from growing forwards only where the price changes.
             backwards = time == switch.duration or time in bench.prices.starts

@@ -2,7 +2,7 @@
 
 from random import Random
 
-from hydro_opt.epanet.stepping import STEP, TIME, Floats
+from hydro_opt.epanet.stepping import STEP, TIME
 from hydro_opt.network.operation import DAY
 from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.plan import Plan
@@ -48,7 +48,7 @@ class Modeller:
         levers = levers_of(
             bench, self._flips, trial, (since, since + length), self._random if insert else None
         )
-        runs: list[Floats] = [rows for rows in (trial.rows, trial.fine_rows) if rows is not None]
+        runs = (trial.rows, *trial.other_rows)
         return levers, [
             sensitivity(bench, self._responses, rows, self._slopes, levers, trust) for rows in runs
         ]

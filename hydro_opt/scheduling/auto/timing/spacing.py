@@ -45,14 +45,18 @@ def spacings(
             found.append(Spacing(early + late, signs, length, shortest, may_vanish))
 
     for decision, (switch, track) in enumerate(zip(bench.switches, levers.plan, strict=True)):
-        changes = [n for n in range(len(track)) if track[n][1] != track[n - 1][1]]
-        turns = [n for n in changes if CLOSED in (track[n][1], track[n - 1][1])]
+        earlier = [switch.before(track), *(state for _, state in track)]
+        changes = [n for n in range(len(track)) if track[n][1] != earlier[n]]
+        turns = [n for n in changes if CLOSED in (track[n][1], earlier[n])]
         for chain in (turns, changes) if len(changes) > len(turns) else (turns,):
-            for first, second in zip(chain, chain[1:] + chain[:1], strict=True):
+            for first, second in pairwise(chain if switch.past else chain + chain[:1]):
                 length = (track[second][0] - track[first][0]) % switch.duration
                 shortest = switch.min_off if track[first][1] == CLOSED else switch.min_on
                 shortest *= chain is turns
                 keep_apart((decision, first), (decision, second), length, shortest, True)
+        if turns and switch.held_until:
+            start, first_turn = (decision, -1), (decision, turns[0])
+            keep_apart(start, first_turn, track[turns[0]][0], switch.held_until, False)
 
     for station in bench.layout.stations if bench.staggers else ():
         starts = sorted(

@@ -1,0 +1,46 @@
+"""Where a run leaves the network at some time, for a later horizon to begin from."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hydro_opt.epanet.trace import Flags, Seconds, Trace
+from hydro_opt.network.operation import DAY
+from hydro_opt.replay.costing import drawn
+from hydro_opt.study.past import LONG_AGO, Past
+from hydro_opt.study.problem import Problem
+from hydro_opt.study.situation import Situation
+
+
+def standing(trace: Trace, problem: Problem, time: int, began: Situation | None) -> Situation:
+    """Return the situation just before a time of a run, which `began` in another if it is given."""
+    elapsed = (began.elapsed if began else 0) + time
+    midnight = time - elapsed % DAY  # when the 24 hours began in which starts are counted
+    held = max(1, int(trace.times.searchsorted(time)))
+    levels = {
+        tank.id: float(np.interp(time, trace.times, column).clip(tank.min_level, tank.max_level))
+        for tank, column in zip(problem.network.tanks, trace.tank_levels.T, strict=True)
+    }
+    before: Mapping[str, Past] = began.links if began and began.has_past else {}
+    links, settings = {}, {}
+    for link, (is_open, setting) in trace.commands.items():
+        links[link] = _past(trace.times[:held], is_open[:held], time, midnight, before.get(link))
+        if links[link].on and not np.isnan(setting[held - 1]):
+            settings[link] = float(setting[held - 1])
+    today = np.diff(np.append(trace.times, time).clip(max(0, midnight), time))
+    earlier = began.drawn if began and midnight <= 0 else {}
+    volumes = {
+        each.reservoir: earlier.get(each.reservoir, 0.0) + float(drawn(trace, each) @ today)
+        for each in problem.sources
+        if each.daily_limit is not None
+    }
+    return Situation(elapsed, levels, links, settings, drawn=volumes)
+
+
+def _past(times: Seconds, is_open: Flags, time: int, midnight: int, before: Past | None) -> Past:
+    before = before or Past(bool(is_open[0]))
+    switches = np.flatnonzero(np.diff(is_open, prepend=before.on))
+    starts = int((is_open[switches] & (times[switches] >= midnight)).sum())
+    seconds = time - int(times[switches[-1]]) if len(switches) else time + before.seconds
+    starts += before.starts if midnight <= 0 else 0
+    return Past(bool(is_open[-1]), min(seconds, LONG_AGO), starts, time - midnight)

@@ -1,0 +1,36 @@
+"""What a demand band costs: the search is run again without it."""
+
+from copy import copy
+from dataclasses import replace
+
+from hydro_opt.replay.replayer import Replay, demand_factors
+from hydro_opt.scheduling.case import Case
+from hydro_opt.scheduling.loop import Search, Settings
+from hydro_opt.scheduling.outcome import Safety
+from hydro_opt.scheduling.saving import saving
+
+# The share of the time that goes to the search without the band. It needs a third of the solves.
+PLAIN_SHARE = 0.35
+
+
+def safety_of(case: Case, safe: Replay, settings: Settings, deadline: float | None) -> Safety:
+    """Compare a schedule that holds under the band with the cheapest found that need not."""
+    plain = copy(case)
+    plain.warnings = []  # they would be of a schedule that the user does not get
+    plain.set_limits(replace(case.problem, other_demands=()), case.eased)
+    cost, progress = safe.verdict.bill.cost, settings.progress
+    search = Search(
+        plain, replace(settings, progress=progress and (lambda s, _: progress(s, cost)))
+    )
+    search.best = safe.under(plain.problem)
+    work = case.budget.work_limit
+    search.run(deadline, work and max(1, round(PLAIN_SHARE * work)), may_ease=False)
+    difference = saving(plain.problem, search.best.verdict, safe.own)
+    return Safety(
+        band=round(max(demand_factors(case.problem)) - 1, 9),
+        plain_cost=search.best.verdict.bill.cost,
+        extra_cost=0.0 - difference.amount,
+        extra_share=difference.share and -difference.share,
+        stored_water=difference.stored_water,
+        net_extra_cost=0.0 - difference.net_amount,
+    )
