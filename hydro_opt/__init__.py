@@ -10,14 +10,20 @@ from hydro_opt.errors import EngineError, HydroOptError, InputError
 
 if TYPE_CHECKING:
     from hydro_opt.api.functions import schedule, validate
+    from hydro_opt.api.plugin_types import Bound, Task, Trial
+    from hydro_opt.api.plugins import methods, register_method
     from hydro_opt.api.reduction import ReducedModel, reduce
     from hydro_opt.api.result import Result
     from hydro_opt.api.sizing import size_pipes
     from hydro_opt.api.trade_off import Front, trade_off
     from hydro_opt.api.valves import place_valves
+    from hydro_opt.scenarios.result import Batch
+    from hydro_opt.scenarios.running import batch
     from hydro_opt.study.schema import Study
 
 __all__ = [
+    "Batch",
+    "Bound",
     "EngineError",
     "Front",
     "HydroOptError",
@@ -25,8 +31,13 @@ __all__ = [
     "ReducedModel",
     "Result",
     "Study",
+    "Task",
+    "Trial",
+    "batch",
+    "methods",
     "place_valves",
     "reduce",
+    "register_method",
     "schedule",
     "size_pipes",
     "trade_off",
@@ -34,12 +45,19 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Batch": "hydro_opt.scenarios.result",
+    "Bound": "hydro_opt.api.plugin_types",
     "Front": "hydro_opt.api.trade_off",
     "ReducedModel": "hydro_opt.api.reduction",
     "Result": "hydro_opt.api.result",
     "Study": "hydro_opt.study.schema",
+    "Task": "hydro_opt.api.plugin_types",
+    "Trial": "hydro_opt.api.plugin_types",
+    "batch": "hydro_opt.scenarios.running",
+    "methods": "hydro_opt.api.plugins",
     "place_valves": "hydro_opt.api.valves",
     "reduce": "hydro_opt.api.reduction",
+    "register_method": "hydro_opt.api.plugins",
     "schedule": "hydro_opt.api.functions",
     "size_pipes": "hydro_opt.api.sizing",
     "trade_off": "hydro_opt.api.trade_off",

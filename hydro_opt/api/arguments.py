@@ -8,10 +8,10 @@ import time
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, TypedDict
 
+from hydro_opt.api.plugins import choose
 from hydro_opt.errors import InputError
 from hydro_opt.scheduling.budget import DEFAULT_TIME_LIMIT, Budget
 from hydro_opt.scheduling.loop import Progress, Settings
-from hydro_opt.scheduling.registry import choose
 from hydro_opt.scheduling.validation import StressTests
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.values import read_share
@@ -71,12 +71,17 @@ def settings_of(
 ) -> Settings:
     """Return how to search."""
     seed, workers = whole_number("seed", seed, 0), worker_count(workers)
+    check_method_arguments(solver, options)
+    return Settings(choose(method, solver, options or {}), seed, workers, progress)
+
+
+def check_method_arguments(solver: object, options: object) -> None:
+    """Refuse a solver that is no name, and options that are not values by name."""
     if solver is not None and not isinstance(solver, str):
         raise InputError(f"solver must be a name, not a {type(solver).__name__}.")
     named = isinstance(options, Mapping) and all(isinstance(name, str) for name in options)
     if options is not None and not named:
         raise InputError(f"options must be a dict of values by name, not {options!r}.")
-    return Settings(choose(method, solver, options or {}), seed, workers, progress)
 
 
 def stress_tests(draws: object, error: object, pump_failures: object, seed: object) -> StressTests:

@@ -47,7 +47,7 @@ def place_valves(
                 max_velocity=max_velocity,
                 method=method,
                 solver=solver,
-                options=options.by_name(option),
+                options=options.method_options(option),
                 time_limit=time_limit,
                 work_limit=work_limit,
                 seed=seed,

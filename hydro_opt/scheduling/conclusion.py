@@ -1,8 +1,9 @@
 """From the chosen replay to the outcome that the user gets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from hydro_opt.files.inp import patch_notes
+from hydro_opt.replay.findings import some
 from hydro_opt.replay.replayer import Replay
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.design import Design
@@ -10,6 +11,7 @@ from hydro_opt.scheduling.easing import summaries
 from hydro_opt.scheduling.explanation import explain
 from hydro_opt.scheduling.outcome import Command, Outcome, SideReplay, Status
 from hydro_opt.scheduling.saving import saving
+from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
 
 
@@ -40,6 +42,7 @@ def conclude(
         *case.warnings,
         *summaries(problem, case.eased),
         *verdict.warnings,
+        *_spills_at_the_ends(sides, problem),
     ]
     if fault and saving_sought:
         warnings.append(f"The model as it stands is no baseline, so no saving is shown. {fault}")
@@ -67,3 +70,10 @@ def conclude(
         situation=case.situation,
         checksums=case.model.checksums,
     )
+
+
+def _spills_at_the_ends(sides: Sequence[SideReplay], problem: Problem) -> Iterator[str]:
+    for side in sides:
+        if side.demand_factor != 1 and side.verdict and (lost := side.verdict.spilled):
+            volume = problem.network.units.volume.show(sum(lost.values()), 1)
+            yield f"With {side.name}, {volume} of water is lost at the top of {some(lost)}."

@@ -9,7 +9,7 @@ from hydro_opt.errors import EngineError
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.replay.replayer import Replay
-from hydro_opt.replay.verdict import HALTED, Violation
+from hydro_opt.replay.verdict import HALTED, Verdict, Violation
 from hydro_opt.scheduling import easing
 from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.explanation import distance
@@ -88,9 +88,14 @@ class Search:
             self._stages = [(0.0, self._all_remaining)]
             self._ease()
 
-    def offer(self, schedule: Schedule, deadline: float | None) -> tuple[Violation, ...]:
+    def offer(
+        self,
+        schedule: Schedule,
+        deadline: float | None,
+        listener: Callable[[Verdict], None] | None = None,
+    ) -> tuple[Violation, ...]:
         """Replay a schedule, keep it if it is the best or closest, and return what it misses."""
-        if schedule not in self._answers:
+        if listener or schedule not in self._answers:
             try:
                 replay = self.case.replay(schedule, deadline)
             except EngineError as error:
@@ -100,6 +105,8 @@ class Search:
                 self.case.warnings.append(message)
                 return (Violation(HALTED, None, 0, self.case.problem.duration, message),)
             self._keep(replay)
+            if listener:
+                listener(replay.verdict)
             self._answers[schedule] = replay.verdict.violations
         return self._answers[schedule]
 
@@ -173,7 +180,7 @@ class Search:
             if proposal.prediction and not self.case.problem.other_demands:
                 replayed = self.case.problem.with_bypasses(proposal.schedule)
                 self.predictions.setdefault(replayed, proposal.prediction)
-            violations = self.offer(proposal.schedule, deadline)
+            violations = self.offer(proposal.schedule, deadline, proposal.listener)
             while self._outdated and not violations:  # said of limits that have since been eased
                 self.case.warnings.remove(self._outdated.pop())
             return violations

@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
-from hydro_opt.replay.verdict import Violation
+from hydro_opt.replay.verdict import Verdict, Violation
 from hydro_opt.scheduling.options import MethodOptions
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
@@ -46,10 +46,14 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A schedule to replay. It may be only the closest that the method has come to the limits."""
+    """A schedule to replay. It may be only the closest that the method has come to the limits.
+
+    A method in the loop's own process may have a `listener` called with the whole verdict.
+    """
 
     schedule: Schedule
     prediction: Prediction | None = None
+    listener: Callable[[Verdict], None] | None = None
 
 
 @dataclass(frozen=True)

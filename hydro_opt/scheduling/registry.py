@@ -54,9 +54,7 @@ class Choice:
 
 
 def choose(name: str, solver: str | None, options: Mapping[str, object]) -> Choice:
-    """Return the method of this name, or raise `InputError` for it, its solver or its options."""
-    if not isinstance(name, str) or name not in METHODS:
-        raise InputError(f"There is no method {name!r}. Choose from: {', '.join(METHODS)}.")
+    """Return one of the methods, or raise `InputError` for its solver or its options."""
     entry = METHODS[name]
     if isinstance(entry, Searching):
         if solver is not None:

@@ -61,11 +61,3 @@ def repeating(spans: Sequence[Span], duration: int) -> list[Span]:
     if spans and spans[0][0] == 0 and spans[-1][1] == duration:
         return [*spans[1:-1], (spans[-1][0], duration + spans[0][1])] if len(spans) > 1 else []
     return list(spans)
-
-
-def starts_per_day(spans: Sequence[Span], duration: int) -> list[int]:
-    """Count the starts in each 24 hours of a horizon that repeats."""
-    counts = [0] * -(-duration // 86400)
-    for start, _ in repeating(spans, duration):
-        counts[start // 86400] += 1
-    return counts

@@ -1,7 +1,7 @@
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.api import functions
+from hydro_opt.api import arguments
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.scheduling.options import MethodOptions
 from hydro_opt.scheduling.registry import Choice
@@ -15,7 +15,7 @@ def run(monkeypatch):
 
     def schedule(method, network=BASE, study=None, **options):
         choice = Choice("auto", method, MethodOptions())
-        monkeypatch.setattr(functions, "choose", lambda *_: choice)
+        monkeypatch.setattr(arguments, "choose", lambda *_: choice)
         options = {"work_limit": 1000, "workers": 1} | options
         return ho.schedule(network, ho.Study(**study or {}), **options)
 

@@ -17,7 +17,8 @@ from hydro_opt.scheduling.auto.start.starter import Starter
 from hydro_opt.scheduling.auto.timing.flips import Flips
 from hydro_opt.scheduling.auto.timing.levers import levers_of
 from hydro_opt.scheduling.auto.timing.sensitivity import sample_slopes, sensitivity
-from hydro_opt.study.schedule import gaps_between, repeating, starts_per_day
+from hydro_opt.study.past import busiest_day, start_times
+from hydro_opt.study.schedule import gaps_between, repeating
 from tests.auto.support import KILOWATTS, NIGHT, TWO_RATES, bench_for, network
 
 STUDIES = [
@@ -44,7 +45,7 @@ def assert_within_limits(plan, problem):
     schedule = to_schedule(plan, problem)
     for decision in problem.decisions:
         spans, duration = schedule.spans_of(decision.link), problem.duration
-        assert max(starts_per_day(spans, duration)) <= decision.max_starts
+        assert busiest_day(start_times(spans, duration, None), None) <= decision.max_starts
         assert all(b - a >= decision.min_on for a, b in repeating(spans, duration))
         rests = repeating(gaps_between(spans, duration), duration)
         assert all(b - a >= decision.min_off for a, b in rests)

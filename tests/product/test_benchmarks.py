@@ -12,7 +12,7 @@ from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.catalogue import CATALOGUE, locate
 from hydro_opt.files.inp import patch_for_search, read_model
 from hydro_opt.files.schedule_file import write_schedule
-from hydro_opt.study.schedule import starts_per_day
+from hydro_opt.study.schedule import repeating
 from validation import __main__ as command
 from validation import table
 from validation.baseline.encoding import SwitchTimes
@@ -68,7 +68,7 @@ def test_genes_never_give_too_many_starts(net3):
         schedule = encoding.schedule(genes)
         assert schedule.links == net3.scheduled_links
         for decision in net3.decisions:
-            assert starts_per_day(schedule.spans_of(decision.link), net3.duration)[0] <= 3
+            assert len(repeating(schedule.spans_of(decision.link), net3.duration)) <= 3
 
 
 def test_the_baseline_costs_and_judges_as_validate_does(net3, tmp_path):

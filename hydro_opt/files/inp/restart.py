@@ -92,10 +92,10 @@ def _write_levels(edit: Edit, network: Network, situation: Situation) -> None:
     for line in (*document.lines("TANKS"), *document.lines("RESERVOIRS")):
         if line.tokens[0] in changed:
             tokens = list(line.tokens)
-            level = b"%.10g" % (changed[tokens[0]] / size)
+            text = b"%.10g" % (changed[tokens[0]] / size)
             # Rounding must not put a full or an empty tank outside its own limits.
-            level = max(level, tokens[_MIN_LEVEL], key=float)
-            tokens[_INITIAL_LEVEL] = min(level, tokens[_MAX_LEVEL], key=float)
+            text = max(text, tokens[_MIN_LEVEL], key=float)
+            tokens[_INITIAL_LEVEL] = min(text, tokens[_MAX_LEVEL], key=float)
             edit.replace(line, tokens)
 
 

@@ -34,7 +34,10 @@ def _moved(switch: Switch, track: Track, pulls: list[Pull]) -> Track:
         elif lever.kind is Kind.SETTING and switch.range:
             shift = lever.sign * amount * (switch.range[1] - switch.range[0])
             states[lever.change] = switch.state_for(lever.base + shift)
-    changes = [(0, switch.before(track) if switch.past else states[-1]), *zip(times, states, strict=True)]
+    changes = [
+        (0, switch.before(track) if switch.past else states[-1]),
+        *zip(times, states, strict=True),
+    ]
     if times[0] < 0:
         changes.append((switch.duration + times[0], states[0]))
     snapped = [(switch.snap(time), state) for time, state in changes]

@@ -1,0 +1,266 @@
+"""Planning and validating from a state in mid-horizon."""
+
+import datetime
+import json
+import shutil
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import hydro_opt as ho
+from hydro_opt.api.inputs import GivenSchedule, read_inputs
+from hydro_opt.cli.main import app
+from hydro_opt.epanet.worker import Worker
+from hydro_opt.files.catalogue import locate
+from hydro_opt.files.inp import patch
+from hydro_opt.replay.replayer import Replayer
+from hydro_opt.scheduling.budget import Budget
+from hydro_opt.scheduling.case import Case
+from hydro_opt.study.past import LONG_AGO, Past
+from tests.acceptance.support import BASE, CHEAP, CONTROLS, hours, variant
+from tests.inp.support import energy_report, run
+
+HOUR = 3600
+RULES = """[RULES]
+RULE morning
+IF SYSTEM TIME < 7:00
+THEN PUMP P1 STATUS IS OPEN
+RULE day
+IF SYSTEM TIME >= 7 AM
+AND SYSTEM TIME < 1050 MIN
+THEN PUMP P1 STATUS IS CLOSED
+RULE evening
+IF SYSTEM TIME >= 17.5
+THEN PUMP P1 SETTING IS 0.95
+"""
+VALVE = {
+    "J2 20 20 DEM": "J2 20 20 DEM\nJ3 20 0",
+    "L2 T1 J2": "L2 T1 J3",
+    "[CURVES]": "[VALVES]\nV J3 J2 200 PRV 25\n[CURVES]",
+    CONTROLS: f"{CONTROLS}LINK V 28 AT TIME 3\nLINK V OPEN AT TIME 14:05\n",
+}
+MODELS = {
+    "timers": {},
+    "clock": {
+        CONTROLS: "LINK P1 CLOSED AT CLOCKTIME 2 PM\nLINK P1 OPEN AT CLOCKTIME 3 AM\n",
+        "[OPTIONS]": "Start Clocktime 7 am\nPattern Start 2:00\n[OPTIONS]",
+    },
+    "levels": {CONTROLS: "LINK P1 CLOSED IF NODE T1 ABOVE 4\nLINK P1 OPEN IF NODE T1 BELOW 2.5\n"},
+    "rules": {f"[CONTROLS]\n{CONTROLS}": RULES},
+    "valve": VALVE,
+    "feet": {"Units LPS": "Units GPM", "6 20 0": "6 40 0"},
+}
+
+
+@pytest.fixture(scope="module")
+def worker():
+    with Worker() as shared:
+        yield shared
+
+
+def inputs_of(worker, network=BASE, study=None, schedule=None, **conditions):
+    given = None if schedule is None else GivenSchedule(schedule, judged=False)
+    return read_inputs(network, ho.Study(**study or {}), None, conditions, worker, schedule=given)
+
+
+def missed(worker, schedule, study, **conditions):
+    inputs = inputs_of(worker, study={"tanks": {"final": "free", "reserve": 0}} | study, **conditions)
+    case = Case(inputs.model, inputs.study, Replayer(inputs.study.problem, worker), Budget(0.0))
+    return case.replay(schedule).verdict
+
+
+def continues(worker, path, at, tolerance):
+    """The restarted file, in a run of its own, must go on as the whole day does."""
+    whole, later = (inputs_of(worker, path, **state) for state in ({}, {"at": at}))
+    first, second = (run(patch(i.model, i.study.problem, None)) for i in (whole, later))
+    elapsed, network = later.study.moment.elapsed, whole.model.network
+    assert second.times[-1] == 24 * HOUR - elapsed
+    for tank in network.tanks:
+        node = network.node_index[tank.id]
+        expected = np.interp(second.times + elapsed, first.times, first.heads[:, node])
+        assert second.heads[:, node] == pytest.approx(expected, abs=tolerance)
+    count = len(network.junctions)
+    rows = first.times.searchsorted(second.times + elapsed, side="right") - 1
+    assert second.demands[:, :count] == pytest.approx(first.demands[rows, :count], abs=0.01)
+    return first.heads[-1], second.heads[-1]
+
+
+@pytest.mark.parametrize("at", ["12:00", "05:35", "19:00"])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_restarted_model_goes_on_as_the_whole_day_does(worker, tmp_path, name, at):
+    whole, later = continues(worker, variant(tmp_path, MODELS[name]), at, 0.03)
+    assert later == pytest.approx(whole, abs=0.05)
+
+
+@pytest.mark.parametrize("name", ["van_zyl", "c_town"])
+def test_so_does_a_public_one(worker, public_network, name):
+    continues(worker, public_network(name), "13:00", 0.02)
+
+
+def test_so_does_net3_with_its_timers_and_bypass(worker):
+    continues(worker, locate("net3").path, "13:00", 0.05)
+
+
+def test_the_file_begins_at_the_measured_level_and_epanet_reports_our_cost(worker):
+    study = {"tariff": {"hourly": [0.01 * (hour + 1) for hour in range(24)]}}
+    inputs = inputs_of(worker, study=study, at="12:30", levels={"T1": "250 cm"})
+    problem, schedule = inputs.study.problem, hours((0, 1), (9, 11.5))
+    assert problem.tanks["T1"].final == 3.0  # the file's own level is still the one to return to
+    assert problem.billing.prices["P1"].at([0, 1799, 1800]).tolist() == [0.13, 0.13, 0.14]
+    inp = patch(inputs.model, problem, schedule)
+    assert run(inp).heads[0, problem.network.node_index["T1"]] == pytest.approx(52.5)
+    cost = Replayer(problem, worker).replay(inp, problem, schedule).verdict.bill.cost
+    assert energy_report(inp)[0][0] * 11.5 / 24 == pytest.approx(cost, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("pump", "schedule", "kind"),
+    [
+        ({"on": True, "since": "11:40"}, hours((1, 3)), "pumps.min_on"),
+        ({"on": True, "since": "11:40"}, hours((0, 1 / 6)), None),
+        ({"on": True, "since": "11:30"}, hours((1, 3)), None),
+        ({"on": False, "since": "11:45"}, hours((0, 3)), "pumps.min_off"),
+        ({"on": False, "since": "11:45"}, hours((0.25, 3)), None),
+        ({"on": False, "starts": 4}, hours((0, 12)), "pumps.max_starts"),
+        ({"on": True, "starts": 4}, hours((0, 3)), None),
+        ({"on": True, "starts": 9}, hours((0, 3)), None),
+        ({"on": True}, hours((0, 1), (2, 3), (4, 5), (6, 7), (8, 9)), "pumps.max_starts"),
+        ({"on": False, "starts": 3}, hours((11.9, 12)), None),
+    ],
+)
+def test_runs_already_begun_count_towards_the_limits(worker, pump, schedule, kind):
+    verdict = missed(worker, schedule, {}, at="12:00", levels={"T1": 5}, pumps={"P1": pump})
+    assert [violation.kind for violation in verdict.violations] == [kind] * bool(kind)
+
+
+def test_starts_count_anew_after_midnight_and_only_real_ones_are_paid_for(worker):
+    state = {"at": "22:00", "ahead": "6h", "pumps": {"P1": {"on": True, "starts": 4}}}
+    verdict = missed(worker, hours((0, 1), (2, 3)), {"pumps": {"start_cost": 5}}, **state)
+    assert verdict.accepted
+    assert verdict.bill.start_cost == 5
+    assert not missed(worker, hours((0, 1), (1.5, 3)), {}, **state).accepted
+
+
+def test_what_is_not_measured_comes_from_the_previous_schedule(worker):
+    morning = ho.validate(BASE, CHEAP, workers=1)
+    inputs = inputs_of(worker, schedule=morning.schedule, at="13:00")
+    situation = inputs.study.situation
+    assert situation.levels["T1"] == pytest.approx(morning.tank_levels.T1[13 * HOUR], abs=1e-6)
+    # The run over midnight began yesterday.
+    assert situation.links["P1"] == Past(True, HOUR, 1, 13 * HOUR)
+    assert inputs.study.schedule == hours((0, 2, 1.0), (9, 11, 1.0))
+    unplanned = inputs_of(worker, schedule=morning.schedule, at="16:00", pumps={"P1": True})
+    assert unplanned.study.situation.links["P1"] == Past(True, LONG_AGO, 2, 16 * HOUR)
+
+
+def test_a_time_between_marks_or_off_a_coarse_grid(worker):
+    state = {"at": "12:27", "pumps": {"P1": {"on": True, "since": "12:20"}}}
+    problem = inputs_of(worker, study={"horizon": {"switch_every": "2h"}}, **state).study.problem
+    assert problem.network.times.clock(0) == "12:30"
+    assert problem.periods == tuple(int(h * HOUR) for h in (0, 1.5, 3.5, 5.5, 7.5, 9.5))
+    assert problem.decisions[0].past.seconds == 600
+
+
+def test_a_dated_time_picks_the_day_of_the_prices(worker, tmp_path):
+    rows = (f"2026-03-0{day} {h:02d}:00,{day}.{h:02d}\n" for day in (1, 2, 3) for h in range(24))
+    (tmp_path / "p.csv").write_text("time,price per kWh\n" + "".join(rows))
+    study = {"tariff": {"file": tmp_path / "p.csv"}}
+    at = datetime.datetime(2026, 3, 2, 23)
+    inputs = inputs_of(worker, study=study, at=at, ahead="2h")
+    assert inputs.study.problem.billing.prices["P1"].values == (2.23, 3.0)
+    assert [checksum.role for checksum in inputs.model.checksums] == ["model", "tariff"]
+
+
+def test_a_pump_out_of_service_stays_off_today_too():
+    state = {"at": "06:00", "out_of_service": ["Works1"], "levels": {"Castle": 5.5, "Park": 5.5}}
+    study = ho.Study(tanks={"final": "free"})
+    result = ho.schedule("demo", study, work_limit=8000, workers=1, **state)
+    assert result.accepted
+    assert result.pump_power.Works1.max() == 0
+    assert result.outcome.baseline.bill.pump_kwh["Works1"] == 0
+
+
+def test_a_day_goes_on_from_the_final_state_of_the_day_before(worker, tmp_path):
+    path = variant(tmp_path, MODELS["levels"])
+    both = ho.validate(path, study=ho.Study(horizon={"duration": "48h"}), workers=1)
+    state = json.loads(json.dumps(ho.validate(path, workers=1).final_state))
+    second = ho.validate(path, state=state, workers=1)
+    assert second.final_levels == pytest.approx(both.final_levels, abs=1e-4)
+    assert second.final_state["pumps"] == both.final_state["pumps"]
+
+
+def test_a_day_of_replanning_through_the_command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line):
+        done = CliRunner().invoke(app, [*line.split(), "--workers", "1"], obj=None)
+        assert done.exit_code == 0, done.output
+        return json.loads((tmp_path / line.split()[-1] / "result.json").read_text())
+
+    shutil.copy(locate("demo").path, "town.inp")
+    (tmp_path / "noon.toml").write_text('time = "12:00"\n[levels]\nCastle = 5\nPark = 3.4\n')
+    search = "schedule town.inp --work-limit 20000"
+    noon = command(
+        f"{search} --state noon.toml --level Castle=2.9 --running Works1=11:50 "
+        "--starts Works1=3 --out noon"
+    )
+    assert noon["state"]["levels"]["Castle"] == 2.9
+    assert noon["state"]["pumps"]["Works1"] == {"on": True, "starts": 3, "since": "11:50"}
+    assert noon["final_levels"]["Castle"] > 3.699
+    # The schedule knows the state that it was made for.
+    assert command("validate town.inp noon/schedule.csv --out check")["cost"] == noon["cost"]
+    evening = command(f"{search} --at 18:00 --warm-start noon --out evening")
+    assert evening["state"]["pumps"]["Works1"]["starts"] in (3, 4)
+    rest = command("validate town.inp noon/schedule.csv --at 18:00 --out rest")
+    assert rest["final_levels"] == pytest.approx(noon["final_levels"], abs=1e-4)
+    assert evening["cost"] <= rest["cost"] < noon["cost"]
+
+
+def test_a_copied_schedule_is_placed_by_its_clock_times(worker, tmp_path):
+    path = tmp_path / "copy.csv"
+    path.write_text("start,end,link,setting,start_clock,end_clock\n2:00,9:00,P1,1,14:00,21:00\n")
+    result = ho.validate(BASE, path, workers=1)
+    assert (result.to_dict()["start_clock"], result.to_dict()["duration"]) == ("12:00", 12 * HOUR)
+    with pytest.raises(ho.InputError, match="runs from 12:00 to 00:00, and does not cover"):
+        read_inputs(BASE, None, None, {"at": "6:00"}, worker, schedule=GivenSchedule(path, True))
+
+
+@pytest.mark.parametrize(
+    ("state", "message"),
+    [
+        ({"at": "soon"}, 'time: must be a time such as "12:00"'),
+        ({"at": "23:58"}, "leaves nothing to plan.*--ahead"),
+        ({"at": "2026-01-01 10:00", "date": "2026-01-02"}, "is before the horizon"),
+        ({"levels": {"T2": 1}}, "has no tank 'T2'. Did you mean 'T1'"),
+        ({"levels": {"T1": 53}}, "outside the tank's levels.*looks like a head"),
+        ({"levels": {"T1": float("nan")}}, "levels.T1: must be a number"),
+        ({"levels": [3]}, "levels: must be a table"),
+        ({"pumps": {"L1": True}}, "no pump 'L1', only a pipe"),
+        ({"pumps": {"P1": "on"}}, "must be true, false, or a table"),
+        ({"pumps": {"P1": {"sinse": "1:00"}}}, "Did you mean 'since'"),
+        ({"pumps": {"P1": True}, "out_of_service": "P1"}, "running, and also out of service"),
+        ({"state": {"links": {"L1": {"setting": 3}}}}, "L1 has no setting"),
+        ({"state": 3}, "state must be a path or a dict"),
+        ({"level": {}}, "no argument 'level'. Did you mean 'levels'"),
+        ({"demand_band": 10}, "--demand-band must be a share"),
+        ({"demand_factor": 0}, "--demand-factor must be a factor above 0"),
+    ],
+)
+def test_a_bad_state_is_refused_with_its_cause(worker, state, message):
+    with pytest.raises(ho.InputError, match=message):
+        inputs_of(worker, **state)
+
+
+def test_a_state_file_has_all_its_faults_listed_with_their_lines(worker, tmp_path):
+    path = tmp_path / "now.toml"
+    path.write_text("time = 12:00:00\n[levels]\nT9 = 2\n[pumps]\nP7 = true\n")
+    with pytest.raises(ho.InputError) as refusal:
+        inputs_of(worker, state=path, levels={"T1": 70})
+    lines = str(refusal.value).splitlines()
+    assert lines[0] == f"{path} has 2 faults:"
+    assert [line.split(":")[0].strip() for line in lines[1:]] == [
+        "line 3, levels.T9",
+        "line 5, pumps.P7",
+        "The state, levels.T1",
+    ]
