@@ -1,6 +1,8 @@
-"""The time and the best cost during a search: one live line on a terminal, a few in a log."""
+"""How far a search or a batch has come: one live line on a terminal, a few in a log."""
 
 import math
+import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -16,6 +18,8 @@ from hydro_opt.scheduling.loop import Progress
 
 _SECONDS_BETWEEN_IMPROVEMENTS = 5.0
 _LONGEST_SILENCE = 30.0
+# The time left is judged by so many of the latest counts, as resumed scenarios take no time.
+_RECENT_COUNTS = 20
 
 _Wording = Callable[[float | None], str]
 
@@ -70,4 +74,53 @@ class _LiveLine:
         clock = f"{seconds:.0f} s" if limit is None else f"{seconds:.0f} of {limit:g} s"
         line = Table.grid(padding=(0, 2))
         line.add_row(ProgressBar(limit, seconds, width=16), clock, self._state)
+        return line
+
+
+@contextmanager
+def shown_count() -> Iterator[Callable[[int, int], None]]:
+    """Give the function to which a batch reports how many of its scenarios are done."""
+    terminal = Terminal(stderr=True)
+    if not terminal.console.is_interactive:
+        yield _Count(terminal)
+        return
+    count = _Count(None)
+    with Live(count, console=terminal.console, transient=True, redirect_stdout=False):
+        yield count
+
+
+class _Count:
+    """Draws itself as a live line, or writes to a `log` now and then."""
+
+    def __init__(self, log: Terminal | None) -> None:
+        self._log, self._started = log, time.monotonic()
+        self._done, self._total, self._text = 0, 0, "checking the scenarios"
+        self._recent: deque[tuple[float, int]] = deque(maxlen=_RECENT_COUNTS)
+        self._logged = -math.inf, -1
+
+    def __call__(self, done: int, total: int) -> None:
+        seconds = time.monotonic() - self._started
+        if (done, total) != (self._done, self._total):
+            self._recent.append((seconds, done))
+            self._done, self._total = done, total
+            self._text = f"{done} of {total} scenarios done{self._time_left()}"
+        when, logged = self._logged
+        wait = (
+            _LONGEST_SILENCE if done == logged else _SECONDS_BETWEEN_IMPROVEMENTS * (done < total)
+        )
+        if self._log and seconds - when >= wait:
+            self._logged = seconds, done
+            self._log.say(f"{seconds:6.1f} s  {self._text}")
+
+    def _time_left(self) -> str:
+        (first, before), (last, done) = self._recent[0], self._recent[-1]
+        if last - first < _SECONDS_BETWEEN_IMPROVEMENTS or not before < done < self._total:
+            return ""
+        left = (self._total - done) * (last - first) / (done - before)
+        return f", about {left:.0f} s left" if left < 90 else f", about {left / 60:.0f} min left"
+
+    def __rich__(self) -> RenderableType:
+        line = Table.grid(padding=(0, 2))
+        clock = f"{time.monotonic() - self._started:.0f} s"
+        line.add_row(ProgressBar(self._total or None, self._done, width=16), clock, self._text)
         return line

@@ -25,7 +25,7 @@ class _FinishedError(Exception):
 def take_part(channel: Channel, task: Task, role: int) -> None:
     """Search as one of `task.workers` peers, and report until the time or the work is spent."""
     peer = _Peer(channel, task, role)
-    with closing(peer.bench.simulator), suppress(_FinishedError):
+    with closing(peer.bench), suppress(_FinishedError):
         peer.searcher.run()
 
 

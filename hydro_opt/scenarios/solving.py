@@ -1,0 +1,134 @@
+"""Running one job. This happens in a process whose working folder is its own."""
+
+import shutil
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from hydro_opt.api.functions import schedule, validate
+from hydro_opt.api.output_folder import REPORT, files_of
+from hydro_opt.api.record import record, saving_in_model_units
+from hydro_opt.api.result import Result
+from hydro_opt.epanet.worker import Worker
+from hydro_opt.errors import HydroOptError
+from hydro_opt.replay.verdict import Verdict
+from hydro_opt.scenarios.job import Answer, Figures, Job
+from hydro_opt.scenarios.plugins import adopt
+from hydro_opt.scheduling.outcome import Outcome
+from hydro_opt.scheduling.saving import saving
+from hydro_opt.study.provenance import Checksum
+
+
+def solve(job: Job, still_here: Callable[[], None]) -> Answer:
+    """Return a job's answer, whatever goes wrong. `still_here` is called several times a second."""
+    mishaps, repeats = Worker.mishaps, job.search["time_limit"] is None
+    try:
+        with _unpacked(job):
+            answer = _answer(job, still_here)
+    except HydroOptError as error:
+        answer, repeats = Answer.failure(_as_given(str(error), job)), True
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
+        answer = Answer.failure(f"This is a fault in hydro-opt. {cause}")
+    # A search goes on after a crash, but not as it would have without one.
+    return replace(answer, disturbed=repeats and Worker.mishaps > mishaps)
+
+
+@contextmanager
+def _unpacked(job: Job) -> Iterator[None]:
+    try:
+        for attachment in job.attachments:
+            attachment.path.parent.mkdir(exist_ok=True)
+            attachment.path.write_bytes(zlib.decompress(attachment.packed))
+        yield
+    finally:
+        for attachment in job.attachments:
+            shutil.rmtree(attachment.path.parent, ignore_errors=True)
+
+
+def _answer(job: Job, still_here: Callable[[], None]) -> Answer:
+    if job.plugin:
+        adopt(job.search["method"], job.plugin)
+    result = schedule(
+        job.model.path,
+        job.study,
+        workers=1,  # a search's result depends on their number, and the batch's must not
+        progress=lambda seconds, cost: still_here(),
+        state=job.states and job.states.ours,
+        **job.conditions,
+        **job.search,
+    )
+    outcome = _with_given_names(result.outcome, job)
+    if not outcome.accepted:
+        figures = Figures(outcome.status, _obstacle(outcome))
+    elif job.states is None:
+        figures = _compared(outcome, outcome.baseline, outcome.baseline_fault)
+    else:
+        still_here()
+        today = validate(
+            job.model.path,
+            None,
+            job.study,
+            workers=1,
+            state=job.states.todays,
+            demand_band=0.0,
+            **job.conditions,
+        )
+        figures = _after_both(outcome, result, today)
+    files = files_of(outcome)
+    if job.with_report:
+        from hydro_opt.report.page import render
+
+        files[REPORT] = render(outcome).encode()
+    return Answer(figures, files, record(outcome))
+
+
+def _after_both(outcome: Outcome, ours: Result, today: Result) -> Figures:
+    """Compare with today's operation from its own levels. Where that breaks down, it gets ours."""
+    run = today.outcome.baseline
+    figures = _compared(outcome, run, today.outcome.baseline_fault)
+    return replace(figures, ours=ours.final_state, todays=(today if run else ours).final_state)
+
+
+def _compared(outcome: Outcome, today: Verdict | None, fault: str | None) -> Figures:
+    ours, network = outcome.verdict, outcome.problem.network
+    figures = Figures("accepted", "", ours.bill.cost, ours.bill.energy_kwh, len(outcome.eased))
+    if today is None:
+        return replace(figures, message=f"The model as it stands is no baseline. {fault}")
+    at_the_end = saving_in_model_units(saving(outcome.problem, today, ours), network)
+    head_start = ours.trace.tank_volumes[0].sum() - today.trace.tank_volumes[0].sum()
+    stored = at_the_end.stored_water
+    return replace(
+        figures,
+        baseline_cost=today.bill.cost,
+        baseline_kwh=today.bill.energy_kwh,
+        baseline_accepted=today.accepted,
+        stored_water=stored - float(head_start) / network.units.volume.size,
+        water_price=at_the_end.water_value / stored if stored else None,
+    )
+
+
+def _obstacle(outcome: Outcome) -> str:
+    explanation = outcome.explanation
+    reasons = (*explanation.proofs, *explanation.obstacles) if explanation else ()
+    return reasons[0] if reasons else ""
+
+
+def _with_given_names(outcome: Outcome, job: Job) -> Outcome:
+    """Name the user's files in place of their copies."""
+    checksums = [replace(each, name=_as_given(each.name, job)) for each in outcome.checksums]
+    if job.study_file:
+        checksums.insert(1, Checksum("study", job.study_file.shown, job.study_file.sha256))
+    return replace(
+        outcome,
+        model_name=job.model.shown,
+        warnings=tuple(_as_given(warning, job) for warning in outcome.warnings),
+        checksums=tuple(checksums),
+    )
+
+
+def _as_given(text: str, job: Job) -> str:
+    for attachment in job.attachments:
+        text = text.replace(str(attachment.path), attachment.shown)
+    return text
