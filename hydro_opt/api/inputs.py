@@ -85,7 +85,7 @@ def read_inputs(
     previous = None
     if schedule:
         previous, loaded = _previous(schedule, origin, model.network, loaded)
-    if state.state.model_fields_set:
+    if state.state.is_given:
         model, loaded = _in_state(model, loaded, state, previous, worker)
     if design is None:
         model, loaded = _under_demand(model, loaded, conditions.get("forecast"), worker)

@@ -88,7 +88,7 @@ class Replanner:
         if previous is None or lead > previous.duration or not (moment.elapsed or previous.elapsed):
             return self._by_own_controls(moment.elapsed)
         first = Moment(previous.elapsed, previous.duration, None)
-        if previous.state.state.model_fields_set or previous.elapsed:
+        if previous.state.state.is_given:
             began = self.situation(previous.state, first, None)
             model = self.model_in(began, previous.duration)
         else:

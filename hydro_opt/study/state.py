@@ -66,6 +66,11 @@ class State(Keys):
             faults.append(Fault(key, cause))
         raise StudyError(faults, source)
 
+    @property
+    def is_given(self) -> bool:
+        """Whether the state says anything."""
+        return self.time is not None or any(value for _, value in self)
+
     def after(self, earlier: "State") -> "State":
         """Return this state, with what it leaves out taken from another."""
         merged = self.over(earlier)

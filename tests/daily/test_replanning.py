@@ -154,6 +154,12 @@ def test_what_is_not_measured_comes_from_the_previous_schedule(worker):
     assert unplanned.study.situation.links["P1"] == Past(True, LONG_AGO, 2, 16 * HOUR)
 
 
+def test_without_a_state_the_model_is_left_as_it_is(worker):
+    inputs = inputs_of(worker, schedule=CHEAP, levels={}, at=None)
+    assert inputs.study.situation is None
+    assert inputs.model.inp == BASE.read_bytes()
+
+
 def test_a_time_between_marks_or_off_a_coarse_grid(worker):
     state = {"at": "12:27", "pumps": {"P1": {"on": True, "since": "12:20"}}}
     problem = inputs_of(worker, study={"horizon": {"switch_every": "2h"}}, **state).study.problem
