@@ -36,39 +36,40 @@ def in_order(
 
 
 class _Lane(Generic[Job, Answer]):
-    """One worker, started by its first job, and the jobs that it has yet to answer."""
+    """One worker, and the jobs that it has yet to answer."""
 
     def __init__(self, function: Callable[[Job], Answer]) -> None:
         self._function = function
         self._jobs: deque[Job] = deque()
-        self._worker: Worker | None = None
+        self._start()
 
     def give(self, job: Job) -> None:
-        self._running().send("job", job)
         self._jobs.append(job)
+        self._worker.send("job", job)
 
     def take(self, timeout: float) -> Answer | EngineError:
-        worker = self._running()
         self._jobs.popleft()
         try:
-            if (message := worker.receive(timeout)) is None:
-                raise worker.hung(timeout)
+            if (message := self._worker.receive(timeout)) is None:
+                raise self._worker.hung(timeout)
         except EngineError as error:
             self.close()
+            self._start()
             return error
         return cast(Answer, message[1])
 
     def close(self) -> None:
-        if self._worker is not None:
-            self._worker.close()
+        self._worker.close()
 
-    def _running(self) -> Worker:
-        if self._worker is None or self._worker.closed:
-            self._worker = Worker()
+    def _start(self) -> None:
+        self._worker = Worker()
+        try:
             self._worker.converse(_answer, self._function)
-            for job in self._jobs:
-                self._worker.send("job", job)
-        return self._worker
+        except BaseException:  # Ctrl-C, while the child is still starting and nobody holds the lane
+            self.close()
+            raise
+        for job in self._jobs:
+            self._worker.send("job", job)
 
 
 def _answer(channel: Channel, function: Callable[[Job], Answer]) -> None:

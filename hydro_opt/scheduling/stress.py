@@ -45,6 +45,7 @@ def stress(
     solves = solve_limit(problem.duration, problem.network.times.hydraulic_step)
     timeout = _PATIENCE + _TIMES_SLOWER * solves * replay.seconds / len(trace.times)
     jobs: Iterator[int | str] = chain(range(draws), pumps)
+    workers = min(workers, draws + len(pumps))
     with closing(in_order(trials.run, jobs, workers, timeout)) as answers:
         done = (_or_lost(answer, problem.duration) for answer in answers)
         demand = _summary(islice(done, draws), draws, error, seed) if draws else None

@@ -17,8 +17,8 @@ _FLOW = {"demand", "demands", "total", "flow", "consumption", "usage", "use"}
 _FILLER = {"forecast", "forecasted", "predicted", "expected", "pattern", "value", "values", "water"}
 _FILLER |= {"network", "system", "overall", "global", "all", "of", "in"}
 _KNOWN = _PERCENT | _FACTOR | _MULTIPLIER | _FLOW | _FILLER
-_TIMES = TIME | START | END | PERIOD
-_WITH_TIMES = {"of", "day", "the", "utc", "gmt", "local", "hh", "mm", "ss", "min", "minute", "s"}
+_TIMES = TIME | START | END | PERIOD | {"minute"}
+_WITH_TIMES = {"of", "day", "the", "utc", "gmt", "local", "hh", "mm", "ss", "min", "s"}
 _WITH_TIMES |= {"stamp", "range", "forecast", "valid", "am", "pm"}
 _PATTERN_COLUMN = {"pattern", "patterns", "id", "name", "demand"}
 _UNIT = re.compile(
@@ -45,7 +45,7 @@ class Headings:
     def __init__(self, model: Model) -> None:
         self.network, self._name = model.network, model.name
         self.groups = demand_groups(model.network)
-        self.used = list(dict.fromkeys(group.pattern.id for group in self.groups if group.pattern))
+        self.used = sorted({group.pattern.id for group in self.groups if group.pattern})
         lines = model.document.lines("PATTERNS")
         self.defined = {line.tokens[0].decode(model.encoding, errors="replace") for line in lines}
 

@@ -67,7 +67,8 @@ def _meanings(table: Table, place: int, headings: Headings) -> list[Meaning]:
     return headings.meanings(table.headings[place])
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
+    """Whether a cell is a time, a number or a percentage."""
     return bool(parse_times(cell)) or bare_number(cell.rstrip("% ")) is not None
 
 
@@ -80,14 +81,14 @@ def _body(whole: Table, headings: Headings) -> tuple[Table, Row]:
         if len(row.filled) > 1
         and not any(map(parse_times, row.cells))
         and any(headings.names_times(cell) or headings.names_patterns(cell) for cell in row.cells)
-        and any(any(map(_is_value, below.cells)) for below in rows[number + 1 : number + 3])
+        and any(any(map(is_value, below.cells)) for below in rows[number + 1 : number + 3])
     ]
-    data = (n for n, row in enumerate(rows) if n and all(map(_is_value, row.filled[-2:])))
+    data = (n for n, row in enumerate(rows) if n and all(map(is_value, row.filled[-2:])))
     at = max(named[:1] or [next(data, 1) - 1])
-    while at + 1 in named and not any(map(_is_value, rows[at + 1].filled[:1])):
+    while at + 1 in named and not any(map(is_value, rows[at + 1].filled[:1])):
         at += 1
     top, first, cells = rows[at], at + 1, rows[at].cells
-    if not named and all(_is_value(cell) and cell not in headings.used for cell in top.filled[-1:]):
+    if not named and all(is_value(cell) and cell not in headings.used for cell in top.filled[-1:]):
         raise whole.error(top, "a forecast begins with a row of headings, such as time,factor.")
     if named and _gives_units(rows[first], headings):
         cells = tuple(f"{cell} {rows[first].cell(c)}".strip() for c, cell in enumerate(cells))
@@ -103,7 +104,7 @@ def _body(whole: Table, headings: Headings) -> tuple[Table, Row]:
 
 
 def _gives_units(row: Row, headings: Headings) -> bool:
-    return not any(_is_value(cell) or cell in headings.used for cell in row.cells)
+    return not any(is_value(cell) or cell in headings.used for cell in row.cells)
 
 
 def _is_aside(table: Table, place: int, headings: Headings) -> bool:
@@ -122,17 +123,15 @@ def _holds_times(table: Table, place: int, headings: Headings) -> bool:
         return True
     if heading in headings.used or _holds_ids(table, place, headings):
         return False
-    unnamed = place == 0 and not heading and all(map(_is_value, cells))
+    unnamed = place == 0 and not heading and all(map(is_value, cells))
     return unnamed or 2 * sum(bool(parse_times(cell)) for cell in cells) > len(cells)
 
 
 def _holds_ids(table: Table, place: int, headings: Headings) -> bool:
     heading, first = table.headings[place], table.rows[0].cell(place)
-    if words(heading) == {"demand", "pattern"} and _is_value(first):
+    if words(heading) == {"demand", "pattern"} and is_value(first):
         return first in headings.used and place < len(table.headings) - 1
-    return headings.names_patterns(heading) or (
-        not heading and bool(first) and not _is_value(first)
-    )
+    return headings.names_patterns(heading) or (not heading and bool(first) and not is_value(first))
 
 
 def _by_pattern(column: Column, ids: int, top: Row, headings: Headings) -> list[Column]:

@@ -37,6 +37,7 @@ def with_forecast(
         forecasts, notes = read_one(Path(source), lambda table: _read(table, headings, period))
     else:
         forecasts, notes = _read(_frame_table(source, headings), headings, period)
+        notes = [note[0].upper() + note[1:] for note in notes]
     inp, changes = write_demands(model, forecasts, period.duration)
     return inp, [*dict.fromkeys(notes), *changes]
 
@@ -92,8 +93,8 @@ def _understood(forecast: Forecast, sizes: Sizes, whose: str, headings: Headings
         )
     if forecast.kind == "flow":
         return (
-            f"the demands of {whose} are scaled to add up to it, on average {sizes.given:.4g} "
-            f"{headings.network.units.flow.name} in place of {sizes.flow:.4g}."
+            f"the demands of {whose} are scaled to add up to it, on average {sizes.given:.5g} "
+            f"{headings.network.units.flow.name} in place of {sizes.flow:.5g}."
             + " Negative demands are not counted, and stay as they are."
             * inflows
         )

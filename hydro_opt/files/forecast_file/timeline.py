@@ -10,20 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.forecast_file.layout import Column
+from hydro_opt.files.forecast_file.layout import Column, is_value
 from hydro_opt.files.table.grid import Row
 from hydro_opt.files.table.headings import words
 from hydro_opt.files.tariff_file.clock_change import repeated_hour
 from hydro_opt.files.tariff_file.intervals import Interval, read_intervals
 from hydro_opt.files.tariff_file.layout import find_layout
 from hydro_opt.files.tariff_file.time_cells import read_column
-from hydro_opt.network.operation import DAY
+from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.tables import PriceKeys
 from hydro_opt.study.tariff import Period
 
 # A last sentence that advises a setting of the tariff, which does nothing for a forecast.
 _TARIFF_ADVICE = re.compile(r" (If that shows|Give --day-first).*")
+_END_ROWS = 60
 
 
 def lay_out(
@@ -50,7 +51,7 @@ def _intervals(
     """Return the rows' intervals, and whether they have dates."""
     table, said = column.table, list[str]()
     for place in column.times:
-        read_column(table, place, dated=len(column.times) > 1, fill_down=len(column.times) > 1)
+        _check_times(column, place)
     top = Row(-1, (*(table.headings[place] or "time" for place in column.times), "price"))
     rows = (
         Row(row.number, (*(row.cell(place) for place in column.times), f"{value or 0:.4e}"))
@@ -64,25 +65,47 @@ def _intervals(
         intervals, dated = read_intervals(layout, kept, PriceKeys(), period.date, said)
     except InputError as error:
         raise InputError(_TARIFF_ADVICE.sub(" Write dates as 2026-01-15.", str(error))) from None
+    if not intervals:
+        raise InputError(f"{table.source} has no row that lasts any time.")
+    last = intervals[-1]
+    if step := _even_step(intervals):  # unlike a tariff, a forecast may cover part of a day
+        intervals = [replace(each, end=each.start + step) for each in intervals]
+        said = [note for note in said if "list of changes" not in note]
+    elif last.implied and last.end - last.start > HOUR:
+        until = show_clock(last.end % DAY)
+        said.append(f"In {table.source} the value of row {last.row.number} holds until {until}.")
     worded = (_TARIFF_ADVICE.sub("", note).replace("each price", "each value") for note in said)
     notes += [note for note in worded if "--day-first" not in note]
-    return _without_overlaps(column, _closed(intervals, table.source, notes)), dated
+    return _without_overlaps(column, intervals), dated
 
 
-def _closed(intervals: list[Interval], source: str, notes: list[str]) -> list[Interval]:
-    """End evenly spaced rows one step after the last, as a forecast may cover part of a day."""
-    if not intervals:
-        raise InputError(f"{source} has no row that lasts any time.")
-    last = intervals[-1]
-    steps = {later.start - earlier.start for earlier, later in pairwise(intervals)}
-    if not last.implied:
-        return intervals
-    if len(intervals) > 2 and len(steps) == 1:
-        return [*intervals[:-1], replace(last, end=last.start + steps.pop())]
-    if last.end - last.start > min(steps, default=0):
-        until = show_clock(last.end % DAY)
-        notes.append(f"In {source} the value of row {last.row.number} holds until {until}.")
-    return intervals
+def _check_times(column: Column, place: int) -> None:
+    """Refuse what would pass for a title, a footer, or 36:00 written as 3600."""
+    table = column.table
+    ends = (row.cell(place) for row in (*table.rows[:_END_ROWS], *table.rows[-_END_ROWS:]))
+    if not all(map(is_value, ends)):
+        read_column(table, place, dated=len(column.times) > 1, fill_down=len(column.times) > 1)
+    if not words(table.headings[place]) & {"s", "seconds", "min", "minute", "minutes"}:
+        for row in table.rows:
+            if re.fullmatch(r"\d{4}", cell := row.cell(place)) and cell > "2400":
+                raise replace(column, place=place).error(
+                    row,
+                    f"{cell!r} is not a time such as 07:30. For seconds, head the column 'seconds' "
+                    "if they count from midnight, or else 'elapsed seconds'.",
+                )
+
+
+def _even_step(intervals: list[Interval]) -> int | None:
+    """Return the step of evenly spaced rows with one time each. They may run through midnight."""
+    if len(intervals) < 3 or not intervals[0].implied:
+        return None
+    starts = [each.start for each in intervals]
+    steps = {later - earlier for earlier, later in pairwise(starts)}
+    if len(steps) == 1:
+        return min(steps)
+    written = [each.start for each in sorted(intervals, key=lambda each: each.row.number)]
+    around = {(later - earlier) % DAY for earlier, later in pairwise(written)}
+    return min(steps) if starts[-1] < DAY and around == {min(steps)} else None
 
 
 def _without_overlaps(column: Column, intervals: list[Interval]) -> list[Interval]:
@@ -119,6 +142,9 @@ def _in_horizon(
         notes.append(f"The times in {source} count from midnight on the horizon's first day.")
     else:
         origins = [*range(period.start_clock + DAY, -period.duration - 1, -DAY)]
+        if period.start_clock:
+            begins = show_clock(period.start_clock)
+            notes.append(f"The times in {source} are on the clock. The horizon begins at {begins}.")
     laid = [
         replace(each, start=each.start - origin, end=each.end - origin)
         for origin in origins

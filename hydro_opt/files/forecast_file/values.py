@@ -12,8 +12,8 @@ from hydro_opt.files.tariff_file.layout import MISSING
 from hydro_opt.study.forecast import Forecast, multipliers
 from hydro_opt.study.quantities import to_si
 
-# How many times larger or smaller than expected a mean is: close to it, usual, still believable.
-_CLOSE, _USUAL, _BELIEVABLE = 1.5, 2.0, 5.0
+# How many times larger or smaller than expected a mean may be. From L/s to m3/h is 3.6 times.
+_CLOSE, _USUAL, _SAME_UNIT, _BELIEVABLE = 1.5, 2.0, 3.0, 5.0
 _SAMPLE_STEP = 60
 
 
@@ -114,7 +114,7 @@ def _within(times: float, one: float, other: float) -> bool:
 def _doubt(meaning: Meaning, sizes: Sizes, unit: str) -> str | None:
     """Say why values of this size are unlikely to be what the heading says."""
     given, flow = sizes.given, sizes.flow
-    values, demand = f"values that average {given:.4g}", f"the model's demand of {flow:.4g} {unit}"
+    values, demand = f"values that average {given:.5g}", f"the model's demand of {flow:.5g} {unit}"
     if meaning.kind == "flow":
         like_factors = _within(_USUAL, given, 1) and not _within(_CLOSE, given, flow)
         if meaning.unit or not flow:
@@ -124,7 +124,7 @@ def _doubt(meaning: Meaning, sizes: Sizes, unit: str) -> str | None:
                 f"{values} look like factors beside {demand}. Head the column 'factor', or if they "
                 f"are flows 'demand ({unit})'."
             )
-        if not _within(_USUAL, given, flow):
+        if not _within(_SAME_UNIT, given, flow):
             return f"{values} are far from {demand}. State their unit, as in 'demand ({unit})'."
         return None
     if meaning.kind == "multiplier":
@@ -139,6 +139,6 @@ def _doubt(meaning: Meaning, sizes: Sizes, unit: str) -> str | None:
     if given > _BELIEVABLE or (given and like_flows and meaning.pattern is None):
         return (
             f"{values} look like flows or percentages, and not like factors. Head the column "
-            f"'demand ({unit})' or 'factor (%)', or if they are factors write them like 300%."
+            f"'demand ({unit})' or 'factor (%)', or write such factors like 300% or -60%."
         )
     return None

@@ -113,8 +113,8 @@ def write_multipliers(
                 edit.remove(line)
         if signs.get(True, values) != values:
             inflows[name] = _add(edit, next(names), signs[True])
-    if rewritten := [document.show(name) for name in by_id if name]:
-        notes.insert(0, f"The forecast is written into the pattern {listed(rewritten)}.")
+    if rewritten := sorted(document.show(name) for name in by_id if name):
+        notes.insert(0, f"The forecast is written into [PATTERNS], for {listed(rewritten)}.")
     return notes + _move_inflows(edit, inflows)
 
 
