@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+STUDIES = Path(__file__).resolve().parent / "studies"
 BASELINE_SECONDS = 45.0
 _CENTS = 0.01
 
@@ -22,7 +23,7 @@ class Case:
     @property
     def study(self) -> Path:
         """The study file."""
-        return Path(__file__).resolve().parent / "studies" / f"{self.study_name}.toml"
+        return STUDIES / f"{self.study_name}.toml"
 
     @property
     def baseline_limit(self) -> float:

@@ -1,16 +1,18 @@
 """Single runs of `hydro-opt schedule`, each kept in a file, so that one can be run again alone."""
 
 import json
+import math
 import re
 import tempfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from validation.cases import STUDIES
 from validation.measure import installed_command, measure
 
-STUDIES = Path(__file__).resolve().parent / "studies"
 _ACCEPTED_REJECTED_OR_REFUSED = (0, 2, 3)
+_SAME_COST = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,21 @@ class Done:
     record: dict[str, Any]
 
     @property
+    def own_seconds(self) -> list[float]:
+        """When the method had each accepted schedule that was not just today's operation."""
+        today, history = self.record.get("baseline"), self.record.get("history", [])
+        return [
+            at
+            for at, cost in history
+            if not (today and math.isclose(cost, today["cost"], rel_tol=_SAME_COST))
+        ]
+
+    @property
     def cost(self) -> str:
         """The replayed cost, if the method's own schedule was accepted."""
         if not self.record:
             return "refused"
-        kept = any(each.startswith("Nothing cheaper") for each in self.record["warnings"])
-        return self.figure("cost") if self.record["accepted"] and not kept else "none"
+        return self.figure("cost") if self.record["accepted"] and self.own_seconds else "none"
 
     def figure(self, key: str) -> str:
         """Return a number of the record, or nothing if it is null."""

@@ -59,8 +59,7 @@ def run(runner: Runner) -> str:
 
 def _row(job: Job, done: Done) -> list[str]:
     record = done.record
-    today, gap, history = record.get("baseline"), record.get("gap"), record.get("history", [])
-    own = [seconds for seconds, cost in history if not today or cost != today["cost"]]
+    today, gap, own = record.get("baseline"), record.get("gap"), done.own_seconds
     return [
         f"{job.study or job.network}, {job.method}",
         f"{job.time_limit:g} s",

@@ -1,9 +1,7 @@
-"""`python -m validation.sizing`: size Hanoi and Balerma with the installed command."""
+"""Pipe sizes for Hanoi and Balerma, beside the best known designs."""
 
 import json
 import statistics
-import sys
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,10 +11,22 @@ from hydro_opt.files.inp import read_model
 from hydro_opt.files.inp.diameters import with_sizes
 from hydro_opt.files.pipe_catalogue import Size
 from hydro_opt.network.graph import Pipe
+from validation.cases import STUDIES
 from validation.measure import installed_command, measure
+from validation.table import markdown
 
-_STUDIES = Path(__file__).parent / "studies"
 _PLACEHOLDER = Size(1e-7, 0.0)
+_TIME_LIMIT = 45.0
+_HEADINGS = (
+    "Network",
+    "Target",
+    "Best",
+    "Worst",
+    "Seeds at the target",
+    "Seconds to it, median",
+    "Longest run, s",
+    "Peak MB",
+)
 
 
 @dataclass(frozen=True)
@@ -32,35 +42,20 @@ class Benchmark:
 BENCHMARKS = (Benchmark("hanoi", 30, 6_081_151), Benchmark("balerma", 20, 1_923_426))
 
 
-def run(
-    out: Path,
-    seeds: int = 5,
-    time_limit: float = 45.0,
-    workers: int | None = None,
-    benchmarks: Sequence[Benchmark] = BENCHMARKS,
-) -> str:
+def run(out: Path, seeds: int, workers: int | None) -> str:
     """Run each benchmark with seeds 0 to `seeds` - 1, and return a table in Markdown."""
-    lines = [
-        "| Network | Target | Best | Worst | Seeds at the target | Seconds to it, median "
-        "| Longest run, s | Peak MB |",
-        "|---|---|---|---|---|---|---|---|",
-    ]
-    for benchmark in benchmarks:
-        cells = _row(benchmark, out / f"sizing-{benchmark.name}", seeds, time_limit, workers)
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines) + "\n"
+    rows = [_row(each, out / f"sizing-{each.name}", seeds, workers) for each in BENCHMARKS]
+    return markdown(_HEADINGS, rows)
 
 
-def _row(
-    benchmark: Benchmark, folder: Path, seeds: int, time_limit: float, workers: int | None
-) -> list[str]:
+def _row(benchmark: Benchmark, folder: Path, seeds: int, workers: int | None) -> list[str]:
     command = [
         installed_command(),
         "size-pipes",
         str(_without_sizes(benchmark.name, folder)),
-        f"--catalogue={_STUDIES / f'{benchmark.name}_pipes.csv'}",
+        f"--catalogue={STUDIES / f'{benchmark.name}_pipes.csv'}",
         f"--min-pressure={benchmark.min_pressure}",
-        f"--time-limit={time_limit}",
+        f"--time-limit={_TIME_LIMIT}",
         *([f"--workers={workers}"] if workers else []),
     ]
     costs, reached, usages = [], [], []
@@ -89,7 +84,3 @@ def _without_sizes(name: str, folder: Path) -> Path:
     path = folder / f"{name}.inp"
     path.write_bytes(with_sizes(model.document, model.network, sizes))
     return path
-
-
-if __name__ == "__main__":
-    print(run(Path(sys.argv[1] if len(sys.argv) > 1 else "validation-out")))

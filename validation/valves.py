@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from validation.measure import Usage, installed_command, measure
+from validation.table import markdown
 
 PARTS = ("auto", "paper", "bonmin", "bwflnet")
 
@@ -23,7 +24,7 @@ _PUBLISHED_BONMIN_SECONDS = (9, 396)
 # The best published sites, with their best settings under EPANET's head loss.
 _BEST_SITES = ("11", "1, 11", "1, 11, 21", "1, 8, 11, 21", "1, 8, 11, 20, 21")
 _BEST_SITES_IN_EPANET = (33.806, 32.829, 32.309, 31.764, 31.471)
-_LONG_ENOUGH = 600.0
+_LONG_ENOUGH, _BONMIN_SECONDS = 600.0, 240.0
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,8 @@ class _Run:
 _Runner = Callable[[Sequence[str], int, str, float], _Run]
 
 
-def run(out: Path, parts: Collection[str] = PARTS, bonmin_seconds: float = 240.0) -> str:
+def run(out: Path, parts: Collection[str]) -> str:
     """Run some of the `PARTS` through the installed command, and return Markdown tables."""
-    if unknown := set(parts) - set(PARTS):
-        raise ValueError(f"There is no part {', '.join(sorted(unknown))}. There are {PARTS}.")
     done: dict[Path, _Run] = {}
 
     def place(network: Sequence[str], count: int, method: str, seconds: float) -> _Run:
@@ -63,13 +62,8 @@ def run(out: Path, parts: Collection[str] = PARTS, bonmin_seconds: float = 240.0
             done[folder] = _Run(json.loads((folder / "result.json").read_text()), usage)
         return done[folder]
 
-    makers: dict[str, Callable[[], str]] = {
-        "auto": lambda: _auto(place),
-        "paper": lambda: _paper(place),
-        "bonmin": lambda: _bonmin(place, bonmin_seconds),
-        "bwflnet": lambda: _bwflnet(place),
-    }
-    return "\n\n".join(makers[part]() for part in PARTS if part in parts) + "\n"
+    makers = {"auto": _auto, "paper": _paper, "bonmin": _bonmin, "bwflnet": _bwflnet}
+    return "\n".join(makers[part](place) for part in PARTS if part in parts)
 
 
 def _auto(place: _Runner) -> str:
@@ -98,11 +92,13 @@ def _paper(place: _Runner) -> str:
     )
 
 
-def _bonmin(place: _Runner, seconds: float) -> str:
+def _bonmin(place: _Runner) -> str:
     rows = [
         (
             count,
-            *_beside(place(_NET25, count, "minlp", seconds), _PUBLISHED["minlp"][count - 1]),
+            *_beside(
+                place(_NET25, count, "minlp", _BONMIN_SECONDS), _PUBLISHED["minlp"][count - 1]
+            ),
             published_seconds,
             place(_NET25, count, "oa", _LONG_ENOUGH).seconds,
             place(_NET25, count, "auto", 30).seconds,
@@ -111,7 +107,7 @@ def _bonmin(place: _Runner, seconds: float) -> str:
     ]
     figures = ("Valves", "Sites", "Quadratic loss", "Published", "In EPANET")
     return _table(
-        f"Net25, the whole problem on Bonmin, with a limit of {seconds:g} s",
+        f"Net25, the whole problem on Bonmin, with a limit of {_BONMIN_SECONDS:g} s",
         (*figures, "Seconds", "Published seconds", "Seconds of `oa`", "Seconds of `auto`"),
         rows,
     )
@@ -146,5 +142,4 @@ def _beside(ours: _Run, published: float) -> tuple[str, ...]:
 
 
 def _table(title: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    lines = (headings, ["---"] * len(headings), *rows)
-    return "\n".join([f"### {title}", "", *(f"| {' | '.join(map(str, row))} |" for row in lines)])
+    return f"### {title}\n\n{markdown(headings, [list(map(str, row)) for row in rows])}"

@@ -235,6 +235,7 @@ class _Reader:
                 minor_loss=minor_loss,
                 check_valve=kind == fixed.CVPIPE,
                 initially_open=is_open,
+                leaks=bool(value(fixed.LEAK_AREA) or value(fixed.LEAK_EXPAN)),
             )
         valve_kind = get_args(ValveKind)[kind - fixed.PUMP - 1]
         setting = value(fixed.INITSETTING) * valve_setting_unit(valve_kind, units).size

@@ -15,7 +15,7 @@ import numpy as np
 from hydro_opt.hydraulics import curves
 from hydro_opt.hydraulics.state import Command, Conditions, Floats
 from hydro_opt.network.curves import HeadCurve
-from hydro_opt.network.graph import Junction, Link, Network, Pipe, Pump, Valve
+from hydro_opt.network.graph import Junction, Link, Network, Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import Friction, minor_loss
 from hydro_opt.network.pumping import pump_flow, shutoff_head
 
@@ -54,13 +54,13 @@ class Arcs:
         self.held_head, self._resistance, self._offset, self._usual_flows = np.zeros((4, count))
         self._offset[self.emitters] = [node.elevation for node in emitters]
         self._usual_flows[self.emitters] = self._emitter_flows
-        self._open_resistance = [_minor_resistance(link) for link in links]
+        self._open_resistance = [minor_resistance(link) for link in links]
         self._curves: dict[int, Callable[[float], tuple[float, float]]] = {}
         self._pumps: dict[int, tuple[HeadCurve, float]] = {}
         for arc, link in enumerate(links):
             self._obey(arc, _first_command(link))
             if not isinstance(link, Pump):
-                self._usual_flows[arc] = _USUAL_VELOCITY * math.pi * link.diameter**2 / 4
+                self._usual_flows[arc] = _USUAL_VELOCITY * cross_section(link.diameter)
         self.creeping_slopes = np.zeros(count)
         self.creeping_slopes[self._pipes] = self._friction(self._usual_flows[self._pipes] / 10)[1]
 
@@ -172,7 +172,8 @@ class Arcs:
             self._curves[arc] = partial(curves.breaker_loss, setting, self._open_resistance[arc])
 
 
-def _minor_resistance(link: Link) -> float:
+def minor_resistance(link: Link) -> float:
+    """Return the minor loss of an open link at 1 m3/s."""
     if isinstance(link, Pump) or not link.minor_loss:
         return 0.0
     return float(minor_loss(link.minor_loss, link.diameter, 1.0))

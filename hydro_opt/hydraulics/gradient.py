@@ -34,7 +34,7 @@ from hydro_opt.hydraulics.status import (
     spare_head,
     statuses_of,
 )
-from hydro_opt.network.graph import Network
+from hydro_opt.network.graph import Network, Pipe
 
 _ACCURACY = 1e-7
 _MOST_ITERATIONS = 1000
@@ -74,6 +74,11 @@ class GradientSolver:
             raise InputError(
                 "The gradient solver meets every demand in full, but the model's demand depends "
                 "on pressure. Set DEMAND MODEL DDA in [OPTIONS], or use the method 'auto'."
+            )
+        if leaking := [link.id for link in network.links if isinstance(link, Pipe) and link.leaks]:
+            raise InputError(
+                f"The gradient solver cannot represent the leakage of pipe {leaking[0]}. "
+                "Replace it with a demand, or use the method 'auto'."
             )
         self._arcs = Arcs(network)
         self._system = NodalSystem(self._arcs.start, self._arcs.end, len(network.nodes))

@@ -20,6 +20,11 @@ _EXPONENTS = {"H-W": 1.852, "C-M": 2.0}
 _Pair = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
+def exponent_of(options: Options) -> float:
+    """Return the power of the flow to which friction is proportional, or nearly."""
+    return _EXPONENTS.get(options.head_loss, 2.0)
+
+
 def head_loss(pipe: Pipe, flow: ArrayLike, options: Options) -> NDArray[np.float64]:
     """Return the fall in head from an open pipe's start to its end. It has the flow's sign."""
     return friction_loss(pipe, flow, options) + minor_loss(pipe.minor_loss, pipe.diameter, flow)

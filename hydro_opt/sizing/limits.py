@@ -6,7 +6,7 @@ import numpy as np
 
 from hydro_opt.epanet.pipe_rig import States
 from hydro_opt.epanet.trace import Floats
-from hydro_opt.network.graph import Pump
+from hydro_opt.network.graph import Pump, cross_section
 from hydro_opt.study.problem import (
     CUT_OFF_PRESSURE,
     LEVEL_TOLERANCE,
@@ -50,13 +50,8 @@ class Limits:
         heads[:-1, self._at_end] = np.inf
         if not len(self.links):
             return heads
-        speeds = np.abs(states.flows[:, self.links]) / area(diameters[self.links])
+        speeds = np.abs(states.flows[:, self.links]) / cross_section(diameters[self.links])
         return np.hstack([heads, METRES_PER_VELOCITY * (self.velocities - speeds)])
-
-
-def area(diameters: Floats) -> Floats:
-    """Return the cross-sections of round pipes."""
-    return math.pi / 4 * diameters**2
 
 
 def _pressure_rows(problem: Problem, required: float | None) -> list[tuple[float, ...]]:

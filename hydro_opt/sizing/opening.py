@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.graph import cross_section
 from hydro_opt.sizing.bench import Bench, Run
 
 # The range searched for the price of lost power, in powers of ten around a typical one.
@@ -58,6 +59,6 @@ def _too_fast(bench: Bench, flows: Floats) -> Floats:
     """Mark, size by pipe, where these flows would pass a limit. The largest is never marked."""
     choices, limits = bench.choices, bench.task.problem.max_velocity
     most = np.array([limits.get(name, math.inf) for name in choices.names])
-    sections = np.array([math.pi / 4 * size.diameter**2 for size in choices.sizes])
+    sections = np.array([cross_section(size.diameter) for size in choices.sizes])
     sections[sections.argmax()] = math.inf
     return np.asarray(flows > sections[:, None] * most)

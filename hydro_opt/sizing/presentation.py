@@ -7,6 +7,7 @@ import numpy as np
 
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.files.pipe_catalogue import roughness_unit
+from hydro_opt.network.graph import cross_section
 from hydro_opt.scheduling.design import Cell, Column, Design, Figure, Listing, NetworkMap
 from hydro_opt.scheduling.design_case import Trial
 from hydro_opt.sizing.choices import Choices
@@ -22,7 +23,7 @@ def present(choices: Choices, design: Floats, trial: Trial, remarks: Sequence[st
     network, cost = choices.network, choices.cost(design)
     units, trace = network.units, trial.verdict.trace
     diameters = choices.diameters(design)
-    velocities = trace.peak_flows.values[choices.links] / (math.pi / 4 * diameters**2)
+    velocities = trace.peak_flows.values[choices.links] / cross_section(diameters)
     pressures = {
         junction.id: float(pressure) / units.pressure.size
         for junction, pressure in zip(network.junctions, trace.lowest_pressure.values, strict=True)

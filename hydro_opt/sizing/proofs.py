@@ -12,7 +12,16 @@ import networkx as nx
 import numpy as np
 
 from hydro_opt.epanet.trace import Floats
-from hydro_opt.network.graph import Junction, Link, Network, Pipe, Pump, Reservoir, Valve
+from hydro_opt.network.graph import (
+    Junction,
+    Link,
+    Network,
+    Pipe,
+    Pump,
+    Reservoir,
+    Valve,
+    cross_section,
+)
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.replay.findings import some
 from hydro_opt.replay.verdict import Verdict
@@ -146,7 +155,7 @@ def _too_narrow(problem: Problem, choices: Choices, demands: Floats, time: int) 
     for link in network.links:
         capacities[link.id] = plenty
         if link.id in problem.max_velocity and not isinstance(link, Pump):
-            section = math.pi / 4 * (widest if link.id in sized else link.diameter) ** 2
+            section = cross_section(widest if link.id in sized else link.diameter)
             flow = (problem.max_velocity[link.id] + tolerance) * section
             capacities[link.id] = math.ceil(flow / _DROP)
         join(*_ends(link, network), capacities[link.id])

@@ -15,12 +15,12 @@ from scipy.sparse.linalg import splu
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import VALVE_ACTIVE
 from hydro_opt.epanet.trace import Floats
-from hydro_opt.network.graph import Pipe, Pump, Valve
+from hydro_opt.network.graph import Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.pumping import pump_head
 from hydro_opt.sizing.bench import Bench, Run
 from hydro_opt.sizing.choices import Indices
-from hydro_opt.sizing.limits import METRES_PER_VELOCITY, area
+from hydro_opt.sizing.limits import METRES_PER_VELOCITY
 
 # Conductances, in m3/s for each metre of head, of a shut link and of one that loses nothing.
 _SHUT, _FREE = 1e-9, 1e3
@@ -157,13 +157,13 @@ class Linearisation:
         choices, limits = self._bench.choices, self._bench.limits
         places = np.flatnonzero(rows >= len(limits.nodes))
         gauges, links = rows[places] - len(limits.nodes), choices.links[pipes]
-        growth = area(choices.diameters(targets)) / self._sections(run)[links] - 1
+        growth = cross_section(choices.diameters(targets)) / self._sections(run)[links] - 1
         row, move = np.nonzero(limits.links[gauges, None] == links)
         room = METRES_PER_VELOCITY * limits.velocities[gauges[row]] * growth[move]
         effects[places[row], move] += room
 
     def _sections(self, run: Run) -> Floats:
-        return area(self._bench.all_diameters(self._bench.choices.diameters(run.design)))
+        return cross_section(self._bench.all_diameters(self._bench.choices.diameters(run.design)))
 
     def _carried(self, run: Run) -> Floats:
         """Return by how much each solve multiplies an earlier change of each tank's level.

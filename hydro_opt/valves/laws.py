@@ -10,10 +10,10 @@ import numpy as np
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import VALVE_ACTIVE
 from hydro_opt.epanet.survey import Survey
-from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs
+from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs, minor_resistance
 from hydro_opt.hydraulics.state import Command, Conditions, Flags, Floats, Indices
-from hydro_opt.network.graph import Link, Network, Options, Pipe, Pump
-from hydro_opt.network.head_loss import Friction, minor_loss
+from hydro_opt.network.graph import Link, Network, Options, Pipe, Pump, cross_section
+from hydro_opt.network.head_loss import Friction
 
 # Metres per m3/s across a closed link, as in EPANET.
 CLOSED_SLOPE = 1e9
@@ -48,7 +48,7 @@ class Laws:
         """
         arcs, count = Arcs(network), len(network.links)
         is_pipe = np.array([isinstance(link, Pipe) for link in network.links])
-        minor = [_minor_resistance(link) for link in network.links]
+        minor = [minor_resistance(link) for link in network.links]
         columns, told, now = [], b"", arcs
         for step in range(len(survey.times)):
             states, settings = survey.states[:, step], survey.settings[:, step]
@@ -92,7 +92,7 @@ class Laws:
     def areas(self) -> Floats:
         """The cross-sections. A pump counts as a 100 mm pipe."""
         diameters = [0.1 if isinstance(link, Pump) else link.diameter for link in self.links]
-        return np.asarray(np.pi * np.square(diameters) / 4)
+        return cross_section(np.array(diameters, float))
 
     def losses(self, flows: Floats, steps: Indices) -> tuple[Floats, Floats]:
         """Return the losses and their slopes. Each column of flows belongs to one of `steps`."""
@@ -121,10 +121,6 @@ def _parabolas(arcs: Arcs, flows: Floats) -> tuple[Floats, Floats]:
     losses, slopes = arcs.losses(flows)
     resistance = (slopes - LEAST_SLOPE).clip(0) / (2 * np.abs(flows)).clip(1e-12)
     return resistance, losses - (resistance * np.abs(flows) + LEAST_SLOPE) * flows
-
-
-def _minor_resistance(link: Link) -> float:
-    return float(minor_loss(link.minor_loss, link.diameter, 1.0)) if isinstance(link, Pipe) else 0.0
 
 
 def _commands(network: Network, states: Floats, settings: Floats) -> dict[str, Command]:

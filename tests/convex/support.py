@@ -6,12 +6,11 @@ import hydro_opt as ho
 from hydro_opt.files.study_file import load_problem
 from hydro_opt.models.system.derivation import system_of
 from hydro_opt.models.system.periods import period_edges
-from hydro_opt.scheduling.convex import fits, method
+from hydro_opt.scheduling.convex import fits
 from hydro_opt.scheduling.convex.compaction import compacted
 from hydro_opt.scheduling.convex.options import Options
 from hydro_opt.scheduling.convex.recognition import recognise
-from hydro_opt.scheduling.method import Task
-from tests.flow.support import Counter, case_of
+from tests.flow.support import case_of, run_here
 from tests.hydraulics.support import model, network_of
 
 # Litres per second. The pumps are alike, and the first four hours are the cheap ones.
@@ -49,8 +48,8 @@ def study(**tables):
 
 
 @contextmanager
-def case(path, **tables):
-    with case_of(path, **study(**tables)) as made:
+def case(path, state=None, **tables):
+    with case_of(path, state, **study(**tables)) as made:
         yield made
 
 
@@ -65,6 +64,4 @@ def exact_system(problem):
 
 
 def run_convex(made, deadline=None, solver=None, **options):
-    task = Task(made.problem, b"", (), 0, 1, deadline, None, Options(**options), solver)
-    method.run(desk := Counter(task, None, made))
-    return desk
+    return run_here("convex", made, solver, None, deadline, **options)

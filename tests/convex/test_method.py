@@ -80,6 +80,17 @@ def test_a_tank_that_must_end_full_needs_no_correction(tmp_path):
     assert desk.verdicts[0].accepted
 
 
+def test_of_two_twins_the_one_that_runs_goes_on_if_the_other_may_not_start(tmp_path):
+    pumps = {"P1": {"on": False, "starts": 4}, "P2": {"on": True, "since": "04:25", "starts": 4}}
+    with case(
+        tree(tmp_path), {"at": "04:35", "pumps": pumps, "levels": {"T1": 2, "T2": 1.8}}
+    ) as made:
+        desk = run_convex(made, **QUICK)
+    assert not desk.best.trace.runs_of("P1")
+    assert [run.start for run in desk.best.trace.runs_of("P2")] == [0]
+    assert desk.statement.lower_bound == pytest.approx(desk.best.bill.cost, rel=0.1)
+
+
 def test_a_local_solver_adds_no_bound(tmp_path):
     with case(tree(tmp_path)) as made:
         desk = run_convex(made, solver="bonmin", period="4h", start=False)

@@ -2,6 +2,7 @@
 
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 
 import numpy as np
 
@@ -13,9 +14,7 @@ from hydro_opt.models.zone_flow.graph import Arc, Graph, Period, Terms
 from hydro_opt.replay.replayer import Replayer
 from hydro_opt.scheduling.budget import Budget
 from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.flow import method
 from hydro_opt.scheduling.flow.laboratory import Laboratory
-from hydro_opt.scheduling.flow.options import Options
 from hydro_opt.scheduling.flow.timetable import Timetable
 from hydro_opt.scheduling.method import Statement, Task
 from hydro_opt.scheduling.relay import Desk
@@ -56,11 +55,14 @@ def graph_of(pumps, demands, prices, initial, top, decisions, steps=1, start_cos
 
 
 @contextmanager
-def case_of(network, **study):
+def case_of(network, state=None, **study):
     with Worker() as worker:
-        inputs = read_inputs(network, ho.Study(**study) if study else None, None, {}, worker)
-        replayer = Replayer(inputs.study.problem, worker)
-        yield Case(inputs.model, inputs.study, replayer, Budget(0.0))
+        yield case_in(worker, network, state, **study)
+
+
+def case_in(worker, network, state=None, **study):
+    inputs = read_inputs(network, ho.Study(**study) if study else None, None, state or {}, worker)
+    return Case(inputs.model, inputs.study, Replayer(inputs.study.problem, worker), Budget(0.0))
 
 
 @contextmanager
@@ -100,8 +102,14 @@ class Counter(Desk):
         return known
 
 
-def run_flow(case, deadline=None, **options):
-    inp, options = patch_for_search(case.model, case.problem), Options(**{"plans": 1} | options)
-    desk = Counter(Task(case.problem, inp, (), 0, 1, deadline, None, options), None, case)
-    method.run(desk)
+def run_here(name, case, solver=None, work=10**4, deadline=None, **options):
+    """Run any of the methods without the seconds that a worker takes to load its solvers."""
+    checked = import_module(f"hydro_opt.scheduling.{name}.options").Options(**options)
+    inp = patch_for_search(case.model, case.problem)
+    desk = Counter(Task(case.problem, inp, (), 0, 1, deadline, work, checked, solver), None, case)
+    import_module(f"hydro_opt.scheduling.{name}.method").run(desk)
     return desk
+
+
+def run_flow(case, deadline=None, **options):
+    return run_here("flow", case, work=None, deadline=deadline, **{"plans": 1} | options)

@@ -236,6 +236,13 @@ def test_a_start_that_is_not_finite_is_dropped():
     np.testing.assert_allclose(state.flows, expected.flows)
 
 
+def test_leakage_is_refused():
+    pipe = network_of(between(60, 20, valves="X A B 150 TCV 1")).links[0].id
+    text = between(60, 20, valves="X A B 150 TCV 1", leakage=f"{pipe} 0 0.1")
+    with pytest.raises(InputError, match=f"leakage of pipe {pipe}"):
+        GradientSolver(network_of(text))
+
+
 def test_pressure_driven_demand_is_refused():
     text = between(60, 20, valves="X A B 150 TCV 1", options="DEMAND MODEL PDA")
     with pytest.raises(InputError, match="depends on pressure"):

@@ -34,8 +34,9 @@ COMPONENTS = {
     "Chezy-Manning": ({" 110": " 0.011"}, {"OPTIONS": "Headloss C-M"}),
     "US units": (
         {"LPS": "GPM", " 250 ": " 4 ", " 200 ": " 3 ", " 150 ": " 2 ", "T 45": "T 48"},
-        {"PATTERNS": ""},
+        {},
     ),
+    "pressure-driven demand": ({}, {"OPTIONS": "Demand Model PDA"}),
     "check valve": ({"700 150 110": "700 150 110 0 CV"}, {}),
     "closed pipe": ({"700 150 110": "700 150 110 0 Closed"}, {}),
     "three-point curve": ({"H 45 50": "H 0 70\nH 40 55\nH 70 20"}, {}),
@@ -127,6 +128,7 @@ def test_a_variable_speed_is_chosen_as_low_as_serves(tmp_path, worker, formulati
     [
         ({"CONTROLS": "LINK BC CLOSED IF NODE T ABOVE 7"}, "pipe BC.*links.id.BC.scheduled"),
         ({"EMITTERS": "B 0.1"}, "emitter at junction B"),
+        ({"LEAKAGE": "AB 0 0\nBC 2 0"}, "leakage of pipe BC"),
     ],
 )
 def test_what_cannot_be_represented_is_named(tmp_path, worker, more, named):

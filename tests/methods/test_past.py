@@ -18,7 +18,11 @@ from hydro_opt.scheduling.nlp import timetable as nlp
 from hydro_opt.scheduling.nlp.runs import Runs
 from hydro_opt.study.past import Past
 from hydro_opt.study.problem import Decision
+from hydro_opt.study.schedule import Run, Schedule
+from tests.acceptance.support import variant
+from tests.flow.support import case_in, run_here
 from tests.methods.support import load, spans_of, starts_if_kept, write
+from tests.nlp.support import TWINS
 
 MARK = 300
 
@@ -81,3 +85,58 @@ def test_the_periods_of_a_new_plan_are_those_of_the_day_under_way(problem):
     assert period_edges(problem) == (0, 5 * MARK, 17 * MARK, 24 * MARK)
     timetable = flow.Timetable(problem, HOUR, True)
     assert tuple(timetable.edges) == period_edges(problem)
+
+
+# Both twins have just switched, and the one that runs has no start left. The tank is low.
+TWINS_AT_NOON = {
+    "at": "12:35",
+    "ahead": "200min",
+    "levels": {"T1": 2.8},
+    "pumps": {
+        "P1": {"on": False, "since": "12:25", "starts": 1},
+        "P2": {"on": True, "since": "12:25", "starts": 4},
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def at_noon(tmp_path_factory, worker):
+    """The case, and the costs of all its schedules that EPANET accepts."""
+    path = variant(tmp_path_factory.mktemp("twins"), TWINS)
+    case = case_in(worker, path, TWINS_AT_NOON, horizon={"switch_every": "1h"})
+    edges = [*case.problem.periods, case.problem.duration]
+    every = [spans_of(states, edges) for states in itertools.product((0, 1), repeat=4)]
+    allowed = (
+        [
+            [Run(d.link, *span) for span in spans]
+            for spans in every
+            if starts_if_kept(spans, edges[-1], d) is not None
+        ]
+        for d in case.problem.decisions
+    )
+    schedules = (
+        Schedule(("P1", "P2"), (*one, *other)) for one, other in itertools.product(*allowed)
+    )
+    verdicts = [case.replay(schedule).verdict for schedule in schedules]
+    return case, sorted(verdict.bill.cost for verdict in verdicts if verdict.accepted)
+
+
+@pytest.mark.parametrize("method", ["minlp", "hybrid", "benders", "flow", "nlp"])
+def test_a_new_plan_for_twins_with_different_pasts_is_the_cheapest(at_noon, method):
+    case, costs = at_noon
+    desk = run_here(method, case, **({"plans": 1} if method in ("flow", "nlp") else {}))
+    assert not [v for each in desk.verdicts for v in each.violations if v.kind.startswith("pumps.")]
+    assert desk.best.bill.cost == pytest.approx(costs[0], rel=2e-3)
+    assert (desk.statement.lower_bound or 0) <= desk.statement.objective * (1 + 1e-5)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "flow", "nlp"])
+def test_a_new_plan_does_without_a_pump_and_waits_for_the_starts_of_a_new_day(
+    tmp_path, worker, method
+):
+    state = {"at": "22:35", "ahead": "260min", "levels": {"T1": 2.8}, "out_of_service": ["P1"]}
+    state["pumps"] = {"P2": {"on": False, "starts": 4}}
+    case = case_in(worker, variant(tmp_path, TWINS), state)
+    trace = run_here(method, case, **({"plans": 1} if method != "hybrid" else {})).best.trace
+    assert not trace.runs_of("P1")
+    assert trace.runs_of("P2")[0].start >= 85 * 60

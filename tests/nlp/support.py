@@ -13,7 +13,7 @@ from hydro_opt.scheduling.nlp.options import Options
 from hydro_opt.scheduling.nlp.outlining import Outliner
 from hydro_opt.scheduling.nlp.solving import plan
 from hydro_opt.scheduling.nlp.timetable import Timetable
-from tests.flow.support import HOUR, Counter, case_of
+from tests.flow.support import Counter, case_of
 
 TWINS = {"[CURVES]": "P2 R1 J1 HEAD HC\n[CURVES]"}
 
@@ -55,6 +55,3 @@ def stages_of(network, study=None, **options):
 
 def values(variable, name, count=24):
     return np.array([variable[name, t].value for t in range(count)])
-
-
-__all__ = ["HOUR", "TWINS", "case_of", "desk_of", "run_nlp", "stages_of", "values"]

@@ -13,7 +13,6 @@ from hydro_opt.network.curves import ConstantPower, PowerLawCurve
 from hydro_opt.network.graph import Options, Pipe, Pump
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.pumping import WATER_WEIGHT
-from hydro_opt.network.reduction import VarianceTerm
 
 ROUGHNESS = {"H-W": (60, 150), "C-M": (0.009, 0.02), "D-W": (1e-6, 5e-3)}
 CURVE = PowerLawCurve(80.0, 2000.0, 2.0)
@@ -52,10 +51,11 @@ def test_the_law_for_rough_pipes_tends_to_colebrooks_at_the_second_order():
 
 @pytest.mark.parametrize("exponent", [1.852, 2.0])
 def test_the_variance_adds_what_the_reduction_says(exponent):
-    term, flows = VarianceTerm(1e-4, -0.015, 0.015), np.array([-0.1, 0.06, 0.2])
+    variance, flows = 1e-4, np.array([-0.1, 0.06, 0.2])
     plain = SmoothLoss(1.0, exponent, 1e-6)
-    added = plain.with_variance(term.variance)(flows) - plain(flows)
-    assert added == pytest.approx(term.loss(flows, exponent) - plain(flows), rel=0.02)
+    added = plain.with_variance(variance)(flows) - plain(flows)
+    whole = np.sign(flows) * (flows**2 + (exponent - 1) * variance) ** (exponent / 2)
+    assert added == pytest.approx(whole - plain(flows), rel=0.02)
 
 
 def test_the_fit_finds_an_efficiency_of_its_own_form_and_stays_above_zero():

@@ -12,8 +12,9 @@ from hydro_opt.models.solvers import Solved
 from hydro_opt.scheduling.nlp import method, solving
 from hydro_opt.study.problem import Source, Tower
 from tests.acceptance.support import BASE, CHEAP, hours, variant
+from tests.flow.support import case_of
 from tests.methods.support import assert_predicted
-from tests.nlp.support import TWINS, case_of, desk_of, run_nlp
+from tests.nlp.support import TWINS, desk_of, run_nlp
 
 # A lower zone behind a reducing valve, and a zone with no tank behind a booster.
 ZONES = {

@@ -7,7 +7,7 @@ import pytest
 
 from hydro_opt.errors import InputError
 from hydro_opt.network.head_loss import head_loss
-from hydro_opt.network.reduction import VarianceTerm, reduce_network, reduced_limits
+from hydro_opt.network.reduction import reduce_network, reduced_limits
 from hydro_opt.network.reduction.states import demands_at
 from tests.inp.support import run
 from tests.reduction.support import ROUGHNESS, errors, random_text, reduced, text_of
@@ -99,18 +99,13 @@ def test_the_demand_split_and_the_variance_term_follow_the_closed_form(read, law
     mean = weights @ passed
     assert demands_at(small, TIMES)[0] == pytest.approx(mean)
     pipe = small.links[1]
-    sign = 1 if pipe.start == "A" else -1
-    for at, term in enumerate(reduction.variance_terms(TIMES)[pipe.id]):
-        assert term.variance == pytest.approx(weights @ (passed[:, at] - mean[at]) ** 2)
-        edges = sorted([-sign * mean[at], sign * (passed[-1, at] - mean[at])])
-        assert [term.lower, term.upper] == pytest.approx(edges)
+    for at, variance in enumerate(reduction.flow_variances(TIMES)[pipe.id]):
+        assert variance == pytest.approx(weights @ (passed[:, at] - mean[at]) ** 2)
         for inflow in (0.08, -0.06):
-            flows = inflow - passed[:, at]
-            true = resistances @ (np.sign(flows) * np.abs(flows) ** power)
-            loss = head_loss(pipe, 1.0, small.options) * term.loss(
-                sign * (inflow - mean[at]), power
-            )
-            assert sign * loss == pytest.approx(true, rel=within)
+            true = resistances @ np.abs(inflow - passed[:, at]) ** power
+            square = (inflow - mean[at]) ** 2 + (power - 1) * variance
+            loss = head_loss(pipe, 1.0, small.options) * square ** (power / 2)
+            assert loss == pytest.approx(true, rel=within)
 
 
 def test_the_variance_term_of_twin_sequences_gives_their_loss(read):
@@ -118,21 +113,10 @@ def test_the_variance_term_of_twin_sequences_gives_their_loss(read):
     model = read(between("C-M", pipes, "B 0 4\nC 0 4"))
     reduction, inp = reduced(model, 5, ["A", "Z"])
     _, pipe = reduction.network.links
-    term, flow = reduction.variance_terms([0])[pipe.id][0], run(inp).flows[0, 1]
+    variance, flow = reduction.flow_variances([0])[pipe.id][0], run(inp).flows[0, 1]
     options, size = model.network.options, model.network.units.flow.size
-    loss = head_loss(pipe, 1.0, options) * term.loss(flow * size, 2)
+    loss = head_loss(pipe, 1.0, options) * ((flow * size) ** 2 + variance)
     assert abs(loss) == pytest.approx(-np.diff(run(model.inp).heads[0, :2])[0], rel=1e-5)
-
-
-@pytest.mark.parametrize("power", [2, 1.852])
-def test_the_loss_with_a_variance_term_has_no_jump_in_value_slope_or_curvature(power):
-    term, step = VarianceTerm(0.8, -1.0, 2.0), 1e-4
-    for edge in (term.lower, term.upper):
-        below, above = (term.loss(edge + step * (np.arange(3) + at), power) for at in (-3, 1))
-        for order in range(3):
-            left, right = (np.diff(side, order)[0] / step**order for side in (below, above))
-            assert left == pytest.approx(right, abs=0.02)
-    assert VarianceTerm(0, 0, 0).loss(-2, power) == pytest.approx(-(2**power))
 
 
 def test_a_cluster_of_short_pipes_becomes_one_junction(read):

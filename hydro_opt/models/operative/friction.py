@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from hydro_opt.network.graph import Options, Pipe, cross_section
-from hydro_opt.network.head_loss import friction_loss, minor_loss
+from hydro_opt.network.head_loss import exponent_of, friction_loss, minor_loss
 
 # The laws are rounded below this velocity in m/s, and compared with EPANET's at these.
 _CREEPING = 0.02
@@ -56,7 +56,7 @@ def smooth_loss(pipe: Pipe, options: Options) -> SmoothLoss:
     if options.head_loss == "D-W":
         law = _darcy_weisbach(pipe, options)
     else:
-        exponent = 1.852 if options.head_loss == "H-W" else 2.0
+        exponent = exponent_of(options)
         resistance = float(friction_loss(pipe, 1.0, options))
         law = SmoothLoss(resistance, exponent, _CREEPING * cross_section(pipe.diameter))
     return replace(law, k=float(minor_loss(pipe.minor_loss, pipe.diameter, 1.0)))

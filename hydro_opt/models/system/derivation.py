@@ -92,6 +92,9 @@ def _obstacles(problem: Problem, given: Statuses) -> Iterator[str]:
     for junction in network.junctions:
         if junction.emitter:
             yield f"the emitter at junction {junction.id}. Replace it with a demand."
+    for link in network.links:
+        if isinstance(link, Pipe) and link.leaks:
+            yield f"the leakage of pipe {link.id}. Replace it with a demand."
 
 
 def _tank(tank: Tank, problem: Problem) -> parts.Tank:

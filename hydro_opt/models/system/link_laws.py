@@ -6,7 +6,7 @@ from scipy.optimize import nnls
 from hydro_opt.models.system.laws import Floats, Law, Span, fitted, polyline
 from hydro_opt.network.curves import ConstantPower, HeadCurve, PiecewiseCurve, PowerLawCurve
 from hydro_opt.network.graph import Options, Pipe, Pump, Valve, cross_section
-from hydro_opt.network.head_loss import friction_loss, minor_loss
+from hydro_opt.network.head_loss import exponent_of, friction_loss, minor_loss
 from hydro_opt.network.pumping import WATER_WEIGHT, pump_head, pump_power
 
 # A law may differ from EPANET's by these shares of its largest value, if that makes it plainer.
@@ -35,7 +35,7 @@ def pipe_loss(pipe: Pipe, options: Options) -> Law:
         friction = Law(0.0, tuple(zip(weights, _DARCY_EXPONENTS, strict=True)))
         friction = friction.scaled(float(flows[-1]), 1.0)
     else:
-        exponent = 1.852 if options.head_loss == "H-W" else 2.0
+        exponent = exponent_of(options)
         friction = Law(0.0, ((float(friction_loss(pipe, 1.0, options)), exponent),))
     law = friction + fitting_loss(pipe.minor_loss, pipe.diameter)
     fast = _FAST * cross_section(pipe.diameter)

@@ -2,6 +2,5 @@
 
 from hydro_opt.network.reduction.limits import reduced_limits
 from hydro_opt.network.reduction.reduction import Reduction, reduce_network
-from hydro_opt.network.reduction.variance import VarianceTerm
 
-__all__ = ["Reduction", "VarianceTerm", "reduce_network", "reduced_limits"]
+__all__ = ["Reduction", "reduce_network", "reduced_limits"]

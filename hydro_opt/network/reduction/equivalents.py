@@ -9,15 +9,10 @@ is matched at one flow, by the length: no roughness may exist that does it.
 import math
 from dataclasses import replace
 
-from hydro_opt.network.graph import Options, Pipe
-from hydro_opt.network.head_loss import friction_loss, head_loss, minor_loss
+from hydro_opt.network.graph import Options, Pipe, cross_section
+from hydro_opt.network.head_loss import exponent_of, friction_loss, head_loss, minor_loss
 
 _SLOWEST = 0.1  # m/s. Slower flow may be laminar, and says little about a pipe.
-
-
-def exponent_of(options: Options) -> float:
-    """Return the power of the flow to which friction is proportional, or nearly."""
-    return 1.852 if options.head_loss == "H-W" else 2.0
 
 
 def with_friction_times(pipe: Pipe, factor: float, options: Options) -> Pipe:
@@ -81,7 +76,7 @@ def _with_friction(pipe: Pipe, friction: float, flow: float, options: Options) -
 
 
 def _telling(flow: float, pipe: Pipe) -> float:
-    return max(flow, _SLOWEST * math.pi * pipe.diameter**2 / 4)
+    return max(flow, _SLOWEST * cross_section(pipe.diameter))
 
 
 def _bulk(pipe: Pipe) -> float:

@@ -15,7 +15,7 @@ from hydro_opt.network.reduction.rough_flows import Floats
 from hydro_opt.network.reduction.shrinking import shrink
 from hydro_opt.network.reduction.states import States, demands_at, reference_states
 from hydro_opt.network.reduction.steps import Collapse, Parallel, Step, Values, gather_demands
-from hydro_opt.network.reduction.variance import VarianceTerm, variance_terms
+from hydro_opt.network.reduction.variance import flow_variances
 
 Shares = Mapping[str, Mapping[str, float]]
 
@@ -55,9 +55,9 @@ class Reduction:
                 links[step.other.id] = links[step.main.id]
         return {link.id: links[link.id] for link in self.original.links}
 
-    def variance_terms(self, times: Sequence[int]) -> Mapping[str, tuple[VarianceTerm, ...]]:
-        """Return a term at each of these seconds, for each reduced pipe with demand along it."""
-        return variance_terms(self.steps, self._demands(times), len(times))
+    def flow_variances(self, times: Sequence[int]) -> Values:
+        """Return the variance of the flow at these seconds, in each pipe with demand along it."""
+        return flow_variances(self.steps, self._demands(times))
 
     def expand(
         self, times: Sequence[int], heads: ArrayLike, flows: ArrayLike

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hydro_opt.network.curves import ConstantPower, PowerLawCurve
-from hydro_opt.network.graph import Link, Network, Pipe, Pump, Valve
+from hydro_opt.network.graph import Link, Network, Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import head_loss, minor_loss
 from hydro_opt.network.pumping import WATER_WEIGHT, pump_head
 
@@ -102,7 +102,7 @@ class RoughSolver:
 def _law(link: Link, network: Network) -> _Law:
     if isinstance(link, Pump):
         return _pump_law(link)
-    flows = _VELOCITIES * math.pi * link.diameter**2 / 4
+    flows = _VELOCITIES * cross_section(link.diameter)
     if not isinstance(link, Pipe):
         return _valve_law(link, float(flows[0]), network)
     low, high = head_loss(link, flows, network.options)

@@ -10,7 +10,7 @@ from hydro_opt.network.graph import Junction, Network, Pipe
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.reduction import moves
 from hydro_opt.network.reduction.moves import Branch, Move
-from hydro_opt.network.reduction.states import States, switched_links
+from hydro_opt.network.reduction.states import States
 from hydro_opt.network.reduction.steps import Parallel, Step, far_end
 
 # The allowance rises in stages, so that the most harmless steps come first.
@@ -44,10 +44,10 @@ class _Graph:
             if any(category.base for category in junction.demands)
         }
         self._held: set[str | None] = set()
-        held_links = switched_links(network) | keep
+        held_links = {*network.operated, *keep}
         for link, flow in zip(network.links, states.flows, strict=True):
             always_open = link.initially_open and link.id not in held_links
-            if isinstance(link, Pipe) and always_open and not link.check_valve:
+            if isinstance(link, Pipe) and always_open and not (link.check_valve or link.leaks):
                 drop = head_loss(link, flow, network.options)
                 self._add(Branch(link, network.options, flow, drop, np.zeros_like(flow)))
             else:

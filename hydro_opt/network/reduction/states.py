@@ -35,10 +35,7 @@ def demands_at(network: Network, times: Sequence[int]) -> Floats:
 
 def switched_links(network: Network) -> set[str]:
     """Return the links on which a control or a rule acts."""
-    actions = [control.action for control in network.controls]
-    for rule in network.rules:
-        actions += [*rule.then_actions, *rule.else_actions]
-    return {action.link for action in actions}
+    return set(network.operated)
 
 
 def reference_states(network: Network) -> States:
@@ -51,7 +48,7 @@ def reference_states(network: Network) -> States:
         return [max(values, key=abs)] * _AT_PEAK + [values[at % len(values)] for at in periods]
 
     demands = _demands(network, multipliers, len(_RUNNING))
-    switched = switched_links(network)
+    switched = set(network.operated)
     is_pump = np.array([isinstance(link, Pump) for link in network.links])
     is_switched = np.array([link.id in switched for link in network.links])
     starts_open = np.array([link.initially_open for link in network.links])

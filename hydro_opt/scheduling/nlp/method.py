@@ -1,6 +1,5 @@
 """Plan on the reduced network, dispatch the pumps, and correct on the full one in EPANET."""
 
-import math
 import time
 from contextlib import closing
 from datetime import timedelta
@@ -70,8 +69,8 @@ class _Planner:
                 bill = self._plan_and_correct(short if given is None else given)
                 if (best := corrector.best) is None:
                     self._outliner.tighten(corrector.missed)
-                elif best.cost <= (bill or -math.inf) + _LOSS * abs(best.cost) or (
-                    before and best.cost > before.cost - _GAIN * abs(before.cost)
+                elif (bill is not None and best.cost <= bill + _LOSS * abs(best.cost)) or (
+                    before and best.cost >= before.cost - _GAIN * abs(before.cost)
                 ):
                     return
         except SpentError:

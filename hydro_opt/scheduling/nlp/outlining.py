@@ -111,8 +111,7 @@ class Outliner:
             reduction, problem.min_pressure, problem.max_pressure, usual
         )
         middles = np.convolve(self._edges, (0.5, 0.5), "valid").astype(int).tolist()
-        terms = reduction.variance_terms(middles)
-        self._variances = {pipe: [term.variance for term in own] for pipe, own in terms.items()}
+        self._variances = {k: v.tolist() for k, v in reduction.flow_variances(middles).items()}
         self._heirs = reduction.node_map
         same = (link.id for link in reduction.network.links if link == network.link(link.id))
         velocities = {id_: problem.max_velocity[id_] for id_ in same if id_ in problem.max_velocity}

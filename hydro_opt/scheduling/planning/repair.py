@@ -1,7 +1,7 @@
 """Replacing a model's flows and heads by the true ones, and checking the limits on those."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,7 +38,9 @@ class Repairer:
 
     def __init__(self, problem: Problem, system: System) -> None:
         self.problem, self.system = problem, system
-        self._solver = GradientSolver(problem.network)
+        # The models meet every demand in full, and so does their repair.
+        options = replace(problem.network.options, pressure_driven=False)
+        self._solver = GradientSolver(replace(problem.network, options=options))
 
     def repair(self, schedule: Schedule) -> Simulation:
         """Return one steady state for each period, with the tanks at their mean levels."""
