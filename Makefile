@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks docs
 
 demo: $(VENV)/.installed
 	$(BIN)/hydro-opt schedule demo --time-limit 20
@@ -15,6 +15,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Two at a time. The files are left as they are.
+notebooks: $(VENV)/.installed-dev
+	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter-execute --timeout 600
+
+docs: $(VENV)/.installed
+	$(BIN)/python docs/keys.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hydro-opt needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -8,6 +8,7 @@ from pathlib import Path
 from hydro_opt.api.arguments import Conditions, check_conditions, check_path
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.catalogue import locate
+from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import Model, read_model
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.files.inp.reading import reread
@@ -161,8 +162,6 @@ def _under_demand(
     """Write in the forecast and then the factor, and put the band round both."""
     demand, moment = loaded.study.demand, loaded.moment
     if forecast is not None:
-        from hydro_opt.files.forecast_file import with_forecast
-
         period = Period(moment.date, model.network.times.start_clock, moment.duration)
         model = reread(model, *with_forecast(model, forecast, period), worker)
     if demand.factor != 1:

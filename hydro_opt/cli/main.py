@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from hydro_opt.cli import options
+from hydro_opt.cli.batch_command import batch
 from hydro_opt.cli.conditions import with_conditions
 from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
 from hydro_opt.cli.reduction_command import reduce
@@ -183,6 +184,7 @@ def networks() -> None:
         print_catalogue()
 
 
+app.command()(batch)
 app.command()(trade_off)
 app.command()(place_valves)
 app.command()(size_pipes)

@@ -8,6 +8,7 @@ from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.conclusion import conclude
 from hydro_opt.scheduling.outcome import Outcome, Status
 from hydro_opt.scheduling.side_replays import side_replays
+from hydro_opt.scheduling.stress import stress
 
 _USUAL_ERROR = 0.1
 
@@ -42,11 +43,12 @@ def check(case: Case, workers: int, tests: StressTests) -> Outcome:
     status: Status = "accepted" if replay.verdict.accepted else "rejected"
     method = "given schedule" if schedule else "as it stands"
     sides = side_replays(case, replay, workers)
+    stressed = tests.draws or tests.pump_failures
+    if stressed and not replay.own.accepted:
+        case.warnings.append("The limits that are missed anyway count in every stress test too.")
     outcome = conclude(case, replay, sides, command="validate", status=status, method=method)
-    if not (tests.draws or tests.pump_failures):
+    if not stressed:
         return outcome
-    from hydro_opt.scheduling.stress import stress
-
     band = round(max(demand_factors(case.problem), default=1 + _USUAL_ERROR) - 1, 9)
     case.set_limits(replace(case.problem, other_demands=()), case.eased)
     robustness = stress(

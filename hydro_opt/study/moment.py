@@ -43,7 +43,7 @@ def moment_of(state: State, horizon: Horizon, times: Times) -> Moment:
         first_day = first_day or today - datetime.timedelta(clock < times.start_clock)
         exact = (today - first_day).days * DAY + clock - times.start_clock
     elapsed = -(-exact // MARK) * MARK
-    if exact < 0 or (elapsed >= length and state.ahead is None):
+    if exact < 0 or (elapsed and elapsed >= length and state.ahead is None):
         start = f"{show_clock(times.start_clock)}{f' on {first_day}' if first_day else ''}"
         cause = (
             f"is before the horizon, which begins at {start}. Leave out the date, or correct it."

@@ -31,13 +31,13 @@ class Horizon(Keys):
     """The stretch of time to schedule. It begins at the model's start clock."""
 
     duration: values.Step = timedelta(hours=24)
-    """Length of the horizon, at most 31 days."""
+    """Length of the horizon, at most 31 days. With periods, their sum by default."""
     switch_every: values.Step = timedelta(minutes=5)
     """The grid on which links may switch."""
     periods: values.Periods = None
     """The lengths of periods, such as ["4h", "6h", "14h"]. Links switch only at their edges."""
     date: values.Date = None
-    """The day on which the horizon begins, for a dated tariff or for weekend bands."""
+    """Its first day, such as 2026-01-15, for a dated tariff or for weekend bands."""
 
     @property
     def length(self) -> timedelta:
@@ -70,7 +70,7 @@ class PriceKeys(Keys):
     file: values.File = None
     """A CSV or .xlsx file of prices, relative to the study."""
     unit: values.UnitName = None
-    """The unit of the prices, such as "EUR/MWh" or "p/kWh". It beats a file's heading."""
+    """The unit of the prices, such as "EUR/MWh" or "p/kWh". By default the file's, or per kWh."""
     column: values.Name = None
     """The heading of the file's price column, or a part of it."""
     area: values.Name = None
@@ -87,7 +87,7 @@ class ChargeKeys(Keys):
     """A charge on peak power."""
 
     demand_charge: values.OptionalAmount = None
-    """The charge for each kW of peak power, once over the horizon, in whole currency."""
+    """The charge for each kW of the pumps' summed peak, once over the horizon."""
     peak_so_far: values.Quantity = None
     """The peak in kW already reached in this billing period. Only what is added is charged."""
 
@@ -109,7 +109,7 @@ class PumpKeys(Keys):
     scheduled: values.Flag = True
     """False leaves the pump to its own controls. It is still costed."""
     max_starts: values.Count = 4
-    """Starts per day, or "none". Off at the end and on at the beginning is a start."""
+    """Starts per day, or "none". The horizon repeats: off at its end and on at 0 is a start."""
     min_on: values.Duration = timedelta(minutes=30)
     """The shortest run."""
     min_off: values.Duration = timedelta(minutes=30)
@@ -135,7 +135,7 @@ class LinkKeys(Keys):
     """What a valve or a pipe may do."""
 
     scheduled: values.Flag = False
-    """True makes its status, or its setting, a decision in place of its own controls."""
+    """True makes its status or setting a decision. A check valve cannot be scheduled."""
     setting: values.Setting = None
     """A valve's setting while open, or a range [low, high]. By default, as it opens today."""
     max_starts: values.Count = None
@@ -145,7 +145,7 @@ class LinkKeys(Keys):
     min_off: values.Duration = timedelta(0)
     """The shortest time closed."""
     bypass_of: values.Bypass = None
-    """A pump: the link is open exactly while that is off. False keeps its own controls."""
+    """A scheduled pump's id, or false. By default, a bypass is detected."""
 
     @property
     def keeps_out(self) -> bool:
@@ -164,9 +164,13 @@ class TankKeys(Keys):
     """The limits on a tank's level."""
 
     final: values.Final = "initial"
-    """The lowest level at the end: "initial", "baseline", "free" or a level."""
+    """The lowest level at the end.
+
+    "initial" is the level in the model, and "baseline" the lower of that and today's last level.
+    It may also be "free", or a level.
+    """
     reserve: values.Share = 0.1
-    """The share of the level range kept above the minimum."""
+    """The share of the level range kept above the minimum, as 0.2 or "20 %"."""
     may_fill: values.Flag = True
     """Whether the tank may reach its top, where EPANET shuts its inlet."""
 
@@ -182,9 +186,9 @@ class PressureKeys(Keys):
     """The limits on a junction's pressure, in the model's unit or with their own."""
 
     min: values.Quantity = "20 m"
-    """The lowest pressure, or "none"."""
+    """The lowest pressure at junctions with demand, or "none"."""
     max: values.Quantity = None
-    """The highest pressure."""
+    """The highest pressure there."""
 
 
 class Pressure(PressureKeys):
@@ -207,7 +211,7 @@ class Station(ChargeKeys):
     """Pumps behind one electricity meter."""
 
     pumps: values.Names = ()
-    """The ids of its pumps."""
+    """The ids of its pumps, which must be given."""
     max_power: values.Quantity = None
     """The most kW that its pumps may draw together."""
 

@@ -16,9 +16,12 @@ class SourceKeys(Keys):
     capacity: values.Quantity = None
     """The highest flow."""
     daily_limit: values.Quantity = None
-    """The most volume in each 24 hours."""
+    """The most volume in each 24 hours from the start."""
     max_change: values.Quantity = None
-    """The most by which the mean flow changes from one period, or else hour, to the next."""
+    """The most by which the mean flow changes from one period, or else hour, to the next.
+
+    From the last to the first it may change by twice that. 0 holds one rate all day.
+    """
     rates: values.Quantities = None
     """The only flows allowed. List 0 to allow a rest."""
 

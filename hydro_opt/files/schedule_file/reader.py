@@ -13,6 +13,7 @@ from hydro_opt.files.schedule_file.run_list import read_run_list
 from hydro_opt.files.schedule_file.time_columns import with_whole_times
 from hydro_opt.files.schedule_file.time_table import EXACT_TIME, read_time_table
 from hydro_opt.files.schedule_file.time_units import COUNTER
+from hydro_opt.files.table.frames import frame_table
 from hydro_opt.files.table.grid import Row, Table, make_table
 from hydro_opt.files.table.headings import END, START, TIME, words
 from hydro_opt.files.table.numbers import bare_number
@@ -54,11 +55,9 @@ def _frame_table(frame: object) -> Table:
     if not isinstance(frame, pd.DataFrame):
         kind = type(frame).__name__
         raise InputError(f"A schedule must be a path, a DataFrame or a Schedule, not a {kind}.")
-    headings = [frame.index.name or "", *frame.columns]
-    if frame.attrs.get("time_unit") == "s" and pd.api.types.is_integer_dtype(frame.index):
-        headings[0] = EXACT_TIME if frame.index.name == "time" else headings[0]
-    rows = [headings, *frame.astype(object).where(frame.notna(), None).itertuples(name=None)]
-    return make_table("the schedule table", enumerate(rows))
+    exact = frame.attrs.get("time_unit") == "s" and pd.api.types.is_integer_dtype(frame.index)
+    heading = EXACT_TIME if exact and frame.index.name == "time" else frame.index.name or ""
+    return frame_table(frame, "the schedule table", [heading])
 
 
 def _read(table: Table, problem: Problem) -> tuple[Schedule, list[str]]:
