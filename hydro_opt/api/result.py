@@ -23,6 +23,7 @@ from hydro_opt.scheduling.outcome import Explanation, Outcome, Safety, Saving, S
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,7 +32,8 @@ class Result:
 
     Numbers are in the model's own units, and come from the replay. Each table is a fresh copy, time
     by element. `outcome` holds the same facts in SI. `inputs` and `schedule_file` are the files
-    that were read, which `save` never overwrites.
+    that were read, which `save` never overwrites. Each `plot_` method returns a new matplotlib
+    figure of a plot in the report, or raises `InputError` if there is nothing to draw.
     """
 
     outcome: Outcome
@@ -224,6 +226,43 @@ class Result:
         """Write the result's files into a folder, and return their paths."""
         return save(self.outcome, Path(folder), self.inputs, self.schedule_file)
 
+    def plot_schedule(self) -> "Figure":
+        """Draw when each pump and scheduled link runs, over the tariff and beside today."""
+        return self._plot("schedule")
+
+    def plot_tank_levels(self) -> "Figure":
+        """Draw each tank's level against its limits, today's, and the ends of a demand band."""
+        return self._plot("tank_levels")
+
+    def plot_power(self) -> "Figure":
+        """Draw the pumps' power against today's, with its peaks and caps."""
+        return self._plot("power")
+
+    def plot_pressure(self) -> "Figure":
+        """Draw the lowest pressure at any junction with demand, over time."""
+        return self._plot("pressure")
+
+    def plot_map(self) -> "Figure":
+        """Draw the network, coloured by each junction's lowest pressure."""
+        return self._plot("map")
+
+    def plot_pump_curves(self) -> "Figure":
+        """Draw where the pumps work on their curves of head and efficiency."""
+        return self._plot("pump_curves")
+
+    def plot_flows(self) -> "Figure":
+        """Draw the flow into the network at each source and delivery."""
+        return self._plot("flows")
+
+    def plot_model(self) -> "Figure":
+        """Draw the tank levels that the method's own model expected against EPANET's."""
+        return self._plot("model")
+
+    def _plot(self, name: str) -> "Figure":
+        from hydro_opt.report.plots import PLOTS
+
+        return PLOTS[name](self.outcome).figure()
+
     def _table(self, values: ArrayLike, columns: list[str]) -> "pd.DataFrame":
         import pandas as pd
 
@@ -239,6 +278,11 @@ class Result:
             return pd.DataFrame()
         keys = [column.key for column in design.listings[key].columns]
         return pd.DataFrame(list(design.listings[key].rows), columns=keys).set_index(keys[0])
+
+    def _repr_html_(self) -> str:
+        from hydro_opt.report.page import card
+
+        return card(self.outcome)
 
     def __repr__(self) -> str:
         return f"<Result for {self.outcome.model_name}: {self.status}, cost {self.cost:.2f}>"

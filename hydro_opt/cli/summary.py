@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hydro_opt.cli.terminal import Terminal
+from hydro_opt.replay.stress import Robustness
 from hydro_opt.report import wording
 from hydro_opt.scheduling.design import Design
 from hydro_opt.scheduling.outcome import Outcome
@@ -28,6 +29,10 @@ def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
     figures = _design_lines(outcome.design) if outcome.design else _schedule_lines(outcome)
     for label, lines in figures.items():
         terminal.labelled(label, some(lines))
+    if outcome.situation:
+        terminal.labelled("State", [wording.situation_sentence(outcome.situation, outcome)])
+    if outcome.safety:
+        terminal.labelled("Demand band", [wording.safety_sentence(outcome.safety, outcome)])
     terminal.labelled("Eased", some([easing.message for easing in outcome.eased]), "bold yellow")
     terminal.labelled("Warnings", some(outcome.warnings), "bold yellow")
     terminal.labelled("Violations", some(wording.missed_limits(outcome)), "bold red")
@@ -40,7 +45,16 @@ def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
         for side in outcome.side_replays
     ]
     terminal.labelled("Side replays", sides)
+    if outcome.robustness:
+        terminal.labelled("Stress tests", some(_stress_lines(outcome.robustness)))
     terminal.labelled("Written", [str(file) for file in files], wrap=False)
+
+
+def _stress_lines(robustness: Robustness) -> list[str]:
+    lines, draws = wording.stress_sentences(robustness), robustness.demand
+    for weakness in draws.weaknesses if draws else ():
+        lines.append(f"In {wording.counted(weakness.count, 'draw')}, at worst: {weakness.message}")
+    return lines
 
 
 def _design_lines(design: Design) -> dict[str, list[str]]:

@@ -1,11 +1,14 @@
 """Where a map puts each node: at its coordinates, or else by its distances along the links."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import shortest_path
 
 from hydro_opt.network.graph import Network
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Points = NDArray[np.float64]
 
@@ -19,15 +22,20 @@ def positions(network: Network) -> tuple[Points, bool]:
     """Return an (x, y) for each node, and whether they come from the model's coordinates."""
     given = np.array([node.position or (np.nan, np.nan) for node in network.nodes], dtype=float)
     known = np.isfinite(given).all(axis=1)
+    if 2 * known.sum() > len(given) and np.ptp(given[known], axis=0).any():
+        return given if known.all() else _filled_in(given, known, _adjacency(network)), True
+    return _laid_out(_adjacency(network)), False
+
+
+def _adjacency(network: Network) -> "csr_array":
+    from scipy.sparse import coo_array  # takes longer to load than the page takes to draw
+
     ends = np.array([[network.node_index[n] for n in (k.start, k.end)] for k in network.links])
     ends = np.vstack([ends, ends[:, ::-1]])
-    graph = coo_array((np.ones(len(ends)), ends.T), shape=(len(given),) * 2).tocsr()
-    if 2 * known.sum() > len(given) and np.ptp(given[known], axis=0).any():
-        return _filled_in(given, known, graph), True
-    return _laid_out(graph), False
+    return coo_array((np.ones(len(ends)), ends.T), shape=(len(network.nodes),) * 2).tocsr()
 
 
-def _filled_in(given: Points, known: NDArray[np.bool_], graph: csr_array) -> Points:
+def _filled_in(given: Points, known: NDArray[np.bool_], graph: "csr_array") -> Points:
     """Put each node without coordinates among its neighbours, or failing those in the middle."""
     points, known = np.where(known[:, None], given, 0.0), known.copy()
     while (new := ~known & ((neighbours := graph @ known.astype(float)) > 0)).any():
@@ -37,7 +45,7 @@ def _filled_in(given: Points, known: NDArray[np.bool_], graph: csr_array) -> Poi
     return points
 
 
-def _laid_out(graph: csr_array) -> Points:
+def _laid_out(graph: "csr_array") -> Points:
     """Scale the distances from a few far-apart pivots into the plane (Brandes and Pich 2006)."""
     count = graph.shape[0]
     rows = [_hops(graph, [0])[0]]
@@ -63,7 +71,9 @@ def _refined(points: Points, distances: Points) -> Points:
     return np.asarray(points)
 
 
-def _hops(graph: csr_array, sources: list[int]) -> Points:
+def _hops(graph: "csr_array", sources: list[int]) -> Points:
     """Count the links from some nodes to all. Separate parts lie just beyond the farthest."""
+    from scipy.sparse.csgraph import shortest_path
+
     hops = shortest_path(graph, unweighted=True, indices=sources)
     return np.asarray(np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 2))

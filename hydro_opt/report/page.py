@@ -1,14 +1,20 @@
 """The report: one HTML page that needs nothing but itself."""
 
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 from markupsafe import Markup
 
-from hydro_opt.report import design_parts, level_plots, pump_plot, tables, wording
-from hydro_opt.report.drawing import COLOURS, page_style
-from hydro_opt.report.network_map import SHADES, draw_maps
-from hydro_opt.scheduling.design import Design
+from hydro_opt.errors import InputError
+from hydro_opt.report import evidence, headline, tables, wording
+from hydro_opt.report.canvas.plot import Plot
+from hydro_opt.report.checks import checks
+from hydro_opt.report.drawing import COLOURS
+from hydro_opt.report.network_map import draw_maps
+from hydro_opt.report.plots import PLOTS
+from hydro_opt.report.plots.flows import chart_plot
 from hydro_opt.scheduling.outcome import Outcome
 
 
@@ -26,48 +32,43 @@ def environment() -> Environment:
 
 def render(outcome: Outcome) -> str:
     """Return the page for an outcome. Whatever came from the user's files is shown as text."""
-    with page_style():
-        answer = _design(outcome.design, outcome) if outcome.design else _schedule(outcome)
-        tanks = level_plots.tank_plots(outcome)
-        pressure = level_plots.pressure_plot(outcome)
-        flows = level_plots.flow_plot(outcome)
-    template = environment().get_template("design.html" if outcome.design else "page.html")
-    return template.render(
-        **answer,
-        outcome=outcome,
-        name=Path(outcome.model_name).name,
-        network=outcome.problem.network,
-        today=wording.today(outcome),
-        saving=wording.proven_saving(outcome),
-        say=wording,
+    problem, design = outcome.problem, outcome.design
+    charts = design.charts if design and problem.duration else ()
+    return _template("page.html").render(
+        _opening(outcome),
+        file_name=lambda path: Path(path).name,
+        network=problem.network,
+        checks=checks(outcome),
+        cautions=list(headline.cautions(outcome)),
+        plot=lambda name: _if_any(PLOTS[name], outcome),
+        maps=draw_maps(problem.network, design.maps if design else ()),
+        charts=[chart_plot(chart, problem) for chart in charts],
         tables=tables,
+        evidence=evidence,
         colours=COLOURS,
-        tank_plots=tanks,
-        wide_tanks=level_plots.is_wide(outcome),
-        pressure_plot=pressure,
-        flow_plot=flows,
-        most_flows=level_plots.MOST_FLOWS,
     )
 
 
-def _schedule(outcome: Outcome) -> dict[str, object]:
-    return {
-        "pump_plot": pump_plot.pump_plot(outcome),
-        "any_idle": pump_plot.any_idle(outcome.verdict.trace),
-        "most_rows": pump_plot.MOST_ROWS,
-    }
+def card(outcome: Outcome) -> str:
+    """Return the verdict and the first figures as a piece of HTML, for a notebook."""
+    return _template("card.html").render(_opening(outcome))
 
 
-def _design(design: Design, outcome: Outcome) -> dict[str, object]:
-    problem = outcome.problem
-    charts = design.charts if problem.duration else ()
-    return {
-        "maps": draw_maps(problem.network, design.maps),
-        "shades": SHADES,
-        "charts": [(chart.title, design_parts.chart_plot(chart, problem)) for chart in charts],
-        "listing_table": design_parts.listing_table,
-        "most_rows": design_parts.MOST_ROWS,
-    }
+def _opening(outcome: Outcome) -> dict[str, object]:
+    name = Path(outcome.model_name).name
+    return {"outcome": outcome, "name": name, "say": wording, "headline": headline}
+
+
+@cache
+def _template(name: str) -> Template:
+    return environment().get_template(name)
+
+
+def _if_any(plot: Callable[[Outcome], Plot], outcome: Outcome) -> Plot | None:
+    try:
+        return plot(outcome)
+    except InputError:
+        return None
 
 
 def _visible(value: object) -> object:

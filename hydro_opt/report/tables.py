@@ -1,21 +1,36 @@
 """The page's tables, as text in the model's own units."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hydro_opt.replay.verdict import Bill, amount_unit
-from hydro_opt.report.pump_plot import spans_where
+from hydro_opt.network.graph import Pump
+from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.replay.costing import count_starts, paid_seconds
+from hydro_opt.replay.verdict import Bill
+from hydro_opt.report.checks import Grade
+from hydro_opt.report.plots.pump_curves import duty, mean_efficiency
 from hydro_opt.report.wording import cost_parts, money, shown_setting, today
+from hydro_opt.scheduling.design import Listing
 from hydro_opt.scheduling.outcome import Outcome, SavingSplit
-from hydro_opt.study.schedule import repeating
+from hydro_opt.study.schedule import Run
+
+_MOST_RUNS = 170
+_MOST_JUNCTIONS = 5
+_MOST_COLUMNS = 8
 
 
 @dataclass(frozen=True)
 class Table:
-    """Headings and rows. The first `text_columns` hold words, and the others numbers."""
+    """Headings and rows. The first `text_columns` hold words, and the others numbers.
+
+    `marks` says of each row whether it passes, or is empty.
+    """
 
     headings: list[str]
     rows: list[list[str]]
     text_columns: int = 1
+    marks: Sequence[Grade] = ()
 
 
 def bill_table(outcome: Outcome) -> Table:
@@ -28,6 +43,8 @@ def bill_table(outcome: Outcome) -> Table:
         for name, amounts in parts.items()
         if any(amounts)
     ]
+    if len(rows) > 1:
+        rows.append(["Cost in all", *(money(bill.cost, outcome) for bill in bills)])
     rows.append(["Energy (kWh)", *(f"{bill.energy_kwh:.1f}" for bill in bills)])
     rows.append(["Peak power (kW)", *(f"{bill.peak_power:.1f}" for bill in bills)])
     return Table(["", "This run", *(["Today"] if before else [])], rows)
@@ -78,38 +95,56 @@ def water_table(outcome: Outcome) -> Table:
 
 
 def pump_table(outcome: Outcome) -> Table:
-    """List each pump's hours, starts, energy and cost."""
-    verdict, before = outcome.verdict, today(outcome)
+    """List each pump's hours, starts, efficiency, energy and cost."""
+    verdict, problem, before = outcome.verdict, outcome.problem, today(outcome)
     scheduled = () if outcome.own_controls else outcome.schedule.links
     rows = []
-    for column, pump in enumerate(outcome.problem.network.pumps):
-        spans = spans_where(verdict.trace.commanded[:, column], verdict.trace)
+    for column, pump in enumerate(problem.network.pumps):
+        seconds = verdict.trace.commanded[:, column] @ paid_seconds(verdict.trace, problem)
+        efficiency = mean_efficiency(pump, duty(verdict.trace, [column], problem))
         rows.append(
             [
                 pump.id,
                 "schedule" if pump.id in scheduled else "own controls",
-                f"{sum(end - start for start, end in spans) / 3600:.2f}",
-                str(len(repeating(spans, outcome.problem.duration))),
+                f"{seconds / HOUR:.2f}",
+                str(count_starts(verdict.trace, problem, pump.id)),
+                "" if efficiency is None else f"{100 * efficiency:.0f} %",
                 f"{verdict.bill.pump_kwh[pump.id]:.1f}",
                 *(money(run.bill.pump_costs[pump.id], outcome) for run in (verdict, before) if run),
             ]
         )
-    headings = ["Pump", "Follows", "Hours on", "Starts", "kWh", "Energy cost"]
+    headings = ["Pump", "Follows", "Hours on", "Starts", "Efficiency", "kWh", "Energy cost"]
     return Table(headings + (["Today"] if before else []), rows, text_columns=2)
 
 
 def run_table(outcome: Outcome) -> Table:
-    """List the runs by the clock, as an operator would enter them."""
+    """List each link's runs by the clock, as an operator would enter them."""
     network, schedule = outcome.problem.network, outcome.schedule
     rows = []
     for link in schedule.links:
-        unit = network.setting_unit(link)
-        for run in schedule.runs_of(link):
-            value = shown_setting(run, network)
-            setting = "on" if value is None else f"{value:.6g} {unit.name}".strip()
-            times = [network.times.clock(edge) for edge in (run.start, run.end)]
-            rows.append([link, *times, setting])
-    return Table(["Link", "From", "To", "Setting"], rows, text_columns=3)
+        runs, texts = schedule.runs_of(link), []
+        speed = "speed " if isinstance(network.link(link), Pump) else ""
+        for run in runs[:_MOST_RUNS]:
+            value, unit = shown_setting(run, network), network.setting_unit(link).name
+            setting = "" if value is None else f" at {speed}{value:.6g} {unit}".rstrip()
+            texts.append(f"{_clock_span(run, outcome)}{setting}".replace(" ", "\u00a0"))
+        if len(runs) > _MOST_RUNS:
+            texts.append(f"and {len(runs) - _MOST_RUNS} more")
+        rows.append([link, ", ".join(texts) or "never"])
+    return Table(["Link", "On or open"], rows, text_columns=2)
+
+
+def _clock_span(run: Run, outcome: Outcome) -> str:
+    """Write a run's times of day. Over several days, each run names the day on which it begins."""
+    times = outcome.problem.network.times
+    start, end = (times.clock(edge)[:5] for edge in (run.start, run.end))
+    end = "24:00" if (times.start_clock + run.end) % DAY == 0 else end
+    if run.end - run.start >= outcome.problem.duration:
+        return "throughout"
+    if outcome.problem.duration <= DAY:
+        return f"{start} to {end}"
+    first, last = ((times.start_clock + edge) // DAY + 1 for edge in (run.start, run.end - 1))
+    return f"day {first} {start} to {f'day {last} ' * (last > first)}{end}"
 
 
 def tank_table(outcome: Outcome) -> Table:
@@ -122,18 +157,39 @@ def tank_table(outcome: Outcome) -> Table:
         values = [levels[0], levels.min(), limits.lowest, levels[-1], limits.final]
         if before:
             values.append(before.trace.tank_levels[-1, column])
-        rows.append([tank.id, *("none" if v is None else f"{v / unit.size:.2f}" for v in values)])
-    headings = [f"Tank (levels in {unit.name})", "First", "Lowest", "Limit", "Last", "Limit"]
+        rows.append([tank.id, *("none" if v is None else f"{v / unit.size:z.2f}" for v in values)])
+    headings = ["Tank", f"First ({unit.name})", "Lowest", "Limit", "Last", "Limit"]
     return Table(headings + (["Today's last"] if before else []), rows)
 
 
-def margin_table(outcome: Outcome) -> Table:
-    """List where each kind of limit came closest to being missed."""
-    network = outcome.problem.network
-    rows = []
-    for margin in outcome.verdict.margins:
-        unit = amount_unit(margin.kind, margin.element, network)
-        amount = round(margin.amount / unit.size, 3) + 0.0
-        when = network.times.clock(margin.time)
-        rows.append([margin.kind, margin.element or "", when, f"{amount:g} {unit.name}".strip()])
-    return Table(["Limit", "Element", "Time", "To spare"], rows, text_columns=3)
+def pressure_table(outcome: Outcome) -> Table:
+    """List the junctions that come closest to their minimum, or fall farthest below it."""
+    network, lowest = outcome.problem.network, outcome.verdict.trace.lowest_pressure
+    unit, found = network.units.pressure, []
+    for junction, limit in outcome.problem.min_pressure.items():
+        index = network.node_index[junction]
+        if math.isfinite(pressure := float(lowest.values[index])):
+            found.append((pressure - limit, junction, int(lowest.times[index]), pressure, limit))
+    rows = [
+        [junction, network.times.clock(time), *(f"{x / unit.size:z.2f}" for x in (*values, spare))]
+        for spare, junction, time, *values in sorted(found)[:_MOST_JUNCTIONS]
+    ]
+    return Table(["Junction", "Time", f"Lowest ({unit.name})", "Limit", "To spare"], rows, 2)
+
+
+def listing_tables(listing: Listing) -> list[Table]:
+    """Write a design's listing as text, in parts that fit on paper and share its first column."""
+    columns = listing.columns
+    rows = [
+        ["" if x is None else format(x, c.format) for x, c in zip(row, columns, strict=True)]
+        for row in listing.rows
+    ]
+    words = sum(isinstance(cell, str) for cell in listing.rows[0]) if rows else 1
+    parts = []
+    for first in range(1, max(len(columns), 2), _MOST_COLUMNS):
+        headings, *cut = (
+            [row[0], *row[first : first + _MOST_COLUMNS]]
+            for row in ([column.heading for column in columns], *rows)
+        )
+        parts.append(Table(headings, cut, max(words - first + 1, min(words, 1))))
+    return parts

@@ -3,9 +3,12 @@
 import unicodedata
 
 from hydro_opt.network.graph import Network, Pump
+from hydro_opt.replay.findings import minutes, some
+from hydro_opt.replay.stress import Robustness
 from hydro_opt.replay.verdict import Bill, Verdict
-from hydro_opt.scheduling.outcome import Outcome, Saving, SideReplay
+from hydro_opt.scheduling.outcome import Outcome, Safety, Saving, SideReplay
 from hydro_opt.study.schedule import Run
+from hydro_opt.study.situation import Situation
 
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
@@ -95,6 +98,11 @@ def percent(share: float) -> str:
     return f"{round(100 * share, 1) + 0.0:.1f} %"
 
 
+def signed_percent(share: float) -> str:
+    """Write a share with its sign, such as `+10 %`."""
+    return f"{round(100 * share, 4):+g} %"
+
+
 def stored_water(saving: Saving, network: Network) -> str:
     """Write how much more water the tanks end with than today, with its sign."""
     unit = network.units.volume
@@ -109,9 +117,9 @@ def shown_setting(run: Run, network: Network) -> float | None:
 
 
 def horizon(outcome: Outcome) -> str:
-    """Write the horizon's length in hours."""
+    """Write the horizon's length."""
     duration = outcome.problem.duration
-    return f"{duration / 3600:.4g} h" if duration else "one steady state"
+    return minutes(duration) if duration else "one steady state"
 
 
 def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
@@ -151,3 +159,58 @@ def model_sentence(outcome: Outcome) -> str:
         gap = "" if outcome.gap is None else f", a gap of {100 * outcome.gap:.2f} %"
         findings.append(f"nothing costs less than {money(statement.lower_bound, outcome)}{gap}")
     return f"In {statement.model or 'its model'}, {' and '.join(findings)}." if findings else ""
+
+
+def band_ends(outcome: Outcome) -> list[SideReplay]:
+    """Return the replays at the ends of a demand band, the lower first."""
+    ends = (side for side in outcome.side_replays if side.demand_factor != 1)
+    return sorted(ends, key=lambda side: side.demand_factor)
+
+
+def situation_sentence(situation: Situation, outcome: Outcome) -> str:
+    """Say when the horizon begins, and how much of its first state is known and not estimated."""
+    counts = (
+        (len(situation.measured), len(situation.levels), "tank level", "measured"),
+        (len(situation.reported), len(situation.links), "link state", "reported"),
+    )
+    known = [f"{given} of {counted(of, noun)} {how}" for given, of, noun, how in counts if of]
+    text = f"It begins at {outcome.problem.network.times.clock(0)}"
+    text += f", with {' and '.join(known)}." if known else "."
+    if any(given < of for given, of, *_ in counts):
+        rest = "The rest" if situation.measured or situation.reported else "All"
+        text += f" {rest} are estimated from {situation.estimate or 'the model'}."
+    if situation.drawn:
+        show = outcome.problem.network.units.volume.show
+        given = (f"{show(volume, 0)} from {node}" for node, volume in situation.drawn.items())
+        text += f" Drawn so far today: {some(given)}."
+    if situation.out_of_service:
+        text += f" Out of service: {some(situation.out_of_service)}."
+    return text
+
+
+def safety_sentence(safety: Safety, outcome: Outcome) -> str:
+    """Say what it costs to hold under a demand band."""
+    extra = money_and_share(safety.extra_cost, safety.extra_share, outcome)
+    return (
+        f"Holding with demand {100 * safety.band:g} % up or down costs {extra} more than the "
+        f"{money(safety.plain_cost, outcome)} found without that; "
+        f"{money(safety.net_extra_cost, outcome)} more with stored water counted."
+    )
+
+
+def stress_sentences(robustness: Robustness) -> list[str]:
+    """Say how often the schedule holds under errors of demand, and under pump failures."""
+    sentences = []
+    if demand := robustness.demand:
+        sentences.append(
+            f"With demand off by up to {100 * demand.error:g} %, every limit holds in "
+            f"{demand.passed} of {counted(demand.draws, 'draw')}."
+        )
+    if failures := robustness.pump_failures:
+        needed = [failure.pump for failure in failures if failure.violations]
+        sentences.append(
+            f"Every limit holds in {len(failures) - len(needed)} of "
+            f"{counted(len(failures), 'single pump failure')}."
+            + (f" It needs {some(needed)}." if needed else "")
+        )
+    return sentences

@@ -1,0 +1,147 @@
+"""The tables that say how far a result can be trusted, and what it was made from."""
+
+import numpy as np
+
+from hydro_opt.epanet.trace import Trace
+from hydro_opt.replay.findings import minutes
+from hydro_opt.replay.stress import DemandDraws, PumpFailure
+from hydro_opt.report import wording
+from hydro_opt.report.checks import Grade, check_title, place_of
+from hydro_opt.report.plots.tanks import level_errors
+from hydro_opt.report.tables import Table
+from hydro_opt.scheduling.outcome import Outcome, Safety, SideReplay
+from hydro_opt.study.past import LONG_AGO
+from hydro_opt.study.provenance import Checksum
+from hydro_opt.study.situation import Situation
+
+
+def model_table(outcome: Outcome) -> Table:
+    """Set what the method's model expected and proved beside what EPANET found."""
+    statement, prediction, verdict = outcome.statement, outcome.prediction, outcome.verdict
+    costs = {
+        "Cost in EPANET's replay": None if verdict.fault else verdict.bill.cost,
+        "Cost that the model expected of its plan": prediction.cost if prediction else None,
+        "Best cost found in the model": statement.objective,
+        "Proven of the model: nothing costs less than": statement.lower_bound,
+    }
+    rows = [[name, wording.money(x, outcome)] for name, x in costs.items() if x is not None]
+    if outcome.gap is not None and not verdict.fault:
+        rows.append(["Gap from that bound to the replay's cost", f"{100 * outcome.gap:.2f} %"])
+    if errors := level_errors(outcome):
+        tank = max(errors, key=errors.__getitem__)
+        length = outcome.problem.network.units.length
+        rows.append([f"Largest difference of level, at tank {tank}", length.show(errors[tank])])
+    return Table([], rows)
+
+
+def replay_table(outcome: Outcome) -> Table:
+    """Set each side replay beside the one that gives the verdict."""
+    network, own = outcome.problem.network, outcome.verdict
+    levels, priced = network.tanks and outcome.problem.duration, not outcome.design
+    headings = ["Replay", "Binding", *["Cost"] * priced, "Lowest pressure"]
+    headings += ["Levels differ by"] * bool(levels)
+    rows, marks = [], list[Grade]()
+    for side in (SideReplay("Model's own step", True, own), *outcome.side_replays):
+        run, figures = side.verdict, []
+        if run and not run.fault:
+            pressures = run.trace.service_pressure[np.isfinite(run.trace.service_pressure)]
+            figures += [wording.money(run.bill.cost, outcome)] * priced
+            figures.append(network.units.pressure.show(pressures.min()) if len(pressures) else "")
+            if levels and run is not own:
+                figures.append(network.units.length.show(_apart(own.trace, run.trace)))
+        row = [side.name, "yes" if side.binding else "no", *figures]
+        rows.append(row + [""] * (len(headings) - len(row)))
+        marks.append("none" if run is None else "pass" if run.accepted else "fail")
+    if any(
+        side.binding and side.verdict and side.verdict.violations for side in outcome.side_replays
+    ):
+        marks[0] = "unknown"  # the verdict has taken over their violations
+    return Table(headings, rows, 2, marks)
+
+
+def _apart(one: Trace, other: Trace) -> float:
+    """Return the most that any tank's level differs between two runs."""
+    times = np.union1d(one.times, other.times)
+    times = times[times <= min(one.times[-1], other.times[-1])]
+    return max(
+        float(np.abs(np.interp(times, one.times, a) - np.interp(times, other.times, b)).max())
+        for a, b in zip(one.tank_levels.T, other.tank_levels.T, strict=True)
+    )
+
+
+def safety_table(safety: Safety, outcome: Outcome) -> Table:
+    """Set the cost of holding under a demand band beside that of not having to."""
+    unit, cost = outcome.problem.network.units.volume, safety.plain_cost + safety.extra_cost
+    extra = wording.money_and_share(safety.extra_cost, safety.extra_share, outcome)
+    rows = [
+        [
+            f"Cost, holding with demand {100 * safety.band:g} % up or down",
+            wording.money(cost, outcome),
+        ],
+        ["Cheapest found that need not", wording.money(safety.plain_cost, outcome)],
+        ["Extra cost", extra],
+        [
+            "Extra water stored at the end",
+            f"{round(safety.stored_water / unit.size):+d} {unit.name}",
+        ],
+        ["Extra cost, with that water counted", wording.money(safety.net_extra_cost, outcome)],
+    ]
+    return Table([], rows)
+
+
+def weakness_table(draws: DemandDraws) -> Table:
+    """List the limits that some draws miss, the most frequent first."""
+    rows = [
+        [check_title(w.kind), place_of(w.kind, w.element), f"{w.count} of {draws.draws}", w.message]
+        for w in draws.weaknesses
+    ]
+    return Table(["Check", "Where", "Fails in", "At its worst"], rows, 4)
+
+
+def failure_table(failures: tuple[PumpFailure, ...], outcome: Outcome) -> Table:
+    """List each pump's failure, the one that tells soonest first."""
+    rows, marks = [], list[Grade]()
+    clock, never = outcome.problem.network.times.clock, outcome.problem.duration + 1
+    for each in sorted(failures, key=lambda f: never if f.holds_until is None else f.holds_until):
+        until = "the end" if each.holds_until is None else clock(each.holds_until)
+        words = "Every limit holds." if each.ran else "The pump is not used."
+        if each.violations:
+            missed = wording.counted(len(each.violations), "limit")
+            words = f"{missed} missed. {min(each.violations, key=lambda v: v.time).message}"
+        rows.append([each.pump, until, words])
+        marks.append("fail" if each.violations else "pass")
+    return Table(["Without pump", "Holds until", "What happens"], rows, 3, marks)
+
+
+def level_table(situation: Situation, outcome: Outcome) -> Table:
+    """List the levels that the horizon begins from, the measured ones first."""
+    unit = outcome.problem.network.units.length
+    rows = [
+        [tank, "measured" if tank in situation.measured else "estimated", unit.show(level)]
+        for tank, level in situation.levels.items()
+    ]
+    return Table(["Tank", "Known as", "Level"], sorted(rows, key=lambda r: r[1] != "measured"), 2)
+
+
+def state_table(situation: Situation, outcome: Outcome) -> Table:
+    """List the states that the links begin from, the reported ones first."""
+    network, rows = outcome.problem.network, []
+    pumps = {pump.id for pump in network.pumps}
+    for link, past in situation.links.items():
+        state = (("shut", "open"), ("off", "on"))[link in pumps][past.on]
+        if past.on and link in situation.settings:
+            unit = network.setting_unit(link)
+            state += f" at {situation.settings[link] / unit.size:.4g} {unit.name}".rstrip()
+        if link in situation.out_of_service:
+            state = "out of service"
+        known = "reported" if link in situation.reported else "estimated"
+        lasted = "long enough" if past.seconds >= LONG_AGO else minutes(past.seconds)
+        rows.append([link, known, state, lasted, str(past.starts)])
+    headings = ["Link", "Known as", "State", "For", "Starts so far"]
+    return Table(headings, sorted(rows, key=lambda row: row[1] != "reported"), 3)
+
+
+def replayed_file(outcome: Outcome) -> Checksum:
+    """Sum the file that EPANET replayed."""
+    name = "optimized.inp" if outcome.accepted else "not written"
+    return Checksum.of("replayed file", name, outcome.inp)

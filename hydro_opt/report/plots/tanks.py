@@ -1,0 +1,120 @@
+"""Tank levels: against their limits and today, and against what a method's model expected."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hydro_opt.report import wording
+from hydro_opt.report.canvas.axes import fitted_axis
+from hydro_opt.report.canvas.marks import Mark, Panel, Style
+from hydro_opt.report.canvas.plot import MOST_PANELS, Plot
+from hydro_opt.report.drawing import COLOURS
+from hydro_opt.report.plots.shared import (
+    BAND,
+    LIMIT,
+    OURS,
+    RING,
+    WALL,
+    columns_for,
+    compared,
+    left_out,
+    level,
+    require,
+    time_axis,
+)
+from hydro_opt.scheduling.outcome import Outcome
+
+_FINAL = replace(RING, colour=COLOURS["limit"])
+_MODEL = Style("line", COLOURS["model"], 1.8, dashes=(3, 2))
+
+
+def tank_plot(outcome: Outcome) -> Plot:
+    """Show each tank's level, those that miss a limit first."""
+    problem = outcome.problem
+    tanks, unit = problem.network.tanks, problem.network.units.length
+    require(tanks, outcome, "tank levels", "the model has no tank")
+    columns = columns_for(len(tanks), problem)
+    clock = time_axis(outcome, "tank levels", columns)
+    missing = {v.element for v in outcome.verdict.violations if v.kind.startswith("tanks.")}
+    panels = []
+    for column in sorted(range(len(tanks)), key=lambda n: tanks[n].id not in missing)[:MOST_PANELS]:
+        tank, limits = tanks[column], problem.tanks[tanks[column].id]
+        marks = [
+            *_envelope(outcome, column),
+            *_walls(outcome, column),
+            level(LIMIT, limits.lowest / unit.size, problem, "lowest allowed"),
+            *(
+                Mark(style, run.trace.times, run.trace.tank_levels[:, column] / unit.size, label)
+                for run, style, label in compared(outcome)
+            ),
+        ]
+        if limits.final is not None:
+            final = [limits.final / unit.size]
+            marks.append(Mark(_FINAL, [problem.duration], final, "lowest allowed at the end"))
+        levels, alarm = fitted_axis(f"Level ({unit.name})", marks), "misses a limit"
+        panels.append(Panel(tank.id, clock, levels, marks, alarm=alarm * (tank.id in missing)))
+    return Plot("Tank levels", panels, columns, left_out(panels, tanks, "tanks"))
+
+
+def model_plot(outcome: Outcome) -> Plot:
+    """Show each tank's level in the method's model and in EPANET, the farthest apart first."""
+    problem, trace, prediction = outcome.problem, outcome.verdict.trace, outcome.prediction
+    errors, unit = level_errors(outcome), problem.network.units.length
+    reason = "its model has no tank" if prediction else "no model predicted this run"
+    require(errors, outcome, "a model against EPANET", reason)
+    assert prediction is not None
+    columns = columns_for(len(errors), problem)
+    clock, panels = time_axis(outcome, "a model against EPANET", columns), []
+    tanks = [tank.id for tank in problem.network.tanks]
+    for tank in sorted(errors, key=lambda name: -errors[name])[:MOST_PANELS]:
+        column, expected = tanks.index(tank), np.divide(prediction.levels[tank], unit.size)
+        marks = [
+            *_walls(outcome, column),
+            Mark(OURS, trace.times, trace.tank_levels[:, column] / unit.size, "EPANET's replay"),
+            Mark(_MODEL, prediction.times, expected, "the method's model"),
+        ]
+        levels = fitted_axis(f"Level ({unit.name})", marks)
+        apart = f"up to {unit.show(errors[tank])} apart"
+        panels.append(Panel(tank, clock, levels, marks, subtitle=apart))
+    return Plot("Model against EPANET", panels, columns, left_out(panels, list(errors), "tanks"))
+
+
+def level_errors(outcome: Outcome) -> dict[str, float]:
+    """Return the most that each predicted level differs from the replay's, at the model's times."""
+    trace, prediction = outcome.verdict.trace, outcome.prediction
+    if prediction is None:
+        return {}
+    times = np.array(prediction.times)
+    reached = times <= trace.times[-1]
+    return {
+        tank.id: float(
+            np.abs(np.interp(times, trace.times, levels) - prediction.levels[tank.id])[
+                reached
+            ].max()
+        )
+        for tank, levels in zip(outcome.problem.network.tanks, trace.tank_levels.T, strict=True)
+        if len(prediction.levels.get(tank.id, ())) == len(times) and reached.any()
+    }
+
+
+def _walls(outcome: Outcome, column: int) -> Sequence[Mark]:
+    network = outcome.problem.network
+    tank, size = network.tanks[column], network.units.length.size
+    ends = (tank.min_level, tank.max_level)
+    return [level(WALL, end / size, outcome.problem, "floor and top") for end in ends]
+
+
+def _envelope(outcome: Outcome, column: int) -> Iterator[Mark]:
+    """Fill between the lowest and the highest level of the replays at a demand band's ends."""
+    ends = [side for side in wording.band_ends(outcome) if side.verdict]
+    if not ends:
+        return
+    traces = [outcome.verdict.trace, *(side.verdict.trace for side in ends if side.verdict)]
+    times = np.unique(np.concatenate([trace.times for trace in traces]))
+    times = times[times <= min(trace.times[-1] for trace in traces)]
+    levels = np.array([np.interp(times, t.times, t.tank_levels[:, column]) for t in traces])
+    levels /= outcome.problem.network.units.length.size
+    outline = np.concatenate([levels.min(axis=0), levels.max(axis=0)[::-1]])
+    shares = " to ".join(wording.signed_percent(side.demand_factor - 1) for side in ends)
+    yield Mark(BAND, np.concatenate([times, times[::-1]]), outline, f"with demand {shares}")
