@@ -121,7 +121,7 @@ def _even_step(times: list[int]) -> int | None:
 def _on_the_clock(day: int, times: list[int], step: int) -> list[int]:
     """Move to the clock the rows that number the 23 or 25 hours of a day straight through."""
     change = change_time(day, step)
-    if len(set(times)) * step == max(times) + step - day * DAY:
+    if len(set(times)) * step == len(times) * step == max(times) + step - day * DAY:
         if len(times) * step == 23 * HOUR and skipped_hour(change):
             return [time + HOUR * (time >= change) for time in times]
         if len(times) * step == 25 * HOUR and repeated_hour(change):
