@@ -102,7 +102,8 @@ def kept_warm() -> Iterator[None]:
     Only a process whose last request returned is kept. This is for a process with one task.
     """
     global _spares
-    _spares = spares = {}
+    spares: dict[str, _Child] = {}
+    _spares = spares
     try:
         yield
     finally:

@@ -80,11 +80,16 @@ class Cluster:
             while not future.done():
                 if self._stop.wait(_POLL):
                     raise StoppedError
-            reply = future.result()
-        except self._dask.KilledWorker:
-            return Answer.failure("Each of the cluster's workers that took it up died.")
+            fault = future.exception() if future.status == "error" else None
+            reply = None if fault else future.result()
         except Exception:
             raise self._lost() from None
+        if self._stop.is_set() and fault:
+            raise StoppedError
+        if isinstance(fault, self._dask.KilledWorker):
+            return Answer.failure("Each of the cluster's workers that took it up died.")
+        if reply is None:
+            return Answer.failure(f"The cluster's worker raised {fault!r}.")
         if isinstance(reply, str):
             raise StoppedError(f"A worker of the cluster has {reply}, not {self._ours}. {_INSTALL}")
         answer: Answer = pickle.loads(reply)

@@ -69,7 +69,10 @@ class Crew:
         with self._lock:
             if self._stop.is_set():
                 raise StoppedError
-            return self._idle.pop() if self._idle else _Hand()
+            while self._idle:
+                if (hand := self._idle.pop()).alive():
+                    return hand
+            return _Hand()
 
     def _release(self, hand: "_Hand") -> None:
         with self._lock:
@@ -104,6 +107,11 @@ class _Hand:
                 raise _OverdueError(f"It was given up after {job.longest:.0f} s.")
         raise StoppedError
 
+    def alive(self) -> bool:
+        with suppress(EngineError):
+            self._worker.receive(0)
+        return not self._worker.closed
+
     def close(self) -> None:
         with self._worker, suppress(EngineError, RuntimeError):
             self._worker.send("end")
@@ -119,6 +127,8 @@ class _Hand:
         except EngineError as error:
             cause = str(error).replace("The process running the EPANET library", "Its process")
             raise EngineError(cause) from None
+        except RuntimeError as error:
+            raise EngineError(f"Its process raised {str(error).splitlines()[-1]}.") from None
         return message, min(time.monotonic() - began, 2 * _POLL)
 
 

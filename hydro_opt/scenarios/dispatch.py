@@ -3,12 +3,12 @@
 import hashlib
 import json
 import sys
-import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from queue import Empty, SimpleQueue
 from typing import Protocol, TypeVar
 
 from hydro_opt.scenarios.crew import StoppedError
@@ -67,14 +67,16 @@ def run_all(
     else:
         ready = deque(_Chain([place]) for place in range(total))
     entries: dict[int, Entry] = {}
-    running: set[Future[_Chain]] = set()
+    # Unlike `wait`, this queue holds no lock that Ctrl-C could leave taken.
+    ended: SimpleQueue[Future[_Chain]] = SimpleQueue()
+    running = 0
 
     def step(chain: _Chain) -> _Chain:
         place = chain.places[chain.turn]
         entry = _entry(plan.scenarios[place], chain.states, runner, folder)
         figures = entry.figures
         entries[place] = replace(entry, figures=replace(figures, ours=None, todays=None))
-        # A day without an accepted schedule is skipped, for today's operation too.
+        # A day that could not be run is skipped, for today's operation too.
         states = chain.states if figures.ours is None else States(figures.ours, figures.todays)
         return _Chain(chain.places, chain.turn + 1, states)
 
@@ -82,13 +84,13 @@ def run_all(
     try:
         while ready or running:
             progress(len(entries), total)
-            for _ in range(min(len(ready), runner.capacity() - len(running))):
-                running.add(pool.submit(step, ready.popleft()))
-            if not running:
-                time.sleep(_POLL)  # a cluster is without workers
-            done, running = wait(running, _POLL, FIRST_COMPLETED)
-            chains = (future.result() for future in done)
-            ready.extend(chain for chain in chains if chain.turn < len(chain.places))
+            for _ in range(min(len(ready), runner.capacity() - running)):
+                pool.submit(step, ready.popleft()).add_done_callback(ended.put)
+                running += 1
+            with suppress(Empty):
+                chain, running = ended.get(timeout=_POLL).result(), running - 1
+                if chain.turn < len(chain.places):
+                    ready.append(chain)
         progress(total, total)
     except KeyboardInterrupt:
         stopped = "The batch was interrupted."

@@ -10,6 +10,7 @@ from hydro_opt.scenarios.scenario import COLUMNS, Scenario, Source
 # What may change from one day to the next within a group, and what may not.
 _DAILY = ("tariff", "demand_factor", "forecast")
 _LASTING = tuple(column for column in COLUMNS if column not in ("name", "date", *_DAILY))
+_BY_INTEREST = dict.fromkeys(("network", "method", "study", *_DAILY, *_LASTING))
 _WORDING = {
     "demand_factor": "demand x{:g}",
     "demand_band": "band {:g}",
@@ -38,11 +39,11 @@ def grouped(
         one_series = consecutive if dates == {None} else len(dates) == len(places)
         groups += [places] if one_series else _split(scenarios, places)
     groups = [sorted(g, key=lambda place: str(scenarios[place].date)) for g in sorted(groups)]
-    varying = _varying(scenarios, (*_LASTING, *_DAILY))
+    varying = _telling([scenarios[group[0]] for group in groups], ())
     labels = []
     for group in groups:
         members = [scenarios[place] for place in group]
-        shared = [column for column in varying if not _varying(members, [column])]
+        shared = [column for column in varying if _kinds(members, [column]) == 1]
         own = members[0].name if len(group) == 1 else ""
         labels.append(own or described(members[0], dict.fromkeys(["network", *shared])))
     return dict(zip(_distinct(labels, "{} ({})"), groups, strict=True))
@@ -50,7 +51,7 @@ def grouped(
 
 def names_of(scenarios: Sequence[Scenario]) -> list[str]:
     """Return the scenarios' names. One that has none is called by what sets it apart."""
-    columns = ["date", *_varying(scenarios, (*_LASTING, *_DAILY))]
+    columns = _telling(scenarios, ["date"])
     names = [s.name or described(s, columns) or described(s, ["network"]) for s in scenarios]
     return _distinct(names, "{} ({})")
 
@@ -90,8 +91,17 @@ def _values(scenario: Scenario, columns: Iterable[str]) -> tuple[object, ...]:
     return tuple(getattr(scenario, column) for column in columns)
 
 
-def _varying(scenarios: Sequence[Scenario], columns: Iterable[str]) -> list[str]:
-    return [column for column in columns if len({getattr(s, column) for s in scenarios}) > 1]
+def _kinds(scenarios: Sequence[Scenario], columns: Sequence[str]) -> int:
+    return len({_values(scenario, columns) for scenario in scenarios})
+
+
+def _telling(scenarios: Sequence[Scenario], first: Sequence[str]) -> list[str]:
+    """Return some first columns, and each other that tells more scenarios apart."""
+    columns, kinds = list(first), _kinds(scenarios, first)
+    for column in _BY_INTEREST:
+        if (more := _kinds(scenarios, [*columns, column])) > kinds:
+            columns, kinds = [*columns, column], more
+    return columns
 
 
 def _distinct(names: Iterable[str], numbered: str) -> list[str]:

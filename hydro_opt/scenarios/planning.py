@@ -27,6 +27,7 @@ from hydro_opt.study.provenance import versions
 # A solve takes longer the more nodes there are, so their product is bounded too.
 _WORK_A_LINK, _LEAST_WORK, _MOST_NODE_SOLVES = 20_000, 60_000, 200_000_000
 _MOST_SCENARIOS = 100_000
+_SAMPLED_DAYS = 16
 
 
 @dataclass(frozen=True)
@@ -194,11 +195,9 @@ class _Planner:
             return self._unresolved(line, scenario, str(error))
         if self._request.consecutive and day.duration != DAY:
             cause = f"consecutive days need a horizon of 24 h, not {day.duration / 3600:g} h."
-            faults.add(line, self._blamed(line, "study", "network"), cause)
+            faults.add(line, self._blamed(line, "study"), cause)
         with faults.caught(line, "forecast"):
-            return [
-                self._with_job(self._limited(scenario, day), day, inputs.forecast(scenario, day))
-            ]
+            return [self._with_job(scenario, day, inputs.forecast(scenario, day))]
         return []
 
     def _unresolved(self, line: Line, scenario: Scenario, cause: str) -> list[Planned]:
@@ -206,34 +205,37 @@ class _Planner:
         days: list[datetime.date] = []
         with suppress(InputError):
             days = self._inputs.days(scenario)
-        others_resolve = False
-        for other in days[:: len(days) // 8 + 1]:
-            with suppress(InputError):
-                day = self._inputs.day(replace(scenario, date=other))
-                others_resolve = True
-                break
+        samples = days[:: len(days) // _SAMPLED_DAYS + 1]
+        others_resolve = any(self._resolves(replace(scenario, date=day)) for day in samples)
         if others_resolve and scenario.date in days:
             unit = self._inputs.network(scenario.network).model.network.units.volume.name
-            return [Planned(self._limited(scenario, day), None, fault=cause, volume_unit=unit)]
+            return [Planned(scenario, None, fault=cause, volume_unit=unit)]
         about_prices = scenario.tariff and cause.startswith(str(scenario.tariff.value))
         column = "date" if others_resolve else "tariff" if about_prices else "study"
-        self._faults.add(line, self._blamed(line, column, "study", "network"), cause)
+        self._faults.add(line, self._blamed(line, column, "study"), cause)
         return []
 
+    def _resolves(self, scenario: Scenario) -> bool:
+        try:
+            self._inputs.day(scenario)
+        except InputError:
+            return False
+        return True
+
     def _blamed(self, line: Line, *columns: str) -> str:
-        """Return the first of some columns that the row or the arguments give."""
+        """Return the first of some columns that the row or the arguments give, or the network."""
         given = (*line.values, *self._request.defaults)
         return next((column for column in columns if column in given), "network")
 
-    def _limited(self, scenario: Scenario, day: Day) -> Scenario:
-        """Give a scenario without limits a work limit, unless its method counts little work."""
+    def _limits(self, scenario: Scenario, day: Day) -> tuple[float | None, int | None]:
+        """Return the limits on time and work. A method that calls a solver counts little work."""
         if scenario.time_limit or scenario.work_limit:
-            return scenario
+            return scenario.time_limit, scenario.work_limit
         if self._method(scenario.method).slow:
-            return replace(scenario, time_limit=DEFAULT_TIME_LIMIT)
+            return DEFAULT_TIME_LIMIT, None
         nodes = len(self._inputs.network(scenario.network).model.network.nodes)
         work = _WORK_A_LINK * day.decisions * -(-day.duration // DAY)
-        return replace(scenario, work_limit=min(max(work, _LEAST_WORK), _MOST_NODE_SOLVES // nodes))
+        return None, min(max(work, _LEAST_WORK), _MOST_NODE_SOLVES // nodes)
 
     def _with_job(self, scenario: Scenario, day: Day, forecast: str) -> Planned:
         inputs, method = self._inputs, self._method(scenario.method)
@@ -241,8 +243,8 @@ class _Planner:
         named = {"tariff": scenario.tariff, "forecast": scenario.forecast}
         files = {name: inputs.attachment(each.value) for name, each in named.items() if each}
         daily = {"date": scenario.date, "demand_factor": scenario.demand_factor}
-        columns = "demand_band", "method", "seed", "time_limit", "work_limit"
-        search = {column: getattr(scenario, column) for column in columns}
+        search = {column: getattr(scenario, column) for column in ("demand_band", "method", "seed")}
+        search["time_limit"], search["work_limit"] = self._limits(scenario, day)
         job = Job(
             model=network.file,
             study=study.keys,

@@ -13,7 +13,7 @@ from hydro_opt.api.result import Result
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import HydroOptError
 from hydro_opt.replay.verdict import Verdict
-from hydro_opt.scenarios.job import Answer, Figures, Job
+from hydro_opt.scenarios.job import Answer, Figures, Job, State, States
 from hydro_opt.scenarios.plugins import adopt
 from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.scheduling.saving import saving
@@ -55,27 +55,15 @@ def _answer(job: Job, still_here: Callable[[], None]) -> Answer:
         job.study,
         workers=1,  # a search's result depends on their number, and the batch's must not
         progress=lambda seconds, cost: still_here(),
-        state=job.states and job.states.ours,
+        state=job.states.ours if job.states else None,
         **job.conditions,
         **job.search,
     )
     outcome = _with_given_names(result.outcome, job)
-    if not outcome.accepted:
-        figures = Figures(outcome.status, _obstacle(outcome))
-    elif job.states is None:
-        figures = _compared(outcome, outcome.baseline, outcome.baseline_fault)
+    if job.states is None:
+        figures = _figures(outcome, outcome.baseline, outcome.baseline_fault)
     else:
-        still_here()
-        today = validate(
-            job.model.path,
-            None,
-            job.study,
-            workers=1,
-            state=job.states.todays,
-            demand_band=0.0,
-            **job.conditions,
-        )
-        figures = _after_both(outcome, result, today)
+        figures = _in_a_chain(job, job.states, result, still_here)
     files = files_of(outcome)
     if job.with_report:
         from hydro_opt.report.page import render
@@ -84,14 +72,29 @@ def _answer(job: Job, still_here: Callable[[], None]) -> Answer:
     return Answer(figures, files, record(outcome))
 
 
-def _after_both(outcome: Outcome, ours: Result, today: Result) -> Figures:
-    """Compare with today's operation from its own levels. Where that breaks down, it gets ours."""
-    run = today.outcome.baseline
-    figures = _compared(outcome, run, today.outcome.baseline_fault)
-    return replace(figures, ours=ours.final_state, todays=(today if run else ours).final_state)
+def _in_a_chain(job: Job, states: States, ours: Result, still_here: Callable[[], None]) -> Figures:
+    """Compare with today's operation from its own levels, and say where both end.
+
+    With no accepted schedule, the model's own controls take our tanks through the day. Else a
+    state that no schedule can begin from would fail every later day too.
+    """
+
+    def as_it_stands(state: State) -> Result:
+        still_here()
+        conditions = {**job.conditions, "state": state, "demand_band": 0.0}
+        return validate(job.model.path, None, job.study, workers=1, **conditions)
+
+    today = as_it_stands(states.todays)
+    figures = _figures(ours.outcome, today.outcome.baseline, today.outcome.baseline_fault)
+    runs = (ours if ours.accepted else as_it_stands(states.ours)), today
+    # A run that breaks down ends nowhere real, and goes on from the other's end.
+    own, todays = (None if run.outcome.verdict.fault else run.final_state for run in runs)
+    return replace(figures, ours=own or todays, todays=todays or own)
 
 
-def _compared(outcome: Outcome, today: Verdict | None, fault: str | None) -> Figures:
+def _figures(outcome: Outcome, today: Verdict | None, fault: str | None) -> Figures:
+    if not outcome.accepted:
+        return Figures(outcome.status, _obstacle(outcome))
     ours, network = outcome.verdict, outcome.problem.network
     figures = Figures("accepted", "", ours.bill.cost, ours.bill.energy_kwh, len(outcome.eased))
     if today is None:

@@ -84,6 +84,7 @@ def _row(planned: Planned, group: str, entry: Entry, water_price: float, saved: 
     for column in COLUMNS:
         value = getattr(scenario, column)
         row[column] = str(value) if value and column in (*FILE_COLUMNS, "date") else value
+    row |= planned.job.search if planned.job else {}  # with the default limits
     saving = net_saving = None
     if figures.cost is not None and figures.baseline_cost is not None:
         saving = figures.baseline_cost - figures.cost

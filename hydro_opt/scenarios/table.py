@@ -18,7 +18,7 @@ from hydro_opt.study.faults import nearest
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 _HEADINGS = {column.replace("_", ""): column for column in COLUMNS}
 _HEADINGS |= {"scenario": "name", "model": "network", "day": "date"}
-_REMARKS = ("note", "notes", "comment", "comments", "description")
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _MOST_TITLE_ROWS = 20
 _MOST_LISTED = 40
 
@@ -120,7 +120,7 @@ def _plain(heading: object) -> str:
 
 def _from_the_headings(table: Table) -> Table:
     """Return the rows from the headings on, less comments and repeats of the headings."""
-    rows = [row for row in table.rows if not re.match(r"#( |$)|// ", row.filled[0])]
+    rows = [row for row in table.rows if not re.match(r"#( |$)|// |```", row.filled[0])]
     if table.delimiter == " " and any(_plain(row.cells) in _HEADINGS for row in rows[:3]):
         rows = [Row(row.number, (" ".join(row.cells),)) for row in rows]  # one column, with spaces
     known = [sum(_plain(cell) in _HEADINGS for cell in r.cells) for r in rows[:_MOST_TITLE_ROWS]]
