@@ -74,17 +74,6 @@ class Check:
     time: str = ""
 
 
-def check_title(kind: str) -> str:
-    """Say what a kind of limit asks for."""
-    return _TITLES.get(_UNDER.get(kind, kind), kind)
-
-
-def place_of(kind: str, element: str | None) -> str:
-    """Name an element with what it is, such as `tank T1`."""
-    table = kind.partition(".")[0]
-    return "" if element is None else f"{_NOUNS.get(table, table.removesuffix('s'))} {element}"
-
-
 def checks(outcome: Outcome) -> list[Check]:
     """List the checks, those that fail first. Each binding side replay is one more."""
     verdict = outcome.verdict
@@ -122,7 +111,7 @@ def _made(outcome: Outcome) -> Iterator[str]:
 
 
 def _check(kind: str, margin: Margin | None, missed: list[Violation], outcome: Outcome) -> Check:
-    title, trace, problem = check_title(kind), outcome.verdict.trace, outcome.problem
+    title, trace, problem = _TITLES.get(kind, kind), outcome.verdict.trace, outcome.problem
     found: Margin | Violation
     if missed:
         found = max(missed, key=lambda each: (each.kind == missed[0].kind, each.amount))
@@ -147,7 +136,7 @@ def _check(kind: str, margin: Margin | None, missed: list[Violation], outcome: O
         title,
         words,
         "" if limit is None else _amount(kind, found.element, limit, problem),
-        place_of(found.kind, found.element) + (f" and {others} more" if others > 0 else ""),
+        _place(found.kind, found.element) + (f" and {others} more" if others > 0 else ""),
         time + _replay_of(margin, outcome),
     )
 
@@ -171,6 +160,12 @@ def _binding_replays(outcome: Outcome) -> Iterator[Check]:
             missed = wording.counted(len(side.verdict.violations), "limit")
             passes = side.verdict.accepted
             yield Check("pass", title) if passes else Check("fail", title, f"misses {missed}")
+
+
+def _place(kind: str, element: str | None) -> str:
+    """Name an element with what it is, such as `tank T1`."""
+    table = kind.partition(".")[0]
+    return "" if element is None else f"{_NOUNS.get(table, table.removesuffix('s'))} {element}"
 
 
 def _amount(kind: str, element: str | None, amount: float, problem: Problem) -> str:

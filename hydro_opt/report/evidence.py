@@ -6,7 +6,7 @@ from hydro_opt.epanet.trace import Trace
 from hydro_opt.replay.findings import minutes
 from hydro_opt.replay.stress import DemandDraws, PumpFailure
 from hydro_opt.report import wording
-from hydro_opt.report.checks import Grade, check_title, place_of
+from hydro_opt.report.checks import Grade
 from hydro_opt.report.plots.tanks import level_errors
 from hydro_opt.report.tables import Table
 from hydro_opt.scheduling.outcome import Outcome, Safety, SideReplay
@@ -91,11 +91,8 @@ def safety_table(safety: Safety, outcome: Outcome) -> Table:
 
 def weakness_table(draws: DemandDraws) -> Table:
     """List the limits that some draws miss, the most frequent first."""
-    rows = [
-        [check_title(w.kind), place_of(w.kind, w.element), f"{w.count} of {draws.draws}", w.message]
-        for w in draws.weaknesses
-    ]
-    return Table(["Check", "Where", "Fails in", "At its worst"], rows, 4)
+    rows = [[f"{each.count} of {draws.draws}", each.message] for each in draws.weaknesses]
+    return Table(["Draws", "The limit that they miss, in the worst of them"], rows, 2)
 
 
 def failure_table(failures: tuple[PumpFailure, ...], outcome: Outcome) -> Table:
@@ -107,7 +104,7 @@ def failure_table(failures: tuple[PumpFailure, ...], outcome: Outcome) -> Table:
         words = "Every limit holds." if each.ran else "The pump is not used."
         if each.violations:
             missed = wording.counted(len(each.violations), "limit")
-            words = f"{missed} missed. {min(each.violations, key=lambda v: v.time).message}"
+            words = f"{missed} missed. {each.violations[0].message}"
         rows.append([each.pump, until, words])
         marks.append("fail" if each.violations else "pass")
     return Table(["Without pump", "Holds until", "What happens"], rows, 3, marks)

@@ -68,4 +68,5 @@ def cautions(outcome: Outcome) -> Iterator[tuple[str, str]]:
     if outcome.robustness:
         yield from (("stress", line) for line in wording.stress_sentences(outcome.robustness))
     if outcome.warnings:
-        yield "changes", f"Warnings and notes to read: {len(outcome.warnings)}."
+        notes = f"{len(outcome.warnings)} warnings and notes" if outcome.warnings[1:] else "note"
+        yield "changes", f"Read the {notes} near the end of the report."

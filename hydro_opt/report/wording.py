@@ -211,6 +211,6 @@ def stress_sentences(robustness: Robustness) -> list[str]:
         sentences.append(
             f"Every limit holds in {len(failures) - len(needed)} of "
             f"{counted(len(failures), 'single pump failure')}."
-            + (f" It needs {some(needed)}." if needed else "")
+            + (f" Limits are missed without {some(needed)}." if needed else "")
         )
     return sentences

@@ -40,6 +40,11 @@ def replanned(tmp_path_factory):
 
 
 @pytest.fixture(scope="package")
+def demo():
+    return hydro_opt.validate("demo")
+
+
+@pytest.fixture(scope="package")
 def net1():
     """A model in US units, with no prices."""
     return hydro_opt.validate("net1")

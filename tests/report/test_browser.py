@@ -139,10 +139,9 @@ def test_hostile_ids_are_plain_text_in_a_design(browser, hostile, tmp_path):
         assert TANK in texts(page, "#chart-1 svg text")
 
 
-def test_nothing_is_clipped_on_a_phone_or_paper_and_paper_hides_nothing(browser, tmp_path):
-    result = hydro_opt.validate("demo")
+def test_nothing_is_clipped_on_a_phone_or_paper_and_paper_hides_nothing(browser, demo, tmp_path):
     warnings = tuple(f"Warning number {number}." for number in range(15))
-    result = hydro_opt.Result(replace(result.outcome, warnings=warnings))
+    result = hydro_opt.Result(replace(demo.outcome, warnings=warnings))
     with opened(browser, result, tmp_path) as page:
         last = page.get_by_text(warnings[-1])
         assert not last.is_visible()

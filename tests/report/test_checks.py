@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import pytest
 
 import hydro_opt
+from hydro_opt.replay.verdict import Violation
 from hydro_opt.report.checks import Check, checks
 
-from .support import BASE, CASES, FREE, SHORTER, Page, validated
+from .support import CASES, SHORTER, Page, validated
 
 STRICT = """
 [horizon]
@@ -110,7 +113,10 @@ def test_a_margin_names_the_end_of_the_band_that_it_comes_from(replanned):
     assert found["Every limit holds in the replay: demand -10 %"].mark == "pass"
 
 
-def test_a_band_that_fails_is_not_laid_to_the_usual_demand(tmp_path):
-    result = validated(tmp_path, BASE, FREE, SHORTER, demand_band=0.3)
-    assert by_title(result)["Every limit holds in the replay: demand +30 %"].mark == "fail"
+def test_a_band_that_fails_is_not_laid_to_the_usual_demand(replanned):
+    high, *others = replanned.outcome.side_replays
+    verdict = replace(high.verdict, violations=(Violation("tanks.reserve", "T1", 0, 0.1, "Low."),))
+    sides = (replace(high, verdict=verdict), *others)
+    result = hydro_opt.Result(replace(replanned.outcome, side_replays=sides))
+    assert by_title(result)[f"Every limit holds in the replay: {high.name}"].mark == "fail"
     assert "See checks Model's own step" in Page(result.outcome).text

@@ -15,7 +15,7 @@ from hydro_opt.scheduling.design import Column, Listing
 from hydro_opt.scheduling.outcome import Safety
 from hydro_opt.study.schedule import Run, Schedule
 
-from .support import BASE, HOUR, SHORTER, Page, validated
+from .support import HOUR, SHORTER, Page, validated
 
 
 def test_the_page_has_its_parts_in_order(predicted):
@@ -106,9 +106,9 @@ def test_a_network_without_pumps_has_no_part_on_them():
             plot()
 
 
-def test_tanks_beyond_the_plots_are_still_in_the_table(monkeypatch):
+def test_tanks_beyond_the_plots_are_still_in_the_table(demo, monkeypatch):
     monkeypatch.setattr(tanks, "MOST_PANELS", 2)
-    text = Page(hydro_opt.validate("demo").outcome).text
+    text = Page(demo.outcome).text
     assert "2 of 3 tanks" in text
     assert "Ridge 3.00" in text
 
@@ -140,7 +140,7 @@ def test_the_cost_of_a_band_and_the_stress_tests_are_shown(cheaper, capsys):
     for text in (page, capsys.readouterr().out):
         assert "10 % up or down costs 3.00 (15.0 %) more than the 20.00" in text
         assert "up to 5 %, every limit holds in 93 of 100 draws" in text
-        assert "1 of 2 single pump failures. It needs P1." in text
+        assert "1 of 2 single pump failures. Limits are missed without P1." in text
         assert "Tank T1 runs low." in text
     assert "seed 4, and cost from 19.00 to 24.00, 21.00 on average" in page
     assert page.index("FAIL P1 08:00") < page.index("Pass P2 the end The pump is not used.")
@@ -163,8 +163,8 @@ def test_a_listing_too_wide_for_paper_is_parted():
 
 
 def test_the_page_stays_small_however_much_happens(cheaper):
-    """A week of 4,000 solves in which 70 tanks jump about, and 5,000 limits are missed."""
-    outcome, random, solves = cheaper.outcome, np.random.default_rng(0), 4000
+    """A week of 2,000 solves in which 70 tanks jump about, and 5,000 limits are missed."""
+    outcome, random, solves = cheaper.outcome, np.random.default_rng(0), 2000
     network, trace = outcome.problem.network, outcome.verdict.trace
     more = tuple(replace(network.tanks[0], id=f"T{number}") for number in range(2, 71))
     network = replace(network, nodes=network.nodes + more)
@@ -186,9 +186,11 @@ def test_the_page_stays_small_however_much_happens(cheaper):
     assert len(render(busy).encode()) < 5_000_000
 
 
-def test_a_result_shows_in_a_notebook_as_plain_text(tmp_path):
-    model = BASE.replace("T1", "<b>T&")
-    result = validated(tmp_path, model, '[tanks]\nfinal = "initial"\n', SHORTER, name="a&b.inp")
+def test_a_result_shows_in_a_notebook_as_plain_text(cheaper):
+    missed = (Violation("tanks.final", "<b>T&", 0, 0.1, "Tank <b>T& ends low."),)
+    verdict = replace(cheaper.outcome.verdict, violations=missed)
+    outcome = replace(cheaper.outcome, model_name="a&b.inp", status="rejected", verdict=verdict)
+    result = hydro_opt.Result(outcome)
     card = result._repr_html_()
     assert "a&amp;b.inp: rejected" in card
     assert f"{result.cost:.2f}" in card

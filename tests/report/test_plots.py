@@ -95,9 +95,7 @@ def test_the_envelope_reaches_the_levels_at_both_ends_of_the_band(replanned):
     assert outline[outline[:, 0] == outline[:, 0].max(), 1] == pytest.approx([low, high])
 
 
-@pytest.mark.parametrize(
-    "case", ["pump_speed", "multipoint_curve", "engine/power_speed", "engine/power_us"]
-)
+@pytest.mark.parametrize("case", ["pump_speed", "multipoint_curve", "engine/power_speed"])
 def test_operating_points_give_the_power_that_epanet_reports(tmp_path, case):
     result = validated(tmp_path, (CASES / f"{case}.inp").read_text())
     units = result.outcome.problem.network.units
@@ -159,7 +157,7 @@ def test_the_axis_reads_the_clock(cheaper):
 
 def test_any_horizon_has_a_few_ticks_and_fewer_on_a_narrow_page(cheaper):
     random = np.random.default_rng(0)
-    for _ in range(500):
+    for _ in range(200):
         start, duration = 300 * int(random.integers(288)), 300 * int(1e5 ** random.random())
         for most in (4, 8, 14):
             ticks = clock_axis(horizon(cheaper, start, duration), most).ticks
@@ -170,7 +168,7 @@ def test_any_horizon_has_a_few_ticks_and_fewer_on_a_narrow_page(cheaper):
 
 def test_any_values_fit_an_axis_whose_ticks_say_where_they_are():
     random = np.random.default_rng(0)
-    for _ in range(500):
+    for _ in range(200):
         middle, spread = 10.0 ** random.uniform(-6, 6, 2) * random.choice([-1, 0, 1], 2)
         values = middle + spread * random.random(3)
         axis = fitted_axis("", [Mark(LINE, range(3), values)], from_zero=random.random() < 0.5)

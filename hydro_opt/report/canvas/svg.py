@@ -21,7 +21,6 @@ _GRID = 2000
 _COLUMNS = 1000
 _LETTER, _LINE = 7.5, 20
 _LEAST_LEFT, _LEAST_WIDTH = 44, 200
-_HIGHEST_MAP = 620
 
 
 def panels_markup(panels: Sequence[Panel], columns: int) -> Markup:
@@ -60,7 +59,7 @@ def _figure(panel: Panel, left: int, columns: int) -> str:
     )
     if panel.height is None:
         shape = (panel.x.high - panel.x.low) / (panel.y.high - panel.y.low)
-        frame, size = "", f"aspect-ratio:{shape:.3f};max-width:{_HIGHEST_MAP * shape:.0f}px"
+        frame, size = "", f"aspect-ratio:{shape:.3f};max-width:calc({shape:.3f} * var(--map))"
     else:
         top = _LINE + 2 if panel.y.label else 6
         right, bottom = 34 if panel.right else _LINE, _LINE + 16 * bool(panel.x.label)
