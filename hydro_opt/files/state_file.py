@@ -50,6 +50,8 @@ def read_state(source: object, apart: Mapping[str, object]) -> GivenState:
         name, text = os.fspath(source), read_text(Path(source))
         is_json = text.lstrip().startswith("{")
         source, text = (_json(name, text), "") if is_json else parse_toml(Path(source), text)
+        if not source:
+            raise InputError(f"{name} holds no state. It may have been written only in part.")
     if not isinstance(source, Mapping | None):
         raise InputError(f"state must be a path or a dict, not a {type(source).__name__}.")
     with GivenState(source=name, text=text).blamed("the model"):

@@ -57,7 +57,6 @@ def bill(trace: Trace, problem: Problem) -> Bill:
         peak_power=float(metered_power(trace, problem, pumps).max()),
         pump_costs=costs,
         pump_kwh=kwh,
-        meter_peaks=peaks,
         source_volumes=produced,
         delivery_volumes=sold,
     )

@@ -46,7 +46,7 @@ class Margin:
 
 @dataclass(frozen=True)
 class Bill:
-    """What a run costs over the horizon. Peaks are in kW; `meter_peaks` is by meter name.
+    """What a run costs over the horizon. `peak_power` is in kW.
 
     `delivery_cost` is what is bought less what is sold, and `delivery_volumes` the reverse.
     """
@@ -60,7 +60,6 @@ class Bill:
     peak_power: float
     pump_costs: Mapping[str, float]
     pump_kwh: Mapping[str, float]
-    meter_peaks: Mapping[str, float]
     source_volumes: Mapping[str, float]
     delivery_volumes: Mapping[str, float]
 

@@ -34,8 +34,6 @@ _MOST_SEARCHES = 30
 _DEAR_START = 0.25
 _SAME_COST = 1e-6
 _NO_SIDE_REPLAYS = "Not run for a point of a front. Validate the schedule to see it."
-# How the first search's warnings begin that are true of its own schedule alone.
-_OF_THE_FIRST = ("Nothing cheaper than today's operation", "In EPANET the schedule costs less")
 
 
 @dataclass(frozen=True)
@@ -98,6 +96,7 @@ def trace_front(
     model: Model, study: LoadedStudy, replayer: Replayer, budget: Budget, settings: Settings
 ) -> tuple[Outcome, list[Outcome]]:
     """Return the outcome under the study as it is, and the front from the fewest starts up."""
+    settings = replace(settings, prices_band=False)
     case, first = _first_search(model, study, replayer, budget, settings)
     if not first.accepted:
         return first, []
@@ -239,7 +238,5 @@ def _outcome(case: Case, replay: Replay, first: Outcome) -> Outcome:
     outcome = conclude(
         case, replay, sides, command="schedule", status="accepted", method=first.method
     )
-    warnings = tuple(
-        line for line in outcome.warnings if same or not line.startswith(_OF_THE_FIRST)
-    )
+    warnings = tuple(dict.fromkeys((*outcome.warnings, *first.warnings * same)))
     return replace(outcome, warnings=warnings, seed=first.seed, interrupted=first.interrupted)

@@ -35,12 +35,16 @@ _RESTARTS_AFTER_A_CRASH = 2
 
 @dataclass(frozen=True)
 class Settings:
-    """How to search. `progress` is called with the seconds spent and the best accepted cost."""
+    """How to search. `progress` is called with the seconds spent and the best accepted cost.
+
+    If it `prices_band`, a second search finds what a demand band costs.
+    """
 
     choice: Choice
     seed: int
     workers: int
     progress: Progress | None = None
+    prices_band: bool = True
 
 
 class Search:
@@ -52,6 +56,7 @@ class Search:
         self.closest: Replay | None = None
         self.history: list[tuple[float, float]] = []
         self.statement = Statement()
+        self.remarks: list[str] = []  # warnings that are true of the best schedule alone
         self.predictions: dict[Schedule | None, Prediction] = {}
         self._warm_start: Schedule | None = None
         self._came_closer = 0.0

@@ -44,7 +44,7 @@ def optimise(case: Case, settings: Settings) -> Outcome:
         interrupted = True
     replay = _under_first_limits(search, *first_limits)
     safety = None
-    if case.problem.other_demands and search.best and not interrupted:
+    if _prices_band(search) and search.best and not interrupted:
         try:
             deadline = case.budget.search_deadline(case.problem, case.baseline)
             safety = safety_of(case, replay, settings, deadline)
@@ -65,6 +65,7 @@ def optimise(case: Case, settings: Settings) -> Outcome:
     )
     return replace(
         outcome,
+        warnings=(*outcome.warnings, *search.remarks),
         statement=statement,
         safety=safety,
         prediction=search.predictions.get(replay.schedule),
@@ -72,6 +73,10 @@ def optimise(case: Case, settings: Settings) -> Outcome:
         seed=settings.seed,
         interrupted=interrupted,
     )
+
+
+def _prices_band(search: Search) -> bool:
+    return search.settings.prices_band and bool(search.case.problem.other_demands)
 
 
 def _proofs(problem: Problem) -> list[str]:
@@ -92,7 +97,7 @@ def _statement_for(search: Search, replay: Replay) -> Statement:
     if statement.lower_bound is None or search.best is None:
         return replace(statement, lower_bound=None)
     if statement.lower_bound - cost > _UNDER_THE_BOUND * abs(cost):
-        search.case.warnings.append(
+        search.remarks.append(
             f"In EPANET the schedule costs less than the {statement.lower_bound:.2f} that is "
             f"proven of {statement.model}. The two differ, so no bound is given."
         )
@@ -133,7 +138,7 @@ def _search(search: Search, impossible: bool) -> None:
         _ease_what_is_out_of_reach(search)
     if case.given:
         search.start_from(case.given)
-    if not case.problem.other_demands or impossible or deadline is None:
+    if not _prices_band(search) or impossible or deadline is None:
         search.run(deadline, work, may_ease=not impossible)
         return
     # Part of the time is kept to find what the band costs, unless there is no schedule by then.
@@ -177,6 +182,6 @@ def _fall_back_on_today(search: Search) -> None:
         highest = cost + _SAME_COST * abs(cost)
         if timers and timers.verdict.accepted and timers.verdict.bill.cost <= highest:
             search.best = timers
-            case.warnings.append(f"{kept} the schedule is today's runs, written as timers.")
+            search.remarks.append(f"{kept} the schedule is today's runs, written as timers.")
         else:
-            case.warnings.append(f"{kept} the model keeps its own controls.")
+            search.remarks.append(f"{kept} the model keeps its own controls.")

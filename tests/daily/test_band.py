@@ -42,6 +42,14 @@ def test_the_low_end_binds_where_a_tank_must_not_fill(tmp_path):
     assert 47.8 < run(with_multiplier(result.outcome.inp, 0.9)).heads[:, -1].max() < 48
 
 
+def test_each_point_of_a_front_holds_under_the_band(monkeypatch):
+    monkeypatch.setattr("hydro_opt.scheduling.front._MOST_SEARCHES", 1)
+    front = ho.trade_off(BASE, demand_band=0.1, work_limit=4000, workers=1)
+    for point in front.points.values():
+        assert run(with_multiplier(point.outcome.inp, 1.1)).heads[-1, -1] >= 53 - 0.001
+    assert front.points
+
+
 def test_a_schedule_that_holds_only_at_the_forecast_is_rejected_under_a_band():
     assert ho.validate(BASE, CHEAP, workers=1).accepted
     result = ho.validate(BASE, CHEAP, ho.Study(demand={"band": 0.2}), workers=1)

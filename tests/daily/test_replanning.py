@@ -65,7 +65,9 @@ def inputs_of(worker, network=BASE, study=None, schedule=None, **conditions):
 
 
 def missed(worker, schedule, study, **conditions):
-    inputs = inputs_of(worker, study={"tanks": {"final": "free", "reserve": 0}} | study, **conditions)
+    inputs = inputs_of(
+        worker, study={"tanks": {"final": "free", "reserve": 0}} | study, **conditions
+    )
     case = Case(inputs.model, inputs.study, Replayer(inputs.study.problem, worker), Budget(0.0))
     return case.replay(schedule).verdict
 
@@ -260,6 +262,9 @@ def test_a_bad_state_is_refused_with_its_cause(worker, state, message):
 
 def test_a_state_file_has_all_its_faults_listed_with_their_lines(worker, tmp_path):
     path = tmp_path / "now.toml"
+    path.write_text("")
+    with pytest.raises(ho.InputError, match="holds no state"):
+        inputs_of(worker, state=path)
     path.write_text("time = 12:00:00\n[levels]\nT9 = 2\n[pumps]\nP7 = true\n")
     with pytest.raises(ho.InputError) as refusal:
         inputs_of(worker, state=path, levels={"T1": 70})

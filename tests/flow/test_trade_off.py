@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 import hydro_opt as ho
-from hydro_opt.api import trade_off as api
+from hydro_opt.api import arguments
 from hydro_opt.cli.main import app
 from hydro_opt.errors import InputError
 from hydro_opt.scheduling.front import Variation, undominated
@@ -25,7 +25,9 @@ STUDY = ho.Study(pumps={"max_starts": 3, "start_cost": 0.25})
 def scripted(monkeypatch):
     def use(*steps):
         script = Script(*steps)
-        monkeypatch.setattr(api, "choose", lambda *_: Choice("script", script, MethodOptions()))
+        monkeypatch.setattr(
+            arguments, "choose", lambda *_: Choice("script", script, MethodOptions())
+        )
         return script
 
     return use
@@ -35,8 +37,8 @@ def scripted(monkeypatch):
 def traced():
     script = Script(ONE_RUN, CHEAP, THREE_DEAR_RUNS, SHORT)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(api, "choose", lambda *_: Choice("script", script, MethodOptions()))
-        return api.trade_off(BASE, STUDY, work_limit=1, workers=1), script
+        patch.setattr(arguments, "choose", lambda *_: Choice("script", script, MethodOptions()))
+        return ho.trade_off(BASE, STUDY, work_limit=1, workers=1), script
 
 
 def test_a_point_costs_less_than_all_with_fewer_starts():
@@ -84,7 +86,7 @@ def test_stale_points_are_set_aside_and_changed_files_are_safe(traced, tmp_path)
 def test_only_todays_point_is_said_to_be_todays_runs(scripted):
     scripted(hours((0, 8)))
     study = ho.Study(horizon={"duration": "8h"})
-    front = api.trade_off(BASE, study, work_limit=1, workers=1)
+    front = ho.trade_off(BASE, study, work_limit=1, workers=1)
     said = {n: "today's runs" in " ".join(point.warnings) for n, point in front.points.items()}
     assert said == {0: False, 1: True}
 
@@ -95,7 +97,7 @@ def test_ctrl_c_in_a_later_search_keeps_the_front(scripted):
             raise KeyboardInterrupt
 
     script = scripted(CHEAP, interrupt)
-    front = api.trade_off(BASE, work_limit=1, workers=1)
+    front = ho.trade_off(BASE, work_limit=1, workers=1)
     assert list(front.points) == [2]
     assert front.to_dict()["interrupted"]
 

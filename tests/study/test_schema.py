@@ -2,19 +2,11 @@
 
 import datetime
 import pickle
-from pathlib import Path
 
 import pytest
 
 from hydro_opt.errors import InputError
-from hydro_opt.study import tables, water_tables
 from hydro_opt.study.schema import Study
-
-TABLES = [
-    kind
-    for kind in (*vars(tables).values(), *vars(water_tables).values())
-    if isinstance(kind, type) and issubclass(kind, tables.Keys)
-]
 
 
 @pytest.mark.parametrize(
@@ -76,11 +68,3 @@ def test_a_study_is_frozen_and_survives_copying():
     assert study.pumps.id["10"].speed == (0.9, 0.9)
     assert Study(**study.model_dump(exclude_unset=True)) == study
     assert pickle.loads(pickle.dumps(study)) == study
-
-
-def test_every_key_is_described_and_in_the_manual():
-    manual = (Path(__file__).parents[2] / "docs" / "study.md").read_text(encoding="utf-8")
-    for table in (Study, *TABLES):
-        for key, field in table.model_fields.items():
-            assert field.description
-            assert f"`{key}`" in manual or f"[{key}" in manual

@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 
 from hydro_opt.epanet.gauges import FlowGauge, Probe
-from hydro_opt.network.graph import Junction, Pump
+from hydro_opt.network.graph import Junction, Pump, cross_section
 from hydro_opt.scheduling.auto.limits import TOLERANCE_USED
 from hydro_opt.scheduling.auto.plan import Switch
 from hydro_opt.study.problem import FLOW_NOISE, FLOW_TOLERANCE, VELOCITY_TOLERANCE, Problem
@@ -85,7 +85,7 @@ def _link_gauges(problem: Problem, first_zone: int) -> Iterator[FlowGauge]:
     network = problem.network
     slack = TOLERANCE_USED * VELOCITY_TOLERANCE * network.units.length.size
     limits = [
-        (link.id, (velocity + slack) * math.pi * link.diameter**2 / 4)
+        (link.id, (velocity + slack) * cross_section(link.diameter))
         for name, velocity in problem.max_velocity.items()
         if not isinstance(link := network.link(name), Pump)
     ]
