@@ -24,6 +24,7 @@ _TO_CONNECT, _FOR_WORKERS, _BETWEEN_COUNTS = 10.0, 30.0, 2.0
 _POLL = 0.05
 # A worker ends the processes of a batch that has sent it nothing for this many seconds.
 _IDLE = 30.0
+_LOGS = ("distributed", "distributed.client")
 _INSTALL = "Install the same version on every worker."
 
 
@@ -42,13 +43,13 @@ class Cluster:
         self._threads, self._counted, self._manned = 0, -_BETWEEN_COUNTS, time.monotonic()
         self._dask: Any = distributed
         # What goes wrong is told in our own words, without Dask's tracebacks.
-        self._log = logging.getLogger("distributed")
-        self._log_level = self._log.level
-        self._log.setLevel(logging.CRITICAL)
+        self._log_levels = {log: log.level for log in map(logging.getLogger, _LOGS)}
+        for log in self._log_levels:
+            log.setLevel(logging.CRITICAL)
         try:
             self._client = self._dask.Client(address, timeout=_TO_CONNECT, set_as_default=False)
         except Exception as error:  # each of Dask's transports raises errors of its own
-            self._log.setLevel(self._log_level)
+            self._restore_logs()
             raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
         try:
             self._check_workers()
@@ -105,11 +106,15 @@ class Cluster:
                 self._client.run(_dismissal(), self._batch, on_error="ignore", callback_timeout=5)
         with suppress(Exception):
             self._client.close(timeout=_TO_CONNECT)
-        self._log.setLevel(self._log_level)
+        self._restore_logs()
 
     @property
     def _ours(self) -> str:
         return f"hydro-opt {self._version}"
+
+    def _restore_logs(self) -> None:
+        for log, level in self._log_levels.items():
+            log.setLevel(level)
 
     def _lost(self) -> StoppedError:
         return StoppedError(f"The connection to the Dask scheduler at {self._address} was lost.")

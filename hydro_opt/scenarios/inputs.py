@@ -4,6 +4,7 @@ import datetime
 import hashlib
 import json
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -143,7 +144,9 @@ class Inputs:
         if self._worker.closed:  # an earlier model has crashed it
             self._worker = Worker()
         if not isinstance(given, str | os.PathLike):
-            file = Attachment.of(*write_wntr_model(given))
+            name, text = write_wntr_model(given)
+            # WNTR's note of the time would make the same model another one in every run.
+            file = Attachment.of(name, re.sub(rb"(?m)^; Created: .*\n", b"", text, count=1))
             return Network(read_model(given, self._worker), file, None)
         located = locate(given)
         model = read_model(located.path, self._worker)

@@ -26,7 +26,8 @@ def packed(name: str) -> PackedMethod:
     slow = plugins.choose(name, None, {}).slow
     if name in METHODS:
         return PackedMethod(slow)
-    import cloudpickle  # unlike pickle, it takes a function from a script or a notebook
+    # Unlike pickle, this takes a function from a script or a notebook.
+    import cloudpickle  # type: ignore[import-untyped]
 
     function, source = plugins._registered.get(name) or plugins._installed(name), b""
     try:

@@ -7,7 +7,7 @@ import psutil
 import hydro_opt as ho
 from validation.year import made_up_prices
 
-WORK = 3000
+WORK = 6000
 GAP = "2026-01-03"
 
 

@@ -52,6 +52,7 @@ def test_a_gap_fails_its_day_and_the_total_says_so(unbroken):
     assert "no price from 2026-01-03 05:00" in rows[2]["message"]
     assert (total["compared"], total["left_out"]) == (4, [GAP])
     savings = [float(row["baseline_cost"]) - float(row["cost"]) for row in rows if row["cost"]]
+    assert min(savings) >= 0 and max(savings) > 1
     assert total["saving"] == pytest.approx(sum(savings), abs=1e-4)
     assert not unbroken.result.accepted and unbroken.result.stopped is None
     assert unbroken.counts == sorted(unbroken.counts) and unbroken.counts[-1] == (5, 5)
