@@ -67,12 +67,19 @@ def settings_of(
     options: Mapping[str, object] | None,
     seed: object,
     workers: object,
-    progress: Progress,
+    progress: Progress | None,
 ) -> Settings:
     """Return how to search."""
     seed, workers = whole_number("seed", seed, 0), worker_count(workers)
     check_method_arguments(solver, options)
-    return Settings(choose(method, solver, options or {}), seed, workers, progress)
+    return Settings(choose(method, solver, options or {}), seed, workers, progress_of(progress))
+
+
+def progress_of(progress: Progress | None) -> Progress:
+    """Return the function to which a search reports."""
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function, not a {type(progress).__name__}.")
+    return progress or (lambda seconds, cost: None)
 
 
 def check_method_arguments(solver: object, options: object) -> None:

@@ -18,7 +18,7 @@ from hydro_opt.api.arguments import (
 from hydro_opt.api.inputs import GivenSchedule, PathLike, read_inputs
 from hydro_opt.api.output_folder import SCHEDULE, check_folder
 from hydro_opt.api.result import Result
-from hydro_opt.api.running import check_decisions, reporting, saved
+from hydro_opt.api.running import check_decisions, saved
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.replay.replayer import Replayer
 from hydro_opt.scheduling.budget import Budget
@@ -64,7 +64,6 @@ def schedule(
     them as a `state`. `forecast`, `demand_factor` and `demand_band` say what demand to plan for.
     """
     budget = budget_of(time_limit, work_limit, started)
-    progress = reporting(progress, budget, with_report=out is not None or started is not None)
     check_path("out", out)
     with Worker() as worker:
         settings = settings_of(method, solver, options, seed, workers, progress)

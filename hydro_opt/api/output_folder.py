@@ -112,7 +112,7 @@ def save(
     outcome: Outcome, folder: Path, inputs: Collection[Path], schedule: Path | None
 ) -> tuple[Path, ...]:
     """Write an outcome's files, its report and its record."""
-    from hydro_opt.report.page import render  # brings in matplotlib
+    from hydro_opt.report.page import render
 
     files = files_of(outcome, _schedule_names(folder, schedule))
     files[REPORT] = render(outcome).encode()

@@ -51,11 +51,14 @@ def choose(name: str, solver: str | None, options: Mapping[str, object]) -> regi
         return registry.choose(name, solver, options)
     if name not in (known := methods()):
         raise InputError(f"There is no method {name!r}. Choose from: {', '.join(known)}.")
-    method = partial(_proposals, name, _registered.get(name) or _installed(name), dict(options))
+    method = partial(_proposals, name, plugin_named(name), dict(options))
     return registry.Choice(name, method, MethodOptions(), solver, slow=True)
 
 
-def _installed(name: str) -> Plugin:
+def plugin_named(name: str) -> Plugin:
+    """Return the function of a method that is registered or installed."""
+    if name in _registered:
+        return _registered[name]
     entry = entry_points(group=_ENTRY_POINTS)[name]
     try:
         plugin: Plugin = entry.load()
@@ -126,9 +129,9 @@ def _schedule(name: str, table: object, task: own.Task) -> Schedule:
             f"The method {name} must yield a column for each of {', '.join(links)} and no other, "
             f"but has {', '.join(map(str, table.columns)) or 'none'}."
         )
-    table = table[links].rename_axis("time")
-    table.attrs["time_unit"] = "s"
+    own_columns = table[links].rename_axis("time")
+    own_columns.attrs["time_unit"] = "s"
     try:
-        return read_schedule(table, problem)[0]
+        return read_schedule(own_columns, problem)[0]
     except InputError as error:
         raise InputError(f"The method {name} yielded a faulty schedule: {error}") from None

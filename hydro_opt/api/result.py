@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hydro_opt.api.output_folder import save
 from hydro_opt.api.record import (
     bill_in_model_units,
+    horizon_of,
     in_model_units,
     record,
     robustness_in_model_units,
@@ -164,7 +165,9 @@ class Result:
     def schedule(self) -> "pd.DataFrame":
         """Each scheduled link's setting from each switching time on. `validate` takes it back."""
         problem = self.outcome.problem
-        return schedule_table(self.outcome.schedule, problem.network, problem.duration)
+        table = schedule_table(self.outcome.schedule, problem.network, problem.duration)
+        table.attrs.update(horizon_of(self.outcome))
+        return table
 
     @property
     def tank_levels(self) -> "pd.DataFrame":

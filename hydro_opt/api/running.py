@@ -1,14 +1,11 @@
 """What the public functions that search do alike, before and after the search."""
 
-import math
-import threading
 from collections.abc import Callable, Collection
 from contextlib import closing
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path
 
-from hydro_opt.api.arguments import check_path
+from hydro_opt.api.arguments import check_path, progress_of
 from hydro_opt.api.inputs import Inputs, PathLike, read_inputs
 from hydro_opt.api.output_folder import check_design_folder
 from hydro_opt.api.result import Result
@@ -48,7 +45,7 @@ def run_design(
 ) -> Result:
     """Read the inputs, replay the model as it stands, have a design found, and save it."""
     check_path("out", request.out)
-    progress = reporting(request.progress, request.budget)
+    progress = progress_of(request.progress)
     with Worker() as worker:
         inputs = read_inputs(request.network, request.study, None, {}, worker, request.limits)
         paths = (*inputs.paths, *(path.absolute() for path in request.reads))
@@ -71,27 +68,6 @@ def check_decisions(inputs: Inputs) -> None:
             f"{inputs.model.name}: there is nothing to schedule: {cause}. "
             "Use validate to check the model as it stands."
         )
-
-
-def reporting(
-    progress: Progress | None, budget: Budget, with_report: bool = True, share: float = 0.5
-) -> Progress:
-    """Check the caller's `progress`, and return the function to which a search reports.
-
-    That loads the report at a `share` of the time, where it delays neither the opening nor the end.
-    """
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function, not a {type(progress).__name__}.")
-    after = share * budget.time_limit if with_report and budget.time_limit else math.inf
-    loader = threading.Thread(target=import_module, args=("hydro_opt.report.page",))
-
-    def tell(seconds: float, cost: float | None) -> None:
-        if loader.ident is None and seconds >= after:
-            loader.start()
-        if progress is not None:
-            progress(seconds, cost)
-
-    return tell
 
 
 def saved(result: Result, out: PathLike | None) -> Result:

@@ -2,9 +2,11 @@
 
 import csv
 import io
+import threading
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Unpack
@@ -14,7 +16,7 @@ from hydro_opt.api.front_folder import PLOT, TABLE, check_front_folder, point_fo
 from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.record import GENERATOR
 from hydro_opt.api.result import Result
-from hydro_opt.api.running import check_decisions, reporting
+from hydro_opt.api.running import check_decisions
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.replay.replayer import Replayer
 from hydro_opt.scheduling.front import total_starts, trace_front
@@ -122,7 +124,6 @@ def trade_off(
     searches together, and `work_limit` for each. Ctrl-C returns the front so far.
     """
     budget = budget_of(time_limit, work_limit, started)
-    progress = reporting(progress, budget, out is not None or started is not None, share=0.2)
     check_path("out", out)
     with Worker() as worker:
         settings = settings_of(method, solver, options, seed, workers, progress)
@@ -130,6 +131,8 @@ def trade_off(
         check_decisions(inputs)
         if out is not None:
             check_front_folder(Path(out), inputs.paths)
+        if out is not None or started is not None:  # matplotlib is slow to load, so not at the end
+            threading.Thread(target=import_module, args=("hydro_opt.report.front_plot",)).start()
         with closing(Replayer(inputs.study.problem, worker)) as replayer:
             first, outcomes = trace_front(inputs.model, inputs.study, replayer, budget, settings)
     points = {total_starts(o.verdict, o.problem): Result(o, inputs.paths) for o in outcomes}

@@ -21,7 +21,7 @@ from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
 from hydro_opt.study.tariff import SOURCES, Period, Quote
 
-__all__ = ["DesignLimits", "LoadedStudy", "load_problem"]
+__all__ = ["DesignLimits", "LoadedStudy", "load_problem", "price_file", "reading_keys"]
 
 _FLAGS = {"date": "--date", "unit": "--tariff-unit", "area": "--tariff-area"}
 _FLAGS |= {"factor": "--demand-factor", "band": "--demand-band"}
@@ -80,9 +80,7 @@ def load_problem(
         moment = moment_of(state.state, study.horizon, network.times)
 
     def read(keys: PriceKeys, period: Period) -> Quote:
-        path = folder / os.path.expanduser(keys.file or "")
-        if not os.path.exists(path):
-            path = Path(str(path).replace("\\", "/"))
+        path = price_file(keys, folder)
         files[path] = "tariff"
         return read_tariff(path, keys, period)
 
@@ -92,7 +90,7 @@ def load_problem(
     else:
         try:
             period, files[Path(tariff)] = period_of(moment, network), "tariff"
-            overall = read_tariff(Path(tariff), _reading_keys(options, study), period)
+            overall = read_tariff(Path(tariff), reading_keys(options, study), period)
         except InputError as error:
             tariff_error = error
     try:
@@ -150,7 +148,13 @@ def _with_limits(study: Study, limits: DesignLimits, network: Network) -> Study:
     return study
 
 
-def _reading_keys(options: Study, study: Study) -> PriceKeys:
+def price_file(keys: PriceKeys, folder: Path) -> Path:
+    """Return the file that a study in a folder names, if need be with its backslashes turned."""
+    path = folder / os.path.expanduser(keys.file or "")
+    return path if os.path.exists(path) else Path(str(path).replace("\\", "/"))
+
+
+def reading_keys(options: Study, study: Study) -> PriceKeys:
     """Return the keys for a tariff file given apart from the study.
 
     A study with prices of its own describes those with its unit and area, and not this file.

@@ -1,16 +1,8 @@
 """The colours of all plots, and the style of those that matplotlib draws."""
 
-import io
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
-
-from markupsafe import Markup, escape
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # The style sheet uses these too.
 COLOURS = {
@@ -25,8 +17,6 @@ COLOURS = {
     "grid": "#e3e7ec",
 }
 _STYLE = {
-    "svg.fonttype": "none",  # text stays text, in the reader's own fonts
-    "svg.hashsalt": "hydro-opt",
     "text.parse_math": False,  # a $ in an id is only a $
     "font.size": 9,
     "font.sans-serif": ["DejaVu Sans"],
@@ -44,7 +34,6 @@ _STYLE = {
     "ytick.major.size": 0,
     "legend.frameon": False,
 }
-_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 
 @contextmanager
@@ -56,16 +45,3 @@ def page_style() -> Iterator[None]:
         warnings.filterwarnings("ignore", message="Glyph .* missing")  # the browser has it
         warnings.filterwarnings("ignore", message="Matplotlib currently does not support")
         yield
-
-
-def inline_svg(figure: "Figure", description: str) -> Markup:
-    """Return a figure as an element that scales with the page and refers to nothing outside it."""
-    buffer = io.StringIO()
-    figure.savefig(buffer, format="svg", metadata=_NO_METADATA, transparent=True)
-    text = buffer.getvalue()
-    body = text[text.index(">", text.index("<svg")) + 1 :]
-    body = re.sub(r'<g id="[^"]*"', "<g", body)  # the same ids would recur in every figure
-    body = re.sub(r"<style .*?</style>", "", body, count=1)  # it would reach the whole page
-    width, height = figure.get_size_inches() * 72
-    label = escape(description)
-    return Markup(f'<svg viewBox="0 0 {width:g} {height:g}" role="img" aria-label="{label}">{body}')

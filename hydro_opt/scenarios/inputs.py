@@ -18,7 +18,7 @@ from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import Model, read_model
 from hydro_opt.files.inp.checks import MAX_BYTES
 from hydro_opt.files.inp.wntr_model import write_wntr_model
-from hydro_opt.files.study_file import load_problem
+from hydro_opt.files.study_file import load_problem, price_file, reading_keys
 from hydro_opt.files.study_toml import parse_toml, read_text
 from hydro_opt.files.table.text import read_bytes
 from hydro_opt.files.tariff_file import tariff_days
@@ -26,7 +26,7 @@ from hydro_opt.scenarios.job import Attachment
 from hydro_opt.scenarios.scenario import Scenario, Source
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import SOURCES, Period
+from hydro_opt.study.tariff import Period
 
 T = TypeVar("T")
 Keys = TypeVar("Keys", bound=PriceKeys)
@@ -103,13 +103,15 @@ class Inputs:
     def days(self, scenario: Scenario) -> list[datetime.date]:
         """Return the whole days of a scenario's price file, if it has one with dates."""
         study = self.study(scenario)
-        own: PriceKeys = study.keys.tariff
         path = Path(str(scenario.tariff.value)) if scenario.tariff else study.price_file
         if path is None:
             return []
-        if scenario.tariff and any(getattr(own, source) is not None for source in SOURCES):
-            own = PriceKeys(time_zone=own.time_zone)  # its other keys describe its own prices
-        keys = Study(tariff=self._reading).tariff.over(own)
+        options = Study(tariff=self._reading)
+        keys = (
+            reading_keys(options, study.keys)
+            if scenario.tariff
+            else options.tariff.over(study.keys.tariff)
+        )
         return self._once(("days", path, repr(keys)), lambda: tariff_days(path, keys))
 
     def day(self, scenario: Scenario) -> Day:
@@ -165,15 +167,11 @@ class Inputs:
     def _packed(self, study: PackedStudy, folder: Path) -> PackedStudy:
         attachments = []
 
-        def found(keys: PriceKeys) -> Path:
-            path = folder / os.path.expanduser(keys.file or "")
-            return path if os.path.exists(path) else Path(str(path).replace("\\", "/"))
-
         def moved(keys: Keys) -> Keys:
             # A file that is missing is no fault if other prices take its place.
-            if keys.file is None or not os.path.isfile(found(keys)):
+            if keys.file is None or not os.path.isfile(price_file(keys, folder)):
                 return keys
-            attachments.append(self.attachment(found(keys)))
+            attachments.append(self.attachment(price_file(keys, folder)))
             return keys.model_copy(update={"file": attachments[-1].path})
 
         tariff = study.keys.tariff
@@ -183,7 +181,7 @@ class Inputs:
             study,
             keys=study.keys.model_copy(update={"tariff": packed}),
             attachments=tuple(attachments),
-            price_file=found(tariff) if tariff.file else None,
+            price_file=price_file(tariff, folder) if tariff.file else None,
         )
 
     def _day(self, scenario: Scenario) -> Day:

@@ -27,9 +27,9 @@ def packed(name: str) -> PackedMethod:
     if name in METHODS:
         return PackedMethod(slow)
     # Unlike pickle, this takes a function from a script or a notebook.
-    import cloudpickle  # type: ignore[import-untyped]
+    import cloudpickle
 
-    function, source = plugins._registered.get(name) or plugins._installed(name), b""
+    function, source = plugins.plugin_named(name), b""
     try:
         pickled = cloudpickle.dumps(function)
     except Exception as error:

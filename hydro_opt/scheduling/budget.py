@@ -12,10 +12,12 @@ DEFAULT_TIME_LIMIT = 50.0
 _OVERRUN = 1.05
 # Side replays that would take more than this share of the limit are not worth the search they cost.
 _MOST_FOR_SIDE_REPLAYS = 0.12
-# Measured seconds: to start a worker, to write a report and exit, and to draw a tank or a pump.
+# Measured seconds: to start a worker, to write a report and exit, to draw a tank or a pump, and to
+# lay out each node of a map that has no coordinates.
 _WORKER_START = 0.25
-_REPORT = 0.45
-_REPORT_PER_ELEMENT = 0.01
+_REPORT = 0.4
+_REPORT_PER_ELEMENT = 0.003
+_LAYOUT_PER_NODE = 3e-4
 # The optimised library against the acceptance one, on the short steps of a 1-minute replay.
 _FINE_SOLVE = 0.4
 
@@ -64,4 +66,6 @@ class Budget:
 
 
 def _report_seconds(problem: Problem) -> float:
-    return _REPORT + _REPORT_PER_ELEMENT * (len(problem.network.tanks) + len(problem.decisions))
+    network = problem.network
+    drawing = _REPORT_PER_ELEMENT * (len(network.tanks) + len(problem.decisions))
+    return _REPORT + drawing + _LAYOUT_PER_NODE * sum(not node.position for node in network.nodes)

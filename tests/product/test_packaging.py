@@ -16,7 +16,8 @@ ROOT = Path(__file__).parents[2]
 def test_every_import_is_a_declared_dependency():
     settings = configparser.ConfigParser()
     settings.read(ROOT / "setup.cfg")
-    declared = set(re.findall(r"^[\w-]+", settings["options"]["install_requires"], re.MULTILINE))
+    listed = settings["options"]["install_requires"] + settings["options.extras_require"]["cluster"]
+    declared = set(re.findall(r"^[\w-]+", listed, re.MULTILINE))
     declared = {name.replace("-", "_") for name in declared}
     imported = set()
     for path in (ROOT / "hydro_opt").rglob("*.py"):

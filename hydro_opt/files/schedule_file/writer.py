@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 from hydro_opt.files.schedule_file.link_names import guarded
 from hydro_opt.files.table.grid import cell_text
 from hydro_opt.network.graph import Network, Pump, Valve
-from hydro_opt.study.clock import show_clock
 from hydro_opt.study.schedule import Run, Schedule
 
 if TYPE_CHECKING:
@@ -79,8 +78,7 @@ def schedule_table(schedule: Schedule, network: Network, duration: int) -> "pd.D
             setting or ZERO_SETTING
         )
     table = pd.DataFrame(values, pd.Index(times, name="time"), list(schedule.links))
-    start_clock = show_clock(network.times.start_clock)
-    table.attrs.update(time_unit="s", start_clock=start_clock, duration=duration)
+    table.attrs["time_unit"] = "s"
     return table
 
 
