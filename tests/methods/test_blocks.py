@@ -61,12 +61,12 @@ COMPONENTS = {
 }
 
 
-@pytest.fixture(params=COMPONENTS)
-def case(request, tmp_path, worker):
+@pytest.fixture(params=COMPONENTS, scope="module")
+def case(request, tmp_path_factory, worker):
     """A network's model with its pump on and then off, and its true states."""
     changes, more = COMPONENTS[request.param]
     study = TWO_PERIODS | {"pressure": {"min": 0}}
-    problem, system = load(write(tmp_path, changes, **more), worker, **study)
+    problem, system = load(write(tmp_path_factory.mktemp("loop"), changes, **more), worker, **study)
     repairer, schedule = Repairer(problem, system), schedule_from(system, {"P": (1.0, False)})
     truth = repairer.repair(schedule)
     return problem.network, system, truth, repairer.energy_cost(schedule, truth)

@@ -47,8 +47,8 @@ class Timetable(Slots):
 
     def states_in(self, first: int, last: int) -> list[range]:
         """Return the states that each link may be in throughout some slots."""
-        must, may = (each[:, first:last].all(axis=1) for each in (self.required, self.available))
-        links = zip(self.settings, must.tolist(), may.tolist(), strict=True)
+        must, may = (each[:, first:last] for each in (self.required, self.available))
+        links = zip(self.settings, map(all, must), map(all, may), strict=True)
         return [range(required, 1 + len(settings) * free) for settings, required, free in links]
 
     def slot_at(self, time: float) -> int:
