@@ -21,11 +21,11 @@ from hydro_opt.network.operation import DAY
 from hydro_opt.scheduling.replanning import Previous, Replanner, check_cover, described
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.moment import seconds_of_day
+from hydro_opt.study.problem import Problem
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.schema import Study
 from hydro_opt.study.situation import situated
 from hydro_opt.study.state import State
-from hydro_opt.study.tariff import Period
 
 PathLike = str | os.PathLike[str]
 _STATE_KEYS = {"at": "time"} | {key: key for key in ("ahead", "levels", "pumps", "out_of_service")}
@@ -86,20 +86,21 @@ def read_inputs(
     previous = None
     if schedule:
         previous, loaded = _previous(schedule, origin, model.network, loaded)
+    if design is None:
+        model = _under_demand(model, loaded, conditions.get("forecast"), worker)
+        loaded = replace(loaded, problem=_with_band(loaded, model.network))
     if state.state.is_given:
         model, loaded = _in_state(model, loaded, state, previous, worker)
-    if design is None:
-        model, loaded = _under_demand(model, loaded, conditions.get("forecast"), worker)
     others = {
-        "state": conditions.get("state"),
+        "state": state.file,
         "forecast": conditions.get("forecast"),
         "schedule" if schedule and schedule.judged else "warm start": schedule and schedule.source,
     }
     files = {role: Path(p) for role, p in others.items() if isinstance(p, str | os.PathLike)}
     checksums = (*loaded.checksums, *(Checksum.of_file(*each) for each in files.items()))
-    files.pop("schedule", None)  # that may stay where it is, as the result's own
-    given = (path for path in (network, study, tariff) if isinstance(path, str | os.PathLike))
-    paths = tuple(Path(path).absolute() for path in (*given, *files.values()))
+    # A result that a run goes on from is replaced like any other, if it is in the output folder.
+    given = (network, study, tariff, conditions.get("forecast"))
+    paths = tuple(Path(path).absolute() for path in given if isinstance(path, str | os.PathLike))
     return Inputs(replace(model, checksums=(*model.checksums, *checksums)), loaded, paths)
 
 
@@ -137,7 +138,11 @@ def _previous(
     if elapsed and not origin.duration:
         longest = max([length - elapsed, *(run.end for run in schedule.runs)])
     state = GivenState(own, "The state that the schedule was planned from")
-    previous = Previous(schedule, elapsed, longest, state)
+    lag = None
+    if own.is_given and origin.date and moment.date and not given.judged:
+        lag = (moment.date - origin.date).days * DAY
+        lag += network.times.later(moment.elapsed).start_clock - later.times.start_clock
+    previous = Previous(schedule, elapsed, longest, state, lag)
     if given.judged:
         name = given.source if isinstance(given.source, str | os.PathLike) else "The schedule"
         check_cover(previous, moment, network, str(name))
@@ -156,19 +161,19 @@ def _in_state(
     return model, replace(loaded, problem=problem, situation=situation, notes=notes)
 
 
-def _under_demand(
-    model: Model, loaded: LoadedStudy, forecast: object, worker: Worker
-) -> tuple[Model, LoadedStudy]:
-    """Write in the forecast and then the factor, and put the band round both."""
-    demand, moment = loaded.study.demand, loaded.moment
+def _under_demand(model: Model, loaded: LoadedStudy, forecast: object, worker: Worker) -> Model:
+    """Write in the forecast and then the factor. They hold before a re-plan's start too."""
     if forecast is not None:
-        period = Period(moment.date, model.network.times.start_clock, moment.duration)
+        period = loaded.moment.whole_period(model.network.times)
         model = reread(model, *with_forecast(model, forecast, period), worker)
-    if demand.factor != 1:
-        multiplier = demand.factor * model.network.options.demand_multiplier
-        note = f"All demand is {demand.factor:g} times the model's, through its demand multiplier."
+    if (factor := loaded.study.demand.factor) != 1:
+        multiplier = factor * model.network.options.demand_multiplier
+        note = f"All demand is {factor:g} times the model's, through its demand multiplier."
         model = reread(model, with_demand_multiplier(model.inp, multiplier), [note], worker)
-    usual = model.network.options.demand_multiplier
-    ends = (usual * (1 + demand.band), usual * (1 - demand.band)) if demand.band else ()
-    problem = replace(loaded.problem, network=model.network, other_demands=ends)
-    return model, replace(loaded, problem=problem)
+    return model
+
+
+def _with_band(loaded: LoadedStudy, network: Network) -> Problem:
+    usual, band = network.options.demand_multiplier, loaded.study.demand.band
+    ends = (usual * (1 + band), usual * (1 - band)) if band else ()
+    return replace(loaded.problem, network=network, other_demands=ends)

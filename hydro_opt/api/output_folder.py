@@ -19,6 +19,7 @@ from typing import Any
 from hydro_opt.api.record import GENERATOR, record
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import write_schedule
+from hydro_opt.files.schedule_file.origin import KEPT, recorded_horizon
 from hydro_opt.scheduling.design import Listing
 from hydro_opt.scheduling.outcome import Outcome
 
@@ -116,7 +117,10 @@ def save(
 
     files = files_of(outcome, _schedule_names(folder, schedule))
     files[REPORT] = render(outcome).encode()
-    return write_files(folder, files, RESULT, record(outcome), [*inputs, *filter(None, [schedule])])
+    content = record(outcome)
+    if schedule and _is_among(folder / schedule.name, [schedule]):
+        content[KEPT] = {schedule.name: recorded_horizon(schedule) or None}
+    return write_files(folder, files, RESULT, content, [*inputs, *filter(None, [schedule])])
 
 
 def files_of(

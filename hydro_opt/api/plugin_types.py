@@ -72,11 +72,12 @@ class Task:
 
     @property
     def prices(self) -> "pd.DataFrame":
-        """Each pump's price per kWh from each of `times`."""
+        """Each pump's price per kWh from each of `times`, and 0 for other scheduled links."""
         import pandas as pd
 
         columns = {pump: each.at(self.times) for pump, each in self._problem.billing.prices.items()}
-        return pd.DataFrame(columns, pd.Index(self.times, name="time"))
+        free = {each.link: 0.0 for each in self._problem.decisions if each.link not in columns}
+        return pd.DataFrame({**columns, **free}, pd.Index(self.times, name="time"))
 
     @property
     def known(self) -> "tuple[pd.DataFrame, ...]":

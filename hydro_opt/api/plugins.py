@@ -3,7 +3,6 @@
 import re
 import time
 from collections.abc import Callable, Generator, Mapping
-from contextlib import closing
 from functools import partial
 from importlib.metadata import entry_points
 from typing import Any
@@ -77,7 +76,7 @@ def _proposals(
     if not isinstance(steps, Generator):
         raise InputError(f"The method {name} must yield its schedules, not return them.")
     answer, work = None, 0
-    with closing(steps):
+    try:
         while not _spent(task, work):
             step, answer = _guarded(name, steps.send, answer), None
             if step is _ENDED:
@@ -94,6 +93,8 @@ def _proposals(
                     verdicts[0] if verdicts else None, missed or (), task.problem.network
                 )
                 work += len(verdicts[0].trace.times) if verdicts else 1
+    finally:
+        _guarded(name, lambda _: steps.close(), None)
 
 
 _ENDED = object()

@@ -135,13 +135,20 @@ def horizon_of(outcome: Outcome) -> dict[str, Any]:
         model_start = (clock - situation.elapsed) % DAY
         hours = model_start + situation.elapsed if situation.elapsed >= DAY else clock
         state = as_state(situation, problem.network, hours) | {"ahead": f"{problem.duration}s"}
-    return {"start_clock": show_clock(clock), "duration": problem.duration, "state": state}
+    date = outcome.date and outcome.date.isoformat()
+    return {
+        "date": date,
+        "start_clock": show_clock(clock),
+        "duration": problem.duration,
+        "state": state,
+    }
 
 
 def _final_state(outcome: Outcome) -> dict[str, Any]:
     problem, trace = outcome.problem, outcome.verdict.trace
     end = min(problem.duration, int(trace.times[-1]))
-    last = standing(trace, problem, end, outcome.situation)
+    timed = () if outcome.own_controls else outcome.schedule.links
+    last = standing(trace, problem, end, outcome.situation, timed)
     return as_state(last, problem.network, (problem.network.times.start_clock + end) % DAY)
 
 

@@ -39,9 +39,12 @@ def _conditions(
         list[str] | None, _repeated("PUMP[=HH:MM]", "A pump that is off, and since when.")
     ] = None,
     starts: Annotated[list[str] | None, _repeated("PUMP=N", "Its starts so far today.")] = None,
-    out_of_service: Annotated[list[str] | None, _repeated("PUMP", "It cannot run.")] = None,
+    out_of_service: Annotated[
+        list[str] | None, _repeated("PUMP", "It cannot run; or 'none'.")
+    ] = None,
     state: Annotated[
-        Path | None, Option(metavar="FILE", help="The seven options above, in TOML or JSON.")
+        Path | None,
+        Option(metavar="FILE", help="All these, in TOML or JSON; or a result to go on from."),
     ] = None,
     forecast: Annotated[
         Path | None, Option(metavar="FILE", help="Demand over time, overall or by pattern.")
@@ -64,7 +67,7 @@ def _conditions(
         "ahead": ahead,
         "levels": options.by_name("--level", level, "TANK=LEVEL, such as T1=3.2") or None,
         "pumps": _pumps(running or [], stopped or [], starts) or None,
-        "out_of_service": out_of_service or None,
+        "out_of_service": [] if out_of_service == ["none"] else out_of_service or None,
         "state": state,
         "forecast": forecast,
         "demand_factor": demand_factor,

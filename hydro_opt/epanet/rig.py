@@ -134,6 +134,9 @@ class Rig:
         project.call("setoption", codes.TRIALS, min(trials, _ENOUGH_TRIALS))
         # The time of the next report cannot be set back, so `_run` cuts those steps.
         project.set_time(codes.REPORTSTEP, _NEVER)
+        for node, bottom in zip(self._tanks.tolist(), self._bottoms.tolist(), strict=True):
+            # A tank that starts full would refuse a lower top.
+            project.call("setnodevalue", node + 1, codes.TANKLEVEL, bottom + _HAIR)
         self._set_tops(project, range(len(self._tanks)))  # to levels that can be put in exactly
         project.call("initH", codes.RESET_FLOWS)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.schedule_file.origin import RECORD
 from hydro_opt.files.study_toml import located, parse_toml, read_text
 from hydro_opt.study.faults import Key, StudyError
 from hydro_opt.study.state import State
@@ -21,6 +22,7 @@ class GivenState:
     source: str = "The state"
     text: str = ""
     apart: Mapping[str, object] = field(default_factory=dict)
+    file: Path | None = None
 
     @contextmanager
     def blamed(self, model_name: str) -> Iterator[None]:
@@ -44,19 +46,22 @@ class GivenState:
 
 
 def read_state(source: object, apart: Mapping[str, object]) -> GivenState:
-    """Read a state. The keys given `apart` from it go over its own."""
-    name, text = "The state", ""
+    """Read a state, or a result's final one. The keys given `apart` from it go over its own."""
+    name, text, file = "The state", "", None
     if isinstance(source, str | os.PathLike):
-        name, text = os.fspath(source), read_text(Path(source))
+        file = Path(source, RECORD) if os.path.isfile(Path(source, RECORD)) else Path(source)
+        name, text = str(file), read_text(file)
         is_json = text.lstrip().startswith("{")
-        source, text = (_json(name, text), "") if is_json else parse_toml(Path(source), text)
+        source, text = (_json(name, text), "") if is_json else parse_toml(file, text)
+        if isinstance(source, Mapping) and "generator" in source:
+            source = source.get("final_state")
         if not source:
             raise InputError(f"{name} holds no state. It may have been written only in part.")
     if not isinstance(source, Mapping | None):
         raise InputError(f"state must be a path or a dict, not a {type(source).__name__}.")
     with GivenState(source=name, text=text).blamed("the model"):
         own = State.of(source or {}, name)
-    return GivenState(State.of(apart, "The state").after(own), name, text, apart)
+    return GivenState(State.of(apart, "The state").after(own), name, text, apart, file)
 
 
 def _json(name: str, text: str) -> object:

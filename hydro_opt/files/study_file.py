@@ -3,6 +3,7 @@
 import datetime
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,15 +12,16 @@ from hydro_opt.files.state_file import GivenState
 from hydro_opt.files.study_toml import located, parse_toml, read_text
 from hydro_opt.files.tariff_file import read_tariff
 from hydro_opt.network.graph import Network
+from hydro_opt.network.operation import Times
 from hydro_opt.study.designing import with_model_horizon
 from hydro_opt.study.faults import Fault, StudyError
-from hydro_opt.study.moment import moment_of
+from hydro_opt.study.moment import Moment, moment_of
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.quantities import Dimension, to_si
-from hydro_opt.study.resolve import LoadedStudy, period_of, resolve
+from hydro_opt.study.resolve import LoadedStudy, resolve
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import SOURCES, Period, Quote
+from hydro_opt.study.tariff import SOURCES, Quote, from_then_on
 
 __all__ = ["DesignLimits", "LoadedStudy", "load_problem", "price_file", "reading_keys"]
 
@@ -79,18 +81,17 @@ def load_problem(
     with state.blamed(model_name):
         moment = moment_of(state.state, study.horizon, network.times)
 
-    def read(keys: PriceKeys, period: Period) -> Quote:
-        path = price_file(keys, folder)
+    def read(keys: PriceKeys, path: Path | None = None) -> Quote:
+        path = path or price_file(keys, folder)
         files[path] = "tariff"
-        return read_tariff(path, keys, period)
+        return _prices(path, keys, moment, network.times)
 
     overall, tariff_error = None, None
     if tariff is None:
         study = study.model_copy(update={"tariff": options.tariff.over(study.tariff)})
     else:
         try:
-            period, files[Path(tariff)] = period_of(moment, network), "tariff"
-            overall = read_tariff(Path(tariff), reading_keys(options, study), period)
+            overall = read(reading_keys(options, study), Path(tariff))
         except InputError as error:
             tariff_error = error
     try:
@@ -106,6 +107,15 @@ def load_problem(
         loaded = replace(loaded, notes=(*loaded.notes, unused))
     checksums = tuple(Checksum.of_file(role, path) for path, role in files.items())
     return replace(loaded, checksums=checksums)
+
+
+def _prices(path: Path, keys: PriceKeys, moment: Moment, times: Times) -> Quote:
+    """Read a re-plan's prices as the whole plan's are read, unless the file has only the rest."""
+    if moment.elapsed:
+        with suppress(InputError):
+            quote = read_tariff(path, keys, moment.whole_period(times))
+            return replace(quote, prices=from_then_on(quote.prices, moment.elapsed))
+    return read_tariff(path, keys, moment.period(times))
 
 
 def _options(**tables: Mapping[str, object]) -> Study:

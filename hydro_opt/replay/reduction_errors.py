@@ -19,7 +19,6 @@ from hydro_opt.files.inp.takeover import take_over
 from hydro_opt.files.inp.timers import write_timers
 from hydro_opt.network.graph import Network
 from hydro_opt.network.reduction import Reduction
-from hydro_opt.network.reduction.states import switched_links
 from hydro_opt.study.problem import CUT_OFF_PRESSURE
 
 Operation = Literal["as written", "same switching"]
@@ -76,7 +75,7 @@ def compare(
     """
     network, duration = model.network, model.network.times.duration
     pairs: dict[Operation, Sequence[bytes]] = {}
-    links = tuple(sorted(switched_links(network)))
+    links = tuple(sorted(network.operated))
     if links and duration:
         probe = Probe.of(network, links)
         trace = worker.call(record, model.inp, probe, Engine.SEARCH, timeout=_PATIENCE)

@@ -1,6 +1,6 @@
 """Where a run leaves the network at some time, for a later horizon to begin from."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -12,18 +12,26 @@ from hydro_opt.study.problem import Problem
 from hydro_opt.study.situation import Situation
 
 
-def standing(trace: Trace, problem: Problem, time: int, began: Situation | None) -> Situation:
-    """Return the situation just before a time of a run, which `began` in another if it is given."""
+def standing(
+    trace: Trace, problem: Problem, time: int, began: Situation | None, timed: Collection[str]
+) -> Situation:
+    """Return the situation at a time of a run, which `began` in another if that is given.
+
+    What a schedule has its `timed` links do at that very time is left to the next. What the
+    model's own rules do then is not, as EPANET checks none at a run's start.
+    """
     elapsed = (began.elapsed if began else 0) + time
     midnight = time - elapsed % DAY  # when the 24 hours began in which starts are counted
-    held = max(1, int(trace.times.searchsorted(time)))
     levels = {
         tank.id: float(np.interp(time, trace.times, column).clip(tank.min_level, tank.max_level))
         for tank, column in zip(problem.network.tanks, trace.tank_levels.T, strict=True)
     }
     before: Mapping[str, Past] = began.links if began and began.has_past else {}
-    links, settings = {}, {}
+    # A link that nothing switches stays as it was reported.
+    links = {link: past for link, past in before.items() if link not in trace.commands}
+    settings = {link: x for link, x in began.settings.items() if link in links} if began else {}
     for link, (is_open, setting) in trace.commands.items():
+        held = max(1, int(trace.times.searchsorted(time, "left" if link in timed else "right")))
         links[link] = _past(trace.times[:held], is_open[:held], time, midnight, before.get(link))
         if links[link].on and not np.isnan(setting[held - 1]):
             settings[link] = float(setting[held - 1])
@@ -34,7 +42,10 @@ def standing(trace: Trace, problem: Problem, time: int, began: Situation | None)
         for each in problem.sources
         if each.daily_limit is not None
     }
-    return Situation(elapsed, levels, links, settings, drawn=volumes)
+    out = began.out_of_service if began else ()
+    return Situation(
+        elapsed, levels, links, settings, out_of_service=out, drawn=volumes, has_past=True
+    )
 
 
 def _past(times: Seconds, is_open: Flags, time: int, midnight: int, before: Past | None) -> Past:

@@ -43,7 +43,7 @@ class Case:
             budget,
         )
         self.tariff_echo, self._baseline_finals = study.tariff_echo, study.baseline_finals
-        self.situation, self.given = study.situation, study.schedule
+        self.date, self.situation, self.given = study.moment.date, study.situation, study.schedule
         self.warnings = list(study.notes)
         self.eased: tuple[Easing, ...] = ()
         self.solver_option: str | None = None

@@ -67,6 +67,7 @@ def conclude(
         seconds=case.budget.elapsed,
         solver_option=case.solver_option,
         design=design,
+        date=case.date,
         situation=case.situation,
         checksums=case.model.checksums,
     )

@@ -1,5 +1,6 @@
 """Everything that is known once a schedule or a design has been sought or validated, in SI."""
 
+import datetime
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -128,7 +129,8 @@ class Outcome:
     `baseline_fault`, if that run describes no real network. `history` has the seconds and cost of
     each accepted improvement, and `statement` what the method knows of its own model. With a
     `design`, `inp` and `problem` hold the changed network, and the schedule is empty.
-    `situation` is None unless the user gave a state to begin from.
+    `situation` is None unless the user gave a state to begin from, and `date` unless the day on
+    which the horizon begins.
     """
 
     command: Command
@@ -155,6 +157,7 @@ class Outcome:
     seed: int | None = None
     interrupted: bool = False
     design: Design | None = None
+    date: datetime.date | None = None
     prediction: Prediction | None = None
     situation: Situation | None = None
     safety: Safety | None = None

@@ -27,16 +27,20 @@ _OWN_CONTROLS, _PREVIOUS = "the model's own controls", "the previous schedule"
 
 @dataclass(frozen=True)
 class Previous:
-    """A schedule of `duration` that begins `elapsed` after the model's start, from a `state`."""
+    """A schedule of `duration` that begins `elapsed` after the model's start, from a `state`.
+
+    With a `lag`, the dates say that it began so many seconds before the horizon to be planned.
+    """
 
     schedule: Schedule
     elapsed: int
     duration: int
     state: GivenState
+    lag: int | None = None
 
     def lead(self, moment: Moment) -> int:
         """Return how long before a moment it began. One that seems yet to come is yesterday's."""
-        lead = moment.elapsed - self.elapsed
+        lead = moment.elapsed - self.elapsed if self.lag is None else self.lag
         return lead if lead >= 0 else lead % DAY
 
     def covers(self, moment: Moment) -> bool:
@@ -85,7 +89,11 @@ class Replanner:
 
     def _estimate(self, moment: Moment, previous: Previous | None) -> Situation:
         lead = previous.lead(moment) if previous else 0
-        if previous is None or lead > previous.duration or not (moment.elapsed or previous.elapsed):
+        if (
+            previous is None
+            or lead > previous.duration
+            or not (lead or previous.state.state.is_given)
+        ):
             return self._by_own_controls(moment.elapsed)
         first = Moment(previous.elapsed, previous.duration, None)
         if previous.state.state.is_given:
@@ -93,10 +101,12 @@ class Replanner:
             model = self.model_in(began, previous.duration)
         else:
             began, model = self._by_own_controls(0), self._model
-        if not began.has_past:  # its horizon repeats, so each link comes from the end of it
+        if (
+            lead and not began.has_past
+        ):  # its horizon repeats, so each link comes from the end of it
             ends = {run.link for run in previous.schedule.runs if run.end == previous.duration}
             links = {link: Past(link in ends) for link in previous.schedule.links}
-            began = replace(began, links={**began.links, **links}, reported=frozenset(links))
+            began = replace(began, links={**began.links, **links}, has_past=True)
         reached = self._run(model, previous.schedule, lead, began) if lead else began
         return replace(reached, elapsed=moment.elapsed, estimate=_PREVIOUS)
 
@@ -123,7 +133,7 @@ class Replanner:
                 f"The run that estimates what was not measured ends early, at "
                 f"{model.network.times.clock(int(trace.times[-1]))}. Give every tank's level."
             )
-        return standing(trace, problem, seconds, began)
+        return standing(trace, problem, seconds, began, schedule.links if schedule else ())
 
 
 def _as_written(network: Network, problem: Problem) -> Situation:

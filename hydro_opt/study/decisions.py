@@ -74,8 +74,7 @@ def _pump_decision(
             cause = f"pump {pump.id} is not scheduled, so this cannot be kept. Remove one of them."
             findings.refuse(("pumps", "id", pump.id, key), cause)
         return None
-    speeds = today.speeds_of(pump, operation)
-    speed = next(iter(speeds)) if len(speeds) == 1 else 1.0
+    speeds, speed = today.speeds_of(pump, operation), today.usual_speed(pump, operation)
     if len(speeds) > 1 and keys.speed is None:
         findings.notes.append(
             f"Pump {pump.id} runs at speeds from {min(speeds):g} to {max(speeds):g} today, and is "

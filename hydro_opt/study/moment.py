@@ -8,6 +8,7 @@ from hydro_opt.study.clock import show_clock
 from hydro_opt.study.faults import Fault, StudyError
 from hydro_opt.study.state import State
 from hydro_opt.study.tables import Horizon
+from hydro_opt.study.tariff import Period
 
 # EPANET keeps to its patterns after a later start only with a step that divides the delay.
 MARK = 300
@@ -25,12 +26,23 @@ class Moment:
     date: datetime.date | None
     early: int = 0
 
+    def period(self, times: Times) -> Period:
+        """Place the horizon on the calendar."""
+        return Period(self.date, times.later(self.elapsed).start_clock, self.duration)
+
+    def whole_period(self, times: Times) -> Period:
+        """Place it there together with all that went before it, since the model's start."""
+        days = datetime.timedelta((times.start_clock + self.elapsed) // DAY)
+        return Period(
+            self.date and self.date - days, times.start_clock, self.elapsed + self.duration
+        )
+
 
 def seconds_of_day(instant: datetime.datetime | int) -> int:
     """Return a time as seconds since midnight."""
     if isinstance(instant, int):
         return instant
-    return (instant - datetime.datetime.combine(instant, datetime.time())).seconds
+    return (instant.hour * 60 + instant.minute) * 60 + instant.second
 
 
 def moment_of(state: State, horizon: Horizon, times: Times) -> Moment:
@@ -54,4 +66,5 @@ def moment_of(state: State, horizon: Horizon, times: Times) -> Moment:
         raise StudyError([Fault(("time",), cause)])
     duration = int(state.ahead.total_seconds()) if state.ahead else length - elapsed
     date = first_day and first_day + datetime.timedelta((times.start_clock + elapsed) // DAY)
-    return Moment(elapsed, duration, date, elapsed - exact)
+    # Beyond the study's horizon, each day is the model's first again.
+    return Moment(elapsed if elapsed < length else elapsed % DAY, duration, date, elapsed - exact)

@@ -10,7 +10,7 @@ from hydro_opt.study.tables import ChargeKeys, PriceKeys, PumpKeys, PumpTariff
 from hydro_opt.study.tariff import SOURCES, Period, Quote, describe, model_prices, written_quote
 
 # Reads the file that some keys name. It raises InputError if it cannot.
-FileReader = Callable[[PriceKeys, Period], Quote]
+FileReader = Callable[[PriceKeys], Quote]
 _MOST_TARIFFS_SHOWN = 8
 
 
@@ -90,7 +90,7 @@ def _quote(
     if source is None:
         return None
     try:
-        return read(keys, period) if source == "file" else written_quote(keys, period)
+        return read(keys) if source == "file" else written_quote(keys, period)
     except ValueError as error:
         findings.refuse((*table, source), str(error))
         return None

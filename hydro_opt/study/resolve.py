@@ -24,7 +24,7 @@ from hydro_opt.study.schema import Study
 from hydro_opt.study.series import Series
 from hydro_opt.study.situation import Situation
 from hydro_opt.study.supply import deliveries_of, sources_of, water_prices
-from hydro_opt.study.tariff import Period, Quote
+from hydro_opt.study.tariff import Quote
 from hydro_opt.study.towers import towers_of
 
 
@@ -50,11 +50,6 @@ class LoadedStudy:
     schedule: Schedule | None = None
 
 
-def period_of(moment: Moment, network: Network) -> Period:
-    """Place a horizon on the calendar."""
-    return Period(moment.date, network.times.later(moment.elapsed).start_clock, moment.duration)
-
-
 def resolve(
     study: Study,
     network: Network,
@@ -68,7 +63,7 @@ def resolve(
     `overall` replaces the study's prices for all pumps; `read` reads the tariff files it names.
     For a `design`, only the stated limits on pumps and tanks apply.
     """
-    study, period = with_model_ids(study, network), period_of(moment, network)
+    study, period = with_model_ids(study, network), moment.period(network.times)
     if moment.elapsed:
         network = replace(network, times=network.times.later(moment.elapsed))
     findings = Findings(network)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from hydro_opt.network.graph import Network, Pump
+from hydro_opt.network.graph import Network, Pipe, Pump
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.past import LONG_AGO, Past
@@ -19,7 +19,8 @@ class Situation:
     control, a rule or the schedule switches; `settings` has the speed or setting, in SI, of those
     that have one. The user gave the `measured` tanks and the `reported` links. The rest are taken
     from `estimate`, which names a run in a few words, such as "the previous schedule". `drawn` is
-    what each source with a daily limit has given today.
+    what each source with a daily limit has given today. Unless it `has_past`, what the links did
+    before is not known, and the horizon repeats.
     """
 
     elapsed: int
@@ -31,11 +32,7 @@ class Situation:
     estimate: str = ""
     out_of_service: tuple[str, ...] = ()
     drawn: Mapping[str, float] = field(default_factory=dict)
-
-    @property
-    def has_past(self) -> bool:
-        """Whether what the links did before is known. If not, the horizon repeats."""
-        return bool(self.elapsed or self.reported)
+    has_past: bool = False
 
 
 def situated(problem: Problem, situation: Situation) -> Problem:
@@ -74,11 +71,12 @@ def as_state(situation: Situation, network: Network, clock: int) -> dict[str, An
         own: dict[str, Any] = {"on": past.on, "starts": past.starts}
         if past.seconds < DAY:
             own["since"] = show_clock((clock - past.seconds) % DAY)
+        element = network.link(link)
         if link in situation.settings:
             own["setting"] = situation.settings[link] / network.setting_unit(link).size
-        keys.setdefault("pumps" if isinstance(network.link(link), Pump) else "links", {})[link] = (
-            own
-        )
+        elif past.on and not isinstance(element, Pipe):
+            own["setting"] = 1.0 if isinstance(element, Pump) else "open"
+        keys.setdefault("pumps" if isinstance(element, Pump) else "links", {})[link] = own
     if situation.out_of_service:
         keys["out_of_service"] = list(situation.out_of_service)
     if situation.drawn:

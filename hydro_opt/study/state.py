@@ -13,18 +13,18 @@ from hydro_opt.study.tables import Keys
 class LinkState(Keys):
     """What a link is doing. A bare true or false stands for `on`."""
 
-    on: values.OptionalFlag = None
+    on: values.On = None
     """Whether the pump runs, or the valve or pipe is open."""
     since: values.Instant = None
     """When it last started or stopped."""
     starts: values.Count = None
     """Its starts so far today, with that of a run under way."""
-    setting: values.Quantity = None
-    """A pump's relative speed or a valve's setting, while it is on."""
+    setting: values.Held = None
+    """A pump's relative speed, or a valve's setting or "open". By default, its usual one."""
 
 
 _Switched = Annotated[
-    LinkState, BeforeValidator(lambda value: {"on": value} if isinstance(value, bool) else value)
+    LinkState, BeforeValidator(lambda value: value if isinstance(value, Mapping) else {"on": value})
 ]
 
 
@@ -41,8 +41,8 @@ class State(Keys):
     """What each pump is doing."""
     links: Annotated[dict[str, _Switched], values.Named] = Field(default_factory=dict)
     """What valves and pipes are doing."""
-    out_of_service: values.Names = ()
-    """The pumps that cannot run at all."""
+    out_of_service: values.OptionalNames = None
+    """The pumps that cannot run at all, or "none". By default, as for the previous schedule."""
     drawn: Annotated[dict[str, values.Quantity], values.Named] = Field(default_factory=dict)
     """The volume that each source with a daily limit has given so far today."""
 
@@ -61,8 +61,6 @@ class State(Keys):
                 cause = f"unknown key. {nearest(str(key[-1]), known)}"
             elif each["type"] == "value_error":
                 cause = str(each["ctx"]["error"])
-            elif each["type"] == "model_type":
-                cause = 'must be true, false, or a table such as {on = true, since = "11:45"}.'
             faults.append(Fault(key, cause))
         raise StudyError(faults, source)
 

@@ -43,6 +43,14 @@ def merged(steps: Iterable[tuple[int, float]]) -> Prices:
     return Prices(tuple(start for start, _ in kept), tuple(price for _, price in kept))
 
 
+def from_then_on(prices: Prices, elapsed: int) -> Prices:
+    """Return the prices of a horizon that begins so much later."""
+    later = (
+        (start - elapsed, price) for start, price in zip(prices.starts, prices.values, strict=True)
+    )
+    return merged([(0, float(prices.at(elapsed))), *(step for step in later if step[0] > 0)])
+
+
 def repeated(steps: Steps, cycle: int, period: Period) -> Prices:
     """Lay over a horizon the sorted steps of a cycle that begins at the first day's midnight."""
     laid = [

@@ -36,6 +36,12 @@ def speeds_of(pump: Pump, operation: Operation) -> set[float]:
     return speeds
 
 
+def usual_speed(pump: Pump, operation: Operation) -> float:
+    """Return the one speed at which a pump runs today, or 1 if it has several."""
+    speeds = speeds_of(pump, operation)
+    return speeds.pop() if len(speeds) == 1 else 1.0
+
+
 def setting_of(link: Link, operation: Operation) -> float | None:
     """Return the setting to which a valve opens today. None is fully open."""
     if not isinstance(link, Valve):

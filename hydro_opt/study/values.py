@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator
 
 from hydro_opt.study.clock import DASH, WEEKDAYS, parse_clock, parse_duration, parse_window
@@ -110,8 +111,19 @@ def _instant(value: object) -> datetime.datetime | int:
         return seconds
     with suppress(ValueError):
         if re.match(r"[12]\d{3}-\d\d-\d\d[ T]\d", text):
-            return datetime.datetime.fromisoformat(text).replace(microsecond=0, tzinfo=None)
+            return datetime.datetime.fromisoformat(text).replace(microsecond=0)
     raise _refusal(text, 'a time such as "12:00" or "2026-01-15 12:00"')
+
+
+def _on(value: object) -> bool:
+    """Control systems and tables write 1 and 0."""
+    if not isinstance(value, numbers.Real | np.bool_) or value not in (0, 1):
+        raise _refusal(value, "true or false, without quotes")
+    return bool(value)
+
+
+def _held(value: object) -> float | str:
+    return "open" if str(value).strip().lower() == "open" else _quantity(value)
 
 
 def _factor(value: object) -> float:
@@ -274,6 +286,8 @@ Factor = Annotated[float, BeforeValidator(_factor)]
 Share = Annotated[float, BeforeValidator(read_share)]
 Count = Annotated[int | None, BeforeValidator(_optional(_count))]
 Flag = Annotated[bool, BeforeValidator(_flag)]
+On = Annotated[bool | None, BeforeValidator(_optional(_on))]
+Held = Annotated[float | str | None, BeforeValidator(_optional(_held))]
 OptionalFlag = Annotated[bool | None, BeforeValidator(_optional(_flag))]
 Name = Annotated[str | None, BeforeValidator(_optional(_name))]
 Names = Annotated[tuple[str, ...], BeforeValidator(_each(_name))]

@@ -5,6 +5,7 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
@@ -162,6 +163,83 @@ def test_without_a_state_the_model_is_left_as_it_is(worker):
     assert inputs.model.inp == BASE.read_bytes()
 
 
+@pytest.mark.parametrize(
+    "demand",
+    [
+        {"demand_factor": 0.8},
+        {"forecast": pd.DataFrame({"time": ["0:00", "6:00"], "factor": [0.6, 1.2]})},
+    ],
+)
+def test_the_estimate_has_the_demand_that_was_planned_for(worker, demand):
+    morning = ho.validate(BASE, CHEAP, workers=1, **demand)
+    situation = inputs_of(worker, schedule=CHEAP, at="13:00", **demand).study.situation
+    assert situation.levels["T1"] == pytest.approx(morning.tank_levels.T1[13 * HOUR], abs=1e-6)
+
+
+def test_a_link_that_is_reported_on_has_its_usual_setting(worker, tmp_path):
+    slow = {"HEAD HC": "HEAD HC SPEED 0.9", f"[CONTROLS]\n{CONTROLS}": "[CONTROLS]\n"}
+    path = variant(tmp_path, {key: VALVE[key] for key in list(VALVE)[:3]} | slow)
+    state = {"time": "10:00", "links": {"V": 1}, "pumps": {"P1": np.True_}}
+    network = inputs_of(worker, path, state=state).model.network
+    assert (network.link("V").setting, network.link("P1").speed) == pytest.approx((25, 0.9))
+    state["links"] = {"V": {"on": True, "setting": "open"}}
+    final = ho.validate(path, state=state, workers=1).final_state
+    assert inputs_of(worker, path, state=final).model.network.link("V").setting is None
+
+
+def test_a_rule_for_the_very_time_of_the_start_is_not_lost(worker, tmp_path):
+    rule = "[RULES]\nRULE noon\nIF SYSTEM CLOCKTIME = 12 PM\nTHEN PUMP P1 STATUS IS CLOSED\n"
+    continues(worker, variant(tmp_path, {f"[CONTROLS]\n{CONTROLS}": rule}), "12:00", 0.001)
+
+
+def test_prices_after_midnight_are_those_that_the_whole_plan_had(worker, tmp_path):
+    path = tmp_path / "p.csv"
+    path.write_text(
+        "hour,price\n" + "".join(f"{h}:00,{0.1 if h < 24 else 0.3}\n" for h in range(48))
+    )
+    study = {"tariff": {"file": path}, "horizon": {"duration": "48h"}}
+    assert inputs_of(worker, study=study, at="30:00").study.problem.billing.prices["P1"].values == (
+        0.3,
+    )
+    path.write_text("time,price\n" + "".join(f"2026-01-15 {h}:00,0.{h + 10}\n" for h in range(24)))
+    model, study = variant(tmp_path, MODELS["clock"]), {"tariff": {"file": path}}
+    inputs = inputs_of(worker, model, study, at="05:00", date="2026-01-15")
+    assert inputs.study.problem.billing.prices["P1"].values == (0.15, 0.16)
+
+
+def test_a_chain_keeps_its_outages_and_counts_its_days(worker):
+    state = {"at": "2026-01-15 12:00", "ahead": "24h", "levels": {"T1": 6}, "out_of_service": "P1"}
+    first = ho.validate(BASE, workers=1, demand_factor=0.5, **state)
+    assert first.final_state["out_of_service"] == ["P1"]
+    later = {"schedule": first.schedule, "at": "2026-01-16 12:00", "demand_factor": 0.5}
+    situation = inputs_of(worker, **later).study.situation
+    assert situation.levels["T1"] == pytest.approx(first.final_levels["T1"], abs=1e-6)
+    assert situation.out_of_service == ("P1",)
+    assert inputs_of(worker, out_of_service=[], **later).study.situation.out_of_service == ()
+
+
+@pytest.mark.parametrize(
+    ("at", "pump", "past"),
+    [
+        ("12:00", {"on": True, "since": "12:01"}, Past(True, 0, 1, 12 * HOUR)),
+        (
+            "2026-01-15T12:00+01:00",
+            {"on": False, "since": "2026-01-15T10:50Z"},
+            Past(False, 600, 0, 12 * HOUR),
+        ),
+        ("23:58", {"on": False, "since": "23:50", "starts": 4}, Past(False, 600, 0, 0)),
+    ],
+)
+def test_times_near_the_edges(worker, at, pump, past):
+    problem = inputs_of(worker, at=at, ahead="2h", pumps={"P1": pump}).study.problem
+    assert problem.decisions[0].past == past
+
+
+def test_a_day_beyond_the_horizon_is_the_model_s_first_again(worker):
+    moment = inputs_of(worker, at="2026-12-21 03:00", date="2026-01-15", ahead="1d").study.moment
+    assert (moment.elapsed, moment.date) == (3 * HOUR, datetime.date(2026, 12, 21))
+
+
 def test_a_time_between_marks_or_off_a_coarse_grid(worker):
     state = {"at": "12:27", "pumps": {"P1": {"on": True, "since": "12:20"}}}
     problem = inputs_of(worker, study={"horizon": {"switch_every": "2h"}}, **state).study.problem
@@ -198,7 +276,7 @@ def test_a_day_goes_on_from_the_final_state_of_the_day_before(worker, tmp_path):
     assert second.final_state["pumps"] == both.final_state["pumps"]
 
 
-def test_a_day_of_replanning_through_the_command(tmp_path, monkeypatch):
+def test_a_day_of_replanning_through_the_command(worker, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def command(line):
@@ -214,15 +292,18 @@ def test_a_day_of_replanning_through_the_command(tmp_path, monkeypatch):
         "--starts Works1=3 --out noon"
     )
     assert noon["state"]["levels"]["Castle"] == 2.9
-    assert noon["state"]["pumps"]["Works1"] == {"on": True, "starts": 3, "since": "11:50"}
+    assert noon["state"]["pumps"]["Works1"].items() >= {"starts": 3, "since": "11:50"}.items()
     assert noon["final_levels"]["Castle"] > 3.699
-    # The schedule knows the state that it was made for.
-    assert command("validate town.inp noon/schedule.csv --out check")["cost"] == noon["cost"]
-    evening = command(f"{search} --at 18:00 --warm-start noon --out evening")
+    shutil.copytree("noon", "evening")
+    evening = command(f"{search} --at 18:00 --warm-start evening --out evening")
     assert evening["state"]["pumps"]["Works1"]["starts"] in (3, 4)
-    rest = command("validate town.inp noon/schedule.csv --at 18:00 --out rest")
+    rest = command("validate town.inp noon/schedule.csv --at 18:00 --out noon")
+    assert command("validate town.inp noon/schedule.csv --out check")["cost"] == noon["cost"]
     assert rest["final_levels"] == pytest.approx(noon["final_levels"], abs=1e-4)
     assert evening["cost"] <= rest["cost"] < noon["cost"]
+    inputs = inputs_of(worker, "town.inp", state="evening")
+    levels = {tank.id: tank.initial_level for tank in inputs.model.network.tanks}
+    assert levels == pytest.approx(evening["final_levels"])
 
 
 def test_a_copied_schedule_is_placed_by_its_clock_times(worker, tmp_path):
@@ -245,7 +326,7 @@ def test_a_copied_schedule_is_placed_by_its_clock_times(worker, tmp_path):
         ({"levels": {"T1": float("nan")}}, "levels.T1: must be a number"),
         ({"levels": [3]}, "levels: must be a table"),
         ({"pumps": {"L1": True}}, "no pump 'L1', only a pipe"),
-        ({"pumps": {"P1": "on"}}, "must be true, false, or a table"),
+        ({"pumps": {"P1": "on"}}, "pumps.P1.on: must be true or false"),
         ({"pumps": {"P1": {"sinse": "1:00"}}}, "Did you mean 'since'"),
         ({"pumps": {"P1": True}, "out_of_service": "P1"}, "running, and also out of service"),
         ({"state": {"links": {"L1": {"setting": 3}}}}, "L1 has no setting"),

@@ -140,3 +140,10 @@ def test_a_new_plan_does_without_a_pump_and_waits_for_the_starts_of_a_new_day(
     trace = run_here(method, case, **({"plans": 1} if method != "hybrid" else {})).best.trace
     assert not trace.runs_of("P1")
     assert trace.runs_of("P2")[0].start >= 85 * 60
+
+
+@pytest.mark.parametrize("method", ["flow", "nlp"])
+def test_a_new_plan_begins_from_a_full_tank(tmp_path, worker, method):
+    state = {"at": "20:00", "levels": {"T1": 6}}
+    case = case_in(worker, variant(tmp_path, TWINS), state)
+    assert run_here(method, case, plans=1).best.accepted

@@ -35,7 +35,6 @@ def needed_by_text(model: Model) -> set[str]:
         *traces,
         *(clause[2] for clause in clauses),
         *(line.tokens[0] for line in document.lines("SOURCES")),
-        *(line.tokens[0] for line in document.lines("LEAKAGE") if _leaks(line)),
         # A pipe cannot be led to a node that is defined below it.
         *(line.tokens[0] for line in document.lines("PIPES") if line.index < last_node),
     ]
@@ -43,7 +42,8 @@ def needed_by_text(model: Model) -> set[str]:
     # A junction whose demand a rule reads must not take over its neighbours'.
     read = {clause[2] for clause in clauses if matches(clause[3], b"DEMA")}
     for link in network.links:
-        if read & _encoded((link.start, link.end), document):
+        leaks = isinstance(link, Pipe) and link.leaks
+        if leaks or read & _encoded((link.start, link.end), document):
             ids.add(link.id)
     return {name for name in ids if name in network.node_index or name in network.link_index}
 
@@ -88,10 +88,6 @@ class _Rewrite(Edit):
 
 def _encoded(ids: Iterable[str], document: Document) -> set[bytes]:
     return {name.encode(document.encoding) for name in ids}
-
-
-def _leaks(line: Line) -> bool:
-    return any(token.strip(b"+-0.") for token in line.tokens[1:3])
 
 
 def _remove_elements(edit: Edit, nodes: Set[bytes], links: Set[bytes]) -> None:

@@ -1,5 +1,6 @@
 """What a schedule of our own tells of the horizon that it was made for."""
 
+import datetime
 import hashlib
 import json
 import os
@@ -15,38 +16,52 @@ from hydro_opt.files.table.reader import read_one
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.clock import parse_clock
 
-_RECORD = "result.json"
+RECORD = "result.json"
+# The record's key for the horizon of a schedule that was validated in its own folder, and stayed.
+KEPT = "kept_schedule"
+_KEYS = ("date", "start_clock", "duration", "state")
 
 
 @dataclass(frozen=True)
 class Origin:
-    """The time of day at which a schedule begins, its length, and the state that it began from."""
+    """The time of day at which a schedule begins, its length, its first state, and its day."""
 
     start_clock: int | None = None
     duration: int | None = None
     state: Mapping[str, object] = field(default_factory=dict)
+    date: datetime.date | None = None
 
 
 def origin_of(source: object) -> Origin:
     """Ask a table's attributes, or the record beside a file, or else the file's clock times."""
     if not isinstance(source, str | os.PathLike):
         return _origin(getattr(source, "attrs", {})) or Origin()
-    path = Path(source)
-    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
-        record = json.loads(path.with_name(_RECORD).read_bytes())
-        if hashlib.sha256(path.read_bytes()).hexdigest() in dict(record["files"]).values():
-            return _origin(record) or Origin()
+    if origin := _origin(recorded_horizon(Path(source))):
+        return origin
     try:
-        return Origin(read_one(path, _start_clock))
+        return Origin(read_one(Path(source), _start_clock))
     except InputError:
         return Origin()  # the schedule's reader says what is wrong
 
 
+def recorded_horizon(path: Path) -> dict[str, object]:
+    """Return what the record beside a schedule says of its horizon, if it vouches for the file."""
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        record = json.loads(path.with_name(RECORD).read_bytes())
+        if hashlib.sha256(path.read_bytes()).hexdigest() == record["files"][path.name]:
+            facts = dict(record.get(KEPT) or {}).get(path.name, record)
+            return {key: facts[key] for key in _KEYS}
+    return {}
+
+
 def _origin(facts: Mapping[str, object]) -> Origin | None:
-    clock, duration, state = (facts.get(key) for key in ("start_clock", "duration", "state"))
-    if not isinstance(clock, str) or not isinstance(duration, int):
+    day, clock, duration, state = map(facts.get, _KEYS)
+    if not isinstance(clock, str) or not isinstance(duration, int) or duration <= 0:
         return None
-    return Origin(parse_clock(clock), duration, state if isinstance(state, Mapping) else {})
+    date = None
+    with suppress(ValueError):
+        date = datetime.date.fromisoformat(str(day))
+    return Origin(parse_clock(clock), duration, state if isinstance(state, Mapping) else {}, date)
 
 
 def _start_clock(table: Table) -> int | None:

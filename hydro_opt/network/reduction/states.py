@@ -33,11 +33,6 @@ def demands_at(network: Network, times: Sequence[int]) -> Floats:
     return _demands(network, multipliers, len(times))
 
 
-def switched_links(network: Network) -> set[str]:
-    """Return the links on which a control or a rule acts."""
-    return set(network.operated)
-
-
 def reference_states(network: Network) -> States:
     """Return states that span what any schedule may ask of the pipes. They never vary by run."""
     random = np.random.default_rng(0)
