@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import cast
 
 import hydro_opt
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import patch_for_search, read_model, with_solver_option
 from hydro_opt.files.inp.solver_options import SolverOption
 from hydro_opt.files.schedule_file import write_schedule
-from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
 from validation.baseline.job import FINDINGS, JOB, MODEL, Findings, Job

@@ -9,10 +9,10 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, TypedDict
 
 from hydro_opt.api.plugins import choose
+from hydro_opt.assessment.budget import DEFAULT_TIME_LIMIT, Budget, Progress
+from hydro_opt.assessment.validation import StressTests
 from hydro_opt.errors import InputError
-from hydro_opt.scheduling.budget import DEFAULT_TIME_LIMIT, Budget
-from hydro_opt.scheduling.loop import Progress, Settings
-from hydro_opt.scheduling.validation import StressTests
+from hydro_opt.scheduling.loop import Settings
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.values import read_share
 

@@ -14,8 +14,8 @@ from hydro_opt.api.output_folder import (
     write_files,
 )
 from hydro_opt.api.record import record
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.files.schedule_file import write_schedule
-from hydro_opt.scheduling.outcome import Outcome
 
 TABLE, PLOT, RECORD = "front.csv", "front.png", "front.json"
 

@@ -19,13 +19,12 @@ from hydro_opt.api.inputs import GivenSchedule, PathLike, read_inputs
 from hydro_opt.api.output_folder import SCHEDULE, check_folder
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions, saved
+from hydro_opt.assessment.budget import Budget, Progress
+from hydro_opt.assessment.case import Case
+from hydro_opt.assessment.validation import check
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.replay.replayer import Replayer
-from hydro_opt.scheduling.budget import Budget
-from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.loop import Progress
 from hydro_opt.scheduling.optimisation import optimise
-from hydro_opt.scheduling.validation import check
 from hydro_opt.study.schema import Study
 
 if TYPE_CHECKING:

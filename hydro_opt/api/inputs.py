@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hydro_opt.api.arguments import Conditions, check_conditions, check_path
+from hydro_opt.assessment.replanning import Previous, Replanner, check_cover, described
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
@@ -18,7 +19,6 @@ from hydro_opt.files.state_file import GivenState, read_state
 from hydro_opt.files.study_file import DesignLimits, LoadedStudy, load_problem
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
-from hydro_opt.scheduling.replanning import Previous, Replanner, check_cover, described
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.moment import seconds_of_day
 from hydro_opt.study.problem import Problem

@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import Any
 
 from hydro_opt.api.record import GENERATOR, record
+from hydro_opt.assessment.design import Listing
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import write_schedule
 from hydro_opt.files.schedule_file.origin import KEPT, recorded_horizon
-from hydro_opt.scheduling.design import Listing
-from hydro_opt.scheduling.outcome import Outcome
 
 MODEL, SCHEDULE, CLOSEST = "optimized.inp", "schedule.csv", "closest-REJECTED.csv"
 REPORT, RESULT = "report.html", "result.json"

@@ -8,12 +8,13 @@ from importlib.metadata import entry_points
 from typing import Any
 
 from hydro_opt.api.plugin_types import Bound, Task, Trial
+from hydro_opt.assessment.options import MethodOptions
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import read_schedule
 from hydro_opt.replay.verdict import Verdict
 from hydro_opt.scheduling import method as own
 from hydro_opt.scheduling import registry
-from hydro_opt.scheduling.options import MethodOptions
 from hydro_opt.study.schedule import Schedule
 
 Plugin = Callable[[Task], Generator[Any, Any, object]]
@@ -82,7 +83,7 @@ def _proposals(
             if step is _ENDED:
                 return
             if isinstance(step, Bound):
-                yield own.Statement(lower_bound=step.value, model=step.model)
+                yield Statement(lower_bound=step.value, model=step.model)
             elif step is None:
                 work += 1
                 yield None

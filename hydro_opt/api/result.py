@@ -17,10 +17,10 @@ from hydro_opt.api.record import (
     safety_in_model_units,
     saving_in_model_units,
 )
+from hydro_opt.assessment.outcome import Explanation, Outcome, Safety, Saving, Status
 from hydro_opt.files.schedule_file import schedule_table
 from hydro_opt.replay.stress import Robustness
 from hydro_opt.replay.verdict import Bill, Violation
-from hydro_opt.scheduling.outcome import Explanation, Outcome, Safety, Saving, Status
 
 if TYPE_CHECKING:
     import pandas as pd

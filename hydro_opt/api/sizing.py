@@ -6,12 +6,12 @@ from hydro_opt.api.arguments import budget_of, check_path, whole_number, worker_
 from hydro_opt.api.inputs import PathLike
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import DesignRequest, run_design
+from hydro_opt.assessment.budget import Progress
+from hydro_opt.assessment.design_case import DesignCase
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.errors import InputError
 from hydro_opt.files.pipe_catalogue import read_catalogue
 from hydro_opt.files.study_file import DesignLimits
-from hydro_opt.scheduling.design_case import DesignCase
-from hydro_opt.scheduling.loop import Progress
-from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.sizing.designer import Settings, find_sizes
 from hydro_opt.sizing.presentation import PIPES_FILE
 from hydro_opt.study.resolve import LoadedStudy

@@ -17,10 +17,10 @@ from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.record import GENERATOR
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions
+from hydro_opt.assessment.budget import Progress
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.replay.replayer import Replayer
 from hydro_opt.scheduling.front import total_starts, trace_front
-from hydro_opt.scheduling.loop import Progress
 from hydro_opt.study.schema import Study
 
 if TYPE_CHECKING:

@@ -8,8 +8,7 @@ from hydro_opt.cli.endings import ACCEPTED, REJECTED, unstoppable
 
 if TYPE_CHECKING:
     from hydro_opt.api.result import Result
-    from hydro_opt.scheduling.budget import Budget
-    from hydro_opt.scheduling.loop import Progress
+    from hydro_opt.assessment.budget import Budget, Progress
 
 
 def design_and_save(

@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from hydro_opt.assessment.design import Design
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.cli.terminal import Terminal
 from hydro_opt.replay.stress import Robustness
 from hydro_opt.report import wording
-from hydro_opt.scheduling.design import Design
-from hydro_opt.scheduling.outcome import Outcome
 
 _MOST_LINES = 7
 

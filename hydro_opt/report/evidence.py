@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hydro_opt.assessment.outcome import Outcome, Safety, SideReplay
 from hydro_opt.epanet.trace import Trace
 from hydro_opt.replay.findings import minutes
 from hydro_opt.replay.stress import DemandDraws, PumpFailure
@@ -9,7 +10,6 @@ from hydro_opt.report import wording
 from hydro_opt.report.checks import Grade
 from hydro_opt.report.plots.tanks import level_errors
 from hydro_opt.report.tables import Table
-from hydro_opt.scheduling.outcome import Outcome, Safety, SideReplay
 from hydro_opt.study.past import LONG_AGO
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.situation import Situation

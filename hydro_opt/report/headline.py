@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from hydro_opt.assessment.design import Figure
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.report import wording
-from hydro_opt.scheduling.design import Figure
-from hydro_opt.scheduling.outcome import Outcome
 
 
 def figures(outcome: Outcome) -> list[Figure]:

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from hydro_opt.assessment.design import NetworkMap
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.network.graph import Link, Network, Reservoir, Tank
 from hydro_opt.report.canvas.axes import number, round_values
@@ -15,7 +16,6 @@ from hydro_opt.report.canvas.marks import Axis, Mark, Note, Panel, Style
 from hydro_opt.report.canvas.plot import Plot
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.layout import positions
-from hydro_opt.scheduling.design import NetworkMap
 
 # From low to high. Lightness falls steadily, so the order survives grey print and colour blindness.
 _SHADES = ("#f6c945", "#b5cf4a", "#6cc06b", "#35a884", "#228c8d", "#2f6d8e", "#3f4b8a", "#46206e")

@@ -7,6 +7,7 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 from markupsafe import Markup
 
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.errors import InputError
 from hydro_opt.report import evidence, headline, tables, wording
 from hydro_opt.report.canvas.plot import Plot
@@ -15,7 +16,6 @@ from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.network_map import draw_maps
 from hydro_opt.report.plots import PLOTS
 from hydro_opt.report.plots.flows import chart_plot
-from hydro_opt.scheduling.outcome import Outcome
 
 
 def environment() -> Environment:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hydro_opt.assessment.design import Listing
+from hydro_opt.assessment.outcome import Outcome, SavingSplit
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.replay.costing import count_starts, paid_seconds
@@ -11,8 +13,6 @@ from hydro_opt.replay.verdict import Bill
 from hydro_opt.report.checks import Grade
 from hydro_opt.report.plots.pump_curves import duty, mean_efficiency
 from hydro_opt.report.wording import cost_parts, money, shown_setting, today
-from hydro_opt.scheduling.design import Listing
-from hydro_opt.scheduling.outcome import Outcome, SavingSplit
 from hydro_opt.study.schedule import Run
 
 _MOST_RUNS = 170

@@ -2,11 +2,11 @@
 
 import unicodedata
 
+from hydro_opt.assessment.outcome import Outcome, Safety, Saving, SideReplay
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.replay.findings import minutes, some
 from hydro_opt.replay.stress import Robustness
 from hydro_opt.replay.verdict import Bill, Verdict
-from hydro_opt.scheduling.outcome import Outcome, Safety, Saving, SideReplay
 from hydro_opt.study.schedule import Run
 from hydro_opt.study.situation import Situation
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from hydro_opt.api.arguments import TariffOptions
+from hydro_opt.assessment.budget import DEFAULT_TIME_LIMIT
 from hydro_opt.errors import InputError
 from hydro_opt.network.operation import DAY
 from hydro_opt.scenarios import naming
@@ -20,7 +21,6 @@ from hydro_opt.scenarios.job import Job
 from hydro_opt.scenarios.plugins import packed
 from hydro_opt.scenarios.scenario import Scenario
 from hydro_opt.scenarios.table import Faults, Line
-from hydro_opt.scheduling.budget import DEFAULT_TIME_LIMIT
 from hydro_opt.study.provenance import versions
 
 # The default work is so many solves for each scheduled link and day, but no less than the least.

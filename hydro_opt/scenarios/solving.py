@@ -10,13 +10,13 @@ from hydro_opt.api.functions import schedule, validate
 from hydro_opt.api.output_folder import REPORT, files_of
 from hydro_opt.api.record import record, saving_in_model_units
 from hydro_opt.api.result import Result
+from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.assessment.saving import saving
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import HydroOptError
 from hydro_opt.replay.verdict import Verdict
 from hydro_opt.scenarios.job import Answer, Figures, Job, State, States
 from hydro_opt.scenarios.plugins import adopt
-from hydro_opt.scheduling.outcome import Outcome
-from hydro_opt.scheduling.saving import saving
 from hydro_opt.study.provenance import Checksum
 
 

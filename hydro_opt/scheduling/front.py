@@ -6,19 +6,19 @@ from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+from hydro_opt.assessment.budget import Budget
+from hydro_opt.assessment.case import Case
+from hydro_opt.assessment.conclusion import conclude
+from hydro_opt.assessment.easing import FINAL
+from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.assessment.side_replays import skipped
 from hydro_opt.files.inp import Model
 from hydro_opt.network.graph import Pump
 from hydro_opt.replay.costing import count_starts
 from hydro_opt.replay.replayer import Replay, Replayer
 from hydro_opt.replay.verdict import Verdict
-from hydro_opt.scheduling.budget import Budget
-from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.conclusion import conclude
-from hydro_opt.scheduling.easing import FINAL
 from hydro_opt.scheduling.loop import Search, Settings
 from hydro_opt.scheduling.optimisation import optimise
-from hydro_opt.scheduling.outcome import Outcome
-from hydro_opt.scheduling.side_replays import skipped
 from hydro_opt.study.past import busiest_day, start_times
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.resolve import LoadedStudy

@@ -5,23 +5,23 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
+from hydro_opt.assessment import easing
+from hydro_opt.assessment.budget import Progress
+from hydro_opt.assessment.case import Case
+from hydro_opt.assessment.explanation import distance
+from hydro_opt.assessment.outcome import Easing
+from hydro_opt.assessment.statement import Prediction, Statement
 from hydro_opt.errors import EngineError
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.replay.replayer import Replay
 from hydro_opt.replay.verdict import HALTED, Verdict, Violation
-from hydro_opt.scheduling import easing
-from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.explanation import distance
-from hydro_opt.scheduling.method import Candidate, Prediction, Statement, Task
-from hydro_opt.scheduling.outcome import Easing
+from hydro_opt.scheduling.method import Candidate, Task
 from hydro_opt.scheduling.registry import Choice
 from hydro_opt.scheduling.relay import too_late
 from hydro_opt.scheduling.warm_start import fitted
 from hydro_opt.study.problem import at_highest_demand
 from hydro_opt.study.schedule import Schedule
-
-Progress = Callable[[float, float | None], object]
 
 # With nothing accepted by these shares of the time, missed final levels are eased, and then all.
 _EASE_AT = (0.4, 0.65)

@@ -1,11 +1,11 @@
 """What a scheduling method is given, and what it gives back."""
 
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Self
 
+from hydro_opt.assessment.options import MethodOptions
+from hydro_opt.assessment.statement import Prediction, Statement
 from hydro_opt.replay.verdict import Verdict, Violation
-from hydro_opt.scheduling.options import MethodOptions
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
 
@@ -33,18 +33,6 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Prediction:
-    """What a method's own model expects: a cost, and tanks' levels at `times`, in metres.
-
-    It is the model's solution from which a schedule was made, before any correction in EPANET.
-    """
-
-    cost: float
-    times: tuple[int, ...]
-    levels: Mapping[str, tuple[float, ...]]
-
-
-@dataclass(frozen=True)
 class Candidate:
     """A schedule to replay. It may be only the closest that the method has come to the limits.
 
@@ -54,33 +42,6 @@ class Candidate:
     schedule: Schedule
     prediction: Prediction | None = None
     listener: Callable[[Verdict], None] | None = None
-
-
-@dataclass(frozen=True)
-class Statement:
-    """What a method has learnt of its model of the problem, with the limits as the user set them.
-
-    `objective` is the model's optimum, or the best found, and `lower_bound` is proven of the model
-    that `model` names in a few words. `details` are plain data for `result.json`, and `warnings`
-    are sentences for the user.
-    """
-
-    objective: float | None = None
-    lower_bound: float | None = None
-    model: str | None = None
-    details: Mapping[str, object] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-
-    def then(self, later: Self) -> Self:
-        """Return what is known after a later statement: its news, and the higher bound."""
-        bounds = [bound for bound in (self.lower_bound, later.lower_bound) if bound is not None]
-        return type(self)(
-            self.objective if later.objective is None else later.objective,
-            max(bounds, default=None),
-            later.model or self.model,
-            {**self.details, **later.details},
-            (*self.warnings, *later.warnings),
-        )
 
 
 # A method yields a candidate and is sent the violations that the replay found, none if it was

@@ -4,18 +4,18 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
+from hydro_opt.assessment import easing
+from hydro_opt.assessment.case import Case
+from hydro_opt.assessment.conclusion import conclude
+from hydro_opt.assessment.outcome import Easing, Outcome, Status
+from hydro_opt.assessment.proofs import prove_impossible, without_tank_defaults
+from hydro_opt.assessment.side_replays import side_replays, skipped
+from hydro_opt.assessment.statement import Statement
+from hydro_opt.assessment.study_lines import study_lines
 from hydro_opt.errors import EngineError
 from hydro_opt.replay.replayer import Replay, demand_factors, demand_name
-from hydro_opt.scheduling import easing
-from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.conclusion import conclude
 from hydro_opt.scheduling.loop import Search, Settings
-from hydro_opt.scheduling.method import Statement
-from hydro_opt.scheduling.outcome import Easing, Outcome, Status
-from hydro_opt.scheduling.proofs import prove_impossible, without_tank_defaults
 from hydro_opt.scheduling.safety import PLAIN_SHARE, safety_of
-from hydro_opt.scheduling.side_replays import side_replays, skipped
-from hydro_opt.scheduling.study_lines import study_lines
 from hydro_opt.study.problem import Problem, at_highest_demand
 
 # Where no schedule can exist, the closest is sought for these seconds or this share of the work.

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import cast
 
+from hydro_opt.assessment.statement import Prediction, Statement
 from hydro_opt.epanet.worker import Channel, Worker
 from hydro_opt.errors import EngineError
 from hydro_opt.models.solvers import Limits
 from hydro_opt.replay.verdict import Violation
-from hydro_opt.scheduling.method import Candidate, Prediction, Proposals, Statement, Task
+from hydro_opt.scheduling.method import Candidate, Proposals, Task
 from hydro_opt.study.schedule import Schedule
 
 _POLL = 0.05

@@ -3,11 +3,11 @@
 from copy import copy
 from dataclasses import replace
 
+from hydro_opt.assessment.case import Case
+from hydro_opt.assessment.outcome import Safety
+from hydro_opt.assessment.saving import saving
 from hydro_opt.replay.replayer import Replay, demand_factors
-from hydro_opt.scheduling.case import Case
 from hydro_opt.scheduling.loop import Search, Settings
-from hydro_opt.scheduling.outcome import Safety
-from hydro_opt.scheduling.saving import saving
 
 # The share of the time that goes to the search without the band. It needs a third of the solves.
 PLAIN_SHARE = 0.35

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hydro_opt.assessment import easing
+from hydro_opt.assessment.budget import Progress
+from hydro_opt.assessment.design_case import DesignCase, Trial
+from hydro_opt.assessment.explanation import distance
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.errors import EngineError, InputError
 from hydro_opt.files.pipe_catalogue import PipeCatalogue
 from hydro_opt.network.graph import Network
 from hydro_opt.replay.replayer import Replay
 from hydro_opt.replay.verdict import HALTED, UNBALANCED
-from hydro_opt.scheduling import easing
-from hydro_opt.scheduling.design_case import DesignCase, Trial
-from hydro_opt.scheduling.explanation import distance
-from hydro_opt.scheduling.loop import Progress
-from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.sizing.choices import Choices
 from hydro_opt.sizing.presentation import present
 from hydro_opt.sizing.proofs import all_fail, prove_impossible

@@ -11,6 +11,7 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 
+from hydro_opt.assessment import proofs
 from hydro_opt.epanet.trace import Floats
 from hydro_opt.network.graph import (
     Junction,
@@ -25,7 +26,6 @@ from hydro_opt.network.graph import (
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.replay.findings import some
 from hydro_opt.replay.verdict import Verdict
-from hydro_opt.scheduling import proofs
 from hydro_opt.sizing.choices import Choices, resized
 from hydro_opt.study.problem import PRESSURE_TOLERANCE, VELOCITY_TOLERANCE, Problem
 from hydro_opt.study.quantities import velocity_unit

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Literal
 
+from hydro_opt.assessment.options import MethodOptions
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.epanet.worker import Channel
 from hydro_opt.errors import InputError
-from hydro_opt.scheduling.method import Statement
-from hydro_opt.scheduling.options import MethodOptions
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.problem import Problem
 

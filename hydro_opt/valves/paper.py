@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.models.solvers import Limits, require, solve
 from hydro_opt.models.valve_placement import LITRE, Scenarios, energy, free_valves, network_model
-from hydro_opt.scheduling.method import Statement
 from hydro_opt.valves.district import District, Site
 from hydro_opt.valves.job import PaperOptions
 from hydro_opt.valves.outer_approximation import Incumbent, Start, chosen_places, incumbents

@@ -3,15 +3,15 @@
 import time
 from dataclasses import replace
 
+from hydro_opt.assessment import easing
+from hydro_opt.assessment.budget import Progress
+from hydro_opt.assessment.design_case import DesignCase, Trial
+from hydro_opt.assessment.explanation import distance
+from hydro_opt.assessment.outcome import Explanation, Outcome
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import EngineError, InputError
 from hydro_opt.files.inp import with_solver_option
 from hydro_opt.replay.verdict import Violation
-from hydro_opt.scheduling import easing
-from hydro_opt.scheduling.design_case import DesignCase, Trial
-from hydro_opt.scheduling.explanation import distance
-from hydro_opt.scheduling.loop import Progress
-from hydro_opt.scheduling.outcome import Explanation, Outcome
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.quantities import to_si
 from hydro_opt.study.schema import Study

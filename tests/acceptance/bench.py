@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from hydro_opt.api.inputs import read_inputs
+from hydro_opt.assessment.budget import Budget
+from hydro_opt.assessment.case import Case
 from hydro_opt.replay.replayer import Replayer
-from hydro_opt.scheduling.budget import Budget
-from hydro_opt.scheduling.case import Case
 from hydro_opt.study.schedule import Run, Schedule
 from hydro_opt.study.schema import Study
 

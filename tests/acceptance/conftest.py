@@ -2,8 +2,8 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.api import arguments
+from hydro_opt.assessment.options import MethodOptions
 from hydro_opt.epanet.worker import Worker
-from hydro_opt.scheduling.options import MethodOptions
 from hydro_opt.scheduling.registry import Choice
 
 from .support import BASE

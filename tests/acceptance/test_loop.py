@@ -5,9 +5,10 @@ import time
 import pytest
 
 import hydro_opt as ho
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.replay import replayer
-from hydro_opt.scheduling.method import Candidate, Statement
+from hydro_opt.scheduling.method import Candidate
 
 from .support import (
     BASE,

@@ -17,10 +17,10 @@ from typer.testing import CliRunner
 import hydro_opt as ho
 from docs import keys
 from hydro_opt.api import arguments, plugins
+from hydro_opt.assessment.budget import Budget
 from hydro_opt.cli.main import app
 from hydro_opt.epanet.worker import kept_warm
 from hydro_opt.files.catalogue import locate
-from hydro_opt.scheduling.budget import Budget
 from hydro_opt.study import tables, water_tables
 
 ROOT = Path(__file__).parents[2]

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import pytest
 
 from hydro_opt.api import running
+from hydro_opt.assessment import design_case
 from hydro_opt.epanet.worker import Worker
-from hydro_opt.scheduling import design_case
 from hydro_opt.valves import placement
 from hydro_opt.valves.job import work
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from hydro_opt.assessment.design import Chart
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.report.canvas.axes import clock_axis, fitted_axis
 from hydro_opt.report.canvas.marks import Panel, steps
 from hydro_opt.report.canvas.plot import MOST_PANELS, Plot
@@ -14,8 +16,6 @@ from hydro_opt.report.plots.shared import (
     require,
     time_axis,
 )
-from hydro_opt.scheduling.design import Chart
-from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.study.problem import Problem
 
 

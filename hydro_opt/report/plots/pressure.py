@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from hydro_opt.assessment.design import NetworkMap
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.replay.verdict import CUT_OFF, SHORTFALL
 from hydro_opt.report.canvas.axes import fitted_axis
 from hydro_opt.report.canvas.marks import Panel, steps
 from hydro_opt.report.canvas.plot import Plot
 from hydro_opt.report.network_map import draw_maps
 from hydro_opt.report.plots.shared import LIMIT, compared, level, require, time_axis
-from hydro_opt.scheduling.design import NetworkMap
-from hydro_opt.scheduling.outcome import Outcome
 
 _MOST_RINGS = 150
 

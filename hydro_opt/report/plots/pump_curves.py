@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.epanet.trace import Floats, Trace
 from hydro_opt.network.curves import ConstantPower, PiecewiseCurve
 from hydro_opt.network.graph import Pump
@@ -18,7 +19,6 @@ from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, Tick
 from hydro_opt.report.canvas.plot import MOST_PANELS, Plot
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.plots.shared import IDLE_KW, left_out, require
-from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.study.problem import FLOW_NOISE, Problem
 
 _CURVE = Style("line", COLOURS["ink"], 1.4)

@@ -7,6 +7,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.epanet.trace import Flags, Trace
 from hydro_opt.replay.findings import some
 from hydro_opt.report import wording
@@ -15,7 +16,6 @@ from hydro_opt.report.canvas.marks import Axis, Mark, Note, Panel, Style, Tick, 
 from hydro_opt.report.canvas.plot import Plot
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.plots.shared import IDLE_KW, SERIES, left_out, require, time_axis
-from hydro_opt.scheduling.outcome import Outcome
 from hydro_opt.study.billing import Prices
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Span

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import fitted_axis
 from hydro_opt.report.canvas.marks import Mark, Panel, Style
@@ -23,7 +24,6 @@ from hydro_opt.report.plots.shared import (
     require,
     time_axis,
 )
-from hydro_opt.scheduling.outcome import Outcome
 
 _FINAL = replace(RING, colour=COLOURS["limit"])
 _MODEL = Style("line", COLOURS["model"], 1.8, dashes=(3, 2))

@@ -6,6 +6,7 @@ from typing import cast
 
 import pyomo.environ as pyo
 
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.models.blocks.graph import Graph
 from hydro_opt.models.planning import planning_model
 from hydro_opt.models.polishing import polished
@@ -16,7 +17,6 @@ from hydro_opt.scheduling.benders.cuts import Cut
 from hydro_opt.scheduling.benders.master import Master
 from hydro_opt.scheduling.benders.options import Options
 from hydro_opt.scheduling.benders.subproblem import Subproblem
-from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.planning.correction import correct
 from hydro_opt.scheduling.planning.preparation import Setting, prepare, why_no_solution
 from hydro_opt.scheduling.relay import Desk

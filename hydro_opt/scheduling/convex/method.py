@@ -7,6 +7,7 @@ from typing import cast
 
 import pyomo.environ as pyo
 
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.models.blocks.graph import Graph
 from hydro_opt.models.formulations.convex import convex, polygonal
 from hydro_opt.models.solvers import Solved, proves_bounds, solve
@@ -28,7 +29,6 @@ from hydro_opt.scheduling.convex.options import Options
 from hydro_opt.scheduling.convex.pooling import guess
 from hydro_opt.scheduling.convex.realisation import Realiser
 from hydro_opt.scheduling.convex.recognition import recognise
-from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.relay import Desk
 
 # The shares of the time left for a guess, and for a solve that may have to be followed by others.

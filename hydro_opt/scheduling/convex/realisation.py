@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pyomo.environ as pyo
 
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.models.blocks.graph import Graph
 from hydro_opt.models.formulations.convex import polygonal
 from hydro_opt.models.planning import planning_model
@@ -16,7 +17,6 @@ from hydro_opt.replay.verdict import Violation
 from hydro_opt.scheduling.convex.compaction import town_of
 from hydro_opt.scheduling.convex.model import POLYGONS, Running, moving_levels, solve_linear
 from hydro_opt.scheduling.convex.recognition import Tree
-from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.planning.margins import Margins
 from hydro_opt.scheduling.planning.prediction import prediction_of
 from hydro_opt.scheduling.planning.repair import Repairer

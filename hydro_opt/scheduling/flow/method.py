@@ -3,6 +3,7 @@
 from contextlib import closing, suppress
 from typing import cast
 
+from hydro_opt.assessment.statement import Prediction, Statement
 from hydro_opt.models.zone_flow.graph import Graph
 from hydro_opt.models.zone_flow.solving import Solution
 from hydro_opt.scheduling.flow.correction import correct, thinned
@@ -13,7 +14,6 @@ from hydro_opt.scheduling.flow.refusals import refuse_what_is_no_flow
 from hydro_opt.scheduling.flow.survey import survey
 from hydro_opt.scheduling.flow.timetable import Timetable
 from hydro_opt.scheduling.flow.workshop import SpentError, Workshop
-from hydro_opt.scheduling.method import Prediction, Statement
 from hydro_opt.scheduling.relay import Desk
 
 _MODELS = {

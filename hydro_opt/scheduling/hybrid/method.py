@@ -5,6 +5,7 @@ from typing import cast
 
 import pyomo.environ as pyo
 
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.models.blocks.graph import Graph
 from hydro_opt.models.formulations.encodings import ENCODINGS
 from hydro_opt.models.formulations.mesh import Mesh
@@ -15,7 +16,6 @@ from hydro_opt.models.solvers import Solved, solve
 from hydro_opt.models.system.components import System
 from hydro_opt.scheduling.hybrid.options import Options
 from hydro_opt.scheduling.hybrid.refinement import refine
-from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.planning.correction import Corrector
 from hydro_opt.scheduling.planning.neighbourhood import held_pumps
 from hydro_opt.scheduling.planning.preparation import Setting, prepare, why_no_solution

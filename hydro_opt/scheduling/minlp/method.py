@@ -4,6 +4,7 @@ from typing import cast
 
 import pyomo.environ as pyo
 
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.models.blocks.graph import Graph
 from hydro_opt.models.formulations.encodings import incremental
 from hydro_opt.models.formulations.exact import exact
@@ -13,7 +14,6 @@ from hydro_opt.models.planning import planning_model
 from hydro_opt.models.polishing import polished
 from hydro_opt.models.solvers import Solved, proves_bounds, solve
 from hydro_opt.models.system.components import System
-from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.minlp.options import Options
 from hydro_opt.scheduling.planning.correction import correct
 from hydro_opt.scheduling.planning.preparation import Setting, prepare, why_no_solution

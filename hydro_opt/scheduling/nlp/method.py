@@ -6,8 +6,8 @@ from datetime import timedelta
 from itertools import cycle, islice
 from typing import cast
 
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.epanet.rig_steps import Steps
-from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.nlp.bench import Bench, SpentError
 from hydro_opt.scheduling.nlp.correction import Corrector
 from hydro_opt.scheduling.nlp.dispatch import dispatch

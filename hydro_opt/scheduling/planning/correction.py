@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 
+from hydro_opt.assessment.statement import Statement
 from hydro_opt.models.blocks.graph import Graph
 from hydro_opt.models.polishing import polished
 from hydro_opt.models.solution import schedule_of
 from hydro_opt.models.system.components import System
 from hydro_opt.replay.verdict import Violation
-from hydro_opt.scheduling.method import Statement
 from hydro_opt.scheduling.planning.margins import Margins
 from hydro_opt.scheduling.planning.prediction import prediction_of
 from hydro_opt.scheduling.planning.preparation import Setting

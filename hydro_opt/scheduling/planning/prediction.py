@@ -2,8 +2,8 @@
 
 import pyomo.environ as pyo
 
+from hydro_opt.assessment.statement import Prediction
 from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.scheduling.method import Prediction
 
 
 def prediction_of(graph: Graph, cost: float | None = None) -> Prediction:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hydro_opt.assessment.zones import Zones
 from hydro_opt.epanet.trace import Floats, Seconds
 from hydro_opt.network.graph import Junction, Node, Pump, Reservoir, Tank
 from hydro_opt.network.operation import DAY, Pattern
 from hydro_opt.replay.findings import some
-from hydro_opt.scheduling.zones import Zones
 from hydro_opt.study.problem import FLOW_NOISE, LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
 
 # Demand must pass the supply by this share, which covers the solver's accuracy and the tolerances.

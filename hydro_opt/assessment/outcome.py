@@ -4,10 +4,10 @@ import datetime
 from dataclasses import dataclass, field
 from typing import Literal
 
+from hydro_opt.assessment.design import Design
+from hydro_opt.assessment.statement import Prediction, Statement
 from hydro_opt.replay.stress import Robustness
 from hydro_opt.replay.verdict import Verdict
-from hydro_opt.scheduling.design import Design
-from hydro_opt.scheduling.method import Prediction, Statement
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.provenance import Checksum, versions
 from hydro_opt.study.schedule import Schedule

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from hydro_opt.assessment import easing
+from hydro_opt.assessment.case import Case
+from hydro_opt.assessment.conclusion import conclude
+from hydro_opt.assessment.design import Design
+from hydro_opt.assessment.outcome import Command, Outcome, Status
+from hydro_opt.assessment.side_replays import side_replays, skipped
 from hydro_opt.errors import EngineError
 from hydro_opt.files.inp import patch
 from hydro_opt.files.inp.document import Document
 from hydro_opt.replay.findings import some
 from hydro_opt.replay.replayer import Replay
 from hydro_opt.replay.verdict import Verdict
-from hydro_opt.scheduling import easing
-from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.conclusion import conclude
-from hydro_opt.scheduling.design import Design
-from hydro_opt.scheduling.outcome import Command, Outcome, Status
-from hydro_opt.scheduling.side_replays import side_replays, skipped
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
 

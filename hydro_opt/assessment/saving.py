@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
+from hydro_opt.assessment.outcome import Saving
+from hydro_opt.assessment.saving_split import split_saving
 from hydro_opt.network.graph import Junction, Reservoir
 from hydro_opt.replay.costing import paid_seconds
 from hydro_opt.replay.verdict import Verdict
-from hydro_opt.scheduling.outcome import Saving
-from hydro_opt.scheduling.saving_split import split_saving
 from hydro_opt.study.problem import Problem
 
 # Less than this many cubic metres is too little to take an average over.

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
+from hydro_opt.assessment.easing import RESERVE, kept
 from hydro_opt.replay.costing import drawn
 from hydro_opt.replay.findings import Findings
 from hydro_opt.replay.verdict import SHORTFALL, Verdict, Violation, amount_unit
 from hydro_opt.replay.water_checks import check_water, flow_tolerance, real_flows
-from hydro_opt.scheduling.easing import RESERVE, kept
 from hydro_opt.study.faults import Key, dotted
 from hydro_opt.study.problem import Delivery, Problem
 

@@ -5,14 +5,14 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
+from hydro_opt.assessment import easing
+from hydro_opt.assessment.budget import Budget
+from hydro_opt.assessment.outcome import Easing
 from hydro_opt.errors import EngineError
 from hydro_opt.files.inp import Model, patch, with_solver_option
 from hydro_opt.files.inp.solver_options import SolverOption
 from hydro_opt.replay.replayer import Replay, Replayer
 from hydro_opt.replay.verdict import HALTED, UNBALANCED, Verdict, Violation
-from hydro_opt.scheduling import easing
-from hydro_opt.scheduling.budget import Budget
-from hydro_opt.scheduling.outcome import Easing
 from hydro_opt.study.problem import Decision, Problem
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.study.schedule import Run, Schedule, Span, gaps_between, join_spans

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from itertools import chain, islice
 
+from hydro_opt.assessment.case import Case
 from hydro_opt.epanet.crew import in_order
 from hydro_opt.epanet.trace import Trace
 from hydro_opt.epanet.trace_recorder import solve_limit
@@ -14,7 +15,6 @@ from hydro_opt.replay.replayer import Replay
 from hydro_opt.replay.stress import DemandDraws, PumpFailure, Robustness, Weakness
 from hydro_opt.replay.trials import Trial, Trials
 from hydro_opt.replay.verdict import HALTED, Violation
-from hydro_opt.scheduling.case import Case
 
 # A trial is taken to hang after this long, plus the time for its most solves at a slow pace.
 _PATIENCE = 20.0

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
+from hydro_opt.assessment.case import Case
+from hydro_opt.assessment.design import Design
+from hydro_opt.assessment.easing import summaries
+from hydro_opt.assessment.explanation import explain
+from hydro_opt.assessment.outcome import Command, Outcome, SideReplay, Status
+from hydro_opt.assessment.saving import saving
 from hydro_opt.files.inp import patch_notes
 from hydro_opt.replay.findings import some
 from hydro_opt.replay.replayer import Replay
-from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.design import Design
-from hydro_opt.scheduling.easing import summaries
-from hydro_opt.scheduling.explanation import explain
-from hydro_opt.scheduling.outcome import Command, Outcome, SideReplay, Status
-from hydro_opt.scheduling.saving import saving
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.schedule import Schedule
 

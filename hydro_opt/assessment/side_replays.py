@@ -4,14 +4,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+from hydro_opt.assessment.case import Case
+from hydro_opt.assessment.outcome import SideReplay
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import RefusedError
 from hydro_opt.errors import EngineError
 from hydro_opt.files.inp.power import with_true_power
 from hydro_opt.replay.acceptance import judge
 from hydro_opt.replay.replayer import Replay, Replayer, demand_factors, demand_name
-from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.outcome import SideReplay
 from hydro_opt.study.problem import FINE_STEP
 
 FINE, PREVIOUS = "1-minute step", "EPANET 2.2"

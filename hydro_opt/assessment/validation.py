@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+from hydro_opt.assessment import easing
+from hydro_opt.assessment.case import Case
+from hydro_opt.assessment.conclusion import conclude
+from hydro_opt.assessment.outcome import Outcome, Status
+from hydro_opt.assessment.side_replays import side_replays
+from hydro_opt.assessment.stress import stress
 from hydro_opt.replay.replayer import Replay, demand_factors
-from hydro_opt.scheduling import easing
-from hydro_opt.scheduling.case import Case
-from hydro_opt.scheduling.conclusion import conclude
-from hydro_opt.scheduling.outcome import Outcome, Status
-from hydro_opt.scheduling.side_replays import side_replays
-from hydro_opt.scheduling.stress import stress
 
 _USUAL_ERROR = 0.1
 

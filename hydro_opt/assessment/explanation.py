@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
+from hydro_opt.assessment.easing import RESERVE
+from hydro_opt.assessment.outcome import Explanation, Status
+from hydro_opt.assessment.study_lines import study_lines
 from hydro_opt.network.graph import Tank
 from hydro_opt.network.operation import DAY
 from hydro_opt.replay.findings import some
 from hydro_opt.replay.verdict import BROKEN, DAILY_LIMIT, FLOW_TABLES, SHORTFALL, Verdict, Violation
-from hydro_opt.scheduling.easing import RESERVE
-from hydro_opt.scheduling.outcome import Explanation, Status
-from hydro_opt.scheduling.study_lines import study_lines
 from hydro_opt.study.problem import Problem
 
 _MOST_OBSTACLES = 10

@@ -10,11 +10,11 @@ from itertools import permutations
 
 import numpy as np
 
+from hydro_opt.assessment.outcome import Factor, SavingSplit
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.pumping import WATER_WEIGHT, pump_efficiency
 from hydro_opt.replay.costing import paid_seconds
 from hydro_opt.replay.verdict import Verdict
-from hydro_opt.scheduling.outcome import Factor, SavingSplit
 from hydro_opt.study.problem import Problem
 
 # Less than this many kWh is no pumping to take means over.

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
+from hydro_opt.assessment.outcome import Easing
 from hydro_opt.replay.findings import some
 from hydro_opt.replay.verdict import BROKEN, Verdict, Violation, amount_unit
-from hydro_opt.scheduling.outcome import Easing
 from hydro_opt.study.problem import LEVEL_TOLERANCE, Problem
 
 FINAL, RESERVE, PRESSURE = "tanks.final", "tanks.reserve", "pressure.min"

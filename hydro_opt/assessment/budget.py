@@ -1,10 +1,14 @@
 """Sharing the time limit between the search and what must follow it."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from hydro_opt.replay.replayer import Replay
 from hydro_opt.study.problem import FINE_STEP, Problem
+
+# It is called with the seconds spent, and the best accepted figure so far.
+Progress = Callable[[float, float | None], object]
 
 DEFAULT_TIME_LIMIT = 50.0
 
