@@ -1,8 +1,26 @@
 import os
 import signal
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
+
+from hydro_opt.epanet.worker import kept_warm
+
+# Starting workers would be most of these files' time. The others test how workers start and end.
+WARM = (
+    "acceptance/test_cases acceptance/test_limits acceptance/test_production "
+    "acceptance/test_saving_split auto/test_decisions auto/test_parts auto/test_search "
+    "auto/test_supply daily/test_band daily/test_forecast daily/test_plugins daily/test_replanning "
+    "flow/test_trade_off product/test_manual report/test_page report/test_plots"
+)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _warm_workers(request):
+    name = f"{request.path.parent.name}/{request.path.stem}"
+    with kept_warm() if name in WARM.split() else nullcontext():
+        yield
 
 
 @pytest.fixture

@@ -19,7 +19,6 @@ from docs import keys
 from hydro_opt.api import arguments, plugins
 from hydro_opt.assessment.budget import Budget
 from hydro_opt.cli.main import app
-from hydro_opt.epanet.worker import kept_warm
 from hydro_opt.files.catalogue import locate
 from hydro_opt.study import tables, water_tables
 
@@ -59,20 +58,17 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     shutil.copy(locate("demo").path, "town.inp")
     Path("prices.csv").write_text("time,price\n07:00,0.14\n16:00,0.28\n20:00,0.14\n23:00,0.06\n")
     names = {}
-    with kept_warm():
-        for kind, name, body in BLOCK.findall(text_of(page)):
-            if name:
-                Path(name).write_text(body, encoding="utf-8")
-            elif kind == "python":
-                exec(compile(body, page.name, "exec"), names)
-            elif kind == "toml":
-                ho.Study(**tomllib.loads(body))
-            elif not kind:
-                for words in commands(body):
-                    done = CliRunner().invoke(app, words)
-                    assert done.exit_code in ((0, 3) if seconds else (0,)), (
-                        f"{words}\n{done.output}"
-                    )
+    for kind, name, body in BLOCK.findall(text_of(page)):
+        if name:
+            Path(name).write_text(body, encoding="utf-8")
+        elif kind == "python":
+            exec(compile(body, page.name, "exec"), names)
+        elif kind == "toml":
+            ho.Study(**tomllib.loads(body))
+        elif not kind:
+            for words in commands(body):
+                done = CliRunner().invoke(app, words)
+                assert done.exit_code in ((0, 3) if seconds else (0,)), f"{words}\n{done.output}"
 
 
 def anchors(page):
