@@ -5,17 +5,15 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from hydro_opt.api.output_folder import (
-    MODEL,
     RESULT,
-    SCHEDULE,
     check_files,
     check_folder,
+    files_of,
     set_aside,
     write_files,
 )
 from hydro_opt.api.record import record
 from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.files.schedule_file import write_schedule
 
 TABLE, PLOT, RECORD = "front.csv", "front.png", "front.json"
 
@@ -43,10 +41,7 @@ def save_front(
     check_front_folder(folder, inputs)
     written = [folder / point_folder(starts) for starts in points]
     for point, outcome in zip(written, points.values(), strict=True):
-        schedule = write_schedule(outcome.schedule, outcome.problem.network).encode()
-        write_files(
-            point, {MODEL: outcome.inp, SCHEDULE: schedule}, RESULT, record(outcome), inputs
-        )
+        write_files(point, files_of(outcome), RESULT, record(outcome), inputs)
     for point in _point_folders(folder):
         if point not in written:
             set_aside(point, RESULT, inputs)

@@ -1,10 +1,8 @@
 """The public functions `schedule` and `validate`."""
 
-import os
 import time
 from collections.abc import Mapping
 from contextlib import closing
-from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from hydro_opt.api.arguments import (
@@ -15,8 +13,9 @@ from hydro_opt.api.arguments import (
     stress_tests,
     worker_count,
 )
-from hydro_opt.api.inputs import GivenSchedule, PathLike, read_inputs
-from hydro_opt.api.output_folder import SCHEDULE, check_folder
+from hydro_opt.api.given_schedule import GivenSchedule
+from hydro_opt.api.inputs import PathLike, read_inputs
+from hydro_opt.api.output_folder import check_folder
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions, saved
 from hydro_opt.assessment.budget import Budget, Progress
@@ -66,7 +65,7 @@ def schedule(
     check_path("out", out)
     with Worker() as worker:
         settings = settings_of(method, solver, options, seed, workers, progress)
-        given = _given(warm_start, judged=False)
+        given = GivenSchedule.of(warm_start, judged=False)
         inputs = read_inputs(network, study, tariff, conditions, worker, schedule=given)
         check_decisions(inputs)
         if out is not None:
@@ -99,9 +98,8 @@ def validate(
     budget, workers = Budget(time.monotonic()), worker_count(workers)
     tests = stress_tests(draws, demand_error, pump_failures, seed)
     check_path("out", out)
-    given = _given(schedule, judged=True)
-    file = given and given.source
-    file = Path(file).absolute() if isinstance(file, str | os.PathLike) else None
+    given = GivenSchedule.of(schedule, judged=True)
+    file = given.file.absolute() if given and given.file else None
     with Worker() as worker:
         inputs = read_inputs(network, study, tariff, conditions, worker, schedule=given)
         if out is not None:
@@ -109,12 +107,3 @@ def validate(
         with closing(Replayer(inputs.study.problem, worker)) as replayer:
             outcome = check(Case(inputs.model, inputs.study, replayer, budget), workers, tests)
     return saved(Result(outcome, inputs.paths, file), out)
-
-
-def _given(schedule: object, judged: bool) -> GivenSchedule | None:
-    """Take the schedule of a result, or of a result's folder."""
-    if isinstance(schedule, Result):
-        schedule = schedule.schedule
-    elif isinstance(schedule, str | os.PathLike) and os.path.isfile(Path(schedule, SCHEDULE)):
-        schedule = Path(schedule, SCHEDULE)
-    return None if schedule is None else GivenSchedule(schedule, judged)

@@ -6,26 +6,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hydro_opt.api.arguments import Conditions, check_conditions, check_path
-from hydro_opt.assessment.replanning import Previous, Replanner, check_cover, described
+from hydro_opt.api.given_schedule import GivenSchedule
+from hydro_opt.assessment.replanning import Previous, Replanner, described
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import Model, read_model
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.files.inp.reading import reread
-from hydro_opt.files.schedule_file import read_schedule
-from hydro_opt.files.schedule_file.origin import Origin, origin_of
 from hydro_opt.files.state_file import GivenState, read_state
 from hydro_opt.files.study_file import DesignLimits, LoadedStudy, load_problem
 from hydro_opt.network.graph import Network
-from hydro_opt.network.operation import DAY
-from hydro_opt.study.clock import show_clock
-from hydro_opt.study.moment import seconds_of_day
 from hydro_opt.study.problem import Problem
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.schema import Study
 from hydro_opt.study.situation import situated
-from hydro_opt.study.state import State
 
 PathLike = str | os.PathLike[str]
 _STATE_KEYS = {"at": "time"} | {key: key for key in ("ahead", "levels", "pumps", "out_of_service")}
@@ -38,14 +33,6 @@ class Inputs:
     model: Model
     study: LoadedStudy
     paths: tuple[Path, ...]
-
-
-@dataclass(frozen=True)
-class GivenSchedule:
-    """A schedule that is to be `judged`, or else only to start a search from."""
-
-    source: object
-    judged: bool
 
 
 def read_inputs(
@@ -67,8 +54,10 @@ def read_inputs(
         located = locate(network)
         network, study = located.path, located.study if study is None else study
     model = read_model(network, worker)
-    origin = origin_of(schedule.source) if schedule else Origin()
-    state = _state(conditions, origin if schedule and schedule.judged else Origin(), model.network)
+    values: Mapping[str, object] = conditions
+    apart = {key: values[name] for name, key in _STATE_KEYS.items() if values.get(name) is not None}
+    state = read_state(conditions.get("state"), apart)
+    state = schedule.completing(state, model.network) if schedule else state
     loaded = load_problem(
         model.network,
         study,
@@ -85,7 +74,9 @@ def read_inputs(
     )
     previous = None
     if schedule:
-        previous, loaded = _previous(schedule, origin, model.network, loaded)
+        previous, notes = schedule.read(model.network, loaded)
+        seen = previous.seen_from(loaded.moment)
+        loaded = replace(loaded, schedule=seen, notes=(*loaded.notes, *notes))
     if design is None:
         model = _under_demand(model, loaded, conditions.get("forecast"), worker)
         loaded = replace(loaded, problem=_with_band(loaded, model.network))
@@ -94,7 +85,7 @@ def read_inputs(
     others = {
         "state": state.file,
         "forecast": conditions.get("forecast"),
-        "schedule" if schedule and schedule.judged else "warm start": schedule and schedule.source,
+        "schedule" if schedule and schedule.judged else "warm start": schedule and schedule.file,
     }
     files = {role: Path(p) for role, p in others.items() if isinstance(p, str | os.PathLike)}
     checksums = (*loaded.checksums, *(Checksum.of_file(*each) for each in files.items()))
@@ -102,52 +93,6 @@ def read_inputs(
     given = (network, study, tariff, conditions.get("forecast"))
     paths = tuple(Path(path).absolute() for path in given if isinstance(path, str | os.PathLike))
     return Inputs(replace(model, checksums=(*model.checksums, *checksums)), loaded, paths)
-
-
-def _state(conditions: Conditions, origin: Origin, network: Network) -> GivenState:
-    """Return the state given. A schedule that is judged brings its own, for the same time."""
-    values: Mapping[str, object] = conditions
-    apart = {key: values[name] for name, key in _STATE_KEYS.items() if values.get(name) is not None}
-    given = read_state(conditions.get("state"), apart)
-    own, time = _own_state(origin, network), given.state.time
-    same = time is None or own.time is None or seconds_of_day(time) == own.time
-    return replace(given, state=given.state.after(own)) if same else given
-
-
-def _own_state(origin: Origin, network: Network) -> State:
-    keys, clock = dict(origin.state), origin.start_clock
-    if clock is not None and clock // 60 != network.times.start_clock // 60:
-        keys.setdefault("time", show_clock(clock))
-    return State.of(keys, "The state that the schedule was planned from")
-
-
-def _previous(
-    given: GivenSchedule, origin: Origin, network: Network, loaded: LoadedStudy
-) -> tuple[Previous, LoadedStudy]:
-    """Read a schedule in its own horizon, and give the study the part that falls in this one."""
-    moment, own = loaded.moment, _own_state(origin, network)
-    elapsed = 0 if own.time is None else seconds_of_day(own.time) - network.times.start_clock
-    elapsed = elapsed if elapsed >= 0 else elapsed + DAY
-    length = int(loaded.study.horizon.length.total_seconds())
-    longest = length if elapsed or moment.elapsed else moment.duration
-    if origin.duration and (elapsed or moment.elapsed or not given.judged):
-        longest = origin.duration
-    later = replace(network, times=network.times.later(elapsed))
-    frame = replace(loaded.problem, network=later, duration=longest)
-    schedule, notes = read_schedule(given.source, frame)
-    if elapsed and not origin.duration:
-        longest = max([length - elapsed, *(run.end for run in schedule.runs)])
-    state = GivenState(own, "The state that the schedule was planned from")
-    lag = None
-    if own.is_given and origin.date and moment.date and not given.judged:
-        lag = (moment.date - origin.date).days * DAY
-        lag += network.times.later(moment.elapsed).start_clock - later.times.start_clock
-    previous = Previous(schedule, elapsed, longest, state, lag)
-    if given.judged:
-        name = given.source if isinstance(given.source, str | os.PathLike) else "The schedule"
-        check_cover(previous, moment, network, str(name))
-    seen = previous.seen_from(moment)
-    return previous, replace(loaded, schedule=seen, notes=(*loaded.notes, *notes))
 
 
 def _in_state(

@@ -101,9 +101,7 @@ class Replanner:
             model = self.model_in(began, previous.duration)
         else:
             began, model = self._by_own_controls(0), self._model
-        if (
-            lead and not began.has_past
-        ):  # its horizon repeats, so each link comes from the end of it
+        if lead and not began.has_past:  # it repeats, so each link comes from its end
             ends = {run.link for run in previous.schedule.runs if run.end == previous.duration}
             links = {link: Past(link in ends) for link in previous.schedule.links}
             began = replace(began, links={**began.links, **links}, has_past=True)

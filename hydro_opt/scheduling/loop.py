@@ -65,6 +65,11 @@ class Search:
         self._answers: dict[Schedule, tuple[Violation, ...]] = {}
         self._stages: list[tuple[float, Callable[[], list[Easing]]]] = []
 
+    @property
+    def has_replayed(self) -> bool:
+        """Whether any schedule has been offered under the present limits."""
+        return bool(self._answers)
+
     def run(self, deadline: float | None, work_limit: int | None, may_ease: bool) -> None:
         """Search until the method ends, restarting it if limits are eased or a worker crashes."""
         if may_ease:

@@ -13,7 +13,9 @@ from hydro_opt.scheduling.loop import Search, Settings
 PLAIN_SHARE = 0.35
 
 
-def safety_of(case: Case, safe: Replay, settings: Settings, deadline: float | None) -> Safety:
+def safety_of(
+    case: Case, safe: Replay, settings: Settings, deadline: float | None
+) -> Safety | None:
     """Compare a schedule that holds under the band with the cheapest found that need not."""
     plain = copy(case)
     plain.warnings = []  # they would be of a schedule that the user does not get
@@ -25,6 +27,12 @@ def safety_of(case: Case, safe: Replay, settings: Settings, deadline: float | No
     search.best = safe.under(plain.problem)
     work = case.budget.work_limit
     search.run(deadline, work and max(1, round(PLAIN_SHARE * work)), may_ease=False)
+    if not search.has_replayed:
+        case.warnings.append(
+            "The search without the demand band proposed nothing in its time, so what the band "
+            "costs is not known."
+        )
+        return None
     difference = saving(plain.problem, search.best.verdict, safe.own)
     return Safety(
         band=round(max(demand_factors(case.problem)) - 1, 9),

@@ -3,7 +3,10 @@
 import pytest
 
 import hydro_opt as ho
-from tests.acceptance.support import BASE, CHEAP, kinds
+from hydro_opt.api import arguments
+from hydro_opt.assessment.options import MethodOptions
+from hydro_opt.scheduling.registry import Choice
+from tests.acceptance.support import BASE, CHEAP, Script, hours, kinds
 from tests.auto.support import ANY_RUNS, KILOWATTS, NIGHT, TWO_RATES, network
 from tests.inp.support import run
 
@@ -48,6 +51,24 @@ def test_each_point_of_a_front_holds_under_the_band(monkeypatch):
     for point in front.points.values():
         assert run(with_multiplier(point.outcome.inp, 1.1)).heads[-1, -1] >= 53 - 0.001
     assert front.points
+
+
+def test_no_cost_of_safety_is_given_without_a_search_for_it(monkeypatch):
+    script = Script(hours((0, 24)))
+    monkeypatch.setattr(
+        arguments, "choose", lambda *_: Choice("once", once(script), MethodOptions())
+    )
+    result = ho.schedule(BASE, demand_band=0.1, work_limit=100, workers=1)
+    assert (result.accepted, result.safety) == (True, None)
+    assert any("what the band costs is not known" in warning for warning in result.warnings)
+
+
+def once(script):
+    def method(task):
+        if not script.tasks:
+            yield from script(task)
+
+    return method
 
 
 def test_a_schedule_that_holds_only_at_the_forecast_is_rejected_under_a_band():

@@ -10,7 +10,8 @@ import pytest
 from typer.testing import CliRunner
 
 import hydro_opt as ho
-from hydro_opt.api.inputs import GivenSchedule, read_inputs
+from hydro_opt.api.given_schedule import GivenSchedule
+from hydro_opt.api.inputs import read_inputs
 from hydro_opt.assessment.budget import Budget
 from hydro_opt.assessment.case import Case
 from hydro_opt.cli.main import app

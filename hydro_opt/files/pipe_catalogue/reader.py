@@ -7,8 +7,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.pipe_columns import Column, choose_columns, columns_of, remarks_of
-from hydro_opt.files.pipe_units import remarked_unit
+from hydro_opt.files.pipe_catalogue.columns import Column, choose_columns, columns_of, remarks_of
+from hydro_opt.files.pipe_catalogue.units import remarked_unit
 from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.headings import words
 from hydro_opt.files.table.reader import read_one

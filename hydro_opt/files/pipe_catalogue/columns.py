@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.pipe_units import (
+from hydro_opt.files.pipe_catalogue.units import (
     LENGTH,
     PER,
     in_whole_currency,
