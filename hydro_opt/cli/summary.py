@@ -29,8 +29,6 @@ def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
     figures = _design_lines(outcome.design) if outcome.design else _schedule_lines(outcome)
     for label, lines in figures.items():
         terminal.labelled(label, some(lines))
-    if outcome.situation:
-        terminal.labelled("State", [wording.situation_sentence(outcome.situation, outcome)])
     if outcome.safety:
         terminal.labelled("Demand band", [wording.safety_sentence(outcome.safety, outcome)])
     terminal.labelled("Eased", some([easing.message for easing in outcome.eased]), "bold yellow")

@@ -27,7 +27,7 @@ def study_template(network: Network, name: str) -> str:
         f"Numbers are in the model's units: levels in {units.length.name}, pressure in "
         f'{units.pressure.name}, flow in {units.flow.name}. Or give a unit, as in "30 m".',
     )
-    parts = [_horizon, _tariff, _pumps, _links, _tanks, _pressure]
+    parts = [_horizon, _tariff, _pumps, _links, _tanks, _pressure, _demand]
     parts += [_sources, _deliveries, _towers, _velocity, _sizing, _valves]
     replay = [
         "[replay]",
@@ -177,6 +177,15 @@ def _pressure(network: Network) -> list[str]:
     if served:
         lines += ["", _table("pressure", served[0]), f"#min = {30 / unit.size:.3g}"]
     return lines
+
+
+def _demand(network: Network) -> list[str]:
+    multiplier = network.options.demand_multiplier
+    return [
+        "[demand]",
+        _example("factor = 1.0", f"on all demand, beside the model's multiplier of {multiplier:g}"),
+        _example("band = 0.1", "the limits must also hold with demand 10 % higher and lower"),
+    ]
 
 
 def _sources(network: Network) -> list[str]:

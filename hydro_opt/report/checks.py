@@ -8,7 +8,7 @@ from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.replay import verdict as kinds
 from hydro_opt.replay.findings import minutes
 from hydro_opt.replay.link_checks import study_table
-from hydro_opt.replay.verdict import Margin, Violation, amount_unit
+from hydro_opt.replay.verdict import Margin, Verdict, Violation, amount_unit
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import number
 from hydro_opt.study.problem import Problem
@@ -120,7 +120,7 @@ def _check(kind: str, margin: Margin | None, missed: list[Violation], outcome: O
         words = "missed" if counts else f"missed by {amount}"
     elif kind == kinds.UNBALANCED and not trace.converged.all():  # the solve at which it halted
         return Check("fail", title, "missed", time=problem.network.times.clock(trace.times[-1]))
-    elif outcome.verdict.fault and kind not in kinds.BROKEN:
+    elif _unproven(kind, outcome.verdict):
         return Check("none", title)
     elif margin is None:
         counted = kind == kinds.UNBALANCED and len(trace.times) > 1
@@ -139,6 +139,16 @@ def _check(kind: str, margin: Margin | None, missed: list[Violation], outcome: O
         _place(found.kind, found.element) + (f" and {others} more" if others > 0 else ""),
         time + _replay_of(margin, outcome),
     )
+
+
+def _unproven(kind: str, verdict: Verdict) -> bool:
+    """Whether the run broke down, so that finding nothing wrong of this kind proves nothing."""
+    broken = {found.kind for found in verdict.violations} & kinds.BROKEN
+    if kind == _FINISHES:
+        return False
+    if kind == kinds.UNBALANCED:
+        return bool(broken & {kinds.HALTED, kinds.CHATTER})
+    return bool(broken)
 
 
 def _replay_of(margin: Margin | None, outcome: Outcome) -> str:
@@ -173,7 +183,7 @@ def _amount(kind: str, element: str | None, amount: float, problem: Problem) -> 
     if unit.name == "min":
         return minutes(amount)
     value = amount / unit.size
-    value = round(value, 3 if value < 1 else 2 if value < 100 else 0)
+    value = round(value, 3 if abs(value) < 1 else 2)
     if kind.endswith(".max_starts"):
         return wording.counted(round(value), "start")
     return f"{number(value)} {unit.name}".strip()

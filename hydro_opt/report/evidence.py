@@ -100,11 +100,12 @@ def failure_table(failures: tuple[PumpFailure, ...], outcome: Outcome) -> Table:
     rows, marks = [], list[Grade]()
     clock, never = outcome.problem.network.times.clock, outcome.problem.duration + 1
     for each in sorted(failures, key=lambda f: never if f.holds_until is None else f.holds_until):
-        until = "the end" if each.holds_until is None else clock(each.holds_until)
-        words = "Every limit holds." if each.ran else "The pump is not used."
-        if each.violations:
+        until, words = "the end", "Every limit holds." if each.ran else "The pump is not used."
+        if wording.only_ends_low(each):
+            words = f"Only final levels are missed. {each.violations[0].message}"
+        elif each.holds_until is not None:
             missed = wording.counted(len(each.violations), "limit")
-            words = f"{missed} missed. {each.violations[0].message}"
+            until, words = clock(each.holds_until), f"{missed} missed. {each.violations[0].message}"
         rows.append([each.pump, until, words])
         marks.append("fail" if each.violations else "pass")
     return Table(["Without pump", "Holds until", "What happens"], rows, 3, marks)
@@ -131,7 +132,7 @@ def state_table(situation: Situation, outcome: Outcome) -> Table:
             state += f" at {situation.settings[link] / unit.size:.4g} {unit.name}".rstrip()
         if link in situation.out_of_service:
             state = "out of service"
-        known = "reported" if link in situation.reported else "estimated"
+        known = "reported" if link in wording.reported_links(situation) else "estimated"
         lasted = "long enough" if past.seconds >= LONG_AGO else minutes(past.seconds)
         rows.append([link, known, state, lasted, str(past.starts)])
     headings = ["Link", "Known as", "State", "For", "Starts so far"]

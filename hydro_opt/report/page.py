@@ -1,5 +1,6 @@
 """The report: one HTML page that needs nothing but itself."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -31,7 +32,17 @@ def environment() -> Environment:
 
 
 def render(outcome: Outcome) -> str:
-    """Return the page for an outcome. Whatever came from the user's files is shown as text."""
+    """Return the page for an outcome, or else a notice: a fault here must not lose the result."""
+    try:
+        return _page(outcome)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        warnings.warn(f"The report could not be drawn. {cause}", RuntimeWarning, stacklevel=2)
+        return _template("notice.html").render(_opening(outcome), cause=cause, colours=COLOURS)
+
+
+def _page(outcome: Outcome) -> str:
+    """Whatever came from the user's files is shown as text."""
     problem, design = outcome.problem, outcome.design
     charts = design.charts if design and problem.duration else ()
     return _template("page.html").render(

@@ -41,7 +41,7 @@ def bill_table(outcome: Outcome) -> Table:
     rows = [
         [name.capitalize(), *(money(amount, outcome) for amount in amounts)]
         for name, amounts in parts.items()
-        if any(amounts)
+        if any(amounts) and outcome.problem.billing.source != "none"
     ]
     if len(rows) > 1:
         rows.append(["Cost in all", *(money(bill.cost, outcome) for bill in bills)])

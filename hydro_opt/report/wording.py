@@ -5,7 +5,7 @@ import unicodedata
 from hydro_opt.assessment.outcome import Outcome, Safety, Saving, SideReplay
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.replay.findings import minutes, some
-from hydro_opt.replay.stress import Robustness
+from hydro_opt.replay.stress import PumpFailure, Robustness
 from hydro_opt.replay.verdict import Bill, Verdict
 from hydro_opt.study.schedule import Run
 from hydro_opt.study.situation import Situation
@@ -167,17 +167,22 @@ def band_ends(outcome: Outcome) -> list[SideReplay]:
     return sorted(ends, key=lambda side: side.demand_factor)
 
 
+def reported_links(situation: Situation) -> set[str]:
+    """Name the links whose first state is known, and not estimated."""
+    return {*situation.reported, *situation.out_of_service}
+
+
 def situation_sentence(situation: Situation, outcome: Outcome) -> str:
     """Say when the horizon begins, and how much of its first state is known and not estimated."""
     counts = (
         (len(situation.measured), len(situation.levels), "tank level", "measured"),
-        (len(situation.reported), len(situation.links), "link state", "reported"),
+        (len(reported_links(situation)), len(situation.links), "link state", "reported"),
     )
     known = [f"{given} of {counted(of, noun)} {how}" for given, of, noun, how in counts if of]
     text = f"It begins at {outcome.problem.network.times.clock(0)}"
     text += f", with {' and '.join(known)}." if known else "."
     if any(given < of for given, of, *_ in counts):
-        rest = "The rest" if situation.measured or situation.reported else "All"
+        rest = "The rest" if any(given for given, *_ in counts) else "All"
         text += f" {rest} are estimated from {situation.estimate or 'the model'}."
     if situation.drawn:
         show = outcome.problem.network.units.volume.show
@@ -207,10 +212,17 @@ def stress_sentences(robustness: Robustness) -> list[str]:
             f"{demand.passed} of {counted(demand.draws, 'draw')}."
         )
     if failures := robustness.pump_failures:
-        needed = [failure.pump for failure in failures if failure.violations]
+        low = [each.pump for each in failures if only_ends_low(each)]
+        needed = [each.pump for each in failures if each.violations and each.pump not in low]
         sentences.append(
-            f"Every limit holds in {len(failures) - len(needed)} of "
+            f"Every limit holds in {len(failures) - len(needed) - len(low)} of "
             f"{counted(len(failures), 'single pump failure')}."
             + (f" Limits are missed without {some(needed)}." if needed else "")
+            + (f" Only final levels are missed without {some(low)}." if low else "")
         )
     return sentences
+
+
+def only_ends_low(failure: PumpFailure) -> bool:
+    """Whether a failure keeps every limit through the horizon, but for some tanks' last levels."""
+    return {found.kind for found in failure.violations} == {"tanks.final"}

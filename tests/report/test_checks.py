@@ -40,6 +40,11 @@ def test_margins_are_those_of_the_replay_in_the_models_units(net1):
     assert found == Check("pass", found.title, spare, "105 ft", "tank 2", time)
 
 
+def test_a_limit_above_a_hundred_keeps_its_decimals():
+    result = hydro_opt.validate("net1", study=hydro_opt.Study(tanks={"final": 110.25}))
+    assert by_title(result)["Tanks end full enough"].limit == "110.25 ft"
+
+
 def test_every_limit_of_a_study_has_its_row_and_failures_come_first(tmp_path):
     result = validated(tmp_path, study=STRICT, schedule=SHORTER)
     rows = checks(result.outcome)
@@ -104,7 +109,10 @@ def test_a_run_that_halts_neither_converges_nor_reaches_its_end(tmp_path):
     found = by_title(result)
     assert found["The run reaches its end"].mark == "fail"
     assert found["The hydraulics converge at every step"].mark == "fail"
-    assert "nothing to sign" in Page(result.outcome).text
+    assert "pass" not in {check.mark for check in found.values()}
+    text = Page(result.outcome).text
+    assert "nothing to sign" in text
+    assert "Each tank" not in text  # it has no last level
 
 
 def test_a_margin_names_the_end_of_the_band_that_it_comes_from(replanned):

@@ -1,3 +1,4 @@
+import datetime
 import hashlib
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from hydro_opt.assessment.outcome import Safety
 from hydro_opt.cli.summary import print_summary
 from hydro_opt.replay.stress import DemandDraws, PumpFailure, Robustness, Weakness
 from hydro_opt.replay.verdict import Violation
+from hydro_opt.report import tables
 from hydro_opt.report.page import render
 from hydro_opt.report.plots import tanks
 from hydro_opt.report.tables import listing_tables, run_table
@@ -116,8 +118,10 @@ def test_tanks_beyond_the_plots_are_still_in_the_table(demo, monkeypatch):
 def test_a_replan_tells_what_was_measured_from_what_was_estimated(replanned, capsys):
     page = Page(replanned.outcome)
     print_summary(replanned.outcome, ())
-    for text in (page.text, capsys.readouterr().out):
-        assert "begins at 12:35, with 1 of 1 tank level measured and 0 of 1 link state" in text
+    summary = " ".join(capsys.readouterr().out.split())
+    assert summary.count("begins at 12:35") == 1
+    assert "P1 off" in summary
+    assert "begins at 12:35, with 1 of 1 tank level measured and 0 of 1 link state" in page.text
     assert "T1 measured 4.50 m" in page.text
     assert "P1 estimated off" in page.text
     assert "13:00" in page.plotted
@@ -144,6 +148,56 @@ def test_the_cost_of_a_band_and_the_stress_tests_are_shown(cheaper, capsys):
         assert "Tank T1 runs low." in text
     assert "seed 4, and cost from 19.00 to 24.00, 21.00 on average" in page
     assert page.index("FAIL P1 08:00") < page.index("Pass P2 the end The pump is not used.")
+
+
+def test_a_failure_that_only_leaves_a_tank_low_says_so(cheaper):
+    end = cheaper.outcome.problem.duration
+    low = Violation("tanks.final", "T1", end, 0.2, "Tank T1 ends low.")
+    weak = Violation("pressure.min", "J2", end, 0.2, "Junction J2 lacks pressure.")
+    failures = (PumpFailure("P1", True, (low,), end), PumpFailure("P2", True, (low, weak), end))
+    text = Page(replace(cheaper.outcome, robustness=Robustness(None, failures))).text
+    assert "in 0 of 2 single pump failures. Limits are missed without P2. Only final" in text
+    assert "FAIL P1 the end Only final levels are missed. Tank T1 ends low." in text
+    assert "FAIL P2 00:00 on day 2 2 limits missed." in text
+
+
+def test_a_pump_out_of_service_is_no_estimate(replanned):
+    situation = replace(replanned.outcome.situation, out_of_service=("P1",))
+    text = Page(replace(replanned.outcome, situation=situation)).text
+    assert "1 of 1 link state reported. Out of service: P1." in text
+    assert "P1 reported out of service" in text
+
+
+def test_a_bill_without_prices_gives_its_energy_once(net1):
+    assert [row[0] for row in tables.bill_table(net1.outcome).rows] == [
+        "Energy (kWh)",
+        "Peak power (kW)",
+    ]
+
+
+def test_a_model_without_demand_is_not_said_to_cut_it_off(tmp_path):
+    model = "[JUNCTIONS]\nJ 0 0\n[RESERVOIRS]\nR 50\n[PIPES]\nP R J 100 200 100\n"
+    text = Page(validated(tmp_path, model).outcome).text
+    assert "Each junction's lowest pressure" in text
+    assert "cut demand off" not in text
+
+
+def test_the_heading_names_the_day_if_it_is_known(cheaper):
+    dated = replace(cheaper.outcome, date=datetime.date(2026, 1, 15))
+    assert "24 h from 00:00 on 2026-01-15" in Page(dated).text
+
+
+def test_a_fault_in_drawing_does_not_lose_the_result(cheaper, tmp_path, monkeypatch):
+    def broken(outcome):
+        raise ValueError("<no table>")
+
+    monkeypatch.setattr(tables, "tank_table", broken)
+    with pytest.warns(RuntimeWarning, match="could not be drawn"):
+        cheaper.save(tmp_path)
+    notice = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert (tmp_path / "optimized.inp").read_bytes() == cheaper.outcome.inp
+    assert "ValueError: &lt;no table&gt;" in notice
+    assert "Approved by" not in notice
 
 
 def test_runs_over_several_days_name_their_days(cheaper):

@@ -78,5 +78,6 @@ def _rings(outcome: Outcome, values: Mapping[str, float]) -> tuple[dict[str, str
 
 
 def _unreal(outcome: Outcome) -> str:
-    gaps = np.isnan(outcome.verdict.trace.service_pressure).any()
+    served = any(junction.has_demand for junction in outcome.problem.network.junctions)
+    gaps = served and np.isnan(outcome.verdict.trace.service_pressure).any()
     return "Steps that cut demand off, or do not converge, are left out." if gaps else ""
