@@ -97,7 +97,7 @@ def _stamp(cell: object) -> Stamp | None:
     return stamp if stamp and stamp.dates and not stamp.seconds else None
 
 
-def _number(text: str, may_be_thousands: bool) -> float:
+def number_in(text: str, may_be_thousands: bool = False) -> float:
     """Return a number with either decimal mark, or NaN."""
     digits = bare_number(text) or ""
     if may_be_thousands and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits):
@@ -109,14 +109,14 @@ def _number(text: str, may_be_thousands: bool) -> float:
 
 
 def _whole(text: str, lowest: int) -> int:
-    number = int(text) if text.isdecimal() else _number(text, may_be_thousands=True)
+    number = int(text) if text.isdecimal() else number_in(text, may_be_thousands=True)
     if not lowest <= number <= _LARGEST or number % 1:
         raise InputError(f"{text!r} is not a whole number from {lowest} up.")
     return int(number)
 
 
 def _seconds(text: str) -> float:
-    seconds = _number(text.removesuffix("s").strip(), may_be_thousands=True)
+    seconds = number_in(text.removesuffix("s").strip(), may_be_thousands=True)
     if not seconds > 0:
         raise InputError(f"{text!r} is not a number of seconds above 0.")
     return seconds
@@ -124,7 +124,7 @@ def _seconds(text: str) -> float:
 
 def _demand(key: str, text: str) -> float:
     """Return the factor or the band, checked as the study's key is."""
-    number = _number(text.removesuffix("%").strip(), may_be_thousands=False)
+    number = number_in(text.removesuffix("%").strip())
     number = round(number / 100, 12) if text.endswith("%") else number
     # As a factor, +10% would be read as a tenth of the demand.
     unclear = math.isnan(number) or (key == "factor" and text.startswith("+"))

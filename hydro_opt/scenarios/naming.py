@@ -44,8 +44,8 @@ def grouped(
     for group in groups:
         members = [scenarios[place] for place in group]
         shared = [column for column in varying if _kinds(members, [column]) == 1]
-        own = members[0].name if len(group) == 1 else ""
-        labels.append(own or described(members[0], dict.fromkeys(["network", *shared])))
+        settings = described(members[0], dict.fromkeys(["network", *shared]))
+        labels.append(_own_name(members) or settings)
     return dict(zip(_distinct(labels, "{} ({})"), groups, strict=True))
 
 
@@ -73,6 +73,14 @@ def described(scenario: Scenario, columns: Iterable[str]) -> str:
         elif value is not None:
             parts.append(_WORDING.get(column, "{}").format(value))
     return ", ".join(parts)
+
+
+def _own_name(members: Sequence[Scenario]) -> str:
+    """Return the name that the user gave to a group, if all its days are from one row."""
+    if len(members) == 1:
+        return members[0].name
+    names = {each.name.replace(f", {each.date}", "", 1) for each in members}
+    return names.pop() if len(names) == 1 else ""
 
 
 def _split(scenarios: Sequence[Scenario], places: list[int]) -> Iterable[list[int]]:

@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from hydro_opt.api.functions import schedule, validate
+from hydro_opt.api.functions import schedule
 from hydro_opt.api.output_folder import REPORT, files_of
 from hydro_opt.api.record import record, saving_in_model_units
-from hydro_opt.api.result import Result
 from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.assessment.saving import saving
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import HydroOptError
 from hydro_opt.replay.verdict import Verdict
-from hydro_opt.scenarios.job import Answer, Figures, Job, State, States
+from hydro_opt.scenarios.chain import end_of, own_controls, pattern_warnings
+from hydro_opt.scenarios.job import Answer, Figures, Job, States
 from hydro_opt.scenarios.plugins import adopt
 from hydro_opt.study.provenance import Checksum
 
@@ -63,7 +63,10 @@ def _answer(job: Job, still_here: Callable[[], None]) -> Answer:
     if job.states is None:
         figures = _figures(outcome, outcome.baseline, outcome.baseline_fault)
     else:
-        figures = _in_a_chain(job, job.states, result, still_here)
+        figures = _in_a_chain(job, job.states, outcome, still_here)
+        if "forecast" not in job.conditions:
+            warnings = (*pattern_warnings(outcome.problem.network), *outcome.warnings)
+            outcome = replace(outcome, warnings=warnings)
     files = files_of(outcome)
     if job.with_report:
         from hydro_opt.report.page import render
@@ -72,24 +75,21 @@ def _answer(job: Job, still_here: Callable[[], None]) -> Answer:
     return Answer(figures, files, record(outcome))
 
 
-def _in_a_chain(job: Job, states: States, ours: Result, still_here: Callable[[], None]) -> Figures:
+def _in_a_chain(job: Job, states: States, ours: Outcome, still_here: Callable[[], None]) -> Figures:
     """Compare with today's operation from its own levels, and say where both end.
 
-    With no accepted schedule, the model's own controls take our tanks through the day. Else a
-    state that no schedule can begin from would fail every later day too.
+    With no accepted schedule, the model's own controls take our tanks through the day, and if no
+    run gets through, the chain begins anew. Else one bad state would fail every later day too.
     """
-
-    def as_it_stands(state: State) -> Result:
-        still_here()
-        conditions = {**job.conditions, "state": state, "demand_band": 0.0}
-        return validate(job.model.path, None, job.study, workers=1, **conditions)
-
-    today = as_it_stands(states.todays)
-    figures = _figures(ours.outcome, today.outcome.baseline, today.outcome.baseline_fault)
-    runs = (ours if ours.accepted else as_it_stands(states.ours)), today
-    # A run that breaks down ends nowhere real, and goes on from the other's end.
-    own, todays = (None if run.outcome.verdict.fault else run.final_state for run in runs)
-    return replace(figures, ours=own or todays, todays=todays or own)
+    still_here()
+    today = own_controls(job, states.todays)
+    figures = _figures(ours, today.baseline, today.baseline_fault)
+    still_here()
+    own, todays = end_of(ours if ours.accepted else own_controls(job, states.ours)), end_of(today)
+    if own or todays:
+        return replace(figures, ours=own or todays, todays=todays or own)
+    anew = "The model's own controls break down too, so the next day begins from its own levels."
+    return replace(figures, message=f"{figures.message} {anew}".strip(), ours={}, todays={})
 
 
 def _figures(outcome: Outcome, today: Verdict | None, fault: str | None) -> Figures:

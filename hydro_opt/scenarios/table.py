@@ -1,5 +1,6 @@
 """Reading a table of scenarios, from a file, a DataFrame or a list of dicts."""
 
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,7 +12,7 @@ from typing import Any
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Row, Table
 from hydro_opt.files.table.reader import read_one
-from hydro_opt.scenarios.cells import CellReader, is_empty
+from hydro_opt.scenarios.cells import CellReader, is_empty, number_in
 from hydro_opt.scenarios.scenario import COLUMNS
 from hydro_opt.study.faults import nearest
 
@@ -19,6 +20,7 @@ _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 _HEADINGS = {column.replace("_", ""): column for column in COLUMNS}
 _HEADINGS |= {"scenario": "name", "model": "network", "day": "date"}
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe):?", re.IGNORECASE)
 _MOST_TITLE_ROWS = 20
 _MOST_LISTED = 40
 
@@ -127,7 +129,22 @@ def _from_the_headings(table: Table) -> Table:
     if not any(known):
         raise InputError(f"{table.source} has no row of headings, from: {', '.join(COLUMNS)}.")
     top, *body = rows[known.index(max(known)) :]
-    return replace(table, rows=(top, *(row for row in body if row.cells != top.cells)))
+    body = [row for row in body if row.cells != top.cells]
+    if len(body) > 1 and _adds_up(body[-1], body[:-1]):
+        body.pop()
+    return replace(table, rows=(top, *body))
+
+
+def _adds_up(last: Row, above: Sequence[Row]) -> bool:
+    """Whether a row is a spreadsheet's total, and not a scenario of that name."""
+    label, *filled = (place for place, cell in enumerate(last.cells) if cell)
+    if not _TOTAL.fullmatch(last.cell(label)):
+        return False
+    for place in filled:
+        *parts, total = (number_in(row.cell(place).rstrip("% ") or "0") for row in (*above, last))
+        if not math.isclose(sum(parts), total, rel_tol=0.01):
+            return False
+    return True
 
 
 def _file_rows(table: Table, faults: Faults) -> list[_Cells]:

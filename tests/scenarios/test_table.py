@@ -50,6 +50,19 @@ def test_workbooks_frames_and_dicts_say_the_same(tmp_path):
         assert values(table) == WANTED
 
 
+@pytest.mark.parametrize("last", ["Total", "TOTAL:,,2.1,30", "Sum,,,30"])
+def test_a_spreadsheets_total_is_no_scenario(tmp_path, last):
+    rows = ["name,network,demand_factor,seed", "dry,demo,1.2,10", "wet,,0.9,20", last]
+    (tmp_path / "table.csv").write_text("\n".join(rows))
+    assert [row["name"] for row in values(tmp_path / "table.csv")] == ["dry", "wet"]
+
+
+def test_the_days_of_a_named_row_are_totalled_under_its_name(tmp_path):
+    table = [{"name": "dry", "demand_factor": 1.2}, {"seed": 1}]
+    rows = planned(table, network="demo", tariff=prices(tmp_path, days=2))
+    assert [row["group"] for row in rows] == ["dry"] * 2 + ["demo, demand x1"] * 2
+
+
 def test_one_column_may_have_spaces(tmp_path):
     (tmp_path / "table.csv").write_text("demand factor\n110 %\n")
     assert values(tmp_path / "table.csv") == [{"demand_factor": 1.1}]

@@ -1,6 +1,10 @@
 """Reading a forecast for one horizon, and saying how it was understood."""
 
+import datetime
 import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,8 +14,8 @@ import numpy as np
 from hydro_opt.errors import InputError
 from hydro_opt.files.forecast_file.headings import Headings
 from hydro_opt.files.forecast_file.layout import find_columns
-from hydro_opt.files.forecast_file.timeline import lay_out
-from hydro_opt.files.forecast_file.values import Sizes, read_values, settle
+from hydro_opt.files.forecast_file.timeline import Series, lay_out, read_series
+from hydro_opt.files.forecast_file.values import Sizes, settle
 from hydro_opt.files.inp.demands import write_demands
 from hydro_opt.files.inp.model import Model
 from hydro_opt.files.table.frames import frame_table
@@ -20,10 +24,23 @@ from hydro_opt.files.table.reader import read_one
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.faults import listed
 from hydro_opt.study.forecast import Forecast
+from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.tariff import Period
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LONG = 7 * DAY
+
+
+@dataclass(frozen=True)
+class _File:
+    """A file's content as one model reads it."""
+
+    path: Path
+    content: Checksum
+    inp: bytes
+    headings: Headings = field(compare=False)
 
 
 def with_forecast(
@@ -34,12 +51,37 @@ def with_forecast(
     if not headings.groups:
         raise InputError(f"{model.name} has no demands to forecast.")
     if isinstance(source, str | os.PathLike):
-        forecasts, notes = read_one(Path(source), lambda table: _read(table, headings, period))
+        forecasts, notes = _from_file(Path(source), model, headings, period)
     else:
         forecasts, notes = _read(_frame_table(source, headings), headings, period)
         notes = [note[0].upper() + note[1:] for note in notes]
     inp, changes = write_demands(model, forecasts, period.duration)
     return inp, [*dict.fromkeys(notes), *changes]
+
+
+def _from_file(
+    path: Path, model: Model, headings: Headings, period: Period
+) -> tuple[list[Forecast], list[str]]:
+    """A long file is parsed once for all its days. A pipe can be read only once."""
+    if os.path.isfile(path) and os.access(path, os.R_OK):
+        file = _File(path, Checksum.of_file("forecast", path), model.inp, headings)
+        if columns := _long_series(file):
+            return _over_horizon(columns, headings, period)
+    return read_one(path, lambda table: _read(table, headings, period))
+
+
+@lru_cache(maxsize=2)
+def _long_series(file: _File) -> list[Series]:
+    try:
+        columns = read_one(file.path, lambda table: list(_series(table, file.headings, None)))
+    except InputError:
+        return []
+    spans = (each.dated * (each.intervals[-1].start - each.intervals[0].start) for each in columns)
+    return columns if min(spans) > _LONG else []
+
+
+def _series(table: Table, headings: Headings, date: datetime.date | None) -> Iterator[Series]:
+    return (read_series(column, date) for column in find_columns(table, headings))
 
 
 def _frame_table(frame: object, headings: Headings) -> Table:
@@ -63,13 +105,19 @@ def _frame_table(frame: object, headings: Headings) -> Table:
 
 
 def _read(table: Table, headings: Headings, period: Period) -> tuple[list[Forecast], list[str]]:
+    return _over_horizon(_series(table, headings, period.date), headings, period)
+
+
+def _over_horizon(
+    columns: Iterable[Series], headings: Headings, period: Period
+) -> tuple[list[Forecast], list[str]]:
     forecasts: dict[str | None, Forecast] = {}
     notes: list[str] = []
     gaps: dict[str, list[str]] = {}
-    for column in find_columns(table, headings):
-        values, percent = read_values(column)
-        laid = Forecast(None, "factor", *lay_out(column, values, period, notes))
-        forecast, sizes = settle(column, laid, percent, headings, period.duration)
+    for series in columns:
+        column, source = series.column, series.column.table.source
+        laid = Forecast(None, "factor", *lay_out(series, period, notes))
+        forecast, sizes = settle(column, laid, series.percent, headings, period.duration)
         whose = "the whole network" if forecast.pattern is None else f"pattern {forecast.pattern}"
         if forecast.pattern in forecasts:
             raise InputError(f"{column.name} is a second forecast for {whose}. Keep one.")
@@ -78,7 +126,7 @@ def _read(table: Table, headings: Headings, period: Period) -> tuple[list[Foreca
         if uncovered := _uncovered(forecast, headings, period.duration):
             gaps.setdefault(uncovered, []).append(whose)
     notes += [
-        f"{table.source} has no forecast for {listed(whose)} {when}, so the model's own stays."
+        f"{source} has no forecast for {listed(whose)} {when}, so the model's own stays."
         for when, whose in gaps.items()
     ]
     return list(forecasts.values()), notes

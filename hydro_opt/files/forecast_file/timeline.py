@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.forecast_file.layout import Column, is_value
+from hydro_opt.files.forecast_file.values import read_values
 from hydro_opt.files.table.grid import Row
 from hydro_opt.files.table.headings import words
 from hydro_opt.files.tariff_file.clock_change import repeated_hour
@@ -27,14 +28,37 @@ _TARIFF_ADVICE = re.compile(r" (If that shows|Give --day-first).*")
 _END_ROWS = 60
 
 
+@dataclass(frozen=True)
+class Series:
+    """What a column says, whatever the horizon. Without times, it has one interval of no length."""
+
+    column: Column
+    percent: bool
+    intervals: list[Interval]
+    dated: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def read_series(column: Column, date: datetime.date | None) -> Series:
+    """Read a column's values and times. A `date` may show whether days or months come first."""
+    values, percent = read_values(column)
+    if not column.times:
+        return Series(column, percent, [Interval(0, 0, values[0], column.table.rows[0], False)])
+    notes: list[str] = []
+    intervals, dated = _intervals(column, values, date, notes)
+    return Series(column, percent, intervals, dated, tuple(notes))
+
+
 def lay_out(
-    column: Column, values: Sequence[float | None], period: Period, notes: list[str]
+    series: Series, period: Period, notes: list[str]
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """Return the seconds from which each value holds, and the values: NaN where none is given."""
+    column = series.column
+    notes += series.notes
     if not column.times:
-        intervals = [Interval(0, period.duration + 1, values[0], column.table.rows[0], False)]
+        intervals = [replace(series.intervals[0], end=period.duration + 1)]
     else:
-        intervals = _in_horizon(column, *_intervals(column, values, period, notes), period, notes)
+        intervals = _in_horizon(column, series.intervals, series.dated, period, notes)
     steps: dict[int, float] = {0: np.nan}
     for interval in intervals:
         if interval.price is not None:
@@ -46,7 +70,7 @@ def lay_out(
 
 
 def _intervals(
-    column: Column, values: Sequence[float | None], period: Period, notes: list[str]
+    column: Column, values: Sequence[float | None], date: datetime.date | None, notes: list[str]
 ) -> tuple[list[Interval], bool]:
     """Return the rows' intervals, and whether they have dates."""
     table, said = column.table, list[str]()
@@ -62,7 +86,7 @@ def _intervals(
     by_row = {row.number: value for row, value in zip(table.rows, values, strict=True)}
     kept = [by_row[row.number] for row in layout.table.rows]
     try:
-        intervals, dated = read_intervals(layout, kept, PriceKeys(), period.date, said)
+        intervals, dated = read_intervals(layout, kept, PriceKeys(), date, said)
     except InputError as error:
         raise InputError(_TARIFF_ADVICE.sub(" Write dates as 2026-01-15.", str(error))) from None
     if not intervals:
