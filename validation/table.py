@@ -12,21 +12,21 @@ _HEADINGS = (
     "Case",
     "Limit",
     "Today",
-    "Baseline",
+    "Genetic",
     "Published",
     "Target",
     "Ours, median",
     "Worst",
     "Met",
-    "To baseline",
+    "To genetic",
     "Peak memory",
     "Wall time",
 )
 _LEGEND = """
-Baseline: the genetic algorithm's median, and its time. "none": no accepted schedule.
+Genetic: the genetic algorithm's median, and its time. "none": no accepted schedule.
 Met: seeds at or under the target, or accepted where there is no target.
-To baseline: the median time at which ours had the baseline's final cost, or any accepted
-schedule where the baseline has none. Memory and wall time: the largest of our runs.
+To genetic: the median time at which ours had the genetic algorithm's final cost, or any accepted
+schedule where that has none. Memory and wall time: the largest of our runs.
 """
 
 

@@ -160,7 +160,7 @@ def described(situation: Situation, moment: Moment, problem: Problem) -> list[st
             "model's start clock, pattern start, timers, levels and statuses are set to match."
         )
     guessed = [tank for tank in situation.levels if tank not in situation.measured]
-    if guessed and (situation.elapsed or situation.measured):
+    if guessed and (situation.has_past or situation.measured):
         levels = some(f"{tank} at {length.show(situation.levels[tank])}" for tank in guessed)
         notes.append(f"Levels that were not given are taken from {situation.estimate}: {levels}.")
     known = situation.reported.union(situation.out_of_service)
@@ -174,12 +174,13 @@ def described(situation: Situation, moment: Moment, problem: Problem) -> list[st
         )
     if situation.out_of_service:
         notes.append(f"Out of service, today's operation too: {some(situation.out_of_service)}.")
-    if (
-        situation.drawn
-        and situation.elapsed % DAY + problem.duration > DAY
-        and situation.elapsed % DAY
-    ):
-        notes.append(f"The sources' daily limits count each 24 hours from {start}, and not before.")
+    if situation.drawn and (into_day := situation.elapsed % DAY):
+        drawn = some(f"{network.units.volume.show(v)} from {s}" for s, v in situation.drawn.items())
+        notes.append(
+            f"The daily limits count what is taken as drawn so far: {drawn}."
+            if into_day + problem.duration <= DAY
+            else f"The sources' daily limits count each 24 hours from {start}, and not before."
+        )
     return notes
 
 

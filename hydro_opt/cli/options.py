@@ -36,7 +36,7 @@ DayFirst = Annotated[
     Option("--day-first/--month-first", help="How to read a tariff's date such as 03/04/2026."),
 ]
 Workers = Annotated[
-    int | None, Option(metavar="N", help="Processes to use. Default: the cores, up to 4.")
+    int | None, Option(metavar="N", help="Cores to use. Default: all, up to 4.")
 ]
 TimeLimit = Annotated[
     float | None,

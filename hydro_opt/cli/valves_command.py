@@ -24,7 +24,10 @@ def place_valves(
     solver: options.Solver = None,
     option: options.MethodOptions = None,
     time_limit: options.TimeLimit = None,
-    work_limit: options.WorkLimit = None,
+    work_limit: Annotated[
+        int | None,
+        Option(metavar="N", help="Limit the steady states optimised, not time: the run repeats."),
+    ] = None,
     seed: options.Seed = 0,
     workers: options.Workers = None,
     out: options.Out = Path("hydro-opt-out"),

@@ -241,6 +241,16 @@ def test_a_day_beyond_the_horizon_is_the_model_s_first_again(worker):
     assert (moment.elapsed, moment.date) == (3 * HOUR, datetime.date(2026, 12, 21))
 
 
+def test_a_source_has_left_what_it_has_not_yet_given_today(worker):
+    study = {"sources": {"id": {"R1": {"daily_limit": 2000}}}}
+    morning = ho.validate(BASE, CHEAP, ho.Study(**study), workers=1)
+    flows = morning.pump_flows.P1.loc[: 12 * HOUR]
+    drawn = flows.to_numpy()[:-1] @ np.diff(flows.index) / 1000
+    for state, left in (({}, 2000 - drawn), ({"drawn": {"R1": 1500}}, 500)):
+        inputs = inputs_of(worker, study=study, schedule=CHEAP, state=state, at="12:00")
+        assert inputs.study.problem.sources[0].daily_limit == pytest.approx(left, rel=1e-4)
+
+
 def test_a_time_between_marks_or_off_a_coarse_grid(worker):
     state = {"at": "12:27", "pumps": {"P1": {"on": True, "since": "12:20"}}}
     problem = inputs_of(worker, study={"horizon": {"switch_every": "2h"}}, **state).study.problem
