@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hydro_opt.assessment.zones import Zones
-from hydro_opt.epanet.trace import Floats, Seconds
+from hydro_opt.epanet.trace import Seconds
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Junction, Node, Pump, Reservoir, Tank
 from hydro_opt.network.operation import DAY, Pattern
 from hydro_opt.replay.findings import some

@@ -35,9 +35,7 @@ DayFirst = Annotated[
     bool | None,
     Option("--day-first/--month-first", help="How to read a tariff's date such as 03/04/2026."),
 ]
-Workers = Annotated[
-    int | None, Option(metavar="N", help="Cores to use. Default: all, up to 4.")
-]
+Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all, up to 4.")]
 TimeLimit = Annotated[
     float | None,
     Option(metavar="SECONDS", help="For the whole process. Default: 50, unless work is limited."),

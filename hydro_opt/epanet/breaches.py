@@ -10,7 +10,7 @@ import numpy as np
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 
 Quantity = Literal["head", "shortfall", "flow"]
 

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import FIRST_BLOCK, Floats
+from hydro_opt.epanet.stepping import FIRST_BLOCK
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
 
 

@@ -13,8 +13,8 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
 from hydro_opt.epanet.rig_steps import Commands, State, Steps
-from hydro_opt.epanet.trace import Floats
 from hydro_opt.errors import EngineError
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pump, Valve
 
 _MAXLEVEL, _ACTIVE = 21, 4

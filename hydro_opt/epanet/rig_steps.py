@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 
 # By link: a setting in the model's units, or the toolkit's code for open or closed.
 Commands = Mapping[str, float]

@@ -9,8 +9,8 @@ from hydro_opt.epanet import codes, stepping
 from hydro_opt.epanet.gauges import Columns, Instruments
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.stepping import Floats, Integers
 from hydro_opt.errors import EngineError
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.graph import Network, Pump, Tank, Valve
 
 _NEVER = 2**30

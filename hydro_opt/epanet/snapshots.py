@@ -8,9 +8,9 @@ import numpy as np
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.trace import Floats
 from hydro_opt.epanet.trace_recorder import solve_limit
 from hydro_opt.errors import EngineError
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.units import Units
 
 

@@ -11,14 +11,11 @@ from typing import cast
 import llvmlite.binding
 import numpy as np
 from numba import types
-from numpy.typing import NDArray
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.compiling import compiled
 from hydro_opt.epanet.library import Engine, load
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+from hydro_opt.network.arrays import Floats, Integers
 
 # The first columns of a row. FAULT is 0 or one of the three values below.
 TIME, STEP, FAULT, ITERATIONS, FIRST_BLOCK = range(5)

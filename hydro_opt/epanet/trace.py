@@ -8,11 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.study.schedule import Run, Schedule
 
-Floats = NDArray[np.float64]
 Seconds = NDArray[np.int64]
-Flags = NDArray[np.bool_]
 Ending = Literal["finished", "halted", "chatter"]
 
 

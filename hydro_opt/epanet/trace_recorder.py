@@ -12,9 +12,10 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import FLOW_SHORT, VALVE_ACTIVE
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.trace import Ending, Extremes, Flags, Floats, Trace
+from hydro_opt.epanet.trace import Ending, Extremes, Trace
 from hydro_opt.epanet.trace_water import WaterProbe
 from hydro_opt.errors import EngineError
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Network, Pump, Reservoir, Valve
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Units

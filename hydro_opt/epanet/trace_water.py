@@ -8,7 +8,7 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import FLOW_SHORT, PRESSURE_SHORT, VALVE_ACTIVE
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Valve
 from hydro_opt.network.units import Units
 from hydro_opt.study.problem import FLOW_NOISE, FLOW_TOLERANCE, PRESSURE_TOLERANCE, Problem

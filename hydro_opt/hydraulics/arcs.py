@@ -13,7 +13,8 @@ from typing import Self
 import numpy as np
 
 from hydro_opt.hydraulics import curves
-from hydro_opt.hydraulics.state import Command, Conditions, Floats
+from hydro_opt.hydraulics.state import Command, Conditions
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import HeadCurve
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import Friction, minor_loss

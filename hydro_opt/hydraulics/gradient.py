@@ -21,7 +21,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs
 from hydro_opt.hydraulics.islands import Islands
 from hydro_opt.hydraulics.nodal import NodalSystem
-from hydro_opt.hydraulics.state import Conditions, Floats, Indices, State
+from hydro_opt.hydraulics.state import Conditions, Indices, State
 from hydro_opt.hydraulics.status import (
     AT_LOWER,
     AT_UPPER,
@@ -34,6 +34,7 @@ from hydro_opt.hydraulics.status import (
     spare_head,
     statuses_of,
 )
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pipe
 
 _ACCURACY = 1e-7

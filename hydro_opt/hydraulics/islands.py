@@ -9,8 +9,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from hydro_opt.hydraulics.arcs import Arcs
-from hydro_opt.hydraulics.state import Flags, Floats, Indices
+from hydro_opt.hydraulics.state import Indices
 from hydro_opt.hydraulics.status import FLOW_TOLERANCE
+from hydro_opt.network.arrays import Flags, Floats
 
 # Metres by which an island falls as its lack of water grows, far enough to open any way in.
 _DEEPEST = 1e7

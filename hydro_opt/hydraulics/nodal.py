@@ -5,7 +5,8 @@ from scipy.linalg.lapack import dgesv
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from hydro_opt.hydraulics.state import Floats, Indices
+from hydro_opt.hydraulics.state import Indices
+from hydro_opt.network.arrays import Floats
 
 _DENSE_UP_TO = 100
 # The matrix is diagonally dominant by columns, so it needs no pivoting.

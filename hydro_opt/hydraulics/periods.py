@@ -9,7 +9,8 @@ import numpy as np
 
 from hydro_opt.hydraulics.curves import level_at, volume_at
 from hydro_opt.hydraulics.gradient import GradientSolver
-from hydro_opt.hydraulics.state import Command, Floats, State, conditions_at
+from hydro_opt.hydraulics.state import Command, State, conditions_at
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Tank
 from hydro_opt.network.operation import Times
 from hydro_opt.study.schedule import Schedule

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Junction, Network, Reservoir
 from hydro_opt.network.operation import Pattern
 
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs
-from hydro_opt.hydraulics.state import Floats, Indices
+from hydro_opt.hydraulics.state import Indices
+from hydro_opt.network.arrays import Floats
 
 Statuses = NDArray[np.int8]
 # The arc follows its loss; its flow is at a bound; a PRV or PSV holds its head.

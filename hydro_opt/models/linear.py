@@ -9,7 +9,8 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.float64]
+from hydro_opt.network.arrays import Floats
+
 Indices = NDArray[np.int64]
 
 

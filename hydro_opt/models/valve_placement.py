@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.hydraulics.state import Flags, Floats, Indices
+from hydro_opt.hydraulics.state import Indices
 from hydro_opt.models.blocks.algebra import Pyomo, binaries, constraints, variables
+from hydro_opt.network.arrays import Flags, Floats
 
 LITRE = 1e-3
 # A link's row and the valve's direction along it: 1 or -1.

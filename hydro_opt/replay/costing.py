@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats, Trace
+from hydro_opt.epanet.trace import Trace
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.replay.verdict import Bill
 from hydro_opt.study.past import start_times

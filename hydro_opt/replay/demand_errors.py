@@ -17,11 +17,12 @@ from typing import Self
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats, Seconds
+from hydro_opt.epanet.trace import Seconds
 from hydro_opt.files.inp.demands import scale_bases, write_multipliers
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.patterns import in_lookup_order, period_starts
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import HOUR, Times
 from hydro_opt.study.forecast import Group, demand_groups, multipliers

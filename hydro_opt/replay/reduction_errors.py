@@ -9,7 +9,6 @@ import numpy as np
 
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.snapshots import take_snapshots
-from hydro_opt.epanet.trace import Floats
 from hydro_opt.epanet.trace_recorder import Probe, record
 from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.inp import Model, timers_of
@@ -17,6 +16,7 @@ from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.takeover import take_over
 from hydro_opt.files.inp.timers import write_timers
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
 from hydro_opt.network.reduction import Reduction
 from hydro_opt.study.problem import CUT_OFF_PRESSURE

@@ -4,7 +4,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Flags, Seconds, Trace
+from hydro_opt.epanet.trace import Seconds, Trace
+from hydro_opt.network.arrays import Flags
 from hydro_opt.network.operation import DAY
 from hydro_opt.replay.costing import drawn
 from hydro_opt.study.past import LONG_AGO, Past

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats, Trace
+from hydro_opt.epanet.trace import Trace
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Tank
 from hydro_opt.replay.findings import Findings
 from hydro_opt.replay.verdict import DRY_TANK, Margin, Violation

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats, Seconds, Trace
+from hydro_opt.epanet.trace import Seconds, Trace
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pump, cross_section
 from hydro_opt.network.operation import DAY
 from hydro_opt.replay.costing import drawn, paid_seconds

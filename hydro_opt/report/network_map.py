@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from hydro_opt.assessment.design import NetworkMap
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Link, Network, Reservoir, Tank
 from hydro_opt.report.canvas.axes import number, round_values
 from hydro_opt.report.canvas.marks import Axis, Mark, Note, Panel, Style

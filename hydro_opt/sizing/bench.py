@@ -9,10 +9,10 @@ import numpy as np
 
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.pipe_rig import PipeRig, States
-from hydro_opt.epanet.trace import Floats
 from hydro_opt.epanet.trace_recorder import Probe, record
 from hydro_opt.epanet.trace_water import WaterProbe
 from hydro_opt.files.pipe_catalogue import roughness_unit
+from hydro_opt.network.arrays import Floats
 from hydro_opt.replay.acceptance import judge
 from hydro_opt.sizing.limits import Limits
 from hydro_opt.sizing.task import Find, Task

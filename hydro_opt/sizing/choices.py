@@ -10,8 +10,8 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from hydro_opt.epanet.trace import Floats
 from hydro_opt.files.pipe_catalogue import Size
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pipe
 from hydro_opt.network.head_loss import head_loss
 

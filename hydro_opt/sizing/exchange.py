@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.sizing.bench import Bench, Run
 from hydro_opt.sizing.choices import Indices
 from hydro_opt.sizing.opening import peak_flows

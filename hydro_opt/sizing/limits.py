@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hydro_opt.epanet.pipe_rig import States
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pump, cross_section
 from hydro_opt.study.problem import (
     CUT_OFF_PRESSURE,

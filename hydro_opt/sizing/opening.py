@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import cross_section
 from hydro_opt.sizing.bench import Bench, Run
 

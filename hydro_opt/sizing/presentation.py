@@ -7,8 +7,8 @@ import numpy as np
 
 from hydro_opt.assessment.design import Cell, Column, Design, Figure, Listing, NetworkMap
 from hydro_opt.assessment.design_case import Trial
-from hydro_opt.epanet.trace import Floats
 from hydro_opt.files.pipe_catalogue import roughness_unit
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import cross_section
 from hydro_opt.sizing.choices import Choices
 from hydro_opt.study.quantities import velocity_unit

@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 
 from hydro_opt.assessment import proofs
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import (
     Junction,
     Link,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.sizing.bench import BROKEN, Bench, Run
 from hydro_opt.sizing.programs import in_shares
 from hydro_opt.sizing.response import Linearisation

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import VALVE_ACTIVE
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.pumping import pump_head

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from hydro_opt.epanet.trace import Floats
 from hydro_opt.files.inp.diameters import with_sizes
 from hydro_opt.files.inp.document import Document
+from hydro_opt.network.arrays import Floats
 from hydro_opt.sizing.choices import Choices
 from hydro_opt.study.problem import Problem
 

@@ -1,6 +1,6 @@
 """The default method: an exchange search on the true head loss."""
 
-from hydro_opt.hydraulics.state import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.valves.exchange import GAIN, Exchange
 from hydro_opt.valves.ranking import Ranking, Sites, Trial
 from hydro_opt.valves.settling import Settled, settle

@@ -4,7 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from hydro_opt.hydraulics.state import Flags, Floats, Indices
+from hydro_opt.hydraulics.state import Indices
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Pipe
 from hydro_opt.valves.district import District
 from hydro_opt.valves.forest import Forest

@@ -8,7 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from hydro_opt.hydraulics.state import Flags, Floats, Indices
+from hydro_opt.hydraulics.state import Indices
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.valves.district import District, Site
 from hydro_opt.valves.forest import Forest
 

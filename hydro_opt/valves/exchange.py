@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from hydro_opt.hydraulics.state import Flags, Floats
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.valves.candidates import thinned
 from hydro_opt.valves.district import Site, is_one_way
 from hydro_opt.valves.enclosures import Enclosures

@@ -11,7 +11,8 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import VALVE_ACTIVE
 from hydro_opt.epanet.survey import Survey
 from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs, minor_resistance
-from hydro_opt.hydraulics.state import Command, Conditions, Flags, Floats, Indices
+from hydro_opt.hydraulics.state import Command, Conditions, Indices
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Link, Network, Options, Pipe, Pump, cross_section
 from hydro_opt.network.head_loss import Friction
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.hydraulics.state import Floats
 from hydro_opt.models.blocks.algebra import Pyomo
 from hydro_opt.models.solvers import Limits, solve
 from hydro_opt.models.valve_placement import (
@@ -23,6 +22,7 @@ from hydro_opt.models.valve_placement import (
     network_model,
     spent_head,
 )
+from hydro_opt.network.arrays import Floats
 
 _PENALTY = 1e3
 # A multiplier below this is zero, and an objective must fall by more than that to be better.

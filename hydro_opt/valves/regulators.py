@@ -7,7 +7,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from hydro_opt.hydraulics.state import Floats, Indices
+from hydro_opt.hydraulics.state import Indices
+from hydro_opt.network.arrays import Floats
 from hydro_opt.valves.district import District
 from hydro_opt.valves.laws import CLOSED_SLOPE
 from hydro_opt.valves.response import Response

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hydro_opt.hydraulics.state import Floats, Indices
+from hydro_opt.hydraulics.state import Indices
+from hydro_opt.network.arrays import Floats
 from hydro_opt.valves.district import District
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from hydro_opt.errors import InputError
-from hydro_opt.hydraulics.state import Floats
 from hydro_opt.models.valve_placement import LITRE, Scenarios
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Link, Options, Pipe
 from hydro_opt.network.head_loss import friction_loss
 from hydro_opt.replay.findings import some

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hydro_opt.files.inp import Timer
 from hydro_opt.files.inp.new_valves import Fitting
-from hydro_opt.hydraulics.state import Flags
+from hydro_opt.network.arrays import Flags
 from hydro_opt.network.graph import Junction, Network
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.valves.district import District, Site

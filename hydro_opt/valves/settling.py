@@ -9,7 +9,7 @@ import numpy as np
 
 from hydro_opt.epanet.survey import Survey
 from hydro_opt.files.inp.new_valves import write_valves
-from hydro_opt.hydraulics.state import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.study.problem import PRESSURE_TOLERANCE, VELOCITY_TOLERANCE
 from hydro_opt.study.quantities import velocity_unit
 from hydro_opt.valves.damping import surveyed

@@ -12,7 +12,8 @@ from typing import Self
 
 import numpy as np
 
-from hydro_opt.hydraulics.state import Floats, Indices
+from hydro_opt.hydraulics.state import Indices
+from hydro_opt.network.arrays import Floats
 from hydro_opt.valves.district import District, Site
 from hydro_opt.valves.regulators import OPEN, Regulators
 from hydro_opt.valves.response import Loops, Response

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats, Seconds, Trace
+from hydro_opt.epanet.trace import Seconds, Trace
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pipe
 
 

@@ -10,11 +10,10 @@ import numpy as np
 from epanet import toolkit
 from numpy.typing import NDArray
 
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.study.problem import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
 from hydro_opt.study.schedule import Schedule
-
-Floats = NDArray[np.float64]
 
 BROKEN = 1e4  # more than the violations of any run that reaches its end
 _NEVER = float(2**30)

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hydro_opt.models.system.laws import Floats, Law
+from hydro_opt.models.system.laws import Law
+from hydro_opt.network.arrays import Floats
 
 Segments = NDArray[np.intp]
 

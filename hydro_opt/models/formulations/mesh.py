@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hydro_opt.models.relations import Curve, Name, SpeedCurves
-from hydro_opt.models.system.laws import Floats, Span
+from hydro_opt.models.system.laws import Span
+from hydro_opt.network.arrays import Floats
 
 # Breakpoints are no closer than this share of their span.
 _CLOSEST = 2e-3

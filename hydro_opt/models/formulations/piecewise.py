@@ -14,7 +14,7 @@ from hydro_opt.models.formulations.mesh import Mesh
 from hydro_opt.models.formulations.speed_strip import Strip
 from hydro_opt.models.formulations.straight import curved_values
 from hydro_opt.models.relations import Curve, Relation, SpeedCurves, Value
-from hydro_opt.models.system.laws import Floats
+from hydro_opt.network.arrays import Floats
 
 SpeedTreatment = Literal["decomposition", "reformulation"]
 

@@ -8,7 +8,8 @@ from scipy.ndimage import binary_dilation
 
 from hydro_opt.models.formulations.bands import enclose, samples
 from hydro_opt.models.relations import SpeedCurves
-from hydro_opt.models.system.laws import Floats, Law, Span
+from hydro_opt.models.system.laws import Law, Span
+from hydro_opt.network.arrays import Floats
 
 _FLOWS, _SPEEDS = 129, 17
 

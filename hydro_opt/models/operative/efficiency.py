@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from hydro_opt.models.system.laws import Floats
+from hydro_opt.network.arrays import Floats
 
 # The efficiency is rounded off near this value, so that it stays above zero far from its data.
 _FLOOR = 0.02

@@ -12,7 +12,8 @@ from hydro_opt.models.operative.friction import SmoothLoss
 from hydro_opt.models.operative.pump_set import PumpSet
 from hydro_opt.models.system.bounds import Place
 from hydro_opt.models.system.components import Pipe, Pump, System
-from hydro_opt.models.system.laws import Floats, Law
+from hydro_opt.models.system.laws import Law
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.pumping import WATER_WEIGHT
 

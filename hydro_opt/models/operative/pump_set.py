@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hydro_opt.models.system.laws import Floats, Span
+from hydro_opt.models.system.laws import Span
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.pumping import pump_flow, pump_power, shutoff_head
 

@@ -5,8 +5,9 @@ import numpy as np
 from scipy import sparse
 
 from hydro_opt.models.blocks.algebra import Pyomo
-from hydro_opt.models.solvers.flat import Flat, Floats, Symbol, flatten
+from hydro_opt.models.solvers.flat import Flat, Symbol, flatten
 from hydro_opt.models.solvers.request import Ending, Request, Solved
+from hydro_opt.network.arrays import Floats
 
 _FUNCTIONS = {"abs": casadi.fabs, "sqrt": casadi.sqrt, "exp": casadi.exp, "log": casadi.log}
 _ENDINGS: dict[str, Ending] = {

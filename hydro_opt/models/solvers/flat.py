@@ -13,8 +13,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from hydro_opt.models.blocks.algebra import Pyomo
-
-Floats = NDArray[np.float64]
+from hydro_opt.network.arrays import Floats
 
 Symbol = Any
 

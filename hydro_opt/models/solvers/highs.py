@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from hydro_opt.models.blocks.algebra import Pyomo
-from hydro_opt.models.solvers.flat import Flat, Floats, flatten
+from hydro_opt.models.solvers.flat import Flat, flatten
 from hydro_opt.models.solvers.request import Ending, Request, Solved
+from hydro_opt.network.arrays import Floats
 
 _Status = highspy.HighsModelStatus
 _ENDINGS: dict[object, Ending] = {

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.float64]
+from hydro_opt.network.arrays import Floats
+
 Span = tuple[float, float]
 Pairs = tuple[tuple[float, float], ...]
 

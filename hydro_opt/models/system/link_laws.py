@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from hydro_opt.models.system.laws import Floats, Law, Span, fitted, polyline
+from hydro_opt.models.system.laws import Law, Span, fitted, polyline
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, HeadCurve, PiecewiseCurve, PowerLawCurve
 from hydro_opt.network.graph import Options, Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import exponent_of, friction_loss, minor_loss

@@ -9,7 +9,7 @@ of *readings* has each gauge's excess over its limit.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hydro_opt.models.linear import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.study.problem import Decision
 
 Mode = tuple[int, ...]

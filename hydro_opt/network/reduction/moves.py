@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Options, Pipe
 from hydro_opt.network.head_loss import friction_loss, head_loss
 from hydro_opt.network.reduction import equivalents
-from hydro_opt.network.reduction.rough_flows import Floats
 from hydro_opt.network.reduction.steps import Collapse, Parallel, Series, Step, far_end, towards
 
 # A pipe that has to make up for a collapsed one changes its friction by at most this factor.

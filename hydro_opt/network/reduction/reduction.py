@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hydro_opt.errors import InputError
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Demand, Junction, Network, Node
-from hydro_opt.network.reduction.rough_flows import Floats
 from hydro_opt.network.reduction.shrinking import shrink
 from hydro_opt.network.reduction.states import States, demands_at, reference_states
 from hydro_opt.network.reduction.steps import Collapse, Parallel, Step, Values, gather_demands

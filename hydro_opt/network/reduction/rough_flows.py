@@ -12,12 +12,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, PowerLawCurve
 from hydro_opt.network.graph import Link, Network, Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import head_loss, minor_loss
 from hydro_opt.network.pumping import WATER_WEIGHT, pump_head
-
-Floats = NDArray[np.float64]
 
 _ROUNDS = 20
 _SETTLED = 0.02  # the change in any flow, as a share of that flow plus the usual one

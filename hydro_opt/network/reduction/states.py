@@ -6,9 +6,10 @@ from functools import cache
 
 import numpy as np
 
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pump, Reservoir, Tank
 from hydro_opt.network.operation import Pattern
-from hydro_opt.network.reduction.rough_flows import Floats, RoughSolver
+from hydro_opt.network.reduction.rough_flows import RoughSolver
 
 # The share of the pumps that run in each state. The first states have every demand at its peak.
 _RUNNING = (1.0, 0.0, 0.5, 0.5, 0.25, 0.75, 0.5, 0.25, 0.75, 0.5, 0.25, 0.75)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Options, Pipe
 from hydro_opt.network.head_loss import head_loss
-from hydro_opt.network.reduction.rough_flows import Floats
 
 Values = dict[str, Floats]
 

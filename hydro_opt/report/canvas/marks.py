@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 
 # A box is a hollow square. A ring leaves what it surrounds in sight.
 Shape = Literal["line", "area", "dot", "square", "box", "ring"]

@@ -11,7 +11,7 @@ from unicodedata import east_asian_width
 import numpy as np
 from markupsafe import Markup, escape
 
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.report.canvas.marks import Mark, Note, Panel, Style, pieces
 from hydro_opt.report.wording import printable
 

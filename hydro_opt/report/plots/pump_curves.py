@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.epanet.trace import Floats, Trace
+from hydro_opt.epanet.trace import Trace
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, PiecewiseCurve
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.pumping import pump_efficiency, pump_flow, pump_head

@@ -8,7 +8,8 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.epanet.trace import Flags, Trace
+from hydro_opt.epanet.trace import Trace
+from hydro_opt.network.arrays import Flags
 from hydro_opt.replay.findings import some
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import fitted_axis

@@ -7,8 +7,9 @@ import numpy as np
 
 from hydro_opt.epanet.gauges import Instruments
 from hydro_opt.epanet.simulator import Simulator
-from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STRAINED, TIME, Floats, Integers
+from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STRAINED, TIME
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.flows import Flows

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from hydro_opt.epanet.gauges import Gauge
-from hydro_opt.epanet.stepping import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.study.problem import CUT_OFF_PRESSURE, LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
 

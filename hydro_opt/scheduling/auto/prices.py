@@ -4,7 +4,7 @@ from bisect import bisect_right
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.study.problem import Problem
 

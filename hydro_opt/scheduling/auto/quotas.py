@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import STEP, TIME, Floats
+from hydro_opt.epanet.stepping import STEP, TIME
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import DAY
 from hydro_opt.scheduling.auto.flows import flow_slack
 from hydro_opt.study.problem import Problem, Source

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import FAULT, STRAINED, TIME, Floats
+from hydro_opt.epanet.stepping import FAULT, STRAINED, TIME
+from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.auto.bench import Bench
 
 # Margins beyond this many metres, such as a cut-off junction's, say nothing about slopes.

@@ -3,7 +3,8 @@
 import numpy as np
 
 from hydro_opt.epanet.compiling import compiled
-from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, STRAINED, TIME, Floats, Integers
+from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, STRAINED, TIME
+from hydro_opt.network.arrays import Floats, Integers
 
 # The columns of the `tanks` table, in m3 but for the weight.
 FLOOR, LOWEST, HIGHEST, FINAL, WEIGHT = range(5)

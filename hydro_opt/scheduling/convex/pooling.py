@@ -12,7 +12,7 @@ from hydro_opt.models.blocks.station import Combination
 from hydro_opt.models.formulations.convex import polygonal
 from hydro_opt.models.solvers import Limits, solve
 from hydro_opt.models.system.components import Reservoir, System
-from hydro_opt.models.system.laws import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.convex.compaction import demand_on
 from hydro_opt.scheduling.convex.model import Running, branched_model, running_in
 

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.study.problem import Problem
 
 _MOST_MODES = 16

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 from hydro_opt.models.blocks.graph import Graph
 from hydro_opt.models.formulations.mesh import Mesh
 from hydro_opt.models.relations import Curve, Relation, SpeedCurves
-from hydro_opt.models.system.laws import Floats
+from hydro_opt.network.arrays import Floats
 
 # Errors under these do not matter: metres of head or level, and the share of a pump's power.
 _METRES, _POWER_SHARE = 0.005, 0.002

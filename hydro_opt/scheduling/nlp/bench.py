@@ -6,7 +6,7 @@ import numpy as np
 
 from hydro_opt.epanet.rig import Rig
 from hydro_opt.epanet.rig_steps import State, Steps
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
 from hydro_opt.scheduling.testbed.gauges import gauges_of, lowest_heads

@@ -7,7 +7,7 @@ from random import Random
 import numpy as np
 
 from hydro_opt.epanet.rig_steps import State
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.nlp.bench import Bench
 from hydro_opt.scheduling.nlp.runs import Runs, Stretch

@@ -9,7 +9,6 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.rig_steps import State, Steps
-from hydro_opt.epanet.trace import Floats
 from hydro_opt.errors import InputError
 from hydro_opt.models.operative.friction import SmoothLoss, smooth_loss
 from hydro_opt.models.operative.outline import Outline, Station
@@ -17,6 +16,7 @@ from hydro_opt.models.system import components as parts
 from hydro_opt.models.system.bounds import Place
 from hydro_opt.models.system.derivation import system_of
 from hydro_opt.models.system.periods import held_until
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Pump
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.reduction import reduce_network, reduced_limits

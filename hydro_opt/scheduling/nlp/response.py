@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Flags, Floats
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.scheduling.nlp.levers import Flip, Sample, Sampler, Turn, sound
 
 # A level is nudged by this share of its range. Within these metres of a level, a tank is at it.

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Flags, Floats
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.scheduling.nlp.timetable import Timetable
 from hydro_opt.study.past import day_of, starts_left
 

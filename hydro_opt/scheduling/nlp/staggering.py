@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hydro_opt.epanet.rig_steps import Steps
-from hydro_opt.epanet.trace import Flags
+from hydro_opt.network.arrays import Flags
 from hydro_opt.network.curves import PowerLawCurve
 from hydro_opt.network.graph import Link, Pump
 from hydro_opt.scheduling.nlp.bench import Bench

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.nlp.diving import Dive
 from hydro_opt.scheduling.nlp.levers import Flip, Sampler
 from hydro_opt.scheduling.nlp.response import Response, Slopes, brims

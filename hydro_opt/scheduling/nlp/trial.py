@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from hydro_opt.epanet.rig_steps import State, Steps
-from hydro_opt.epanet.trace import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import DAY
 from hydro_opt.replay.verdict import DAILY_LIMIT, Violation
 from hydro_opt.scheduling.nlp.bench import Bench

@@ -8,7 +8,7 @@ import numpy as np
 from hydro_opt.hydraulics.gradient import GradientSolver
 from hydro_opt.hydraulics.periods import Simulation, simulate
 from hydro_opt.models.system.components import System
-from hydro_opt.models.system.laws import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.pumping import pump_power
 from hydro_opt.replay.verdict import UNBALANCED

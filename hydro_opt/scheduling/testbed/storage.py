@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from hydro_opt.epanet.rig_steps import Steps
-from hydro_opt.epanet.trace import Floats
 from hydro_opt.hydraulics.curves import level_at
+from hydro_opt.network.arrays import Floats
 from hydro_opt.replay.verdict import DRY_TANK, Violation
 from hydro_opt.study.problem import LEVEL_TOLERANCE, Problem
 

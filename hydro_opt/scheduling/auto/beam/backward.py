@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from hydro_opt.epanet.stepping import Floats, Integers
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.beam.stages import (
     OPEN,

@@ -10,7 +10,7 @@ from random import Random
 import numpy as np
 
 from hydro_opt.epanet.compiling import compiled
-from hydro_opt.epanet.stepping import Floats, Integers
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.beam.backward import CostToGo, Patterns, costs_to_go
 from hydro_opt.scheduling.auto.beam.stages import (

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import Floats, Integers
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.plan import Switch

@@ -4,7 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import TIME, Floats, Integers
+from hydro_opt.epanet.stepping import TIME
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.beam.stages import OPEN, Stage, numbered, twins_sorted

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hydro_opt.epanet.stepping import FAULT, STRAINED, Floats
+from hydro_opt.epanet.stepping import FAULT, STRAINED
 from hydro_opt.models.linear import Indices, LinearProgram
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.bench import Bench

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import TIME, Floats
+from hydro_opt.epanet.stepping import TIME
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.layout import Group

@@ -4,7 +4,7 @@ from random import Random
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.plan import Plan

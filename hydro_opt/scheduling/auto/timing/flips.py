@@ -4,7 +4,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import FAULT, STRAINED, TIME, Floats, Integers
+from hydro_opt.epanet.stepping import FAULT, STRAINED, TIME
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.bench import Bench
 

@@ -6,7 +6,8 @@ from random import Random
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import FAULT, STEP, STRAINED, TIME, Floats, Integers
+from hydro_opt.epanet.stepping import FAULT, STEP, STRAINED, TIME
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.bench import Bench, Trial

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import Floats
+from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.plan import Plan, Switch, Track, tidy
 from hydro_opt.scheduling.auto.timing.levers import Kind, Lever, Levers

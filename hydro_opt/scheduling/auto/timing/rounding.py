@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from hydro_opt.epanet.stepping import Floats
+from hydro_opt.network.arrays import Floats
 
 # Rounding minds the limits this many times more than the search does.
 _ROUNDING_CARE = 8.0

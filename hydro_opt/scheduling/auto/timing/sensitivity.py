@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import STEP, TIME, Floats, Integers
+from hydro_opt.epanet.stepping import STEP, TIME
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.bench import Bench
 from hydro_opt.scheduling.auto.sampling import Responses, damped

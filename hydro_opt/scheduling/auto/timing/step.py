@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import STEP, Floats
+from hydro_opt.epanet.stepping import STEP
 from hydro_opt.models.linear import LinearProgram, Solution
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import DAY
 from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.plan import CLOSED, Plan

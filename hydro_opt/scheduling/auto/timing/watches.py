@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import STEP, TIME, Floats, Integers
+from hydro_opt.epanet.stepping import STEP, TIME
+from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.bench import Bench
