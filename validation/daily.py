@@ -12,7 +12,7 @@ from validation.table import markdown
 _NETWORKS = {"demo": ["demo"], "net3": ["net3", "--study", str(CASES["net3"].study)]}
 _REPLAN = ("Castle at noon", "Morning's plan", "Re-planned", "Today", "First accepted", "Wall time")
 _BAND = ("Network", "Without", "With the band", "Extra, water counted", "Draws without", "With it")
-_SHARES_OF_THE_PLANNED_LEVEL = (0.6, 0.8, 1.15)
+_SHARES_OF_THE_PLANNED_LEVEL = (0.5, 0.8, 1.05)
 _DRAWS = ["--draws", "1000", "--demand-error", "10%"]
 
 
