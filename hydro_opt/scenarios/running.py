@@ -3,7 +3,6 @@
 import datetime
 import os
 import time
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -20,12 +19,11 @@ from hydro_opt.scenarios.dispatch import MOST_AT_ONCE, BatchProgress, Runner, ru
 from hydro_opt.scenarios.folder import SUMMARY, Folder, claimed
 from hydro_opt.scenarios.planning import Plan, Request, plan
 from hydro_opt.scenarios.result import Batch
-from hydro_opt.scenarios.summary import summarise, summary_csv
+from hydro_opt.scenarios.summary import commonest_warnings, summarise, summary_csv
 from hydro_opt.scenarios.table import Faults, Line, is_table, read_lines
 from hydro_opt.study.schema import Study
 
 _REPEATABLE = ("method", "demand_factor")
-_MOST_WARNINGS = 20
 
 
 def batch(
@@ -113,11 +111,10 @@ def _run(
 
     def conclude() -> Batch:
         rows, totals = summarise(planned, entries, saved=folder is not None)
-        warnings = Counter(warning for entry in entries for warning in entry.warnings)
         result = Batch(
             rows,
             totals,
-            dict(warnings.most_common(_MOST_WARNINGS)),
+            commonest_warnings(entries),
             planned.consecutive,
             stopped,
             sum(entry.reused for entry in entries),

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import fsum
@@ -17,6 +19,9 @@ from hydro_opt.scenarios.scenario import COLUMNS, FILE_COLUMNS
 
 Row = dict[str, Any]
 _DECIMALS = 6
+_MOST_WARNINGS = 20
+_EXAMPLE = "For example: "
+_TIME_OR_AMOUNT = re.compile(r"(?<= )\d+[:.]\d+")
 
 
 @dataclass(frozen=True)
@@ -129,3 +134,17 @@ def _total(group: str, planned: Sequence[Planned], rows: Sequence[Row]) -> Total
 
 def _rounded(value: float) -> float:
     return round(value, _DECIMALS) + 0.0
+
+
+def commonest_warnings(entries: Sequence[Entry]) -> dict[str, int]:
+    """Count the scenarios with each warning. Those that differ only in their figures are one."""
+    counts: Counter[str] = Counter()
+    shown: dict[str, str] = {}
+    for entry in entries:
+        kinds = {_TIME_OR_AMOUNT.sub("#", warning): warning for warning in entry.warnings}
+        counts.update(kinds.keys())
+        for kind, warning in kinds.items():
+            first = shown.setdefault(kind, warning)
+            if first != warning and not first.startswith(_EXAMPLE):
+                shown[kind] = _EXAMPLE + first
+    return {shown[kind]: count for kind, count in counts.most_common(_MOST_WARNINGS)}

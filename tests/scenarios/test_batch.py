@@ -12,8 +12,10 @@ from hydro_opt.api import output_folder, plugins
 from hydro_opt.epanet.worker import Worker, kept_warm
 from hydro_opt.files.catalogue import locate
 from hydro_opt.scenarios.crew import Crew
-from hydro_opt.scenarios.job import Answer, States
+from hydro_opt.scenarios.dispatch import Entry
+from hydro_opt.scenarios.job import Answer, Figures, States
 from hydro_opt.scenarios.solving import solve
+from hydro_opt.scenarios.summary import commonest_warnings
 from tests.scenarios.support import GAP, WORK, days_on_demo, prices, summary
 
 
@@ -177,3 +179,16 @@ def test_only_an_idle_worker_is_kept_warm():
         assert second != first
     with pytest.raises(ProcessLookupError):
         os.kill(second, 0)
+
+
+def test_warnings_that_differ_only_in_their_figures_are_counted_together():
+    days = (
+        ("Tank T1 loses 0.3 m3 at 05:19.", "Tank T2 is full."),
+        ("Tank T1 loses 2.7 m3 at 06:04.", "Tank T2 loses 2.7 m3 at 06:04.", "Tank T2 is full."),
+        ("Tank T1 loses 0.3 m3 at 05:19.",),
+    )
+    assert commonest_warnings([Entry(Figures("accepted", ""), day) for day in days]) == {
+        "For example: Tank T1 loses 0.3 m3 at 05:19.": 3,
+        "Tank T2 is full.": 2,
+        "Tank T2 loses 2.7 m3 at 06:04.": 1,
+    }
