@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from hydro_opt.epanet.trace import Seconds, Trace
-from hydro_opt.network.arrays import Flags
+from hydro_opt.network.arrays import Flags, Floats
+from hydro_opt.network.graph import Tank
 from hydro_opt.network.operation import DAY
 from hydro_opt.replay.costing import drawn
 from hydro_opt.study.past import LONG_AGO, Past
@@ -24,7 +25,7 @@ def standing(
     elapsed = (began.elapsed if began else 0) + time
     midnight = time - elapsed % DAY  # when the 24 hours began in which starts are counted
     levels = {
-        tank.id: float(np.interp(time, trace.times, column).clip(tank.min_level, tank.max_level))
+        tank.id: _level(tank, time, trace.times, column)
         for tank, column in zip(problem.network.tanks, trace.tank_levels.T, strict=True)
     }
     before: Mapping[str, Past] = began.links if began and began.has_past else {}
@@ -47,6 +48,16 @@ def standing(
     return Situation(
         elapsed, levels, links, settings, out_of_service=out, drawn=volumes, has_past=True
     )
+
+
+def _level(tank: Tank, time: int, times: Seconds, levels: Floats) -> float:
+    """Between two solves it is the volume that changes evenly."""
+    level = np.interp(time, times, levels)
+    if tank.volume_curve is not None:
+        depths, volumes = zip(*tank.volume_curve, strict=True)
+        volume = np.interp(time, times, np.interp(levels, depths, volumes))
+        level = np.interp(volume, volumes, depths)
+    return float(level.clip(tank.min_level, tank.max_level))
 
 
 def _past(times: Seconds, is_open: Flags, time: int, midnight: int, before: Past | None) -> Past:

@@ -208,6 +208,9 @@ class Search:
             closest = self.closest
             if closest is None or distance(verdict, problem) < distance(closest.verdict, problem):
                 self.closest, self._came_closer = replay, self.case.budget.elapsed
+            elif distance(verdict, problem) == distance(closest.verdict, problem):
+                # A tank that starts too low is missed alike by all, and the user may run this one.
+                self.closest = min(closest, replay, key=lambda each: each.verdict.bill.cost)
         elif self.best is None or verdict.bill.cost < self.best.verdict.bill.cost:
             self.best = replay
             self.history.append((self.case.budget.elapsed, verdict.bill.cost))

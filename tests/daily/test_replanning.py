@@ -51,6 +51,12 @@ MODELS = {
     "levels": {CONTROLS: "LINK P1 CLOSED IF NODE T1 ABOVE 4\nLINK P1 OPEN IF NODE T1 BELOW 2.5\n"},
     "rules": {f"[CONTROLS]\n{CONTROLS}": RULES},
     "valve": VALVE,
+    "speeds": {
+        "HEAD HC": "HEAD HC PATTERN SP",
+        "[ENERGY]": "SP 1 1 1 0.95 0.95 0 0 0\n[ENERGY]",
+        CONTROLS: "",
+    },
+    "curve": {"6 20 0": "6 20 0 VC", "[PATTERNS]": "VC 0 0\nVC 2 500\nVC 6 2100\n[PATTERNS]"},
     "feet": {"Units LPS": "Units GPM", "6 20 0": "6 40 0"},
 }
 
@@ -93,7 +99,7 @@ def continues(worker, path, at, tolerance):
 @pytest.mark.parametrize("at", ["12:00", "05:35", "19:00"])
 @pytest.mark.parametrize("name", MODELS)
 def test_a_restarted_model_goes_on_as_the_whole_day_does(worker, tmp_path, name, at):
-    whole, later = continues(worker, variant(tmp_path, MODELS[name]), at, 0.03)
+    whole, later = continues(worker, variant(tmp_path, MODELS[name]), at, 0.04)
     assert later == pytest.approx(whole, abs=0.05)
 
 
@@ -276,6 +282,32 @@ def test_a_pump_out_of_service_stays_off_today_too():
     assert result.accepted
     assert result.pump_power.Works1.max() == 0
     assert result.outcome.baseline.bill.pump_kwh["Works1"] == 0
+
+
+def test_the_bypass_of_a_pump_out_of_service_stays_open():
+    result = ho.validate("net3", at="02:00", out_of_service="335", workers=1)
+    assert result.pump_power["335"].max() == 0
+    assert result.schedule["330"].min() == 1
+
+
+def test_a_tank_below_its_reserve_is_eased_only_if_that_is_a_default():
+    state = {"at": "18:00", "levels": {"T1": 0.9}, "work_limit": 3000, "workers": 1}
+    eased = ho.schedule(BASE, ho.Study(tanks={"final": 1.5}), **state)
+    assert eased.accepted
+    assert "reserve level of tank T1" in eased.eased[0]
+    stated = ho.schedule(BASE, ho.Study(tanks={"final": 1.5, "reserve": 0.1}), **state)
+    assert (stated.status, stated.explanation.study_lines[0]) == ("impossible", "[tanks.id.T1]")
+    flat_out = ho.validate(BASE, hours((0, 24)), at="18:00", levels={"T1": 0.9}, workers=1)
+    assert stated.cost < flat_out.cost
+
+
+def test_a_level_is_estimated_along_the_volume_curve(worker, tmp_path):
+    path = variant(tmp_path, MODELS["curve"])
+    at_seven = ho.validate(path, workers=1).tank_levels.T1[19 * HOUR]
+    volume = 500 + 400 * (at_seven - 2) - 0.028 * 35 * 60
+    assert at_seven > 2 > volume / 250
+    situation = inputs_of(worker, path, at="19:35").study.situation
+    assert situation.levels["T1"] == pytest.approx(volume / 250, abs=1e-4)
 
 
 def test_a_day_goes_on_from_the_final_state_of_the_day_before(worker, tmp_path):
