@@ -250,3 +250,11 @@ def test_an_easing_in_the_search_comes_with_the_lines_that_validate_needs(run):
     table, line = warning.split("these lines: ")[1].split(" ", 1)
     assert not validate(schedule=result.schedule).accepted
     assert validate(schedule=result.schedule, **with_lines({}, [table, line])).accepted
+
+
+def test_of_schedules_that_miss_alike_the_cheapest_is_the_closest(run):
+    study = {"tanks": {"final": 1.2, "reserve": 0.1}}
+    script = Script(hours((0, 5)), hours((0, 4)), hours((0, 5.5)))
+    result = run(script, study=study, at="18:00", levels={"T1": 0.9})
+    assert kinds(result) == {("tanks.reserve", "T1")}
+    assert result.outcome.schedule == hours((0, 4))

@@ -297,8 +297,6 @@ def test_a_tank_below_its_reserve_is_eased_only_if_that_is_a_default():
     assert "reserve level of tank T1" in eased.eased[0]
     stated = ho.schedule(BASE, ho.Study(tanks={"final": 1.5, "reserve": 0.1}), **state)
     assert (stated.status, stated.explanation.study_lines[0]) == ("impossible", "[tanks.id.T1]")
-    flat_out = ho.validate(BASE, hours((0, 24)), at="18:00", levels={"T1": 0.9}, workers=1)
-    assert stated.cost < flat_out.cost
 
 
 def test_a_level_is_estimated_along_the_volume_curve(worker, tmp_path):
