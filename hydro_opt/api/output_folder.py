@@ -21,10 +21,10 @@ from hydro_opt.assessment.design import Listing
 from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import write_schedule
-from hydro_opt.files.schedule_file.origin import KEPT, recorded_horizon
+from hydro_opt.files.schedule_file.origin import KEPT, RECORD, recorded_horizon
 
 MODEL, SCHEDULE, CLOSEST = "optimized.inp", "schedule.csv", "closest-REJECTED.csv"
-REPORT, RESULT = "report.html", "result.json"
+REPORT, RESULT = "report.html", RECORD
 _STAGING = ".hydro-opt-"
 
 

@@ -116,7 +116,7 @@ def record(outcome: Outcome) -> dict[str, Any]:
             for name in ("length", "diameter", "pressure", "flow", "volume")
         },
         **horizon_of(outcome),
-        "final_state": _final_state(outcome),
+        "final_state": final_state(outcome),
         "seed": outcome.seed,
         "versions": dict(outcome.versions),
         "inputs": [asdict(checksum) for checksum in outcome.checksums],
@@ -144,7 +144,8 @@ def horizon_of(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _final_state(outcome: Outcome) -> dict[str, Any]:
+def final_state(outcome: Outcome) -> dict[str, Any]:
+    """Return the state in which an outcome's run ends."""
     problem, trace = outcome.problem, outcome.verdict.trace
     end = min(problem.duration, int(trace.times[-1]))
     timed = () if outcome.own_controls else outcome.schedule.links

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hydro_opt.api.output_folder import save
 from hydro_opt.api.record import (
     bill_in_model_units,
+    final_state,
     horizon_of,
     in_model_units,
     record,
@@ -184,7 +185,7 @@ class Result:
     @property
     def final_state(self) -> dict[str, Any]:
         """The last levels and link states, as plain data that the next day takes as its `state`."""
-        return dict(self.to_dict()["final_state"])
+        return final_state(self.outcome)
 
     @property
     def pump_power(self) -> "pd.DataFrame":

@@ -9,7 +9,7 @@ from hydro_opt.files.inp import Model, patch
 from hydro_opt.files.inp.reading import reread
 from hydro_opt.files.inp.restart import restarted
 from hydro_opt.files.state_file import GivenState
-from hydro_opt.network.graph import Network, Pump, Valve
+from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.replay.findings import minutes, some
 from hydro_opt.replay.replayer import Replayer
@@ -21,6 +21,7 @@ from hydro_opt.study.problem import Problem
 from hydro_opt.study.readings import with_readings
 from hydro_opt.study.schedule import Schedule
 from hydro_opt.study.situation import Situation
+from hydro_opt.study.today import initial_setting
 
 _OWN_CONTROLS, _PREVIOUS = "the model's own controls", "the previous schedule"
 
@@ -137,13 +138,11 @@ class Replanner:
 def _as_written(network: Network, problem: Problem) -> Situation:
     names = (*(pump.id for pump in network.pumps), *problem.scheduled_links, *network.operated)
     links = [network.link(name) for name in dict.fromkeys(names)]
-    speeds = {link.id: link.speed for link in links if isinstance(link, Pump) and link.speed != 1}
-    valves = {v.id: v.setting for v in links if isinstance(v, Valve) and v.setting is not None}
     return Situation(
         elapsed=0,
         levels={tank.id: tank.initial_level for tank in network.tanks},
         links={link.id: Past(link.initially_open) for link in links},
-        settings=speeds | valves,
+        settings={link.id: x for link in links if (x := initial_setting(link)) is not None},
         estimate="the model",
         drawn={each.reservoir: 0.0 for each in problem.sources if each.daily_limit is not None},
     )

@@ -8,7 +8,7 @@ from hydro_opt.assessment.conclusion import conclude
 from hydro_opt.assessment.outcome import Outcome, Status
 from hydro_opt.assessment.side_replays import side_replays
 from hydro_opt.assessment.stress import stress
-from hydro_opt.replay.replayer import Replay, demand_factors
+from hydro_opt.replay.replayer import Replay, demand_band
 
 _USUAL_ERROR = 0.1
 
@@ -49,8 +49,8 @@ def check(case: Case, workers: int, tests: StressTests) -> Outcome:
     outcome = conclude(case, replay, sides, command="validate", status=status, method=method)
     if not stressed:
         return outcome
-    band = round(max(demand_factors(case.problem), default=1 + _USUAL_ERROR) - 1, 9)
-    case.set_limits(replace(case.problem, other_demands=()), case.eased)
+    band = demand_band(case.problem) or _USUAL_ERROR
+    case.set_limits(case.problem.without_band, case.eased)
     robustness = stress(
         case,
         replay.under(case.problem),

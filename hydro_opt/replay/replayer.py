@@ -46,7 +46,7 @@ class Replay:
     def under(self, problem: Problem) -> "Replay":
         """Judge the same runs against other limits."""
         traces = self.own.trace, self.fine.trace if self.fine else None
-        alone = replace(problem, other_demands=())
+        alone = problem.without_band
         ends = tuple(end.under(alone) for end in self.ends) if problem.other_demands else ()
         return _judged(self.inp, self.schedule, traces, ends, problem, self.seconds)
 
@@ -55,6 +55,11 @@ def demand_factors(problem: Problem) -> list[float]:
     """Return the problem's other demands as factors of its own."""
     usual = problem.network.options.demand_multiplier
     return [round(multiplier / usual, 9) for multiplier in problem.other_demands]
+
+
+def demand_band(problem: Problem) -> float:
+    """Return the share by which the highest of the problem's demands is above its own, or 0."""
+    return round(max(demand_factors(problem), default=1.0) - 1, 9)
 
 
 def demand_name(factor: float) -> str:
@@ -90,7 +95,7 @@ class Replayer:
         trace, fine_trace = self.trace(inp, Engine.REPLAY, None, deadline), None
         if problem.require_fine_step and trace.ending == "finished":
             fine_trace = self.trace(inp, Engine.REPLAY, FINE_STEP, deadline)
-        alone = replace(problem, other_demands=())
+        alone = problem.without_band
         ends = tuple(
             self.replay(with_demand_multiplier(inp, multiplier), alone, schedule, deadline)
             for multiplier in problem.other_demands

@@ -6,7 +6,7 @@ from dataclasses import replace
 from hydro_opt.assessment.case import Case
 from hydro_opt.assessment.outcome import Safety
 from hydro_opt.assessment.saving import saving
-from hydro_opt.replay.replayer import Replay, demand_factors
+from hydro_opt.replay.replayer import Replay, demand_band
 from hydro_opt.scheduling.loop import Search, Settings
 
 # The share of the time that goes to the search without the band. It needs a third of the solves.
@@ -19,7 +19,7 @@ def safety_of(
     """Compare a schedule that holds under the band with the cheapest found that need not."""
     plain = copy(case)
     plain.warnings = []  # they would be of a schedule that the user does not get
-    plain.set_limits(replace(case.problem, other_demands=()), case.eased)
+    plain.set_limits(case.problem.without_band, case.eased)
     cost, progress = safe.verdict.bill.cost, settings.progress
     search = Search(
         plain, replace(settings, progress=progress and (lambda s, _: progress(s, cost)))
@@ -35,7 +35,7 @@ def safety_of(
         return None
     difference = saving(plain.problem, search.best.verdict, safe.own)
     return Safety(
-        band=round(max(demand_factors(case.problem)) - 1, 9),
+        band=demand_band(case.problem),
         plain_cost=search.best.verdict.bill.cost,
         extra_cost=0.0 - difference.amount,
         extra_share=difference.share and -difference.share,

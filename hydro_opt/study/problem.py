@@ -167,6 +167,11 @@ class Problem:
         bypasses = (link for decision in self.decisions for link in decision.bypasses)
         return (*(decision.link for decision in self.decisions), *bypasses)
 
+    @property
+    def without_band(self) -> "Problem":
+        """The same problem at its own demand alone."""
+        return replace(self, other_demands=())
+
     def past_of(self, link: str) -> Past | None:
         """Return what a link did before the horizon, if it is a decision and that is known."""
         return next((decision.past for decision in self.decisions if decision.link == link), None)

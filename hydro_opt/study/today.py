@@ -42,6 +42,13 @@ def usual_speed(pump: Pump, operation: Operation) -> float:
     return speeds.pop() if len(speeds) == 1 else 1.0
 
 
+def initial_setting(link: Link) -> float | None:
+    """Return the speed or setting with which a link begins. None is fully open."""
+    if isinstance(link, Pump):
+        return None if link.speed == 1 else link.speed
+    return link.setting if isinstance(link, Valve) else None
+
+
 def setting_of(link: Link, operation: Operation) -> float | None:
     """Return the setting to which a valve opens today. None is fully open."""
     if not isinstance(link, Valve):

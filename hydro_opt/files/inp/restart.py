@@ -9,9 +9,10 @@ from hydro_opt.files.inp.steps import plan_times, write_times
 from hydro_opt.files.inp.takeover import take_over
 from hydro_opt.files.inp.timers import hours_and_minutes, timer_time
 from hydro_opt.files.inp.tokens import matches
-from hydro_opt.network.graph import Link, Network, Pump, Valve
+from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.situation import Situation
+from hydro_opt.study.today import initial_setting
 
 _INITIAL_LEVEL, _MIN_LEVEL, _MAX_LEVEL = 2, 3, 4  # the places in a line of [TANKS]
 _CONTROL_TIME, _RULE_TIME = 5, 4  # LINK id OPEN AT TIME t, and IF SYSTEM TIME >= t
@@ -101,22 +102,14 @@ def _write_levels(edit: Edit, network: Network, situation: Situation) -> None:
 
 def _write_statuses(edit: Edit, network: Network, situation: Situation) -> None:
     for name, past in situation.links.items():
-        link, setting = network.link(name), situation.settings.get(name)
-        status = _status(past.on, setting, network.setting_unit(name).size)
-        if status != _status(
-            link.initially_open, _own_setting(link), network.setting_unit(name).size
-        ):
+        link, size = network.link(name), network.setting_unit(name).size
+        status = _status(past.on, situation.settings.get(name), size)
+        if status != _status(link.initially_open, initial_setting(link), size):
             token = name.encode(edit.document.encoding)
             for line in edit.document.lines("STATUS"):
                 if line.tokens[:-1] == (token,):
                     edit.remove(line)
             edit.add("STATUS", (token, status))
-
-
-def _own_setting(link: Link) -> float | None:
-    if isinstance(link, Pump):
-        return None if link.speed == 1 else link.speed
-    return link.setting if isinstance(link, Valve) else None
 
 
 def _status(on: bool, setting: float | None, size: float) -> bytes:

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.timers import hours_and_minutes
-from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.operation import Times
 
 # Keeping the old report times is not worth a step shorter than this.
@@ -85,7 +84,4 @@ def _set(edit: Edit, name: bytes, seconds: int) -> None:
     words = name.split()
     # EPANET compares four letters of each word, and ignores what follows RULE.
     stems = [word[:4] for word in (words[:1] if words[0] == b"RULE" else words)]
-    for line in edit.document.lines("TIMES"):
-        if all(map(matches, line.tokens, stems)):
-            edit.remove(line)
-    edit.add("TIMES", (*words, hours_and_minutes(seconds).encode()))
+    edit.set("TIMES", stems, (*words, hours_and_minutes(seconds).encode()))

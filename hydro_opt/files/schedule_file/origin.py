@@ -15,6 +15,7 @@ from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.reader import read_one
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.clock import parse_clock
+from hydro_opt.study.moment import MARK
 
 RECORD = "result.json"
 # The record's key for the horizon of a schedule that was validated in its own folder, and stayed.
@@ -75,4 +76,4 @@ def _start_clock(table: Table) -> int | None:
         elapsed, seconds = parse_clock(start), parse_clock(clock.partition(" on ")[0])
         if elapsed is not None and seconds is not None:
             found.add((seconds - elapsed // 60 * 60) % DAY)
-    return found.pop() if len(found) == 1 and min(found) % 300 == 0 else None
+    return found.pop() if len(found) == 1 and min(found) % MARK == 0 else None
