@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pydantic.fields import FieldInfo
 
-from hydro_opt.replay.findings import minutes
+from hydro_opt.evaluation.findings import minutes
 from hydro_opt.study import state, tables, water_tables
 from hydro_opt.study.clock import WEEKDAYS
 

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from hydro_opt.api.sizing import size_pipes
     from hydro_opt.api.trade_off import Front, trade_off
     from hydro_opt.api.valves import place_valves
-    from hydro_opt.scenarios.result import Batch
-    from hydro_opt.scenarios.running import batch
+    from hydro_opt.batches.result import Batch
+    from hydro_opt.batches.running import batch
     from hydro_opt.study.schema import Study
 
 __all__ = [
@@ -45,7 +45,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Batch": "hydro_opt.scenarios.result",
+    "Batch": "hydro_opt.batches.result",
     "Bound": "hydro_opt.api.plugin_types",
     "Front": "hydro_opt.api.trade_off",
     "ReducedModel": "hydro_opt.api.reduction",
@@ -53,7 +53,7 @@ _HOMES = {
     "Study": "hydro_opt.study.schema",
     "Task": "hydro_opt.api.plugin_types",
     "Trial": "hydro_opt.api.plugin_types",
-    "batch": "hydro_opt.scenarios.running",
+    "batch": "hydro_opt.batches.running",
     "methods": "hydro_opt.api.plugins",
     "place_valves": "hydro_opt.api.valves",
     "reduce": "hydro_opt.api.reduction",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from hydro_opt.epanet.worker import kept_warm
+from hydro_opt.workers.worker import kept_warm
 
 # Starting workers would be most of these files' time. The others test how workers start and end.
 WARM = (

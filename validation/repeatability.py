@@ -68,7 +68,8 @@ def main(pattern: str = "") -> None:
             result = run()
             record = result.to_dict()
             found = json.dumps({key: record.get(key) for key in _KEYS}).encode()
-            digests = (hashlib.sha256(data).hexdigest()[:10] for data in (result.outcome.inp, found))
+            parts = result.outcome.inp, found
+            digests = (hashlib.sha256(part).hexdigest()[:10] for part in parts)
             print(f"{name}: {record['status']}, {result.cost!r}", *digests, flush=True)
 
 

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import cast
 
 import hydro_opt
-from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import patch_for_search, read_model, with_solver_option
 from hydro_opt.files.inp.solver_options import SolverOption
 from hydro_opt.files.schedule_file import write_schedule
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
+from hydro_opt.workers.worker import Worker
 from validation.baseline.job import FINDINGS, JOB, MODEL, Findings, Job
 from validation.cases import Case
 from validation.figures import Figures

@@ -15,7 +15,7 @@ from validation.table import markdown
 _NET6_ELEMENT = re.compile(r"\b(?:JUNCTION|RESERVOIR|TANK|LINK|PUMP|VALVE)-\d+")
 _READ = """
 import sys
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.workers.worker import Worker
 from hydro_opt.files.inp import read_model
 with Worker() as worker:
     read_model(sys.argv[1], worker)

@@ -5,12 +5,12 @@ import statistics
 from dataclasses import dataclass
 from pathlib import Path
 
-from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import read_model
 from hydro_opt.files.inp.diameters import with_sizes
 from hydro_opt.files.pipe_catalogue import Size
 from hydro_opt.network.graph import Pipe
+from hydro_opt.workers.worker import Worker
 from validation.cases import STUDIES
 from validation.measure import installed_command, measure
 from validation.table import markdown

@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 
 from hydro_opt.api.inputs import read_inputs
-from hydro_opt.epanet.worker import Worker
-from hydro_opt.models.formulations.bands import band
-from hydro_opt.models.formulations.encodings import ENCODINGS, EncodingName
-from hydro_opt.models.formulations.mesh import Mesh
-from hydro_opt.models.formulations.piecewise import Piecewise
-from hydro_opt.models.planning import planning_model
-from hydro_opt.models.relations import Curve
-from hydro_opt.models.solution import schedule_of
-from hydro_opt.models.solvers import Limits, solve
-from hydro_opt.models.system.bounds import Bounds, first_bounds
-from hydro_opt.models.system.derivation import system_of
-from hydro_opt.models.system.periods import period_edges
-from hydro_opt.models.tightening import tightened
-from hydro_opt.scheduling.planning.repair import Repairer
-from hydro_opt.study.problem import Problem
+from hydro_opt.formulations.approximations.bands import band
+from hydro_opt.formulations.approximations.encodings import ENCODINGS, EncodingName
+from hydro_opt.formulations.approximations.mesh import Mesh
+from hydro_opt.formulations.approximations.piecewise import Piecewise
+from hydro_opt.formulations.planning import planning_model
+from hydro_opt.formulations.relations import Curve
+from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.system.bounds import Bounds, first_bounds
+from hydro_opt.formulations.system.derivation import system_of
+from hydro_opt.formulations.system.periods import period_edges
+from hydro_opt.formulations.tightening import tightened
+from hydro_opt.problem.problem import Problem
+from hydro_opt.scheduling.period_methods.repair import Repairer
+from hydro_opt.workers.worker import Worker
 from validation.jobs import Done, Job, Runner
 from validation.table import markdown
 

@@ -15,15 +15,15 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
 from hydro_opt.epanet.stepping import TIME, advance, init, solve
-from hydro_opt.epanet.worker import Channel, Worker
+from hydro_opt.evaluation.encoding import Plan, from_schedule, to_schedule
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import Model, patch, patch_for_search, read_model
 from hydro_opt.files.study_file import load_problem
-from hydro_opt.scheduling.auto.bench import Bench
+from hydro_opt.problem.problem import Problem
 from hydro_opt.scheduling.auto.moves import Mover
-from hydro_opt.scheduling.auto.plan import Plan, from_schedule, to_schedule
 from hydro_opt.scheduling.auto.tactics import Searcher
-from hydro_opt.study.problem import Problem
+from hydro_opt.workers.worker import Channel, Worker
 from validation.cases import CASES, Case
 from validation.table import markdown
 

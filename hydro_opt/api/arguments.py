@@ -9,8 +9,8 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, TypedDict
 
 from hydro_opt.api.plugins import choose
-from hydro_opt.assessment.budget import DEFAULT_TIME_LIMIT, Budget, Progress
-from hydro_opt.assessment.validation import StressTests
+from hydro_opt.driver.budget import DEFAULT_TIME_LIMIT, Budget, Progress
+from hydro_opt.driver.validation import StressTests
 from hydro_opt.errors import InputError
 from hydro_opt.scheduling.loop import Settings
 from hydro_opt.study.faults import nearest

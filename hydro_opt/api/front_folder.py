@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.api.output_folder import (
     RESULT,
     check_files,
@@ -13,7 +14,6 @@ from hydro_opt.api.output_folder import (
     write_files,
 )
 from hydro_opt.api.record import record
-from hydro_opt.assessment.outcome import Outcome
 
 TABLE, PLOT, RECORD = "front.csv", "front.png", "front.json"
 

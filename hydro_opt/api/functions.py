@@ -18,13 +18,13 @@ from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.output_folder import check_folder
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions, saved
-from hydro_opt.assessment.budget import Budget, Progress
-from hydro_opt.assessment.case import Case
-from hydro_opt.assessment.validation import check
-from hydro_opt.epanet.worker import Worker
-from hydro_opt.replay.replayer import Replayer
+from hydro_opt.driver.budget import Budget, Progress
+from hydro_opt.driver.case import Case
+from hydro_opt.driver.validation import check
+from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.scheduling.optimisation import optimise
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.worker import Worker
 
 if TYPE_CHECKING:
     import pandas as pd

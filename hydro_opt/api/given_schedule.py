@@ -8,14 +8,14 @@ from typing import Self
 
 from hydro_opt.api.output_folder import SCHEDULE
 from hydro_opt.api.result import Result
-from hydro_opt.assessment.replanning import Previous, check_cover
+from hydro_opt.driver.replanning import Previous, check_cover
 from hydro_opt.files.schedule_file import read_schedule
 from hydro_opt.files.schedule_file.origin import Origin, origin_of
 from hydro_opt.files.state_file import GivenState
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.clock import show_clock
-from hydro_opt.study.moment import seconds_of_day
+from hydro_opt.study.replan_time import seconds_of_day
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.study.state import State
 

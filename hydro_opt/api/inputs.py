@@ -7,8 +7,7 @@ from pathlib import Path
 
 from hydro_opt.api.arguments import Conditions, check_conditions, check_path
 from hydro_opt.api.given_schedule import GivenSchedule
-from hydro_opt.assessment.replanning import Previous, Replanner, described
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.driver.replanning import Previous, Replanner, described
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import Model, read_model
@@ -17,10 +16,11 @@ from hydro_opt.files.inp.reading import reread
 from hydro_opt.files.state_file import GivenState, read_state
 from hydro_opt.files.study_file import DesignLimits, LoadedStudy, load_problem
 from hydro_opt.network.graph import Network
-from hydro_opt.study.problem import Problem
+from hydro_opt.problem.problem import Problem
+from hydro_opt.study.initial_conditions import situated
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.schema import Study
-from hydro_opt.study.situation import situated
+from hydro_opt.workers.worker import Worker
 
 PathLike = str | os.PathLike[str]
 _STATE_KEYS = {"at": "time"} | {key: key for key in ("ahead", "levels", "pumps", "out_of_service")}

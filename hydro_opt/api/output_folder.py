@@ -16,9 +16,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from hydro_opt.analysis.design import Listing
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.api.record import GENERATOR, record
-from hydro_opt.assessment.design import Listing
-from hydro_opt.assessment.outcome import Outcome
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import write_schedule
 from hydro_opt.files.schedule_file.origin import KEPT, RECORD, recorded_horizon

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from hydro_opt.api.record import in_model_units
 from hydro_opt.errors import InputError
+from hydro_opt.evaluation.verdict import Verdict, Violation
 from hydro_opt.files.schedule_file import schedule_table
 from hydro_opt.network.graph import Network, Valve
-from hydro_opt.replay.verdict import Verdict, Violation
+from hydro_opt.problem.problem import Decision
 from hydro_opt.scheduling import method as own
-from hydro_opt.study.problem import Decision
 
 if TYPE_CHECKING:
     import pandas as pd

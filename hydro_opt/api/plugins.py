@@ -7,15 +7,15 @@ from functools import partial
 from importlib.metadata import entry_points
 from typing import Any
 
+from hydro_opt.analysis.solver_report import Statement
 from hydro_opt.api.plugin_types import Bound, Task, Trial
-from hydro_opt.assessment.options import MethodOptions
-from hydro_opt.assessment.statement import Statement
+from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
+from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.schedule_file import read_schedule
-from hydro_opt.replay.verdict import Verdict
+from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.scheduling import method as own
 from hydro_opt.scheduling import registry
-from hydro_opt.study.schedule import Schedule
 
 Plugin = Callable[[Task], Generator[Any, Any, object]]
 

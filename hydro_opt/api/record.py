@@ -4,16 +4,16 @@ from copy import deepcopy
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
-from hydro_opt.assessment.design import Design
-from hydro_opt.assessment.outcome import Easing, Factor, Outcome, Safety, Saving, SideReplay
+from hydro_opt.analysis.design import Design
+from hydro_opt.analysis.outcome import Easing, Factor, Outcome, Safety, Saving, SideReplay
+from hydro_opt.evaluation.final_state import standing
+from hydro_opt.evaluation.stress import Robustness, Weakness
+from hydro_opt.evaluation.verdict import Bill, Margin, Verdict, Violation, amount_unit
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Unit
-from hydro_opt.replay.standing import standing
-from hydro_opt.replay.stress import Robustness, Weakness
-from hydro_opt.replay.verdict import Bill, Margin, Verdict, Violation, amount_unit
 from hydro_opt.study.clock import show_clock
-from hydro_opt.study.situation import as_state
+from hydro_opt.study.initial_conditions import as_state
 
 FORMAT = 1
 GENERATOR = "hydro-opt"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from hydro_opt.analysis.outcome import Explanation, Outcome, Safety, Saving, Status
 from hydro_opt.api.output_folder import save
 from hydro_opt.api.record import (
     bill_in_model_units,
@@ -18,10 +19,9 @@ from hydro_opt.api.record import (
     safety_in_model_units,
     saving_in_model_units,
 )
-from hydro_opt.assessment.outcome import Explanation, Outcome, Safety, Saving, Status
+from hydro_opt.evaluation.stress import Robustness
+from hydro_opt.evaluation.verdict import Bill, Violation
 from hydro_opt.files.schedule_file import schedule_table
-from hydro_opt.replay.stress import Robustness
-from hydro_opt.replay.verdict import Bill, Violation
 
 if TYPE_CHECKING:
     import pandas as pd

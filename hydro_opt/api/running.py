@@ -5,19 +5,19 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.api.arguments import check_path, progress_of
 from hydro_opt.api.inputs import Inputs, PathLike, read_inputs
 from hydro_opt.api.output_folder import check_design_folder
 from hydro_opt.api.result import Result
-from hydro_opt.assessment.budget import Budget, Progress
-from hydro_opt.assessment.design_case import DesignCase
-from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.driver.budget import Budget, Progress
+from hydro_opt.driver.design_case import DesignCase
 from hydro_opt.errors import InputError
+from hydro_opt.evaluation.replayer import Extra, Replayer
 from hydro_opt.files.study_file import DesignLimits
-from hydro_opt.replay.replayer import Extra, Replayer
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.worker import Worker
 
 
 @dataclass(frozen=True)

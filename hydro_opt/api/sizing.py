@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.api.arguments import budget_of, check_path, whole_number, worker_count
 from hydro_opt.api.inputs import PathLike
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import DesignRequest, run_design
-from hydro_opt.assessment.budget import Progress
-from hydro_opt.assessment.design_case import DesignCase
-from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.driver.budget import Progress
+from hydro_opt.driver.design_case import DesignCase
 from hydro_opt.errors import InputError
 from hydro_opt.files.pipe_catalogue import read_catalogue
 from hydro_opt.files.study_file import DesignLimits

@@ -17,11 +17,11 @@ from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.record import GENERATOR
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions
-from hydro_opt.assessment.budget import Progress
-from hydro_opt.epanet.worker import Worker
-from hydro_opt.replay.replayer import Replayer
+from hydro_opt.driver.budget import Progress
+from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.scheduling.front import total_starts, trace_front
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.worker import Worker
 
 if TYPE_CHECKING:
     import pandas as pd

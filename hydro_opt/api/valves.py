@@ -6,7 +6,7 @@ from hydro_opt.api.arguments import budget_of, check_method_arguments, whole_num
 from hydro_opt.api.inputs import PathLike
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import DesignRequest, run_design
-from hydro_opt.assessment.budget import Progress
+from hydro_opt.driver.budget import Progress
 from hydro_opt.errors import InputError
 from hydro_opt.files.study_file import DesignLimits
 from hydro_opt.study.schema import Study

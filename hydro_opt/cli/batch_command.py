@@ -10,7 +10,7 @@ from hydro_opt.cli import options
 from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
 
 if TYPE_CHECKING:
-    from hydro_opt.scenarios.result import Batch
+    from hydro_opt.batches.result import Batch
 
 _MOST_LINES = 10
 
@@ -79,8 +79,8 @@ def batch(
     Ctrl-C keeps what is done, and the same command goes on from there.
     """
     with clean_ending():
+        from hydro_opt.batches import running
         from hydro_opt.cli.progress import shown_count
-        from hydro_opt.scenarios import running
 
         with shown_count() as progress:
             result = running.batch(
@@ -114,8 +114,8 @@ def batch(
 
 
 def _print_batch(result: "Batch") -> None:
+    from hydro_opt.batches import wording
     from hydro_opt.cli.terminal import Terminal
-    from hydro_opt.scenarios import wording
 
     terminal, record = Terminal(), result.to_dict()
     word, sentence = wording.verdict(record)

@@ -8,7 +8,7 @@ from hydro_opt.cli.endings import ACCEPTED, REJECTED, unstoppable
 
 if TYPE_CHECKING:
     from hydro_opt.api.result import Result
-    from hydro_opt.assessment.budget import Budget, Progress
+    from hydro_opt.driver.budget import Budget, Progress
 
 
 def design_and_save(

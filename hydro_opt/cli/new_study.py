@@ -5,11 +5,11 @@ import shlex
 from pathlib import Path
 
 from hydro_opt.cli.terminal import Terminal
-from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import InputError
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import read_model
 from hydro_opt.files.study_template import study_template
+from hydro_opt.workers.worker import Worker
 
 
 def write_study(network: str, out: Path | None) -> None:

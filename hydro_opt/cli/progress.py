@@ -12,8 +12,8 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from hydro_opt.assessment.budget import Budget, Progress
 from hydro_opt.cli.terminal import Terminal
+from hydro_opt.driver.budget import Budget, Progress
 
 _SECONDS_BETWEEN_IMPROVEMENTS = 5.0
 _LONGEST_SILENCE = 30.0

@@ -12,7 +12,7 @@ from hydro_opt.errors import InputError
 
 if TYPE_CHECKING:
     from hydro_opt.api.reduction import ReducedModel
-    from hydro_opt.replay.reduction_errors import Comparison
+    from hydro_opt.evaluation.reduction_errors import Comparison
 
 _HEADINGS = {
     "same switching": "Errors with both files switched as the original's controls switched it",

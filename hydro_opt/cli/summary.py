@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from hydro_opt.assessment.design import Design
-from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.analysis.design import Design
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.cli.terminal import Terminal
-from hydro_opt.replay.stress import Robustness
+from hydro_opt.evaluation.stress import Robustness
 from hydro_opt.report import wording
 
 _MOST_LINES = 7

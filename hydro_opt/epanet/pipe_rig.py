@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from hydro_opt.epanet import codes, describe_codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.trace import Seconds
 from hydro_opt.epanet.trace_recorder import solve_limit
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
+from hydro_opt.problem.simulation_result import Seconds
 
 # Beyond this many times the solves of the first run that reaches its end, a run is given up.
 _MORE_SOLVES, _SPARE_SOLVES = 4, 200

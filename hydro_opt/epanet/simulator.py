@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hydro_opt.epanet import codes, stepping
-from hydro_opt.epanet.gauges import Columns, Instruments
 from hydro_opt.epanet.library import Engine
+from hydro_opt.epanet.outputs import Columns, Instruments
 from hydro_opt.epanet.project import Project
 from hydro_opt.errors import EngineError
 from hydro_opt.network.arrays import Floats, Integers

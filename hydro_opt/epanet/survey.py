@@ -9,10 +9,10 @@ import numpy as np
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.trace import Seconds
 from hydro_opt.errors import EngineError
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Network
+from hydro_opt.problem.simulation_result import Seconds
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import FLOW_SHORT, VALVE_ACTIVE
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.trace import Ending, Extremes, Trace
 from hydro_opt.epanet.trace_water import WaterProbe
 from hydro_opt.errors import EngineError
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Network, Pump, Reservoir, Valve
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Units
-from hydro_opt.study.problem import CUT_OFF_PRESSURE
+from hydro_opt.problem.problem import CUT_OFF_PRESSURE
+from hydro_opt.problem.simulation_result import Ending, Extremes, Trace
 
 # Beyond three times its regular solves, a run may take this many a day before it is chatter.
 _EXTRA_SOLVES_PER_DAY = 5000

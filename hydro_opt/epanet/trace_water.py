@@ -11,7 +11,7 @@ from hydro_opt.epanet.codes import FLOW_SHORT, PRESSURE_SHORT, VALVE_ACTIVE
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Valve
 from hydro_opt.network.units import Units
-from hydro_opt.study.problem import FLOW_NOISE, FLOW_TOLERANCE, PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.problem import FLOW_NOISE, FLOW_TOLERANCE, PRESSURE_TOLERANCE, Problem
 
 Indices = tuple[int, ...]
 # Reads a property of some nodes or links, given "node" or "link", their indices and its code.

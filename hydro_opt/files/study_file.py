@@ -15,9 +15,9 @@ from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import Times
 from hydro_opt.study.designing import with_model_horizon
 from hydro_opt.study.faults import Fault, StudyError
-from hydro_opt.study.moment import Moment, moment_of
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.quantities import Dimension, to_si
+from hydro_opt.study.replan_time import Moment, moment_of
 from hydro_opt.study.resolve import LoadedStudy, resolve
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys

@@ -5,13 +5,13 @@ from contextlib import suppress
 
 from hydro_opt.network.graph import Network, Pipe, Reservoir, Valve
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.problem import Tower
+from hydro_opt.study.baseline_controls import operation_of, pumps_bypassed
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.faults import dotted, listed
-from hydro_opt.study.problem import Tower
 from hydro_opt.study.quantities import velocity_unit
-from hydro_opt.study.series import Series
+from hydro_opt.study.series_links import Series
 from hydro_opt.study.tariff import describe, model_prices
-from hydro_opt.study.today import operation_of, pumps_bypassed
 from hydro_opt.study.towers import NoTowerError, recognise
 
 _MOST_LISTED = 100

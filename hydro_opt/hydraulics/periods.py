@@ -13,7 +13,7 @@ from hydro_opt.hydraulics.state import Command, State, conditions_at
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Tank
 from hydro_opt.network.operation import Times
-from hydro_opt.study.schedule import Schedule
+from hydro_opt.problem.policies.schedule import Schedule
 
 
 @dataclass(frozen=True)

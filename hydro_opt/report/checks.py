@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.replay import verdict as kinds
-from hydro_opt.replay.findings import minutes
-from hydro_opt.replay.link_checks import study_table
-from hydro_opt.replay.verdict import Margin, Verdict, Violation, amount_unit
+from hydro_opt.analysis.outcome import Outcome
+from hydro_opt.evaluation import verdict as kinds
+from hydro_opt.evaluation.findings import minutes
+from hydro_opt.evaluation.link_checks import study_table
+from hydro_opt.evaluation.verdict import Margin, Verdict, Violation, amount_unit
+from hydro_opt.problem.problem import Problem
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import number
-from hydro_opt.study.problem import Problem
 
 # "none" is for a run that broke down or was not made, and "unknown" for one not judged by itself.
 Grade = Literal["pass", "fail", "none", "unknown"]

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from hydro_opt.assessment.outcome import Outcome, Safety, SideReplay
-from hydro_opt.epanet.trace import Trace
-from hydro_opt.replay.findings import minutes
-from hydro_opt.replay.stress import DemandDraws, PumpFailure
+from hydro_opt.analysis.outcome import Outcome, Safety, SideReplay
+from hydro_opt.evaluation.findings import minutes
+from hydro_opt.evaluation.stress import DemandDraws, PumpFailure
+from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.switching_history import LONG_AGO
 from hydro_opt.report import wording
 from hydro_opt.report.checks import Grade
 from hydro_opt.report.plots.tanks import level_errors
 from hydro_opt.report.tables import Table
-from hydro_opt.study.past import LONG_AGO
+from hydro_opt.study.initial_conditions import Situation
 from hydro_opt.study.provenance import Checksum
-from hydro_opt.study.situation import Situation
 
 
 def model_table(outcome: Outcome) -> Table:

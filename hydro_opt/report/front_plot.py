@@ -7,7 +7,7 @@ from pathlib import PurePath
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.report import wording
 from hydro_opt.report.drawing import COLOURS, page_style
 from hydro_opt.scheduling.front import total_starts

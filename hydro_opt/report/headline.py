@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from hydro_opt.assessment.design import Figure
-from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.analysis.design import Figure
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.report import wording
 
 

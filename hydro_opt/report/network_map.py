@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hydro_opt.assessment.design import NetworkMap
+from hydro_opt.analysis.design import NetworkMap
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Link, Network, Reservoir, Tank
 from hydro_opt.report.canvas.axes import number, round_values

@@ -8,7 +8,7 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 from markupsafe import Markup
 
-from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.errors import InputError
 from hydro_opt.report import evidence, headline, tables, wording
 from hydro_opt.report.canvas.plot import Plot

@@ -4,16 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hydro_opt.assessment.design import Listing
-from hydro_opt.assessment.outcome import Outcome, SavingSplit
+from hydro_opt.analysis.design import Listing
+from hydro_opt.analysis.outcome import Outcome, SavingSplit
+from hydro_opt.evaluation.costing import count_starts, paid_seconds
+from hydro_opt.evaluation.verdict import Bill
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.replay.costing import count_starts, paid_seconds
-from hydro_opt.replay.verdict import Bill
+from hydro_opt.problem.policies.schedule import Run
 from hydro_opt.report.checks import Grade
 from hydro_opt.report.plots.pump_curves import duty, mean_efficiency
 from hydro_opt.report.wording import cost_parts, money, shown_setting, today
-from hydro_opt.study.schedule import Run
 
 _MOST_RUNS = 170
 _MOST_JUNCTIONS = 5

@@ -2,13 +2,13 @@
 
 import unicodedata
 
-from hydro_opt.assessment.outcome import Outcome, Safety, Saving, SideReplay
+from hydro_opt.analysis.outcome import Outcome, Safety, Saving, SideReplay
+from hydro_opt.evaluation.findings import minutes, some
+from hydro_opt.evaluation.stress import PumpFailure, Robustness
+from hydro_opt.evaluation.verdict import Bill, Verdict
 from hydro_opt.network.graph import Network, Pump
-from hydro_opt.replay.findings import minutes, some
-from hydro_opt.replay.stress import PumpFailure, Robustness
-from hydro_opt.replay.verdict import Bill, Verdict
-from hydro_opt.study.schedule import Run
-from hydro_opt.study.situation import Situation
+from hydro_opt.problem.policies.schedule import Run
+from hydro_opt.study.initial_conditions import Situation
 
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
 

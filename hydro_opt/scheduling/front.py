@@ -6,23 +6,23 @@ from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from hydro_opt.assessment.budget import Budget
-from hydro_opt.assessment.case import Case
-from hydro_opt.assessment.conclusion import conclude
-from hydro_opt.assessment.easing import FINAL
-from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.assessment.side_replays import skipped
+from hydro_opt.analysis.outcome import Outcome
+from hydro_opt.analysis.relax_defaults import FINAL
+from hydro_opt.driver.budget import Budget
+from hydro_opt.driver.case import Case
+from hydro_opt.driver.conclusion import conclude
+from hydro_opt.driver.side_replays import skipped
+from hydro_opt.evaluation.costing import count_starts
+from hydro_opt.evaluation.replayer import Replay, Replayer
+from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp import Model
 from hydro_opt.network.graph import Pump
-from hydro_opt.replay.costing import count_starts
-from hydro_opt.replay.replayer import Replay, Replayer
-from hydro_opt.replay.verdict import Verdict
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.switching_history import busiest_day, start_times
 from hydro_opt.scheduling.loop import Search, Settings
 from hydro_opt.scheduling.optimisation import optimise
-from hydro_opt.study.past import busiest_day, start_times
-from hydro_opt.study.problem import Problem
 from hydro_opt.study.resolve import LoadedStudy
-from hydro_opt.study.schedule import Schedule
 
 # Shares of the time limit: for the search under the study as it is, and for each later one.
 _FIRST_SHARE, _LATER_SHARE = 0.35, 0.1

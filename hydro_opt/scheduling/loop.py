@@ -5,23 +5,23 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
-from hydro_opt.assessment import easing
-from hydro_opt.assessment.budget import Progress
-from hydro_opt.assessment.case import Case
-from hydro_opt.assessment.explanation import distance
-from hydro_opt.assessment.outcome import Easing
-from hydro_opt.assessment.statement import Prediction, Statement
+from hydro_opt.analysis import relax_defaults
+from hydro_opt.analysis.explanation import distance
+from hydro_opt.analysis.outcome import Easing
+from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.driver.budget import Progress
+from hydro_opt.driver.case import Case
 from hydro_opt.errors import EngineError
+from hydro_opt.evaluation.replayer import Replay
+from hydro_opt.evaluation.verdict import HALTED, Verdict, Violation
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
-from hydro_opt.replay.replayer import Replay
-from hydro_opt.replay.verdict import HALTED, Verdict, Violation
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import at_highest_demand
 from hydro_opt.scheduling.method import Candidate, Task
 from hydro_opt.scheduling.registry import Choice
 from hydro_opt.scheduling.relay import too_late
 from hydro_opt.scheduling.warm_start import fitted
-from hydro_opt.study.problem import at_highest_demand
-from hydro_opt.study.schedule import Schedule
 
 # With nothing accepted by these shares of the time, missed final levels are eased, and then all.
 _EASE_AT = (0.4, 0.65)
@@ -234,10 +234,13 @@ class Search:
         if self.closest is None:
             return []
         problem, closest = self.case.problem, self.closest.verdict
-        tanks = [v.element or "" for v in easing.missed_defaults(problem, closest, [easing.FINAL])]
+        tanks = [
+            v.element or ""
+            for v in relax_defaults.missed_defaults(problem, closest, [relax_defaults.FINAL])
+        ]
         why = "no schedule was found that refills it"
-        return easing.final_levels(problem, self.case.baseline.verdict, closest, tanks, why)
+        return relax_defaults.final_levels(problem, self.case.baseline.verdict, closest, tanks, why)
 
     def _all_remaining(self) -> list[Easing]:
         closest = self.closest.verdict if self.closest else None
-        return easing.all_remaining(self.case.problem, self.case.baseline.verdict, closest)
+        return relax_defaults.all_remaining(self.case.problem, self.case.baseline.verdict, closest)

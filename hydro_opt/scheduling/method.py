@@ -3,11 +3,11 @@
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
-from hydro_opt.assessment.options import MethodOptions
-from hydro_opt.assessment.statement import Prediction, Statement
-from hydro_opt.replay.verdict import Verdict, Violation
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule
+from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.driver.options import MethodOptions
+from hydro_opt.evaluation.verdict import Verdict, Violation
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
 
 
 @dataclass(frozen=True)

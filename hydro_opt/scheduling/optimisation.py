@@ -4,19 +4,19 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from hydro_opt.assessment import easing
-from hydro_opt.assessment.case import Case
-from hydro_opt.assessment.conclusion import conclude
-from hydro_opt.assessment.outcome import Easing, Outcome, Status
-from hydro_opt.assessment.proofs import prove_impossible, without_tank_defaults
-from hydro_opt.assessment.side_replays import side_replays, skipped
-from hydro_opt.assessment.statement import Statement
-from hydro_opt.assessment.study_lines import study_lines
+from hydro_opt.analysis import relax_defaults
+from hydro_opt.analysis.infeasibility import prove_impossible, without_tank_defaults
+from hydro_opt.analysis.outcome import Easing, Outcome, Status
+from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.study_lines import study_lines
+from hydro_opt.driver.case import Case
+from hydro_opt.driver.conclusion import conclude
+from hydro_opt.driver.side_replays import side_replays, skipped
 from hydro_opt.errors import EngineError
-from hydro_opt.replay.replayer import Replay, demand_factors, demand_name
+from hydro_opt.evaluation.replayer import Replay, demand_factors, demand_name
+from hydro_opt.problem.problem import Problem, at_highest_demand
 from hydro_opt.scheduling.loop import Search, Settings
 from hydro_opt.scheduling.safety import PLAIN_SHARE, safety_of
-from hydro_opt.study.problem import Problem, at_highest_demand
 
 # Where no schedule can exist, the closest is sought for these seconds or this share of the work.
 _SHORT_SEARCH = 5.0
@@ -35,8 +35,8 @@ def optimise(case: Case, settings: Settings) -> Outcome:
     proofs: list[str] = []
     try:
         if not case.baseline.verdict.accepted:
-            easings = easing.all_remaining(case.problem, case.baseline.verdict, None)
-            loosest = without_tank_defaults(easing.eased(case.problem, easings))
+            easings = relax_defaults.all_remaining(case.problem, case.baseline.verdict, None)
+            loosest = without_tank_defaults(relax_defaults.eased(case.problem, easings))
             proofs = _proofs(loosest)
         _search(search, impossible=bool(proofs))
         _fall_back_on_today(search)
@@ -156,7 +156,7 @@ def _ease_what_is_out_of_reach(search: Search) -> None:
         _offer_flat_out(search)
     closest = search.closest.verdict if search.closest else None
     why = "the pumps cannot refill its zone"
-    case.ease(easing.final_levels(case.problem, case.baseline.verdict, closest, tanks, why))
+    case.ease(relax_defaults.final_levels(case.problem, case.baseline.verdict, closest, tanks, why))
     search.judge_again()
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 
-from hydro_opt.assessment.options import MethodOptions
+from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
-from hydro_opt.models.solvers import Kind, require
+from hydro_opt.formulations.solvers import Kind, require
 from hydro_opt.scheduling.method import Method
 from hydro_opt.scheduling.relay import relayed
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import cast
 
-from hydro_opt.assessment.statement import Prediction, Statement
-from hydro_opt.epanet.worker import Channel, Worker
+from hydro_opt.analysis.solver_report import Prediction, Statement
 from hydro_opt.errors import EngineError
-from hydro_opt.models.solvers import Limits
-from hydro_opt.replay.verdict import Violation
+from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.formulations.solvers import Limits
+from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.scheduling.method import Candidate, Proposals, Task
-from hydro_opt.study.schedule import Schedule
+from hydro_opt.workers.worker import Channel, Worker
 
 _POLL = 0.05
 # After the deadline, a method has this many seconds to hand in what it has.

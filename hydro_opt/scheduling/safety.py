@@ -3,10 +3,10 @@
 from copy import copy
 from dataclasses import replace
 
-from hydro_opt.assessment.case import Case
-from hydro_opt.assessment.outcome import Safety
-from hydro_opt.assessment.saving import saving
-from hydro_opt.replay.replayer import Replay, demand_band
+from hydro_opt.analysis.outcome import Safety
+from hydro_opt.analysis.saving import saving
+from hydro_opt.driver.case import Case
+from hydro_opt.evaluation.replayer import Replay, demand_band
 from hydro_opt.scheduling.loop import Search, Settings
 
 # The share of the time that goes to the search without the band. It needs a third of the solves.

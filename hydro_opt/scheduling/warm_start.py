@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule, gaps_between
+from hydro_opt.problem.policies.schedule import Schedule, gaps_between
+from hydro_opt.problem.problem import Problem
 
 
 def fitted(given: Schedule, today: Schedule | None, problem: Problem) -> Schedule:

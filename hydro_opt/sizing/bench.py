@@ -11,12 +11,12 @@ from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.pipe_rig import PipeRig, States
 from hydro_opt.epanet.trace_recorder import Probe, record
 from hydro_opt.epanet.trace_water import WaterProbe
+from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.files.pipe_catalogue import roughness_unit
 from hydro_opt.network.arrays import Floats
-from hydro_opt.replay.acceptance import judge
+from hydro_opt.problem.problem import FINE_STEP
 from hydro_opt.sizing.limits import Limits
 from hydro_opt.sizing.task import Find, Task
-from hydro_opt.study.problem import FINE_STEP
 
 # The miss, in metres, of a run that fails, and of one that only the full checks refuse.
 BROKEN, _REFUSED = 1e6, 1e-3

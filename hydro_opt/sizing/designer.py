@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hydro_opt.assessment import easing
-from hydro_opt.assessment.budget import Progress
-from hydro_opt.assessment.design_case import DesignCase, Trial
-from hydro_opt.assessment.explanation import distance
-from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.analysis import relax_defaults
+from hydro_opt.analysis.explanation import distance
+from hydro_opt.analysis.outcome import Outcome
+from hydro_opt.driver.budget import Progress
+from hydro_opt.driver.design_case import DesignCase, Trial
 from hydro_opt.errors import EngineError, InputError
+from hydro_opt.evaluation.replayer import Replay
+from hydro_opt.evaluation.verdict import HALTED, UNBALANCED
 from hydro_opt.files.pipe_catalogue import PipeCatalogue
 from hydro_opt.network.graph import Network
-from hydro_opt.replay.replayer import Replay
-from hydro_opt.replay.verdict import HALTED, UNBALANCED
 from hydro_opt.sizing.choices import Choices
+from hydro_opt.sizing.infeasibility import all_fail, prove_impossible
 from hydro_opt.sizing.presentation import present
-from hydro_opt.sizing.proofs import all_fail, prove_impossible
 from hydro_opt.sizing.task import Ending, Find, Task
 from hydro_opt.sizing.team import Team
 
@@ -185,7 +185,12 @@ def _ease_defaults(case: DesignCase, largest: Replay, built: Network) -> None:
 
     def missed() -> set[str | None]:
         verdict = largest.under(replace(case.problem, network=built)).verdict
-        return {v.element for v in easing.missed_defaults(case.problem, verdict, [easing.PRESSURE])}
+        return {
+            v.element
+            for v in relax_defaults.missed_defaults(
+                case.problem, verdict, [relax_defaults.PRESSURE]
+            )
+        }
 
     case.ease_default_pressures(sorted(fit & missed()))
     if missed():

@@ -7,7 +7,7 @@ import numpy as np
 from hydro_opt.epanet.pipe_rig import States
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pump, cross_section
-from hydro_opt.study.problem import (
+from hydro_opt.problem.problem import (
     CUT_OFF_PRESSURE,
     LEVEL_TOLERANCE,
     PRESSURE_TOLERANCE,

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hydro_opt.assessment.design import Cell, Column, Design, Figure, Listing, NetworkMap
-from hydro_opt.assessment.design_case import Trial
+from hydro_opt.analysis.design import Cell, Column, Design, Figure, Listing, NetworkMap
+from hydro_opt.driver.design_case import Trial
 from hydro_opt.files.pipe_catalogue import roughness_unit
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import cross_section

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from hydro_opt.models.linear import LinearProgram, Solution
+from hydro_opt.formulations.linear import LinearProgram, Solution
 from hydro_opt.network.arrays import Floats
 from hydro_opt.sizing.choices import Indices
 from hydro_opt.sizing.response import Response

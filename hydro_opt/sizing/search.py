@@ -11,13 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from hydro_opt.epanet.worker import Channel
 from hydro_opt.sizing import opening
 from hydro_opt.sizing.bench import Bench, OutOfBudgetError, Run
 from hydro_opt.sizing.exchange import exchange, trim
 from hydro_opt.sizing.relaxation import relax
 from hydro_opt.sizing.response import Linearisation
 from hydro_opt.sizing.task import Ending, Task
+from hydro_opt.workers.worker import Channel
 
 # If running every design takes no more solves than this, that is done.
 _FEW_SOLVES = 10_000

@@ -6,8 +6,8 @@ from typing import Literal
 from hydro_opt.files.inp.diameters import with_sizes
 from hydro_opt.files.inp.document import Document
 from hydro_opt.network.arrays import Floats
+from hydro_opt.problem.problem import Problem
 from hydro_opt.sizing.choices import Choices
-from hydro_opt.study.problem import Problem
 
 # The last two come of running the designs one by one, from the cheapest up.
 Ending = Literal["out of budget", "settled", "cheapest", "all fail"]

@@ -4,9 +4,9 @@ import time
 from contextlib import ExitStack
 from importlib import import_module
 
-from hydro_opt.epanet.worker import Channel, Worker
 from hydro_opt.errors import EngineError
 from hydro_opt.sizing.task import Ending, Find, Task
+from hydro_opt.workers.worker import Channel, Worker
 
 _POLL = 0.02
 

@@ -3,7 +3,7 @@
 import re
 
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.study.schedule import Span, join_spans
+from hydro_opt.problem.policies.schedule import Span, join_spans
 
 DASH = r"(?:[-~\u2010-\u2015\u2212]|\bto\b|\bbis\b|\buntil\b)"
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from hydro_opt.network.graph import Pipe, Pump, Valve
-from hydro_opt.study import today
+from hydro_opt.problem.problem import Decision
+from hydro_opt.study import baseline_controls
 from hydro_opt.study.clock import every_day, parse_window
 from hydro_opt.study.faults import Key, listed
-from hydro_opt.study.findings import Findings, key_of
-from hydro_opt.study.problem import Decision
 from hydro_opt.study.quantities import Dimension
+from hydro_opt.study.resolver import Findings, key_of
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import LinkKeys, PumpKeys
 from hydro_opt.study.tariff import Period
@@ -24,7 +24,7 @@ DIMENSIONS: dict[str, Dimension] = {
 def decisions_of(study: Study, period: Period, findings: Findings) -> tuple[Decision, ...]:
     """Return a decision for each scheduled pump, then for each scheduled valve and pipe."""
     network = findings.network
-    operation = today.operation_of(network)
+    operation = baseline_controls.operation_of(network)
     pump_keys = findings.by_id("pumps", study.pumps.id, "pump", [p.id for p in network.pumps])
     others = {link.id: link for link in network.links if not isinstance(link, Pump)}
     link_keys = findings.by_id("links", study.links.id, "valve or pipe", others)
@@ -63,7 +63,7 @@ def _pump_decision(
     own: PumpKeys,
     study: Study,
     period: Period,
-    operation: today.Operation,
+    operation: baseline_controls.Operation,
     findings: Findings,
 ) -> Decision | None:
     keys = own.over(study.pumps)
@@ -74,7 +74,10 @@ def _pump_decision(
             cause = f"pump {pump.id} is not scheduled, so this cannot be kept. Remove one of them."
             findings.refuse(("pumps", "id", pump.id, key), cause)
         return None
-    speeds, speed = today.speeds_of(pump, operation), today.usual_speed(pump, operation)
+    speeds, speed = (
+        baseline_controls.speeds_of(pump, operation),
+        baseline_controls.usual_speed(pump, operation),
+    )
     if len(speeds) > 1 and keys.speed is None:
         findings.notes.append(
             f"Pump {pump.id} runs at speeds from {min(speeds):g} to {max(speeds):g} today, and is "
@@ -87,7 +90,11 @@ def _pump_decision(
 
 
 def _link_decision(
-    link: Pipe | Valve, keys: LinkKeys, study: Study, operation: today.Operation, findings: Findings
+    link: Pipe | Valve,
+    keys: LinkKeys,
+    study: Study,
+    operation: baseline_controls.Operation,
+    findings: Findings,
 ) -> Decision | None:
     table = ("links", "id", link.id)
     if isinstance(link, Pipe) and link.check_valve and (keys.scheduled or keys.bypass_of):
@@ -99,7 +106,7 @@ def _link_decision(
         return None
     if keys.bypass_of:
         findings.refuse((*table, "bypass_of"), "a bypass follows its pump, and is not scheduled.")
-    decision = Decision(link.id, today.setting_of(link, operation))
+    decision = Decision(link.id, baseline_controls.setting_of(link, operation))
     decision = _limited(decision, "links", keys, keys, study, findings)
     return _within(decision, _setting_range(link, keys, (*table, "setting"), findings))
 
@@ -155,7 +162,7 @@ def _bypassed(
     link: Pipe | Valve,
     keys: LinkKeys,
     scheduled: list[Pump],
-    operation: today.Operation,
+    operation: baseline_controls.Operation,
     findings: Findings,
 ) -> str | None:
     """Return the scheduled pump that a link bypasses, as declared or as its controls show."""
@@ -170,7 +177,7 @@ def _bypassed(
         return None
     if keys.bypass_of is False or keys.gives("scheduled"):
         return None
-    pumps = today.pumps_bypassed(link, scheduled, operation)
+    pumps = baseline_controls.pumps_bypassed(link, scheduled, operation)
     if len(pumps) == 1:
         findings.notes.append(
             f"{name} opens today exactly when pump {pumps[0]} stops, so it follows that pump as "

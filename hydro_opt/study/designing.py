@@ -5,8 +5,8 @@ from dataclasses import replace
 from datetime import timedelta
 
 from hydro_opt.network.graph import Network, Pipe, Pump, Valve
-from hydro_opt.study.findings import Findings
-from hydro_opt.study.problem import Decision, Problem, TankLimits
+from hydro_opt.problem.problem import Decision, Problem, TankLimits
+from hydro_opt.study.resolver import Findings
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import Sizing, Valves
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from hydro_opt.network.graph import Pump, Tank
-from hydro_opt.study.findings import Findings, key_of
-from hydro_opt.study.problem import LEVEL_TOLERANCE, Delivery, TankLimits
+from hydro_opt.problem.problem import LEVEL_TOLERANCE, Delivery, TankLimits
+from hydro_opt.study.resolver import Findings, key_of
 from hydro_opt.study.tables import Pressure, PressureKeys, TankKeys, Tanks
 from hydro_opt.study.water_tables import Velocity, VelocityKeys
 

@@ -7,7 +7,7 @@ from itertools import accumulate, cycle, takewhile
 
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.faults import Fault
-from hydro_opt.study.moment import MARK, Moment
+from hydro_opt.study.replan_time import MARK, Moment
 from hydro_opt.study.tables import Horizon
 from hydro_opt.study.values import LONGEST_HORIZON
 

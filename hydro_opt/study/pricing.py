@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from hydro_opt.study.billing import Billing, Meter, Prices
+from hydro_opt.problem.billing import Billing, Meter, Prices
 from hydro_opt.study.faults import Key, listed
-from hydro_opt.study.findings import Findings, key_of
+from hydro_opt.study.resolver import Findings, key_of
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import ChargeKeys, PriceKeys, PumpKeys, PumpTariff
 from hydro_opt.study.tariff import SOURCES, Period, Quote, describe, model_prices, written_quote

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 
 from hydro_opt.network.graph import Network
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.code_pages import with_model_ids
 from hydro_opt.study.decisions import decisions_of
 from hydro_opt.study.designing import (
@@ -12,17 +14,15 @@ from hydro_opt.study.designing import (
     without_defaults,
 )
 from hydro_opt.study.faults import StudyError
-from hydro_opt.study.findings import Findings
+from hydro_opt.study.initial_conditions import Situation
 from hydro_opt.study.limits import pressure_limits, tank_limits, velocity_limits
-from hydro_opt.study.moment import Moment
 from hydro_opt.study.periods import period_starts, switching_grid
 from hydro_opt.study.pricing import FileReader, billing_of
-from hydro_opt.study.problem import Problem
 from hydro_opt.study.provenance import Checksum
-from hydro_opt.study.schedule import Schedule
+from hydro_opt.study.replan_time import Moment
+from hydro_opt.study.resolver import Findings
 from hydro_opt.study.schema import Study
-from hydro_opt.study.series import Series
-from hydro_opt.study.situation import Situation
+from hydro_opt.study.series_links import Series
 from hydro_opt.study.supply import deliveries_of, sources_of, water_prices
 from hydro_opt.study.tariff import Quote
 from hydro_opt.study.towers import towers_of

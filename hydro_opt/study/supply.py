@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from hydro_opt.network.graph import Junction, Network, Reservoir, Valve
-from hydro_opt.study import today
+from hydro_opt.problem.problem import Delivery, Source
+from hydro_opt.study import baseline_controls
 from hydro_opt.study.faults import Key
-from hydro_opt.study.findings import Findings
-from hydro_opt.study.problem import Delivery, Source
+from hydro_opt.study.resolver import Findings
 from hydro_opt.study.schema import Study
-from hydro_opt.study.series import Passage, Series, past_pipes
+from hydro_opt.study.series_links import Passage, Series, past_pipes
 from hydro_opt.study.water_tables import DeliveryKeys, SourceKeys
 
 
@@ -134,7 +134,9 @@ def _throttle(
     if not isinstance(valve, Valve) or (keys is not None and keys.keeps_out):
         return None
     if most is None:
-        most = today.highest_setting(valve, today.operation_of(findings.network))
+        most = baseline_controls.highest_setting(
+            valve, baseline_controls.operation_of(findings.network)
+        )
         if not most and (keys is None or keys.setting is None):
             findings.refuse(
                 key,

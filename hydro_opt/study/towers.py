@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from hydro_opt.network.graph import Junction, Network, Tank
 from hydro_opt.network.operation import HOUR
+from hydro_opt.problem.problem import Tower
 from hydro_opt.study.faults import listed
-from hydro_opt.study.findings import Findings
-from hydro_opt.study.problem import Tower
+from hydro_opt.study.resolver import Findings
 from hydro_opt.study.schema import Study
-from hydro_opt.study.series import Passage, Series, past_pipes
+from hydro_opt.study.series_links import Passage, Series, past_pipes
 from hydro_opt.study.water_tables import TowerKeys
 
 Branch = Sequence[Passage]

@@ -3,7 +3,7 @@
 from hydro_opt.network.arrays import Floats
 from hydro_opt.valves.exchange import GAIN, Exchange
 from hydro_opt.valves.ranking import Ranking, Sites, Trial
-from hydro_opt.valves.settling import Settled, settle
+from hydro_opt.valves.setting_correction import Settled, settle
 from hydro_opt.valves.workshop import OutOfTimeError, Workshop
 
 _MOST_SEARCHES = 4

@@ -8,11 +8,11 @@ import networkx as nx
 import numpy as np
 
 from hydro_opt.epanet.survey import Survey
-from hydro_opt.epanet.trace import Seconds
 from hydro_opt.hydraulics.state import Indices
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Valve
-from hydro_opt.study.problem import CUT_OFF_PRESSURE, PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.problem import CUT_OFF_PRESSURE, PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.simulation_result import Seconds
 from hydro_opt.valves.laws import Laws
 from hydro_opt.valves.zone_pressure import pressure_weights, time_shares
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Literal
 
-from hydro_opt.assessment.options import MethodOptions
-from hydro_opt.assessment.statement import Statement
-from hydro_opt.epanet.worker import Channel
+from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import nearest
-from hydro_opt.study.problem import Problem
+from hydro_opt.workers.worker import Channel
 
 
 class PaperOptions(MethodOptions):
@@ -86,8 +86,8 @@ def options_of(method: object, given: dict[str, object]) -> MethodOptions:
 def work(channel: Channel, job: Job) -> None:
     """Run a job in a worker. Its solvers are imported here, and so never in the caller."""
     shop = import_module("hydro_opt.valves.workshop").Workshop(channel, job)
-    if proofs := import_module("hydro_opt.valves.proofs").impossibilities(shop):
+    if proofs := import_module("hydro_opt.valves.infeasibility").impossibilities(shop):
         shop.send(proofs)
     else:
-        module = "auto" if job.choices.method == "auto" else "paper"
+        module = "auto" if job.choices.method == "auto" else "pecci"
         import_module(f"hydro_opt.valves.{module}").run(shop)

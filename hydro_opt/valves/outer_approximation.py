@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.models.blocks.algebra import Pyomo
-from hydro_opt.models.solvers import Limits, solve
-from hydro_opt.models.valve_placement import (
+from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.valve_placement import (
     Place,
     Scenarios,
     energy,

@@ -3,21 +3,21 @@
 import time
 from dataclasses import replace
 
-from hydro_opt.assessment import easing
-from hydro_opt.assessment.budget import Progress
-from hydro_opt.assessment.design_case import DesignCase, Trial
-from hydro_opt.assessment.explanation import distance
-from hydro_opt.assessment.outcome import Explanation, Outcome
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.analysis import relax_defaults
+from hydro_opt.analysis.explanation import distance
+from hydro_opt.analysis.outcome import Explanation, Outcome
+from hydro_opt.driver.budget import Progress
+from hydro_opt.driver.design_case import DesignCase, Trial
 from hydro_opt.errors import EngineError, InputError
+from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.files.inp import with_solver_option
-from hydro_opt.replay.verdict import Violation
-from hydro_opt.study.problem import Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.quantities import to_si
 from hydro_opt.study.schema import Study
 from hydro_opt.valves.job import Choices, Job, Proposal, work
 from hydro_opt.valves.presentation import design_of
 from hydro_opt.valves.zone_pressure import Pressures
+from hydro_opt.workers.worker import Worker
 
 _POLL = 0.05
 _USUAL_ACCURACY = 0.001
@@ -116,7 +116,9 @@ def _sharpen(case: DesignCase) -> None:
     """
     model, today = case.model, case.baseline
     coarse = model.network.options.accuracy > _USUAL_ACCURACY and not today.verdict.fault
-    if coarse and easing.missed_defaults(case.problem, today.verdict, [easing.PRESSURE]):
+    if coarse and relax_defaults.missed_defaults(
+        case.problem, today.verdict, [relax_defaults.PRESSURE]
+    ):
         reason = "The model's ACCURACY is too coarse to hold pressures to today's, so"
         case.model = with_solver_option(model, "HEADERROR", 0.001, reason)
         case.baseline = case.replay(None)

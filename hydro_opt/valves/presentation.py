@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hydro_opt.assessment.design import Chart, Column, Design, Figure, Listing, NetworkMap
-from hydro_opt.assessment.design_case import Trial
+from hydro_opt.analysis.design import Chart, Column, Design, Figure, Listing, NetworkMap
+from hydro_opt.driver.design_case import Trial
+from hydro_opt.evaluation.findings import some
+from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp.timers import hours_and_minutes
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
-from hydro_opt.replay.findings import some
-from hydro_opt.replay.verdict import Verdict
-from hydro_opt.study.problem import CUT_OFF_PRESSURE
+from hydro_opt.problem.problem import CUT_OFF_PRESSURE
 from hydro_opt.valves.job import PlacedValve, Proposal
 from hydro_opt.valves.zone_pressure import Pressures
 

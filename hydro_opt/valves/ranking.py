@@ -9,7 +9,7 @@ import numpy as np
 from hydro_opt.hydraulics.state import Indices
 from hydro_opt.valves.district import Site
 from hydro_opt.valves.sampling import hardest_steps, sample_of
-from hydro_opt.valves.throttling import States, Throttler, merits
+from hydro_opt.valves.setting_optimisation import States, Throttler, merits
 
 Sites = tuple[Site, ...]
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import nnls
 
 from hydro_opt.errors import InputError
-from hydro_opt.models.valve_placement import LITRE, Scenarios
+from hydro_opt.evaluation.findings import some
+from hydro_opt.formulations.valve_placement import LITRE, Scenarios
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Link, Options, Pipe
 from hydro_opt.network.head_loss import friction_loss
-from hydro_opt.replay.findings import some
 from hydro_opt.valves.district import District, is_one_way
 from hydro_opt.valves.job import Job
 from hydro_opt.valves.sampling import Sample

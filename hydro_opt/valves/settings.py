@@ -14,7 +14,7 @@ from hydro_opt.network.head_loss import head_loss
 from hydro_opt.valves.district import District, Site
 from hydro_opt.valves.fitting import ends_of
 from hydro_opt.valves.job import PlacedValve
-from hydro_opt.valves.throttling import STILL, States
+from hydro_opt.valves.setting_optimisation import STILL, States
 
 # A valve that is to be wide open or shut is set so many metres from where it would just begin to
 # act. At that very point EPANET may never settle on its status.

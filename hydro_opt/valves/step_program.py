@@ -7,7 +7,7 @@ A state has a few unknowns d and thousands of limits, so only those are added th
 
 import numpy as np
 
-from hydro_opt.models.linear import LinearProgram
+from hydro_opt.formulations.linear import LinearProgram
 from hydro_opt.network.arrays import Floats
 
 # Metres of average zone pressure that it is worth to miss the limits by one metre less.

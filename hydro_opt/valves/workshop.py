@@ -5,17 +5,17 @@ import time
 import numpy as np
 
 from hydro_opt.epanet.survey import Survey, take_survey
-from hydro_opt.epanet.worker import Channel
 from hydro_opt.errors import InputError
+from hydro_opt.evaluation.findings import some
 from hydro_opt.files.inp.document import Document
 from hydro_opt.network.graph import Pipe
-from hydro_opt.replay.findings import some
 from hydro_opt.valves.candidates import candidate_links, screened
 from hydro_opt.valves.district import District, is_one_way, is_reducing
-from hydro_opt.valves.folding import folded
 from hydro_opt.valves.forest import Forest
 from hydro_opt.valves.job import Job, Proposal
-from hydro_opt.valves.throttling import Throttler
+from hydro_opt.valves.setting_optimisation import Throttler
+from hydro_opt.valves.tree_elimination import folded
+from hydro_opt.workers.worker import Channel
 
 # Links times solves. Each costs about 200 bytes.
 _MOST_VALUES = 10_000_000

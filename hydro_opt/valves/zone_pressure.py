@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from hydro_opt.epanet.trace import Seconds, Trace
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pipe
+from hydro_opt.problem.simulation_result import Seconds, Trace
 
 
 def pressure_weights(network: Network) -> Floats:

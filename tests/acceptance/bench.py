@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from hydro_opt.api.inputs import read_inputs
-from hydro_opt.assessment.budget import Budget
-from hydro_opt.assessment.case import Case
-from hydro_opt.replay.replayer import Replayer
-from hydro_opt.study.schedule import Run, Schedule
+from hydro_opt.driver.budget import Budget
+from hydro_opt.driver.case import Case
+from hydro_opt.evaluation.replayer import Replayer
+from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.study.schema import Study
 
 PRODUCTION = Path(__file__).with_name("production.inp")

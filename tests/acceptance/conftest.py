@@ -2,9 +2,9 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.api import arguments
-from hydro_opt.assessment.options import MethodOptions
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.driver.options import MethodOptions
 from hydro_opt.scheduling.registry import Choice
+from hydro_opt.workers.worker import Worker
 
 from .support import BASE
 

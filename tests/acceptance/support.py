@@ -4,8 +4,8 @@ import tomllib
 from pathlib import Path
 
 import hydro_opt as ho
+from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.scheduling.method import Candidate
-from hydro_opt.study.schedule import Run, Schedule
 
 CASES = Path(__file__).parents[1] / "data" / "inp_cases"
 BASE = CASES / "base.inp"

@@ -5,10 +5,10 @@ import time
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.assessment.statement import Statement
-from hydro_opt.epanet.worker import Worker
-from hydro_opt.replay import replayer
+from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.evaluation import replayer
 from hydro_opt.scheduling.method import Candidate
+from hydro_opt.workers.worker import Worker
 
 from .support import (
     BASE,

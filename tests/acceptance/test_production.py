@@ -12,15 +12,15 @@ import numpy as np
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.assessment.explanation import distance
-from hydro_opt.assessment.proofs import prove_impossible
-from hydro_opt.assessment.saving import saving
-from hydro_opt.assessment.study_lines import study_lines
+from hydro_opt.analysis.explanation import distance
+from hydro_opt.analysis.infeasibility import prove_impossible
+from hydro_opt.analysis.saving import saving
+from hydro_opt.analysis.study_lines import study_lines
 from hydro_opt.cli.summary import print_summary
 from hydro_opt.epanet.library import Engine
+from hydro_opt.evaluation.verdict import amount_unit
 from hydro_opt.files.inp import patch
 from hydro_opt.files.schedule_file import read_schedule, write_schedule
-from hydro_opt.replay.verdict import amount_unit
 
 from .bench import PRODUCTION, case_of, settings
 from .support import BASE, variant, with_lines

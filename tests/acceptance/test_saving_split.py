@@ -4,9 +4,9 @@ import random
 
 import pytest
 
+from hydro_opt.analysis.saving import saving
 from hydro_opt.api.record import saving_in_model_units
-from hydro_opt.assessment.conclusion import conclude
-from hydro_opt.assessment.saving import saving
+from hydro_opt.driver.conclusion import conclude
 from hydro_opt.report import tables
 
 from .bench import case_of, settings

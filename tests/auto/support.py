@@ -5,13 +5,13 @@ from contextlib import closing, suppress
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.evaluation.encoding import from_schedule, to_schedule
+from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.inp import patch, patch_for_search, read_model
 from hydro_opt.files.study_file import load_problem
-from hydro_opt.replay.replayer import Replayer
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.plan import from_schedule, to_schedule
 from hydro_opt.scheduling.auto.tactics import Searcher
+from hydro_opt.workers.worker import Worker
 
 # kW for each m3/s and metre of lift, at the default efficiency.
 KILOWATTS = 9.80232 / 0.75

@@ -5,20 +5,20 @@ from random import Random
 import numpy as np
 import pytest
 
+from hydro_opt.evaluation import scoring
+from hydro_opt.evaluation.encoding import CLOSED, from_schedule, state_at, tidy, to_schedule
 from hydro_opt.files.catalogue import locate
-from hydro_opt.models.linear import LinearProgram
-from hydro_opt.scheduling.auto import scoring
+from hydro_opt.formulations.linear import LinearProgram
+from hydro_opt.problem.policies.schedule import gaps_between, repeating
+from hydro_opt.problem.switching_history import busiest_day, start_times
 from hydro_opt.scheduling.auto.moves import Mover
-from hydro_opt.scheduling.auto.plan import CLOSED, from_schedule, state_at, tidy, to_schedule
 from hydro_opt.scheduling.auto.sampling import Responses
 from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter
-from hydro_opt.scheduling.auto.timing.flips import Flips
-from hydro_opt.scheduling.auto.timing.levers import levers_of
-from hydro_opt.scheduling.auto.timing.sensitivity import sample_slopes, sensitivity
-from hydro_opt.study.past import busiest_day, start_times
-from hydro_opt.study.schedule import gaps_between, repeating
+from hydro_opt.scheduling.refinement.flips import Flips
+from hydro_opt.scheduling.refinement.levers import levers_of
+from hydro_opt.scheduling.refinement.sensitivity import sample_slopes, sensitivity
 from tests.auto.support import KILOWATTS, NIGHT, TWO_RATES, bench_for, network
 
 STUDIES = [

@@ -9,15 +9,15 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.epanet.stepping import TIME
+from hydro_opt.evaluation.encoding import CLOSED, tidy, to_schedule
+from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import patch
-from hydro_opt.replay.replayer import Replayer
+from hydro_opt.problem.policies.schedule import Run, Schedule, join_spans
 from hydro_opt.scheduling.auto.moves import Mover
-from hydro_opt.scheduling.auto.plan import CLOSED, tidy, to_schedule
 from hydro_opt.scheduling.auto.staggering import run_staggered
 from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter
-from hydro_opt.study.schedule import Run, Schedule, join_spans
 from tests.acceptance.support import CASES
 from tests.auto.support import ANY_RUNS, TWO_RATES, bench_for, hours_open, network, optimised
 

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from hydro_opt.evaluation.encoding import CLOSED
 from hydro_opt.files.catalogue import locate
 from hydro_opt.network.graph import Reservoir
+from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.scheduling.auto.period_moves import PeriodMover
-from hydro_opt.scheduling.auto.plan import CLOSED
 from hydro_opt.scheduling.auto.start.runs import conformed
-from hydro_opt.scheduling.auto.timing.modeller import Modeller
-from hydro_opt.study.schedule import Run, Schedule
+from hydro_opt.scheduling.refinement.modeller import Modeller
 from tests.auto.support import (
     ANY_RUNS,
     DAY,

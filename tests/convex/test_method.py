@@ -5,7 +5,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.files.catalogue import locate
-from hydro_opt.models.solvers import Solved
+from hydro_opt.formulations.solvers import Solved
 from hydro_opt.scheduling.convex import method
 from hydro_opt.scheduling.convex.recognition import recognise
 from tests.convex.support import UNLIKE, case, run_convex, study, tree

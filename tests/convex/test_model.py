@@ -5,9 +5,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from hydro_opt.models.formulations.convex import convex, polygonal
-from hydro_opt.models.solvers import solve
-from hydro_opt.models.system.laws import Law
+from hydro_opt.formulations.approximations.convex import convex, polygonal
+from hydro_opt.formulations.solvers import solve
+from hydro_opt.formulations.system.laws import Law
 from hydro_opt.network.head_loss import head_loss, minor_loss
 from hydro_opt.network.pumping import pump_flow, pump_power
 from hydro_opt.scheduling.convex import fits

@@ -4,7 +4,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.api import arguments
-from hydro_opt.assessment.options import MethodOptions
+from hydro_opt.driver.options import MethodOptions
 from hydro_opt.scheduling.registry import Choice
 from tests.acceptance.support import BASE, CHEAP, Script, hours, kinds
 from tests.auto.support import ANY_RUNS, KILOWATTS, NIGHT, TWO_RATES, network

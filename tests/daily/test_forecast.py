@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import InputError
 from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import read_model
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.tariff import Period
+from hydro_opt.workers.worker import Worker
 from tests.inp.support import (
     BASE,
     changed,

@@ -8,15 +8,15 @@ from dataclasses import replace
 import pytest
 
 from hydro_opt.api.inputs import read_inputs
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.evaluation.encoding import CLOSED, tidy
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.files.inp import patch_for_search
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.plan import CLOSED, tidy
+from hydro_opt.problem.policies.schedule import join_spans
+from hydro_opt.problem.switching_history import Past, excess_starts, start_times, stretches
 from hydro_opt.scheduling.auto.start.runs import conform
 from hydro_opt.scheduling.auto.tactics import Searcher
-from hydro_opt.study.past import Past, excess_starts, start_times, stretches
-from hydro_opt.study.schedule import join_spans
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.worker import Worker
 from tests.acceptance.support import BASE
 from tests.auto.support import SpentError
 

@@ -12,14 +12,14 @@ from typer.testing import CliRunner
 import hydro_opt as ho
 from hydro_opt.api.given_schedule import GivenSchedule
 from hydro_opt.api.inputs import read_inputs
-from hydro_opt.assessment.budget import Budget
-from hydro_opt.assessment.case import Case
 from hydro_opt.cli.main import app
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.driver.budget import Budget
+from hydro_opt.driver.case import Case
+from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import patch
-from hydro_opt.replay.replayer import Replayer
-from hydro_opt.study.past import LONG_AGO, Past
+from hydro_opt.problem.switching_history import LONG_AGO, Past
+from hydro_opt.workers.worker import Worker
 from tests.acceptance.support import BASE, CHEAP, CONTROLS, hours, variant
 from tests.inp.support import energy_report, run
 

@@ -11,17 +11,17 @@ from functools import partial
 import numpy as np
 import pytest
 
-from hydro_opt.assessment.stress import stress
-from hydro_opt.epanet.crew import in_order
+from hydro_opt.driver.stress import stress
 from hydro_opt.epanet.describe import describe
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import EngineError
+from hydro_opt.evaluation.demand_errors import DemandErrors
+from hydro_opt.evaluation.trials import Trials
+from hydro_opt.evaluation.verdict import CUT_OFF, HALTED, SHORTFALL
 from hydro_opt.files.inp.document import Document
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.replay.demand_errors import DemandErrors
-from hydro_opt.replay.trials import Trials
-from hydro_opt.replay.verdict import CUT_OFF, HALTED, SHORTFALL
+from hydro_opt.workers.pool import in_order
+from hydro_opt.workers.worker import Worker
 from tests.acceptance.bench import case_of
 from tests.acceptance.support import CHEAP, CONTROLS, hours
 from tests.inp.support import BASE, TWO_PUMPS, changed, extended, run

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import hydro_opt as ho
+from hydro_opt.analysis.design import Chart, Column, Design, Figure, Listing, NetworkMap
 from hydro_opt.api.running import DesignRequest, run_design
-from hydro_opt.assessment.budget import Budget
-from hydro_opt.assessment.design import Chart, Column, Design, Figure, Listing, NetworkMap
 from hydro_opt.cli.summary import print_summary
+from hydro_opt.driver.budget import Budget
 from hydro_opt.files.study_file import DesignLimits, load_problem
 from hydro_opt.network.graph import Junction, Pipe
 from hydro_opt.report.layout import positions

@@ -2,7 +2,7 @@ from contextlib import nullcontext
 
 import pytest
 
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.workers.worker import Worker
 
 
 @pytest.fixture(scope="module")

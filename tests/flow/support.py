@@ -7,18 +7,18 @@ from importlib import import_module
 import numpy as np
 
 import hydro_opt as ho
+from hydro_opt.analysis.solver_report import Statement
 from hydro_opt.api.inputs import read_inputs
-from hydro_opt.assessment.budget import Budget
-from hydro_opt.assessment.case import Case
-from hydro_opt.assessment.statement import Statement
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.driver.budget import Budget
+from hydro_opt.driver.case import Case
+from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.inp import patch_for_search
-from hydro_opt.models.zone_flow.graph import Arc, Graph, Period, Terms
-from hydro_opt.replay.replayer import Replayer
+from hydro_opt.formulations.zone_flow.graph import Arc, Graph, Period, Terms
 from hydro_opt.scheduling.flow.laboratory import Laboratory
 from hydro_opt.scheduling.flow.timetable import Timetable
 from hydro_opt.scheduling.method import Task
 from hydro_opt.scheduling.relay import Desk
+from hydro_opt.workers.worker import Worker
 
 HOUR = 3600
 

@@ -8,14 +8,14 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.errors import InputError
-from hydro_opt.models.solvers import Limits
-from hydro_opt.models.zone_flow.graph import Graph
-from hydro_opt.models.zone_flow.solving import solve_graph
-from hydro_opt.replay.costing import count_starts
+from hydro_opt.evaluation.costing import count_starts
+from hydro_opt.formulations.solvers import Limits
+from hydro_opt.formulations.zone_flow.graph import Graph
+from hydro_opt.formulations.zone_flow.solving import solve_graph
+from hydro_opt.problem.problem import FLOW_TOLERANCE, Source, Tower
 from hydro_opt.scheduling.flow.placement import joined
 from hydro_opt.scheduling.flow.survey import survey
 from hydro_opt.scheduling.flow.timetable import Timetable
-from hydro_opt.study.problem import FLOW_TOLERANCE, Source, Tower
 from tests.acceptance.support import BASE, CONTROLS, hours, variant
 from tests.flow.support import HOUR, case_of, laboratory_of, run_flow
 from tests.methods.support import assert_predicted

@@ -8,11 +8,11 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from hydro_opt.models.solvers import Limits
-from hydro_opt.models.zone_flow.solving import solve_graph
+from hydro_opt.formulations.solvers import Limits
+from hydro_opt.formulations.zone_flow.solving import solve_graph
+from hydro_opt.problem.problem import Decision
+from hydro_opt.problem.switching_history import Past
 from hydro_opt.scheduling.flow.placement import greedy
-from hydro_opt.study.past import Past
-from hydro_opt.study.problem import Decision
 from tests.flow.support import HOUR, graph_of
 from tests.methods.support import spans_of, starts_if_kept
 

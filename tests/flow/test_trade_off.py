@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 import hydro_opt as ho
 from hydro_opt.api import arguments
-from hydro_opt.assessment.options import MethodOptions
 from hydro_opt.cli.main import app
+from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
 from hydro_opt.scheduling.front import Variation, undominated
 from hydro_opt.scheduling.registry import Choice

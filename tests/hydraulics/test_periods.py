@@ -10,7 +10,7 @@ from hydro_opt.hydraulics.gradient import GradientSolver
 from hydro_opt.hydraulics.periods import simulate
 from hydro_opt.hydraulics.state import Conditions, conditions_at
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.study.schedule import Run, Schedule
+from hydro_opt.problem.policies.schedule import Run, Schedule
 from tests.hydraulics.support import catalogued, epanet, model, network_of, without_controls
 
 NOTHING = Schedule((), ())

@@ -1,7 +1,7 @@
 import pytest
 
-from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.inp import read_model
+from hydro_opt.workers.worker import Worker
 
 
 class Reader:

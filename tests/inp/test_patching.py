@@ -10,7 +10,7 @@ from hydro_opt.epanet.project import Project
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp import patch, patch_for_search, patch_notes, timers_of
 from hydro_opt.network.operation import DAY, HOUR, Action
-from hydro_opt.study.schedule import Run, Schedule
+from hydro_opt.problem.policies.schedule import Run, Schedule
 
 from .support import (
     BASE,

@@ -5,7 +5,7 @@ import pytest
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp import patch, patch_notes
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.study.billing import Billing, Meter, Prices
+from hydro_opt.problem.billing import Billing, Meter, Prices
 
 from .support import (
     BASE,

@@ -8,8 +8,8 @@ import pytest
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp import patch
 from hydro_opt.network.operation import DAY
-from hydro_opt.study.billing import Prices
-from hydro_opt.study.schedule import Run, Schedule
+from hydro_opt.problem.billing import Prices
+from hydro_opt.problem.policies.schedule import Run, Schedule
 
 from .support import DAY_RATE, energy_report, problem_for, run
 from .test_graph import US_MODEL

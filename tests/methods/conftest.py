@@ -1,6 +1,6 @@
 import pytest
 
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.workers.worker import Worker
 
 
 @pytest.fixture(scope="package")

@@ -5,13 +5,13 @@ import pyomo.environ as pyo
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.models.formulations.exact import exact
-from hydro_opt.models.formulations.mesh import Mesh
-from hydro_opt.models.formulations.piecewise import Piecewise
-from hydro_opt.models.solution import schedule_of
-from hydro_opt.models.solvers import Limits, solve
-from hydro_opt.models.system.periods import period_edges
-from hydro_opt.scheduling.planning.repair import Repairer
+from hydro_opt.formulations.approximations.exact import exact
+from hydro_opt.formulations.approximations.mesh import Mesh
+from hydro_opt.formulations.approximations.piecewise import Piecewise
+from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.system.periods import period_edges
+from hydro_opt.scheduling.period_methods.repair import Repairer
 from tests.methods.support import load, model_of, schedule_from, write
 
 LAST_PIPE = "CD C D 10 250 110"

@@ -8,17 +8,17 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from hydro_opt.models.blocks.switching import switching
-from hydro_opt.models.solvers import Limits, solve
-from hydro_opt.models.system.periods import period_edges
+from hydro_opt.formulations.blocks.switching import switching
+from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.system.periods import period_edges
 from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.problem.policies.schedule import Run, Schedule
+from hydro_opt.problem.problem import Decision
+from hydro_opt.problem.switching_history import Past
 from hydro_opt.scheduling.flow import placement
 from hydro_opt.scheduling.flow import timetable as flow
 from hydro_opt.scheduling.nlp import timetable as nlp
 from hydro_opt.scheduling.nlp.runs import Runs
-from hydro_opt.study.past import Past
-from hydro_opt.study.problem import Decision
-from hydro_opt.study.schedule import Run, Schedule
 from tests.acceptance.support import variant
 from tests.flow.support import case_in, run_here
 from tests.methods.support import load, spans_of, starts_if_kept, write

@@ -4,14 +4,14 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from hydro_opt.models.formulations.bands import band
-from hydro_opt.models.formulations.encodings import ENCODINGS
-from hydro_opt.models.formulations.exact import exact
-from hydro_opt.models.formulations.mesh import Mesh
-from hydro_opt.models.formulations.piecewise import Piecewise
-from hydro_opt.models.relations import Curve, Value
-from hydro_opt.models.solvers import Limits, solve
-from hydro_opt.models.system.laws import Law, polyline
+from hydro_opt.formulations.approximations.bands import band
+from hydro_opt.formulations.approximations.encodings import ENCODINGS
+from hydro_opt.formulations.approximations.exact import exact
+from hydro_opt.formulations.approximations.mesh import Mesh
+from hydro_opt.formulations.approximations.piecewise import Piecewise
+from hydro_opt.formulations.relations import Curve, Value
+from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.system.laws import Law, polyline
 from tests.methods.support import brute_force, load, model_of, write
 
 CLOSE = Limits(gap=1e-7)

@@ -4,9 +4,9 @@ import pyomo.environ as pyo
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.epanet.worker import Worker
-from hydro_opt.models.solvers import Limits, require, solve
-from hydro_opt.models.solvers.highs import Relaxation
+from hydro_opt.formulations.solvers import Limits, require, solve
+from hydro_opt.formulations.solvers.highs import Relaxation
+from hydro_opt.workers.worker import Worker
 
 
 def linear(domain=pyo.Reals):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.models.polishing import polished
-from hydro_opt.models.solvers import Limits
-from hydro_opt.scheduling.planning.repair import Repairer
+from hydro_opt.formulations.polishing import polished
+from hydro_opt.formulations.solvers import Limits
+from hydro_opt.scheduling.period_methods.repair import Repairer
 from tests.methods.support import load, model_of, schedule_from
 
 PUMPS = {

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from hydro_opt.models.operative.efficiency import Efficiency, Flank, fitted_efficiency
-from hydro_opt.models.operative.friction import SmoothLoss, prandtl_karman, smooth_loss
-from hydro_opt.models.operative.pump_set import PumpSet
+from hydro_opt.formulations.smooth.efficiency import Efficiency, Flank, fitted_efficiency
+from hydro_opt.formulations.smooth.friction import SmoothLoss, prandtl_karman, smooth_loss
+from hydro_opt.formulations.smooth.pump_set import PumpSet
 from hydro_opt.network.curves import ConstantPower, PowerLawCurve
 from hydro_opt.network.graph import Options, Pipe, Pump
 from hydro_opt.network.head_loss import head_loss

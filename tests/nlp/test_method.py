@@ -8,9 +8,9 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.errors import InputError
-from hydro_opt.models.solvers import Solved
+from hydro_opt.formulations.solvers import Solved
+from hydro_opt.problem.problem import Source, Tower
 from hydro_opt.scheduling.nlp import method, solving
-from hydro_opt.study.problem import Source, Tower
 from tests.acceptance.support import BASE, CHEAP, hours, variant
 from tests.flow.support import case_of
 from tests.methods.support import assert_predicted

@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from hydro_opt.models.solvers import solve
+from hydro_opt.formulations.solvers import solve
 from hydro_opt.scheduling.nlp.dispatch import dispatch
 from tests.acceptance.support import BASE, variant
 from tests.nlp.support import TWINS, stages_of, values

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import hydro_opt
-from hydro_opt.epanet.worker import Worker
 from hydro_opt.files.catalogue import CATALOGUE, locate
 from hydro_opt.files.inp import patch_for_search, read_model
 from hydro_opt.files.schedule_file import write_schedule
-from hydro_opt.study.schedule import repeating
+from hydro_opt.problem.policies.schedule import repeating
+from hydro_opt.workers.worker import Worker
 from validation import __main__ as command
 from validation import table
 from validation.baseline.encoding import SwitchTimes

@@ -10,10 +10,10 @@ import pytest
 from typer.testing import CliRunner
 
 from hydro_opt.api import functions
-from hydro_opt.assessment.budget import DEFAULT_TIME_LIMIT
 from hydro_opt.cli.main import app
 from hydro_opt.cli.progress import LoggedProgress
 from hydro_opt.cli.terminal import Terminal
+from hydro_opt.driver.budget import DEFAULT_TIME_LIMIT
 from hydro_opt.errors import EngineError
 from hydro_opt.files.catalogue import CATALOGUE, locate
 

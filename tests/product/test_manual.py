@@ -17,8 +17,8 @@ from typer.testing import CliRunner
 import hydro_opt as ho
 from docs import keys
 from hydro_opt.api import arguments, plugins
-from hydro_opt.assessment.budget import Budget
 from hydro_opt.cli.main import app
+from hydro_opt.driver.budget import Budget
 from hydro_opt.files.catalogue import locate
 from hydro_opt.study import tables, water_tables
 

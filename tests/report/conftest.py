@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hydro_opt
-from hydro_opt.assessment.statement import Prediction, Statement
+from hydro_opt.analysis.solver_report import Prediction, Statement
 
 from .support import FREE, HOUR, SHORTER, validated
 

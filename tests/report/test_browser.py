@@ -7,8 +7,8 @@ from dataclasses import replace
 import pytest
 
 import hydro_opt
-from hydro_opt.assessment.design import Chart, Column, Design, Figure, Listing, NetworkMap
-from hydro_opt.assessment.statement import Prediction, Statement
+from hydro_opt.analysis.design import Chart, Column, Design, Figure, Listing, NetworkMap
+from hydro_opt.analysis.solver_report import Prediction, Statement
 
 from .support import BASE, validated
 

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import hydro_opt
-from hydro_opt.assessment.design import Column, Listing
-from hydro_opt.assessment.outcome import Safety
+from hydro_opt.analysis.design import Column, Listing
+from hydro_opt.analysis.outcome import Safety
 from hydro_opt.cli.summary import print_summary
-from hydro_opt.replay.stress import DemandDraws, PumpFailure, Robustness, Weakness
-from hydro_opt.replay.verdict import Violation
+from hydro_opt.evaluation.stress import DemandDraws, PumpFailure, Robustness, Weakness
+from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.report import tables
 from hydro_opt.report.page import render
 from hydro_opt.report.plots import tanks
 from hydro_opt.report.tables import listing_tables, run_table
-from hydro_opt.study.schedule import Run, Schedule
 
 from .support import HOUR, SHORTER, Page, validated
 

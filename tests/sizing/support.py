@@ -9,10 +9,10 @@ from hydro_opt.api.inputs import read_inputs
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.trace_recorder import Probe, record
 from hydro_opt.epanet.trace_water import WaterProbe
+from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.pipe_catalogue import Size
 from hydro_opt.files.study_file import DesignLimits
-from hydro_opt.replay.acceptance import judge
 from hydro_opt.sizing.choices import Choices
 from hydro_opt.sizing.task import Task
 

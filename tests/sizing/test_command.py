@@ -7,8 +7,8 @@ import pytest
 from typer.testing import CliRunner
 
 import hydro_opt as ho
-from hydro_opt.assessment.design_case import DesignCase
 from hydro_opt.cli.main import app
+from hydro_opt.driver.design_case import DesignCase
 from hydro_opt.errors import EngineError
 from hydro_opt.files.inp.diameters import with_sizes
 from hydro_opt.files.inp.reading import read_model

@@ -8,7 +8,7 @@ import pytest
 import hydro_opt as ho
 from hydro_opt.files.pipe_catalogue import Size
 from hydro_opt.sizing.bench import Bench, OutOfBudgetError
-from hydro_opt.sizing.proofs import prove_impossible
+from hydro_opt.sizing.infeasibility import prove_impossible
 from hydro_opt.sizing.response import Linearisation, tightest
 from hydro_opt.sizing.search import Search
 from tests.sizing.support import brute_force, looped, saved, task_of

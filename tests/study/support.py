@@ -7,7 +7,7 @@ from hydro_opt.network.curves import ConstantPower
 from hydro_opt.network.graph import Demand, Junction, Network, Pipe, Pump, Reservoir, Tank, Valve
 from hydro_opt.network.operation import DAY, HOUR, Times
 from hydro_opt.network.units import model_units
-from hydro_opt.study.billing import Prices
+from hydro_opt.problem.billing import Prices
 
 TARIFFS = Path(__file__).parents[1] / "data" / "tariffs"
 THREE_RATES = Prices((0, 7 * HOUR, 16 * HOUR, 20 * HOUR, 23 * HOUR), (0.06, 0.14, 0.28, 0.14, 0.06))

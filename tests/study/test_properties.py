@@ -12,7 +12,7 @@ from hydro_opt.files.schedule_file import read_schedule, schedule_table, write_s
 from hydro_opt.files.study_file import load_problem
 from hydro_opt.files.study_template import study_template
 from hydro_opt.network.operation import DAY
-from hydro_opt.study.schedule import Run, Schedule
+from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.study.schema import Study
 
 from .support import TARIFFS, saved, town

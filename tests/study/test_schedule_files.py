@@ -10,7 +10,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import read_schedule, schedule_table, write_schedule
 from hydro_opt.files.study_file import load_problem
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.study.schedule import Run, Schedule
+from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.study.schema import Study
 
 from .support import pump, saved, town, workbook

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import pytest
 
 from hydro_opt.api import running
-from hydro_opt.assessment import design_case
-from hydro_opt.epanet.worker import Worker
+from hydro_opt.driver import design_case
 from hydro_opt.valves import placement
 from hydro_opt.valves.job import work
+from hydro_opt.workers.worker import Worker
 
 
 class Here(Worker):

@@ -9,12 +9,12 @@ from hydro_opt.epanet.survey import take_survey
 from hydro_opt.files.inp import Timer
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.new_valves import write_valves
-from hydro_opt.study.problem import Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.valves.district import District, Site
 from hydro_opt.valves.fitting import fittings_of
-from hydro_opt.valves.folding import folded
 from hydro_opt.valves.forest import Forest
-from hydro_opt.valves.throttling import Throttler
+from hydro_opt.valves.setting_optimisation import Throttler
+from hydro_opt.valves.tree_elimination import folded
 from tests.hydraulics.random_networks import looped
 from tests.hydraulics.support import model, network_of
 from tests.valves.support import LINE, pressures, random_town

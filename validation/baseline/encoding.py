@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Run, Schedule, join_spans
+from hydro_opt.problem.policies.schedule import Run, Schedule, join_spans
+from hydro_opt.problem.problem import Problem
 
 Genes = NDArray[np.float64]
 

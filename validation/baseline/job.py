@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
 
 # The files in the folder through which they pass.
 JOB, MODEL, FINDINGS = "job.pickle", "model.inp", "findings.pickle"

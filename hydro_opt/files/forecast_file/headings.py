@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.inp_file import Model
 from hydro_opt.files.table.headings import END, PERIOD, START, TIME, words
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.forecast import Kind, demand_groups

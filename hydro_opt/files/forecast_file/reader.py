@@ -17,7 +17,7 @@ from hydro_opt.files.forecast_file.layout import find_columns
 from hydro_opt.files.forecast_file.timeline import Series, lay_out, read_series
 from hydro_opt.files.forecast_file.values import Sizes, settle
 from hydro_opt.files.inp.demands import write_demands
-from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.inp_file import Model
 from hydro_opt.files.table.frames import frame_table
 from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.reader import read_one

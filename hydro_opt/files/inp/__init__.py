@@ -1,6 +1,6 @@
 """Reading an EPANET model, and writing changes into its own text."""
 
-from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.inp_file import Model
 from hydro_opt.files.inp.patching import patch, patch_for_search, patch_notes
 from hydro_opt.files.inp.reading import read_model
 from hydro_opt.files.inp.solver_options import with_solver_option

@@ -12,7 +12,7 @@ import numpy as np
 
 from hydro_opt.files.inp.document import Document, Line
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.inp_file import Model
 from hydro_opt.files.inp.patterns import (
     fit_patterns,
     free_names,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hydro_opt.files.inp.document import NODE_SECTIONS, Document, Line
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.takeover import take_over
+from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.timers import Timer, write_timers
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Valve
 

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.inp_file import Model
 from hydro_opt.files.inp.prices import price_changes, write_demand_charge, write_prices
+from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.steps import plan_times, write_times
-from hydro_opt.files.inp.takeover import take_over
 from hydro_opt.files.inp.timers import timers_of, write_timers
 from hydro_opt.network.graph import Pipe
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
 
 
 def patch(model: Model, problem: Problem, schedule: Schedule | None) -> bytes:

@@ -20,7 +20,7 @@ from hydro_opt.files.inp.patterns import (
 from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.graph import Network, Reservoir
 from hydro_opt.network.operation import Times
-from hydro_opt.study.billing import Billing, Prices
+from hydro_opt.problem.billing import Billing, Prices
 
 _REMARK = b"price per kWh"
 

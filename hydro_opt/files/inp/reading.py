@@ -7,7 +7,6 @@ from pathlib import Path
 
 from hydro_opt.epanet.describe import describe
 from hydro_opt.epanet.project import RefusedError
-from hydro_opt.epanet.worker import Worker
 from hydro_opt.errors import EngineError, InputError
 from hydro_opt.files.inp.checks import (
     MAX_BYTES,
@@ -21,12 +20,13 @@ from hydro_opt.files.inp.corrections import correct
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.encoding import decode
 from hydro_opt.files.inp.faults import Fault, read_report, refusal
-from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.inp_file import Model
 from hydro_opt.files.inp.tokens import matches
 from hydro_opt.files.inp.wntr_model import write_wntr_model
 from hydro_opt.network.graph import Network, Valve
 from hydro_opt.network.operation import Action
 from hydro_opt.study.provenance import Checksum
+from hydro_opt.workers.worker import Worker
 
 # How long EPANET may take to read a model before it counts as hung.
 _PATIENCE = 30.0

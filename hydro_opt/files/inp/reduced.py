@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence, Set
 
 from hydro_opt.files.inp.document import NODE_SECTIONS, Document, Line
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.inp_file import Model
 from hydro_opt.files.inp.tokens import join, matches
 from hydro_opt.network.graph import Junction, Network, Pipe
 

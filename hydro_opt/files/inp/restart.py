@@ -4,15 +4,15 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.inp_file import Model
+from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.steps import plan_times, write_times
-from hydro_opt.files.inp.takeover import take_over
 from hydro_opt.files.inp.timers import hours_and_minutes, timer_time
 from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.study.situation import Situation
-from hydro_opt.study.today import initial_setting
+from hydro_opt.study.baseline_controls import initial_setting
+from hydro_opt.study.initial_conditions import Situation
 
 _INITIAL_LEVEL, _MIN_LEVEL, _MAX_LEVEL = 2, 3, 4  # the places in a line of [TANKS]
 _CONTROL_TIME, _RULE_TIME = 5, 4  # LINK id OPEN AT TIME t, and IF SYSTEM TIME >= t

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Literal
 
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.model import Model
+from hydro_opt.files.inp.inp_file import Model
 
 SolverOption = Literal[
     "TRIALS", "UNBALANCED", "CHECKFREQ", "MAXCHECK", "DAMPLIMIT", "HEADERROR", "FLOWCHANGE"

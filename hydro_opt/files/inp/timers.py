@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.network.graph import Network, Pipe, Pump, Valve
 from hydro_opt.network.operation import HOUR
-from hydro_opt.study.schedule import Run, Schedule, join_spans
+from hydro_opt.problem.policies.schedule import Run, Schedule, join_spans
 
 
 @dataclass(frozen=True)

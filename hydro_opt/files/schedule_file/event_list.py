@@ -25,8 +25,8 @@ from hydro_opt.files.schedule_file.times import clock_differs, say_meaning
 from hydro_opt.files.table.grid import Row, Table
 from hydro_opt.files.table.headings import END, words
 from hydro_opt.network.operation import Action
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
 
 
 def event_links(row: Row, following: Row, names: LinkNames) -> int | None:

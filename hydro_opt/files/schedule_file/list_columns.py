@@ -7,8 +7,8 @@ from hydro_opt.files.schedule_file.settings import read_settings, with_percent
 from hydro_opt.files.table.grid import Row, Table
 from hydro_opt.files.table.headings import END, START, words
 from hydro_opt.network.operation import Action
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import listed
-from hydro_opt.study.problem import Problem
 
 _LINK = {"link", "pump", "valve", "id", "name", "element", "asset", "pumpe", "pompe", "bomba"}
 _STATUS = {"status", "state", "action", "event", "command"}

@@ -20,9 +20,9 @@ from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.reader import read_one
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.network.graph import Pipe
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import listed, nearest
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,9 +10,9 @@ from hydro_opt.files.schedule_file.times import Times, read_times, with_lengths
 from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.headings import END, START, words
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.policies.schedule import Span
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.clock import show_clock
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Span
 
 # From this many evenly spaced rows on, they are a series of intervals and not a few switches.
 SERIES = 12

@@ -16,9 +16,9 @@ from hydro_opt.files.schedule_file.times import (
 from hydro_opt.files.schedule_file.writer import COLUMNS
 from hydro_opt.files.table.grid import Table
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import listed
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule
 
 
 def read_run_list(

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Row, Table
 from hydro_opt.network.operation import DAY, Action
+from hydro_opt.problem.policies.schedule import Run, Span
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.clock import every_day, show_clock
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Run, Span
 
 _ADVICE = "Set horizon.duration in the study, or shorten the schedule."
 

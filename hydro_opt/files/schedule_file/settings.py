@@ -9,7 +9,7 @@ from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.numbers import bare_number, read_numbers
 from hydro_opt.network.graph import Pump, Valve
 from hydro_opt.network.operation import Action
-from hydro_opt.study.problem import Decision, Problem
+from hydro_opt.problem.problem import Decision, Problem
 from hydro_opt.study.values import FASTEST
 
 OFF = frozenset({"off", "closed", "close", "shut", "stop", "stopped", "false", "no", "n", "-"})

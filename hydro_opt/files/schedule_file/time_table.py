@@ -20,9 +20,9 @@ from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.operation import HOUR, Action
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import listed
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule
 
 # The heading given to the times of our own table, in which 1 is a setting and not just "on".
 EXACT_TIME = "elapsed seconds"

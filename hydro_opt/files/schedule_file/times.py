@@ -19,8 +19,8 @@ from hydro_opt.files.table.headings import words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.stamps import Stamp, parse_times, readings
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.clock import parse_duration, show_clock
-from hydro_opt.study.problem import Problem
 
 
 @dataclass(frozen=True)

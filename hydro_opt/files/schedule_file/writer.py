@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from hydro_opt.files.schedule_file.link_names import guarded
 from hydro_opt.files.table.grid import cell_text
 from hydro_opt.network.graph import Network, Pump, Valve
-from hydro_opt.study.schedule import Run, Schedule
+from hydro_opt.problem.policies.schedule import Run, Schedule
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ from hydro_opt.files.table.grid import Table
 from hydro_opt.files.tariff_file.clock_change import repeated_hour, skipped_hour
 from hydro_opt.files.tariff_file.intervals import Interval
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.study.billing import Prices
+from hydro_opt.problem.billing import Prices
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.tariff import Period, Steps, merged
 

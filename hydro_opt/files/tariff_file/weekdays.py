@@ -10,7 +10,7 @@ from hydro_opt.files.tariff_file.intervals import read_intervals
 from hydro_opt.files.tariff_file.layout import Layout
 from hydro_opt.files.tariff_file.timeline import undated_steps
 from hydro_opt.network.operation import DAY
-from hydro_opt.study.billing import Prices
+from hydro_opt.problem.billing import Prices
 from hydro_opt.study.clock import WEEKDAYS
 from hydro_opt.study.tables import Band, PriceKeys
 from hydro_opt.study.tariff import Period, Steps, repeated

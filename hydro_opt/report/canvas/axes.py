@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.problem.problem import Problem
 from hydro_opt.report.canvas.marks import Axis, Mark, Tick
-from hydro_opt.study.problem import Problem
 
 _CLOCK_STEPS = (
     *(minutes * 60 for minutes in (1, 5, 10, 15, 30)),

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from hydro_opt.assessment.design import Chart
-from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.analysis.design import Chart
+from hydro_opt.analysis.outcome import Outcome
+from hydro_opt.problem.problem import Problem
 from hydro_opt.report.canvas.axes import clock_axis, fitted_axis
 from hydro_opt.report.canvas.marks import Panel, steps
 from hydro_opt.report.canvas.plot import MOST_PANELS, Plot
@@ -16,7 +17,6 @@ from hydro_opt.report.plots.shared import (
     require,
     time_axis,
 )
-from hydro_opt.study.problem import Problem
 
 
 def flow_plot(outcome: Outcome) -> Plot:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.replay.costing import metered_power
+from hydro_opt.analysis.outcome import Outcome
+from hydro_opt.evaluation.costing import metered_power
+from hydro_opt.problem.billing import Meter
 from hydro_opt.report.canvas.axes import fitted_axis
 from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, steps
 from hydro_opt.report.canvas.plot import MOST_PANELS, Plot
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.plots.shared import LIMIT, RING, compared, left_out, level, require, time_axis
-from hydro_opt.study.billing import Meter
 
 _PAID_FOR = Style("line", COLOURS["price"], 1.4, dashes=(2, 2))
 _MOST_STACKED = 3

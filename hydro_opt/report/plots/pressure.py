@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.assessment.design import NetworkMap
-from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.replay.verdict import CUT_OFF, SHORTFALL
+from hydro_opt.analysis.design import NetworkMap
+from hydro_opt.analysis.outcome import Outcome
+from hydro_opt.evaluation.verdict import CUT_OFF, SHORTFALL
 from hydro_opt.report.canvas.axes import fitted_axis
 from hydro_opt.report.canvas.marks import Panel, steps
 from hydro_opt.report.canvas.plot import Plot

@@ -6,21 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.epanet.trace import Trace
+from hydro_opt.analysis.outcome import Outcome
+from hydro_opt.evaluation.costing import paid_seconds
+from hydro_opt.evaluation.findings import some
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, PiecewiseCurve
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.pumping import pump_efficiency, pump_flow, pump_head
-from hydro_opt.replay.costing import paid_seconds
-from hydro_opt.replay.findings import some
+from hydro_opt.problem.problem import FLOW_NOISE, Problem
+from hydro_opt.problem.simulation_result import Trace
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import value_axis
 from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, Tick
 from hydro_opt.report.canvas.plot import MOST_PANELS, Plot
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.plots.shared import IDLE_KW, left_out, require
-from hydro_opt.study.problem import FLOW_NOISE, Problem
 
 _CURVE = Style("line", COLOURS["ink"], 1.4)
 _SLOWED = Style("line", COLOURS["ink"], 1.0, dashes=(2, 3))

@@ -7,19 +7,19 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from hydro_opt.assessment.outcome import Outcome
-from hydro_opt.epanet.trace import Trace
+from hydro_opt.analysis.outcome import Outcome
+from hydro_opt.evaluation.findings import some
 from hydro_opt.network.arrays import Flags
-from hydro_opt.replay.findings import some
+from hydro_opt.problem.billing import Prices
+from hydro_opt.problem.policies.schedule import Span
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.simulation_result import Trace
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import fitted_axis
 from hydro_opt.report.canvas.marks import Axis, Mark, Note, Panel, Style, Tick, boxes, steps
 from hydro_opt.report.canvas.plot import Plot
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.plots.shared import IDLE_KW, SERIES, left_out, require, time_axis
-from hydro_opt.study.billing import Prices
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Span
 
 MOST_ROWS = 300
 _FEW_ROWS, _ROWS_ON_PAPER = 12, 32

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.assessment.outcome import Outcome
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import fitted_axis
 from hydro_opt.report.canvas.marks import Mark, Panel, Style

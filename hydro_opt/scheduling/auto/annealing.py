@@ -3,8 +3,8 @@
 import math
 from random import Random
 
+from hydro_opt.evaluation.evaluator import Bench, Trial
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.moves import Mover
 
 # The last temperature, as a share of the cost, and the reach of the first and last moves.

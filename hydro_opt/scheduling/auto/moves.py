@@ -7,9 +7,9 @@ from random import Random
 import numpy as np
 
 from hydro_opt.epanet.stepping import STEP
+from hydro_opt.evaluation.encoding import CLOSED, Plan, Switch, Track, exchange, pieces, state_at
+from hydro_opt.evaluation.evaluator import Bench, Trial
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto.bench import Bench, Trial
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, exchange, pieces, state_at
 from hydro_opt.scheduling.auto.start.runs import conform
 
 Tracks = dict[int, Track]

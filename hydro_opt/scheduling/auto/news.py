@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hydro_opt.scheduling.auto.plan import Plan
+from hydro_opt.evaluation.encoding import Plan
 
 
 @dataclass(frozen=True)

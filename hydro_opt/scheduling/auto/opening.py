@@ -6,11 +6,11 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from hydro_opt.errors import EngineError, InputError
+from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.network.graph import Valve
-from hydro_opt.replay.verdict import Violation
+from hydro_opt.problem.problem import Problem
 from hydro_opt.scheduling.method import Candidate, Task
 from hydro_opt.scheduling.registry import Choice, choose
-from hydro_opt.study.problem import Problem
 
 _TIME_SHARE = 0.6
 # A model of more links times periods than this would not be solved in time.

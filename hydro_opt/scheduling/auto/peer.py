@@ -4,13 +4,13 @@ import time
 from contextlib import closing, suppress
 from math import inf
 
-from hydro_opt.epanet.worker import Channel
-from hydro_opt.scheduling.auto.bench import Bench, Trial
+from hydro_opt.evaluation.encoding import from_schedule
+from hydro_opt.evaluation.evaluator import Bench, Trial
 from hydro_opt.scheduling.auto.news import Find, News
-from hydro_opt.scheduling.auto.plan import from_schedule
 from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.tactics import Searcher
 from hydro_opt.scheduling.method import Task
+from hydro_opt.workers.worker import Channel
 
 _SECONDS_BETWEEN_REPORTS = 0.1
 _MEETINGS = 20

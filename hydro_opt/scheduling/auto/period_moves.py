@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 from random import Random
 
-from hydro_opt.scheduling.auto.bench import Bench, Trial
+from hydro_opt.evaluation.encoding import CLOSED, Plan, state_at
+from hydro_opt.evaluation.evaluator import Bench, Trial
+from hydro_opt.problem.policies.schedule import Span
 from hydro_opt.scheduling.auto.moves import Move, Mover, Tracks
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, state_at
-from hydro_opt.study.schedule import Span
 
 
 class PeriodMover(Mover):

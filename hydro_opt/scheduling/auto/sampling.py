@@ -3,8 +3,8 @@
 import numpy as np
 
 from hydro_opt.epanet.stepping import FAULT, STRAINED, TIME
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.network.arrays import Floats
-from hydro_opt.scheduling.auto.bench import Bench
 
 # Margins beyond this many metres, such as a cut-off junction's, say nothing about slopes.
 _TELLING_MARGIN = 200.0

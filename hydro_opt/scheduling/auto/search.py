@@ -3,12 +3,12 @@
 import time
 from contextlib import ExitStack
 
-from hydro_opt.epanet.worker import Channel, Worker
 from hydro_opt.errors import EngineError
+from hydro_opt.evaluation.encoding import Plan, to_schedule
 from hydro_opt.scheduling.auto.news import Find, News
 from hydro_opt.scheduling.auto.opening import opened
-from hydro_opt.scheduling.auto.plan import Plan, to_schedule
 from hydro_opt.scheduling.method import Candidate, Proposals, Task
+from hydro_opt.workers.worker import Channel, Worker
 
 _POLL = 0.03
 # Replays may take about this share of the time, since they compete with the search for the cores.

@@ -3,9 +3,9 @@
 from functools import partial
 from itertools import combinations
 
+from hydro_opt.evaluation.encoding import CLOSED, Plan, Switch, Track, exchange
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, exchange
 
 # One more start is worth it if it brings two pumps this much closer, in running time.
 _WORTH_A_START = 3 * HOUR

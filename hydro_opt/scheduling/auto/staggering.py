@@ -7,8 +7,8 @@ together the iterations can run out, though each alone converges.
 from random import Random
 
 from hydro_opt.epanet.stepping import FAULT, TIME
-from hydro_opt.scheduling.auto.bench import Bench, Trial
-from hydro_opt.scheduling.auto.plan import CLOSED, OPEN, Plan, pieces, state_at
+from hydro_opt.evaluation.encoding import CLOSED, OPEN, Plan, pieces, state_at
+from hydro_opt.evaluation.evaluator import Bench, Trial
 
 _ATTEMPTS = 3
 

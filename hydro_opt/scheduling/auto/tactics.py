@@ -7,18 +7,18 @@ from math import inf
 from random import Random
 from typing import TYPE_CHECKING
 
+from hydro_opt.evaluation.encoding import Plan
+from hydro_opt.evaluation.evaluator import Bench, Trial
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.annealing import anneal
 from hydro_opt.scheduling.auto.beam.stages import few_decisions, stages_of
-from hydro_opt.scheduling.auto.bench import Bench, Trial
 from hydro_opt.scheduling.auto.moves import Mover
 from hydro_opt.scheduling.auto.period_moves import PeriodMover
-from hydro_opt.scheduling.auto.plan import Plan
 from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.staggering import run_staggered
 from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter, effort_to_start
-from hydro_opt.scheduling.auto.timing.refine import Refiner
+from hydro_opt.scheduling.refinement.refine import Refiner
 
 if TYPE_CHECKING:
     from hydro_opt.scheduling.auto.beam.forward import Beam

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from hydro_opt.models.blocks.algebra import Pyomo
-from hydro_opt.models.system.laws import Law, Span
+from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.system.laws import Law, Span
 
 # The master's variables, or their values, by name.
 Point = Mapping[str, Pyomo]

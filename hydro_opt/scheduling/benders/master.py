@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import pyomo.environ as pyo
 
-from hydro_opt.models.blocks.algebra import variables
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.formulations.encodings import convex_hull, incremental
-from hydro_opt.models.formulations.mesh import Mesh
-from hydro_opt.models.formulations.piecewise import Piecewise
-from hydro_opt.models.relations import Curve, Relation
-from hydro_opt.models.solvers import Limits, Solved, solve
+from hydro_opt.formulations.approximations.encodings import convex_hull, incremental
+from hydro_opt.formulations.approximations.mesh import Mesh
+from hydro_opt.formulations.approximations.piecewise import Piecewise
+from hydro_opt.formulations.blocks.algebra import variables
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.relations import Curve, Relation
+from hydro_opt.formulations.solvers import Limits, Solved, solve
 from hydro_opt.scheduling.benders.cuts import Cut, Point
 from hydro_opt.scheduling.benders.sides import constraints_by_side
 

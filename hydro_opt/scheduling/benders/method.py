@@ -6,19 +6,19 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.assessment.statement import Statement
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.planning import planning_model
-from hydro_opt.models.polishing import polished
-from hydro_opt.models.solvers import Solved
-from hydro_opt.models.system.bounds import Bounds
-from hydro_opt.models.system.components import System
+from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.planning import planning_model
+from hydro_opt.formulations.polishing import polished
+from hydro_opt.formulations.solvers import Solved
+from hydro_opt.formulations.system.bounds import Bounds
+from hydro_opt.formulations.system.components import System
 from hydro_opt.scheduling.benders.cuts import Cut
 from hydro_opt.scheduling.benders.master import Master
 from hydro_opt.scheduling.benders.options import Options
 from hydro_opt.scheduling.benders.subproblem import Subproblem
-from hydro_opt.scheduling.planning.correction import correct
-from hydro_opt.scheduling.planning.preparation import Setting, prepare, why_no_solution
+from hydro_opt.scheduling.period_methods.correction import correct
+from hydro_opt.scheduling.period_methods.preparation import Setting, prepare, why_no_solution
 from hydro_opt.scheduling.relay import Desk
 
 # The shares of the time left for the first run, each later one, one master, and one repair.

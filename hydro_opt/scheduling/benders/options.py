@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from hydro_opt.scheduling.planning.options import PlanningOptions
+from hydro_opt.scheduling.period_methods.options import PlanningOptions
 
 
 class Options(PlanningOptions):

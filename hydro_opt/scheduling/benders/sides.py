@@ -6,9 +6,9 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.visitor import identify_variables
 
-from hydro_opt.models.blocks.algebra import Pyomo
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.relations import Curve
+from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.relations import Curve
 
 
 def head_variables(graph: Graph) -> Pyomo:

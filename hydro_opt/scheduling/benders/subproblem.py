@@ -4,10 +4,10 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr.visitor import identify_variables
 
-from hydro_opt.models.blocks.algebra import Pyomo
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.relations import Curve, SpeedCurves
-from hydro_opt.models.solvers import Limits, solve
+from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.relations import Curve, SpeedCurves
+from hydro_opt.formulations.solvers import Limits, solve
 from hydro_opt.scheduling.benders.cuts import Cut, Line, Point
 from hydro_opt.scheduling.benders.sides import constraints_by_side, head_variables
 

@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hydro_opt.models.blocks.station import Combination, Corner, Kind, kinds_of
-from hydro_opt.models.system.components import Pipe, Pump, System, Valve
-from hydro_opt.models.system.laws import Span
+from hydro_opt.formulations.blocks.station import Combination, Corner, Kind, kinds_of
+from hydro_opt.formulations.system.components import Pipe, Pump, System, Valve
+from hydro_opt.formulations.system.laws import Span
 from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.convex.compaction import mean_flows
 

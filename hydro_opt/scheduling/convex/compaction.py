@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.models.system.components import Junction, Pipe, Pump, System, Valve
-from hydro_opt.models.system.laws import Law
+from hydro_opt.formulations.system.components import Junction, Pipe, Pump, System, Valve
+from hydro_opt.formulations.system.laws import Law
 from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.convex.recognition import Reach, Tree, refuse
 

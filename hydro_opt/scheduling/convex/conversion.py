@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import pyomo.environ as pyo
 from scipy.optimize import brentq
 
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.system.components import Pump
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.system.components import Pump
 
 # What solvers leave over, in m3/s and in metres.
 _NO_FLOW, _NO_HEAD = 1e-9, 1e-3

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import linprog, lsq_linear
 
-from hydro_opt.models.system.components import Pipe, Pump, System, Valve
-from hydro_opt.models.system.laws import Law, Span
+from hydro_opt.formulations.system.components import Pipe, Pump, System, Valve
+from hydro_opt.formulations.system.laws import Law, Span
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.convex.capacity import flow_at, static_head
 from hydro_opt.scheduling.convex.compaction import behind, mean_flows

@@ -7,13 +7,13 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.assessment.statement import Statement
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.formulations.convex import convex, polygonal
-from hydro_opt.models.solvers import Solved, proves_bounds, solve
-from hydro_opt.models.system.components import System
-from hydro_opt.models.system.derivation import system_of
-from hydro_opt.models.system.periods import period_edges
+from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.formulations.approximations.convex import convex, polygonal
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.solvers import Solved, proves_bounds, solve
+from hydro_opt.formulations.system.components import System
+from hydro_opt.formulations.system.derivation import system_of
+from hydro_opt.formulations.system.periods import period_edges
 from hydro_opt.scheduling.convex import fits
 from hydro_opt.scheduling.convex.capacity import Station, static_head
 from hydro_opt.scheduling.convex.compaction import compacted

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import pyomo.environ as pyo
 
-from hydro_opt.models.blocks.algebra import constraints
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.blocks.station import Combination, station, symmetry
-from hydro_opt.models.planning import planning_model
-from hydro_opt.models.solvers import Limits, Solved, solve
-from hydro_opt.models.system.bounds import Place, first_bounds
-from hydro_opt.models.system.components import System
+from hydro_opt.formulations.blocks.algebra import constraints
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.station import Combination, station, symmetry
+from hydro_opt.formulations.planning import planning_model
+from hydro_opt.formulations.solvers import Limits, Solved, solve
+from hydro_opt.formulations.system.bounds import Place, first_bounds
+from hydro_opt.formulations.system.components import System
 
 # Whether each pump runs in each period.
 Running = Mapping[Place, bool]

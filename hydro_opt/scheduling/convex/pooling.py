@@ -6,12 +6,12 @@ from itertools import accumulate
 
 import numpy as np
 
-from hydro_opt.models.blocks.algebra import constraints, variables
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.blocks.station import Combination
-from hydro_opt.models.formulations.convex import polygonal
-from hydro_opt.models.solvers import Limits, solve
-from hydro_opt.models.system.components import Reservoir, System
+from hydro_opt.formulations.approximations.convex import polygonal
+from hydro_opt.formulations.blocks.algebra import constraints, variables
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.station import Combination
+from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.system.components import Reservoir, System
 from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.convex.compaction import demand_on
 from hydro_opt.scheduling.convex.model import Running, branched_model, running_in

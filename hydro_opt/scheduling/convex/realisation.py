@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import pyomo.environ as pyo
 
-from hydro_opt.assessment.statement import Statement
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.formulations.convex import polygonal
-from hydro_opt.models.planning import planning_model
-from hydro_opt.models.solution import schedule_of
-from hydro_opt.models.system.bounds import first_bounds
-from hydro_opt.models.system.components import System
-from hydro_opt.replay.verdict import Violation
+from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.formulations.approximations.convex import polygonal
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.planning import planning_model
+from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.system.bounds import first_bounds
+from hydro_opt.formulations.system.components import System
+from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.scheduling.convex.compaction import town_of
 from hydro_opt.scheduling.convex.model import POLYGONS, Running, moving_levels, solve_linear
 from hydro_opt.scheduling.convex.recognition import Tree
-from hydro_opt.scheduling.planning.margins import Margins
-from hydro_opt.scheduling.planning.prediction import prediction_of
-from hydro_opt.scheduling.planning.repair import Repairer
+from hydro_opt.scheduling.period_methods.margins import Margins
+from hydro_opt.scheduling.period_methods.prediction import prediction_of
+from hydro_opt.scheduling.period_methods.repair import Repairer
 from hydro_opt.scheduling.relay import Desk
-from hydro_opt.study.schedule import Schedule
 
 _MOST_ROUNDS = 12
 # In metres. EPANET shuts the inlet of a tank that touches its top, for the rest of a step.

@@ -10,8 +10,8 @@ import networkx as nx
 from hydro_opt.errors import InputError
 from hydro_opt.network.curves import ConstantPower
 from hydro_opt.network.graph import Junction, Link, Pipe, Pump, Reservoir, Tank, Valve
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.today import highest_setting, operation_of
+from hydro_opt.problem.problem import Problem
+from hydro_opt.study.baseline_controls import highest_setting, operation_of
 
 
 @dataclass(frozen=True)

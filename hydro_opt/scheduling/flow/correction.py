@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from hydro_opt.models.zone_flow.solving import Integers
+from hydro_opt.formulations.zone_flow.solving import Integers
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.flow.laboratory import Trial
 from hydro_opt.scheduling.flow.placement import joined, laid_out, with_a_run_joined

@@ -8,11 +8,11 @@ import numpy as np
 
 from hydro_opt.epanet.rig import Rig
 from hydro_opt.epanet.rig_steps import State, Steps
-from hydro_opt.models.zone_flow.graph import Terms
+from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.formulations.zone_flow.graph import Terms
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.replay.verdict import Violation
 from hydro_opt.scheduling.flow.stations import stations_of
 from hydro_opt.scheduling.flow.timetable import Plan, Timetable
 from hydro_opt.scheduling.testbed.gauges import gauges_of, lowest_heads

@@ -3,9 +3,9 @@
 from contextlib import closing, suppress
 from typing import cast
 
-from hydro_opt.assessment.statement import Prediction, Statement
-from hydro_opt.models.zone_flow.graph import Graph
-from hydro_opt.models.zone_flow.solving import Solution
+from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.formulations.zone_flow.graph import Graph
+from hydro_opt.formulations.zone_flow.solving import Solution
 from hydro_opt.scheduling.flow.correction import correct, thinned
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Trial
 from hydro_opt.scheduling.flow.options import Options

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from hydro_opt.assessment.options import MethodOptions
+from hydro_opt.driver.options import MethodOptions
 
 
 class Options(MethodOptions):

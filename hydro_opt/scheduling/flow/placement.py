@@ -5,10 +5,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from hydro_opt.models.zone_flow.graph import Graph, Mode
-from hydro_opt.models.zone_flow.solving import Turns
+from hydro_opt.formulations.zone_flow.graph import Graph, Mode
+from hydro_opt.formulations.zone_flow.solving import Turns
+from hydro_opt.problem.policies.schedule import Span, repeating
 from hydro_opt.scheduling.flow.timetable import Plan, Timetable, changes
-from hydro_opt.study.schedule import Span, repeating
 
 
 def greedy(periods: Sequence[Turns], before: Mode | None = None) -> list[Turns]:

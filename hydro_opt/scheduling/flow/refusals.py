@@ -1,7 +1,7 @@
 """What a flow of water between tanks cannot stand for."""
 
 from hydro_opt.errors import InputError
-from hydro_opt.study.problem import Problem
+from hydro_opt.problem.problem import Problem
 
 
 def refuse_what_is_no_flow(problem: Problem) -> None:

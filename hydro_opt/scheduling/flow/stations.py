@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from hydro_opt.network.arrays import Floats
-from hydro_opt.study.problem import Problem
+from hydro_opt.problem.problem import Problem
 
 _MOST_MODES = 16
 # Links whose effects add up to within the first share are kept apart, and to within the second

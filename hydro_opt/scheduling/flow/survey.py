@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from hydro_opt.epanet.rig_steps import State
-from hydro_opt.models.zone_flow.graph import Arc, Period
+from hydro_opt.formulations.zone_flow.graph import Arc, Period
 from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Sample, Trial
 from hydro_opt.scheduling.flow.slopes import slopes_of

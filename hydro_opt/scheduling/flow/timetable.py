@@ -10,11 +10,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from hydro_opt.models.system.periods import held_until, into_day
+from hydro_opt.formulations.system.periods import held_until, into_day
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.policies.schedule import Run, Schedule
+from hydro_opt.problem.problem import Decision, Problem
 from hydro_opt.scheduling.testbed.slots import Slots, grid_of
-from hydro_opt.study.problem import Decision, Problem
-from hydro_opt.study.schedule import Run, Schedule
 
 Plan = NDArray[np.int64]
 

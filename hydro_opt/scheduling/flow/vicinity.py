@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from hydro_opt.epanet.rig_steps import State
-from hydro_opt.models.zone_flow.graph import Arc, Mode, Period
+from hydro_opt.formulations.zone_flow.graph import Arc, Mode, Period
 from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Sample, Trial
 from hydro_opt.scheduling.flow.slopes import slopes_of

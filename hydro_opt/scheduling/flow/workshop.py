@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from hydro_opt.assessment.statement import Prediction, Statement
-from hydro_opt.models.solvers import Limits, Solved
-from hydro_opt.models.zone_flow.graph import Graph, Modes, Period
-from hydro_opt.models.zone_flow.solving import Integers, Solution, solve_graph
+from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.formulations.solvers import Limits, Solved
+from hydro_opt.formulations.zone_flow.graph import Graph, Modes, Period
+from hydro_opt.formulations.zone_flow.solving import Integers, Solution, solve_graph
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Trial
 from hydro_opt.scheduling.flow.timetable import Plan
 from hydro_opt.scheduling.relay import Desk

@@ -5,21 +5,21 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.assessment.statement import Statement
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.formulations.encodings import ENCODINGS
-from hydro_opt.models.formulations.mesh import Mesh
-from hydro_opt.models.formulations.piecewise import Piecewise
-from hydro_opt.models.planning import planning_model
-from hydro_opt.models.solution import schedule_of
-from hydro_opt.models.solvers import Solved, solve
-from hydro_opt.models.system.components import System
+from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.formulations.approximations.encodings import ENCODINGS
+from hydro_opt.formulations.approximations.mesh import Mesh
+from hydro_opt.formulations.approximations.piecewise import Piecewise
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.planning import planning_model
+from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.solvers import Solved, solve
+from hydro_opt.formulations.system.components import System
 from hydro_opt.scheduling.hybrid.options import Options
 from hydro_opt.scheduling.hybrid.refinement import refine
-from hydro_opt.scheduling.planning.correction import Corrector
-from hydro_opt.scheduling.planning.neighbourhood import held_pumps
-from hydro_opt.scheduling.planning.preparation import Setting, prepare, why_no_solution
-from hydro_opt.scheduling.planning.repair import Miss, Repairer
+from hydro_opt.scheduling.period_methods.correction import Corrector
+from hydro_opt.scheduling.period_methods.neighbourhood import held_pumps
+from hydro_opt.scheduling.period_methods.preparation import Setting, prepare, why_no_solution
+from hydro_opt.scheduling.period_methods.repair import Miss, Repairer
 from hydro_opt.scheduling.relay import Desk
 
 # The shares of the time left for a solve with all pumps free, for one with some held, and for

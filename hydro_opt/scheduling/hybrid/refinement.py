@@ -3,9 +3,9 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.formulations.mesh import Mesh
-from hydro_opt.models.relations import Curve, Relation, SpeedCurves
+from hydro_opt.formulations.approximations.mesh import Mesh
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.relations import Curve, Relation, SpeedCurves
 from hydro_opt.network.arrays import Floats
 
 # Errors under these do not matter: metres of head or level, and the share of a pump's power.

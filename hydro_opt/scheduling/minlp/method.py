@@ -4,19 +4,19 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.assessment.statement import Statement
-from hydro_opt.models.blocks.graph import Graph
-from hydro_opt.models.formulations.encodings import incremental
-from hydro_opt.models.formulations.exact import exact
-from hydro_opt.models.formulations.mesh import Mesh
-from hydro_opt.models.formulations.piecewise import Piecewise
-from hydro_opt.models.planning import planning_model
-from hydro_opt.models.polishing import polished
-from hydro_opt.models.solvers import Solved, proves_bounds, solve
-from hydro_opt.models.system.components import System
+from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.formulations.approximations.encodings import incremental
+from hydro_opt.formulations.approximations.exact import exact
+from hydro_opt.formulations.approximations.mesh import Mesh
+from hydro_opt.formulations.approximations.piecewise import Piecewise
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.planning import planning_model
+from hydro_opt.formulations.polishing import polished
+from hydro_opt.formulations.solvers import Solved, proves_bounds, solve
+from hydro_opt.formulations.system.components import System
 from hydro_opt.scheduling.minlp.options import Options
-from hydro_opt.scheduling.planning.correction import correct
-from hydro_opt.scheduling.planning.preparation import Setting, prepare, why_no_solution
+from hydro_opt.scheduling.period_methods.correction import correct
+from hydro_opt.scheduling.period_methods.preparation import Setting, prepare, why_no_solution
 from hydro_opt.scheduling.relay import Desk
 
 # The shares of the time left for the start, the first solve, and each solve after a correction.

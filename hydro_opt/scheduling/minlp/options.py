@@ -1,6 +1,6 @@
 """The options of `minlp`."""
 
-from hydro_opt.scheduling.planning.options import PlanningOptions
+from hydro_opt.scheduling.period_methods.options import PlanningOptions
 
 
 class Options(PlanningOptions):

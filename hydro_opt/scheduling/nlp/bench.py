@@ -8,11 +8,11 @@ from hydro_opt.epanet.rig import Rig
 from hydro_opt.epanet.rig_steps import State, Steps
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
+from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
 from hydro_opt.scheduling.testbed.gauges import gauges_of, lowest_heads
 from hydro_opt.scheduling.testbed.storage import Storage
 from hydro_opt.scheduling.testbed.zones import zones_of
-from hydro_opt.study.schedule import Schedule
 
 
 class SpentError(Exception):

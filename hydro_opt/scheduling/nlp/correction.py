@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.assessment.statement import Prediction
+from hydro_opt.analysis.solver_report import Prediction
+from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.network.operation import HOUR
-from hydro_opt.replay.verdict import Violation
 from hydro_opt.scheduling.nlp.response import Slopes
 from hydro_opt.scheduling.nlp.staggering import Staggerer
 from hydro_opt.scheduling.nlp.step import Step, Terms

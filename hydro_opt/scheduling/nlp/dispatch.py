@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.models.operative.draft import Draft
-from hydro_opt.models.operative.outline import Station
-from hydro_opt.models.operative.smooth import static_lift
-from hydro_opt.models.system.components import Pipe, Valve
+from hydro_opt.formulations.smooth.builder import Draft
+from hydro_opt.formulations.smooth.model_data import Station
+from hydro_opt.formulations.smooth.nonlinear import static_lift
+from hydro_opt.formulations.system.components import Pipe, Valve
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.scheduling.nlp.grouping import Survey
 from hydro_opt.scheduling.nlp.runs import Runs, flipped

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hydro_opt.models.linear import LinearProgram, Solution
+from hydro_opt.formulations.linear import LinearProgram, Solution
 from hydro_opt.network.arrays import Floats
 
 # Some columns, each with a new lower and upper bound.

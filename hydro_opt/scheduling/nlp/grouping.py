@@ -8,13 +8,13 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.rig_steps import State
-from hydro_opt.models.operative.outline import Station, station_of
-from hydro_opt.models.operative.pump_set import PumpSet
-from hydro_opt.models.system import components as parts
+from hydro_opt.formulations.smooth.model_data import Station, station_of
+from hydro_opt.formulations.smooth.pump_set import PumpSet
+from hydro_opt.formulations.system import components as parts
 from hydro_opt.network.graph import Network, Pipe, Pump
 from hydro_opt.network.head_loss import head_loss
+from hydro_opt.problem.problem import CUT_OFF_PRESSURE
 from hydro_opt.scheduling.nlp.bench import Bench
-from hydro_opt.study.problem import CUT_OFF_PRESSURE
 
 # Pumps are parallel if the pipes between them lose under this share of a pump's lift, at its flow.
 _NEAR = 0.02

@@ -6,7 +6,7 @@ from datetime import timedelta
 from itertools import cycle, islice
 from typing import cast
 
-from hydro_opt.assessment.statement import Statement
+from hydro_opt.analysis.solver_report import Statement
 from hydro_opt.epanet.rig_steps import Steps
 from hydro_opt.scheduling.nlp.bench import Bench, SpentError
 from hydro_opt.scheduling.nlp.correction import Corrector
@@ -17,7 +17,7 @@ from hydro_opt.scheduling.nlp.solving import Planned, plan
 from hydro_opt.scheduling.nlp.staggering import Staggerer
 from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
 from hydro_opt.scheduling.nlp.trial import Judge
-from hydro_opt.scheduling.planning.prediction import prediction_of
+from hydro_opt.scheduling.period_methods.prediction import prediction_of
 from hydro_opt.scheduling.relay import Desk
 
 # A plan is the last if its schedule costs at most the first share more than the model said, or if

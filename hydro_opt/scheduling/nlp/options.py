@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from pydantic import Field
 
-from hydro_opt.assessment.options import MethodOptions
+from hydro_opt.driver.options import MethodOptions
 from hydro_opt.study import values
 
 

@@ -10,24 +10,24 @@ import numpy as np
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.rig_steps import State, Steps
 from hydro_opt.errors import InputError
-from hydro_opt.models.operative.friction import SmoothLoss, smooth_loss
-from hydro_opt.models.operative.outline import Outline, Station
-from hydro_opt.models.system import components as parts
-from hydro_opt.models.system.bounds import Place
-from hydro_opt.models.system.derivation import system_of
-from hydro_opt.models.system.periods import held_until
+from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.formulations.smooth.friction import SmoothLoss, smooth_loss
+from hydro_opt.formulations.smooth.model_data import Outline, Station
+from hydro_opt.formulations.system import components as parts
+from hydro_opt.formulations.system.bounds import Place
+from hydro_opt.formulations.system.derivation import system_of
+from hydro_opt.formulations.system.periods import held_until
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Pump
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.reduction import reduce_network, reduced_limits
-from hydro_opt.replay.verdict import Violation
+from hydro_opt.problem.problem import CUT_OFF_PRESSURE, Problem
 from hydro_opt.scheduling.nlp.bench import Bench
 from hydro_opt.scheduling.nlp.grouping import Survey
 from hydro_opt.scheduling.nlp.options import Options
-from hydro_opt.scheduling.planning.margins import Margins
+from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.scheduling.testbed.zones import zones_of
-from hydro_opt.study.problem import CUT_OFF_PRESSURE, Problem
-from hydro_opt.study.today import operation_of
+from hydro_opt.study.baseline_controls import operation_of
 
 AnyArc = TypeVar("AnyArc", bound=parts.Arc)
 

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from hydro_opt.network.arrays import Flags, Floats
+from hydro_opt.problem.switching_history import day_of, starts_left
 from hydro_opt.scheduling.nlp.timetable import Timetable
-from hydro_opt.study.past import day_of, starts_left
 
 # The first slot and the number of slots of a run or a rest. It may wrap round the horizon.
 Stretch = tuple[int, int]

@@ -6,12 +6,12 @@ from itertools import takewhile
 
 import pyomo.environ as pyo
 
-from hydro_opt.models.operative.draft import Draft
-from hydro_opt.models.operative.model import operative_model
-from hydro_opt.models.operative.outline import Outline
-from hydro_opt.models.operative.sequential import SequentialStart
-from hydro_opt.models.operative.smooth import smooth
-from hydro_opt.models.solvers import Solved, solve
+from hydro_opt.formulations.smooth.builder import Draft
+from hydro_opt.formulations.smooth.model import operative_model
+from hydro_opt.formulations.smooth.model_data import Outline
+from hydro_opt.formulations.smooth.nonlinear import smooth
+from hydro_opt.formulations.smooth.sequential import SequentialStart
+from hydro_opt.formulations.solvers import Solved, solve
 from hydro_opt.scheduling.relay import Desk
 
 _TIME_FOR_A_LINEAR_STEP, _TIME_FOR_THE_PROGRAM = 0.06, 0.4

@@ -7,12 +7,12 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.files.inp.timers import Timer
-from hydro_opt.models.system.periods import period_edges
+from hydro_opt.formulations.system.periods import period_edges
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Valve
+from hydro_opt.problem.policies.schedule import Run, Schedule
+from hydro_opt.problem.problem import Decision, Problem
 from hydro_opt.scheduling.testbed.slots import Slots, command_of, grid_of
-from hydro_opt.study.problem import Decision, Problem
-from hydro_opt.study.schedule import Run, Schedule
 
 
 @dataclass(frozen=True, eq=False)

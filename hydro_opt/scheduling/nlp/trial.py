@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 
 from hydro_opt.epanet.rig_steps import State, Steps
+from hydro_opt.evaluation.verdict import DAILY_LIMIT, Violation
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import DAY
-from hydro_opt.replay.verdict import DAILY_LIMIT, Violation
+from hydro_opt.problem.problem import FLOW_TOLERANCE, Problem
 from hydro_opt.scheduling.nlp.bench import Bench
 from hydro_opt.scheduling.nlp.timetable import Plan
-from hydro_opt.study.problem import FLOW_TOLERANCE, Problem
 
 # A plan aims to keep this far under a gauge's limit, in the gauge's units.
 AIM = 0.01

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from hydro_opt.epanet.rig_steps import Steps
+from hydro_opt.evaluation.water_checks import flow_tolerance
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pump, cross_section
-from hydro_opt.replay.water_checks import flow_tolerance
-from hydro_opt.study.problem import (
+from hydro_opt.problem.problem import (
     CUT_OFF_PRESSURE,
     FLOW_NOISE,
     FLOW_TOLERANCE,

@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 
 from hydro_opt.epanet import codes
 from hydro_opt.files.inp.timers import Timer, timers_of
-from hydro_opt.models.system.periods import held_until
+from hydro_opt.formulations.system.periods import held_until
 from hydro_opt.network.arrays import Flags
-from hydro_opt.study.past import excess_starts, start_times, stretches
-from hydro_opt.study.problem import Problem
-from hydro_opt.study.schedule import Schedule
+from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.switching_history import excess_starts, start_times, stretches
 
 _MINUTE = 60
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from hydro_opt.epanet.rig_steps import Steps
+from hydro_opt.evaluation.verdict import DRY_TANK, Violation
 from hydro_opt.hydraulics.curves import level_at
 from hydro_opt.network.arrays import Floats
-from hydro_opt.replay.verdict import DRY_TANK, Violation
-from hydro_opt.study.problem import LEVEL_TOLERANCE, Problem
+from hydro_opt.problem.problem import LEVEL_TOLERANCE, Problem
 
 # Metres: the least room that the model leaves, and that a trial leaves under a forbidden top.
 _ROOM, _UNDER_THE_TOP = 0.002, 1e-4

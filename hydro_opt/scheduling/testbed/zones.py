@@ -3,7 +3,7 @@
 import networkx as nx
 
 from hydro_opt.network.graph import Pipe
-from hydro_opt.study.problem import Problem
+from hydro_opt.problem.problem import Problem
 
 
 def zones_of(problem: Problem) -> dict[str, int]:

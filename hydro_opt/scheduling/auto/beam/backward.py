@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from hydro_opt.evaluation import scoring
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.network.arrays import Floats, Integers
-from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.beam.stages import (
     OPEN,
     Stage,
@@ -19,7 +20,6 @@ from hydro_opt.scheduling.auto.beam.stages import (
     twins_sorted,
 )
 from hydro_opt.scheduling.auto.beam.tree import Layer
-from hydro_opt.scheduling.auto.bench import Bench
 
 # With more patterns than this, the cost to go leaves the limits on starts out.
 _MOST_PATTERNS = 1500

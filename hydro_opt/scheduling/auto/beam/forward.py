@@ -10,8 +10,10 @@ from random import Random
 import numpy as np
 
 from hydro_opt.epanet.compiling import compiled
+from hydro_opt.evaluation import scoring
+from hydro_opt.evaluation.encoding import CLOSED, Plan, tidy
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.network.arrays import Floats, Integers
-from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.beam.backward import CostToGo, Patterns, costs_to_go
 from hydro_opt.scheduling.auto.beam.stages import (
     MUST_END_OPEN,
@@ -24,8 +26,6 @@ from hydro_opt.scheduling.auto.beam.stages import (
     twins_sorted,
 )
 from hydro_opt.scheduling.auto.beam.tree import Layer
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, tidy
 
 # A pass adds about this many nodes to each layer. A tree of more than the second is begun anew.
 _NEW_NODES, _MOST_NODES = 100, 40_000

@@ -6,12 +6,12 @@ from math import prod
 
 import numpy as np
 
+from hydro_opt.evaluation.encoding import Switch
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.plan import Switch
+from hydro_opt.problem.switching_history import day_of
 from hydro_opt.scheduling.auto.start.program import Shares
-from hydro_opt.study.past import day_of
 
 # A link's code holds whether it is open, whether it must be open at the end because it began open
 # without a start, and its starts today.

@@ -5,12 +5,12 @@ from itertools import product
 import numpy as np
 
 from hydro_opt.epanet.stepping import TIME
+from hydro_opt.evaluation import scoring
+from hydro_opt.evaluation.encoding import CLOSED
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto import scoring
 from hydro_opt.scheduling.auto.beam.stages import OPEN, Stage, numbered, twins_sorted
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.plan import CLOSED
 
 _RUNS_AT_ONCE = 1000
 _SPARE_STEPS = 20

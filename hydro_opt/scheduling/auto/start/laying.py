@@ -7,9 +7,9 @@ from random import Random
 
 import numpy as np
 
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.layout import Group
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, state_at, tidy
+from hydro_opt.evaluation.encoding import CLOSED, Plan, Switch, Track, state_at, tidy
+from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.layout import Group
 from hydro_opt.scheduling.auto.start.menu import Combination
 from hydro_opt.scheduling.auto.start.program import Shares
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import product
 from math import prod
 
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.layout import Group
-from hydro_opt.scheduling.auto.plan import CLOSED, Switch
+from hydro_opt.evaluation.encoding import CLOSED, Switch
+from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.layout import Group
 
 Combination = tuple[float, ...]
 

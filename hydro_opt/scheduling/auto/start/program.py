@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hydro_opt.epanet.stepping import FAULT, STRAINED
-from hydro_opt.models.linear import Indices, LinearProgram
+from hydro_opt.evaluation import scoring
+from hydro_opt.evaluation.encoding import CLOSED
+from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.layout import Group
+from hydro_opt.formulations.linear import Indices, LinearProgram
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto import scoring
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.layout import Group
-from hydro_opt.scheduling.auto.plan import CLOSED
 from hydro_opt.scheduling.auto.sampling import Responses, damped
 from hydro_opt.scheduling.auto.start.menu import Combination
 

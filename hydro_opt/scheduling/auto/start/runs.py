@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from random import Random
 
+from hydro_opt.evaluation.encoding import CLOSED, Plan, Switch, Track, tidy
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.network.operation import DAY
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.plan import CLOSED, Plan, Switch, Track, tidy
-from hydro_opt.study.past import day_of, starts_left, stretches
-from hydro_opt.study.schedule import Span, gaps_between, join_spans
+from hydro_opt.problem.policies.schedule import Span, gaps_between, join_spans
+from hydro_opt.problem.switching_history import day_of, starts_left, stretches
 
 _OFF: Track = ((0, CLOSED),)
 

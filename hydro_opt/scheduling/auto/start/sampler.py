@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from hydro_opt.epanet.stepping import TIME
+from hydro_opt.evaluation.encoding import CLOSED
+from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.layout import Group
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.layout import Group
-from hydro_opt.scheduling.auto.plan import CLOSED
 from hydro_opt.scheduling.auto.sampling import Responses
 from hydro_opt.scheduling.auto.start.menu import Combination, Menu
 from hydro_opt.scheduling.auto.start.program import Option, Sample, Shares

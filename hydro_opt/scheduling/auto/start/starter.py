@@ -4,10 +4,10 @@ from random import Random
 
 import numpy as np
 
+from hydro_opt.evaluation.encoding import Plan
+from hydro_opt.evaluation.evaluator import Bench
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto.bench import Bench
-from hydro_opt.scheduling.auto.plan import Plan
 from hydro_opt.scheduling.auto.start.laying import laid_out
 from hydro_opt.scheduling.auto.start.program import Shares, best_shares
 from hydro_opt.scheduling.auto.start.runs import conformed

@@ -1,0 +1,205 @@
+"""Proofs that no schedule can keep a problem's limits. Finding none proves nothing."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hydro_opt.analysis.zones import Zones
+from hydro_opt.evaluation.findings import some
+from hydro_opt.network.arrays import Floats
+from hydro_opt.network.graph import Junction, Node, Pump, Reservoir, Tank
+from hydro_opt.network.operation import DAY, Pattern
+from hydro_opt.problem.problem import FLOW_NOISE, LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.simulation_result import Seconds
+
+# Demand must pass the supply by this share, which covers the solver's accuracy and the tolerances.
+_SAFETY = 0.01
+
+
+@dataclass(frozen=True)
+class Proof:
+    """Why no schedule exists. `tanks` are those whose final levels the proof relies on."""
+
+    message: str
+    tanks: tuple[str, ...] = ()
+
+
+def prove_impossible(problem: Problem) -> list[Proof]:
+    """Return every proof that is found."""
+    zones = Zones(problem)
+    stranded = list(_stranded(zones))
+    return [
+        *_starting_too_low(problem),
+        *(stranded or (*_heads_too_low(zones), *_supply_too_small(zones))),
+    ]
+
+
+def without_tank_defaults(problem: Problem) -> Problem:
+    """Drop the limits on tanks that easing could still give up."""
+    tanks = {}
+    for tank in problem.network.tanks:
+        limits = problem.tanks[tank.id]
+        if ("tanks.final", tank.id) not in problem.stated:
+            limits = replace(limits, final=None)
+        if ("tanks.reserve", tank.id) not in problem.stated:
+            limits = replace(limits, lowest=tank.min_level)
+        tanks[tank.id] = limits
+    return replace(problem, tanks=tanks)
+
+
+def _starting_too_low(problem: Problem) -> Iterator[Proof]:
+    length = problem.network.units.length
+    for tank in problem.network.tanks:
+        lowest = problem.tanks[tank.id].lowest
+        if tank.initial_level < lowest - LEVEL_TOLERANCE * length.size:
+            yield Proof(
+                f"Tank {tank.id} starts at {length.show(tank.initial_level)}, already below its "
+                f"reserve level of {length.show(lowest)}."
+            )
+
+
+def _stranded(zones: Zones) -> Iterator[Proof]:
+    problem, supplied = zones.problem, zones.supplied()
+    stranded = [
+        junction.id
+        for junction in problem.network.junctions
+        if junction.id not in supplied and _drawn([junction], problem)[-1] > 0
+    ]
+    if stranded:
+        yield Proof(
+            f"No reservoir or tank can reach the demand at junction {some(stranded)}: every path "
+            "has a closed link, an unavailable pump, or a pump or check valve facing the other way."
+        )
+
+
+def _heads_too_low(zones: Zones) -> Iterator[Proof]:
+    network = zones.problem.network
+    unit, anywhere = network.units.pressure, max(zones.highest_head.values())
+    short = []
+    for junction in network.junctions:
+        limit = zones.problem.min_pressure.get(junction.id)
+        if limit is not None:
+            # A junction that draws nothing may be shut in, at a head that is another zone's.
+            head = zones.highest_head[zones.zone_of[junction.id]]
+            most = (head if junction.has_demand else anywhere) - junction.elevation
+            if -np.inf < most < limit - 2 * PRESSURE_TOLERANCE * unit.size:
+                short.append((most - limit, junction.id, limit, most))
+    if short:
+        (_, name, limit, most), *others = sorted(short)
+        also = f" The same holds at {some(other[1] for other in others)}." if others else ""
+        yield Proof(
+            f"Junction {name} needs a pressure of {unit.show(limit)}, but full tanks and pumps at "
+            f"their shut-off head give it at most {unit.show(most)}.{also}"
+        )
+
+
+def _supply_too_small(zones: Zones) -> Iterator[Proof]:
+    """Balance the water of each zone, alone and with the zones it feeds, and of them all."""
+    groups = [frozenset(g) for zone in zones.members for g in ({zone}, zones.fed_from(zone))]
+    groups.append(frozenset(zones.members))
+    proven: set[str] = set()
+    for members in sorted(dict.fromkeys(groups), key=len):
+        nodes = [node for zone in sorted(members) for node in zones.members[zone]]
+        if members & proven:
+            continue
+        feeding = [
+            pump
+            for pump in zones.pumps
+            if zones.zone_of[pump.end] in members and zones.zone_of[pump.start] not in members
+        ]
+        if proof := _balance(nodes, feeding, zones):
+            proven |= members
+            yield proof
+
+
+def _balance(nodes: list[Node], feeding: list[Pump], zones: Zones) -> Proof | None:
+    problem, times = zones.problem, _period_ends(zones.problem)
+    network, tanks = problem.network, [node for node in nodes if isinstance(node, Tank)]
+    reservoirs = [node.id for node in nodes if isinstance(node, Reservoir)]
+    given = sum((_most_given(each, times, problem) for each in reservoirs), np.zeros(len(times)))
+    flows = [zones.most_flow(pump) for pump in feeding]
+    if not (np.isfinite(flows).all() and np.isfinite(given).all()):
+        return None
+    drawn = _drawn((node for node in nodes if isinstance(node, Junction)), problem)
+    pumped = np.zeros(len(times))
+    for pump, flow in zip(feeding, flows, strict=True):
+        pumped += flow * _available(pump, times, problem)
+    stored = np.zeros(len(times))
+    for tank in tanks:
+        limits, tolerance = problem.tanks[tank.id], LEVEL_TOLERANCE * network.units.length.size
+        levels = (limits.lowest, max(limits.lowest, limits.final or 0.0))
+        during, last = (
+            tank.volume(tank.initial_level) - tank.volume(level - tolerance) for level in levels
+        )
+        stored += np.where(times == problem.duration, last, during)
+    lacking = drawn - _SAFETY * np.abs(drawn) - (1 + _SAFETY) * (pumped + given) - stored
+    worst = int(lacking.argmax())
+    if lacking[worst] <= 0:
+        return None
+    show = network.units.volume.show
+    name = f"tank {some(tank.id for tank in tanks)}" if tanks else f"junction {nodes[0].id}"
+    supplies = []
+    if feeding:
+        pumps = some(pump.id for pump in feeding)
+        supplies.append(f"pump {pumps} can deliver at most {show(pumped[worst], 0)}")
+    if reservoirs:
+        supplies.append(f"reservoir {some(reservoirs)} may give at most {show(given[worst], 0)}")
+    supply = ", ".join(supplies) or "no available pump feeds it"
+    storage = "can give" if stored[worst] >= 0 else "must gain"
+    message = (
+        f"By {network.times.clock(int(times[worst]))} the zone of {name} has drawn "
+        f"{show(drawn[worst], 0)}, but {supply}, and its storage {storage} "
+        f"{show(abs(stored[worst]), 0)}."
+    )
+    return Proof(message, tuple(tank.id for tank in tanks))
+
+
+def _most_given(reservoir: str, times: Seconds, problem: Problem) -> Floats:
+    """Return the most that the study lets a reservoir have given by each time, or infinity."""
+    flow = daily = np.inf
+    for source in problem.sources:
+        if source.reservoir == reservoir:
+            capacity = np.inf if source.capacity is None else source.capacity
+            flow = min(capacity, max(source.rates, default=np.inf))
+            daily = np.inf if source.daily_limit is None else source.daily_limit
+    for delivery in problem.deliveries:
+        if delivery.node == reservoir and delivery.min_flow is not None:
+            flow = max(0.0, -delivery.min_flow)
+    days = np.ceil(times / DAY)
+    return np.asarray(np.minimum((flow + FLOW_NOISE) * times, (daily + FLOW_NOISE * DAY) * days))
+
+
+def _period_ends(problem: Problem) -> Seconds:
+    step = problem.network.times.pattern_step
+    return np.append(np.arange(step, problem.duration, step), problem.duration)
+
+
+def _drawn(junctions: Iterable[Junction], problem: Problem) -> Floats:
+    """Return the least volume that some junctions have drawn by the end of each pattern period."""
+    times, ends = problem.network.times, _period_ends(problem)
+    bases: dict[int, float] = defaultdict(float)
+    patterns: dict[int, Pattern | None] = {}
+    for demand in (demand for junction in junctions for demand in junction.demands):
+        bases[id(demand.pattern)] += demand.base
+        patterns[id(demand.pattern)] = demand.pattern
+    periods = np.arange(len(ends) + 1) + times.pattern_start // times.pattern_step
+    flows = np.zeros(len(periods))
+    for key, pattern in patterns.items():
+        flows += bases[key] * np.take(
+            pattern.multipliers if pattern else (1.0,), periods, mode="wrap"
+        )
+    # With a pattern start off the grid, EPANET may hold either of two multipliers in a period.
+    off_grid = times.pattern_start % times.pattern_step
+    least = np.minimum(flows[:-1], flows[1:]) if off_grid else flows[:-1]
+    return np.cumsum(problem.network.options.demand_multiplier * least * np.diff(ends, prepend=0))
+
+
+def _available(pump: Pump, times: Seconds, problem: Problem) -> Seconds:
+    """Return how long a pump can have run by each time."""
+    available = times.copy()
+    for decision in problem.decisions:
+        for start, end in decision.unavailable if decision.link == pump.id else ():
+            available -= times.clip(start, end) - start
+    return available

@@ -1,1 +1,0 @@
-"""What every command does round its search: the baseline, easing, and the outcome."""

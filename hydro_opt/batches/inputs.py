@@ -1,0 +1,203 @@
+"""The files behind scenarios: each is read once, checked, and packed to travel with its jobs."""
+
+import datetime
+import hashlib
+import json
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hydro_opt.api.arguments import TariffOptions
+from hydro_opt.batches.job import Attachment
+from hydro_opt.batches.scenario import Scenario, Source
+from hydro_opt.errors import InputError
+from hydro_opt.files.catalogue import locate
+from hydro_opt.files.forecast_file import with_forecast
+from hydro_opt.files.inp import Model, read_model
+from hydro_opt.files.inp.checks import MAX_BYTES
+from hydro_opt.files.inp.wntr_model import write_wntr_model
+from hydro_opt.files.study_file import load_problem, price_file, reading_keys
+from hydro_opt.files.study_toml import parse_toml, read_text
+from hydro_opt.files.table.text import read_bytes
+from hydro_opt.files.tariff_file import tariff_days
+from hydro_opt.study.schema import Study, sift
+from hydro_opt.study.tables import PriceKeys
+from hydro_opt.study.tariff import Period
+from hydro_opt.workers.worker import Worker
+
+T = TypeVar("T")
+Keys = TypeVar("Keys", bound=PriceKeys)
+
+
+@dataclass(frozen=True)
+class Network:
+    """A model, its file, and the study that it brings, if it is one of our own."""
+
+    model: Model
+    file: Attachment
+    study: Path | None
+
+
+@dataclass(frozen=True)
+class PackedStudy:
+    """A study as `given`, and as its `keys`, which name the `attachments` in place of its files."""
+
+    given: Path | Study | None
+    keys: Study
+    file: Attachment | None = None
+    attachments: tuple[Attachment, ...] = ()
+    price_file: Path | None = None
+
+
+@dataclass(frozen=True)
+class Day:
+    """What is known of one scenario's problem. `digest` changes only if the problem does."""
+
+    digest: str
+    duration: int
+    decisions: int
+    priced: bool
+
+
+class Inputs:
+    """Answers from memory, errors included, once it has been asked."""
+
+    def __init__(self, options: TariffOptions) -> None:
+        self.paths: set[Path] = set()
+        self._reading: dict[str, Any] = {
+            name.removeprefix("tariff_"): value
+            for name, value in options.items()
+            if value is not None
+        }
+        self._known: dict[object, Any] = {}
+        self._worker = Worker()
+
+    def close(self) -> None:
+        """End the process that reads models."""
+        self._worker.close()
+
+    def attachment(self, path: object) -> Attachment:
+        """Return a file, packed."""
+        file = Path(str(path))
+
+        def pack() -> Attachment:
+            if file.exists() and not (file.is_file() or file.is_dir()):
+                raise InputError(f"{file} can be read only once. Save it as a file.")
+            self.paths.add(file.absolute())
+            return Attachment.of(str(file), read_bytes(file, MAX_BYTES))
+
+        return self._once(("file", file), pack)
+
+    def network(self, source: Source) -> Network:
+        """Return a scenario's model."""
+        return self._once(("network", source), lambda: self._network(source.value))
+
+    def study(self, scenario: Scenario) -> PackedStudy:
+        """Return a scenario's study. Its faults show only against a network, in `day`."""
+        given = scenario.study.value if scenario.study else self.network(scenario.network).study
+        return self._once(("study", scenario.study or given), lambda: self._study(given))
+
+    def days(self, scenario: Scenario) -> list[datetime.date]:
+        """Return the whole days of a scenario's price file, if it has one with dates."""
+        study = self.study(scenario)
+        path = Path(str(scenario.tariff.value)) if scenario.tariff else study.price_file
+        if path is None:
+            return []
+        options = Study(tariff=self._reading)
+        keys = (
+            reading_keys(options, study.keys)
+            if scenario.tariff
+            else options.tariff.over(study.keys.tariff)
+        )
+        return self._once(("days", path, repr(keys)), lambda: tariff_days(path, keys))
+
+    def day(self, scenario: Scenario) -> Day:
+        """Resolve a scenario's study and prices against its network."""
+        key = "day", scenario.network, scenario.study, scenario.tariff, scenario.date
+        return self._once(key, lambda: self._day(scenario))
+
+    def forecast(self, scenario: Scenario, day: Day) -> str:
+        """Return a digest of what a scenario's forecast says of its day."""
+        if scenario.forecast is None:
+            return ""
+        model, path = self.network(scenario.network).model, str(scenario.forecast.value)
+        period = Period(scenario.date, model.network.times.start_clock, day.duration)
+        return self._once(
+            ("forecast", scenario.network, path, period),
+            lambda: hashlib.sha256(with_forecast(model, path, period)[0]).hexdigest(),
+        )
+
+    def _once(self, key: object, make: Callable[[], T]) -> T:
+        if key not in self._known:
+            try:
+                self._known[key] = make(), None
+            except InputError as error:
+                self._known[key] = None, str(error)
+        value: T
+        value, fault = self._known[key]
+        if fault is not None:
+            raise InputError(fault)
+        return value
+
+    def _network(self, given: object) -> Network:
+        if self._worker.closed:  # an earlier model has crashed it
+            self._worker = Worker()
+        if not isinstance(given, str | os.PathLike):
+            name, text = write_wntr_model(given)
+            # WNTR's note of the time would make the same model another one in every run.
+            file = Attachment.of(name, re.sub(rb"(?m)^; Created: .*\n", b"", text, count=1))
+            return Network(read_model(given, self._worker), file, None)
+        located = locate(given)
+        model = read_model(located.path, self._worker)
+        return Network(model, self.attachment(located.path), located.study)
+
+    def _study(self, given: object) -> PackedStudy:
+        if given is None:
+            return PackedStudy(None, Study())
+        if isinstance(given, Study):
+            return self._packed(PackedStudy(given, given), Path())
+        path = Path(str(given))
+        file = self.attachment(path)
+        keys, _ = sift(parse_toml(path, read_text(path))[0])
+        return self._packed(PackedStudy(path, keys, file), path.parent)
+
+    def _packed(self, study: PackedStudy, folder: Path) -> PackedStudy:
+        attachments = []
+
+        def moved(keys: Keys) -> Keys:
+            # A file that is missing is no fault if other prices take its place.
+            if keys.file is None or not os.path.isfile(price_file(keys, folder)):
+                return keys
+            attachments.append(self.attachment(price_file(keys, folder)))
+            return keys.model_copy(update={"file": attachments[-1].path})
+
+        tariff = study.keys.tariff
+        own = {pump: moved(keys) for pump, keys in tariff.id.items()}
+        packed = moved(tariff).model_copy(update={"id": own} if own else {})
+        return replace(
+            study,
+            keys=study.keys.model_copy(update={"tariff": packed}),
+            attachments=tuple(attachments),
+            price_file=price_file(tariff, folder) if tariff.file else None,
+        )
+
+    def _day(self, scenario: Scenario) -> Day:
+        model, study = self.network(scenario.network).model, self.study(scenario)
+        problem = load_problem(
+            model.network,
+            study.given,
+            str(scenario.tariff.value) if scenario.tariff else None,
+            date=scenario.date,
+            model_name=model.name,
+            **self._reading,
+        ).problem
+        # Of a price file only the day's prices count, so that a longer or mended one redoes little.
+        files: Any = {"tariff": {"file": True, "id": {"__all__": {"file"}}}}
+        keys = study.keys.model_dump(exclude_unset=True, exclude=files, warnings=False)
+        facts = json.dumps([keys, repr(problem.billing)], sort_keys=True, default=repr)
+        digest = hashlib.sha256(facts.encode()).hexdigest()
+        priced = problem.billing.source != "none"
+        return Day(digest, problem.duration, len(problem.decisions), priced)

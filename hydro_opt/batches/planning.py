@@ -1,0 +1,262 @@
+"""From a table and its defaults to jobs. Every fault is found before any work is done."""
+
+import datetime
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from hydro_opt.api.arguments import TariffOptions
+from hydro_opt.batches import naming
+from hydro_opt.batches.inputs import Day, Inputs
+from hydro_opt.batches.job import Job
+from hydro_opt.batches.plugins import packed
+from hydro_opt.batches.scenario import Scenario
+from hydro_opt.batches.table import Faults, Line
+from hydro_opt.driver.budget import DEFAULT_TIME_LIMIT
+from hydro_opt.errors import InputError
+from hydro_opt.network.operation import DAY
+from hydro_opt.study.provenance import versions
+
+# The default work is so many solves for each scheduled link and day, but no less than the least.
+# A solve takes longer the more nodes there are, so their product is bounded too.
+_WORK_A_LINK, _LEAST_WORK, _MOST_NODE_SOLVES = 20_000, 60_000, 200_000_000
+_MOST_SCENARIOS = 100_000
+_SAMPLED_DAYS = 16
+
+
+@dataclass(frozen=True)
+class Request:
+    """`defaults` has, by column, the values that a row without its own is run with in turn."""
+
+    lines: Sequence[Line]
+    defaults: Mapping[str, Sequence[Any]]
+    first_day: datetime.date | None
+    last_day: datetime.date | None
+    options: TariffOptions
+    consecutive: bool
+    reports: bool
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A scenario with its defaults filled in. `key` sums up all that its result depends on.
+
+    One whose day has no prices has that `fault` in place of a job.
+    """
+
+    scenario: Scenario
+    job: Job | None
+    key: str = ""
+    fault: str = ""
+    priced: bool = True
+    volume_unit: str = ""
+    folder: str = ""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The scenarios in the table's order, the places of each group's, and the files read."""
+
+    scenarios: tuple[Planned, ...]
+    groups: Mapping[str, Sequence[int]]
+    inputs: frozenset[Path]
+    consecutive: bool
+
+
+def plan(request: Request, faults: Faults) -> Plan:
+    """Return the scenarios, or raise `InputError` with every fault."""
+    planned: list[Planned] = []
+    variants: list[object] = []
+    _check_names(request.lines, faults)
+    with closing(Inputs(request.options)) as inputs:
+        planner = _Planner(request, inputs, faults)
+        for line in request.lines:
+            for variant in _variants(line, request.defaults):
+                found = planner.scenarios(line, variant)
+                planned += found
+                variants += [variant.get("demand_factor")] * len(found)
+                if len(planned) > _MOST_SCENARIOS:
+                    raise InputError(f"A batch may have at most {_MOST_SCENARIOS:,} scenarios.")
+    faults.check()
+    if not planned:
+        raise InputError("No scenario has a date between --from and --to.")
+    scenarios = [each.scenario for each in planned]
+    names = naming.names_of(scenarios)
+    named = (
+        replace(each, scenario=replace(each.scenario, name=name), folder=folder)
+        for each, name, folder in zip(planned, names, naming.folders_of(names), strict=True)
+    )
+    groups = naming.grouped(scenarios, variants, request.consecutive)
+    return Plan(tuple(named), groups, frozenset(inputs.paths), request.consecutive)
+
+
+def _variants(line: Line, defaults: Mapping[str, Sequence[Any]]) -> Iterator[dict[str, Any]]:
+    """Yield each combination of the defaults for the columns that a row leaves empty."""
+    lacking = {name: values for name, values in defaults.items() if name not in line.values}
+    return (dict(zip(lacking, values, strict=True)) for values in product(*lacking.values()))
+
+
+def _check_names(lines: Sequence[Line], faults: Faults) -> None:
+    first: dict[str, int] = {}
+    for line in lines:
+        name = line.values.get("name")
+        if name and first.setdefault(name, line.number) != line.number:
+            faults.add(line, "name", f"{name!r} is the name of row {first[name]} too.")
+
+
+class _Planner:
+    def __init__(self, request: Request, inputs: Inputs, faults: Faults) -> None:
+        self._request, self._inputs, self._faults = request, inputs, faults
+        self._method = cache(packed)
+
+    def scenarios(self, line: Line, variant: Mapping[str, Any]) -> list[Planned]:
+        """Return a row's scenarios, one for each of its days, or note why there are none."""
+        values = {"name": "", **variant, **line.values}
+        if not self._readable(line, values):
+            return []
+        base = self._with_the_study(Scenario(**values))
+        dates: list[datetime.date | None] = []
+        with self._faults.caught(line, self._blamed(line, "tariff", "study")):
+            dates = self._dates(base)
+        several = [name for name in variant if len(self._request.defaults[name]) > 1]
+        found = []
+        for date in dates:
+            scenario = replace(base, date=date)
+            apart = naming.described(scenario, ["date"] * (len(dates) > 1) + several)
+            if scenario.name and apart:
+                scenario = replace(scenario, name=f"{scenario.name}, {apart}")
+            found += self._planned(line, scenario)
+        return found
+
+    def _readable(self, line: Line, values: Mapping[str, Any]) -> bool:
+        """Check each cell that names something, apart from the others."""
+        inputs, faults, before = self._inputs, self._faults, self._faults.count
+        with faults.caught(line, "method"):
+            self._method(values.get("method", "auto"))
+        for column in ("study", "tariff", "forecast"):
+            if column in values:
+                with faults.caught(line, column):
+                    if isinstance(values[column].value, str | Path):
+                        inputs.attachment(values[column].value)
+        if "network" in values:
+            with faults.caught(line, "network"):
+                inputs.network(values["network"])
+        elif "network" not in line.unread and line.number:
+            cause = "there is no network. Name one in this column, or give --network."
+            faults.add_at(line.number, "network", cause)
+        if faults.count == before and "network" in values:
+            with faults.caught(line, "study"):
+                inputs.study(Scenario("", values["network"], values.get("study")))
+        return faults.count == before and "network" in values and not line.unread
+
+    def _with_the_study(self, scenario: Scenario) -> Scenario:
+        demand = self._inputs.study(scenario).keys.demand
+        factor, band = scenario.demand_factor, scenario.demand_band
+        return replace(
+            scenario,
+            demand_factor=demand.factor if factor is None else factor,
+            demand_band=demand.band if band is None else band,
+        )
+
+    def _dates(self, scenario: Scenario) -> list[datetime.date | None]:
+        """Return a row's own day, or else the study's, or else every day that has prices."""
+        first, last = self._request.first_day, self._request.last_day
+        start, end = first or datetime.date.min, last or datetime.date.max
+        if scenario.date:
+            return [scenario.date] if start <= scenario.date <= end else []
+        stated = self._inputs.study(scenario).keys.horizon.date
+        if stated and not (first or last):
+            return [stated]
+        if days := self._inputs.days(scenario):
+            if not any(start <= day <= end for day in days):
+                raise InputError(
+                    f"the prices are for {days[0]} to {days[-1]}, and none of those days is "
+                    "between --from and --to."
+                )
+            return [day for day in days if start <= day <= end]
+        if not (first or last):
+            return [None]
+        if not (first and last):
+            raise InputError("the prices have no dates, so give both --from and --to.")
+        count = min((last - first).days, _MOST_SCENARIOS) + 1
+        return [first + datetime.timedelta(days) for days in range(count)]
+
+    def _planned(self, line: Line, scenario: Scenario) -> list[Planned]:
+        inputs, faults = self._inputs, self._faults
+        try:
+            day = inputs.day(scenario)
+        except InputError as error:
+            return self._unresolved(line, scenario, str(error))
+        if self._request.consecutive and day.duration != DAY:
+            cause = f"consecutive days need a horizon of 24 h, not {day.duration / 3600:g} h."
+            faults.add(line, self._blamed(line, "study"), cause)
+        with faults.caught(line, "forecast"):
+            return [self._with_job(scenario, day, inputs.forecast(scenario, day))]
+        return []
+
+    def _unresolved(self, line: Line, scenario: Scenario, cause: str) -> list[Planned]:
+        """A gap in a price file fails its day alone. Anything else is a fault of the table."""
+        days: list[datetime.date] = []
+        with suppress(InputError):
+            days = self._inputs.days(scenario)
+        samples = days[:: len(days) // _SAMPLED_DAYS + 1]
+        others_resolve = any(self._resolves(replace(scenario, date=day)) for day in samples)
+        if others_resolve and scenario.date in days:
+            unit = self._inputs.network(scenario.network).model.network.units.volume.name
+            return [Planned(scenario, None, fault=cause, volume_unit=unit)]
+        about_prices = scenario.tariff and cause.startswith(str(scenario.tariff.value))
+        column = "date" if others_resolve else "tariff" if about_prices else "study"
+        self._faults.add(line, self._blamed(line, column, "study"), cause)
+        return []
+
+    def _resolves(self, scenario: Scenario) -> bool:
+        try:
+            self._inputs.day(scenario)
+        except InputError:
+            return False
+        return True
+
+    def _blamed(self, line: Line, *columns: str) -> str:
+        """Return the first of some columns that the row or the arguments give, or the network."""
+        given = (*line.values, *self._request.defaults)
+        return next((column for column in columns if column in given), "network")
+
+    def _limits(self, scenario: Scenario, day: Day) -> tuple[float | None, int | None]:
+        """Return the limits on time and work. A method that calls a solver counts little work."""
+        if scenario.time_limit or scenario.work_limit:
+            return scenario.time_limit, scenario.work_limit
+        if self._method(scenario.method).slow:
+            return DEFAULT_TIME_LIMIT, None
+        nodes = len(self._inputs.network(scenario.network).model.network.nodes)
+        work = _WORK_A_LINK * day.decisions * -(-day.duration // DAY)
+        return None, min(max(work, _LEAST_WORK), _MOST_NODE_SOLVES // nodes)
+
+    def _with_job(self, scenario: Scenario, day: Day, forecast: str) -> Planned:
+        inputs, method = self._inputs, self._method(scenario.method)
+        network, study = inputs.network(scenario.network), inputs.study(scenario)
+        named = {"tariff": scenario.tariff, "forecast": scenario.forecast}
+        files = {name: inputs.attachment(each.value) for name, each in named.items() if each}
+        daily = {"date": scenario.date, "demand_factor": scenario.demand_factor}
+        search = {column: getattr(scenario, column) for column in ("demand_band", "method", "seed")}
+        search["time_limit"], search["work_limit"] = self._limits(scenario, day)
+        job = Job(
+            model=network.file,
+            study=study.keys,
+            study_file=study.file,
+            attachments=(network.file, *study.attachments, *files.values()),
+            conditions={**self._request.options, **daily} | {n: f.path for n, f in files.items()},
+            search=search,
+            plugin=method.pickled,
+            with_report=self._request.reports,
+        )
+        libraries = [each for each in versions() if each[0] != "python"]
+        facts = network.file.sha256, day.digest, forecast, daily, search, method.digest, libraries
+        key = hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()
+        unit = network.model.network.units.volume.name
+        return Planned(scenario, job, key, priced=day.priced, volume_unit=unit)

@@ -1,0 +1,75 @@
+"""Sharing the time limit between the search and what must follow it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hydro_opt.evaluation.replayer import Replay
+from hydro_opt.problem.problem import FINE_STEP, Problem
+
+# It is called with the seconds spent, and the best accepted figure so far.
+Progress = Callable[[float, float | None], object]
+
+DEFAULT_TIME_LIMIT = 50.0
+
+# The limit may be passed by 10 %. Half of that is for replays that run late, half for surprises.
+_OVERRUN = 1.05
+# Side replays that would take more than this share of the limit are not worth the search they cost.
+_MOST_FOR_SIDE_REPLAYS = 0.12
+# Measured seconds: to start a worker, to write a report and exit, to draw a tank or a pump, and to
+# lay out each node of a map that has no coordinates.
+_WORKER_START = 0.25
+_REPORT = 0.4
+_REPORT_PER_ELEMENT = 0.003
+_LAYOUT_PER_NODE = 3e-4
+# The optimised library against the acceptance one, on the short steps of a 1-minute replay.
+_FINE_SOLVE = 0.4
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Limits on seconds, counted from `started` on `time.monotonic`'s clock, and on solves."""
+
+    started: float
+    time_limit: float | None = None
+    work_limit: int | None = None
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds spent so far."""
+        return time.monotonic() - self.started
+
+    def spent(self, share: float) -> bool:
+        """Whether this share of the time limit has gone. Never, if there is no such limit."""
+        return self.time_limit is not None and self.elapsed >= share * self.time_limit
+
+    def search_deadline(self, problem: Problem, baseline: Replay) -> float | None:
+        """Return when the method must end, to leave time for its last replay and the rest."""
+        if self.time_limit is None:
+            return None
+        solves = len(baseline.verdict.trace.times)
+        regular = problem.duration / problem.network.times.hydraulic_step
+        if baseline.fine is None:
+            runs = 1 + len(baseline.ends)
+            per_solve = baseline.seconds / solves / runs
+            # A baseline that chatters says nothing of how many solves a schedule takes.
+            replay = per_solve * min(solves, regular + 20 * len(problem.network.pumps))
+            fine = _FINE_SOLVE * (per_solve * problem.duration / FINE_STEP + replay)
+            replay *= runs
+        else:
+            replay, fine = baseline.seconds, 0.0
+        affordable = _MOST_FOR_SIDE_REPLAYS * self.time_limit
+        side = max((t for t in (fine, _WORKER_START + replay) if t <= affordable), default=0.0)
+        return self.started + self.time_limit - replay - side - _report_seconds(problem)
+
+    def replay_deadline(self, problem: Problem) -> float | None:
+        """Return when a replay must be given up, for the report to be written in time."""
+        if self.time_limit is None:
+            return None
+        return self.started + _OVERRUN * self.time_limit - _report_seconds(problem)
+
+
+def _report_seconds(problem: Problem) -> float:
+    network = problem.network
+    drawing = _REPORT_PER_ELEMENT * (len(network.tanks) + len(problem.decisions))
+    return _REPORT + drawing + _LAYOUT_PER_NODE * sum(not node.position for node in network.nodes)

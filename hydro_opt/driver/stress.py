@@ -1,0 +1,91 @@
+"""Replaying a file under random errors in its demands, and with each pump failed in turn."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from itertools import chain, islice
+
+from hydro_opt.driver.case import Case
+from hydro_opt.epanet.trace_recorder import solve_limit
+from hydro_opt.errors import EngineError
+from hydro_opt.evaluation.demand_errors import DemandErrors
+from hydro_opt.evaluation.replayer import Replay
+from hydro_opt.evaluation.stress import DemandDraws, PumpFailure, Robustness, Weakness
+from hydro_opt.evaluation.trials import Trial, Trials
+from hydro_opt.evaluation.verdict import HALTED, Violation
+from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.workers.pool import in_order
+
+# A trial is taken to hang after this long, plus the time for its most solves at a slow pace.
+_PATIENCE = 20.0
+_TIMES_SLOWER = 3
+
+
+def stress(
+    case: Case,
+    replay: Replay,
+    *,
+    draws: int,
+    error: float,
+    seed: int,
+    pump_failures: bool,
+    workers: int,
+) -> Robustness:
+    """Run `draws` variations of a replay's file, and one for each pump if `pump_failures`.
+
+    `error` is a share from 0 to 1. The result does not depend on the number of workers.
+    """
+    model, problem, trace = case.model, case.problem, replay.verdict.trace
+    errors = None
+    if draws:
+        errors = DemandErrors.of(case.replayer.read(replay.inp, model.encoding), error, seed)
+    timed = replay.schedule.links if replay.schedule else ()
+    trials = Trials(replay.inp, model.name, model.encoding, problem, timed, errors)
+    pumps = [pump.id for pump in problem.network.pumps] if pump_failures else []
+    solves = solve_limit(problem.duration, problem.network.times.hydraulic_step)
+    timeout = _PATIENCE + _TIMES_SLOWER * solves * replay.seconds / len(trace.times)
+    jobs: Iterator[int | str] = chain(range(draws), pumps)
+    workers = min(workers, draws + len(pumps))
+    with closing(in_order(trials.run, jobs, workers, timeout)) as answers:
+        done = (_or_lost(answer, problem.duration) for answer in answers)
+        demand = _summary(islice(done, draws), draws, error, seed) if draws else None
+        failures = tuple(
+            PumpFailure(pump, _ran(pump, trace), trial.violations, trial.holds_until)
+            for pump, trial in zip(pumps, done, strict=True)
+        )
+    return Robustness(demand, failures)
+
+
+def _or_lost(answer: Trial | EngineError, duration: int) -> Trial:
+    """Count a trial that crashed or hung as one that halts at once."""
+    if isinstance(answer, Trial):
+        return answer
+    lost = Violation(HALTED, None, 0, duration, f"{answer} The trial counts as failed.")
+    return Trial((lost,), holds_until=0)
+
+
+def _ran(pump: str, trace: Trace) -> bool:
+    held = (trace.steps > 0) | (trace.times == 0)
+    return bool(trace.commanded[held, trace.links.index(pump)].any())
+
+
+def _summary(trials: Iterable[Trial], draws: int, error: float, seed: int) -> DemandDraws:
+    counts: Counter[tuple[str, str | None]] = Counter()
+    worst: dict[tuple[str, str | None], Violation] = {}
+    passed, costs = 0, []
+    for trial in trials:
+        passed += not trial.violations
+        if trial.cost is not None:
+            costs.append(trial.cost)
+        for found in trial.violations:
+            limit = found.kind, found.element
+            counts[limit] += 1
+            if limit not in worst or found.amount > worst[limit].amount:
+                worst[limit] = found
+    weaknesses = tuple(
+        Weakness(*limit, count, worst[limit].time, worst[limit].amount, worst[limit].message)
+        for limit, count in counts.most_common()
+    )
+    lowest, highest = min(costs, default=None), max(costs, default=None)
+    mean = sum(costs) / len(costs) if costs else None
+    return DemandDraws(error, seed, draws, passed, weaknesses, lowest, mean, highest)

@@ -1,0 +1,248 @@
+"""Plans: schedules in the form that the search changes, and the limits on their switching."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from hydro_opt.epanet import codes
+from hydro_opt.problem.policies.schedule import Run, Schedule, Span
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.switching_history import Past, excess_starts, stretches
+
+# A track is one link's (time, state) changes. The first is at time 0, and neighbours differ.
+# A state is CLOSED, OPEN, or a setting in the model's units.
+CLOSED, OPEN = codes.SET_CLOSED, codes.SET_OPEN
+Track = tuple[tuple[int, float], ...]
+Plan = tuple[Track, ...]
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A decision as the search sees it: its states in the model's units, its times on the grid.
+
+    If the problem has periods, it switches only at their `edges`, which end with the duration. With
+    `rates` it has only those settings, and no range. A range is tuned separately between `cuts`.
+    A link that `throttles` sets a flow within its range. If it `fades`, it is moreover free to open
+    and close at any cut, so that closed is only the setting 0. If it `opens_fully`, the top of its
+    range is OPEN.
+    """
+
+    link: str
+    grid: int
+    duration: int
+    on: float
+    range: tuple[float, float] | None
+    max_starts: int
+    min_on: int
+    min_off: int
+    unavailable: tuple[Span, ...]
+    start_cost: float
+    edges: tuple[int, ...] = ()
+    cuts: tuple[int, ...] = ()
+    rates: tuple[float, ...] = ()
+    throttles: bool = False
+    fades: bool = False
+    opens_fully: bool = False
+    past: Past | None = None
+
+    def snap(self, time: float) -> int:
+        """Return the nearest time at which the link may switch."""
+        if time >= self.duration:
+            return self.duration
+        if self.edges:
+            return min(self.floor(time), self.ceiling(time), key=lambda edge: abs(edge - time))
+        return min(self.duration, max(0, round(time / self.grid)) * self.grid)
+
+    def floor(self, time: float) -> int:
+        """Return the last time, up to this one, at which the link may switch. It is at least 0."""
+        if self.edges:
+            return self.edges[max(0, bisect_right(self.edges, time) - 1)]
+        return max(0, int(time // self.grid) * self.grid)
+
+    def ceiling(self, time: float) -> int:
+        """Return the first time, from this one, at which the link may switch, or the duration."""
+        if self.edges:
+            return self.edges[bisect_left(self.edges, min(time, self.duration))]
+        return min(self.duration, math.ceil(time / self.grid) * self.grid)
+
+    def setting(self, value: float) -> float:
+        """Return the nearest allowed setting that a file states exactly in a few digits."""
+        if self.range is None:
+            return min(self.rates, key=lambda rate: abs(rate - value), default=self.on)
+        low, high = self.range
+        # Flows must add up to volumes that graze their limits, and so get a digit more.
+        digits = 3 + self.throttles - math.floor(math.log10(high - low))
+        setting = min(high, max(low, round(value, digits)))
+        return OPEN if self.opens_fully and setting == high else setting
+
+    def amount(self, state: float) -> float:
+        """Return a state as a number from 0, for closed, to the top of the range."""
+        return min(max(0.0, state), self.range[1] if self.range else self.on)
+
+    def state_for(self, value: float) -> float:
+        """Return the nearest allowed setting, or CLOSED where that is the same as 0."""
+        setting = self.setting(value)
+        return CLOSED if self.fades and setting == 0 else setting
+
+    def cut(self, track: Track) -> Track:
+        """Return a track with an entry at each cut too. Its neighbours need not differ."""
+        if not self.cuts:
+            return track
+        return tuple(sorted(({at: state_at(track, at) for at in self.cuts} | dict(track)).items()))
+
+    def spans(self, track: Track) -> list[Span]:
+        """Return the unbroken stretches during which the link is open."""
+        edges: list[int] = []
+        for time, state in track:
+            if (state != CLOSED) != len(edges) % 2:
+                edges.append(time)
+        edges.append(self.duration)
+        return list(zip(edges[::2], edges[1::2], strict=False))
+
+    def before(self, track: Track) -> float:
+        """Return the state from which a track begins."""
+        if self.past is None:
+            return track[-1][1]
+        return CLOSED if not self.past.on else self.on if track[0][1] == CLOSED else track[0][1]
+
+    def starts(self, track: Track) -> list[int]:
+        """Return the times of the starts, with the horizon repeating unless there is a past."""
+        before = self.before(track)
+        times = []
+        for time, state in track:
+            if before == CLOSED and state != CLOSED:
+                times.append(time)
+            before = state
+        return times
+
+    def excess_starts(self, track: Track) -> int:
+        """Count the starts beyond the daily limit."""
+        times = self.starts(track)
+        if len(times) + (self.past.starts if self.past else 0) <= self.max_starts:
+            return 0
+        return excess_starts(times, self.max_starts, self.past)
+
+    def too_short(self, track: Track) -> int:
+        """Count the runs and rests that are shorter than allowed."""
+        if max(self.min_on, self.min_off) <= 1:
+            return 0
+        spans = self.spans(track)
+        runs, rests = (stretches(spans, self.duration, self.past, on) for on in (True, False))
+        short_runs = sum(end - start < self.min_on for start, end in runs)
+        return short_runs + sum(end - start < self.min_off for start, end in rests)
+
+    @property
+    def held_until(self) -> int:
+        """The first time at which the run or rest that is under way may end."""
+        if self.past is None:
+            return 0
+        left = (self.min_on if self.past.on else self.min_off) - self.past.seconds
+        return self.ceiling(left) if left > 0 else 0
+
+    def available(self, start: int, end: int) -> bool:
+        """Whether the link may be open all through a span."""
+        return not any(start < until and since < end for since, until in self.unavailable)
+
+    def allows(self, track: Track) -> bool:
+        """Whether a track keeps every limit on switching."""
+        if self.excess_starts(track) or self.too_short(track):
+            return False
+        return not self.unavailable or all(self.available(*span) for span in self.spans(track))
+
+    def paint(self, track: Track, start: int, end: int, state: float) -> Track:
+        """Return the track with one state from `start` to `end`."""
+        start, end = max(0, start), min(end, self.duration)
+        if start >= end:
+            return track
+        changes = [change for change in track if change[0] < start]
+        changes.append((start, state))
+        if end < self.duration:
+            changes.append((end, state_at(track, end)))
+            changes += [change for change in track if change[0] > end]
+        return tidy(changes)
+
+    def shift(self, track: Track, index: int, by: int) -> Track:
+        """Move one change in time, over any others in its way. The first moves round the end."""
+        time = track[index][0]
+        if by > 0:
+            return self.paint(track, time, time + by, track[index - 1][1])
+        time = time or self.duration
+        return self.paint(track, self.snap(time + by), time, track[index][1])
+
+
+def tidy(changes: Iterable[tuple[int, float]]) -> Track:
+    """Make a track of changes in order of time. Of two at one time, the later holds."""
+    track: list[tuple[int, float]] = []
+    for time, state in changes:
+        if track and track[-1][0] >= time:
+            time = track.pop()[0]
+        if not track or track[-1][1] != state:
+            track.append((time, state))
+    return tuple(track)
+
+
+def state_at(track: Track, time: int) -> float:
+    """Return the state in force at a time."""
+    for since, state in reversed(track):
+        if since <= time:
+            return state
+    return track[0][1]
+
+
+def pieces(track: Track, duration: int) -> list[tuple[int, int, float]]:
+    """Return the (start, end, state) of each stretch between changes."""
+    ends = [time for time, _ in track[1:]] + [duration]
+    return [(start, end, state) for (start, state), end in zip(track, ends, strict=True)]
+
+
+def exchange(first: Track, second: Track, since: int) -> tuple[Track, Track]:
+    """Let two links swap what they do from a time on."""
+
+    def spliced(head: Track, tail: Track) -> Track:
+        before = [change for change in head if change[0] < since]
+        return tidy([*before, (since, state_at(tail, since)), *(c for c in tail if c[0] > since)])
+
+    return spliced(first, second), spliced(second, first)
+
+
+def to_schedule(plan: Plan, problem: Problem) -> Schedule:
+    """Return a plan as a schedule in SI, bypasses included."""
+    runs = []
+    for decision, track in zip(problem.decisions, plan, strict=True):
+        size = problem.network.setting_unit(decision.link).size
+        runs += [
+            Run(decision.link, start, end, None if state == OPEN else state * size)
+            for start, end, state in pieces(track, problem.duration)
+            if state != CLOSED
+        ]
+    links = tuple(decision.link for decision in problem.decisions)
+    return problem.with_bypasses(Schedule(links, tuple(runs)))
+
+
+def from_schedule(schedule: Schedule, switches: Sequence[Switch], problem: Problem) -> Plan:
+    """Return the nearest plan on the grid, with its settings unrounded. It may break limits."""
+    plan = []
+    for switch in switches:
+        size = problem.network.setting_unit(switch.link).size
+        # Unless the study gives a throttle its settings, it limits only the flow.
+        given = ("links.setting", switch.link) in problem.stated
+        free = switch.throttles and switch.link in problem.throttles and not given
+        wide_open = OPEN if free else switch.on
+        changes = [(0, CLOSED)]
+        for run in schedule.runs_of(switch.link):
+            state = wide_open if run.setting is None else _kept(switch, run.setting / size)
+            changes += [(switch.snap(run.start), state), (switch.snap(run.end), CLOSED)]
+        plan.append(tidy(change for change in changes if change[0] < problem.duration))
+    return tuple(plan)
+
+
+def stated(value: float) -> float:
+    """Return a setting, in the model's units, as a file states it."""
+    return float(f"{value:.10g}")
+
+
+def _kept(switch: Switch, setting: float) -> float:
+    if switch.range:
+        return min(switch.range[1], max(switch.range[0], stated(setting)))
+    return CLOSED if switch.rates and setting < switch.rates[0] / 2 else switch.setting(setting)

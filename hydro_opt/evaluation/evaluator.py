@@ -1,0 +1,293 @@
+"""The test bench: it tries plans in EPANET, counts the work, and remembers the best."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_opt.epanet.outputs import Instruments
+from hydro_opt.epanet.simulator import Simulator
+from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STRAINED, TIME
+from hydro_opt.evaluation import scoring
+from hydro_opt.evaluation.cumulative import Quotas
+from hydro_opt.evaluation.encoding import CLOSED, OPEN, Plan, Track
+from hydro_opt.evaluation.flow_tables import Flows
+from hydro_opt.evaluation.layout import layout_of
+from hydro_opt.evaluation.price_table import PriceTable
+from hydro_opt.evaluation.switching_rules import switch_for
+from hydro_opt.evaluation.tables import Storage, gauges_of
+from hydro_opt.files.inp.multiplier import with_demand_multiplier
+from hydro_opt.network.arrays import Floats, Integers
+from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.problem.problem import FINE_STEP, Problem
+
+# A run may take this many steps a day, and this many more for each tank, beyond its regular ones.
+_SPARE_STEPS, _SPARE_STEPS_PER_TANK = 200, 60
+# Work is counted in solves of this many iterations, which take about these seconds.
+_ITERATIONS_A_SOLVE = 3
+_SECONDS_A_SOLVE, _SECONDS_A_NODE = 6e-6, 4e-7
+_REMEMBERED_TRACKS = 20_000
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """A plan as it ran. The shortfall, in m3, is 0 when every hydraulic limit holds.
+
+    `broken` is the seconds left from its first fault that no easing can excuse, or else 0. A
+    trial that is not `whole` was resumed from another's rows, or still lacks its `other_rows`:
+    those at a fine step and at other demands.
+    """
+
+    plan: Plan
+    cost: float
+    shortfall: float
+    broken: float
+    rows: Floats
+    whole: bool
+    other_rows: tuple[Floats, ...] = ()
+
+    @property
+    def rank(self) -> tuple[float, float, float]:
+        """Lower is better: a sound run comes first, then the limits, then the cost."""
+        return self.broken, self.shortfall, self.cost
+
+
+class Bench:
+    """One process's access to EPANET for one problem.
+
+    `pause` is called after each piece of work. It is where the search talks to its peers, and it
+    ends the search by raising.
+    """
+
+    def __init__(self, problem: Problem, inp: bytes, pause: Callable[[], None]) -> None:
+        network = problem.network
+        self.problem, self.pause = problem, pause
+        self.switches = [switch_for(decision, problem) for decision in problem.decisions]
+        self.duration, self.grid = problem.duration, self.switches[0].grid
+        self.flat_out: Plan = tuple(((0, switch.on),) for switch in self.switches)
+        self.layout = layout_of(problem, self.switches)
+        self.flows = flows = Flows(problem, self.switches)
+        links = problem.scheduled_links
+        gauges = Instruments(gauges_of(problem, self.layout.zones), flows.probes, flows.gauges)
+        self.simulator = Simulator(inp, network, links, gauges)
+        texts = [inp, *(with_demand_multiplier(inp, each) for each in problem.other_demands)]
+        self._others = [Simulator(text, network, links, gauges) for text in texts[1:]]
+        if problem.require_fine_step and self.simulator.hydraulic_step > FINE_STEP:
+            self._others += [Simulator(text, network, links, gauges, FINE_STEP) for text in texts]
+        self.has_other_runs = bool(self._others)
+        self.columns = columns = self.simulator.columns
+        self.quotas = Quotas(problem, columns.flows.start)
+        self._bypasses = [
+            [columns.states.start + links.index(link) for link in decision.bypasses]
+            for decision in problem.decisions
+        ]
+        self._timers: list[dict[Track, list[float]]] = [{} for _ in self.switches]
+        self._has_start_costs = any(switch.start_cost for switch in self.switches)
+        self.prices = PriceTable(problem)
+        tank_numbers = {tank.id: number for number, tank in enumerate(network.tanks)}
+        # The (link, tank, level) of each control that a tank's level still fires.
+        self.level_controls = [
+            (
+                self.simulator.links.index(control.action.link),
+                tank_numbers[control.node],
+                control.value,
+            )
+            for control in network.controls
+            if control.node in tank_numbers and control.enabled and control.action.link not in links
+        ]
+        blocks = columns.volumes, columns.inflows, columns.power, columns.flows, columns.margins
+        self._blocks = np.array([block.start for block in blocks])
+        spare = _SPARE_STEPS + _SPARE_STEPS_PER_TANK * len(network.tanks)
+        self._spare_steps = spare * -(-self.duration // DAY)
+        self.best: Trial | None = None
+        self.refused: set[Plan] = set()
+        self.staggers = False  # whether a station's pumps must start at different times
+        self.trials, self._other_work = 0, 0.0
+        self.seconds_a_solve = _SECONDS_A_SOLVE + _SECONDS_A_NODE * len(network.nodes)
+        self._measure()
+
+    @property
+    def work(self) -> float:
+        """The hydraulic solves spent so far, with other work counted as solves."""
+        iterations = sum(each.iterations for each in (self.simulator, *self._others))
+        return self._other_work + iterations / _ITERATIONS_A_SOLVE
+
+    def close(self) -> None:
+        """Free EPANET's projects."""
+        for simulator in (self.simulator, *self._others):
+            simulator.close()
+
+    def spend_seconds(self, seconds: float) -> None:
+        """Count work outside EPANET, from a fixed estimate of its time, as so many solves."""
+        self._other_work += seconds / self.seconds_a_solve
+        self.pause()
+
+    def run(self, plan: Plan, after: Trial | None = None, bar: float = np.inf) -> Trial:
+        """Try a plan that keeps the limits on switching.
+
+        With `after`, only what follows the first difference from that trial is simulated. A plan
+        whose merit is above `bar` is not worth the other runs.
+        """
+        timers = self._timers_for(plan)
+        shared = self._shared_rows(plan, after) if after else 0
+        limit = self._most_rows(self.simulator, timers)
+        if after and shared:
+            rest = self.simulator.run(timers, limit, after.rows[shared])
+            rows = np.concatenate((after.rows[:shared], rest))
+        else:
+            rows = self.simulator.run(timers, limit)
+        cost, shortfall, broken = self._judge(plan, rows)
+        others: tuple[Floats, ...] = ()
+        if self._others and cost + self.penalty * shortfall <= bar:
+            others = tuple(each.run(timers, self._most_rows(each, timers)) for each in self._others)
+            shortfall += sum(self._judge(plan, other)[1] for other in others)
+        if self.refused and plan in self.refused:
+            shortfall += self.typical_flow * scoring.SHORTEST_MISS
+        whole = not shared and len(others) == len(self._others)
+        trial = Trial(plan, cost, shortfall, broken, rows, whole, others)
+        self.trials += 1
+        if self.best is None or trial.rank < self.best.rank:
+            if whole:
+                self.best = trial
+            elif shared:
+                return self.run(plan, bar=bar)
+        self.pause()
+        return trial
+
+    def sketch(self, plan: Plan) -> Floats:
+        """Return the rows of any plan, without taking it as a candidate."""
+        timers = self._timers_for(plan)
+        return self.simulator.run(timers, self._most_rows(self.simulator, timers))
+
+    def snapshots(self, starts: Floats) -> Floats:
+        """Solve the network for each row, in portions so that the search can pause."""
+        size = max(1, 100_000 // len(self.problem.network.nodes))
+        parts = [starts[:0]]
+        for first in range(0, len(starts), size):
+            parts.append(self.simulator.snapshots(starts[first : first + size]))
+            self.pause()
+        rows = np.nan_to_num(np.concatenate(parts), copy=False)
+        # A pump that draws on a cut-off junction reads a power that would swamp any model.
+        rows[:, self.columns.power] = np.minimum(rows[:, self.columns.power], self._most_power)
+        return rows
+
+    @property
+    def record(self) -> float:
+        """The cost of the best plan that keeps the limits, or infinity while there is none."""
+        return self.best.cost if self.best and self.best.shortfall == 0 else np.inf
+
+    def merit(self, trial: Trial) -> float:
+        """Return the cost with the shortfall priced in."""
+        return trial.cost + self.penalty * trial.shortfall
+
+    def failures(self, trial: Trial) -> int:
+        """Count the steps of a trial that do not converge as they should."""
+        return int((trial.rows[:, FAULT] > self.worst_fault).sum())
+
+    def score(self, rows: Floats, ends: Integers) -> Floats:
+        """Score the runs among some rows, as `scoring.score` does."""
+        prices = self.prices
+        tables = prices.times, prices.by_pump, self._pumps, prices.metered, prices.caps
+        shapes = self._blocks, self._scales, self.storage.limits
+        return scoring.score(rows, ends, *shapes, *tables, self.flows.prices)
+
+    def put(self, rows: Floats, decision: int, state: float | Floats) -> None:
+        """Set one decision's state in some rows, and its bypasses' to match."""
+        rows[..., self.columns.states.start + decision] = state
+        for column in self._bypasses[decision]:
+            rows[..., column] = np.where(state == CLOSED, OPEN, CLOSED)
+
+    def loads(self, rows: Floats) -> Floats:
+        """Return each row's power at each meter."""
+        return rows[..., self.columns.power] @ self.prices.metered.T
+
+    def shortfall_rates(self, rows: Floats) -> Floats:
+        """Return what each row adds to the shortfall a second, tanks and quotas aside."""
+        margins, loads = rows[..., self.columns.margins], self.loads(rows)
+        lacking = 1 - scoring.HALF_LOSS / (scoring.HALF_LOSS - np.minimum(margins, 0.0))
+        misses = np.concatenate(
+            (lacking, (loads - self.prices.caps) / np.maximum(loads, 1e-9)), axis=-1
+        )
+        loss = np.where(misses > 0, scoring.LEAST_LOSS + misses, 0.0).sum(-1)
+        rates: Floats = self.typical_flow * (loss + (rows[..., FAULT] > self.worst_fault))
+        return rates
+
+    def _judge(self, plan: Plan, rows: Floats) -> tuple[float, float, float]:
+        cost, shortfall, broken, *peaks = self.score(rows, np.array([len(rows)]))[0].tolist()
+        for meter, peak in zip(self.prices.meters, peaks, strict=True):
+            cost += meter.charge(peak)
+        if self._has_start_costs:
+            tracks = zip(self.switches, plan, strict=True)
+            cost += sum(switch.start_cost * len(switch.starts(track)) for switch, track in tracks)
+        if self.quotas:
+            shortfall += float(np.fmax(0.0, -self.quotas.room(rows)).sum())
+        return cost, shortfall, broken
+
+    def _timers_for(self, plan: Plan) -> Floats:
+        numbers: list[float] = []
+        for index, track in enumerate(plan):
+            known = self._timers[index]
+            if track not in known:
+                if len(known) * len(plan) > _REMEMBERED_TRACKS:
+                    known.clear()
+                known[track] = self._timer_numbers(index, track)
+            numbers += known[track]
+        return np.array(numbers, dtype=np.float64).reshape(-1, 3)
+
+    def _timer_numbers(self, index: int, track: Track) -> list[float]:
+        decision, place = self.problem.decisions[index], self.problem.network.link_index
+        if self.problem.begins_again and track[-1][1] != track[0][1]:
+            track = (*track, (self.duration, track[0][1]))
+        numbers = [x for change in track for x in (place[decision.link] + 1, *change)]
+        for bypass in decision.bypasses:
+            for time, state in track:
+                numbers += (place[bypass] + 1, time, OPEN if state == CLOSED else CLOSED)
+        return numbers
+
+    def _most_rows(self, simulator: Simulator, timers: Floats) -> int:
+        # A tank that hovers at its top adds a solve or two to every regular step and every switch.
+        return 3 * (self.duration // simulator.hydraulic_step + len(timers)) + self._spare_steps
+
+    def _shared_rows(self, plan: Plan, other: Trial) -> int:
+        """Return the last of a trial's rows that the plan shares, or 0 if resuming gains little."""
+        since = self.duration
+        for mine, theirs in zip(plan, other.plan, strict=True):
+            if mine is not theirs and mine != theirs:
+                since = min(since, min(set(mine).symmetric_difference(theirs))[0])
+        if since * 8 < self.duration or other.rows[-1, FAULT] == CUT_SHORT:
+            return 0
+        return int(other.rows[:, TIME].searchsorted(since)) - 1
+
+    def _measure(self) -> None:
+        """Take the scale of flows and costs from a run with everything on."""
+        network, columns = self.problem.network, self.columns
+        rows = np.nan_to_num(self.sketch(self.flat_out))
+        self.origin = rows[0]
+        self.storage = Storage(self.problem, self.origin[columns.volumes])
+        demand = sum(abs(d.base) for junction in network.junctions for d in junction.demands)
+        filling = np.abs(self.origin[columns.inflows]).sum()
+        traded = np.abs(self.origin[columns.flows][self.flows.prices != 0]).max(initial=0.0)
+        self.typical_flow = max(1e-4, filling / 2, traded / 2, min(demand, 2 * filling or demand))
+        served = rows[:, columns.margins].min(1) > scoring.CUT_OFF_MARGIN
+        sound = rows[(rows[:, FAULT] <= STRAINED) & served | (rows[:, TIME] == 0), columns.power]
+        # A full tank or a stronger pump can hold a pump at no flow for most of this run.
+        lifting = [column[column > 0.01 * column.max()] for column in sound.T]
+        power = np.array([np.median(column) if len(column) else 0.0 for column in lifting])
+        rate = float(np.abs(self.prices.by_pump).max(0, initial=0.0) @ power) / HOUR
+        extras = sum(switch.start_cost for switch in self.switches) + sum(
+            meter.demand_charge * load
+            for meter, load in zip(self.prices.meters, self.prices.metered @ power, strict=True)
+        )
+        # What the dearest m3 might cost. Missing a limit by one must cost more than that.
+        self.water_value = max(1e-9, rate + extras / self.duration) / self.typical_flow
+        self.water_value += self.flows.dearest
+        self.penalty = self.least_penalty = 2 * self.water_value
+        # Where the model needs its extra trials as a matter of course, they are no fault of a plan.
+        strained = (rows[:, FAULT] == STRAINED).mean() > 0.1
+        # With statuses frozen, though, throttles may pass flows that the replay will not believe.
+        self.worst_fault = STRAINED if strained and not self.problem.throttles else 0.0
+        self._scales = np.array([self.typical_flow, self.duration, self.worst_fault])
+        states = {switch.link: n for n, switch in enumerate(self.switches, columns.states.start)}
+        usual = np.where(power > 1e-3, power, power.max(initial=0.0))
+        self._pumps = np.column_stack(([states.get(pump.id, 0) for pump in network.pumps], usual))
+        self._most_power = 10 * float(power.max(initial=0.0)) or np.inf

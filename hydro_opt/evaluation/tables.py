@@ -1,0 +1,82 @@
+"""The limits on tanks and pressures, as the tables that the search works with."""
+
+from collections import Counter
+
+import numpy as np
+
+from hydro_opt.epanet.outputs import Gauge
+from hydro_opt.evaluation import scoring
+from hydro_opt.network.arrays import Floats
+from hydro_opt.problem.problem import CUT_OFF_PRESSURE, LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
+
+_MOST_ZONES = 24
+# The search uses this share of the replay's tolerances, and leaves the rest to rounding.
+TOLERANCE_USED = 0.1
+
+
+class Storage:
+    """The tanks: their extreme levels, the volumes there, and `limits` as `scoring` reads them."""
+
+    def __init__(self, problem: Problem, initial_volumes: Floats) -> None:
+        self._tanks = tanks = problem.network.tanks
+        self.count = len(tanks)
+        self._offsets = initial_volumes - [tank.volume(tank.initial_level) for tank in tanks]
+        self.bottoms = np.array([tank.min_level for tank in tanks])
+        self.tops = np.array([tank.max_level for tank in tanks])
+        self.empty, self.full = self._volumes_at(self.bottoms), self._volumes_at(self.tops)
+        self.capacities = np.maximum(self.full - self.empty, 1e-6)
+        self.areas = self.capacities / np.maximum(self.tops - self.bottoms, 1e-6)
+        limits = [problem.tanks[tank.id] for tank in tanks]
+        tolerance = LEVEL_TOLERANCE * problem.network.units.length.size
+        slack = TOLERANCE_USED * tolerance
+        lowest = np.array([limit.lowest - slack for limit in limits])
+        finals = np.array([(limit.final or 0.0) - slack for limit in limits])
+        self.may_fill = np.array([limit.may_fill for limit in limits], dtype=bool)
+        self.limits = table = np.empty((self.count, 5))
+        table[:, scoring.FLOOR] = self.empty
+        table[:, scoring.LOWEST] = self._volumes_at(lowest) - 1e-9 * self.capacities
+        below_top = self._volumes_at(self.tops - 1.1 * tolerance)
+        table[:, scoring.HIGHEST] = np.where(self.may_fill, np.inf, below_top)
+        table[:, scoring.FINAL] = np.where(finals > self.bottoms, self._volumes_at(finals), -np.inf)
+        # A m3 means more to a small tank, and may be dearer to get there.
+        table[:, scoring.WEIGHT] = (self.capacities.max(initial=0.0) / self.capacities) ** 0.25
+
+    def inside(self, levels: Floats, share: float) -> Floats:
+        """Keep levels a share of their range from the top and floor, where links would shut."""
+        inset = share * (self.tops - self.bottoms)
+        return levels.clip(self.bottoms + inset, self.tops - inset)
+
+    def levels_at(self, volumes: Floats) -> Floats:
+        """Return the levels for some rows of volumes."""
+        ladder = np.linspace(self.bottoms, self.tops, 21)
+        filled = np.array([self._volumes_at(levels) for levels in ladder])
+        columns = [np.interp(*tank) for tank in zip(volumes.T, filled.T, ladder.T, strict=True)]
+        return np.array(columns).T.reshape(volumes.shape)
+
+    def _volumes_at(self, levels: Floats) -> Floats:
+        tanks = zip(self._tanks, levels.tolist(), strict=True)
+        volumes: Floats = self._offsets + [tank.volume(level) for tank, level in tanks]
+        return volumes
+
+
+def gauges_of(problem: Problem, zones: tuple[int, ...]) -> list[Gauge]:
+    """Return a gauge for each junction with demand or a limit. The smallest zones share one."""
+    network = problem.network
+    slack = TOLERANCE_USED * PRESSURE_TOLERANCE * network.units.pressure.size
+    limited = problem.min_pressure.keys() | problem.max_pressure.keys()
+    watched = [
+        (junction.id, zone)
+        for junction, zone in zip(network.junctions, zones, strict=False)
+        if junction.has_demand or junction.id in limited
+    ]
+    by_size = Counter(zone for _, zone in watched).most_common()
+    number = {zone: min(rank, _MOST_ZONES - 1) for rank, (zone, _) in enumerate(by_size)}
+    return [
+        Gauge(
+            junction,
+            number[zone],
+            max(CUT_OFF_PRESSURE + 1, problem.min_pressure.get(junction, -np.inf) - slack),
+            problem.max_pressure.get(junction, np.inf) + slack,
+        )
+        for junction, zone in watched
+    ]

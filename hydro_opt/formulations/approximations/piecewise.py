@@ -1,0 +1,161 @@
+"""Every law between two polylines, which makes the model a MILP that relaxes the exact one."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from hydro_opt.formulations.approximations.bands import band, samples
+from hydro_opt.formulations.approximations.encodings import Encoding, logarithmic, workspace
+from hydro_opt.formulations.approximations.mesh import Mesh
+from hydro_opt.formulations.approximations.speed_strip import Strip
+from hydro_opt.formulations.approximations.straight import curved_values
+from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.relations import Curve, Relation, SpeedCurves, Value
+from hydro_opt.network.arrays import Floats
+
+SpeedTreatment = Literal["decomposition", "reformulation"]
+
+_TOUCHING = 1e-9
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """The relaxation of Verleye (2015), section 4.1, on the breakpoints of a mesh.
+
+    With weights w on the breakpoints x[k], and e the largest errors of the segments beside each,
+
+        x = sum of w[k] x[k]
+        sum of w[k] (law(x[k]) - e_below[k]) <= value <= sum of w[k] (law(x[k]) + e_above[k])
+
+    `tangents` narrows the band with tangents of the law. They need no further binary variable, and
+    close one side of it wherever the law is convex or concave.
+    """
+
+    mesh: Mesh
+    encoding: Encoding = logarithmic
+    speeds: SpeedTreatment = "decomposition"
+    tangents: bool = True
+
+    def block(self, relations: Iterable[Relation]) -> Pyomo:
+        """Return a block with each relation."""
+        block = workspace()
+        for relation in relations:
+            if isinstance(relation, Curve):
+                self._curve(block, relation)
+            elif self.speeds == "decomposition":
+                self._speed_intervals(block, relation)
+            else:
+                self._listed_speeds(block, relation)
+        return block
+
+    def _curve(self, block: Pyomo, curve: Curve) -> None:
+        if not (values := curved_values(block.rules, curve)):
+            return
+        points = self.mesh.breakpoints(curve.name, curve.span)
+        weights = self._point(block, curve.x, curve.on, points)
+        for value in values:
+            below, above = band(value.law, points)
+            block.rules.add(value.variable >= _dot(weights, below))
+            block.rules.add(value.variable <= _dot(weights, above))
+            if self.tangents:
+                self._add_tangents(block, curve, value, weights, points, (below, above))
+
+    def _point(self, block: Pyomo, x: Pyomo, on: Pyomo, points: Floats) -> list[Pyomo]:
+        weights = self.encoding(block, len(points) - 1, on)
+        block.rules.add(x == _dot(weights, points))
+        return weights
+
+    def _add_tangents(
+        self,
+        block: Pyomo,
+        curve: Curve,
+        value: Value,
+        weights: list[Pyomo],
+        points: Floats,
+        edges: tuple[Floats, Floats],
+    ) -> None:
+        """Put each tangent in place of an edge of the band, on the segments where it holds."""
+        law, touching = value.law, self.mesh.touching_points(curve)
+        x, segments = samples(points, law)
+        slopes = law.slope(touching)
+        intercepts = law(touching) - slopes * touching
+        for at, intercept, slope in zip(
+            touching, intercepts.tolist(), slopes.tolist(), strict=True
+        ):
+            gaps, line = law(x) - intercept - slope * x, intercept + slope * points
+            own = min(int(np.searchsorted(points, at, side="right")), len(points) - 1) - 1
+            for side, edge in zip((1, -1), edges, strict=True):
+                crossed = np.unique(segments[side * gaps < -_TOUCHING])
+                if len(crossed) == 0:
+                    tangent = intercept * curve.on + slope * curve.x
+                elif own not in crossed:
+                    vertices, ends = side * line, np.union1d(crossed, crossed + 1)
+                    inside = np.intersect1d([*crossed, len(points) - 1], [0, *(crossed + 1)])
+                    vertices[ends] = np.minimum(vertices, side * edge)[ends]
+                    vertices[inside] = side * edge[inside]
+                    tangent = _dot(weights, side * vertices)
+                else:
+                    continue
+                block.rules.add(side * (value.variable - tangent) >= 0)
+
+    def _listed_speeds(self, block: Pyomo, curves: SpeedCurves) -> None:
+        """Allow only the mesh's speeds, each as a pump of its own (section 4.1.3.2).
+
+        That restricts the model, so that its bound holds for those speeds alone.
+        """
+        pump, parts = curves.pump, []
+        for s in self.mesh.speeds(curves).tolist():
+            if span := Strip(curves, s, s).span:
+                on, (flow, gain, power) = block.binaries.add(), _amounts(block, 3)
+                laws = pump.gain.scaled(s, s**2), pump.draw.scaled(s, s**3)
+                values = Value(gain, laws[0], "head"), Value(power, laws[1], "power")
+                for variable, whole in ((gain, curves.gain), (power, curves.power)):
+                    variable.bounds = whole.bounds
+                block.rules.add(flow >= span[0] * on)
+                block.rules.add(flow <= span[1] * on)
+                self._curve(block, Curve(curves.name, flow, on, span, values))
+                parts.append((on, flow, s * on, gain, power))
+        _sum_up(block, curves, parts)
+
+    def _speed_intervals(self, block: Pyomo, curves: SpeedCurves) -> None:
+        """Choose an interval of speed (section 4.1.3.1).
+
+        In each, a law of flow and speed is a polyline in the flow, plus a line in the speed, within
+        a band that holds the rest.
+        """
+        pump, parts = curves.pump, []
+        for slow, fast in pairwise(self.mesh.speeds(curves).tolist()):
+            strip = Strip(curves, slow, fast)
+            if not (span := strip.span):
+                continue
+            on, (flow, speed, gain, power) = block.binaries.add(), _amounts(block, 4)
+            block.rules.add(speed >= slow * on)
+            block.rules.add(speed <= fast * on)
+            points = self.mesh.breakpoints(curves.name, span)
+            weights = self._point(block, flow, on, points)
+            for variable, law, degree in ((gain, pump.gain, 2), (power, pump.draw, 3)):
+                slope, below, above = strip.enclosure(law, degree, points)
+                block.rules.add(variable >= _dot(weights, below) + slope * speed)
+                block.rules.add(variable <= _dot(weights, above) + slope * speed)
+            block.rules.add(power >= strip.least_power_per_flow(span) * flow)
+            parts.append((on, flow, speed, gain, power))
+        _sum_up(block, curves, parts)
+
+
+def _sum_up(block: Pyomo, curves: SpeedCurves, parts: Sequence[Sequence[Pyomo]]) -> None:
+    wholes = (curves.flow, curves.speed, curves.gain, curves.power)
+    for place, whole in enumerate(wholes, 1):
+        block.rules.add(whole == sum(part[place] for part in parts))
+    if parts:
+        block.rules.add(sum(part[0] for part in parts) == curves.on)
+
+
+def _amounts(block: Pyomo, count: int) -> list[Pyomo]:
+    return [block.amounts.add() for _ in range(count)]
+
+
+def _dot(weights: Sequence[Pyomo], values: Floats) -> Pyomo:
+    return sum(value * weight for weight, value in zip(weights, values.tolist(), strict=True))

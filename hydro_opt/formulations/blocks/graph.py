@@ -1,0 +1,116 @@
+"""The variables that all components share: heads, flows, and whether an arc is on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import pyomo.environ as pyo
+
+from hydro_opt.formulations.blocks.algebra import Pyomo, binaries, constraints, variables
+from hydro_opt.formulations.relations import Relation
+from hydro_opt.formulations.system.bounds import Bounds, Place
+from hydro_opt.formulations.system.components import Arc, Pipe, System, Valve
+from hydro_opt.formulations.system.laws import Law, Span
+
+
+@dataclass
+class Graph:
+    """A model under construction. `on` holds 1, 0 or a binary variable for each arc and period.
+
+    `exact` says that its relations have been written out exactly.
+    """
+
+    system: System
+    bounds: Bounds
+    model: Pyomo
+    on: dict[Place, Pyomo]
+    relations: list[Relation] = field(default_factory=list)
+    exact: bool = False
+
+    @property
+    def pump_switches(self) -> dict[Place, Pyomo]:
+        """The binary variables that say whether a pump runs."""
+        places = ((pump.id, t) for pump in self.system.pumps for t in self.system.periods)
+        return {place: self.model.on[place] for place in places if place in self.model.on}
+
+    def take_values(self, other: "Graph") -> None:
+        """Start each variable of the blocks at its value in another model of the same system."""
+        for theirs in other.model.component_objects(pyo.Var):
+            ours = self.model.find_component(theirs.name)
+            for index in (
+                theirs if ours is not None and theirs.parent_block().name != "laws" else ()
+            ):
+                if index in ours:
+                    ours[index].set_value(theirs[index].value, skip_validation=True)
+
+    def block(self, name: str) -> Pyomo:
+        """Add an empty block to the model."""
+        self.model.add_component(name, block := pyo.Block())
+        return block
+
+    def inflow(self, node: str, t: int) -> Pyomo:
+        """Return the flow into a node less the flow out of it."""
+        return sum(sign * self.model.flow[arc.id, t] for arc, sign in self.system.incidence[node])
+
+    def drop(self, arc: Arc, t: int) -> Pyomo:
+        """Return the fall in head along an arc while it is on, and zero while it is off."""
+        fall = self.model.head[arc.start, t] - self.model.head[arc.end, t]
+        idle = self.model.idle_drop
+        return fall - idle[arc.id, t] if (arc.id, t) in idle else fall
+
+    def passable(self, arc: Arc, t: int) -> bool:
+        """Whether an arc can be on in a period."""
+        return (arc.id, t) in self.bounds.flow
+
+    def reach(self, law: Law, place: Place) -> Span:
+        """Return the bounds of a law of an arc's flow, which is zero while the arc is off."""
+        low, high = law.reach(self.bounds.flow[place])
+        return (min(low, 0), max(high, 0)) if place in self.bounds.idle_drop else (low, high)
+
+    def losses(self, arcs: Iterable[tuple[Pipe | Valve, int]]) -> Pyomo:
+        """Return a variable for each arc's head loss."""
+        return variables({(a.id, t): self.reach(a.loss, (a.id, t)) for a, t in arcs})
+
+
+def graph(system: System, bounds: Bounds) -> Graph:
+    """Begin a model with the head H of each node, and the flow Q and state of each arc.
+
+    An arc that is off carries nothing, and its ends may differ by any idle drop D:
+
+        Qmin on <= Q <= Qmax on
+        Dmin (1 - on) <= D <= Dmax (1 - on)
+        on = 1 - on of its pump, for a bypass
+    """
+    model, flow, idle = pyo.ConcreteModel(), bounds.flow, bounds.idle_drop
+    places = [(arc.id, t) for arc in system.arcs for t in system.periods]
+    switched = [place for place in places if place in flow and place in idle]
+    model.head = variables(bounds.head)
+    model.flow = variables({place: bounds.any_flow(place) for place in places})
+    model.on = binaries(switched)
+    on = {p: model.on[p] if p in model.on else int(p in flow) for p in places}
+    model.idle_drop = variables({p: (min(idle[p][0], 0), max(idle[p][1], 0)) for p in switched})
+    model.least_flow = constraints({p: model.flow[p] >= flow[p][0] * on[p] for p in switched})
+    model.most_flow = constraints({p: model.flow[p] <= flow[p][1] * on[p] for p in switched})
+    model.within_span = constraints(
+        {
+            (arc.id, t): (min(arc.span[0], 0), model.flow[arc.id, t], arc.span[1])
+            for arc in system.arcs
+            for t in system.periods
+            if model.flow[arc.id, t].ub > arc.span[1]
+            or model.flow[arc.id, t].lb < min(arc.span[0], 0)
+        }
+    )
+    model.least_idle_drop = constraints(
+        {p: model.idle_drop[p] >= idle[p][0] * (1 - on[p]) for p in switched}
+    )
+    model.most_idle_drop = constraints(
+        {p: model.idle_drop[p] <= idle[p][1] * (1 - on[p]) for p in switched}
+    )
+    model.bypass = constraints(
+        {
+            (arc.id, t): on[arc.id, t] + on[arc.bypass_of, t] == 1
+            for arc in system.arcs
+            if arc.bypass_of
+            for t in system.periods
+        }
+    )
+    return Graph(system, bounds, model, on)

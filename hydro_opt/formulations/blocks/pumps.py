@@ -1,0 +1,63 @@
+"""Pumps of fixed and of variable speed."""
+
+from hydro_opt.formulations.blocks.algebra import constraints, variables
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.relations import Curve, SpeedCurves, Value
+from hydro_opt.formulations.system.components import Pump
+from hydro_opt.formulations.system.laws import Law, Span
+
+
+def pumps(graph: Graph) -> None:
+    """Add head and draw power (Verleye 2015, equations 3.18 to 3.25).
+
+    With g and p the head and power at nominal speed, a pump at relative speed s has
+
+        H[end] - H[start] = gain - D
+        gain = s^2 g(Q / s),  power = s^3 p(Q / s)
+        smin on <= s <= smax on
+        s qmin <= Q <= s qmax, the range of its curve
+    """
+    block, system, flow, on = graph.block("pumps"), graph.system, graph.model.flow, graph.on
+    places = [(p, t) for p in system.pumps for t in system.periods if graph.passable(p, t)]
+    varying = [(p, t) for p, t in places if p.speeds[0] < p.speeds[1]]
+    block.gain = gain = variables({(p.id, t): _reach(graph, p, t, p.gain, 2) for p, t in places})
+    block.power = power = variables({(p.id, t): _reach(graph, p, t, p.draw, 3) for p, t in places})
+    block.speed = speed = variables({(p.id, t): (0, p.speeds[1]) for p, t in varying})
+    block.energy = constraints({(p.id, t): -graph.drop(p, t) == gain[p.id, t] for p, t in places})
+    block.slowest = constraints(
+        {(p.id, t): speed[p.id, t] >= p.speeds[0] * on[p.id, t] for p, t in varying}
+    )
+    block.fastest = constraints(
+        {(p.id, t): speed[p.id, t] <= p.speeds[1] * on[p.id, t] for p, t in varying}
+    )
+    block.least_flow = constraints(
+        {(p.id, t): flow[p.id, t] >= p.nominal_span[0] * speed[p.id, t] for p, t in varying}
+    )
+    block.most_flow = constraints(
+        {(p.id, t): flow[p.id, t] <= p.nominal_span[1] * speed[p.id, t] for p, t in varying}
+    )
+    lift = graph.bounds.lift
+    block.least_gain = constraints(
+        {(p.id, t): gain[p.id, t] >= lift[p.id, t][0] * on[p.id, t] for p, t in varying}
+    )
+    block.most_gain = constraints(
+        {(p.id, t): gain[p.id, t] <= lift[p.id, t][1] * on[p.id, t] for p, t in varying}
+    )
+    for pump, t in places:
+        at, s = (pump.id, t), pump.speeds[0]
+        name, span = ("pump", *at), graph.bounds.flow[at]
+        if at in speed:
+            parts = flow[at], speed[at], on[at], span, lift[at], gain[at], power[at], pump
+            graph.relations.append(SpeedCurves(name, *parts))
+        else:
+            head = Value(gain[at], pump.gain.scaled(s, s**2), "head")
+            drawn = Value(power[at], pump.draw.scaled(s, s**3), "power")
+            graph.relations.append(Curve(name, flow[at], on[at], span, (head, drawn)))
+
+
+def _reach(graph: Graph, pump: Pump, t: int, law: Law, degree: int) -> Span:
+    slowest, fastest = pump.speeds
+    if slowest == fastest:
+        return graph.reach(law.scaled(fastest, fastest**degree), (pump.id, t))
+    low, high = law.reach(pump.nominal_span)
+    return fastest**degree * min(low, 0), fastest**degree * max(high, 0)

@@ -1,0 +1,24 @@
+"""The exact optimum near a solution, with its binary variables held."""
+
+import pyomo.environ as pyo
+
+from hydro_opt.formulations.approximations.exact import exact
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.planning import planning_model
+from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.system.bounds import Bounds
+from hydro_opt.formulations.system.components import System
+
+_IPOPT: dict[str, object] = {"max_iter": 400, "mu_strategy": "adaptive", "tol": 1e-7}
+
+
+def polished(near: Graph, system: System, bounds: Bounds, limits: Limits) -> Graph | None:
+    """Return a solved model of a system with exact laws, or None if Ipopt finds no solution."""
+    graph = planning_model(system, bounds)
+    graph.take_values(near)
+    for variable in graph.model.component_data_objects(pyo.Var):
+        if variable.is_binary():
+            variable.fix(round(variable.value or 0))
+    graph.model.laws, graph.exact = exact(graph.relations, smooth=True), True
+    solved = solve(graph.model, "ipopt", limits, options=_IPOPT)
+    return None if solved.objective is None else graph

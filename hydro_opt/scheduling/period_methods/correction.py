@@ -1,0 +1,93 @@
+"""From a model's solution to one that EPANET accepts."""
+
+import math
+from collections.abc import Callable
+
+from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.polishing import polished
+from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.system.components import System
+from hydro_opt.scheduling.period_methods.margins import Margins
+from hydro_opt.scheduling.period_methods.prediction import prediction_of
+from hydro_opt.scheduling.period_methods.preparation import Setting
+from hydro_opt.scheduling.period_methods.repair import Repairer
+from hydro_opt.scheduling.relay import Desk
+
+# Solves a tightened system, given the last solution and when it first fails. None if it cannot.
+Solver = Callable[[System, Graph, int], Graph | None]
+
+_MOST_ROUNDS = 40
+_MOST_RETREATS = 3
+_POLISHING = 0.25
+
+
+class Corrector:
+    """Tightens what EPANET finds missed, and solves again, until EPANET accepts.
+
+    Where speeds or settings can be moved, the exact optimum beside the last solution is tried
+    before the method's own solver. Margins that leave no solution are taken halfway back.
+    `exact_objective` is the lowest cost of such an optimum under the limits as they were set.
+    """
+
+    def __init__(self, desk: Desk, setting: Setting, solve_again: Solver) -> None:
+        self.desk, self.setting, self.solve_again = desk, setting, solve_again
+        self.accepted = False
+        self.exact_objective = math.inf
+        self._repairer = Repairer(desk.task.problem, setting.system)
+        self._violations: tuple[Violation, ...] = ()
+
+    def correct(self, solved: Graph, rough: bool = False) -> None:
+        """Correct one solution. One known to be `rough` first gives way to an exact one."""
+        margins = Margins()
+        if rough:
+            solved = self._polished(solved, margins) or solved
+        for corrections in range(_MOST_ROUNDS):
+            schedule = schedule_of(solved)
+            self._violations = violations = self.desk.propose(schedule, prediction_of(solved))
+            if not violations:
+                self.accepted = True
+                self.desk.state(Statement(details={"corrections": corrections}))
+                return
+            # What an approximate solution misses is no measure of the margins that are needed.
+            if not (solved.exact or rough) and (exact := self._polished(solved, margins)):
+                solved = exact
+                continue
+            wider = margins.widened(violations, self._repairer.starved(schedule))
+            tighter = wider.applied(self.setting.system) != margins.applied(self.setting.system)
+            if not tighter or (found := self._solved(solved, margins, wider)) is None:
+                return
+            (solved, margins), rough = found, False
+
+    def conclude(self) -> None:
+        """Warn if EPANET has rejected every solution."""
+        if self._violations and not self.accepted:
+            cause = "time ran out" if self.desk.out_of_time else "no tighter limits mended that"
+            rejected = f"EPANET rejected the solutions of {self.setting.method}, and {cause}."
+            self.desk.warn(f"{rejected} {self._violations[0].message}")
+
+    def _solved(self, last: Graph, kept: Margins, wider: Margins) -> tuple[Graph, Margins] | None:
+        time = min(violation.time for violation in self._violations)
+        for _ in self.desk.rounds(1 + _MOST_RETREATS):
+            system = wider.applied(self.setting.system)
+            if found := self._polished(last, wider) or self.solve_again(system, last, time):
+                return found, wider
+            wider = kept.halfway_to(wider)
+        return None
+
+    def _polished(self, last: Graph, margins: Margins) -> Graph | None:
+        if not self.setting.steered:
+            return None
+        system = margins.applied(self.setting.system)
+        found = polished(last, system, self.setting.bounds, self.desk.limits(_POLISHING))
+        if found and margins == Margins():
+            self.exact_objective = min(self.exact_objective, found.model.cost())
+        return found
+
+
+def correct(desk: Desk, setting: Setting, solved: Graph, solve_again: Solver) -> None:
+    """Correct a method's one solution until EPANET accepts it, or warn."""
+    corrector = Corrector(desk, setting, solve_again)
+    corrector.correct(solved)
+    corrector.conclude()

@@ -1,0 +1,286 @@
+"""One step of refinement: the best moves in the linear model, rounded to the switch grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hydro_opt.epanet.stepping import STEP
+from hydro_opt.evaluation.encoding import CLOSED, Plan
+from hydro_opt.evaluation.evaluator import Bench, Trial
+from hydro_opt.formulations.linear import LinearProgram, Solution
+from hydro_opt.network.arrays import Floats
+from hydro_opt.network.operation import DAY
+from hydro_opt.scheduling.refinement.levers import TRUST_FOR_WHOLE_RANGE, Kind, Levers
+from hydro_opt.scheduling.refinement.pulling import pulled
+from hydro_opt.scheduling.refinement.rounding import rounded
+from hydro_opt.scheduling.refinement.sensitivity import Sensitivity
+from hydro_opt.scheduling.refinement.spacing import Spacing, spacings
+
+Frozen = tuple[tuple[int, float, float], ...]
+
+# One link in four may jump for each so many seconds of trust, and always at least one link.
+_TRUST_FOR_A_JUMP = 450
+# A jump must gain this share of what the dearest water costs in its period.
+_LEAST_JUMP_GAIN = 1e-3
+
+
+@dataclass(frozen=True)
+class Stance:
+    """How bold a step is. Switches move at most `trust` seconds, and a m3 short costs `penalty`.
+
+    A move must gain `friction` times what the power or water that it shifts costs, or it only adds
+    model error. A missed limit is cleared by what its strongest lever does in `cushion` seconds.
+    Any other gets a quarter of that, and is not approached closer than the whole. Each of `frozen`
+    is a decision and a span in which it stays as it is.
+    """
+
+    trust: float
+    penalty: float
+    friction: float = 0.002
+    cushion: float = 0.0
+    frozen: Frozen = ()
+
+
+def best_step(
+    bench: Bench,
+    trial: Trial,
+    levers: Levers,
+    models: Sequence[Sensitivity],
+    stance: Stance,
+) -> tuple[Plan, float]:
+    """Return the plan that the models favour and the gain they expect."""
+    step = _Step(bench, trial, levers, models, stance)
+    moves = step.solve()
+    if moves is None:
+        return trial.plan, 0.0
+    whole = step.with_whole_jumps(moves) if bench.problem.periods else rounded(step, moves)
+    gain = step.merit(np.zeros_like(moves)) - step.merit(whole if bench.problem.periods else moves)
+    return pulled(bench, trial.plan, levers, whole), gain
+
+
+class _Step:
+    """The linear program of a step. Times move in grid units, and settings in whole ranges.
+
+    The `timed` columns must be whole numbers. Jumps are among them, as 0 or 1.
+    """
+
+    def __init__(
+        self,
+        bench: Bench,
+        trial: Trial,
+        levers: Levers,
+        models: Sequence[Sensitivity],
+        stance: Stance,
+    ) -> None:
+        trust, penalty = stance.trust, stance.penalty
+        self.bench, self.plan, self.levers = bench, trial.plan, levers.levers
+        count, meters = len(self.levers), bench.prices.meters
+        shared, spills = count + len(meters), sum(model.spills for model in models)
+        self.timed = np.zeros(shared + spills, dtype=bool)
+        self.timed[:count] = [lever.kind is not Kind.SETTING for lever in self.levers]
+        self.fresh = np.zeros_like(self.timed)
+        self.fresh[:count] = [lever.kind is Kind.INSERT for lever in self.levers]
+        self.jumps = [n for n, lever in enumerate(self.levers) if lever.kind is Kind.JUMP]
+        self.most_jumps = max(1, int(trust / _TRUST_FOR_A_JUMP * max(1, len(self.plan) / 4)))
+        self.room = np.concatenate([model.room for model in models])
+        self.prices = penalty * np.concatenate([model.weights for model in models])
+        self.effects = np.zeros((len(self.room), len(self.timed)))
+        row, column = 0, shared
+        for model in models:
+            rows = self.effects[row : row + len(model.room)]
+            rows[:, :shared] = model.effects[:, :shared]
+            rows[:, column : column + model.spills] = model.effects[:, shared:]
+            row, column = row + len(model.room), column + model.spills
+        tanks = bench.storage.count
+        power = np.abs(levers.pulses[:, tanks]) * np.maximum(levers.spans, 1.0)
+        volumes = [self._volume(number) for number in range(count)]
+        self.costs = np.full(len(self.timed), 1e-3 * bench.water_value)
+        self.costs[:count] = models[0].costs[:count] + np.bincount(
+            levers.owners, penalty * levers.misses + stance.friction * power, count
+        )
+        self.costs[:count] += stance.friction * bench.water_value * np.array(volumes)
+        self.costs[count:shared] = [meter.demand_charge for meter in meters]
+        self.costs[self.jumps] += [self._jump_costs(number) for number in self.jumps]
+        by_second = self.timed.copy()
+        by_second[self.jumps] = False
+        paces = by_second.astype(np.float64)
+        paces[:count] += [self._is_tuned(n) / TRUST_FOR_WHOLE_RANGE for n in range(count)]
+        strongest = (np.abs(self.effects) * paces).max(1, initial=0.0)
+        cushions = stance.cushion * strongest * np.concatenate([m.binding for m in models])
+        kept = np.maximum(self.room - cushions, np.minimum(self.room, cushions / 4) - cushions / 4)
+        self.room = np.where(self.room < 0, self.room - cushions, kept)
+        self.costs[by_second] *= bench.grid
+        self.effects[:, by_second] *= bench.grid
+        self.lower, self.upper = np.zeros(len(self.timed)), np.full(len(self.timed), np.inf)
+        self.upper[:count] = [self._bound(number, trust) for number in range(count)]
+        peaks = bench.loads(trial.rows[trial.rows[:, STEP] > 0]).max(0, initial=0.0)
+        for number, (meter, peak) in enumerate(zip(meters, peaks, strict=True), count):
+            self.lower[number] = -min(0.05 * peak, max(0.0, peak - meter.peak_so_far))
+        self.spacings, blocked = spacings(bench, trial, levers, 2 * trust)
+        self.upper[blocked] = 0.0
+        places = np.array([(lever.decision, lever.time) for lever in self.levers]).reshape(-1, 2).T
+        for decision, since, until in stance.frozen:
+            within = (places[0] == decision) & (since <= places[1]) & (places[1] <= until)
+            self.upper[:count][within] = 0.0
+        # Effects too slight to matter only slow the solver down.
+        reach = np.abs(self.effects) * np.minimum(self.upper, trust)
+        self.effects[reach < 1e-4 * reach.max(1, keepdims=True, initial=0.0)] = 0.0
+        self.held = np.zeros(len(self.timed), dtype=bool)
+
+    def merit(self, moves: Floats) -> float:
+        """Return the model's change in cost plus its price for all that is missing."""
+        missing = np.maximum(0.0, -self.room - self.effects @ moves)
+        return float(self.costs @ moves + self.prices @ missing)
+
+    def solve(self) -> Floats | None:
+        """Return the best moves off the grid, with the best insertion for each link let in."""
+        fresh = self.fresh
+        used = np.flatnonzero(~fresh).tolist()
+        program, rows, unit = LinearProgram(presolve=False), len(self.room), self.bench.water_value
+        columns = program.add_columns(self.costs[used] / unit, self.lower[used], self.upper[used])
+        misses = program.add_columns(self.prices / unit, 0.0, np.inf)
+        program.add_rows(
+            np.column_stack((np.broadcast_to(columns, (rows, len(used))), misses)),
+            np.column_stack((self.effects[:, used], np.ones(rows))),
+            -self.room,
+            np.inf,
+        )
+        self.gaps = np.zeros((len(self.spacings), len(self.timed)))
+        for number, spacing in enumerate(self.spacings):
+            self.gaps[number, spacing.levers] = spacing.signs
+        self.least_gaps = np.array([self._gap(s, s.may_vanish) for s in self.spacings])
+        program.add_rows(columns, self.gaps[:, used], self.least_gaps, np.inf)
+        place = dict(zip(used, columns.tolist(), strict=True))
+        self._solved = program, place
+        if self.jumps:
+            program.add_rows([[place[n] for n in self.jumps]], 1.0, 0.0, self.most_jumps)
+        solution = program.solve()
+        if solution is not None and fresh.any():
+            worth = (self.costs - unit * solution.duals[:rows] @ self.effects) * np.where(
+                fresh, self.upper, 0
+            )
+            for number in self._best_insertions(worth):
+                cost, upper = self.costs[number] / unit, self.upper[number]
+                place[number] = program.add_column_to_rows(cost, upper, self.effects[:, number])
+            solution = program.solve() if len(place) > len(used) else solution
+        for _ in range(4):
+            if solution is None:
+                return None
+            moves = self._moves(solution, place)
+            if not self._settle(program, moves, place, rows):
+                break
+            solution = program.solve()
+        return moves
+
+    def with_whole_jumps(self, moves: Floats) -> Floats:
+        """Make the jumps whole, or leave them out if that is better, and fit the settings anew."""
+        program, place = self._solved
+        options = [np.zeros_like(moves) if self.jumps else moves]
+        for jumps in (rounded(self, moves), options[0]) if self.jumps else ():
+            for number in self.jumps:
+                program.bound_column(place[number], jumps[number], jumps[number])
+            if solution := program.solve():
+                options.append(self._moves(solution, place))
+        return min(options, key=self.merit)
+
+    def _bound(self, number: int, trust: float) -> float:
+        lever = self.levers[number]
+        switch = self.bench.switches[lever.decision]
+        if lever.kind is Kind.SETTING and switch.range:
+            low, high = switch.range
+            room = high - lever.base if lever.sign > 0 else lever.base - low
+            # A throttle's range may be far beyond any flow that it will see.
+            excess = max(1.0, self._flow_range(number) / (4 * self.bench.typical_flow))
+            return min(room / (high - low), trust / TRUST_FOR_WHOLE_RANGE / excess)
+        if lever.kind is Kind.JUMP:
+            return 1.0
+        if lever.kind is Kind.INSERT:
+            shortest = self._shortest(number) * switch.grid
+            return min(max(trust, shortest), lever.reach) // switch.grid * (lever.reach >= shortest)
+        return min(max(trust, switch.grid), lever.reach) // switch.grid
+
+    def _volume(self, number: int) -> float:
+        """Return the m3 that a throttle's whole range would pass within a lever's reach."""
+        lever = self.levers[number]
+        return self._flow_range(number) * lever.reach if lever.kind is Kind.SETTING else 0.0
+
+    def _flow_range(self, number: int) -> float:
+        switch = self.bench.switches[self.levers[number].decision]
+        low, high = switch.range if switch.range and switch.throttles else (0.0, 0.0)
+        return (high - low) * self.bench.problem.network.units.flow.size
+
+    def _is_tuned(self, number: int) -> bool:
+        lever = self.levers[number]
+        return lever.kind is Kind.SETTING and bool(self.bench.switches[lever.decision].cuts)
+
+    def _jump_costs(self, number: int) -> float:
+        """Return the cost of the starts that a jump adds, and the least that it must gain."""
+        lever = self.levers[number]
+        switch, track = self.bench.switches[lever.decision], self.plan[lever.decision]
+        after = switch.paint(track, lever.time, lever.time + lever.reach, lever.state)
+        least = _LEAST_JUMP_GAIN * self.bench.water_value * self.bench.typical_flow * lever.reach
+        return least + switch.start_cost * (len(switch.starts(after)) - len(switch.starts(track)))
+
+    def _shortest(self, number: int) -> int:
+        lever = self.levers[number]
+        switch = self.bench.switches[lever.decision]
+        return max(
+            1, -(-(switch.min_off if lever.state == CLOSED else switch.min_on) // switch.grid)
+        )
+
+    def _gap(self, spacing: Spacing, vanishing: bool) -> float:
+        return float(
+            -((spacing.length - (0 if vanishing else spacing.shortest)) // self.bench.grid)
+        )
+
+    def _best_insertions(self, worth: Floats) -> list[int]:
+        """Pick for each link and day the insertion worth most, if it pays for its start."""
+        best: dict[tuple[int, int], int] = {}
+        for number in np.argsort(worth, kind="stable")[: int((worth < 0).sum())].tolist():
+            lever = self.levers[number]
+            if worth[number] + self.bench.switches[lever.decision].start_cost < 0:
+                best.setdefault((lever.decision, lever.time // DAY), number)
+        return list(best.values())
+
+    def _moves(self, solution: Solution, place: dict[int, int]) -> Floats:
+        moves = np.zeros(len(self.timed))
+        moves[list(place)] = solution.values[list(place.values())]
+        return moves
+
+    def _settle(
+        self, program: LinearProgram, moves: Floats, place: dict[int, int], rows: int
+    ) -> bool:
+        """Rule out what the program allows and a plan does not. Return whether there was any."""
+        changed = False
+        both: dict[tuple[Kind, int, int], int] = {}
+        for number in np.flatnonzero(moves[: len(self.levers)] > 1e-6).tolist():
+            lever = self.levers[number]
+            if lever.kind is Kind.INSERT:
+                shortest = self._shortest(number)
+                if moves[number] >= shortest / 2:
+                    self.lower[number] = shortest
+                if moves[number] >= shortest - 1e-6:
+                    continue
+                self.upper[number] *= self.lower[number] > 0
+            else:  # a change cannot move both ways at once
+                other = both.setdefault((lever.kind, lever.decision, lever.change), number)
+                if other == number:
+                    continue
+                number = min(other, number, key=lambda n: moves[n])
+                self.upper[number] = 0.0
+            program.bound_column(place[number], self.lower[number], self.upper[number])
+            changed = True
+        for number, (spacing, gap) in enumerate(zip(self.spacings, self.gaps @ moves, strict=True)):
+            if not spacing.may_vanish or self.held[spacing.levers].any():
+                continue
+            gone, kept = self._gap(spacing, True), self._gap(spacing, False)
+            if gap < gone + 1e-6:
+                self.held[spacing.levers] = kept > gone + 1
+                program.bound_row(rows + number, gone, gone)
+                continue
+            self.least_gaps[number] = kept
+            if gap < kept - 1e-6:
+                program.bound_row(rows + number, kept, np.inf)
+                changed = True
+        return changed
