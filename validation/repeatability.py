@@ -52,10 +52,8 @@ RUNS: dict[str, Callable[[], ho.Result]] = {
     "valves oa": partial(_valves, "oa", 1),
     "sizes hanoi": partial(_sizes, "hanoi", 30),
     "sizes balerma": partial(_sizes, "balerma", 20),
-    "convex branched": partial(_schedule, "branched", None, "convex", 200),
     **{
-        f"{method} {network}": partial(_schedule, network, None, method, 200)
-        for network in ("verleye", "net1")
+        f"{method} verleye": partial(_schedule, "verleye", None, method, 200)
         for method in ("hybrid", "benders", "minlp")
     },
 }

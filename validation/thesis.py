@@ -17,7 +17,7 @@ from hydro_opt.formulations.approximations.piecewise import Piecewise
 from hydro_opt.formulations.planning import planning_model
 from hydro_opt.formulations.relations import Curve
 from hydro_opt.formulations.solution import schedule_of
-from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.bounds import Bounds, first_bounds
 from hydro_opt.formulations.system.derivation import system_of
 from hydro_opt.formulations.system.periods import period_edges
@@ -138,7 +138,7 @@ def _solve(problem: Problem, segments: int, encoding: EncodingName) -> dict[str,
     assert isinstance(bounds, Bounds)
     graph, mesh = planning_model(system, bounds), Mesh(segments)
     graph.model.laws = Piecewise(mesh, ENCODINGS[encoding], tangents=False).block(graph.relations)
-    solved, passed = solve(graph.model, "highs", Limits(_SECONDS_A_MILP)), None
+    solved, passed = solve(graph.model, "highs", SolverLimits(_SECONDS_A_MILP)), None
     if solved.objective is not None:
         repairer, schedule = Repairer(problem, system), schedule_of(graph)
         passed = not repairer.misses(schedule, repairer.repair(schedule))

@@ -15,10 +15,10 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
 from hydro_opt.epanet.stepping import TIME, advance, init, solve
-from hydro_opt.evaluation.encoding import Plan, from_schedule, to_schedule
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.encoding import EncodedSchedule, from_schedule, to_schedule
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.files.catalogue import locate
-from hydro_opt.files.inp import Model, patch, patch_for_search, read_model
+from hydro_opt.files.inp import InpFile, patch, patch_for_search, read_model
 from hydro_opt.files.study_file import load_problem
 from hydro_opt.problem.problem import Problem
 from hydro_opt.scheduling.auto.moves import Mover
@@ -43,7 +43,7 @@ def _solve_only(handle: int) -> None:
         advance(handle, clock.ctypes.data)
 
 
-def _load(case: Case) -> tuple[Model, Problem]:
+def _load(case: Case) -> tuple[InpFile, Problem]:
     with Worker() as worker:
         model = read_model(locate(case.network).path, worker)
     return model, load_problem(model.network, case.study).problem
@@ -53,14 +53,16 @@ def _overhead(case: Case) -> float:
     """Return the time to evaluate schedules near a good one, over EPANET's time to solve them."""
     model, problem = _load(case)
     found = hydro_opt.schedule(case.network, case.study, work_limit=20_000, workers=1)
-    bench = Bench(problem, patch_for_search(model, problem), lambda: None)
-    good = bench.run(from_schedule(found.outcome.schedule, bench.switches, problem))
-    mover = Mover(bench, good, Random(0))
-    plans: list[Plan] = []
+    evaluator = Evaluator(problem, patch_for_search(model, problem), lambda: None)
+    good = evaluator.run(from_schedule(found.outcome.schedule, evaluator.switches, problem))
+    mover = Mover(evaluator, good, Random(0))
+    plans: list[EncodedSchedule] = []
     while len(plans) < _PLANS:
         # The search gives up on a run that chatters, and EPANET does not.
-        trial = bench.run(mover.nearby(good.plan, 600))
-        plans += [trial.plan] * bool(trial.broken == 0 and trial.rows[-1, TIME] == problem.duration)
+        evaluation = evaluator.run(mover.nearby(good.plan, 600))
+        plans += [evaluation.plan] * bool(
+            evaluation.hydraulic_failure == 0 and evaluation.rows[-1, TIME] == problem.duration
+        )
     ours = theirs = 0.0
     with ExitStack() as stack:
         texts = (patch(model, problem, to_schedule(plan, problem)) for plan in plans)
@@ -69,11 +71,11 @@ def _overhead(case: Case) -> float:
         while ours < _SECONDS / 3:
             for plan, project in zip(plans, projects, strict=True):
                 began = time.perf_counter()
-                bench.run(plan)
+                evaluator.run(plan)
                 between = time.perf_counter()
                 _solve_only(project.handle.value or 0)
                 ours, theirs = ours + between - began, theirs + time.perf_counter() - between
-    bench.simulator.close()
+    evaluator.simulator.close()
     return ours / theirs
 
 
@@ -81,16 +83,16 @@ def timed_search(channel: Channel, problem: Problem, inp: bytes) -> float:
     """Do a fixed amount of search, from the parent's word, and return its evaluations a second."""
 
     def pause() -> None:
-        if bench.work * bench.seconds_a_solve > _SECONDS:
+        if evaluator.work * evaluator.seconds_a_solve > _SECONDS:
             raise TimeoutError
 
-    bench = Bench(problem, inp, pause)
+    evaluator = Evaluator(problem, inp, pause)
     channel.send("ready")
     channel.receive(None)
     began = time.perf_counter()
     with suppress(TimeoutError):
-        Searcher(bench, [], 0, 1, np.inf).run()
-    return bench.trials / (time.perf_counter() - began)
+        Searcher(evaluator, [], 0, 1, np.inf).run()
+    return evaluator.trials / (time.perf_counter() - began)
 
 
 def _rate(case: Case, count: int) -> float:

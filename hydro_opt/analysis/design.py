@@ -19,7 +19,7 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Column:
+class ListingColumn:
     """A column's `key` in files and data frames, and its `heading` and `format` on the page."""
 
     key: str
@@ -32,7 +32,7 @@ class Listing:
     """A table whose text columns come first. With a `file` name an accepted one is saved as CSV."""
 
     title: str
-    columns: tuple[Column, ...]
+    columns: tuple[ListingColumn, ...]
     rows: tuple[tuple[Cell, ...], ...]
     file: str | None = None
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from hydro_opt.analysis.design import Design
-from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.analysis.solver_report import Prediction, SolverReport
 from hydro_opt.evaluation.stress import Robustness
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
-from hydro_opt.study.initial_conditions import Situation
+from hydro_opt.study.initial_conditions import InitialConditions
 from hydro_opt.study.provenance import Checksum, versions
 
 Command = Literal["schedule", "validate", "place-valves", "size-pipes"]
@@ -18,7 +18,7 @@ Status = Literal["accepted", "rejected", "impossible", "none found in time"]
 
 
 @dataclass(frozen=True)
-class Easing:
+class LimitRelaxation:
     """A default limit that was eased for one element. `key` is its key in the study.
 
     Tank limits are levels. `message` gives both values in the model's units, and the reason.
@@ -146,20 +146,20 @@ class Outcome:
     baseline_fault: str | None
     saving: Saving | None
     side_replays: tuple[SideReplay, ...]
-    eased: tuple[Easing, ...]
+    eased: tuple[LimitRelaxation, ...]
     warnings: tuple[str, ...]
     explanation: Explanation | None
     tariff_echo: str
     seconds: float
     solver_option: str | None = None
-    statement: Statement = field(default_factory=Statement)
+    statement: SolverReport = field(default_factory=SolverReport)
     history: tuple[tuple[float, float], ...] = ()
     seed: int | None = None
     interrupted: bool = False
     design: Design | None = None
     date: datetime.date | None = None
     prediction: Prediction | None = None
-    situation: Situation | None = None
+    situation: InitialConditions | None = None
     safety: Safety | None = None
     robustness: Robustness | None = None
     checksums: tuple[Checksum, ...] = ()

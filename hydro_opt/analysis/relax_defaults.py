@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
-from hydro_opt.analysis.outcome import Easing
+from hydro_opt.analysis.outcome import LimitRelaxation
 from hydro_opt.evaluation.findings import some
 from hydro_opt.evaluation.verdict import BROKEN, Verdict, Violation, amount_unit
 from hydro_opt.problem.problem import LEVEL_TOLERANCE, Problem
@@ -57,14 +57,16 @@ def missed_defaults(problem: Problem, verdict: Verdict, keys: Collection[str]) -
     ]
 
 
-def to_what_is_kept(problem: Problem, missed: Iterable[Violation], reason: str) -> list[Easing]:
+def to_what_is_kept(
+    problem: Problem, missed: Iterable[Violation], reason: str
+) -> list[LimitRelaxation]:
     """Ease each missed limit just far enough."""
     return [_easing(problem, v.kind, v.element or "", kept(problem, v), reason) for v in missed]
 
 
 def before_search(
     problem: Problem, baseline: Verdict, flat_out: Callable[[], Verdict]
-) -> list[Easing]:
+) -> list[LimitRelaxation]:
     """Ease the default pressures and reserves that the model as it stands does not keep.
 
     A broken baseline may have drained its tanks. It excuses only a tank that starts too low. Once
@@ -96,7 +98,7 @@ def before_search(
 
 def final_levels(
     problem: Problem, baseline: Verdict, other: Verdict | None, tanks: Collection[str], why: str
-) -> list[Easing]:
+) -> list[LimitRelaxation]:
     """Ease some tanks' default final levels to today's, or with a broken baseline to `other`'s."""
     reference = other if baseline.fault else baseline
     if reference is None or reference.fault:
@@ -108,7 +110,7 @@ def final_levels(
 
 def _pressures_no_worse_than_today(
     problem: Problem, broken: Verdict, closest: Verdict, reason: str
-) -> list[Easing]:
+) -> list[LimitRelaxation]:
     """Ease pressures to what the closest run keeps, but below 0 only as far as today's goes."""
     today = {v.element: kept(problem, v) for v in broken.violations if v.kind == PRESSURE}
     easings = []
@@ -121,7 +123,9 @@ def _pressures_no_worse_than_today(
     return easings
 
 
-def all_remaining(problem: Problem, baseline: Verdict, closest: Verdict | None) -> list[Easing]:
+def all_remaining(
+    problem: Problem, baseline: Verdict, closest: Verdict | None
+) -> list[LimitRelaxation]:
     """Ease every default that the model as it stands does not keep."""
     why = "no schedule was found within the defaults"
     easings = final_levels(problem, baseline, closest, problem.tanks, why)
@@ -136,7 +140,7 @@ def all_remaining(problem: Problem, baseline: Verdict, closest: Verdict | None) 
     return easings
 
 
-def eased(problem: Problem, easings: Iterable[Easing]) -> Problem:
+def eased(problem: Problem, easings: Iterable[LimitRelaxation]) -> Problem:
     """Return the problem with these limits in place of its own."""
     tanks, pressures = dict(problem.tanks), dict(problem.min_pressure)
     decisions = {decision.link: decision for decision in problem.decisions}
@@ -159,7 +163,7 @@ def eased(problem: Problem, easings: Iterable[Easing]) -> Problem:
     )
 
 
-def summaries(problem: Problem, easings: Collection[Easing]) -> list[str]:
+def summaries(problem: Problem, easings: Collection[LimitRelaxation]) -> list[str]:
     """Say in one sentence for each kind of limit what was eased."""
     lines = []
     for key, (name, element) in _NAMES.items():
@@ -176,13 +180,13 @@ def summaries(problem: Problem, easings: Collection[Easing]) -> list[str]:
     return lines
 
 
-def _easing(problem: Problem, key: str, element: str, value: float, reason: str) -> Easing:
+def _easing(problem: Problem, key: str, element: str, value: float, reason: str) -> LimitRelaxation:
     default, (name, kind) = limit_of(problem, key, element), _NAMES[key]
     message = (
         f"The default {name} of {kind} {element} is eased from {_show(problem, key, default)} to "
         f"{_show(problem, key, value)}: {reason}."
     )
-    return Easing(key, element, default, value, message)
+    return LimitRelaxation(key, element, default, value, message)
 
 
 def _show(problem: Problem, key: str, value: float) -> str:

@@ -18,7 +18,7 @@ class Prediction:
 
 
 @dataclass(frozen=True)
-class Statement:
+class SolverReport:
     """What a method has learnt of its model of the problem, with the limits as the user set them.
 
     `objective` is the model's optimum, or the best found, and `lower_bound` is proven of the model

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from hydro_opt.analysis.relax_defaults import RESERVE, kept
 from hydro_opt.evaluation.costing import drawn
-from hydro_opt.evaluation.findings import Findings
+from hydro_opt.evaluation.findings import Violations
 from hydro_opt.evaluation.verdict import SHORTFALL, Verdict, Violation, amount_unit
 from hydro_opt.evaluation.water_checks import check_water, flow_tolerance, real_flows
 from hydro_opt.problem.problem import Delivery, Problem
@@ -39,7 +39,7 @@ def _under_new_periods(verdict: Verdict, problem: Problem) -> tuple[Violation, .
     """Return the violations, with those that come of dividing the periods at every switch."""
     if all(violation.kind != "horizon.periods" for violation in verdict.violations):
         return verdict.violations
-    findings = Findings()
+    findings = Violations()
     for violation in verdict.violations:
         findings.violate(violation)
     check_water(verdict.trace, replace(problem, periods=_edges(verdict, problem)), findings)

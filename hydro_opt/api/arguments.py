@@ -12,7 +12,7 @@ from hydro_opt.api.plugins import choose
 from hydro_opt.driver.budget import DEFAULT_TIME_LIMIT, Budget, Progress
 from hydro_opt.driver.validation import StressTests
 from hydro_opt.errors import InputError
-from hydro_opt.scheduling.loop import Settings
+from hydro_opt.scheduling.loop import SearchSettings
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.values import read_share
 
@@ -68,11 +68,13 @@ def settings_of(
     seed: object,
     workers: object,
     progress: Progress | None,
-) -> Settings:
+) -> SearchSettings:
     """Return how to search."""
     seed, workers = whole_number("seed", seed, 0), worker_count(workers)
     check_method_arguments(solver, options)
-    return Settings(choose(method, solver, options or {}), seed, workers, progress_of(progress))
+    return SearchSettings(
+        choose(method, solver, options or {}), seed, workers, progress_of(progress)
+    )
 
 
 def progress_of(progress: Progress | None) -> Progress:

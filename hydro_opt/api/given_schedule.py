@@ -17,7 +17,7 @@ from hydro_opt.network.operation import DAY
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.replan_time import seconds_of_day
 from hydro_opt.study.resolve import LoadedStudy
-from hydro_opt.study.state import State
+from hydro_opt.study.state import ReportedState
 
 _ITS_STATE = "The state that the schedule was planned from"
 
@@ -76,8 +76,8 @@ class GivenSchedule:
     def _origin(self) -> Origin:
         return origin_of(self.source)
 
-    def _own_state(self, network: Network) -> State:
+    def _own_state(self, network: Network) -> ReportedState:
         keys, clock = dict(self._origin.state), self._origin.start_clock
         if clock is not None and clock // 60 != network.times.start_clock // 60:
             keys.setdefault("time", show_clock(clock))
-        return State.of(keys, _ITS_STATE)
+        return ReportedState.of(keys, _ITS_STATE)

@@ -10,7 +10,7 @@ from hydro_opt.api.given_schedule import GivenSchedule
 from hydro_opt.driver.replanning import Previous, Replanner, described
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
-from hydro_opt.files.inp import Model, read_model
+from hydro_opt.files.inp import InpFile, read_model
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.files.inp.reading import reread
 from hydro_opt.files.state_file import GivenState, read_state
@@ -30,7 +30,7 @@ _STATE_KEYS = {"at": "time"} | {key: key for key in ("ahead", "levels", "pumps",
 class Inputs:
     """A model, its study, and the files that they came from."""
 
-    model: Model
+    model: InpFile
     study: LoadedStudy
     paths: tuple[Path, ...]
 
@@ -96,8 +96,12 @@ def read_inputs(
 
 
 def _in_state(
-    model: Model, loaded: LoadedStudy, state: GivenState, previous: Previous | None, worker: Worker
-) -> tuple[Model, LoadedStudy]:
+    model: InpFile,
+    loaded: LoadedStudy,
+    state: GivenState,
+    previous: Previous | None,
+    worker: Worker,
+) -> tuple[InpFile, LoadedStudy]:
     replanner, moment = Replanner(model, loaded.problem, worker), loaded.moment
     situation = replanner.situation(state, moment, previous)
     model = replanner.model_in(situation, moment.duration)
@@ -106,7 +110,7 @@ def _in_state(
     return model, replace(loaded, problem=problem, situation=situation, notes=notes)
 
 
-def _under_demand(model: Model, loaded: LoadedStudy, forecast: object, worker: Worker) -> Model:
+def _under_demand(model: InpFile, loaded: LoadedStudy, forecast: object, worker: Worker) -> InpFile:
     """Write in the forecast and then the factor. They hold before a re-plan's start too."""
     if forecast is not None:
         period = loaded.moment.whole_period(model.network.times)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Task:
     """The problem that a method is to solve. Times are seconds from the start of the horizon."""
 
-    def __init__(self, task: own.Task, options: Mapping[str, object]) -> None:
+    def __init__(self, task: own.SchedulingTask, options: Mapping[str, object]) -> None:
         self._task, self._problem, self._options = task, task.problem, options
 
     @property

@@ -7,7 +7,7 @@ from functools import partial
 from importlib.metadata import entry_points
 from typing import Any
 
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.api.plugin_types import Bound, Task, Trial
 from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
@@ -70,7 +70,7 @@ def plugin_named(name: str) -> Plugin:
 
 
 def _proposals(
-    name: str, plugin: Plugin, options: Mapping[str, object], task: own.Task
+    name: str, plugin: Plugin, options: Mapping[str, object], task: own.SchedulingTask
 ) -> own.Proposals:
     """Stand between a plug-in, which speaks in tables and the model's units, and the loop."""
     steps = _guarded(name, plugin, Task(task, options))
@@ -83,7 +83,7 @@ def _proposals(
             if step is _ENDED:
                 return
             if isinstance(step, Bound):
-                yield Statement(lower_bound=step.value, model=step.model)
+                yield SolverReport(lower_bound=step.value, model=step.model)
             elif step is None:
                 work += 1
                 yield None
@@ -112,12 +112,12 @@ def _guarded(name: str, function: Callable[[Any], object], argument: object) -> 
         raise InputError(f"The method {name} failed: {error!r}") from error
 
 
-def _spent(task: own.Task, work: int) -> bool:
+def _spent(task: own.SchedulingTask, work: int) -> bool:
     late = task.deadline is not None and time.monotonic() >= task.deadline
     return late or (task.work_limit is not None and work >= task.work_limit)
 
 
-def _schedule(name: str, table: object, task: own.Task) -> Schedule:
+def _schedule(name: str, table: object, task: own.SchedulingTask) -> Schedule:
     """Read a plug-in's table. It decides all of the study's decisions, and nothing else."""
     import pandas as pd
 

@@ -5,9 +5,9 @@ from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from hydro_opt.analysis.design import Design
-from hydro_opt.analysis.outcome import Easing, Factor, Outcome, Safety, Saving, SideReplay
-from hydro_opt.evaluation.final_state import standing
-from hydro_opt.evaluation.stress import Robustness, Weakness
+from hydro_opt.analysis.outcome import Factor, LimitRelaxation, Outcome, Safety, Saving, SideReplay
+from hydro_opt.evaluation.final_state import conditions_at
+from hydro_opt.evaluation.stress import MissedLimit, Robustness
 from hydro_opt.evaluation.verdict import Bill, Margin, Verdict, Violation, amount_unit
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
@@ -18,7 +18,7 @@ from hydro_opt.study.initial_conditions import as_state
 FORMAT = 1
 GENERATOR = "hydro-opt"
 
-Finding = TypeVar("Finding", Violation, Margin, Weakness)
+Finding = TypeVar("Finding", Violation, Margin, MissedLimit)
 
 
 def in_model_units(finding: Finding, network: Network) -> Finding:
@@ -149,7 +149,7 @@ def final_state(outcome: Outcome) -> dict[str, Any]:
     problem, trace = outcome.problem, outcome.verdict.trace
     end = min(problem.duration, int(trace.times[-1]))
     timed = () if outcome.own_controls else outcome.schedule.links
-    last = standing(trace, problem, end, outcome.situation, timed)
+    last = conditions_at(trace, problem, end, outcome.situation, timed)
     return as_state(last, problem.network, (problem.network.times.start_clock + end) % DAY)
 
 
@@ -186,7 +186,7 @@ def _finding(finding: Finding, network: Network) -> dict[str, Any]:
     }
 
 
-def _easing(easing: Easing, network: Network) -> dict[str, Any]:
+def _easing(easing: LimitRelaxation, network: Network) -> dict[str, Any]:
     unit = amount_unit(easing.key, easing.element, network)
     values = {"default": easing.default / unit.size, "eased": easing.eased / unit.size}
     return asdict(easing) | values | {"unit": unit.name}

@@ -19,7 +19,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.evaluation.findings import some
 from hydro_opt.evaluation.reduction_errors import Comparison, compare
 from hydro_opt.files.catalogue import locate
-from hydro_opt.files.inp import Model, read_model
+from hydro_opt.files.inp import InpFile, read_model
 from hydro_opt.files.inp.reduced import needed_by_text, write_reduced
 from hydro_opt.files.schedule_file.link_names import guarded
 from hydro_opt.network.graph import Network, Pipe
@@ -33,7 +33,7 @@ _PLACEHOLDER = 0.001  # m of diameter, below which a pipe is yet to be sized
 
 
 @dataclass(frozen=True)
-class Size:
+class NetworkSize:
     """How many of something the model had, and how many are left."""
 
     original: int
@@ -52,8 +52,8 @@ class ReducedModel:
     inp: bytes
     accuracy: float
     unit: str
-    nodes: Size
-    links: Size
+    nodes: NetworkSize
+    links: NetworkSize
     node_map: Mapping[str, str]
     link_map: Mapping[str, str | None]
     comparisons: tuple[Comparison, ...]
@@ -125,8 +125,8 @@ def reduce(
         inp=inp,
         accuracy=head,
         unit=length.name,
-        nodes=Size(len(model.network.nodes), len(reduction.network.nodes)),
-        links=Size(len(model.network.links), len(reduction.network.links)),
+        nodes=NetworkSize(len(model.network.nodes), len(reduction.network.nodes)),
+        links=NetworkSize(len(model.network.links), len(reduction.network.links)),
         node_map=MappingProxyType(reduction.node_map),
         link_map=MappingProxyType(reduction.link_map),
         comparisons=tuple(one.in_units_of(length.size) for one in comparisons),
@@ -146,7 +146,7 @@ def _check_accuracy(accuracy: object) -> None:
         raise InputError(f"accuracy must be a head of 0 or more, such as 0.1, not {accuracy!r}.")
 
 
-def _known_ids(keep: object, model: Model) -> set[str]:
+def _known_ids(keep: object, model: InpFile) -> set[str]:
     if isinstance(keep, str | bytes) or not isinstance(keep, Iterable):
         raise InputError(f"keep must be a list of ids, not {keep!r}.")
     ids, known = list(keep), {**model.network.node_index, **model.network.link_index}

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from hydro_opt.batches.scenario import FILE_COLUMNS, Source
+from hydro_opt.batches.scenario import FILE_COLUMNS, InputSource
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import cell_text
 from hydro_opt.files.table.numbers import bare_number
@@ -24,7 +24,7 @@ class CellReader:
 
     def __init__(self, folder: Path, day_first: bool | None = None) -> None:
         self._folder, self._day_first = folder, day_first
-        self._objects: dict[tuple[str, int], Source] = {}
+        self._objects: dict[tuple[str, int], InputSource] = {}
 
     def settle_dates(self, cells: Iterable[object]) -> None:
         """Take the order of day and month from a column, if some date there shows it."""
@@ -63,7 +63,7 @@ class CellReader:
             )
         raise InputError(f"{text!r} is not a date, such as 2026-01-31.")
 
-    def _source(self, column: str, cell: object) -> Source:
+    def _source(self, column: str, cell: object) -> InputSource:
         if isinstance(cell, str | os.PathLike):
             text = os.fspath(cell)
             if "\0" in text:
@@ -72,11 +72,11 @@ class CellReader:
             if not os.path.exists(path):
                 path = self._folder / text.replace("\\", "/")
             named = column == "network" and re.fullmatch(r"[\w-]+", text)
-            return Source.of_path(text, text if named and not os.path.isfile(path) else path)
+            return InputSource.of_path(text, text if named and not os.path.isfile(path) else path)
         if column != "network" and not (column == "study" and isinstance(cell, Study)):
             raise InputError(f"it must be a path, not a {type(cell).__name__}.")
         number = 1 + sum(kind == column for kind, _ in self._objects)
-        source = Source(f"object {id(cell)}", f"{column} {number}", cell)
+        source = InputSource(f"object {id(cell)}", f"{column} {number}", cell)
         return self._objects.setdefault((column, id(cell)), source)
 
 

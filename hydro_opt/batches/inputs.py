@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 
 from hydro_opt.api.arguments import TariffOptions
 from hydro_opt.batches.job import Attachment
-from hydro_opt.batches.scenario import Scenario, Source
+from hydro_opt.batches.scenario import InputSource, ScenarioSettings
 from hydro_opt.errors import InputError
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
-from hydro_opt.files.inp import Model, read_model
+from hydro_opt.files.inp import InpFile, read_model
 from hydro_opt.files.inp.checks import MAX_BYTES
 from hydro_opt.files.inp.wntr_model import write_wntr_model
 from hydro_opt.files.study_file import load_problem, price_file, reading_keys
@@ -25,7 +25,7 @@ from hydro_opt.files.table.text import read_bytes
 from hydro_opt.files.tariff_file import tariff_days
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import Period
+from hydro_opt.study.tariff import CalendarPeriod
 from hydro_opt.workers.worker import Worker
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ Keys = TypeVar("Keys", bound=PriceKeys)
 class Network:
     """A model, its file, and the study that it brings, if it is one of our own."""
 
-    model: Model
+    model: InpFile
     file: Attachment
     study: Path | None
 
@@ -91,16 +91,16 @@ class Inputs:
 
         return self._once(("file", file), pack)
 
-    def network(self, source: Source) -> Network:
+    def network(self, source: InputSource) -> Network:
         """Return a scenario's model."""
         return self._once(("network", source), lambda: self._network(source.value))
 
-    def study(self, scenario: Scenario) -> PackedStudy:
+    def study(self, scenario: ScenarioSettings) -> PackedStudy:
         """Return a scenario's study. Its faults show only against a network, in `day`."""
         given = scenario.study.value if scenario.study else self.network(scenario.network).study
         return self._once(("study", scenario.study or given), lambda: self._study(given))
 
-    def days(self, scenario: Scenario) -> list[datetime.date]:
+    def days(self, scenario: ScenarioSettings) -> list[datetime.date]:
         """Return the whole days of a scenario's price file, if it has one with dates."""
         study = self.study(scenario)
         path = Path(str(scenario.tariff.value)) if scenario.tariff else study.price_file
@@ -114,17 +114,17 @@ class Inputs:
         )
         return self._once(("days", path, repr(keys)), lambda: tariff_days(path, keys))
 
-    def day(self, scenario: Scenario) -> Day:
+    def day(self, scenario: ScenarioSettings) -> Day:
         """Resolve a scenario's study and prices against its network."""
         key = "day", scenario.network, scenario.study, scenario.tariff, scenario.date
         return self._once(key, lambda: self._day(scenario))
 
-    def forecast(self, scenario: Scenario, day: Day) -> str:
+    def forecast(self, scenario: ScenarioSettings, day: Day) -> str:
         """Return a digest of what a scenario's forecast says of its day."""
         if scenario.forecast is None:
             return ""
         model, path = self.network(scenario.network).model, str(scenario.forecast.value)
-        period = Period(scenario.date, model.network.times.start_clock, day.duration)
+        period = CalendarPeriod(scenario.date, model.network.times.start_clock, day.duration)
         return self._once(
             ("forecast", scenario.network, path, period),
             lambda: hashlib.sha256(with_forecast(model, path, period)[0]).hexdigest(),
@@ -184,7 +184,7 @@ class Inputs:
             price_file=price_file(tariff, folder) if tariff.file else None,
         )
 
-    def _day(self, scenario: Scenario) -> Day:
+    def _day(self, scenario: ScenarioSettings) -> Day:
         model, study = self.network(scenario.network).model, self.study(scenario)
         problem = load_problem(
             model.network,

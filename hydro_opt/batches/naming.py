@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import PurePath
 
-from hydro_opt.batches.scenario import COLUMNS, Scenario, Source
+from hydro_opt.batches.scenario import COLUMNS, InputSource, ScenarioSettings
 
 # What may change from one day to the next within a group, and what may not.
 _DAILY = ("tariff", "demand_factor", "forecast")
@@ -22,7 +22,7 @@ _LONGEST_FOLDER = 60
 
 
 def grouped(
-    scenarios: Sequence[Scenario], variants: Sequence[object], consecutive: bool
+    scenarios: Sequence[ScenarioSettings], variants: Sequence[object], consecutive: bool
 ) -> dict[str, list[int]]:
     """Return each group's scenarios by their places, in order of date. No day is in one twice.
 
@@ -49,7 +49,7 @@ def grouped(
     return dict(zip(_distinct(labels, "{} ({})"), groups, strict=True))
 
 
-def names_of(scenarios: Sequence[Scenario]) -> list[str]:
+def names_of(scenarios: Sequence[ScenarioSettings]) -> list[str]:
     """Return the scenarios' names. One that has none is called by what sets it apart."""
     columns = _telling(scenarios, ["date"])
     names = [s.name or described(s, columns) or described(s, ["network"]) for s in scenarios]
@@ -63,19 +63,19 @@ def folders_of(names: Iterable[str]) -> list[str]:
     return _distinct([f"scenario{n}" if reserved.match(n) else n for n in plain], "{}_{}")
 
 
-def described(scenario: Scenario, columns: Iterable[str]) -> str:
+def described(scenario: ScenarioSettings, columns: Iterable[str]) -> str:
     """Write some of a scenario's settings, such as `2026-01-31, auto, demand x1.1`."""
     parts = []
     for column in columns:
         value = getattr(scenario, column)
-        if isinstance(value, Source):
+        if isinstance(value, InputSource):
             parts.append(PurePath(value.label).stem)
         elif value is not None:
             parts.append(_WORDING.get(column, "{}").format(value))
     return ", ".join(parts)
 
 
-def _own_name(members: Sequence[Scenario]) -> str:
+def _own_name(members: Sequence[ScenarioSettings]) -> str:
     """Return the name that the user gave to a group, if all its days are from one row."""
     if len(members) == 1:
         return members[0].name
@@ -83,7 +83,7 @@ def _own_name(members: Sequence[Scenario]) -> str:
     return names.pop() if len(names) == 1 else ""
 
 
-def _split(scenarios: Sequence[Scenario], places: list[int]) -> Iterable[list[int]]:
+def _split(scenarios: Sequence[ScenarioSettings], places: list[int]) -> Iterable[list[int]]:
     """Return a group for each combination of the daily columns, and another for each repeat."""
     groups: dict[object, list[int]] = defaultdict(list)
     repeats: Counter[object] = Counter()
@@ -95,15 +95,15 @@ def _split(scenarios: Sequence[Scenario], places: list[int]) -> Iterable[list[in
     return groups.values()
 
 
-def _values(scenario: Scenario, columns: Iterable[str]) -> tuple[object, ...]:
+def _values(scenario: ScenarioSettings, columns: Iterable[str]) -> tuple[object, ...]:
     return tuple(getattr(scenario, column) for column in columns)
 
 
-def _kinds(scenarios: Sequence[Scenario], columns: Sequence[str]) -> int:
+def _kinds(scenarios: Sequence[ScenarioSettings], columns: Sequence[str]) -> int:
     return len({_values(scenario, columns) for scenario in scenarios})
 
 
-def _telling(scenarios: Sequence[Scenario], first: Sequence[str]) -> list[str]:
+def _telling(scenarios: Sequence[ScenarioSettings], first: Sequence[str]) -> list[str]:
     """Return some first columns, and each other that tells more scenarios apart."""
     columns, kinds = list(first), _kinds(scenarios, first)
     for column in _BY_INTEREST:

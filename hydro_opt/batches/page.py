@@ -9,7 +9,7 @@ from hydro_opt.batches.plots import group_plot, time_plot
 from hydro_opt.batches.wording import Data, money, with_share
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.page import environment
-from hydro_opt.report.tables import Table
+from hydro_opt.report.tables import ReportTable
 from hydro_opt.report.wording import counted, percent
 
 _MOST_ROWS = 1000
@@ -80,21 +80,21 @@ def _sums(data: Data, total: Data) -> list[str]:
 _SUMS = ["Today's cost", "Cost", "Saving", "Stored water", "Saving, water counted"]
 
 
-def _group_table(totals: Sequence[Data]) -> Table:
+def _group_table(totals: Sequence[Data]) -> ReportTable:
     rows = [
         [total["group"], f"{total['compared']} of {total['scenarios']}", *_sums(total, total)]
         for total in totals[:_MOST_ROWS]
     ]
-    return Table(["Group", "Compared", *_SUMS], rows)
+    return ReportTable(["Group", "Compared", *_SUMS], rows)
 
 
-def _left_out_table(rows: Sequence[Data]) -> Table:
+def _left_out_table(rows: Sequence[Data]) -> ReportTable:
     cells = [[row["name"], row["status"], row["message"]] for row in rows[:_MOST_ROWS]]
-    return Table(["Scenario", "Status", "Why"], cells, text_columns=3)
+    return ReportTable(["Scenario", "Status", "Why"], cells, text_columns=3)
 
 
-def _scenario_table(rows: Sequence[Data], totals: dict[str, Data]) -> Table:
+def _scenario_table(rows: Sequence[Data], totals: dict[str, Data]) -> ReportTable:
     cells = [
         [row["name"], row["status"], *_sums(row, totals[row["group"]])] for row in rows[:_MOST_ROWS]
     ]
-    return Table(["Scenario", "Status", *_SUMS], cells, text_columns=2)
+    return ReportTable(["Scenario", "Status", *_SUMS], cells, text_columns=2)

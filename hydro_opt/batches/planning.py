@@ -16,7 +16,7 @@ from hydro_opt.batches import naming
 from hydro_opt.batches.inputs import Day, Inputs
 from hydro_opt.batches.job import Job
 from hydro_opt.batches.plugins import packed
-from hydro_opt.batches.scenario import Scenario
+from hydro_opt.batches.scenario import ScenarioSettings
 from hydro_opt.batches.table import Faults, Line
 from hydro_opt.driver.budget import DEFAULT_TIME_LIMIT
 from hydro_opt.errors import InputError
@@ -50,7 +50,7 @@ class Planned:
     One whose day has no prices has that `fault` in place of a job.
     """
 
-    scenario: Scenario
+    scenario: ScenarioSettings
     job: Job | None
     key: str = ""
     fault: str = ""
@@ -120,7 +120,7 @@ class _Planner:
         values = {"name": "", **variant, **line.values}
         if not self._readable(line, values):
             return []
-        base = self._with_the_study(Scenario(**values))
+        base = self._with_the_study(ScenarioSettings(**values))
         dates: list[datetime.date | None] = []
         with self._faults.caught(line, self._blamed(line, "tariff", "study")):
             dates = self._dates(base)
@@ -152,10 +152,10 @@ class _Planner:
             faults.add_at(line.number, "network", cause)
         if faults.count == before and "network" in values:
             with faults.caught(line, "study"):
-                inputs.study(Scenario("", values["network"], values.get("study")))
+                inputs.study(ScenarioSettings("", values["network"], values.get("study")))
         return faults.count == before and "network" in values and not line.unread
 
-    def _with_the_study(self, scenario: Scenario) -> Scenario:
+    def _with_the_study(self, scenario: ScenarioSettings) -> ScenarioSettings:
         demand = self._inputs.study(scenario).keys.demand
         factor, band = scenario.demand_factor, scenario.demand_band
         return replace(
@@ -164,7 +164,7 @@ class _Planner:
             demand_band=demand.band if band is None else band,
         )
 
-    def _dates(self, scenario: Scenario) -> list[datetime.date | None]:
+    def _dates(self, scenario: ScenarioSettings) -> list[datetime.date | None]:
         """Return a row's own day, or else the study's, or else every day that has prices."""
         first, last = self._request.first_day, self._request.last_day
         start, end = first or datetime.date.min, last or datetime.date.max
@@ -187,7 +187,7 @@ class _Planner:
         count = min((last - first).days, _MOST_SCENARIOS) + 1
         return [first + datetime.timedelta(days) for days in range(count)]
 
-    def _planned(self, line: Line, scenario: Scenario) -> list[Planned]:
+    def _planned(self, line: Line, scenario: ScenarioSettings) -> list[Planned]:
         inputs, faults = self._inputs, self._faults
         try:
             day = inputs.day(scenario)
@@ -200,7 +200,7 @@ class _Planner:
             return [self._with_job(scenario, day, inputs.forecast(scenario, day))]
         return []
 
-    def _unresolved(self, line: Line, scenario: Scenario, cause: str) -> list[Planned]:
+    def _unresolved(self, line: Line, scenario: ScenarioSettings, cause: str) -> list[Planned]:
         """A gap in a price file fails its day alone. Anything else is a fault of the table."""
         days: list[datetime.date] = []
         with suppress(InputError):
@@ -215,7 +215,7 @@ class _Planner:
         self._faults.add(line, self._blamed(line, column, "study"), cause)
         return []
 
-    def _resolves(self, scenario: Scenario) -> bool:
+    def _resolves(self, scenario: ScenarioSettings) -> bool:
         try:
             self._inputs.day(scenario)
         except InputError:
@@ -227,7 +227,7 @@ class _Planner:
         given = (*line.values, *self._request.defaults)
         return next((column for column in columns if column in given), "network")
 
-    def _limits(self, scenario: Scenario, day: Day) -> tuple[float | None, int | None]:
+    def _limits(self, scenario: ScenarioSettings, day: Day) -> tuple[float | None, int | None]:
         """Return the limits on time and work. A method that calls a solver counts little work."""
         if scenario.time_limit or scenario.work_limit:
             return scenario.time_limit, scenario.work_limit
@@ -237,7 +237,7 @@ class _Planner:
         work = _WORK_A_LINK * day.decisions * -(-day.duration // DAY)
         return None, min(max(work, _LEAST_WORK), _MOST_NODE_SOLVES // nodes)
 
-    def _with_job(self, scenario: Scenario, day: Day, forecast: str) -> Planned:
+    def _with_job(self, scenario: ScenarioSettings, day: Day, forecast: str) -> Planned:
         inputs, method = self._inputs, self._method(scenario.method)
         network, study = inputs.network(scenario.network), inputs.study(scenario)
         named = {"tariff": scenario.tariff, "forecast": scenario.forecast}

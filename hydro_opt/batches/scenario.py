@@ -7,7 +7,7 @@ from typing import Self
 
 
 @dataclass(frozen=True)
-class Source:
+class InputSource:
     """A file, a catalogue name or an object, with its `label` as the user wrote it."""
 
     identity: str
@@ -24,22 +24,22 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Scenario:
+class ScenarioSettings:
     """The fields are the columns of a table of scenarios. None leaves a setting to the study."""
 
     name: str
-    network: Source
-    study: Source | None = None
-    tariff: Source | None = None
+    network: InputSource
+    study: InputSource | None = None
+    tariff: InputSource | None = None
     date: datetime.date | None = None
     demand_factor: float | None = None
     demand_band: float | None = None
-    forecast: Source | None = None
+    forecast: InputSource | None = None
     method: str = "auto"
     seed: int = 0
     time_limit: float | None = None
     work_limit: int | None = None
 
 
-COLUMNS = tuple(each.name for each in fields(Scenario))
+COLUMNS = tuple(each.name for each in fields(ScenarioSettings))
 FILE_COLUMNS = ("network", "study", "tariff", "forecast")

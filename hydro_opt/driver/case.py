@@ -6,12 +6,12 @@ from dataclasses import replace
 from itertools import pairwise
 
 from hydro_opt.analysis import relax_defaults
-from hydro_opt.analysis.outcome import Easing
+from hydro_opt.analysis.outcome import LimitRelaxation
 from hydro_opt.driver.budget import Budget
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.evaluation.verdict import HALTED, UNBALANCED, Verdict, Violation
-from hydro_opt.files.inp import Model, patch, with_solver_option
+from hydro_opt.files.inp import InpFile, patch, with_solver_option
 from hydro_opt.files.inp.solver_options import SolverOption
 from hydro_opt.problem.policies.schedule import Run, Schedule, Span, gaps_between, join_spans
 from hydro_opt.problem.problem import Decision, Problem
@@ -34,7 +34,7 @@ class Case:
     """What scheduling and validating share. Creating it replays the model as it stands."""
 
     def __init__(
-        self, model: Model, study: LoadedStudy, replayer: Replayer, budget: Budget
+        self, model: InpFile, study: LoadedStudy, replayer: Replayer, budget: Budget
     ) -> None:
         self.model, self.problem, self.replayer, self.budget = (
             model,
@@ -45,7 +45,7 @@ class Case:
         self.tariff_echo, self._baseline_finals = study.tariff_echo, study.baseline_finals
         self.date, self.situation, self.given = study.moment.date, study.situation, study.schedule
         self.warnings = list(study.notes)
-        self.eased: tuple[Easing, ...] = ()
+        self.eased: tuple[LimitRelaxation, ...] = ()
         self.solver_option: str | None = None
         self.baseline = self.replay(None)
 
@@ -72,7 +72,7 @@ class Case:
         self.solver_option, self.model, replay = found
         return replay
 
-    def find_solver_option(self, replay: Replay) -> tuple[str, Model, Replay] | None:
+    def find_solver_option(self, replay: Replay) -> tuple[str, InpFile, Replay] | None:
         """Return the first option under which a run balances, with its model and its replay."""
         failure = _unbalanced(replay)
         if failure is None:
@@ -123,13 +123,13 @@ class Case:
         schedule = self.flat_out(links | {tower.inlet for tower in problem.towers})
         return (self.replay(schedule) if schedule.links else self.baseline).verdict
 
-    def ease(self, easings: Sequence[Easing]) -> None:
+    def ease(self, easings: Sequence[LimitRelaxation]) -> None:
         """Apply some easings. One that eases a limit further takes the place of the earlier."""
         listed = {(each.key, each.element): each for each in (*self.eased, *easings)}
         if easings:
             self.set_limits(relax_defaults.eased(self.problem, easings), tuple(listed.values()))
 
-    def set_limits(self, problem: Problem, eased: tuple[Easing, ...]) -> None:
+    def set_limits(self, problem: Problem, eased: tuple[LimitRelaxation, ...]) -> None:
         """Take other limits, and judge the baseline by them."""
         self.problem, self.eased = problem, eased
         self.baseline = self.baseline.under(problem)

@@ -27,7 +27,7 @@ _PER_LINK = 1e-4
 
 
 @dataclass(frozen=True)
-class Trial:
+class DesignReplay:
     """A design's replay. `problem` has the study's limits, on the network that the file holds."""
 
     replay: Replay
@@ -51,7 +51,7 @@ class DesignCase(Case):
         self.replayer.watch(self.problem)
         return super().replay(schedule, deadline)
 
-    def replay_design(self, inp: bytes, deadline: float | None = None) -> Trial:
+    def replay_design(self, inp: bytes, deadline: float | None = None) -> DesignReplay:
         """Read a changed model back, and replay it. A crash or hang gets one more try."""
         try:
             return self._trial(inp, deadline)
@@ -75,7 +75,7 @@ class DesignCase(Case):
 
     def conclude(
         self,
-        trial: Trial,
+        trial: DesignReplay,
         design: Design,
         *,
         command: Command,
@@ -108,13 +108,13 @@ class DesignCase(Case):
         )
         return replace(outcome, interrupted=interrupted)
 
-    def _trial(self, inp: bytes, deadline: float | None) -> Trial:
+    def _trial(self, inp: bytes, deadline: float | None) -> DesignReplay:
         problem = replace(self.problem, network=self.replayer.read(inp, self.model.encoding))
         self.replayer.watch(problem)
-        return Trial(self.replayer.replay(inp, problem, None, deadline), problem)
+        return DesignReplay(self.replayer.replay(inp, problem, None, deadline), problem)
 
 
-def _drained_tanks(trial: Trial) -> list[str]:
+def _drained_tanks(trial: DesignReplay) -> list[str]:
     levels, problem = trial.verdict.trace.tank_levels, trial.problem
     drained = [
         tank.id

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 from hydro_opt.epanet.library import Engine
 from hydro_opt.errors import InputError
-from hydro_opt.evaluation.final_state import standing
+from hydro_opt.evaluation.final_state import conditions_at
 from hydro_opt.evaluation.findings import minutes, some
 from hydro_opt.evaluation.replayer import Replayer
-from hydro_opt.files.inp import Model, patch
+from hydro_opt.files.inp import InpFile, patch
 from hydro_opt.files.inp.reading import reread
 from hydro_opt.files.inp.restart import restarted
 from hydro_opt.files.state_file import GivenState
@@ -16,11 +16,11 @@ from hydro_opt.network.operation import DAY
 from hydro_opt.problem.billing import Billing
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.switching_history import LONG_AGO, Past
+from hydro_opt.problem.switching_history import LONG_AGO, SwitchingHistory
 from hydro_opt.study.baseline_controls import initial_setting
-from hydro_opt.study.initial_conditions import Situation
+from hydro_opt.study.initial_conditions import InitialConditions
 from hydro_opt.study.measurements import with_readings
-from hydro_opt.study.replan_time import Moment
+from hydro_opt.study.replan_time import ReplanTime
 from hydro_opt.workers.worker import Worker
 
 _OWN_CONTROLS, _PREVIOUS = "the model's own controls", "the previous schedule"
@@ -39,16 +39,16 @@ class Previous:
     state: GivenState
     lag: int | None = None
 
-    def lead(self, moment: Moment) -> int:
+    def lead(self, moment: ReplanTime) -> int:
         """Return how long before a moment it began. One that seems yet to come is yesterday's."""
         lead = moment.elapsed - self.elapsed if self.lag is None else self.lag
         return lead if lead >= 0 else lead % DAY
 
-    def covers(self, moment: Moment) -> bool:
+    def covers(self, moment: ReplanTime) -> bool:
         """Whether it says what to do all through a horizon. Whole days repeat."""
         return self.duration % DAY == 0 or self.lead(moment) + moment.duration <= self.duration
 
-    def seen_from(self, moment: Moment) -> Schedule:
+    def seen_from(self, moment: ReplanTime) -> Schedule:
         """Return the runs within a horizon, with the schedule repeated day after day."""
         cycle = -(-self.duration // DAY) * DAY
         runs = [
@@ -62,13 +62,15 @@ class Previous:
 class Replanner:
     """Works out situations of a model by replaying it. `problem` gives the decisions."""
 
-    def __init__(self, model: Model, problem: Problem, worker: Worker) -> None:
+    def __init__(self, model: InpFile, problem: Problem, worker: Worker) -> None:
         self._model, self._worker = model, worker
         charge = tuple(meter for meter in problem.billing.meters if not meter.name)
         self._problem = replace(problem, billing=Billing({}, "none", meters=charge))
         self.notes: list[str] = []
 
-    def situation(self, given: GivenState, moment: Moment, previous: Previous | None) -> Situation:
+    def situation(
+        self, given: GivenState, moment: ReplanTime, previous: Previous | None
+    ) -> InitialConditions:
         """Return what the user gave, with the rest as it is expected to be by then."""
         estimate = self._estimate(moment, previous)
         with given.blamed(self._model.name):
@@ -81,14 +83,14 @@ class Replanner:
                     links[bypass] = replace(links[bypass], on=not links[decision.link].on)
         return replace(situation, links=links)
 
-    def model_in(self, situation: Situation, duration: int) -> Model:
+    def model_in(self, situation: InitialConditions, duration: int) -> InpFile:
         """Return the model that begins in a situation. Pumps out of service lose their controls."""
         idle = list(situation.out_of_service)
         idle += [link for d in self._problem.decisions if d.link in idle for link in d.bypasses]
         inp, notes = restarted(self._model, situation, duration, idle)
         return reread(self._model, inp, notes, self._worker)
 
-    def _estimate(self, moment: Moment, previous: Previous | None) -> Situation:
+    def _estimate(self, moment: ReplanTime, previous: Previous | None) -> InitialConditions:
         lead = previous.lead(moment) if previous else 0
         if (
             previous is None
@@ -96,7 +98,7 @@ class Replanner:
             or not (lead or previous.state.state.is_given)
         ):
             return self._by_own_controls(moment.elapsed)
-        first = Moment(previous.elapsed, previous.duration, None)
+        first = ReplanTime(previous.elapsed, previous.duration, None)
         if previous.state.state.is_given:
             began = self.situation(previous.state, first, None)
             model = self.model_in(began, previous.duration)
@@ -104,25 +106,31 @@ class Replanner:
             began, model = self._by_own_controls(0), self._model
         if lead and not began.has_past:  # it repeats, so each link comes from its end
             ends = {run.link for run in previous.schedule.runs if run.end == previous.duration}
-            links = {link: Past(link in ends) for link in previous.schedule.links}
+            links = {link: SwitchingHistory(link in ends) for link in previous.schedule.links}
             began = replace(began, links={**began.links, **links}, has_past=True)
         reached = self._run(model, previous.schedule, lead, began) if lead else began
         return replace(reached, elapsed=moment.elapsed, estimate=_PREVIOUS)
 
-    def _by_own_controls(self, elapsed: int) -> Situation:
+    def _by_own_controls(self, elapsed: int) -> InitialConditions:
         """Those may switch far more than the plant did, so only a run under way is counted."""
         if not elapsed:
             return _as_written(self._model.network, self._problem)
         reached = self._run(self._model, None, elapsed, None)
         links = {
-            link: Past(past.on, LONG_AGO, int(past.on and past.into_day > 0), past.into_day)
+            link: SwitchingHistory(
+                past.on, LONG_AGO, int(past.on and past.into_day > 0), past.into_day
+            )
             for link, past in reached.links.items()
         }
         return replace(reached, links=links, estimate=_OWN_CONTROLS)
 
     def _run(
-        self, model: Model, schedule: Schedule | None, seconds: int, began: Situation | None
-    ) -> Situation:
+        self,
+        model: InpFile,
+        schedule: Schedule | None,
+        seconds: int,
+        began: InitialConditions | None,
+    ) -> InitialConditions:
         step = model.network.times.report_step
         problem = replace(self._problem, network=model.network, duration=-(-seconds // step) * step)
         replayer = Replayer(problem, self._worker)
@@ -132,23 +140,23 @@ class Replanner:
                 f"The run that estimates what was not measured ends early, at "
                 f"{model.network.times.clock(int(trace.times[-1]))}. Give every tank's level."
             )
-        return standing(trace, problem, seconds, began, schedule.links if schedule else ())
+        return conditions_at(trace, problem, seconds, began, schedule.links if schedule else ())
 
 
-def _as_written(network: Network, problem: Problem) -> Situation:
+def _as_written(network: Network, problem: Problem) -> InitialConditions:
     names = (*(pump.id for pump in network.pumps), *problem.scheduled_links, *network.operated)
     links = [network.link(name) for name in dict.fromkeys(names)]
-    return Situation(
+    return InitialConditions(
         elapsed=0,
         levels={tank.id: tank.initial_level for tank in network.tanks},
-        links={link.id: Past(link.initially_open) for link in links},
+        links={link.id: SwitchingHistory(link.initially_open) for link in links},
         settings={link.id: x for link in links if (x := initial_setting(link)) is not None},
         estimate="the model",
         drawn={each.reservoir: 0.0 for each in problem.sources if each.daily_limit is not None},
     )
 
 
-def described(situation: Situation, moment: Moment, problem: Problem) -> list[str]:
+def described(situation: InitialConditions, moment: ReplanTime, problem: Problem) -> list[str]:
     """Say what a plan begins from, and above all what had to be assumed."""
     network, notes = problem.network, []
     start, length = network.times.clock(0), network.units.length
@@ -183,7 +191,7 @@ def described(situation: Situation, moment: Moment, problem: Problem) -> list[st
     return notes
 
 
-def check_cover(previous: Previous, moment: Moment, network: Network, name: str) -> None:
+def check_cover(previous: Previous, moment: ReplanTime, network: Network, name: str) -> None:
     """Refuse to judge a schedule over hours of which it says nothing."""
     if not previous.covers(moment):
         clock = network.times.later(previous.elapsed).clock

@@ -10,10 +10,10 @@ from hydro_opt.epanet.trace_recorder import solve_limit
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.demand_errors import DemandErrors
 from hydro_opt.evaluation.replayer import Replay
-from hydro_opt.evaluation.stress import DemandDraws, PumpFailure, Robustness, Weakness
-from hydro_opt.evaluation.trials import Trial, Trials
+from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, Robustness
+from hydro_opt.evaluation.trials import StressCases, StressResult
 from hydro_opt.evaluation.verdict import HALTED, Violation
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.workers.pool import in_order
 
 # A trial is taken to hang after this long, plus the time for its most solves at a slow pace.
@@ -40,7 +40,7 @@ def stress(
     if draws:
         errors = DemandErrors.of(case.replayer.read(replay.inp, model.encoding), error, seed)
     timed = replay.schedule.links if replay.schedule else ()
-    trials = Trials(replay.inp, model.name, model.encoding, problem, timed, errors)
+    trials = StressCases(replay.inp, model.name, model.encoding, problem, timed, errors)
     pumps = [pump.id for pump in problem.network.pumps] if pump_failures else []
     solves = solve_limit(problem.duration, problem.network.times.hydraulic_step)
     timeout = _PATIENCE + _TIMES_SLOWER * solves * replay.seconds / len(trace.times)
@@ -56,20 +56,20 @@ def stress(
     return Robustness(demand, failures)
 
 
-def _or_lost(answer: Trial | EngineError, duration: int) -> Trial:
+def _or_lost(answer: StressResult | EngineError, duration: int) -> StressResult:
     """Count a trial that crashed or hung as one that halts at once."""
-    if isinstance(answer, Trial):
+    if isinstance(answer, StressResult):
         return answer
     lost = Violation(HALTED, None, 0, duration, f"{answer} The trial counts as failed.")
-    return Trial((lost,), holds_until=0)
+    return StressResult((lost,), holds_until=0)
 
 
-def _ran(pump: str, trace: Trace) -> bool:
+def _ran(pump: str, trace: SimulationResult) -> bool:
     held = (trace.steps > 0) | (trace.times == 0)
     return bool(trace.commanded[held, trace.links.index(pump)].any())
 
 
-def _summary(trials: Iterable[Trial], draws: int, error: float, seed: int) -> DemandDraws:
+def _summary(trials: Iterable[StressResult], draws: int, error: float, seed: int) -> DemandDraws:
     counts: Counter[tuple[str, str | None]] = Counter()
     worst: dict[tuple[str, str | None], Violation] = {}
     passed, costs = 0, []
@@ -83,7 +83,7 @@ def _summary(trials: Iterable[Trial], draws: int, error: float, seed: int) -> De
             if limit not in worst or found.amount > worst[limit].amount:
                 worst[limit] = found
     weaknesses = tuple(
-        Weakness(*limit, count, worst[limit].time, worst[limit].amount, worst[limit].message)
+        MissedLimit(*limit, count, worst[limit].time, worst[limit].amount, worst[limit].message)
         for limit, count in counts.most_common()
     )
     lowest, highest = min(costs, default=None), max(costs, default=None)

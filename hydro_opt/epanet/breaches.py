@@ -16,7 +16,7 @@ Quantity = Literal["head", "shortfall", "flow"]
 
 
 @dataclass(frozen=True)
-class Bound:
+class OutputRange:
     """The range of a node's head or share of demand not met, or of a link's flow.
 
     `place` is in `Network.nodes` or `Network.links`. The ends are in the model's own units.
@@ -29,7 +29,7 @@ class Bound:
 
 
 def first_breach(
-    inp: bytes, engine: Engine, bounds: Sequence[Bound], before: int
+    inp: bytes, engine: Engine, bounds: Sequence[OutputRange], before: int
 ) -> tuple[int, int] | None:
     """Return the first time before this one at which a bound is passed, and that bound's number."""
     quantities = np.array([bound.quantity for bound in bounds])

@@ -16,11 +16,11 @@ from hydro_opt.network.curves import ConstantPower, HeadCurve, Points, fit_head_
 from hydro_opt.network.graph import (
     Demand,
     HeadLossLaw,
+    HydraulicOptions,
     Junction,
     Link,
     Network,
     Node,
-    Options,
     Pipe,
     Position,
     Pump,
@@ -112,11 +112,11 @@ class _Reader:
         lines = (line.value.decode(self.encoding, errors="ignore").strip() for line in buffers)
         return "\n".join(line for line in lines if line)
 
-    def _options(self) -> Options:
+    def _options(self) -> HydraulicOptions:
         demand_model = c_int()
         pressures = (byref(c_double()) for _ in range(3))
         self.project.call("getdemandmodel", byref(demand_model), *pressures)
-        return Options(
+        return HydraulicOptions(
             head_loss=get_args(HeadLossLaw)[int(self._option(fixed.HEADLOSSFORM))],
             specific_gravity=self._option(fixed.SP_GRAVITY),
             viscosity=self._option(fixed.SP_VISCOS) * WATER_VISCOSITY,

@@ -12,7 +12,7 @@ from hydro_opt.network.graph import Network
 
 
 @dataclass(frozen=True)
-class Gauge:
+class PressureBound:
     """A junction whose pressure, in metres, should stay within limits."""
 
     junction: str
@@ -22,7 +22,7 @@ class Gauge:
 
 
 @dataclass(frozen=True)
-class Probe:
+class FlowOutput:
     """The flow in a link, or the flow that leaves the network at a node, times a sign.
 
     It reads no lower than `least`.
@@ -35,14 +35,14 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class FlowGauge:
+class FlowBound:
     """A flow that should stay within limits. Its margin is the m3/s of room times `scale`.
 
     An `alternative` keeps its zone's limit in place of the gauges before it, if they do not.
     The solve that ends the horizon moves no water, and counts only for a gauge that is `at_end`.
     """
 
-    probe: Probe
+    probe: FlowOutput
     zone: int
     lowest: float
     highest: float
@@ -52,12 +52,12 @@ class FlowGauge:
 
 
 @dataclass(frozen=True)
-class Instruments:
+class OutputRequest:
     """All that is read. Each kind of gauge numbers its own zones from 0."""
 
-    gauges: Sequence[Gauge]
-    probes: Sequence[Probe]
-    flow_gauges: Sequence[FlowGauge]
+    gauges: Sequence[PressureBound]
+    probes: Sequence[FlowOutput]
+    flow_gauges: Sequence[FlowBound]
 
     @property
     def pressure_zones(self) -> int:
@@ -67,11 +67,11 @@ class Instruments:
     def flow_tables(self, network: Network) -> tuple[Floats, Floats]:
         """Return the `probes` and `bands` tables of the stepping loop."""
 
-        def reading(probe: Probe) -> tuple[float, ...]:
+        def reading(probe: FlowOutput) -> tuple[float, ...]:
             place = (network.link_index if probe.is_link else network.node_index)[probe.element]
             return probe.is_link, place + 1, probe.sign * network.units.flow.size, probe.least
 
-        def band(gauge: FlowGauge) -> tuple[float, ...]:
+        def band(gauge: FlowBound) -> tuple[float, ...]:
             limits = self.pressure_zones + gauge.zone, gauge.lowest, gauge.highest, gauge.scale
             return *reading(gauge.probe), *limits, gauge.alternative, gauge.at_end
 
@@ -88,7 +88,7 @@ class Columns:
     zones of pressure come first, and then those of flow.
     """
 
-    def __init__(self, tanks: int, links: int, pumps: int, instruments: Instruments) -> None:
+    def __init__(self, tanks: int, links: int, pumps: int, instruments: OutputRequest) -> None:
         self.pressure_zones = instruments.pressure_zones
         zones = self.pressure_zones + max((g.zone + 1 for g in instruments.flow_gauges), default=0)
         sizes = [FIRST_BLOCK, tanks, links, tanks, tanks, pumps, len(instruments.probes), zones]

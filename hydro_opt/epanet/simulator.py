@@ -7,7 +7,7 @@ import numpy as np
 
 from hydro_opt.epanet import codes, stepping
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.outputs import Columns, Instruments
+from hydro_opt.epanet.outputs import Columns, OutputRequest
 from hydro_opt.epanet.project import Project
 from hydro_opt.errors import EngineError
 from hydro_opt.network.arrays import Floats, Integers
@@ -32,7 +32,7 @@ class Simulator:
         inp: bytes,
         network: Network,
         scheduled: Sequence[str],
-        instruments: Instruments,
+        instruments: OutputRequest,
         step: int | None = None,
     ) -> None:
         self.links = tuple(dict.fromkeys([*scheduled, *network.operated]))
@@ -108,10 +108,12 @@ class Simulator:
         times = starts[:, stepping.TIME].copy()
         rows = self._batch(self._still, starts, times, 1)[0]
         # After a failure the flows are reset, and many a solve converges from there.
-        for row in np.flatnonzero(rows[:, stepping.FAULT] > stepping.STRAINED)[:_MOST_RETRIES]:
+        for row in np.flatnonzero(rows[:, stepping.FAULT] > stepping.NEEDED_EXTRA_TRIALS)[
+            :_MOST_RETRIES
+        ]:
             self._still.call("initH", codes.RESET_FLOWS)
             rows[row] = self._batch(self._still, starts[row : row + 1], times[row : row + 1], 1)[0]
-        rows[rows[:, stepping.FAULT] == stepping.STRAINED, stepping.FAULT] = (
+        rows[rows[:, stepping.FAULT] == stepping.NEEDED_EXTRA_TRIALS, stepping.FAULT] = (
             0.0  # they have more trials
         )
         return rows

@@ -19,7 +19,7 @@ from hydro_opt.network.arrays import Floats, Integers
 
 # The first columns of a row. FAULT is 0 or one of the three values below.
 TIME, STEP, FAULT, ITERATIONS, FIRST_BLOCK = range(5)
-STRAINED, UNBALANCED, CUT_SHORT = 1.0, 2.0, 3.0
+NEEDED_EXTRA_TRIALS, UNBALANCED, CUT_SHORT = 1.0, 2.0, 3.0
 # The columns of the `tanks` table, in the model's units.
 NODE, FLOOR, BOTTOM, TOP, BOTTOM_HEAD, TOP_HEAD = range(6)
 # The columns of the `probes` table. The `bands` table has the same, and then its own.
@@ -148,7 +148,7 @@ def step_through(
                 _statistic(handle, codes.ITERATIONS, out)
                 rows[row, ITERATIONS] = real[0]
                 if real[0] > constants[TRIALS]:
-                    rows[row, FAULT] = STRAINED
+                    rows[row, FAULT] = NEEDED_EXTRA_TRIALS
                 _statistic(handle, codes.RELATIVEERROR, out)
                 if code > codes.LAST_WARNING or not real[0] <= constants[ACCURACY]:
                     rows[row, FAULT] = UNBALANCED

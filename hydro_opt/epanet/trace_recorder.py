@@ -1,4 +1,4 @@
-"""Stepping a model through EPANET and recording a `Trace`. This runs inside a worker."""
+"""Stepping a model through EPANET and recording a `SimulationResult`. This runs inside a worker."""
 
 import ctypes
 import math
@@ -12,14 +12,14 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import FLOW_SHORT, VALVE_ACTIVE
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.trace_water import WaterProbe
+from hydro_opt.epanet.trace_water import FlowRecording
 from hydro_opt.errors import EngineError
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Network, Pump, Reservoir, Valve
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Units
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE
-from hydro_opt.problem.simulation_result import Ending, Extremes, Trace
+from hydro_opt.problem.simulation_result import Ending, Extremes, SimulationResult
 
 # Beyond three times its regular solves, a run may take this many a day before it is chatter.
 _EXTRA_SOLVES_PER_DAY = 5000
@@ -31,7 +31,7 @@ def solve_limit(duration: int, step: int) -> int:
 
 
 @dataclass(frozen=True)
-class Watched:
+class RecordedLink:
     """A link whose state is recorded. `kind` is "pump", "pipe" or a kind of valve."""
 
     id: str
@@ -41,7 +41,7 @@ class Watched:
 
 
 @dataclass(frozen=True)
-class Probe:
+class RecordingRequest:
     """The little that recording needs of a network, so that the whole need not travel."""
 
     units: Units
@@ -52,21 +52,21 @@ class Probe:
     tank_indices: tuple[int, ...]
     tank_elevations: Floats
     reservoir_indices: tuple[int, ...]
-    links: tuple[Watched, ...]
-    operated: tuple[Watched, ...]
-    water: WaterProbe = field(default_factory=WaterProbe)
+    links: tuple[RecordedLink, ...]
+    operated: tuple[RecordedLink, ...]
+    water: FlowRecording = field(default_factory=FlowRecording)
     keeps_pressures: bool = False
 
     @classmethod
     def of(cls, network: Network, scheduled: tuple[str, ...]) -> Self:
         """Watch every pump and the other scheduled links, and apart those that have controls."""
 
-        def watch(link_id: str) -> Watched:
+        def watch(link_id: str) -> RecordedLink:
             link = network.link(link_id)
             plain = "pump" if isinstance(link, Pump) else "pipe"
             kind = link.kind if isinstance(link, Valve) else plain
             size = network.setting_unit(link_id).size
-            return Watched(link_id, network.link_index[link_id] + 1, kind, size)
+            return RecordedLink(link_id, network.link_index[link_id] + 1, kind, size)
 
         links = dict.fromkeys((*(pump.id for pump in network.pumps), *scheduled))
         reservoirs = (node for node in network.nodes if isinstance(node, Reservoir))
@@ -84,7 +84,9 @@ class Probe:
         )
 
 
-def record(inp: bytes, probe: Probe, engine: Engine, step: int | None = None) -> Trace:
+def record(
+    inp: bytes, probe: RecordingRequest, engine: Engine, step: int | None = None
+) -> SimulationResult:
     """Run a model from its start, at its own hydraulic step unless a shorter one is given."""
     with Project(inp, engine) as project:
         if step is not None and step < project.seconds("gettimeparam", codes.HYDSTEP):
@@ -125,7 +127,7 @@ class _Largest:
 class _Recorder:
     """Reads each solve before `nextH` moves the tanks and fires the rules."""
 
-    def __init__(self, project: Project, probe: Probe, engine: Engine) -> None:
+    def __init__(self, project: Project, probe: RecordingRequest, engine: Engine) -> None:
         self._project, self._probe = project, probe
         self._previous_version = engine is Engine.PREVIOUS
         self._accuracy = project.real("getoption", codes.ACCURACY)
@@ -225,7 +227,7 @@ class _Recorder:
             values.append(value.value)
         return np.array(values)
 
-    def trace(self, ending: Ending, error: str = "") -> Trace:
+    def trace(self, ending: Ending, error: str = "") -> SimulationResult:
         probe, units = self._probe, self._probe.units
         rows = {name: np.array(values) for name, values in self._rows.items()}
         # A solve that diverged can leave values that are not numbers.
@@ -234,7 +236,7 @@ class _Recorder:
         node_flows = np.nan_to_num(rows.get("node flow", np.empty((0, 0))), posinf=0.0, neginf=0.0)
         watched, count = (*probe.links, *probe.operated), len(probe.links)
         commanded, settings = _commands(watched, rows["state"], rows["setting"])
-        return Trace(
+        return SimulationResult(
             ending=ending,
             times=rows["time"].astype(np.int64),
             codes=rows["code"].astype(np.int64),
@@ -264,7 +266,7 @@ class _Recorder:
         )
 
 
-def _commands(links: tuple[Watched, ...], states: Floats, raw: Floats) -> tuple[Flags, Floats]:
+def _commands(links: tuple[RecordedLink, ...], states: Floats, raw: Floats) -> tuple[Flags, Floats]:
     """Tell what each link was told to do from the toolkit's states and settings."""
     commanded = states != codes.STATE_CLOSED
     settings = np.full(raw.shape, np.nan)

@@ -19,7 +19,7 @@ Reader = Callable[[str, Indices, int], Floats]
 
 
 @dataclass(frozen=True)
-class WaterProbe:
+class FlowRecording:
     """The `nodes` whose flows are recorded, and the `gauged` links whose largest flows are.
 
     The rest are toolkit indices, and are empty unless the problem has throttles. `other_valves` are

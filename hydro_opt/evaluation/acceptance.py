@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from hydro_opt.evaluation.costing import bill
-from hydro_opt.evaluation.findings import Findings
+from hydro_opt.evaluation.findings import Violations
 from hydro_opt.evaluation.junction_checks import check_demands, check_pressures
 from hydro_opt.evaluation.link_checks import check_links, check_power
 from hydro_opt.evaluation.run_checks import check_run
@@ -12,12 +12,12 @@ from hydro_opt.evaluation.tank_checks import check_levels, check_water_balance
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.evaluation.water_checks import check_water
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 
 
-def judge(trace: Trace, problem: Problem, timed: Collection[str] = ()) -> Verdict:
+def judge(trace: SimulationResult, problem: Problem, timed: Collection[str] = ()) -> Verdict:
     """Check and cost a run. `timed` links follow a schedule, and the rest their own controls."""
-    findings = Findings()
+    findings = Violations()
     check_run(trace, problem, findings)
     spilled = check_water_balance(trace, problem, findings)
     check_demands(trace, problem, findings)
@@ -31,9 +31,9 @@ def judge(trace: Trace, problem: Problem, timed: Collection[str] = ()) -> Verdic
     return Verdict(findings.violations, findings.margins, warnings, costs, spilled, trace)
 
 
-def answering_for(verdict: Verdict, other: Verdict, how: str) -> Verdict:
+def merge_verdicts(verdict: Verdict, other: Verdict, how: str) -> Verdict:
     """Make a verdict answer for what a run made in another way found. Costs stay its own."""
-    findings = Findings()
+    findings = Violations()
     for violation in verdict.violations:
         findings.violate(violation)
     for violation in other.violations:

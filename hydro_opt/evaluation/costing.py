@@ -9,27 +9,27 @@ from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.problem.policies.schedule import join_spans
 from hydro_opt.problem.problem import Problem, Source
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.switching_history import start_times
 
 
-def paid_seconds(trace: Trace, problem: Problem) -> Floats:
+def paid_seconds(trace: SimulationResult, problem: Problem) -> Floats:
     """Return how long each solve holds within the horizon."""
     return np.minimum(trace.steps, problem.duration - trace.times).clip(min=0).astype(float)
 
 
-def metered_power(trace: Trace, problem: Problem, pumps: Iterable[str]) -> Floats:
+def metered_power(trace: SimulationResult, problem: Problem, pumps: Iterable[str]) -> Floats:
     """Return some pumps' summed kW at each solve. A solve that holds for no time draws none."""
     columns = [trace.links.index(pump) for pump in pumps]
     return np.where(paid_seconds(trace, problem) > 0, trace.pump_power[:, columns].sum(axis=1), 0.0)
 
 
-def drawn(trace: Trace, source: Source) -> Floats:
+def drawn(trace: SimulationResult, source: Source) -> Floats:
     """Return a source's outflow at each solve. Water that flows back counts for nothing."""
     return (-trace.node_flows[source.reservoir]).clip(min=0.0)
 
 
-def bill(trace: Trace, problem: Problem) -> Bill:
+def bill(trace: SimulationResult, problem: Problem) -> Bill:
     """Price each step's energy at the step's start, and add peaks, starts and water."""
     billing, pumps = problem.billing, [pump.id for pump in problem.network.pumps]
     seconds = paid_seconds(trace, problem)
@@ -63,7 +63,7 @@ def bill(trace: Trace, problem: Problem) -> Bill:
     )
 
 
-def count_starts(trace: Trace, problem: Problem, link: str) -> int:
+def count_starts(trace: SimulationResult, problem: Problem, link: str) -> int:
     """Count a link's starts within the horizon."""
     spans = join_spans([(run.start, min(run.end, problem.duration)) for run in trace.runs_of(link)])
     return len(start_times(spans, problem.duration, problem.past_of(link)))

@@ -11,7 +11,7 @@ from hydro_opt.network.operation import DAY
 from hydro_opt.problem.problem import Problem, Source
 
 
-class Quotas:
+class CumulativeConstraints:
     """Each quota bounds a weighted sum of what one source gives between neighbouring `edges`.
 
     `columns` are where the limited sources stand in a row. `weights` has the axes quota,
@@ -42,14 +42,14 @@ class Quotas:
         """Count the quotas."""
         return len(self.bounds)
 
-    def room(self, rows: Floats) -> Floats:
+    def slack(self, rows: Floats) -> Floats:
         """Return the m3 that a run leaves of each quota."""
         times = np.append(rows[:, TIME], rows[-1, TIME] + rows[-1, STEP])
         drawn = np.zeros((len(times), len(self.columns)))
         np.cumsum(rows[:, self.columns] * rows[:, STEP, None], axis=0, out=drawn[1:])
         at_edges = np.array([np.interp(self.edges, times, column) for column in drawn.T])
-        room: Floats = self.bounds - np.tensordot(self.weights, np.diff(at_edges).T)
-        return room
+        slack: Floats = self.bounds - np.tensordot(self.weights, np.diff(at_edges).T)
+        return slack
 
     def weights_within(self, starts: Floats, ends: Floats) -> Floats:
         """Return the weights of water that is drawn evenly through each of some spans."""

@@ -25,7 +25,7 @@ from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import HOUR, Times
 from hydro_opt.problem.simulation_result import Seconds
-from hydro_opt.study.forecast import Group, demand_groups, multipliers
+from hydro_opt.study.forecast import DemandGroup, demand_groups, multipliers
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class DemandErrors:
     seed: int
     times: Times
     junctions: tuple[str, ...]
-    groups: tuple[Group, ...]
+    groups: tuple[DemandGroup, ...]
     own: Floats
     hours: Seconds
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from hydro_opt.epanet import codes
 from hydro_opt.problem.policies.schedule import Run, Schedule, Span
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.switching_history import Past, excess_starts, stretches
+from hydro_opt.problem.switching_history import SwitchingHistory, excess_starts, stretches
 
 # A track is one link's (time, state) changes. The first is at time 0, and neighbours differ.
 # A state is CLOSED, OPEN, or a setting in the model's units.
 CLOSED, OPEN = codes.SET_CLOSED, codes.SET_OPEN
-Track = tuple[tuple[int, float], ...]
-Plan = tuple[Track, ...]
+LinkSchedule = tuple[tuple[int, float], ...]
+EncodedSchedule = tuple[LinkSchedule, ...]
 
 
 @dataclass(frozen=True)
-class Switch:
+class SwitchingRules:
     """A decision as the search sees it: its states in the model's units, its times on the grid.
 
     If the problem has periods, it switches only at their `edges`, which end with the duration. With
@@ -44,7 +44,7 @@ class Switch:
     throttles: bool = False
     fades: bool = False
     opens_fully: bool = False
-    past: Past | None = None
+    past: SwitchingHistory | None = None
 
     def snap(self, time: float) -> int:
         """Return the nearest time at which the link may switch."""
@@ -85,13 +85,13 @@ class Switch:
         setting = self.setting(value)
         return CLOSED if self.fades and setting == 0 else setting
 
-    def cut(self, track: Track) -> Track:
+    def cut(self, track: LinkSchedule) -> LinkSchedule:
         """Return a track with an entry at each cut too. Its neighbours need not differ."""
         if not self.cuts:
             return track
         return tuple(sorted(({at: state_at(track, at) for at in self.cuts} | dict(track)).items()))
 
-    def spans(self, track: Track) -> list[Span]:
+    def spans(self, track: LinkSchedule) -> list[Span]:
         """Return the unbroken stretches during which the link is open."""
         edges: list[int] = []
         for time, state in track:
@@ -100,13 +100,13 @@ class Switch:
         edges.append(self.duration)
         return list(zip(edges[::2], edges[1::2], strict=False))
 
-    def before(self, track: Track) -> float:
+    def before(self, track: LinkSchedule) -> float:
         """Return the state from which a track begins."""
         if self.past is None:
             return track[-1][1]
         return CLOSED if not self.past.on else self.on if track[0][1] == CLOSED else track[0][1]
 
-    def starts(self, track: Track) -> list[int]:
+    def starts(self, track: LinkSchedule) -> list[int]:
         """Return the times of the starts, with the horizon repeating unless there is a past."""
         before = self.before(track)
         times = []
@@ -116,14 +116,14 @@ class Switch:
             before = state
         return times
 
-    def excess_starts(self, track: Track) -> int:
+    def excess_starts(self, track: LinkSchedule) -> int:
         """Count the starts beyond the daily limit."""
         times = self.starts(track)
         if len(times) + (self.past.starts if self.past else 0) <= self.max_starts:
             return 0
         return excess_starts(times, self.max_starts, self.past)
 
-    def too_short(self, track: Track) -> int:
+    def too_short(self, track: LinkSchedule) -> int:
         """Count the runs and rests that are shorter than allowed."""
         if max(self.min_on, self.min_off) <= 1:
             return 0
@@ -144,13 +144,13 @@ class Switch:
         """Whether the link may be open all through a span."""
         return not any(start < until and since < end for since, until in self.unavailable)
 
-    def allows(self, track: Track) -> bool:
+    def allows(self, track: LinkSchedule) -> bool:
         """Whether a track keeps every limit on switching."""
         if self.excess_starts(track) or self.too_short(track):
             return False
         return not self.unavailable or all(self.available(*span) for span in self.spans(track))
 
-    def paint(self, track: Track, start: int, end: int, state: float) -> Track:
+    def paint(self, track: LinkSchedule, start: int, end: int, state: float) -> LinkSchedule:
         """Return the track with one state from `start` to `end`."""
         start, end = max(0, start), min(end, self.duration)
         if start >= end:
@@ -162,7 +162,7 @@ class Switch:
             changes += [change for change in track if change[0] > end]
         return tidy(changes)
 
-    def shift(self, track: Track, index: int, by: int) -> Track:
+    def shift(self, track: LinkSchedule, index: int, by: int) -> LinkSchedule:
         """Move one change in time, over any others in its way. The first moves round the end."""
         time = track[index][0]
         if by > 0:
@@ -171,7 +171,7 @@ class Switch:
         return self.paint(track, self.snap(time + by), time, track[index][1])
 
 
-def tidy(changes: Iterable[tuple[int, float]]) -> Track:
+def tidy(changes: Iterable[tuple[int, float]]) -> LinkSchedule:
     """Make a track of changes in order of time. Of two at one time, the later holds."""
     track: list[tuple[int, float]] = []
     for time, state in changes:
@@ -182,7 +182,7 @@ def tidy(changes: Iterable[tuple[int, float]]) -> Track:
     return tuple(track)
 
 
-def state_at(track: Track, time: int) -> float:
+def state_at(track: LinkSchedule, time: int) -> float:
     """Return the state in force at a time."""
     for since, state in reversed(track):
         if since <= time:
@@ -190,23 +190,25 @@ def state_at(track: Track, time: int) -> float:
     return track[0][1]
 
 
-def pieces(track: Track, duration: int) -> list[tuple[int, int, float]]:
+def pieces(track: LinkSchedule, duration: int) -> list[tuple[int, int, float]]:
     """Return the (start, end, state) of each stretch between changes."""
     ends = [time for time, _ in track[1:]] + [duration]
     return [(start, end, state) for (start, state), end in zip(track, ends, strict=True)]
 
 
-def exchange(first: Track, second: Track, since: int) -> tuple[Track, Track]:
+def exchange(
+    first: LinkSchedule, second: LinkSchedule, since: int
+) -> tuple[LinkSchedule, LinkSchedule]:
     """Let two links swap what they do from a time on."""
 
-    def spliced(head: Track, tail: Track) -> Track:
+    def spliced(head: LinkSchedule, tail: LinkSchedule) -> LinkSchedule:
         before = [change for change in head if change[0] < since]
         return tidy([*before, (since, state_at(tail, since)), *(c for c in tail if c[0] > since)])
 
     return spliced(first, second), spliced(second, first)
 
 
-def to_schedule(plan: Plan, problem: Problem) -> Schedule:
+def to_schedule(plan: EncodedSchedule, problem: Problem) -> Schedule:
     """Return a plan as a schedule in SI, bypasses included."""
     runs = []
     for decision, track in zip(problem.decisions, plan, strict=True):
@@ -220,7 +222,9 @@ def to_schedule(plan: Plan, problem: Problem) -> Schedule:
     return problem.with_bypasses(Schedule(links, tuple(runs)))
 
 
-def from_schedule(schedule: Schedule, switches: Sequence[Switch], problem: Problem) -> Plan:
+def from_schedule(
+    schedule: Schedule, switches: Sequence[SwitchingRules], problem: Problem
+) -> EncodedSchedule:
     """Return the nearest plan on the grid, with its settings unrounded. It may break limits."""
     plan = []
     for switch in switches:
@@ -242,7 +246,7 @@ def stated(value: float) -> float:
     return float(f"{value:.10g}")
 
 
-def _kept(switch: Switch, setting: float) -> float:
+def _kept(switch: SwitchingRules, setting: float) -> float:
     if switch.range:
         return min(switch.range[1], max(switch.range[0], stated(setting)))
     return CLOSED if switch.rates and setting < switch.rates[0] / 2 else switch.setting(setting)

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hydro_opt.epanet.outputs import Instruments
+from hydro_opt.epanet.outputs import OutputRequest
 from hydro_opt.epanet.simulator import Simulator
-from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STRAINED, TIME
+from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, NEEDED_EXTRA_TRIALS, TIME
 from hydro_opt.evaluation import scoring
-from hydro_opt.evaluation.cumulative import Quotas
-from hydro_opt.evaluation.encoding import CLOSED, OPEN, Plan, Track
-from hydro_opt.evaluation.flow_tables import Flows
+from hydro_opt.evaluation.cumulative import CumulativeConstraints
+from hydro_opt.evaluation.encoding import CLOSED, OPEN, EncodedSchedule, LinkSchedule
+from hydro_opt.evaluation.flow_tables import FlowTable
 from hydro_opt.evaluation.layout import layout_of
 from hydro_opt.evaluation.price_table import PriceTable
-from hydro_opt.evaluation.switching_rules import switch_for
-from hydro_opt.evaluation.tables import Storage, gauges_of
+from hydro_opt.evaluation.switching_rules import rules_for
+from hydro_opt.evaluation.tables import TankTable, gauges_of
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
@@ -30,29 +30,29 @@ _REMEMBERED_TRACKS = 20_000
 
 
 @dataclass(frozen=True, slots=True)
-class Trial:
-    """A plan as it ran. The shortfall, in m3, is 0 when every hydraulic limit holds.
+class Evaluation:
+    """A plan as it ran. The infeasibility, in m3, is 0 when every hydraulic limit holds.
 
-    `broken` is the seconds left from its first fault that no easing can excuse, or else 0. A
-    trial that is not `whole` was resumed from another's rows, or still lacks its `other_rows`:
-    those at a fine step and at other demands.
+    `hydraulic_failure` is the seconds left from its first fault that no easing can excuse, or else
+    0. An evaluation that is not `whole` was resumed from another's rows, or still lacks its
+    `scenario_rows`.
     """
 
-    plan: Plan
+    plan: EncodedSchedule
     cost: float
-    shortfall: float
-    broken: float
+    infeasibility: float
+    hydraulic_failure: float
     rows: Floats
     whole: bool
-    other_rows: tuple[Floats, ...] = ()
+    scenario_rows: tuple[Floats, ...] = ()
 
     @property
     def rank(self) -> tuple[float, float, float]:
         """Lower is better: a sound run comes first, then the limits, then the cost."""
-        return self.broken, self.shortfall, self.cost
+        return self.hydraulic_failure, self.infeasibility, self.cost
 
 
-class Bench:
+class Evaluator:
     """One process's access to EPANET for one problem.
 
     `pause` is called after each piece of work. It is where the search talks to its peers, and it
@@ -62,26 +62,26 @@ class Bench:
     def __init__(self, problem: Problem, inp: bytes, pause: Callable[[], None]) -> None:
         network = problem.network
         self.problem, self.pause = problem, pause
-        self.switches = [switch_for(decision, problem) for decision in problem.decisions]
+        self.switches = [rules_for(decision, problem) for decision in problem.decisions]
         self.duration, self.grid = problem.duration, self.switches[0].grid
-        self.flat_out: Plan = tuple(((0, switch.on),) for switch in self.switches)
+        self.all_pumps_on: EncodedSchedule = tuple(((0, switch.on),) for switch in self.switches)
         self.layout = layout_of(problem, self.switches)
-        self.flows = flows = Flows(problem, self.switches)
+        self.flows = flows = FlowTable(problem, self.switches)
         links = problem.scheduled_links
-        gauges = Instruments(gauges_of(problem, self.layout.zones), flows.probes, flows.gauges)
+        gauges = OutputRequest(gauges_of(problem, self.layout.zones), flows.probes, flows.gauges)
         self.simulator = Simulator(inp, network, links, gauges)
         texts = [inp, *(with_demand_multiplier(inp, each) for each in problem.other_demands)]
         self._others = [Simulator(text, network, links, gauges) for text in texts[1:]]
         if problem.require_fine_step and self.simulator.hydraulic_step > FINE_STEP:
             self._others += [Simulator(text, network, links, gauges, FINE_STEP) for text in texts]
-        self.has_other_runs = bool(self._others)
+        self.has_scenarios = bool(self._others)
         self.columns = columns = self.simulator.columns
-        self.quotas = Quotas(problem, columns.flows.start)
+        self.cumulative = CumulativeConstraints(problem, columns.flows.start)
         self._bypasses = [
             [columns.states.start + links.index(link) for link in decision.bypasses]
             for decision in problem.decisions
         ]
-        self._timers: list[dict[Track, list[float]]] = [{} for _ in self.switches]
+        self._timers: list[dict[LinkSchedule, list[float]]] = [{} for _ in self.switches]
         self._has_start_costs = any(switch.start_cost for switch in self.switches)
         self.prices = PriceTable(problem)
         tank_numbers = {tank.id: number for number, tank in enumerate(network.tanks)}
@@ -99,8 +99,8 @@ class Bench:
         self._blocks = np.array([block.start for block in blocks])
         spare = _SPARE_STEPS + _SPARE_STEPS_PER_TANK * len(network.tanks)
         self._spare_steps = spare * -(-self.duration // DAY)
-        self.best: Trial | None = None
-        self.refused: set[Plan] = set()
+        self.best: Evaluation | None = None
+        self.refused: set[EncodedSchedule] = set()
         self.staggers = False  # whether a station's pumps must start at different times
         self.trials, self._other_work = 0, 0.0
         self.seconds_a_solve = _SECONDS_A_SOLVE + _SECONDS_A_NODE * len(network.nodes)
@@ -122,11 +122,13 @@ class Bench:
         self._other_work += seconds / self.seconds_a_solve
         self.pause()
 
-    def run(self, plan: Plan, after: Trial | None = None, bar: float = np.inf) -> Trial:
+    def run(
+        self, plan: EncodedSchedule, after: Evaluation | None = None, cutoff: float = np.inf
+    ) -> Evaluation:
         """Try a plan that keeps the limits on switching.
 
         With `after`, only what follows the first difference from that trial is simulated. A plan
-        whose merit is above `bar` is not worth the other runs.
+        whose merit is above `cutoff` is not worth the other runs.
         """
         timers = self._timers_for(plan)
         shared = self._shared_rows(plan, after) if after else 0
@@ -136,25 +138,25 @@ class Bench:
             rows = np.concatenate((after.rows[:shared], rest))
         else:
             rows = self.simulator.run(timers, limit)
-        cost, shortfall, broken = self._judge(plan, rows)
+        cost, infeasibility, hydraulic_failure = self._judge(plan, rows)
         others: tuple[Floats, ...] = ()
-        if self._others and cost + self.penalty * shortfall <= bar:
+        if self._others and cost + self.penalty * infeasibility <= cutoff:
             others = tuple(each.run(timers, self._most_rows(each, timers)) for each in self._others)
-            shortfall += sum(self._judge(plan, other)[1] for other in others)
+            infeasibility += sum(self._judge(plan, other)[1] for other in others)
         if self.refused and plan in self.refused:
-            shortfall += self.typical_flow * scoring.SHORTEST_MISS
+            infeasibility += self.typical_flow * scoring.SHORTEST_MISS
         whole = not shared and len(others) == len(self._others)
-        trial = Trial(plan, cost, shortfall, broken, rows, whole, others)
+        evaluation = Evaluation(plan, cost, infeasibility, hydraulic_failure, rows, whole, others)
         self.trials += 1
-        if self.best is None or trial.rank < self.best.rank:
+        if self.best is None or evaluation.rank < self.best.rank:
             if whole:
-                self.best = trial
+                self.best = evaluation
             elif shared:
-                return self.run(plan, bar=bar)
+                return self.run(plan, cutoff=cutoff)
         self.pause()
-        return trial
+        return evaluation
 
-    def sketch(self, plan: Plan) -> Floats:
+    def simulate(self, plan: EncodedSchedule) -> Floats:
         """Return the rows of any plan, without taking it as a candidate."""
         timers = self._timers_for(plan)
         return self.simulator.run(timers, self._most_rows(self.simulator, timers))
@@ -172,17 +174,17 @@ class Bench:
         return rows
 
     @property
-    def record(self) -> float:
+    def incumbent_cost(self) -> float:
         """The cost of the best plan that keeps the limits, or infinity while there is none."""
-        return self.best.cost if self.best and self.best.shortfall == 0 else np.inf
+        return self.best.cost if self.best and self.best.infeasibility == 0 else np.inf
 
-    def merit(self, trial: Trial) -> float:
+    def merit(self, evaluation: Evaluation) -> float:
         """Return the cost with the shortfall priced in."""
-        return trial.cost + self.penalty * trial.shortfall
+        return evaluation.cost + self.penalty * evaluation.infeasibility
 
-    def failures(self, trial: Trial) -> int:
+    def failures(self, evaluation: Evaluation) -> int:
         """Count the steps of a trial that do not converge as they should."""
-        return int((trial.rows[:, FAULT] > self.worst_fault).sum())
+        return int((evaluation.rows[:, FAULT] > self.worst_fault).sum())
 
     def score(self, rows: Floats, ends: Integers) -> Floats:
         """Score the runs among some rows, as `scoring.score` does."""
@@ -201,7 +203,7 @@ class Bench:
         """Return each row's power at each meter."""
         return rows[..., self.columns.power] @ self.prices.metered.T
 
-    def shortfall_rates(self, rows: Floats) -> Floats:
+    def infeasibility_rates(self, rows: Floats) -> Floats:
         """Return what each row adds to the shortfall a second, tanks and quotas aside."""
         margins, loads = rows[..., self.columns.margins], self.loads(rows)
         lacking = 1 - scoring.HALF_LOSS / (scoring.HALF_LOSS - np.minimum(margins, 0.0))
@@ -212,18 +214,20 @@ class Bench:
         rates: Floats = self.typical_flow * (loss + (rows[..., FAULT] > self.worst_fault))
         return rates
 
-    def _judge(self, plan: Plan, rows: Floats) -> tuple[float, float, float]:
-        cost, shortfall, broken, *peaks = self.score(rows, np.array([len(rows)]))[0].tolist()
+    def _judge(self, plan: EncodedSchedule, rows: Floats) -> tuple[float, float, float]:
+        cost, infeasibility, hydraulic_failure, *peaks = self.score(rows, np.array([len(rows)]))[
+            0
+        ].tolist()
         for meter, peak in zip(self.prices.meters, peaks, strict=True):
             cost += meter.charge(peak)
         if self._has_start_costs:
             tracks = zip(self.switches, plan, strict=True)
             cost += sum(switch.start_cost * len(switch.starts(track)) for switch, track in tracks)
-        if self.quotas:
-            shortfall += float(np.fmax(0.0, -self.quotas.room(rows)).sum())
-        return cost, shortfall, broken
+        if self.cumulative:
+            infeasibility += float(np.fmax(0.0, -self.cumulative.slack(rows)).sum())
+        return cost, infeasibility, hydraulic_failure
 
-    def _timers_for(self, plan: Plan) -> Floats:
+    def _timers_for(self, plan: EncodedSchedule) -> Floats:
         numbers: list[float] = []
         for index, track in enumerate(plan):
             known = self._timers[index]
@@ -234,7 +238,7 @@ class Bench:
             numbers += known[track]
         return np.array(numbers, dtype=np.float64).reshape(-1, 3)
 
-    def _timer_numbers(self, index: int, track: Track) -> list[float]:
+    def _timer_numbers(self, index: int, track: LinkSchedule) -> list[float]:
         decision, place = self.problem.decisions[index], self.problem.network.link_index
         if self.problem.begins_again and track[-1][1] != track[0][1]:
             track = (*track, (self.duration, track[0][1]))
@@ -248,7 +252,7 @@ class Bench:
         # A tank that hovers at its top adds a solve or two to every regular step and every switch.
         return 3 * (self.duration // simulator.hydraulic_step + len(timers)) + self._spare_steps
 
-    def _shared_rows(self, plan: Plan, other: Trial) -> int:
+    def _shared_rows(self, plan: EncodedSchedule, other: Evaluation) -> int:
         """Return the last of a trial's rows that the plan shares, or 0 if resuming gains little."""
         since = self.duration
         for mine, theirs in zip(plan, other.plan, strict=True):
@@ -261,15 +265,17 @@ class Bench:
     def _measure(self) -> None:
         """Take the scale of flows and costs from a run with everything on."""
         network, columns = self.problem.network, self.columns
-        rows = np.nan_to_num(self.sketch(self.flat_out))
+        rows = np.nan_to_num(self.simulate(self.all_pumps_on))
         self.origin = rows[0]
-        self.storage = Storage(self.problem, self.origin[columns.volumes])
+        self.storage = TankTable(self.problem, self.origin[columns.volumes])
         demand = sum(abs(d.base) for junction in network.junctions for d in junction.demands)
         filling = np.abs(self.origin[columns.inflows]).sum()
         traded = np.abs(self.origin[columns.flows][self.flows.prices != 0]).max(initial=0.0)
         self.typical_flow = max(1e-4, filling / 2, traded / 2, min(demand, 2 * filling or demand))
         served = rows[:, columns.margins].min(1) > scoring.CUT_OFF_MARGIN
-        sound = rows[(rows[:, FAULT] <= STRAINED) & served | (rows[:, TIME] == 0), columns.power]
+        sound = rows[
+            (rows[:, FAULT] <= NEEDED_EXTRA_TRIALS) & served | (rows[:, TIME] == 0), columns.power
+        ]
         # A full tank or a stronger pump can hold a pump at no flow for most of this run.
         lifting = [column[column > 0.01 * column.max()] for column in sound.T]
         power = np.array([np.median(column) if len(column) else 0.0 for column in lifting])
@@ -283,9 +289,9 @@ class Bench:
         self.water_value += self.flows.dearest
         self.penalty = self.least_penalty = 2 * self.water_value
         # Where the model needs its extra trials as a matter of course, they are no fault of a plan.
-        strained = (rows[:, FAULT] == STRAINED).mean() > 0.1
+        strained = (rows[:, FAULT] == NEEDED_EXTRA_TRIALS).mean() > 0.1
         # With statuses frozen, though, throttles may pass flows that the replay will not believe.
-        self.worst_fault = STRAINED if strained and not self.problem.throttles else 0.0
+        self.worst_fault = NEEDED_EXTRA_TRIALS if strained and not self.problem.throttles else 0.0
         self._scales = np.array([self.typical_flow, self.duration, self.worst_fault])
         states = {switch.link: n for n, switch in enumerate(self.switches, columns.states.start)}
         usual = np.where(power > 1e-3, power, power.max(initial=0.0))

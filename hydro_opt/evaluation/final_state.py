@@ -9,14 +9,18 @@ from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Tank
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.simulation_result import Seconds, Trace
-from hydro_opt.problem.switching_history import LONG_AGO, Past
-from hydro_opt.study.initial_conditions import Situation
+from hydro_opt.problem.simulation_result import Seconds, SimulationResult
+from hydro_opt.problem.switching_history import LONG_AGO, SwitchingHistory
+from hydro_opt.study.initial_conditions import InitialConditions
 
 
-def standing(
-    trace: Trace, problem: Problem, time: int, began: Situation | None, timed: Collection[str]
-) -> Situation:
+def conditions_at(
+    trace: SimulationResult,
+    problem: Problem,
+    time: int,
+    began: InitialConditions | None,
+    timed: Collection[str],
+) -> InitialConditions:
     """Return the situation at a time of a run, which `began` in another if that is given.
 
     What a schedule has its `timed` links do at that very time is left to the next. What the
@@ -28,7 +32,7 @@ def standing(
         tank.id: _level(tank, time, trace.times, column)
         for tank, column in zip(problem.network.tanks, trace.tank_levels.T, strict=True)
     }
-    before: Mapping[str, Past] = began.links if began and began.has_past else {}
+    before: Mapping[str, SwitchingHistory] = began.links if began and began.has_past else {}
     # A link that nothing switches stays as it was reported.
     links = {link: past for link, past in before.items() if link not in trace.commands}
     settings = {link: x for link, x in began.settings.items() if link in links} if began else {}
@@ -45,7 +49,7 @@ def standing(
         if each.daily_limit is not None
     }
     out = began.out_of_service if began else ()
-    return Situation(
+    return InitialConditions(
         elapsed, levels, links, settings, out_of_service=out, drawn=volumes, has_past=True
     )
 
@@ -60,10 +64,12 @@ def _level(tank: Tank, time: int, times: Seconds, levels: Floats) -> float:
     return float(level.clip(tank.min_level, tank.max_level))
 
 
-def _past(times: Seconds, is_open: Flags, time: int, midnight: int, before: Past | None) -> Past:
-    before = before or Past(bool(is_open[0]))
+def _past(
+    times: Seconds, is_open: Flags, time: int, midnight: int, before: SwitchingHistory | None
+) -> SwitchingHistory:
+    before = before or SwitchingHistory(bool(is_open[0]))
     switches = np.flatnonzero(np.diff(is_open, prepend=before.on))
     starts = int((is_open[switches] & (times[switches] >= midnight)).sum())
     seconds = time - int(times[switches[-1]]) if len(switches) else time + before.seconds
     starts += before.starts if midnight <= 0 else 0
-    return Past(bool(is_open[-1]), min(seconds, LONG_AGO), starts, time - midnight)
+    return SwitchingHistory(bool(is_open[-1]), min(seconds, LONG_AGO), starts, time - midnight)

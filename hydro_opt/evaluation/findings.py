@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from hydro_opt.evaluation.verdict import Margin, Violation
 
 
-class Findings:
+class Violations:
     """The worst violation of each kind at each element, each kind's tightest margin, warnings."""
 
     def __init__(self) -> None:

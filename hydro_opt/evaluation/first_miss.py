@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.epanet.breaches import Bound, first_breach
+from hydro_opt.epanet.breaches import OutputRange, first_breach
 from hydro_opt.epanet.library import Engine
-from hydro_opt.evaluation.findings import Findings
+from hydro_opt.evaluation.findings import Violations
 from hydro_opt.evaluation.link_checks import check_power
 from hydro_opt.evaluation.verdict import DAILY_LIMIT, SHORTFALL, Violation
 from hydro_opt.evaluation.water_checks import check_water, flow_tolerance
@@ -20,14 +20,18 @@ from hydro_opt.problem.problem import (
     VELOCITY_TOLERANCE,
     Problem,
 )
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 
 # The limits on what a trace has for every solve, other than tank levels.
 _TRACED = ("sources.capacity", "sources.rates", DAILY_LIMIT, "deliveries.flow", ".max_power")
 
 
 def first_miss(
-    inp: bytes, engine: Engine, trace: Trace, problem: Problem, violations: Sequence[Violation]
+    inp: bytes,
+    engine: Engine,
+    trace: SimulationResult,
+    problem: Problem,
+    violations: Sequence[Violation],
 ) -> tuple[int, Violation]:
     """Return the second at which the first of a run's violations begins, and that violation.
 
@@ -41,7 +45,7 @@ def first_miss(
     return time, first
 
 
-def _beginning(violation: Violation, trace: Trace, problem: Problem) -> int:
+def _beginning(violation: Violation, trace: SimulationResult, problem: Problem) -> int:
     """Return when a violation begins, if the trace shows it, or else the violation's own time."""
     if violation.kind == "tanks.reserve":
         column = [tank.id for tank in problem.network.tanks].index(violation.element or "")
@@ -53,7 +57,7 @@ def _beginning(violation: Violation, trace: Trace, problem: Problem) -> int:
     return violation.time
 
 
-def _crossing(tank: Tank, column: int, trace: Trace, problem: Problem) -> int:
+def _crossing(tank: Tank, column: int, trace: SimulationResult, problem: Problem) -> int:
     """Return when a tank falls through its reserve. Within a step its outflow is constant."""
     lowest, levels = problem.tanks[tank.id].lowest, trace.tank_levels[:, column]
     below = int((levels < lowest - LEVEL_TOLERANCE * problem.network.units.length.size).argmax())
@@ -64,7 +68,7 @@ def _crossing(tank: Tank, column: int, trace: Trace, problem: Problem) -> int:
     return int(trace.times[below - 1] + (spare / outflow if spare < outflow * step else step))
 
 
-def _shows(violation: Violation, trace: Trace, last: int, problem: Problem) -> bool:
+def _shows(violation: Violation, trace: SimulationResult, last: int, problem: Problem) -> bool:
     """Whether a violation is found in the steps that end with this solve."""
     rows = slice(last + 1)
     part = replace(
@@ -75,19 +79,19 @@ def _shows(violation: Violation, trace: Trace, last: int, problem: Problem) -> b
         pump_power=trace.pump_power[rows],
         node_flows={node: flows[rows] for node, flows in trace.node_flows.items()},
     )
-    findings = Findings()
+    findings = Violations()
     check_water(part, problem, findings)
     check_power(part, problem, findings)
     wanted = violation.kind, violation.element
     return any((found.kind, found.element) == wanted for found in findings.violations)
 
 
-def _bound(violation: Violation, problem: Problem) -> Bound | None:
+def _bound(violation: Violation, problem: Problem) -> OutputRange | None:
     """Return what was passed, tolerance included, if a trace keeps only the extreme of it."""
     network, kind, element = problem.network, violation.kind, violation.element or ""
     units = network.units
     if kind == SHORTFALL:
-        return Bound("shortfall", network.node_index[element], high=DEMAND_TOLERANCE)
+        return OutputRange("shortfall", network.node_index[element], high=DEMAND_TOLERANCE)
     if kind in ("pressure.min", "pressure.max"):
         place, slack = network.node_index[element], PRESSURE_TOLERANCE * units.pressure.size
         ends = (
@@ -95,7 +99,11 @@ def _bound(violation: Violation, problem: Problem) -> Bound | None:
             problem.max_pressure.get(element, np.inf) + slack,
         )
         low, high = ((end + network.junctions[place].elevation) / units.length.size for end in ends)
-        return Bound("head", place, low=low) if "min" in kind else Bound("head", place, high=high)
+        return (
+            OutputRange("head", place, low=low)
+            if "min" in kind
+            else OutputRange("head", place, high=high)
+        )
     link, most = None, None
     if kind == "velocity.max" and not isinstance(pipe := network.link(element), Pump):
         fastest = problem.max_velocity[element] + VELOCITY_TOLERANCE * units.length.size
@@ -107,4 +115,6 @@ def _bound(violation: Violation, problem: Problem) -> Bound | None:
         most = None if most is None else most + float(flow_tolerance(most))
     if link is None or most is None:
         return None
-    return Bound("flow", network.link_index[link], -most / units.flow.size, most / units.flow.size)
+    return OutputRange(
+        "flow", network.link_index[link], -most / units.flow.size, most / units.flow.size
+    )

@@ -6,8 +6,8 @@ from itertools import count
 
 import numpy as np
 
-from hydro_opt.epanet.outputs import FlowGauge, Probe
-from hydro_opt.evaluation.encoding import Switch
+from hydro_opt.epanet.outputs import FlowBound, FlowOutput
+from hydro_opt.evaluation.encoding import SwitchingRules
 from hydro_opt.evaluation.tables import TOLERANCE_USED
 from hydro_opt.network.graph import Junction, Pump, cross_section
 from hydro_opt.problem.problem import FLOW_NOISE, FLOW_TOLERANCE, VELOCITY_TOLERANCE, Problem
@@ -25,16 +25,18 @@ def flow_slack(limit: float, share: float = TOLERANCE_USED) -> float:
     return max(share * FLOW_TOLERANCE * abs(limit), _TOLERANCE_USED_BY_A_RATE * FLOW_NOISE)
 
 
-class Flows:
+class FlowTable:
     """`probes` read each source's outflow, each delivery's sale, and then each throttle's flow.
 
     `prices` are what a m3 at each probe costs, and `dearest` the most that a choice of where to
     get or send one can be worth. `throttles` gives the probe of each decision that is a throttle.
     """
 
-    def __init__(self, problem: Problem, switches: Sequence[Switch]) -> None:
-        self.probes = [Probe(source.reservoir, sign=-1.0, least=0.0) for source in problem.sources]
-        self.probes += [Probe(delivery.node) for delivery in problem.deliveries]
+    def __init__(self, problem: Problem, switches: Sequence[SwitchingRules]) -> None:
+        self.probes = [
+            FlowOutput(source.reservoir, sign=-1.0, least=0.0) for source in problem.sources
+        ]
+        self.probes += [FlowOutput(delivery.node) for delivery in problem.deliveries]
         prices = [source.cost for source in problem.sources]
         prices += [-delivery.price for delivery in problem.deliveries]
         self.dearest = max(
@@ -49,12 +51,12 @@ class Flows:
         for decision, switch in enumerate(switches):
             if switch.throttles:
                 self.throttles[decision] = len(self.probes)
-                self.probes.append(Probe(switch.link, is_link=True))
+                self.probes.append(FlowOutput(switch.link, is_link=True))
         self.prices = np.array(prices + [0.0] * len(self.throttles), dtype=np.float64)
         zones = count()
         self.gauges = [*self._trade_gauges(problem, zones), *_link_gauges(problem, next(zones))]
 
-    def _trade_gauges(self, problem: Problem, zones: Iterator[int]) -> Iterator[FlowGauge]:
+    def _trade_gauges(self, problem: Problem, zones: Iterator[int]) -> Iterator[FlowBound]:
         """Give each side of each limit a zone of its own, so that every margin is smooth."""
         bounds: list[tuple[float | None, float | None]] = []
         bounds += [(None, source.capacity) for source in problem.sources]
@@ -63,16 +65,16 @@ class Flows:
             scale = _METRES_A_LIMIT / max(abs(low or 0.0), abs(high or 0.0), _LEAST_SCALE)
             share = _TOLERANCE_USED_BY_A_RATE if low == high else TOLERANCE_USED
             if low is not None:
-                yield FlowGauge(probe, next(zones), low - flow_slack(low, share), math.inf, scale)
+                yield FlowBound(probe, next(zones), low - flow_slack(low, share), math.inf, scale)
             if high is not None:
                 highest = high + flow_slack(high, share)
-                yield FlowGauge(probe, next(zones), -math.inf, highest, scale)
+                yield FlowBound(probe, next(zones), -math.inf, highest, scale)
         for probe, source in zip(self.probes, problem.sources, strict=False):
             if source.rates:
                 zone, scale = next(zones), _METRES_A_LIMIT / max(*source.rates, _LEAST_SCALE)
                 for place, rate in enumerate(source.rates):
                     slack = flow_slack(rate, _TOLERANCE_USED_BY_A_RATE)
-                    yield FlowGauge(probe, zone, rate - slack, rate + slack, scale, place > 0)
+                    yield FlowBound(probe, zone, rate - slack, rate + slack, scale, place > 0)
 
 
 def _is_fixed(problem: Problem, node_id: str) -> bool:
@@ -80,7 +82,7 @@ def _is_fixed(problem: Problem, node_id: str) -> bool:
     return isinstance(node, Junction) and not node.emitter
 
 
-def _link_gauges(problem: Problem, first_zone: int) -> Iterator[FlowGauge]:
+def _link_gauges(problem: Problem, first_zone: int) -> Iterator[FlowBound]:
     """Gauge the links with a limit on velocity, and the towers' valves. Many links share zones."""
     network = problem.network
     slack = TOLERANCE_USED * VELOCITY_TOLERANCE * network.units.length.size
@@ -96,5 +98,5 @@ def _link_gauges(problem: Problem, first_zone: int) -> Iterator[FlowGauge]:
         if valve is not None and most is not None
     ]
     for place, (name, most) in enumerate(limits):
-        probe, zone = Probe(name, is_link=True), first_zone + place % _MOST_LINK_ZONES
-        yield FlowGauge(probe, zone, -most, most, _METRES_A_LIMIT / most, at_end=True)
+        probe, zone = FlowOutput(name, is_link=True), first_zone + place % _MOST_LINK_ZONES
+        yield FlowBound(probe, zone, -most, most, _METRES_A_LIMIT / most, at_end=True)

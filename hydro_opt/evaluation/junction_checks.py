@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from hydro_opt.evaluation.findings import Findings, some
+from hydro_opt.evaluation.findings import Violations, some
 from hydro_opt.evaluation.verdict import CUT_OFF, SHORTFALL, Margin, Violation
 from hydro_opt.problem.problem import DEMAND_TOLERANCE, PRESSURE_TOLERANCE, Problem
-from hydro_opt.problem.simulation_result import Extremes, Trace
+from hydro_opt.problem.simulation_result import Extremes, SimulationResult
 
 
-def check_demands(trace: Trace, problem: Problem, findings: Findings) -> None:
+def check_demands(trace: SimulationResult, problem: Problem, findings: Violations) -> None:
     """Refuse demand that EPANET serves through closed links, or cuts for lack of pressure."""
     network = problem.network
     for index in _worst_first(trace.cut_off, 0.0):
@@ -34,14 +34,18 @@ def check_demands(trace: Trace, problem: Problem, findings: Findings) -> None:
         findings.violate(Violation(SHORTFALL, junction, time, share, message))
 
 
-def check_pressures(trace: Trace, problem: Problem, findings: Findings) -> None:
+def check_pressures(trace: SimulationResult, problem: Problem, findings: Violations) -> None:
     """Hold each junction's extreme pressures against its limits."""
     _check_side("pressure.min", problem.min_pressure, trace.lowest_pressure, problem, findings)
     _check_side("pressure.max", problem.max_pressure, trace.highest_pressure, problem, findings)
 
 
 def _check_side(
-    kind: str, limits: Mapping[str, float], extremes: Extremes, problem: Problem, findings: Findings
+    kind: str,
+    limits: Mapping[str, float],
+    extremes: Extremes,
+    problem: Problem,
+    findings: Violations,
 ) -> None:
     if not limits:
         return

@@ -1,14 +1,11 @@
 """What the shape of a network says about its decisions: zones, stations and identical pumps."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-
-from hydro_opt.evaluation.encoding import Switch
+from hydro_opt.evaluation.encoding import SwitchingRules
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Pump
+from hydro_opt.network.topology import connected_nodes
 from hydro_opt.problem.problem import Problem
 
 Group = tuple[int, ...]
@@ -18,23 +15,23 @@ _ALIKE_LOSS = 0.05
 
 
 @dataclass(frozen=True)
-class Layout:
+class NetworkLayout:
     """Groups of decisions, by their places in the problem.
 
     `zones` gives each node's pressure zone. A station's links join the same two zones. Stations in
     different `districts` meet only in tanks and reservoirs, so at any instant they are independent.
-    `twins` are interchangeable; a link with no like is in a group of its own. `neighbours` lists
-    for each decision those that share a zone with it, itself included.
+    `identical_pumps` are interchangeable; a link with no like is in a group of its own.
+    `neighbours` lists for each decision those that share a zone with it, itself included.
     """
 
     zones: tuple[int, ...]
     stations: tuple[Group, ...]
     districts: tuple[int, ...]
-    twins: tuple[Group, ...]
+    identical_pumps: tuple[Group, ...]
     neighbours: tuple[Group, ...]
 
 
-def layout_of(problem: Problem, switches: Sequence[Switch]) -> Layout:
+def layout_of(problem: Problem, switches: Sequence[SwitchingRules]) -> NetworkLayout:
     """Work out the layout of a problem's decisions."""
     network = problem.network
     scheduled = set(problem.scheduled_links)
@@ -45,8 +42,8 @@ def layout_of(problem: Problem, switches: Sequence[Switch]) -> Layout:
     def between_junctions(link: Link) -> bool:
         return all(isinstance(network.node(end), Junction) for end in (link.start, link.end))
 
-    zones = _components(network, plain)
-    districts = _components(network, between_junctions)
+    zones = connected_nodes(network, plain)
+    districts = connected_nodes(network, between_junctions)
     links = [network.link(switch.link) for switch in switches]
     ends = [(network.node_index[link.start], network.node_index[link.end]) for link in links]
     sides = [(zones[start], zones[end]) for start, end in ends]
@@ -59,24 +56,16 @@ def layout_of(problem: Problem, switches: Sequence[Switch]) -> Layout:
     likeness = [
         _likeness(problem, switch, touching) or index for index, switch in enumerate(switches)
     ]
-    return Layout(
+    return NetworkLayout(
         zones=zones,
         stations=_groups(list(zip(sides, district, strict=True))),
         districts=tuple(district),
-        twins=_groups(list(zip(sides, district, likeness, strict=True))),
+        identical_pumps=_groups(list(zip(sides, district, likeness, strict=True))),
         neighbours=tuple(
             tuple(other for other, theirs in enumerate(sides) if set(theirs) & set(mine))
             for mine in sides
         ),
     )
-
-
-def _components(network: Network, joins: Callable[[Link], bool]) -> tuple[int, ...]:
-    place, count = network.node_index, len(network.nodes)
-    ends = [(place[link.start], place[link.end]) for link in filter(joins, network.links)]
-    starts, stops = np.array(ends, dtype=np.int32).reshape(-1, 2).T
-    graph = coo_array((np.ones(len(ends)), (starts, stops)), shape=(count, count))
-    return tuple(connected_components(graph, directed=False)[1].tolist())
 
 
 def _groups(keys: Sequence[Hashable]) -> tuple[Group, ...]:
@@ -86,7 +75,9 @@ def _groups(keys: Sequence[Hashable]) -> tuple[Group, ...]:
     return tuple(map(tuple, members.values()))
 
 
-def _likeness(problem: Problem, switch: Switch, touching: dict[str, list[Link]]) -> Hashable:
+def _likeness(
+    problem: Problem, switch: SwitchingRules, touching: dict[str, list[Link]]
+) -> Hashable:
     """Return all that tells a pump from another, or None if the link can have no twin."""
     network, pump = problem.network, problem.network.link(switch.link)
     if not isinstance(pump, Pump) or any(

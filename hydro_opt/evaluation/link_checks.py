@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from hydro_opt.evaluation.costing import metered_power
-from hydro_opt.evaluation.findings import Findings, minutes
+from hydro_opt.evaluation.findings import Violations, minutes
 from hydro_opt.evaluation.verdict import Margin, Violation
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.problem.billing import Meter
 from hydro_opt.problem.policies.schedule import Run, Span, join_spans
 from hydro_opt.problem.problem import Decision, Problem
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.switching_history import (
     LONG_AGO,
     day_of,
@@ -30,7 +30,9 @@ def study_table(link: str, network: Network) -> str:
     return "pumps" if isinstance(network.link(link), Pump) else "links"
 
 
-def check_links(trace: Trace, problem: Problem, timed: Collection[str], findings: Findings) -> None:
+def check_links(
+    trace: SimulationResult, problem: Problem, timed: Collection[str], findings: Violations
+) -> None:
     """Check what each decision's link was told to do. `timed` links follow a schedule."""
     if trace.ending != "finished":
         return
@@ -49,7 +51,7 @@ def check_links(trace: Trace, problem: Problem, timed: Collection[str], findings
             link.check_periods()
 
 
-def check_power(trace: Trace, problem: Problem, findings: Findings) -> None:
+def check_power(trace: SimulationResult, problem: Problem, findings: Violations) -> None:
     """Hold each meter's peak against its cap."""
 
     def describe(meter: Meter, time: int, amount: float) -> str:
@@ -75,7 +77,7 @@ class _LinkCheck:
     runs: tuple[Run, ...]
     spans: list[Span]
     problem: Problem
-    findings: Findings
+    findings: Violations
 
     @property
     def table(self) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.snapshots import take_snapshots
-from hydro_opt.epanet.trace_recorder import Probe, record
-from hydro_opt.files.inp import Model, timers_of
+from hydro_opt.epanet.trace_recorder import RecordingRequest, record
+from hydro_opt.files.inp import InpFile, timers_of
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.remove_controls import take_over
@@ -66,7 +66,7 @@ class Comparison:
 
 
 def compare(
-    model: Model, reduction: Reduction, inp: bytes, worker: Worker
+    model: InpFile, reduction: Reduction, inp: bytes, worker: Worker
 ) -> tuple[Comparison, ...]:
     """Compare the two files under the same switching, if links switch, and then as written.
 
@@ -77,7 +77,7 @@ def compare(
     pairs: dict[Operation, Sequence[bytes]] = {}
     links = tuple(sorted(network.operated))
     if links and duration:
-        probe = Probe.of(network, links)
+        probe = RecordingRequest.of(network, links)
         trace = worker.call(record, model.inp, probe, Engine.SEARCH, timeout=_PATIENCE)
         if trace.ending == "finished":
             timers = timers_of(network, trace.schedule_of(links), duration)

@@ -7,15 +7,15 @@ from typing import Literal
 
 from hydro_opt.epanet.describe import describe
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.trace_recorder import Probe, record, solve_limit
-from hydro_opt.epanet.trace_water import WaterProbe
-from hydro_opt.evaluation.acceptance import answering_for, judge
+from hydro_opt.epanet.trace_recorder import RecordingRequest, record, solve_limit
+from hydro_opt.epanet.trace_water import FlowRecording
+from hydro_opt.evaluation.acceptance import judge, merge_verdicts
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.network.graph import Network
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import FINE_STEP, Problem
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.workers.worker import Worker
 
 # A run is taken to hang after this long, plus the time for its most solves on a slow machine.
@@ -23,7 +23,7 @@ _PATIENCE = 10.0
 _SECONDS_PER_LINK_AND_SOLVE = 5e-6
 _SECONDS_PER_BYTE = 1e-5
 
-# What a replay records only if asked: `Trace.pressures`, and the `peak_flows` of every link.
+# What a replay records only if asked: every pressure, and the `peak_flows` of every link.
 Extra = Literal["pressures", "peak flows"]
 
 
@@ -78,8 +78,8 @@ class Replayer:
 
     def watch(self, problem: Problem) -> None:
         """Replay files of this problem's network from now on."""
-        probe = Probe.of(problem.network, problem.scheduled_links)
-        self._probe = replace(probe, water=WaterProbe.of(problem))
+        probe = RecordingRequest.of(problem.network, problem.scheduled_links)
+        self._probe = replace(probe, water=FlowRecording.of(problem))
         self._network, self._duration = problem.network, problem.duration
 
     def read(self, inp: bytes, encoding: str) -> Network:
@@ -103,7 +103,9 @@ class Replayer:
         seconds = time.monotonic() - started
         return _judged(inp, schedule, (trace, fine_trace), ends, problem, seconds)
 
-    def trace(self, inp: bytes, engine: Engine, step: int | None, deadline: float | None) -> Trace:
+    def trace(
+        self, inp: bytes, engine: Engine, step: int | None, deadline: float | None
+    ) -> SimulationResult:
         """Run a file. Raise `EngineError` if the library crashes, hangs or passes the deadline."""
         solves = solve_limit(self._duration, step or self._network.times.hydraulic_step)
         timeout = _PATIENCE + _SECONDS_PER_LINK_AND_SOLVE * solves * len(self._network.links)
@@ -122,7 +124,7 @@ class Replayer:
             self._worker = Worker()
         return self._worker
 
-    def _with_extras(self) -> Probe:
+    def _with_extras(self) -> RecordingRequest:
         water, links = self._probe.water, tuple(self._network.link_index)
         if "peak flows" in self._extras:
             water = replace(water, gauged=links, gauged_indices=tuple(range(1, len(links) + 1)))
@@ -132,7 +134,7 @@ class Replayer:
 def _judged(
     inp: bytes,
     schedule: Schedule | None,
-    traces: tuple[Trace, Trace | None],
+    traces: tuple[SimulationResult, SimulationResult | None],
     ends: tuple[Replay, ...],
     problem: Problem,
     seconds: float,
@@ -141,8 +143,8 @@ def _judged(
     own, fine = judge(traces[0], problem, timed), None
     if traces[1] is not None:
         fine = judge(traces[1], problem, timed)
-        own = answering_for(own, fine, "At a 1-minute step")
+        own = merge_verdicts(own, fine, "At a 1-minute step")
     verdict = own
     for factor, end in zip(demand_factors(problem), ends, strict=True):
-        verdict = answering_for(verdict, end.verdict, f"With {demand_name(factor)}")
+        verdict = merge_verdicts(verdict, end.verdict, f"With {demand_name(factor)}")
     return Replay(schedule, inp, verdict, own, fine, ends, seconds)

@@ -3,17 +3,17 @@
 import numpy as np
 
 from hydro_opt.epanet import codes
-from hydro_opt.evaluation.findings import Findings, minutes, some
+from hydro_opt.evaluation.findings import Violations, minutes, some
 from hydro_opt.evaluation.verdict import CHATTER, HALTED, OVERRAN, UNBALANCED, Violation
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 
 _RECENT_SOLVES = 200
 # A pump that moves less than these m3/s for these seconds in all is worth a warning.
 _NO_FLOW, _BRIEF = 1e-6, 60
 
 
-def check_run(trace: Trace, problem: Problem, findings: Findings) -> None:
+def check_run(trace: SimulationResult, problem: Problem, findings: Violations) -> None:
     """Require a converged solution at every solve, and a last solve exactly at the duration."""
     clock, end = problem.network.times.clock, int(trace.times[-1])
     missing = problem.duration - end
@@ -51,7 +51,7 @@ def check_run(trace: Trace, problem: Problem, findings: Findings) -> None:
     _warn_of_idling(trace, problem, findings)
 
 
-def _pass_on_warnings(trace: Trace, problem: Problem, findings: Findings) -> None:
+def _pass_on_warnings(trace: SimulationResult, problem: Problem, findings: Violations) -> None:
     clock = problem.network.times.clock
     for solves, what in (
         (trace.codes == codes.UNSTABLE, "EPANET converges only with link statuses frozen"),
@@ -74,7 +74,7 @@ def _pass_on_warnings(trace: Trace, problem: Problem, findings: Findings) -> Non
             findings.warnings.append(f"{what}: pump {some(pumps)}.")
 
 
-def _warn_of_idling(trace: Trace, problem: Problem, findings: Findings) -> None:
+def _warn_of_idling(trace: SimulationResult, problem: Problem, findings: Violations) -> None:
     """EPANET neither warns of nor charges for a pump whose outlet a full tank has shut."""
     pumps = problem.network.pumps
     idle = trace.commanded[:, : len(pumps)] & (np.abs(trace.pump_flows) < _NO_FLOW)
@@ -95,7 +95,7 @@ def _again(count: int) -> str:
     return f" (first of {count} solves)" if count > 1 else ""
 
 
-def _restless(trace: Trace, problem: Problem) -> str:
+def _restless(trace: SimulationResult, problem: Problem) -> str:
     """Name the links and tanks that keep changing direction as the run is stopped."""
     states = np.hstack([trace.commanded, trace.tank_inflows > 0])[-_RECENT_SOLVES:]
     names = [

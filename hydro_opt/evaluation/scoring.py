@@ -3,7 +3,7 @@
 import numpy as np
 
 from hydro_opt.epanet.compiling import compiled
-from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, STEP, STRAINED, TIME
+from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, NEEDED_EXTRA_TRIALS, STEP, TIME
 from hydro_opt.network.arrays import Floats, Integers
 
 # The columns of the `tanks` table, in m3 but for the weight.
@@ -13,7 +13,7 @@ STATE, USUAL_POWER = range(2)
 # The entries of `scales`.
 TYPICAL_FLOW, DURATION, WORST_FAULT = range(3)
 # The first columns of a score. Each meter's peak follows.
-RUNNING_COST, SHORTFALL, BROKEN, FIRST_PEAK = range(4)
+RUNNING_COST, INFEASIBILITY, HYDRAULIC_FAILURE, FIRST_PEAK = range(4)
 
 # A miss counts for at least this many seconds, so that shortening its step cannot hide it.
 SHORTEST_MISS = 60.0
@@ -55,8 +55,8 @@ def score(
     scores = np.zeros((len(ends), FIRST_PEAK + len(caps)))
     first = 0
     for n in range(len(ends)):
-        cost = shortfall = 0.0
-        period, last, broken = 0, ends[n] - 1, 0.0
+        cost = infeasibility = 0.0
+        period, last, hydraulic_failure = 0, ends[n] - 1, 0.0
         for row in range(first, last + 1):
             time, step = rows[row, TIME], rows[row, STEP]
             while period + 1 < len(price_starts) and price_starts[period + 1] <= time:
@@ -69,11 +69,11 @@ def score(
             for probe in range(len(water_prices)):
                 cost += 3600 * water_prices[probe] * rows[row, flows + probe] * step
             loss = 1.0 if rows[row, FAULT] > scales[WORST_FAULT] else 0.0
-            if rows[row, FAULT] > STRAINED:
-                broken = max(broken, scales[DURATION] + 1 - time)
+            if rows[row, FAULT] > NEEDED_EXTRA_TRIALS:
+                hydraulic_failure = max(hydraulic_failure, scales[DURATION] + 1 - time)
             for zone in range(margins, rows.shape[1]):
                 if rows[row, zone] < CUT_OFF_MARGIN:
-                    broken = max(broken, scales[DURATION] + 1 - time)
+                    hydraulic_failure = max(hydraulic_failure, scales[DURATION] + 1 - time)
                 if rows[row, zone] < 0:
                     loss += LEAST_LOSS + 1 - HALF_LOSS / (HALF_LOSS - rows[row, zone])
             for meter in range(len(caps)):
@@ -84,9 +84,9 @@ def score(
                     scores[n, FIRST_PEAK + meter] = load
                 if step > 0 and load > caps[meter]:
                     loss += LEAST_LOSS + (load - caps[meter]) / load
-            shortfall += loss * scales[TYPICAL_FLOW] * max(step, SHORTEST_MISS)
+            infeasibility += loss * scales[TYPICAL_FLOW] * max(step, SHORTEST_MISS)
         if rows[last, FAULT] == CUT_SHORT:
-            shortfall += 2 * scales[TYPICAL_FLOW] * (scales[DURATION] - rows[last, TIME])
+            infeasibility += 2 * scales[TYPICAL_FLOW] * (scales[DURATION] - rows[last, TIME])
         for tank in range(len(tanks)):
             below = above = missing = 0.0
             for row in range(first + 1, last + 1):
@@ -99,13 +99,15 @@ def score(
                 left = rows[row - 1, volumes + tank] + inflow * (rows[row - 1, STEP] - 0.6)
                 if inflow < -1e-6 and left < tanks[tank, FLOOR]:
                     missing += tanks[tank, FLOOR] - left
-                    broken = max(broken, scales[DURATION] + 1 - rows[row - 1, TIME])
+                    hydraulic_failure = max(
+                        hydraulic_failure, scales[DURATION] + 1 - rows[row - 1, TIME]
+                    )
             if rows[last, TIME] >= scales[DURATION]:
                 missing += max(0.0, tanks[tank, FINAL] - rows[last, volumes + tank])
-            shortfall += tanks[tank, WEIGHT] * (below + above + missing)
-        sound = cost == cost and shortfall == shortfall
+            infeasibility += tanks[tank, WEIGHT] * (below + above + missing)
+        sound = cost == cost and infeasibility == infeasibility
         scores[n, RUNNING_COST] = cost / 3600 if sound else 0.0
-        scores[n, SHORTFALL] = shortfall if sound else 1e12
-        scores[n, BROKEN] = broken
+        scores[n, INFEASIBILITY] = infeasibility if sound else 1e12
+        scores[n, HYDRAULIC_FAILURE] = hydraulic_failure
         first = last + 1
     return scores

@@ -6,7 +6,7 @@ from hydro_opt.evaluation.verdict import Violation
 
 
 @dataclass(frozen=True)
-class Weakness:
+class MissedLimit:
     """A limit that is missed in `count` of the draws. The rest describes the worst of them."""
 
     kind: str
@@ -29,7 +29,7 @@ class DemandDraws:
     seed: int
     draws: int
     passed: int
-    weaknesses: tuple[Weakness, ...]
+    weaknesses: tuple[MissedLimit, ...]
     lowest_cost: float | None
     mean_cost: float | None
     highest_cost: float | None

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from hydro_opt.evaluation.encoding import OPEN, Switch, stated
+from hydro_opt.evaluation.encoding import OPEN, SwitchingRules, stated
 from hydro_opt.network.graph import Valve
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.problem import FLOW_TOLERANCE, Decision, Problem
@@ -13,12 +13,12 @@ _USEFUL_STARTS = 8
 _GRID_WITH_PERIODS = 300
 
 
-def switch_for(decision: Decision, problem: Problem) -> Switch:
+def rules_for(decision: Decision, problem: Problem) -> SwitchingRules:
     """Put a decision's limits on the problem's grid, never loosening one."""
     size = problem.network.setting_unit(decision.link).size
     low, high = (stated(value / size) for value in decision.setting_range or (0.0, 0.0))
     on = OPEN if decision.setting is None else stated(decision.setting / size)
-    switch = Switch(
+    switch = SwitchingRules(
         link=decision.link,
         grid=_GRID_WITH_PERIODS if problem.periods else problem.switch_every,
         duration=problem.duration,
@@ -44,7 +44,7 @@ def switch_for(decision: Decision, problem: Problem) -> Switch:
     return replace(switch, max_starts=most, fades=fades)
 
 
-def _with_flows(switch: Switch, problem: Problem) -> Switch:
+def _with_flows(switch: SwitchingRules, problem: Problem) -> SwitchingRules:
     """Mark a flow-control valve that has a range, or hold it to its source's listed rates."""
     link = problem.network.link(switch.link)
     if switch.range is None or not isinstance(link, Valve) or link.kind != "FCV":
@@ -65,7 +65,7 @@ def _with_flows(switch: Switch, problem: Problem) -> Switch:
     return replace(switch, on=switch.on or high, throttles=True)
 
 
-def _with_cuts(switch: Switch, problem: Problem) -> Switch:
+def _with_cuts(switch: SwitchingRules, problem: Problem) -> SwitchingRules:
     """Cut at the periods. Without any, cut by the hour where a flow is set or must ramp."""
     if problem.periods:
         return replace(switch, cuts=problem.periods)

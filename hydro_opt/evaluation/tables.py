@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from hydro_opt.epanet.outputs import Gauge
+from hydro_opt.epanet.outputs import PressureBound
 from hydro_opt.evaluation import scoring
 from hydro_opt.network.arrays import Floats
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE, LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
@@ -14,7 +14,7 @@ _MOST_ZONES = 24
 TOLERANCE_USED = 0.1
 
 
-class Storage:
+class TankTable:
     """The tanks: their extreme levels, the volumes there, and `limits` as `scoring` reads them."""
 
     def __init__(self, problem: Problem, initial_volumes: Floats) -> None:
@@ -59,7 +59,7 @@ class Storage:
         return volumes
 
 
-def gauges_of(problem: Problem, zones: tuple[int, ...]) -> list[Gauge]:
+def gauges_of(problem: Problem, zones: tuple[int, ...]) -> list[PressureBound]:
     """Return a gauge for each junction with demand or a limit. The smallest zones share one."""
     network = problem.network
     slack = TOLERANCE_USED * PRESSURE_TOLERANCE * network.units.pressure.size
@@ -72,7 +72,7 @@ def gauges_of(problem: Problem, zones: tuple[int, ...]) -> list[Gauge]:
     by_size = Counter(zone for _, zone in watched).most_common()
     number = {zone: min(rank, _MOST_ZONES - 1) for rank, (zone, _) in enumerate(by_size)}
     return [
-        Gauge(
+        PressureBound(
             junction,
             number[zone],
             max(CUT_OFF_PRESSURE + 1, problem.min_pressure.get(junction, -np.inf) - slack),

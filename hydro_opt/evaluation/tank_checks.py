@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hydro_opt.evaluation.findings import Findings
+from hydro_opt.evaluation.findings import Violations
 from hydro_opt.evaluation.verdict import DRY_TANK, Margin, Violation
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Tank
 from hydro_opt.problem.problem import LEVEL_TOLERANCE, Problem
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 
 # Cubic metres over a whole run that the solver's noise may add to a tank or take from it.
 _VOLUME_NOISE = 0.01
@@ -15,7 +15,9 @@ _VOLUME_NOISE = 0.01
 _AT_THE_TOP = 1e-6
 
 
-def check_water_balance(trace: Trace, problem: Problem, findings: Findings) -> dict[str, float]:
+def check_water_balance(
+    trace: SimulationResult, problem: Problem, findings: Violations
+) -> dict[str, float]:
     """Compare each step's inflow with its change of volume. Return what full tanks lost.
 
     EPANET ends a step at a full or empty tank to the nearest second, and then clamps the volume,
@@ -45,7 +47,7 @@ def check_water_balance(trace: Trace, problem: Problem, findings: Findings) -> d
     return spilled
 
 
-def check_levels(trace: Trace, problem: Problem, findings: Findings) -> None:
+def check_levels(trace: SimulationResult, problem: Problem, findings: Violations) -> None:
     """Check the reserve, the top and the last level. Between solves a level moves one way."""
     for tank, column in zip(problem.network.tanks, trace.tank_levels.T, strict=True):
         # EPANET lets a tank pass its floor by up to a second of flow.
@@ -58,7 +60,7 @@ def check_levels(trace: Trace, problem: Problem, findings: Findings) -> None:
 
 
 def _check_reserve(
-    tank: Tank, levels: Floats, trace: Trace, problem: Problem, findings: Findings
+    tank: Tank, levels: Floats, trace: SimulationResult, problem: Problem, findings: Violations
 ) -> None:
     length, lowest = problem.network.units.length, problem.tanks[tank.id].lowest
     time = int(trace.times[levels.argmin()])
@@ -74,7 +76,7 @@ def _check_reserve(
 
 
 def _check_top(
-    tank: Tank, levels: Floats, trace: Trace, problem: Problem, findings: Findings
+    tank: Tank, levels: Floats, trace: SimulationResult, problem: Problem, findings: Violations
 ) -> None:
     room = tank.max_level - levels[1:]
     time = int(trace.times[1 + room.clip(min=_AT_THE_TOP).argmin()])
@@ -88,7 +90,7 @@ def _check_top(
         findings.violate(Violation("tanks.may_fill", tank.id, time, 0.0, message))
 
 
-def _check_final(tank: Tank, level: float, problem: Problem, findings: Findings) -> None:
+def _check_final(tank: Tank, level: float, problem: Problem, findings: Violations) -> None:
     length, final = problem.network.units.length, problem.tanks[tank.id].final
     if final is None:
         return
@@ -103,5 +105,5 @@ def _check_final(tank: Tank, level: float, problem: Problem, findings: Findings)
     )
 
 
-def _first(volumes: Floats, trace: Trace) -> int:
+def _first(volumes: Floats, trace: SimulationResult) -> int:
     return int(trace.times[(volumes.cumsum() > _VOLUME_NOISE).argmax()])

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.trace_recorder import Probe, record
-from hydro_opt.epanet.trace_water import WaterProbe
+from hydro_opt.epanet.trace_recorder import RecordingRequest, record
+from hydro_opt.epanet.trace_water import FlowRecording
 from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.evaluation.demand_errors import DemandErrors
 from hydro_opt.evaluation.first_miss import first_miss
@@ -24,7 +24,7 @@ _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
 
 
 @dataclass(frozen=True)
-class Trial:
+class StressResult:
     """What a trial missed. A draw may have a `cost`, and a failure a `holds_until`."""
 
     violations: tuple[Violation, ...]
@@ -33,7 +33,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Trials:
+class StressCases:
     """Variations on one file. `timed` are the links that follow a schedule in it."""
 
     inp: bytes
@@ -43,15 +43,15 @@ class Trials:
     timed: tuple[str, ...]
     errors: DemandErrors | None
 
-    def run(self, trial: int | str) -> Trial:
+    def run(self, trial: int | str) -> StressResult:
         """Run the draw with this number, or the failure of the pump with this id."""
         if isinstance(trial, str):
             return self._without(trial)
         assert self.errors is not None
         verdict = self._verdict(self.errors.written(self._document, trial))
-        return Trial(verdict.violations, None if verdict.fault else verdict.bill.cost)
+        return StressResult(verdict.violations, None if verdict.fault else verdict.bill.cost)
 
-    def _without(self, pump: str) -> Trial:
+    def _without(self, pump: str) -> StressResult:
         edit, bypasses = Edit(self._document), self._bypasses(pump)
         take_over(edit, (pump, *bypasses))
         write_timers(edit, [Timer(pump, 0, False), *(Timer(link, 0, True) for link in bypasses)])
@@ -64,9 +64,11 @@ class Trials:
             if not (found.element == pump and found.kind.startswith("pumps."))
         ]
         if not missed:
-            return Trial(())
+            return StressResult(())
         time, first = first_miss(inp, _ENGINE, verdict.trace, self.problem, missed)
-        return Trial((first, *(found for found in missed if found is not first)), holds_until=time)
+        return StressResult(
+            (first, *(found for found in missed if found is not first)), holds_until=time
+        )
 
     def _bypasses(self, pump_id: str) -> tuple[str, ...]:
         """Return a pump's bypasses: by the study if it is scheduled, or else by its controls."""
@@ -92,6 +94,6 @@ class Trials:
         return Document(self.inp, self.name, self.encoding)
 
     @cached_property
-    def _probe(self) -> Probe:
-        probe = Probe.of(self.problem.network, self.problem.scheduled_links)
-        return replace(probe, water=WaterProbe.of(self.problem))
+    def _probe(self) -> RecordingRequest:
+        probe = RecordingRequest.of(self.problem.network, self.problem.scheduled_links)
+        return replace(probe, water=FlowRecording.of(self.problem))

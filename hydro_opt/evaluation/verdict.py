@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.study.quantities import velocity_unit
 
 # Kinds of violation after which a run describes no real network. Every other kind is the study
@@ -79,7 +79,7 @@ class Verdict:
     warnings: tuple[str, ...]
     bill: Bill
     spilled: Mapping[str, float]
-    trace: Trace
+    trace: SimulationResult
 
     @property
     def accepted(self) -> bool:

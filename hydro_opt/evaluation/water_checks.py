@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_opt.evaluation.costing import drawn, paid_seconds
-from hydro_opt.evaluation.findings import Findings, some
+from hydro_opt.evaluation.findings import Violations, some
 from hydro_opt.evaluation.verdict import Margin, amount_unit
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pump, cross_section
@@ -19,10 +19,10 @@ from hydro_opt.problem.problem import (
     Problem,
     Source,
 )
-from hydro_opt.problem.simulation_result import Seconds, Trace
+from hydro_opt.problem.simulation_result import Seconds, SimulationResult
 
 
-def check_water(trace: Trace, problem: Problem, findings: Findings) -> None:
+def check_water(trace: SimulationResult, problem: Problem, findings: Violations) -> None:
     """Check every limit on a flow, a volume or a velocity."""
     check = _WaterCheck(trace, problem, findings)
     for source in problem.sources:
@@ -44,7 +44,7 @@ def flow_tolerance(flow: float | Floats) -> Floats:
     return np.asarray(np.maximum(FLOW_TOLERANCE * np.abs(flow), FLOW_NOISE))
 
 
-def real_flows(flows: Floats, trace: Trace, problem: Problem) -> tuple[Floats, Seconds]:
+def real_flows(flows: Floats, trace: SimulationResult, problem: Problem) -> tuple[Floats, Seconds]:
     """Return the flows and times of the solves that converged and hold for some time."""
     real = trace.converged & (paid_seconds(trace, problem) > 0)
     return flows[real], trace.times[real]
@@ -52,9 +52,9 @@ def real_flows(flows: Floats, trace: Trace, problem: Problem) -> tuple[Floats, S
 
 @dataclass(frozen=True)
 class _WaterCheck:
-    trace: Trace
+    trace: SimulationResult
     problem: Problem
-    findings: Findings
+    findings: Violations
 
     def capacity(self, source: Source) -> None:
         flows, times = real_flows(drawn(self.trace, source), self.trace, self.problem)

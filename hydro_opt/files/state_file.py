@@ -11,14 +11,14 @@ from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file.origin import RECORD
 from hydro_opt.files.study_toml import located, parse_toml, read_text
 from hydro_opt.study.faults import Key, StudyError
-from hydro_opt.study.state import State
+from hydro_opt.study.state import ReportedState
 
 
 @dataclass(frozen=True)
 class GivenState:
     """A state, with the name and the text of its file, and the keys that were given apart."""
 
-    state: State = field(default_factory=State)
+    state: ReportedState = field(default_factory=ReportedState)
     source: str = "The state"
     text: str = ""
     apart: Mapping[str, object] = field(default_factory=dict)
@@ -60,8 +60,8 @@ def read_state(source: object, apart: Mapping[str, object]) -> GivenState:
     if not isinstance(source, Mapping | None):
         raise InputError(f"state must be a path or a dict, not a {type(source).__name__}.")
     with GivenState(source=name, text=text).blamed("the model"):
-        own = State.of(source or {}, name)
-    return GivenState(State.of(apart, "The state").after(own), name, text, apart, file)
+        own = ReportedState.of(source or {}, name)
+    return GivenState(ReportedState.of(apart, "The state").after(own), name, text, apart, file)
 
 
 def _json(name: str, text: str) -> object:

@@ -14,14 +14,14 @@ from hydro_opt.files.tariff_file import read_tariff
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import Times
 from hydro_opt.study.designing import with_model_horizon
-from hydro_opt.study.faults import Fault, StudyError
+from hydro_opt.study.faults import StudyError, StudyFault
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.quantities import Dimension, to_si
-from hydro_opt.study.replan_time import Moment, moment_of
+from hydro_opt.study.replan_time import ReplanTime, moment_of
 from hydro_opt.study.resolve import LoadedStudy, resolve
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import SOURCES, Quote, from_then_on
+from hydro_opt.study.tariff import SOURCES, ResolvedTariff, from_then_on
 
 __all__ = ["DesignLimits", "LoadedStudy", "load_problem", "price_file", "reading_keys"]
 
@@ -61,7 +61,7 @@ def load_problem(
     """
     reading = {"unit": unit, "area": area, "column": column, "day_first": day_first}
     options = _options(horizon={"date": date}, tariff=reading, demand=demand or {})
-    faults: list[Fault] = []
+    faults: list[StudyFault] = []
     files: dict[Path, str] = {}
     text, folder, source = "", Path(), "The study"
     if isinstance(study, str | os.PathLike):
@@ -81,7 +81,7 @@ def load_problem(
     with state.blamed(model_name):
         moment = moment_of(state.state, study.horizon, network.times)
 
-    def read(keys: PriceKeys, path: Path | None = None) -> Quote:
+    def read(keys: PriceKeys, path: Path | None = None) -> ResolvedTariff:
         path = path or price_file(keys, folder)
         files[path] = "tariff"
         return _prices(path, keys, moment, network.times)
@@ -109,7 +109,7 @@ def load_problem(
     return replace(loaded, checksums=checksums)
 
 
-def _prices(path: Path, keys: PriceKeys, moment: Moment, times: Times) -> Quote:
+def _prices(path: Path, keys: PriceKeys, moment: ReplanTime, times: Times) -> ResolvedTariff:
     """Read a re-plan's prices as the whole plan's are read, unless the file has only the rest."""
     if moment.elapsed:
         with suppress(InputError):

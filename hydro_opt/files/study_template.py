@@ -10,7 +10,7 @@ from hydro_opt.study.baseline_controls import operation_of, pumps_bypassed
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.faults import dotted, listed
 from hydro_opt.study.quantities import velocity_unit
-from hydro_opt.study.series_links import Series
+from hydro_opt.study.series_links import SeriesLinks
 from hydro_opt.study.tariff import describe, model_prices
 from hydro_opt.study.towers import NoTowerError, recognise
 
@@ -244,7 +244,7 @@ def _towers(network: Network) -> list[str]:
 
 
 def _built_as_towers(network: Network) -> list[Tower]:
-    series, towers = Series(network), []
+    series, towers = SeriesLinks(network), []
     for tank in network.tanks:
         with suppress(NoTowerError):
             towers.append(recognise(tank.id, series))

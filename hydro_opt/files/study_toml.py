@@ -8,7 +8,7 @@ from typing import Any
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.text import decode, read_bytes
-from hydro_opt.study.faults import Fault, Key
+from hydro_opt.study.faults import Key, StudyFault
 
 _MOST_BYTES = 5_000_000
 _PART = r"""(?:[\w-]+|"(?:[^"\\]|\\.)*"|'[^']*')"""
@@ -61,14 +61,14 @@ def _explained(path: Path, text: str, cause: str) -> str:
     return f"{path}, line {place[1]}: {line!r} is not valid TOML ({cause}). {hint}".strip()
 
 
-def located(faults: list[Fault], text: str, model_name: str) -> list[Fault]:
+def located(faults: list[StudyFault], text: str, model_name: str) -> list[StudyFault]:
     """Give each fault its line and the model's name, and put them in the order of the file."""
     lines, placed = _key_lines(text), []
     for fault in faults:
         written = (fault.key[:length] for length in range(len(fault.key), 0, -1))
         line = next((lines[key] for key in written if key in lines), None)
         cause = fault.cause.replace("the model has no", f"{model_name} has no")
-        placed.append(Fault(fault.key, cause, line))
+        placed.append(StudyFault(fault.key, cause, line))
     return sorted(placed, key=lambda fault: fault.line or 0)
 
 

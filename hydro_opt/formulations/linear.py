@@ -15,7 +15,7 @@ Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class Solution:
+class LinearSolution:
     """An optimum. A row's dual is what raising its binding bound by one adds to the objective."""
 
     objective: float
@@ -74,7 +74,7 @@ class LinearProgram:
         """Change a row's bounds."""
         self._highs.changeRowBounds(row, lower, upper)
 
-    def solve(self) -> Solution | None:
+    def solve(self) -> LinearSolution | None:
         """Return the optimum, or None if there is none or HiGHS cannot take the numbers."""
         if not self._sound:
             return None
@@ -83,7 +83,7 @@ class LinearProgram:
             return None
         found = self._highs.getSolution()
         objective = self._highs.getObjectiveValue()
-        return Solution(objective, np.array(found.col_value), np.array(found.row_dual))
+        return LinearSolution(objective, np.array(found.col_value), np.array(found.row_dual))
 
 
 def _flat(vector: ArrayLike, shape: tuple[int, ...]) -> Floats:

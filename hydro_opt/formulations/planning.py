@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 
 from hydro_opt.formulations.blocks.borders import deliveries, sources
 from hydro_opt.formulations.blocks.electricity import electricity
-from hydro_opt.formulations.blocks.graph import Graph, graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables, graph
 from hydro_opt.formulations.blocks.junctions import junctions
 from hydro_opt.formulations.blocks.pipes import pipes
 from hydro_opt.formulations.blocks.pumps import pumps
@@ -15,7 +15,7 @@ from hydro_opt.formulations.system.bounds import Bounds
 from hydro_opt.formulations.system.components import System
 
 
-def planning_model(system: System, bounds: Bounds) -> Graph:
+def planning_model(system: System, bounds: Bounds) -> NetworkVariables:
     """Return the linear part of the model, and its relations, which a formulation must add."""
     plan = graph(system, bounds)
     junctions(plan)

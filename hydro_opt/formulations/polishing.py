@@ -3,16 +3,18 @@
 import pyomo.environ as pyo
 
 from hydro_opt.formulations.approximations.exact import exact
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.planning import planning_model
-from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.bounds import Bounds
 from hydro_opt.formulations.system.components import System
 
 _IPOPT: dict[str, object] = {"max_iter": 400, "mu_strategy": "adaptive", "tol": 1e-7}
 
 
-def polished(near: Graph, system: System, bounds: Bounds, limits: Limits) -> Graph | None:
+def polished(
+    near: NetworkVariables, system: System, bounds: Bounds, limits: SolverLimits
+) -> NetworkVariables | None:
     """Return a solved model of a system with exact laws, or None if Ipopt finds no solution."""
     graph = planning_model(system, bounds)
     graph.take_values(near)

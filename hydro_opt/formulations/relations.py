@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.system.components import Pump
+from hydro_opt.formulations.system.components import PumpArc
 from hydro_opt.formulations.system.laws import Law, Span
 
 Quantity = Literal["head", "power", "volume"]
@@ -49,7 +49,7 @@ class SpeedCurves:
     lift: Span
     gain: Pyomo
     power: Pyomo
-    pump: Pump
+    pump: PumpArc
 
 
 Relation = Curve | SpeedCurves

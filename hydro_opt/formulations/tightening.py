@@ -8,7 +8,7 @@ from hydro_opt.formulations.approximations.encodings import convex_hull
 from hydro_opt.formulations.approximations.mesh import Mesh
 from hydro_opt.formulations.approximations.piecewise import Piecewise
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.planning import planning_model
 from hydro_opt.formulations.solvers.highs import Relaxation
 from hydro_opt.formulations.system.bounds import Bounds, Place, balance_flows, intersection
@@ -75,7 +75,9 @@ def _narrowed(system: System, bounds: Bounds, deadline: float | None) -> Bounds 
     return narrower
 
 
-def _questions(graph: Graph, bounds: Bounds, relaxation: Relaxation) -> Iterator[Question]:
+def _questions(
+    graph: NetworkVariables, bounds: Bounds, relaxation: Relaxation
+) -> Iterator[Question]:
     """Yield each variable to bound, with its arc held on or off. Drop the states that cannot be."""
     model = graph.model
 

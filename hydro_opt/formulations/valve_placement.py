@@ -19,7 +19,7 @@ Place = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class Scenarios:
+class DemandPeriods:
     """A network under several demands. Tables are by node or link, and then by time step.
 
     A link loses (`quadratic` |q| + `linear`) q. A node that is `fixed` has its `lowest` head.
@@ -50,7 +50,7 @@ class Scenarios:
         return (self.quadratic.item(link, step) * abs(flow) + self.linear.item(link)) * flow
 
 
-def network_model(data: Scenarios) -> Pyomo:
+def network_model(data: DemandPeriods) -> Pyomo:
     """Return the flows q, heads h and valve losses eta, with equations 1b, 1g, 1h and 4.
 
     inflow = demand
@@ -91,13 +91,13 @@ def network_model(data: Scenarios) -> Pyomo:
     return model
 
 
-def spent_head(model: Pyomo, data: Scenarios, link: int, step: int) -> Pyomo:
+def spent_head(model: Pyomo, data: DemandPeriods, link: int, step: int) -> Pyomo:
     """Return the fall in head along a link, less what its valve takes out."""
     fall = model.head[data.start.item(link), step] - model.head[data.end.item(link), step]
     return fall - model.throttle[link, step] if (link, step) in model.throttle else fall
 
 
-def energy(model: Pyomo, data: Scenarios) -> None:
+def energy(model: Pyomo, data: DemandPeriods) -> None:
     """Lose head along each open link (equation 1a).
 
     (a |q| + b) q - (h[start] - h[end]) + eta = 0
@@ -110,7 +110,7 @@ def energy(model: Pyomo, data: Scenarios) -> None:
     )
 
 
-def free_valves(model: Pyomo, data: Scenarios) -> None:
+def free_valves(model: Pyomo, data: DemandPeriods) -> None:
     """Choose the valves v, each of which takes out head along its flow (1c to 1f, 1i to 1k).
 
     -N[-] v[-] <= eta <= N[+] v[+]
@@ -143,7 +143,7 @@ def free_valves(model: Pyomo, data: Scenarios) -> None:
     model.total = pyo.Constraint(expr=sum(on_link.values()) == data.count)
 
 
-def given_valves(model: Pyomo, data: Scenarios, signs: Mapping[int, int]) -> None:
+def given_valves(model: Pyomo, data: DemandPeriods, signs: Mapping[int, int]) -> None:
     """Put valves on some links. What `free_valves` says of them becomes plain bounds."""
     for (link, step), throttle in model.throttle.items():
         if link not in signs:
@@ -153,6 +153,6 @@ def given_valves(model: Pyomo, data: Scenarios, signs: Mapping[int, int]) -> Non
         model.flow[link, step].bounds = sorted((0.0, signs[link] * data.most_flow.item(link)))
 
 
-def _most_loss(data: Scenarios, link: int, step: int, sign: int) -> float:
+def _most_loss(data: DemandPeriods, link: int, step: int, sign: int) -> float:
     upstream, downstream = (data.start[link], data.end[link])[::sign]
     return max(0.0, float(data.highest[upstream, step] - data.lowest[downstream, step]))

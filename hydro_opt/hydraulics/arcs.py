@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from hydro_opt.hydraulics import curves
-from hydro_opt.hydraulics.state import Command, Conditions
+from hydro_opt.hydraulics.state import BoundaryConditions, Command
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import HeadCurve
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Pump, Valve, cross_section
@@ -65,7 +65,7 @@ class Arcs:
         self.creeping_slopes = np.zeros(count)
         self.creeping_slopes[self._pipes] = self._friction(self._usual_flows[self._pipes] / 10)[1]
 
-    def under(self, conditions: Conditions) -> Self:
+    def under(self, conditions: BoundaryConditions) -> Self:
         """Return a copy with the commands, the heads and the tanks' limits of some conditions."""
         arcs, network = copy(self), self.network
         for name, value in vars(self).items():

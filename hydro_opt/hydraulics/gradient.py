@@ -21,7 +21,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs
 from hydro_opt.hydraulics.islands import Islands
 from hydro_opt.hydraulics.nodal import NodalSystem
-from hydro_opt.hydraulics.state import Conditions, Indices, State
+from hydro_opt.hydraulics.state import BoundaryConditions, Indices, SteadyState
 from hydro_opt.hydraulics.status import (
     AT_LOWER,
     AT_UPPER,
@@ -85,7 +85,9 @@ class GradientSolver:
         self._system = NodalSystem(self._arcs.start, self._arcs.end, len(network.nodes))
         self._known_islands: dict[bytes, Islands] = {}
 
-    def solve(self, conditions: Conditions, start: State | None = None) -> State:
+    def solve(
+        self, conditions: BoundaryConditions, start: SteadyState | None = None
+    ) -> SteadyState:
         """Return the steady state. A `start` near it saves time; one that fails is dropped."""
         arcs, demands = self._arcs.under(conditions), np.append(conditions.demands, 0.0)
         if start is not None:
@@ -94,7 +96,7 @@ class GradientSolver:
                 return state
         return self._iterate(_cold(arcs, demands))
 
-    def _iterate(self, now: _Iterate) -> State:
+    def _iterate(self, now: _Iterate) -> SteadyState:
         arcs, demands = now.arcs, now.demands
         islands, guard, last_switch = self._islands(now), CycleGuard(), 0
         for iteration in range(1, _MOST_ITERATIONS + 1):
@@ -167,7 +169,7 @@ def _cold(arcs: Arcs, demands: Floats) -> _Iterate:
     return _Iterate(arcs, demands, heads, flows, statuses)
 
 
-def _warm(arcs: Arcs, demands: Floats, start: State) -> _Iterate:
+def _warm(arcs: Arcs, demands: Floats, start: SteadyState) -> _Iterate:
     """Begin from a state, with the statuses that it calls for under the new commands."""
     heads, flows = np.append(start.heads, 0.0), np.zeros(len(arcs.start))
     flows[arcs.links] = start.flows
@@ -183,9 +185,11 @@ def _warm(arcs: Arcs, demands: Floats, start: State) -> _Iterate:
     return now
 
 
-def _state(now: _Iterate, islands: Islands, converged: bool, iterations: int) -> State:
+def _state(now: _Iterate, islands: Islands, converged: bool, iterations: int) -> SteadyState:
     links, outflows = now.arcs.links, now.arcs.outflows(now.flows)
     is_open = (now.statuses == FREE) | (now.statuses == HOLDING) | (now.flows != 0)
     heads = islands.levelled(now.heads, now.demands, outflows)
     cut_off = islands.cut_off(now.demands, outflows)
-    return State(heads[:-1], now.flows[links], is_open[links], converged, iterations, cut_off[:-1])
+    return SteadyState(
+        heads[:-1], now.flows[links], is_open[links], converged, iterations, cut_off[:-1]
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from hydro_opt.hydraulics.curves import level_at, volume_at
 from hydro_opt.hydraulics.gradient import GradientSolver
-from hydro_opt.hydraulics.state import Command, State, conditions_at
+from hydro_opt.hydraulics.state import Command, SteadyState, conditions_at
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Tank
 from hydro_opt.network.operation import Times
@@ -22,7 +22,7 @@ class Simulation:
 
     times: tuple[int, ...]
     levels: Floats
-    states: tuple[State, ...]
+    states: tuple[SteadyState, ...]
     converged: bool
 
 
@@ -54,7 +54,7 @@ def simulate(
     earlier = dict(zip(start.times, start.states, strict=False)) if start else {}
     times, levels = [cuts[0]], [[tank.initial_level for tank in tanks]]
     tops = [tank.max_level if tank.id in spilling else np.inf for tank in tanks]
-    states: list[State] = []
+    states: list[SteadyState] = []
     while (time := times[-1]) < cuts[-1]:
         end = cuts[bisect_right(cuts, time)]
         if not mean_levels:

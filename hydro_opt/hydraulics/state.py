@@ -22,7 +22,7 @@ class Command:
 
 
 @dataclass(frozen=True)
-class Conditions:
+class BoundaryConditions:
     """The demands by node, the heads by node that reservoirs and tanks have, and the commands.
 
     A link without a command is as the model starts. The tanks named in `full` take no water, and
@@ -39,7 +39,7 @@ class Conditions:
 
 
 @dataclass(frozen=True)
-class State:
+class SteadyState:
     """Heads by node, and flows by link from its start to its end.
 
     `is_open` is false for a link that is shut, whether by command or by the water. `cut_off` is
@@ -60,7 +60,7 @@ def conditions_at(
     end: int | None = None,
     levels: Sequence[float] | Floats | None = None,
     commands: Mapping[str, Command] | None = None,
-) -> Conditions:
+) -> BoundaryConditions:
     """Return the conditions at a time, or with the patterns' means over [start, end).
 
     `levels` follow `Network.tanks`, and are the initial ones by default. A pump with a speed
@@ -88,7 +88,7 @@ def conditions_at(
     tanks = list(zip(network.tanks, levels, strict=True))
     for tank, level in tanks:
         heads[network.node_index[tank.id]] = tank.elevation + level
-    return Conditions(
+    return BoundaryConditions(
         demands * network.options.demand_multiplier,
         heads,
         {**_patterned_speeds(network, (start + until) // 2), **(commands or {})},

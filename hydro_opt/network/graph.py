@@ -143,7 +143,7 @@ Link = Pipe | Pump | Valve
 
 
 @dataclass(frozen=True)
-class Options:
+class HydraulicOptions:
     """The entries of [OPTIONS] and [ENERGY] that hold for the whole network."""
 
     head_loss: HeadLossLaw = "H-W"
@@ -166,7 +166,7 @@ class Network:
     links: tuple[Link, ...]
     units: Units
     times: Times
-    options: Options = Options()
+    options: HydraulicOptions = HydraulicOptions()
     controls: tuple[Control, ...] = ()
     rules: tuple[Rule, ...] = ()
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hydro_opt.network.graph import Options, Pipe, cross_section
+from hydro_opt.network.graph import HydraulicOptions, Pipe, cross_section
 from hydro_opt.network.units import CUBIC_FOOT, FOOT
 
 _GRAVITY = 32.2  # ft/s2
@@ -20,12 +20,12 @@ _EXPONENTS = {"H-W": 1.852, "C-M": 2.0}
 _Pair = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
-def exponent_of(options: Options) -> float:
+def exponent_of(options: HydraulicOptions) -> float:
     """Return the power of the flow to which friction is proportional, or nearly."""
     return _EXPONENTS.get(options.head_loss, 2.0)
 
 
-def head_loss(pipe: Pipe, flow: ArrayLike, options: Options) -> NDArray[np.float64]:
+def head_loss(pipe: Pipe, flow: ArrayLike, options: HydraulicOptions) -> NDArray[np.float64]:
     """Return the fall in head from an open pipe's start to its end. It has the flow's sign."""
     return friction_loss(pipe, flow, options) + minor_loss(pipe.minor_loss, pipe.diameter, flow)
 
@@ -36,7 +36,7 @@ def minor_loss(coefficient: float, diameter: float, flow: ArrayLike) -> NDArray[
     return np.asarray(FOOT * 0.02517 * coefficient * cfs * np.abs(cfs) / (diameter / FOOT) ** 4)
 
 
-def friction_loss(pipe: Pipe, flow: ArrayLike, options: Options) -> NDArray[np.float64]:
+def friction_loss(pipe: Pipe, flow: ArrayLike, options: HydraulicOptions) -> NDArray[np.float64]:
     """Return the loss along a pipe's wall, by the model's law."""
     signed = np.asarray(flow, dtype=float)
     cfs, diameter = np.abs(signed) / CUBIC_FOOT, pipe.diameter / FOOT
@@ -60,7 +60,7 @@ def friction_factor(reynolds: ArrayLike, relative_roughness: float) -> NDArray[n
 class Friction:
     """The wall losses of many pipes at once, with their derivatives."""
 
-    def __init__(self, pipes: Sequence[Pipe], options: Options) -> None:
+    def __init__(self, pipes: Sequence[Pipe], options: HydraulicOptions) -> None:
         self._exponent = _EXPONENTS.get(options.head_loss)
         diameters = np.array([pipe.diameter for pipe in pipes])
         self._reynolds_per_flow = 4 / (math.pi * diameters * options.viscosity)

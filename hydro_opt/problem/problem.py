@@ -7,7 +7,7 @@ from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import HOUR
 from hydro_opt.problem.billing import Billing
 from hydro_opt.problem.policies.schedule import Run, Schedule, Span, gaps_between
-from hydro_opt.problem.switching_history import Past
+from hydro_opt.problem.switching_history import SwitchingHistory
 
 # Acceptance allows a limit to be missed by this much, in the model's own units.
 PRESSURE_TOLERANCE = 0.01
@@ -42,7 +42,7 @@ class Decision:
     min_off: int = 0
     unavailable: tuple[Span, ...] = ()
     bypasses: tuple[str, ...] = ()
-    past: Past | None = None
+    past: SwitchingHistory | None = None
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ class Problem:
         """The same problem at its own demand alone."""
         return replace(self, other_demands=())
 
-    def past_of(self, link: str) -> Past | None:
+    def past_of(self, link: str) -> SwitchingHistory | None:
         """Return what a link did before the horizon, if it is a decision and that is known."""
         return next((decision.past for decision in self.decisions if decision.link == link), None)
 

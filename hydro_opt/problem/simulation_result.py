@@ -24,7 +24,7 @@ class Extremes:
 
 
 @dataclass(frozen=True)
-class Trace:
+class SimulationResult:
     """A run. Arrays have a row for each hydraulic solve, which holds until the next one.
 
     Columns follow `Network.tanks`, `Network.pumps`, or `links`: the pumps and then the other

@@ -5,17 +5,17 @@ import numpy as np
 from hydro_opt.analysis.outcome import Outcome, Safety, SideReplay
 from hydro_opt.evaluation.findings import minutes
 from hydro_opt.evaluation.stress import DemandDraws, PumpFailure
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.switching_history import LONG_AGO
 from hydro_opt.report import wording
 from hydro_opt.report.checks import Grade
 from hydro_opt.report.plots.tanks import level_errors
-from hydro_opt.report.tables import Table
-from hydro_opt.study.initial_conditions import Situation
+from hydro_opt.report.tables import ReportTable
+from hydro_opt.study.initial_conditions import InitialConditions
 from hydro_opt.study.provenance import Checksum
 
 
-def model_table(outcome: Outcome) -> Table:
+def model_table(outcome: Outcome) -> ReportTable:
     """Set what the method's model expected and proved beside what EPANET found."""
     statement, prediction, verdict = outcome.statement, outcome.prediction, outcome.verdict
     costs = {
@@ -31,10 +31,10 @@ def model_table(outcome: Outcome) -> Table:
         tank = max(errors, key=errors.__getitem__)
         length = outcome.problem.network.units.length
         rows.append([f"Largest difference of level, at tank {tank}", length.show(errors[tank])])
-    return Table([], rows)
+    return ReportTable([], rows)
 
 
-def replay_table(outcome: Outcome) -> Table:
+def replay_table(outcome: Outcome) -> ReportTable:
     """Set each side replay beside the one that gives the verdict."""
     network, own = outcome.problem.network, outcome.verdict
     levels, priced = network.tanks and outcome.problem.duration, not outcome.design
@@ -56,10 +56,10 @@ def replay_table(outcome: Outcome) -> Table:
         side.binding and side.verdict and side.verdict.violations for side in outcome.side_replays
     ):
         marks[0] = "unknown"  # the verdict has taken over their violations
-    return Table(headings, rows, 2, marks)
+    return ReportTable(headings, rows, 2, marks)
 
 
-def _apart(one: Trace, other: Trace) -> float:
+def _apart(one: SimulationResult, other: SimulationResult) -> float:
     """Return the most that any tank's level differs between two runs."""
     times = np.union1d(one.times, other.times)
     times = times[times <= min(one.times[-1], other.times[-1])]
@@ -69,7 +69,7 @@ def _apart(one: Trace, other: Trace) -> float:
     )
 
 
-def safety_table(safety: Safety, outcome: Outcome) -> Table:
+def safety_table(safety: Safety, outcome: Outcome) -> ReportTable:
     """Set the cost of holding under a demand band beside that of not having to."""
     unit, cost = outcome.problem.network.units.volume, safety.plain_cost + safety.extra_cost
     extra = wording.money_and_share(safety.extra_cost, safety.extra_share, outcome)
@@ -86,16 +86,16 @@ def safety_table(safety: Safety, outcome: Outcome) -> Table:
         ],
         ["Extra cost, with that water counted", wording.money(safety.net_extra_cost, outcome)],
     ]
-    return Table([], rows)
+    return ReportTable([], rows)
 
 
-def weakness_table(draws: DemandDraws) -> Table:
+def weakness_table(draws: DemandDraws) -> ReportTable:
     """List the limits that some draws miss, the most frequent first."""
     rows = [[f"{each.count} of {draws.draws}", each.message] for each in draws.weaknesses]
-    return Table(["Draws", "The limit that they miss, in the worst of them"], rows, 2)
+    return ReportTable(["Draws", "The limit that they miss, in the worst of them"], rows, 2)
 
 
-def failure_table(failures: tuple[PumpFailure, ...], outcome: Outcome) -> Table:
+def failure_table(failures: tuple[PumpFailure, ...], outcome: Outcome) -> ReportTable:
     """List each pump's failure, the one that tells soonest first."""
     rows, marks = [], list[Grade]()
     clock, never = outcome.problem.network.times.clock, outcome.problem.duration + 1
@@ -108,20 +108,22 @@ def failure_table(failures: tuple[PumpFailure, ...], outcome: Outcome) -> Table:
             until, words = clock(each.holds_until), f"{missed} missed. {each.violations[0].message}"
         rows.append([each.pump, until, words])
         marks.append("fail" if each.violations else "pass")
-    return Table(["Without pump", "Holds until", "What happens"], rows, 3, marks)
+    return ReportTable(["Without pump", "Holds until", "What happens"], rows, 3, marks)
 
 
-def level_table(situation: Situation, outcome: Outcome) -> Table:
+def level_table(situation: InitialConditions, outcome: Outcome) -> ReportTable:
     """List the levels that the horizon begins from, the measured ones first."""
     unit = outcome.problem.network.units.length
     rows = [
         [tank, "measured" if tank in situation.measured else "estimated", unit.show(level)]
         for tank, level in situation.levels.items()
     ]
-    return Table(["Tank", "Known as", "Level"], sorted(rows, key=lambda r: r[1] != "measured"), 2)
+    return ReportTable(
+        ["Tank", "Known as", "Level"], sorted(rows, key=lambda r: r[1] != "measured"), 2
+    )
 
 
-def state_table(situation: Situation, outcome: Outcome) -> Table:
+def state_table(situation: InitialConditions, outcome: Outcome) -> ReportTable:
     """List the states that the links begin from, the reported ones first."""
     network, rows = outcome.problem.network, []
     pumps = {pump.id for pump in network.pumps}
@@ -136,7 +138,7 @@ def state_table(situation: Situation, outcome: Outcome) -> Table:
         lasted = "long enough" if past.seconds >= LONG_AGO else minutes(past.seconds)
         rows.append([link, known, state, lasted, str(past.starts)])
     headings = ["Link", "Known as", "State", "For", "Starts so far"]
-    return Table(headings, sorted(rows, key=lambda row: row[1] != "reported"), 3)
+    return ReportTable(headings, sorted(rows, key=lambda row: row[1] != "reported"), 3)
 
 
 def replayed_file(outcome: Outcome) -> Checksum:

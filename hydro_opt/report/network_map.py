@@ -35,11 +35,11 @@ def draw_maps(network: Network, maps: tuple[NetworkMap, ...]) -> list[Plot]:
     """Draw some maps of one network."""
     if not maps:
         return []
-    sheet = _Sheet(network)
+    sheet = _Projection(network)
     return [sheet.draw(content) for content in maps]
 
 
-class _Sheet:
+class _Projection:
     def __init__(self, network: Network) -> None:
         points, self._to_scale = positions(network)
         points = points - (points.min(axis=0) + points.max(axis=0)) / 2

@@ -21,7 +21,7 @@ _MOST_COLUMNS = 8
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Headings and rows. The first `text_columns` hold words, and the others numbers.
 
     `marks` says of each row whether it passes, or is empty.
@@ -33,7 +33,7 @@ class Table:
     marks: Sequence[Grade] = ()
 
 
-def bill_table(outcome: Outcome) -> Table:
+def bill_table(outcome: Outcome) -> ReportTable:
     """Set the parts of the bill beside today's."""
     before = today(outcome)
     bills: list[Bill] = [outcome.verdict.bill, *([before.bill] if before else [])]
@@ -47,10 +47,10 @@ def bill_table(outcome: Outcome) -> Table:
         rows.append(["Cost in all", *(money(bill.cost, outcome) for bill in bills)])
     rows.append(["Energy (kWh)", *(f"{bill.energy_kwh:.1f}" for bill in bills)])
     rows.append(["Peak power (kW)", *(f"{bill.peak_power:.1f}" for bill in bills)])
-    return Table(["", "This run", *(["Today"] if before else [])], rows)
+    return ReportTable(["", "This run", *(["Today"] if before else [])], rows)
 
 
-def split_table(split: SavingSplit, outcome: Outcome) -> Table:
+def split_table(split: SavingSplit, outcome: Outcome) -> ReportTable:
     """List the factors of the energy cost, and what the change of each saves."""
     pressure, volume = outcome.problem.network.units.pressure, outcome.problem.network.units.volume
     factors = (
@@ -68,10 +68,10 @@ def split_table(split: SavingSplit, outcome: Outcome) -> Table:
         for name, factor, size, decimals in factors
     ]
     rows.append(["Energy cost", "", "", money(split.amount, outcome)])
-    return Table(["", "This run", "Today", "Saves"], rows)
+    return ReportTable(["", "This run", "Today", "Saves"], rows)
 
 
-def water_table(outcome: Outcome) -> Table:
+def water_table(outcome: Outcome) -> ReportTable:
     """List each source's and delivery's volume and cost. Water that is sold counts as negative."""
     problem, before = outcome.problem, today(outcome)
     bills, unit = (
@@ -91,10 +91,10 @@ def water_table(outcome: Outcome) -> Table:
         for volume in volumes:
             rows[-1] += [str(round(volume / unit.size)), f"{round(price * volume, 2) + 0.0:.2f}"]
     headings = ["Node", "Kind", f"Price per {unit.name}", f"Taken in ({unit.name})", "Cost"]
-    return Table(headings + (["Today's volume", "Today's cost"] if before else []), rows, 2)
+    return ReportTable(headings + (["Today's volume", "Today's cost"] if before else []), rows, 2)
 
 
-def pump_table(outcome: Outcome) -> Table:
+def pump_table(outcome: Outcome) -> ReportTable:
     """List each pump's hours, starts, efficiency, energy and cost."""
     verdict, problem, before = outcome.verdict, outcome.problem, today(outcome)
     scheduled = () if outcome.own_controls else outcome.schedule.links
@@ -114,10 +114,10 @@ def pump_table(outcome: Outcome) -> Table:
             ]
         )
     headings = ["Pump", "Follows", "Hours on", "Starts", "Efficiency", "kWh", "Energy cost"]
-    return Table(headings + (["Today"] if before else []), rows, text_columns=2)
+    return ReportTable(headings + (["Today"] if before else []), rows, text_columns=2)
 
 
-def run_table(outcome: Outcome) -> Table:
+def run_table(outcome: Outcome) -> ReportTable:
     """List each link's runs by the clock, as an operator would enter them."""
     network, schedule = outcome.problem.network, outcome.schedule
     rows = []
@@ -131,7 +131,7 @@ def run_table(outcome: Outcome) -> Table:
         if len(runs) > _MOST_RUNS:
             texts.append(f"and {len(runs) - _MOST_RUNS} more")
         rows.append([link, ", ".join(texts) or "never"])
-    return Table(["Link", "On or open"], rows, text_columns=2)
+    return ReportTable(["Link", "On or open"], rows, text_columns=2)
 
 
 def _clock_span(run: Run, outcome: Outcome) -> str:
@@ -147,7 +147,7 @@ def _clock_span(run: Run, outcome: Outcome) -> str:
     return f"day {first} {start} to {f'day {last} ' * (last > first)}{end}"
 
 
-def tank_table(outcome: Outcome) -> Table:
+def tank_table(outcome: Outcome) -> ReportTable:
     """List each tank's first, lowest and last level beside its limits."""
     problem, before = outcome.problem, today(outcome)
     unit = problem.network.units.length
@@ -159,10 +159,10 @@ def tank_table(outcome: Outcome) -> Table:
             values.append(before.trace.tank_levels[-1, column])
         rows.append([tank.id, *("none" if v is None else f"{v / unit.size:z.2f}" for v in values)])
     headings = ["Tank", f"First ({unit.name})", "Lowest", "Limit", "Last", "Limit"]
-    return Table(headings + (["Today's last"] if before else []), rows)
+    return ReportTable(headings + (["Today's last"] if before else []), rows)
 
 
-def pressure_table(outcome: Outcome) -> Table:
+def pressure_table(outcome: Outcome) -> ReportTable:
     """List the junctions that come closest to their minimum, or fall farthest below it."""
     network, lowest = outcome.problem.network, outcome.verdict.trace.lowest_pressure
     unit, found = network.units.pressure, []
@@ -174,10 +174,10 @@ def pressure_table(outcome: Outcome) -> Table:
         [junction, network.times.clock(time), *(f"{x / unit.size:z.2f}" for x in (*values, spare))]
         for spare, junction, time, *values in sorted(found)[:_MOST_JUNCTIONS]
     ]
-    return Table(["Junction", "Time", f"Lowest ({unit.name})", "Limit", "To spare"], rows, 2)
+    return ReportTable(["Junction", "Time", f"Lowest ({unit.name})", "Limit", "To spare"], rows, 2)
 
 
-def listing_tables(listing: Listing) -> list[Table]:
+def listing_tables(listing: Listing) -> list[ReportTable]:
     """Write a design's listing as text, in parts that fit on paper and share its first column."""
     columns = listing.columns
     rows = [
@@ -191,5 +191,5 @@ def listing_tables(listing: Listing) -> list[Table]:
             [row[0], *row[first : first + _MOST_COLUMNS]]
             for row in ([column.heading for column in columns], *rows)
         )
-        parts.append(Table(headings, cut, max(words - first + 1, min(words, 1))))
+        parts.append(ReportTable(headings, cut, max(words - first + 1, min(words, 1))))
     return parts

@@ -8,7 +8,7 @@ from hydro_opt.evaluation.stress import PumpFailure, Robustness
 from hydro_opt.evaluation.verdict import Bill, Verdict
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.problem.policies.schedule import Run
-from hydro_opt.study.initial_conditions import Situation
+from hydro_opt.study.initial_conditions import InitialConditions
 
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
@@ -167,12 +167,12 @@ def band_ends(outcome: Outcome) -> list[SideReplay]:
     return sorted(ends, key=lambda side: side.demand_factor)
 
 
-def reported_links(situation: Situation) -> set[str]:
+def reported_links(situation: InitialConditions) -> set[str]:
     """Name the links whose first state is known, and not estimated."""
     return {*situation.reported, *situation.out_of_service}
 
 
-def situation_sentence(situation: Situation, outcome: Outcome) -> str:
+def situation_sentence(situation: InitialConditions, outcome: Outcome) -> str:
     """Say when the horizon begins, and how much of its first state is known and not estimated."""
     counts = (
         (len(situation.measured), len(situation.levels), "tank level", "measured"),

@@ -15,12 +15,12 @@ from hydro_opt.driver.side_replays import skipped
 from hydro_opt.evaluation.costing import count_starts
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.evaluation.verdict import Verdict
-from hydro_opt.files.inp import Model
+from hydro_opt.files.inp import InpFile
 from hydro_opt.network.graph import Pump
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import busiest_day, start_times
-from hydro_opt.scheduling.loop import Search, Settings
+from hydro_opt.scheduling.loop import Search, SearchSettings
 from hydro_opt.scheduling.optimisation import optimise
 from hydro_opt.study.resolve import LoadedStudy
 
@@ -62,7 +62,7 @@ class _RecordedCase(Case):
     """A case that keeps its replays: any that a method proposes may lie on the front."""
 
     def __init__(
-        self, model: Model, study: LoadedStudy, replayer: Replayer, budget: Budget
+        self, model: InpFile, study: LoadedStudy, replayer: Replayer, budget: Budget
     ) -> None:
         self.replays: list[Replay] = []
         super().__init__(model, study, replayer, budget)
@@ -93,7 +93,7 @@ def undominated(costs: Mapping[int, float]) -> list[int]:
 
 
 def trace_front(
-    model: Model, study: LoadedStudy, replayer: Replayer, budget: Budget, settings: Settings
+    model: InpFile, study: LoadedStudy, replayer: Replayer, budget: Budget, settings: SearchSettings
 ) -> tuple[Outcome, list[Outcome]]:
     """Return the outcome under the study as it is, and the front from the fewest starts up."""
     settings = replace(settings, prices_band=False)
@@ -112,7 +112,7 @@ def trace_front(
 
 
 def _first_search(
-    model: Model, study: LoadedStudy, replayer: Replayer, budget: Budget, settings: Settings
+    model: InpFile, study: LoadedStudy, replayer: Replayer, budget: Budget, settings: SearchSettings
 ) -> tuple[_RecordedCase, Outcome]:
     """Search under the study as it is. Try again if that seems to have lacked time."""
     limit = budget.time_limit
@@ -137,7 +137,7 @@ def _first_search(
 
 
 class _Explorer:
-    def __init__(self, case: _RecordedCase, settings: Settings) -> None:
+    def __init__(self, case: _RecordedCase, settings: SearchSettings) -> None:
         self._case, self._settings = case, settings
         self._cheapest: dict[int, Replay] = {}
         case.replays.append(case.baseline)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.explanation import distance
-from hydro_opt.analysis.outcome import Easing
-from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.analysis.outcome import LimitRelaxation
+from hydro_opt.analysis.solver_report import Prediction, SolverReport
 from hydro_opt.driver.budget import Progress
 from hydro_opt.driver.case import Case
 from hydro_opt.errors import EngineError
@@ -18,7 +18,7 @@ from hydro_opt.files.inp import patch_for_search
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import at_highest_demand
-from hydro_opt.scheduling.method import Candidate, Task
+from hydro_opt.scheduling.method import Candidate, SchedulingTask
 from hydro_opt.scheduling.registry import Choice
 from hydro_opt.scheduling.relay import too_late
 from hydro_opt.scheduling.warm_start import fitted
@@ -34,7 +34,7 @@ _RESTARTS_AFTER_A_CRASH = 2
 
 
 @dataclass(frozen=True)
-class Settings:
+class SearchSettings:
     """How to search. `progress` is called with the seconds spent and the best accepted cost.
 
     If it `prices_band`, a second search finds what a demand band costs.
@@ -50,12 +50,12 @@ class Settings:
 class Search:
     """The cheapest accepted replay so far, or else the closest, is always at hand."""
 
-    def __init__(self, case: Case, settings: Settings) -> None:
+    def __init__(self, case: Case, settings: SearchSettings) -> None:
         self.case, self.settings = case, settings
         self.best: Replay | None = None
         self.closest: Replay | None = None
         self.history: list[tuple[float, float]] = []
-        self.statement = Statement()
+        self.statement = SolverReport()
         self.remarks: list[str] = []  # warnings that are true of the best schedule alone
         self.predictions: dict[Schedule | None, Prediction] = {}
         self._warm_start: Schedule | None = None
@@ -63,7 +63,7 @@ class Search:
         self._outdated: list[str] = []
         self._closest_under_earlier_limits: list[Replay] = []
         self._answers: dict[Schedule, tuple[Violation, ...]] = {}
-        self._stages: list[tuple[float, Callable[[], list[Easing]]]] = []
+        self._stages: list[tuple[float, Callable[[], list[LimitRelaxation]]]] = []
 
     @property
     def has_replayed(self) -> bool:
@@ -131,12 +131,12 @@ class Search:
         if self.closest:
             self._closest_under_earlier_limits.append(self.closest)
         self._outdated += self.statement.warnings
-        self.closest, self.statement, self._answers = None, Statement(), {}
+        self.closest, self.statement, self._answers = None, SolverReport(), {}
         self._keep_baseline()
         for replay in self._closest_under_earlier_limits:
             self._keep(replay.under(self.case.problem))
 
-    def _task(self, deadline: float | None, work_limit: int | None) -> Task:
+    def _task(self, deadline: float | None, work_limit: int | None) -> SchedulingTask:
         case, links = self.case, tuple(decision.link for decision in self.case.problem.decisions)
         starts = [
             Schedule(links, tuple(run for run in replay.schedule.runs if run.link in links))
@@ -147,7 +147,7 @@ class Search:
         problem, inp = at_highest_demand(case.problem), patch_for_search(case.model, case.problem)
         if problem.other_demands:
             inp = with_demand_multiplier(inp, problem.network.options.demand_multiplier)
-        return Task(
+        return SchedulingTask(
             problem=problem,
             inp=inp,
             starts=tuple(dict.fromkeys(starts)),
@@ -159,7 +159,7 @@ class Search:
             solver=self.settings.choice.solver,
         )
 
-    def _converse(self, task: Task) -> None:
+    def _converse(self, task: SchedulingTask) -> None:
         """Answer the method until it ends, overstays, or limits are due to be eased."""
         last_call = self.case.budget.replay_deadline(task.problem)
         answer = None
@@ -184,7 +184,7 @@ class Search:
         return budget.spent(share + _CLOSING_IN * closing_in)
 
     def _answer(
-        self, proposal: Candidate | Statement, deadline: float | None
+        self, proposal: Candidate | SolverReport, deadline: float | None
     ) -> tuple[Violation, ...] | None:
         if isinstance(proposal, Candidate):
             if proposal.prediction and not self.case.problem.other_demands:
@@ -230,7 +230,7 @@ class Search:
                 return True
         return False
 
-    def _missed_final_levels(self) -> list[Easing]:
+    def _missed_final_levels(self) -> list[LimitRelaxation]:
         if self.closest is None:
             return []
         problem, closest = self.case.problem, self.closest.verdict
@@ -241,6 +241,6 @@ class Search:
         why = "no schedule was found that refills it"
         return relax_defaults.final_levels(problem, self.case.baseline.verdict, closest, tanks, why)
 
-    def _all_remaining(self) -> list[Easing]:
+    def _all_remaining(self) -> list[LimitRelaxation]:
         closest = self.closest.verdict if self.closest else None
         return relax_defaults.all_remaining(self.case.problem, self.case.baseline.verdict, closest)

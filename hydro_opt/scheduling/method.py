@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
-from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.analysis.solver_report import Prediction, SolverReport
 from hydro_opt.driver.options import MethodOptions
 from hydro_opt.evaluation.verdict import Verdict, Violation
 from hydro_opt.problem.policies.schedule import Schedule
@@ -11,7 +11,7 @@ from hydro_opt.problem.problem import Problem
 
 
 @dataclass(frozen=True)
-class Task:
+class SchedulingTask:
     """A problem, and the means to solve it.
 
     `inp` is the text that will be replayed, less the timers: a schedule's file is this with its
@@ -47,5 +47,5 @@ class Candidate:
 # A method yields a candidate and is sent the violations that the replay found, none if it was
 # accepted. To a statement it is sent None. It yields None, several times a second, while it has
 # nothing new; the loop may then close it. It never decides acceptance and never prints.
-Proposals = Generator[Candidate | Statement | None, tuple[Violation, ...] | None, None]
-Method = Callable[[Task], Proposals]
+Proposals = Generator[Candidate | SolverReport | None, tuple[Violation, ...] | None, None]
+Method = Callable[[SchedulingTask], Proposals]

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.infeasibility import prove_impossible, without_tank_defaults
-from hydro_opt.analysis.outcome import Easing, Outcome, Status
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.outcome import LimitRelaxation, Outcome, Status
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.analysis.study_lines import study_lines
 from hydro_opt.driver.case import Case
 from hydro_opt.driver.conclusion import conclude
@@ -15,7 +15,7 @@ from hydro_opt.driver.side_replays import side_replays, skipped
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.replayer import Replay, demand_factors, demand_name
 from hydro_opt.problem.problem import Problem, at_highest_demand
-from hydro_opt.scheduling.loop import Search, Settings
+from hydro_opt.scheduling.loop import Search, SearchSettings
 from hydro_opt.scheduling.safety import PLAIN_SHARE, safety_of
 
 # Where no schedule can exist, the closest is sought for these seconds or this share of the work.
@@ -26,7 +26,7 @@ _SAME_COST = 1e-7
 _UNDER_THE_BOUND = 1e-3
 
 
-def optimise(case: Case, settings: Settings) -> Outcome:
+def optimise(case: Case, settings: SearchSettings) -> Outcome:
     """Return the cheapest accepted schedule, or else the closest. Ctrl-C ends the search early."""
     case.baseline = case.balanced(case.baseline)
     case.settle_limits()
@@ -88,7 +88,7 @@ def _proofs(problem: Problem) -> list[str]:
     return [f"With {name}: {p.message}" for p in prove_impossible(at_highest_demand(problem))]
 
 
-def _statement_for(search: Search, replay: Replay) -> Statement:
+def _statement_for(search: Search, replay: Replay) -> SolverReport:
     """Return what the method stated. No bound stands above the cost that it is shown beside."""
     statement, cost = search.statement, replay.verdict.bill.cost
     if search.case.problem.other_demands:  # its model has another demand than the cost has
@@ -105,7 +105,9 @@ def _statement_for(search: Search, replay: Replay) -> Statement:
     return replace(statement, lower_bound=min(statement.lower_bound, cost))
 
 
-def _under_first_limits(search: Search, problem: Problem, eased: tuple[Easing, ...]) -> Replay:
+def _under_first_limits(
+    search: Search, problem: Problem, eased: tuple[LimitRelaxation, ...]
+) -> Replay:
     """Return the chosen replay, and take back what was eased in the search but is not needed."""
     case = search.case
     later = [each for each in case.eased if each not in eased]

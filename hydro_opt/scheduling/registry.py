@@ -9,7 +9,7 @@ from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
 from hydro_opt.formulations.solvers import Kind, require
 from hydro_opt.scheduling.method import Method
-from hydro_opt.scheduling.relay import relayed
+from hydro_opt.scheduling.relay import run_in_worker
 
 
 @dataclass(frozen=True)
@@ -64,4 +64,6 @@ def choose(name: str, solver: str | None, options: Mapping[str, object]) -> Choi
     if solver is not None:
         require(solver := solver.lower(), entry.solves)
     checked = import_module(f"{entry.package}.options").Options.of(name, options)
-    return Choice(name, partial(relayed, name, f"{entry.package}.method"), checked, solver, True)
+    return Choice(
+        name, partial(run_in_worker, name, f"{entry.package}.method"), checked, solver, True
+    )

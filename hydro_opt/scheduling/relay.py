@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import cast
 
-from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.analysis.solver_report import Prediction, SolverReport
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.verdict import Violation
-from hydro_opt.formulations.solvers import Limits
+from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.problem.policies.schedule import Schedule
-from hydro_opt.scheduling.method import Candidate, Proposals, Task
+from hydro_opt.scheduling.method import Candidate, Proposals, SchedulingTask
 from hydro_opt.workers.worker import Channel, Worker
 
 _POLL = 0.05
@@ -23,7 +23,7 @@ _SOLVES_A_NODE = 20
 
 
 @dataclass(frozen=True)
-class Timer:
+class Deadline:
     """A time on `time.monotonic`'s clock."""
 
     until: float
@@ -35,10 +35,10 @@ class Timer:
 
 
 @dataclass(frozen=True)
-class Desk:
+class MethodContext:
     """A relayed method's line to the loop. It may be used from within a solver's callback."""
 
-    task: Task
+    task: SchedulingTask
     channel: Channel
 
     def propose(
@@ -48,13 +48,13 @@ class Desk:
         self.channel.send("propose", Candidate(schedule, prediction))
         return cast(tuple[Violation, ...], self.channel.inbox.get()[1])
 
-    def state(self, statement: Statement) -> None:
+    def state(self, statement: SolverReport) -> None:
         """Tell what is now known of the model."""
         self.channel.send("state", statement)
 
     def warn(self, sentence: str) -> None:
         """Tell the user something."""
-        self.state(Statement(warnings=(sentence,)))
+        self.state(SolverReport(warnings=(sentence,)))
 
     @property
     def seconds_left(self) -> float | None:
@@ -67,7 +67,7 @@ class Desk:
         """Whether the deadline has passed."""
         return self.seconds_left == 0
 
-    def limits(self, share: float, gap: float = 1e-4, longer: float | None = None) -> Limits:
+    def limits(self, share: float, gap: float = 1e-4, longer: float | None = None) -> SolverLimits:
         """Return the limits of a solve that may take a share of the time left, or of the work.
 
         While it has no solution, it may go on to the `longer` share of the time.
@@ -75,19 +75,19 @@ class Desk:
         seconds, work = self.seconds_left, self.task.work_limit
         nodes = work and max(1, round(share * work / _SOLVES_A_NODE))
         most, enough = (seconds and part * seconds for part in (longer or share, share))
-        return Limits(most, nodes, gap, self.task.seed, enough if longer else None)
+        return SolverLimits(most, nodes, gap, self.task.seed, enough if longer else None)
 
-    def timer(self, share: float) -> Timer:
+    def timer(self, share: float) -> Deadline:
         """Return a timer for a share of the time left. Under a work limit it never runs out."""
         seconds = self.seconds_left
-        return Timer(math.inf if seconds is None else time.monotonic() + share * seconds)
+        return Deadline(math.inf if seconds is None else time.monotonic() + share * seconds)
 
     def rounds(self, most: int) -> Iterator[int]:
         """Count up to `most` rounds, while there is time."""
         return (number for number in range(most) if not self.out_of_time)
 
 
-def relayed(name: str, module: str, task: Task) -> Proposals:
+def run_in_worker(name: str, module: str, task: SchedulingTask) -> Proposals:
     """Run `run(desk)` of a module in a worker, and pass on what it proposes and states."""
     with Worker() as worker:
         worker.converse(_run, module, task)
@@ -105,7 +105,7 @@ def relayed(name: str, module: str, task: Task) -> Proposals:
                 answered = True
                 worker.send("answer", answer)
         if not answered:
-            yield Statement(warnings=(too_late(name),))
+            yield SolverReport(warnings=(too_late(name),))
 
 
 def too_late(name: str) -> str:
@@ -113,5 +113,5 @@ def too_late(name: str) -> str:
     return f"The method {name} found no solution in the time allowed. Raise the time limit."
 
 
-def _run(channel: Channel, module: str, task: Task) -> None:
-    import_module(module).run(Desk(task, channel))
+def _run(channel: Channel, module: str, task: SchedulingTask) -> None:
+    import_module(module).run(MethodContext(task, channel))

@@ -7,14 +7,14 @@ from hydro_opt.analysis.outcome import Safety
 from hydro_opt.analysis.saving import saving
 from hydro_opt.driver.case import Case
 from hydro_opt.evaluation.replayer import Replay, demand_band
-from hydro_opt.scheduling.loop import Search, Settings
+from hydro_opt.scheduling.loop import Search, SearchSettings
 
 # The share of the time that goes to the search without the band. It needs a third of the solves.
 PLAIN_SHARE = 0.35
 
 
 def safety_of(
-    case: Case, safe: Replay, settings: Settings, deadline: float | None
+    case: Case, safe: Replay, settings: SearchSettings, deadline: float | None
 ) -> Safety | None:
     """Compare a schedule that holds under the band with the cheapest found that need not."""
     plain = copy(case)

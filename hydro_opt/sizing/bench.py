@@ -9,14 +9,14 @@ import numpy as np
 
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.pipe_rig import PipeRig, States
-from hydro_opt.epanet.trace_recorder import Probe, record
-from hydro_opt.epanet.trace_water import WaterProbe
+from hydro_opt.epanet.trace_recorder import RecordingRequest, record
+from hydro_opt.epanet.trace_water import FlowRecording
 from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.files.pipe_catalogue import roughness_unit
 from hydro_opt.network.arrays import Floats
 from hydro_opt.problem.problem import FINE_STEP
 from hydro_opt.sizing.limits import Limits
-from hydro_opt.sizing.task import Find, Task
+from hydro_opt.sizing.task import Find, SizingTask
 
 # The miss, in metres, of a run that fails, and of one that only the full checks refuse.
 BROKEN, _REFUSED = 1e6, 1e-3
@@ -39,14 +39,14 @@ class Run(Find):
 class Bench:
     """`best` is the best design of whole sizes so far, and `tell` hears of each better one."""
 
-    def __init__(self, task: Task, tell: Callable[[Find], None]) -> None:
+    def __init__(self, task: SizingTask, tell: Callable[[Find], None]) -> None:
         self.task, self.choices, self._tell = task, task.choices, tell
         problem, largest = task.problem, task.choices.everywhere(task.choices.top)
         step = FINE_STEP if problem.require_fine_step else None
         self._rig = PipeRig(task.file_of(largest), problem.network, self.choices.names, step)
         self.limits = Limits(problem, self._rig.required_pressure())
-        probe = Probe.of(problem.network, problem.scheduled_links)
-        self._probe = replace(probe, water=WaterProbe.of(problem))
+        probe = RecordingRequest.of(problem.network, problem.scheduled_links)
+        self._probe = replace(probe, water=FlowRecording.of(problem))
         # Without these, the rows are all that acceptance checks.
         self._unmodelled = bool(
             problem.network.tanks

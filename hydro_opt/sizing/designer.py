@@ -11,7 +11,7 @@ from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.explanation import distance
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.driver.budget import Progress
-from hydro_opt.driver.design_case import DesignCase, Trial
+from hydro_opt.driver.design_case import DesignCase, DesignReplay
 from hydro_opt.errors import EngineError, InputError
 from hydro_opt.evaluation.replayer import Replay
 from hydro_opt.evaluation.verdict import HALTED, UNBALANCED
@@ -20,7 +20,7 @@ from hydro_opt.network.graph import Network
 from hydro_opt.sizing.choices import Choices
 from hydro_opt.sizing.infeasibility import all_fail, prove_impossible
 from hydro_opt.sizing.presentation import present
-from hydro_opt.sizing.task import Ending, Find, Task
+from hydro_opt.sizing.task import Ending, Find, SizingTask
 from hydro_opt.sizing.team import Team
 
 # After a replay, this many times its length passes before the next, to leave the search the cores.
@@ -104,7 +104,9 @@ class _Designer:
         deadline = deadline and deadline - self.trial.replay.seconds
         share = work and max(1, work // settings.workers)
         tasks = [
-            Task(case.problem, case.document(), self.choices, (settings.seed, n), deadline, share)
+            SizingTask(
+                case.problem, case.document(), self.choices, (settings.seed, n), deadline, share
+            )
             for n in range(settings.workers)
         ]
         with ExitStack() as stack:
@@ -150,9 +152,9 @@ class _Designer:
             self._note_progress()
         return True
 
-    def _replay(self, find: Find, deadline: float | None = None) -> Trial:
+    def _replay(self, find: Find, deadline: float | None = None) -> DesignReplay:
         case = self._case
-        task = Task(case.problem, case.document(), self.choices, (0, 0), None, None)
+        task = SizingTask(case.problem, case.document(), self.choices, (0, 0), None, None)
         return case.replay_design(task.file_of(find.design), deadline)
 
     def _settle_limits(self) -> None:
@@ -164,7 +166,7 @@ class _Designer:
                 self.trial = self._replay(self.best)
         _ease_defaults(case, self.trial.replay, self.trial.problem.network)
         problem = replace(case.problem, network=self.trial.problem.network)
-        self.trial = Trial(self.trial.replay.under(problem), problem)
+        self.trial = DesignReplay(self.trial.replay.under(problem), problem)
 
     def _note_progress(self) -> None:
         if self.trial.verdict.accepted:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hydro_opt.analysis.design import Cell, Column, Design, Figure, Listing, NetworkMap
-from hydro_opt.driver.design_case import Trial
+from hydro_opt.analysis.design import Cell, Design, Figure, Listing, ListingColumn, NetworkMap
+from hydro_opt.driver.design_case import DesignReplay
 from hydro_opt.files.pipe_catalogue import roughness_unit
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import cross_section
@@ -18,7 +18,9 @@ PIPES_FILE = "sized-pipes.csv"
 _WHOLE_FROM = 10_000
 
 
-def present(choices: Choices, design: Floats, trial: Trial, remarks: Sequence[str]) -> Design:
+def present(
+    choices: Choices, design: Floats, trial: DesignReplay, remarks: Sequence[str]
+) -> Design:
     """Return the figures, the tables and the map. All that is hydraulic comes from the replay."""
     network, cost = choices.network, choices.cost(design)
     units, trace = network.units, trial.verdict.trace
@@ -86,11 +88,11 @@ def _sizes(choices: Choices, design: Floats) -> Listing:
             width, extent, price = map(_tidy, values)
             rows.append((width, count, extent, price, _tidy(laid * size.cost)))
     columns = (
-        Column("diameter", f"Diameter ({diameter.name})", "g"),
-        Column("pipes", "Pipes"),
-        Column("length", f"Length ({length.name})", ",.0f"),
-        Column("unit_cost", f"Cost per {length.name}", ",.2f"),
-        Column("cost", "Cost", ",.2f"),
+        ListingColumn("diameter", f"Diameter ({diameter.name})", "g"),
+        ListingColumn("pipes", "Pipes"),
+        ListingColumn("length", f"Length ({length.name})", ",.0f"),
+        ListingColumn("unit_cost", f"Cost per {length.name}", ",.2f"),
+        ListingColumn("cost", "Cost", ",.2f"),
     )
     return Listing("Each size", columns, tuple(rows))
 
@@ -111,13 +113,13 @@ def _pipes(choices: Choices, design: Floats, velocities: Floats) -> Listing:
         )
         rows.append((pipe.id, *map(_tidy, values)))
     columns = (
-        Column("pipe", "Pipe"),
-        Column("length", f"Length ({length.name})", ",.1f"),
-        Column("diameter", f"Diameter ({diameter.name})", "g"),
-        Column("previous_diameter", "In the model", "g"),
-        Column("roughness", "Roughness", "g"),
-        Column("cost", "Cost", ",.2f"),
-        Column("peak_velocity", f"Peak velocity ({velocity_unit(network).name})", ".2f"),
+        ListingColumn("pipe", "Pipe"),
+        ListingColumn("length", f"Length ({length.name})", ",.1f"),
+        ListingColumn("diameter", f"Diameter ({diameter.name})", "g"),
+        ListingColumn("previous_diameter", "In the model", "g"),
+        ListingColumn("roughness", "Roughness", "g"),
+        ListingColumn("cost", "Cost", ",.2f"),
+        ListingColumn("peak_velocity", f"Peak velocity ({velocity_unit(network).name})", ".2f"),
     )
     return Listing("Each pipe", columns, tuple(rows), PIPES_FILE)
 

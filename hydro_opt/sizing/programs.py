@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from hydro_opt.formulations.linear import LinearProgram, Solution
+from hydro_opt.formulations.linear import LinearProgram, LinearSolution
 from hydro_opt.network.arrays import Floats
 from hydro_opt.sizing.choices import Indices
 from hydro_opt.sizing.response import Response
@@ -72,11 +72,13 @@ class _Program(LinearProgram):
         weights = np.column_stack([effects, np.ones(len(rows))])
         self.add_rows(columns, weights, -response.slacks[rows].clip(-_HUGE, _HUGE), np.inf)
 
-    def solve(self) -> Solution | None:
+    def solve(self) -> LinearSolution | None:
         solution = super().solve()
         found = self._highs.getSolution()
         if solution is None and self._whole and found.value_valid:
-            return Solution(self._highs.getObjectiveValue(), np.array(found.col_value), np.empty(0))
+            return LinearSolution(
+                self._highs.getObjectiveValue(), np.array(found.col_value), np.empty(0)
+            )
         return solution
 
 
@@ -111,7 +113,7 @@ def in_whole(
 
 def _solve(
     program: _Program, response: Response, first: Indices, penalty: float
-) -> tuple[Solution | None, Indices]:
+) -> tuple[LinearSolution | None, Indices]:
     rows, new, solution = first[:0], first, None
     for _ in range(_MOST_ROUNDS):
         program.add_limits(response, new, penalty)

@@ -16,7 +16,7 @@ from hydro_opt.sizing.bench import Bench, OutOfBudgetError, Run
 from hydro_opt.sizing.exchange import exchange, trim
 from hydro_opt.sizing.relaxation import relax
 from hydro_opt.sizing.response import Linearisation
-from hydro_opt.sizing.task import Ending, Task
+from hydro_opt.sizing.task import Ending, SizingTask
 from hydro_opt.workers.worker import Channel
 
 # If running every design takes no more solves than this, that is done.
@@ -31,7 +31,7 @@ _NEAR = 0.002
 _BEYOND_TOLERANCE = 0.02
 
 
-def search(channel: Channel, task: Task) -> Ending:
+def search(channel: Channel, task: SizingTask) -> Ending:
     """Send each better design as a "find", and return how the search ended."""
     with closing(Bench(task, partial(channel.send, "find"))) as bench:
         with suppress(OutOfBudgetError):

@@ -14,7 +14,7 @@ Ending = Literal["out of budget", "settled", "cheapest", "all fail"]
 
 
 @dataclass(frozen=True)
-class Task:
+class SizingTask:
     """It ends at `deadline`, on `time.monotonic`'s clock, or after `work_limit` solves."""
 
     problem: Problem

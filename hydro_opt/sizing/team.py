@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from importlib import import_module
 
 from hydro_opt.errors import EngineError
-from hydro_opt.sizing.task import Ending, Find, Task
+from hydro_opt.sizing.task import Ending, Find, SizingTask
 from hydro_opt.workers.worker import Channel, Worker
 
 _POLL = 0.02
@@ -14,7 +14,7 @@ _POLL = 0.02
 class Team:
     """`endings` has how each finished search ended, and `failures` why any other was lost."""
 
-    def __init__(self, tasks: list[Task], stack: ExitStack) -> None:
+    def __init__(self, tasks: list[SizingTask], stack: ExitStack) -> None:
         self._working = [stack.enter_context(Worker()) for _ in tasks]
         self.endings: list[Ending] = []
         self.failures: list[str] = []
@@ -46,6 +46,6 @@ class Team:
         return finds
 
 
-def _search(channel: Channel, task: Task) -> object:
+def _search(channel: Channel, task: SizingTask) -> object:
     """Load the solvers in the worker alone."""
     return import_module("hydro_opt.sizing.search").search(channel, task)

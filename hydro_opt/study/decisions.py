@@ -8,10 +8,10 @@ from hydro_opt.study import baseline_controls
 from hydro_opt.study.clock import every_day, parse_window
 from hydro_opt.study.faults import Key, listed
 from hydro_opt.study.quantities import Dimension
-from hydro_opt.study.resolver import Findings, key_of
+from hydro_opt.study.resolver import Resolver, key_of
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import LinkKeys, PumpKeys
-from hydro_opt.study.tariff import Period
+from hydro_opt.study.tariff import CalendarPeriod
 
 _RUN_LIMITS = ("max_starts", "min_on", "min_off")
 DIMENSIONS: dict[str, Dimension] = {
@@ -21,7 +21,7 @@ DIMENSIONS: dict[str, Dimension] = {
 }
 
 
-def decisions_of(study: Study, period: Period, findings: Findings) -> tuple[Decision, ...]:
+def decisions_of(study: Study, period: CalendarPeriod, findings: Resolver) -> tuple[Decision, ...]:
     """Return a decision for each scheduled pump, then for each scheduled valve and pipe."""
     network = findings.network
     operation = baseline_controls.operation_of(network)
@@ -50,7 +50,7 @@ def decisions_of(study: Study, period: Period, findings: Findings) -> tuple[Deci
     return tuple(decisions.values())
 
 
-def _throttle_keys(valve: str, most: float, own: LinkKeys, findings: Findings) -> LinkKeys:
+def _throttle_keys(valve: str, most: float, own: LinkKeys, findings: Resolver) -> LinkKeys:
     """Schedule the valve of a source, delivery or tower, up to a flow unless its keys give one."""
     if own.setting is not None:
         findings.state("links", valve, own, "setting")
@@ -62,9 +62,9 @@ def _pump_decision(
     pump: Pump,
     own: PumpKeys,
     study: Study,
-    period: Period,
+    period: CalendarPeriod,
     operation: baseline_controls.Operation,
-    findings: Findings,
+    findings: Resolver,
 ) -> Decision | None:
     keys = own.over(study.pumps)
     if keys.speed is not None:
@@ -94,7 +94,7 @@ def _link_decision(
     keys: LinkKeys,
     study: Study,
     operation: baseline_controls.Operation,
-    findings: Findings,
+    findings: Resolver,
 ) -> Decision | None:
     table = ("links", "id", link.id)
     if isinstance(link, Pipe) and link.check_valve and (keys.scheduled or keys.bypass_of):
@@ -112,7 +112,7 @@ def _link_decision(
 
 
 def _setting_range(
-    link: Pipe | Valve, keys: LinkKeys, key: Key, findings: Findings
+    link: Pipe | Valve, keys: LinkKeys, key: Key, findings: Resolver
 ) -> tuple[float, float] | None:
     if keys.setting is None:
         return None
@@ -143,7 +143,7 @@ def _limited(
     keys: PumpKeys | LinkKeys,
     own: PumpKeys | LinkKeys,
     study: Study,
-    findings: Findings,
+    findings: Resolver,
 ) -> Decision:
     """Give a decision its limits on starts, runs and rests."""
     findings.state("pumps", decision.link, keys, *_RUN_LIMITS)
@@ -163,7 +163,7 @@ def _bypassed(
     keys: LinkKeys,
     scheduled: list[Pump],
     operation: baseline_controls.Operation,
-    findings: Findings,
+    findings: Resolver,
 ) -> str | None:
     """Return the scheduled pump that a link bypasses, as declared or as its controls show."""
     name = f"{type(link).__name__} {link.id}"

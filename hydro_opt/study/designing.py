@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from hydro_opt.network.graph import Network, Pipe, Pump, Valve
 from hydro_opt.problem.problem import Decision, Problem, TankLimits
-from hydro_opt.study.resolver import Findings
+from hydro_opt.study.resolver import Resolver
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import Sizing, Valves
 
@@ -48,7 +48,7 @@ def without_defaults(problem: Problem) -> Problem:
     return replace(problem, tanks=tanks, decisions=tuple(filter(None, decisions)))
 
 
-def sized_pipes(table: Sizing, findings: Findings) -> tuple[str, ...]:
+def sized_pipes(table: Sizing, findings: Resolver) -> tuple[str, ...]:
     """Return the pipes that are open to sizing, in the network's order."""
     pipes = dict.fromkeys(link.id for link in findings.network.links if isinstance(link, Pipe))
     for key in ("pipes", "exclude"):
@@ -58,7 +58,7 @@ def sized_pipes(table: Sizing, findings: Findings) -> tuple[str, ...]:
     return tuple(pipe for pipe in pipes if pipe in chosen)
 
 
-def check_valve_sites(table: Valves, findings: Findings) -> None:
+def check_valve_sites(table: Valves, findings: Resolver) -> None:
     """Refuse sites that the model lacks, or that cannot take a PRV."""
     links = findings.network.link_index
     for name in dict.fromkeys(table.exclude):

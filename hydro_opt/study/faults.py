@@ -13,7 +13,7 @@ _MOST_LISTED = 40
 
 
 @dataclass(frozen=True)
-class Fault:
+class StudyFault:
     """What is wrong with one key. `line` is its line in the study file, where that is known."""
 
     key: Key
@@ -28,7 +28,7 @@ class Fault:
 class StudyError(InputError):
     """A study has faults. The message lists them, one a line."""
 
-    def __init__(self, faults: Sequence[Fault], source: str = "The study") -> None:
+    def __init__(self, faults: Sequence[StudyFault], source: str = "The study") -> None:
         super().__init__(faults, source)
         self.faults = tuple(dict.fromkeys(faults))
         self.source = source

@@ -39,7 +39,7 @@ class Forecast:
 
 
 @dataclass(frozen=True)
-class Group:
+class DemandGroup:
     """The demands that share a pattern and a sign. An inflow has a negative base."""
 
     pattern: Pattern | None
@@ -50,7 +50,7 @@ class Group:
         return forecast.pattern in (None, self.pattern and self.pattern.id)
 
 
-def demand_groups(network: Network) -> dict[Group, float]:
+def demand_groups(network: Network) -> dict[DemandGroup, float]:
     """Return each group's flow at a multiplier of 1, the model's demand multiplier included."""
     patterns: dict[str | None, Pattern | None] = {}
     bases: dict[tuple[str | None, bool], float] = defaultdict(float)
@@ -58,12 +58,12 @@ def demand_groups(network: Network) -> dict[Group, float]:
         name = demand.pattern.id if demand.pattern else None
         patterns[name] = demand.pattern
         bases[name, demand.base < 0] += demand.base * network.options.demand_multiplier
-    return {Group(patterns[name], inflow): base for (name, inflow), base in bases.items()}
+    return {DemandGroup(patterns[name], inflow): base for (name, inflow), base in bases.items()}
 
 
 def multipliers(
     network: Network,
-    groups: Mapping[Group, float],
+    groups: Mapping[DemandGroup, float],
     forecasts: Sequence[Forecast],
     times: NDArray[np.int64],
 ) -> NDArray[np.float64]:

@@ -7,12 +7,12 @@ from typing import Any
 from hydro_opt.network.graph import Network, Pipe, Pump
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.problem import Decision, Problem
-from hydro_opt.problem.switching_history import LONG_AGO, Past
+from hydro_opt.problem.switching_history import LONG_AGO, SwitchingHistory
 from hydro_opt.study.clock import show_clock
 
 
 @dataclass(frozen=True)
-class Situation:
+class InitialConditions:
     """The horizon begins `elapsed` seconds after the model's own start.
 
     `levels` has every tank's, in metres. `links` has every pump, and every other link that a
@@ -25,7 +25,7 @@ class Situation:
 
     elapsed: int
     levels: Mapping[str, float]
-    links: Mapping[str, Past]
+    links: Mapping[str, SwitchingHistory]
     settings: Mapping[str, float]
     measured: frozenset[str] = frozenset()
     reported: frozenset[str] = frozenset()
@@ -35,7 +35,7 @@ class Situation:
     has_past: bool = False
 
 
-def situated(problem: Problem, situation: Situation) -> Problem:
+def situated(problem: Problem, situation: InitialConditions) -> Problem:
     """Give a problem's decisions their pasts and outages, and its sources what they have left."""
     sources = problem.sources
     if situation.elapsed % DAY + problem.duration <= DAY:
@@ -49,7 +49,7 @@ def situated(problem: Problem, situation: Situation) -> Problem:
     return replace(problem, decisions=decisions, sources=sources)
 
 
-def _begun(decision: Decision, situation: Situation, duration: int) -> Decision:
+def _begun(decision: Decision, situation: InitialConditions, duration: int) -> Decision:
     if decision.link in situation.out_of_service:
         decision = replace(decision, unavailable=((0, duration),))
     if not situation.has_past:
@@ -60,7 +60,7 @@ def _begun(decision: Decision, situation: Situation, duration: int) -> Decision:
     return replace(decision, past=past)
 
 
-def as_state(situation: Situation, network: Network, clock: int) -> dict[str, Any]:
+def as_state(situation: InitialConditions, network: Network, clock: int) -> dict[str, Any]:
     """Return the keys of a state file for a situation at a time of day, in the model's units."""
     units = network.units
     keys: dict[str, Any] = {

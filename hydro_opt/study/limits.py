@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 from hydro_opt.network.graph import Pump, Tank
 from hydro_opt.problem.problem import LEVEL_TOLERANCE, Delivery, TankLimits
-from hydro_opt.study.resolver import Findings, key_of
+from hydro_opt.study.resolver import Resolver, key_of
 from hydro_opt.study.tables import Pressure, PressureKeys, TankKeys, Tanks
 from hydro_opt.study.water_tables import Velocity, VelocityKeys
 
 _NO_VELOCITY = VelocityKeys()
 
 
-def tank_limits(table: Tanks, findings: Findings) -> tuple[dict[str, TankLimits], frozenset[str]]:
+def tank_limits(table: Tanks, findings: Resolver) -> tuple[dict[str, TankLimits], frozenset[str]]:
     """Return each tank's limits, and the tanks whose final level follows the baseline."""
     tanks = {tank.id: tank for tank in findings.network.tanks}
     by_id = findings.by_id("tanks", table.id, "tank", tanks)
@@ -33,7 +33,7 @@ def tank_limits(table: Tanks, findings: Findings) -> tuple[dict[str, TankLimits]
     return limits, frozenset(baseline_finals)
 
 
-def _final(tank: Tank, keys: TankKeys, own: TankKeys, findings: Findings) -> float | None:
+def _final(tank: Tank, keys: TankKeys, own: TankKeys, findings: Resolver) -> float | None:
     if keys.final == "free":
         return None
     if keys.final in ("initial", "baseline"):
@@ -52,7 +52,7 @@ def _final(tank: Tank, keys: TankKeys, own: TankKeys, findings: Findings) -> flo
 
 
 def pressure_limits(
-    table: Pressure, deliveries: Sequence[Delivery], findings: Findings
+    table: Pressure, deliveries: Sequence[Delivery], findings: Resolver
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Return the lowest and the highest pressure of each junction that has such a limit."""
     junctions = {junction.id: junction for junction in findings.network.junctions}
@@ -81,7 +81,7 @@ def pressure_limits(
     return lowest, highest
 
 
-def velocity_limits(table: Velocity, findings: Findings) -> dict[str, float]:
+def velocity_limits(table: Velocity, findings: Resolver) -> dict[str, float]:
     """Return the highest velocity of each pipe and valve that has such a limit."""
     links = dict.fromkeys(link.id for link in findings.network.links if not isinstance(link, Pump))
     by_id = findings.by_id("velocity", table.id, "valve or pipe", links)
@@ -98,7 +98,7 @@ def velocity_limits(table: Velocity, findings: Findings) -> dict[str, float]:
 
 
 def _border_limits(
-    side: str, table: Pressure, deliveries: Sequence[Delivery], findings: Findings
+    side: str, table: Pressure, deliveries: Sequence[Delivery], findings: Resolver
 ) -> dict[str, float]:
     """Turn bounds on head into pressures. Like a junction's own keys, they beat [pressure]."""
     network, tighter = findings.network, max if side == "min" else min
@@ -117,7 +117,7 @@ def _border_limits(
 
 
 def _check_border(
-    delivery: Delivery, lowest: dict[str, float], highest: dict[str, float], findings: Findings
+    delivery: Delivery, lowest: dict[str, float], highest: dict[str, float], findings: Resolver
 ) -> None:
     """Refuse a bound on head that leaves no pressure. A default minimum gives way to it."""
     border, low, high = delivery.border or "", delivery.min_head, delivery.max_head
@@ -135,7 +135,7 @@ def _check_border(
 
 
 def _bounds(
-    keys: PressureKeys, name: str, own: PressureKeys, findings: Findings, has_min: bool = True
+    keys: PressureKeys, name: str, own: PressureKeys, findings: Resolver, has_min: bool = True
 ) -> tuple[float | None, float | None]:
     low_key, high_key = (key_of("pressure", name, own, bound) for bound in ("min", "max"))
     low = findings.si(low_key, keys.min, "pressure") if has_min else None

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from hydro_opt.network.graph import Link, Network, Pipe, Pump, Tank, Valve
 from hydro_opt.network.operation import DAY
-from hydro_opt.problem.switching_history import LONG_AGO, Past
+from hydro_opt.problem.switching_history import LONG_AGO, SwitchingHistory
 from hydro_opt.study import baseline_controls
 from hydro_opt.study.decisions import DIMENSIONS
 from hydro_opt.study.faults import Key, StudyError, listed
-from hydro_opt.study.initial_conditions import Situation
-from hydro_opt.study.replan_time import Moment, seconds_of_day
-from hydro_opt.study.resolver import Findings
-from hydro_opt.study.state import LinkState, State
+from hydro_opt.study.initial_conditions import InitialConditions
+from hydro_opt.study.replan_time import ReplanTime, seconds_of_day
+from hydro_opt.study.resolver import Resolver
+from hydro_opt.study.state import LinkState, ReportedState
 from hydro_opt.study.values import FASTEST
 
 # A gauge may read this share of a tank's range beyond its floor or its top.
@@ -22,10 +22,10 @@ _CLOCK_ERROR = 900
 
 
 def with_readings(
-    estimate: Situation, state: State, moment: Moment, network: Network
-) -> tuple[Situation, list[str]]:
+    estimate: InitialConditions, state: ReportedState, moment: ReplanTime, network: Network
+) -> tuple[InitialConditions, list[str]]:
     """Return the situation and notes on it, or raise `StudyError` with every fault."""
-    findings = Findings(network)
+    findings = Resolver(network)
     tanks = {tank.id: tank for tank in network.tanks}
     levels = {
         tank: level
@@ -42,7 +42,7 @@ def with_readings(
         for name, keys in getattr(state, table).items():
             if findings.exists((table, name), name, kind, known):
                 link = network.link(name)
-                guess = links.get(name, Past(link.initially_open))
+                guess = links.get(name, SwitchingHistory(link.initially_open))
                 links[name] = _past(keys, guess, _ago(keys, state, clock), moment)
                 reported.add(name)
                 if keys.setting is not None or not (guess.on and name in estimate.links):
@@ -89,7 +89,7 @@ def with_readings(
     return situation, findings.notes
 
 
-def _level(tank: Tank, given: float | str | None, findings: Findings) -> float | None:
+def _level(tank: Tank, given: float | str | None, findings: Resolver) -> float | None:
     level, length = findings.si(("levels", tank.id), given, "length"), findings.network.units.length
     if level is None:
         return None
@@ -108,7 +108,7 @@ def _level(tank: Tank, given: float | str | None, findings: Findings) -> float |
     return within
 
 
-def _ago(keys: LinkState, state: State, clock: int) -> int | None:
+def _ago(keys: LinkState, state: ReportedState, clock: int) -> int | None:
     """Return how long before the state's time a link last switched, if that is given."""
     since, time = keys.since, state.time
     if since is None:
@@ -120,7 +120,9 @@ def _ago(keys: LinkState, state: State, clock: int) -> int | None:
     return max(0, (clock - seconds_of_day(since) + _CLOCK_ERROR) % DAY - _CLOCK_ERROR)
 
 
-def _past(keys: LinkState, guess: Past, ago: int | None, moment: Moment) -> Past:
+def _past(
+    keys: LinkState, guess: SwitchingHistory, ago: int | None, moment: ReplanTime
+) -> SwitchingHistory:
     """Where a report contradicts the estimate, it is a run or a rest that was not planned."""
     on, into_day = guess.on if keys.on is None else keys.on, moment.elapsed % DAY
     seconds = guess.seconds if on == guess.on else LONG_AGO
@@ -131,10 +133,10 @@ def _past(keys: LinkState, guess: Past, ago: int | None, moment: Moment) -> Past
     starts = max(guess.starts + (began_today and not guess.on), int(began_today))
     if keys.starts is not None and moment.early <= into_day:  # else they are yesterday's
         starts = keys.starts
-    return Past(on, seconds, starts, into_day)
+    return SwitchingHistory(on, seconds, starts, into_day)
 
 
-def _setting(link: Link, keys: LinkState, key: Key, findings: Findings) -> float | None:
+def _setting(link: Link, keys: LinkState, key: Key, findings: Resolver) -> float | None:
     """Return the setting that is given, or else the usual one. None is fully open."""
     if keys.setting == "open":
         return None

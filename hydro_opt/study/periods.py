@@ -6,13 +6,13 @@ from datetime import timedelta
 from itertools import accumulate, cycle, takewhile
 
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.study.faults import Fault
-from hydro_opt.study.replan_time import MARK, Moment
+from hydro_opt.study.faults import StudyFault
+from hydro_opt.study.replan_time import MARK, ReplanTime
 from hydro_opt.study.tables import Horizon
 from hydro_opt.study.values import LONGEST_HORIZON
 
 
-def period_starts(horizon: Horizon, moment: Moment) -> tuple[int, ...]:
+def period_starts(horizon: Horizon, moment: ReplanTime) -> tuple[int, ...]:
     """Return the seconds at which the listed periods begin, repeated to fill the horizon.
 
     A horizon that begins between two points of a coarse grid has that grid's steps as its periods.
@@ -27,7 +27,7 @@ def period_starts(horizon: Horizon, moment: Moment) -> tuple[int, ...]:
     return (0, *(start for start in within if start > 0))
 
 
-def switching_grid(horizon: Horizon, moment: Moment) -> int:
+def switching_grid(horizon: Horizon, moment: ReplanTime) -> int:
     """Return the study's grid, or with periods the coarsest one that has all their edges."""
     grid = _seconds(horizon.switch_every)
     if horizon.periods and not horizon.gives("switch_every"):
@@ -35,14 +35,14 @@ def switching_grid(horizon: Horizon, moment: Moment) -> int:
     return min(math.gcd(grid, *period_starts(horizon, moment)), moment.duration)
 
 
-def horizon_faults(horizon: Horizon) -> Iterator[Fault]:
+def horizon_faults(horizon: Horizon) -> Iterator[StudyFault]:
     """Yield the ways in which the duration, the periods and the grid contradict each other."""
     total, duration = sum(map(_seconds, horizon.periods or ())), _seconds(horizon.length)
     added_up = f"add up to {total / HOUR:g} h"
     if total > _seconds(LONGEST_HORIZON):
-        yield Fault(("horizon", "periods"), f"{added_up}, over {LONGEST_HORIZON.days} days.")
+        yield StudyFault(("horizon", "periods"), f"{added_up}, over {LONGEST_HORIZON.days} days.")
     elif total not in (0, duration) and not total == DAY < duration:
-        yield Fault(
+        yield StudyFault(
             ("horizon", "periods"),
             f"{added_up}, but the duration is {duration / HOUR:g} h. They must add up to it, or "
             "to a day that repeats within it.",
@@ -50,9 +50,11 @@ def horizon_faults(horizon: Horizon) -> Iterator[Fault]:
     elif horizon.gives("switch_every"):
         grid = _seconds(horizon.switch_every)
         if grid > duration:
-            yield Fault(("horizon", "switch_every"), "is longer than the horizon.")
-        elif missed := [s for s in period_starts(horizon, Moment(0, duration, None)) if s % grid]:
-            yield Fault(
+            yield StudyFault(("horizon", "switch_every"), "is longer than the horizon.")
+        elif missed := [
+            s for s in period_starts(horizon, ReplanTime(0, duration, None)) if s % grid
+        ]:
+            yield StudyFault(
                 ("horizon", "switch_every"),
                 f"misses the period that begins after {missed[0] / HOUR:g} h. Remove it: with "
                 "periods, links switch at their edges.",

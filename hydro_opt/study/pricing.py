@@ -4,23 +4,30 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from hydro_opt.problem.billing import Billing, Meter, Prices
 from hydro_opt.study.faults import Key, listed
-from hydro_opt.study.resolver import Findings, key_of
+from hydro_opt.study.resolver import Resolver, key_of
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import ChargeKeys, PriceKeys, PumpKeys, PumpTariff
-from hydro_opt.study.tariff import SOURCES, Period, Quote, describe, model_prices, written_quote
+from hydro_opt.study.tariff import (
+    SOURCES,
+    CalendarPeriod,
+    ResolvedTariff,
+    describe,
+    model_prices,
+    written_quote,
+)
 
 # Reads the file that some keys name. It raises InputError if it cannot.
-FileReader = Callable[[PriceKeys], Quote]
+FileReader = Callable[[PriceKeys], ResolvedTariff]
 _MOST_TARIFFS_SHOWN = 8
 
 
 def billing_of(
     study: Study,
-    overall: Quote | None,
-    period: Period,
+    overall: ResolvedTariff | None,
+    period: CalendarPeriod,
     read: FileReader,
     water_prices: Sequence[str],
-    findings: Findings,
+    findings: Resolver,
 ) -> tuple[Billing, str]:
     """Return the bill, and the tariff as understood. `overall` replaces the study's for all.
 
@@ -34,7 +41,9 @@ def billing_of(
         keys = _own_prices(own.get(pump.id, PumpTariff()), study)
         quote = _quote(keys, ("tariff", "id", pump.id), period, read, findings) or overall
         if quote is None:
-            quote = Quote(model_prices(pump, network.times, period.duration), "the model's prices")
+            quote = ResolvedTariff(
+                model_prices(pump, network.times, period.duration), "the model's prices"
+            )
         else:
             repriced.append(pump.id)
         quotes[pump.id] = quote
@@ -84,8 +93,8 @@ def _own_prices(own: PumpTariff, study: Study) -> PriceKeys:
 
 
 def _quote(
-    keys: PriceKeys, table: Key, period: Period, read: FileReader, findings: Findings
-) -> Quote | None:
+    keys: PriceKeys, table: Key, period: CalendarPeriod, read: FileReader, findings: Resolver
+) -> ResolvedTariff | None:
     source = next((source for source in SOURCES if getattr(keys, source) is not None), None)
     if source is None:
         return None
@@ -96,7 +105,7 @@ def _quote(
         return None
 
 
-def _meters(study: Study, own: Mapping[str, PumpTariff], findings: Findings) -> Iterator[Meter]:
+def _meters(study: Study, own: Mapping[str, PumpTariff], findings: Resolver) -> Iterator[Meter]:
     network = findings.network
     pumps = tuple(pump.id for pump in network.pumps)
     overall: ChargeKeys = study.tariff
@@ -130,7 +139,7 @@ def _meter(
     keys: ChargeKeys,
     table: Key,
     cap: float | None,
-    findings: Findings,
+    findings: Resolver,
 ) -> Iterator[Meter]:
     """Yield the meter, unless it neither charges nor caps."""
     peak = findings.amount((*table, "peak_so_far"), keys.peak_so_far, "power") or 0.0
@@ -145,8 +154,10 @@ def _pumps(names: list[str]) -> str:
     return f"pump{'s' * (len(names) > 1)} {listed(names)}"
 
 
-def _tariffs(quotes: Mapping[str, Quote], period: Period, findings: Findings) -> list[str]:
-    pumps_of: dict[Quote, list[str]] = {}
+def _tariffs(
+    quotes: Mapping[str, ResolvedTariff], period: CalendarPeriod, findings: Resolver
+) -> list[str]:
+    pumps_of: dict[ResolvedTariff, list[str]] = {}
     for name, quote in quotes.items():
         pumps_of.setdefault(quote, []).append(name)
     lines = [

@@ -14,17 +14,17 @@ from hydro_opt.study.designing import (
     without_defaults,
 )
 from hydro_opt.study.faults import StudyError
-from hydro_opt.study.initial_conditions import Situation
+from hydro_opt.study.initial_conditions import InitialConditions
 from hydro_opt.study.limits import pressure_limits, tank_limits, velocity_limits
 from hydro_opt.study.periods import period_starts, switching_grid
 from hydro_opt.study.pricing import FileReader, billing_of
 from hydro_opt.study.provenance import Checksum
-from hydro_opt.study.replan_time import Moment
-from hydro_opt.study.resolver import Findings
+from hydro_opt.study.replan_time import ReplanTime
+from hydro_opt.study.resolver import Resolver
 from hydro_opt.study.schema import Study
-from hydro_opt.study.series_links import Series
+from hydro_opt.study.series_links import SeriesLinks
 from hydro_opt.study.supply import deliveries_of, sources_of, water_prices
-from hydro_opt.study.tariff import Quote
+from hydro_opt.study.tariff import ResolvedTariff
 from hydro_opt.study.towers import towers_of
 
 
@@ -40,21 +40,21 @@ class LoadedStudy:
 
     problem: Problem
     study: Study
-    moment: Moment
+    moment: ReplanTime
     notes: tuple[str, ...]
     tariff_echo: str
     baseline_finals: frozenset[str]
     sized_pipes: tuple[str, ...] = ()
     checksums: tuple[Checksum, ...] = ()
-    situation: Situation | None = None
+    situation: InitialConditions | None = None
     schedule: Schedule | None = None
 
 
 def resolve(
     study: Study,
     network: Network,
-    moment: Moment,
-    overall: Quote | None,
+    moment: ReplanTime,
+    overall: ResolvedTariff | None,
     read: FileReader,
     design: bool = False,
 ) -> LoadedStudy:
@@ -66,9 +66,9 @@ def resolve(
     study, period = with_model_ids(study, network), moment.period(network.times)
     if moment.elapsed:
         network = replace(network, times=network.times.later(moment.elapsed))
-    findings = Findings(network)
+    findings = Resolver(network)
     findings.state("horizon", "", study.horizon, "switch_every", "periods")
-    series = Series(network)
+    series = SeriesLinks(network)
     sources = sources_of(study, series, findings)
     deliveries = deliveries_of(study, series, findings)
     towers = towers_of(study, series, findings)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from hydro_opt.network.graph import Network
-from hydro_opt.study.faults import Fault, Key, nearest
+from hydro_opt.study.faults import Key, StudyFault, nearest
 from hydro_opt.study.quantities import Dimension, to_si
 from hydro_opt.study.tables import Keys
 from hydro_opt.study.values import Ends
@@ -14,21 +14,21 @@ KeysT = TypeVar("KeysT", bound=Keys)
 
 
 @dataclass
-class Findings:
+class Resolver:
     """The faults, the notes for the user, and the (key, id) of each limit that the user set.
 
     `throttles` holds the highest flow of each valve that a source, delivery or tower schedules.
     """
 
     network: Network
-    faults: list[Fault] = field(default_factory=list)
+    faults: list[StudyFault] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     stated: set[tuple[str, str]] = field(default_factory=set)
     throttles: dict[str, float] = field(default_factory=dict)
 
     def refuse(self, key: Key, cause: str) -> None:
         """Record a fault."""
-        self.faults.append(Fault(key, cause))
+        self.faults.append(StudyFault(key, cause))
 
     def state(self, table: str, element: str, keys: Keys, *limits: str) -> None:
         """Record those of an element's limits that the user set."""

@@ -7,7 +7,7 @@ from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from hydro_opt.study import tables, water_tables
-from hydro_opt.study.faults import Fault, Key, StudyError, dotted, nearest
+from hydro_opt.study.faults import Key, StudyError, StudyFault, dotted, nearest
 from hydro_opt.study.periods import horizon_faults
 from hydro_opt.study.tariff import SOURCES, band_faults
 
@@ -34,7 +34,7 @@ class Study(tables.Keys):
     """Limits on tank levels."""
     pressure: tables.Pressure = Field(default_factory=tables.Pressure)
     """Limits on pressure."""
-    demand: tables.Demand = Field(default_factory=tables.Demand)
+    demand: tables.DemandKeys = Field(default_factory=tables.DemandKeys)
     """The demand to plan for."""
     sources: water_tables.Sources = Field(default_factory=water_tables.Sources)
     """Reservoirs whose water is paid for or limited."""
@@ -48,7 +48,7 @@ class Study(tables.Keys):
     """Which pipes are open to sizing."""
     valves: tables.Valves = Field(default_factory=tables.Valves)
     """Where pressure-reducing valves may be placed."""
-    replay: tables.Replay = Field(default_factory=tables.Replay)
+    replay: tables.ReplayKeys = Field(default_factory=tables.ReplayKeys)
     """How a schedule is proven."""
 
     def __init__(self, /, **keys: object) -> None:
@@ -65,12 +65,12 @@ class Study(tables.Keys):
         return cls(**dict(obj))
 
 
-def sift(keys: Mapping[str, object]) -> tuple[Study, list[Fault]]:
+def sift(keys: Mapping[str, object]) -> tuple[Study, list[StudyFault]]:
     """Return the study that the sound keys make, and the faults of the others.
 
     What is sound can then be checked against the network, so that one message lists everything.
     """
-    faults: list[Fault] = []
+    faults: list[StudyFault] = []
     while True:
         try:
             return Study(**keys), faults
@@ -89,14 +89,14 @@ def _without(keys: Mapping[str, object], key: Key) -> dict[str, object]:
     return kept
 
 
-def _fault(details: ErrorDetails) -> Fault:
+def _fault(details: ErrorDetails) -> StudyFault:
     key = details["loc"]
     if details["type"] == "extra_forbidden":
-        return Fault(key, f"unknown key. {_advice(key, details['input'])}")
+        return StudyFault(key, f"unknown key. {_advice(key, details['input'])}")
     if details["type"] == "value_error":
-        return Fault(key, str(details["ctx"]["error"]))
+        return StudyFault(key, str(details["ctx"]["error"]))
     causes = {"missing": "is missing.", "model_type": "must be a table of keys."}
-    return Fault(key, causes.get(details["type"], f"{details['msg']}."))
+    return StudyFault(key, causes.get(details["type"], f"{details['msg']}."))
 
 
 def _advice(key: Key, value: object) -> str:
@@ -132,13 +132,13 @@ def _table_at(key: Key) -> type[tables.Keys]:
     return table
 
 
-def _contradictions(study: Study) -> Iterator[Fault]:
+def _contradictions(study: Study) -> Iterator[StudyFault]:
     tariffs: dict[Key, tables.PumpTariff] = {("tariff",): study.tariff}
     tariffs |= {("tariff", "id", pump): keys for pump, keys in study.tariff.id.items()}
     for table, keys in tariffs.items():
         sources = [source for source in SOURCES if getattr(keys, source) is not None]
         for extra in sources[1:]:
-            yield Fault((*table, extra), f"{sources[0]} already gives the prices. Keep one.")
+            yield StudyFault((*table, extra), f"{sources[0]} already gives the prices. Keep one.")
         if keys.bands is not None:
-            yield from (Fault((*table, "bands"), cause) for cause in band_faults(keys.bands))
+            yield from (StudyFault((*table, "bands"), cause) for cause in band_faults(keys.bands))
     yield from horizon_faults(study.horizon)

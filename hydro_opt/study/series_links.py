@@ -31,7 +31,7 @@ class Passage:
 
 
 @dataclass(frozen=True)
-class Series:
+class SeriesLinks:
     """Follows the links that leave a node, through junctions where no water leaves or divides."""
 
     network: Network

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field, ValidationError
 
 from hydro_opt.study import values
-from hydro_opt.study.faults import Fault, StudyError, nearest
+from hydro_opt.study.faults import StudyError, StudyFault, nearest
 from hydro_opt.study.tables import Keys
 
 
@@ -28,7 +28,7 @@ _Switched = Annotated[
 ]
 
 
-class State(Keys):
+class ReportedState(Keys):
     """Where the network stands. All keys are optional."""
 
     time: values.Instant = None
@@ -47,7 +47,7 @@ class State(Keys):
     """The volume that each source with a daily limit has given so far today."""
 
     @classmethod
-    def of(cls, keys: Mapping[str, object], source: str) -> "State":
+    def of(cls, keys: Mapping[str, object], source: str) -> "ReportedState":
         """Check some keys, or raise `StudyError` with every fault."""
         try:
             return cls.model_validate(dict(keys))
@@ -61,7 +61,7 @@ class State(Keys):
                 cause = f"unknown key. {nearest(str(key[-1]), known)}"
             elif each["type"] == "value_error":
                 cause = str(each["ctx"]["error"])
-            faults.append(Fault(key, cause))
+            faults.append(StudyFault(key, cause))
         raise StudyError(faults, source)
 
     @property
@@ -69,7 +69,7 @@ class State(Keys):
         """Whether the state says anything."""
         return self.time is not None or any(value for _, value in self)
 
-    def after(self, earlier: "State") -> "State":
+    def after(self, earlier: "ReportedState") -> "ReportedState":
         """Return this state, with what it leaves out taken from another."""
         merged = self.over(earlier)
         tables = {

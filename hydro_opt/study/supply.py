@@ -7,13 +7,13 @@ from hydro_opt.network.graph import Junction, Network, Reservoir, Valve
 from hydro_opt.problem.problem import Delivery, Source
 from hydro_opt.study import baseline_controls
 from hydro_opt.study.faults import Key
-from hydro_opt.study.resolver import Findings
+from hydro_opt.study.resolver import Resolver
 from hydro_opt.study.schema import Study
-from hydro_opt.study.series_links import Passage, Series, past_pipes
+from hydro_opt.study.series_links import Passage, SeriesLinks, past_pipes
 from hydro_opt.study.water_tables import DeliveryKeys, SourceKeys
 
 
-def sources_of(study: Study, series: Series, findings: Findings) -> tuple[Source, ...]:
+def sources_of(study: Study, series: SeriesLinks, findings: Resolver) -> tuple[Source, ...]:
     """Return the sources that the study names, and note their valves as throttles."""
     reservoirs = [node.id for node in findings.network.nodes if isinstance(node, Reservoir)]
     sources = []
@@ -27,7 +27,7 @@ def sources_of(study: Study, series: Series, findings: Findings) -> tuple[Source
     return tuple(sources)
 
 
-def deliveries_of(study: Study, series: Series, findings: Findings) -> tuple[Delivery, ...]:
+def deliveries_of(study: Study, series: SeriesLinks, findings: Resolver) -> tuple[Delivery, ...]:
     """Return the deliveries that the study names, and note their valves as throttles."""
     nodes = {n.id: n for n in findings.network.nodes if isinstance(n, Junction | Reservoir)}
     named = findings.by_id("deliveries", study.deliveries.id, "junction or reservoir", nodes)
@@ -68,7 +68,7 @@ def water_prices(
             yield f"{what}, per {unit.name}: {each}."
 
 
-def _source(name: str, keys: SourceKeys, findings: Findings) -> Source:
+def _source(name: str, keys: SourceKeys, findings: Resolver) -> Source:
     table = ("sources", "id", name)
     findings.state("sources", name, keys, "capacity", "daily_limit", "max_change", "rates")
     capacity = findings.amount((*table, "capacity"), keys.capacity, "flow")
@@ -89,7 +89,7 @@ def _source(name: str, keys: SourceKeys, findings: Findings) -> Source:
 
 
 def _delivery(
-    node: Junction | Reservoir, keys: DeliveryKeys, series: Series, findings: Findings
+    node: Junction | Reservoir, keys: DeliveryKeys, series: SeriesLinks, findings: Resolver
 ) -> Delivery:
     table = ("deliveries", "id", node.id)
     findings.state("deliveries", node.id, keys, "flow", "head")
@@ -106,7 +106,7 @@ def _delivery(
     return Delivery(node.id, price, min_flow, max_flow, None, border, min_head, max_head)
 
 
-def _border(reservoir: str, series: Series) -> str | None:
+def _border(reservoir: str, series: SeriesLinks) -> str | None:
     """Return the junction on our side: behind the valve and its check valve, if there are any."""
     if way := _from_the_valve(reservoir, series):
         ends = {way[1 if way[1:] and way[1].is_check_valve else 0].far_node}
@@ -118,7 +118,7 @@ def _border(reservoir: str, series: Series) -> str | None:
     return junctions[0] if len(ends) == len(junctions) == 1 else None
 
 
-def _from_the_valve(node: str, series: Series) -> Sequence[Passage]:
+def _from_the_valve(node: str, series: SeriesLinks) -> Sequence[Passage]:
     """Return the links in series from the FCV that all of a node's water passes, if one does."""
     branches = series.branches(node)
     rest = past_pipes(branches[0]) if len(branches) == 1 else ()
@@ -126,7 +126,7 @@ def _from_the_valve(node: str, series: Series) -> Sequence[Passage]:
 
 
 def _throttle(
-    passage: Passage, most: float | None, key: Key, study: Study, findings: Findings
+    passage: Passage, most: float | None, key: Key, study: Study, findings: Resolver
 ) -> str | None:
     """Have a valve scheduled up to a flow, or else to today's. Return its id if it is."""
     valve = passage.link

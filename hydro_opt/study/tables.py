@@ -198,7 +198,7 @@ class Pressure(PressureKeys):
     """Limits at single junctions, with or without demand."""
 
 
-class Demand(Keys):
+class DemandKeys(Keys):
     """The demand to plan for."""
 
     factor: values.Factor = 1.0
@@ -207,7 +207,7 @@ class Demand(Keys):
     """The limits must also hold with all demand higher, and lower, by this share."""
 
 
-class Station(ChargeKeys):
+class StationKeys(ChargeKeys):
     """Pumps behind one electricity meter."""
 
     pumps: values.Names = ()
@@ -219,7 +219,7 @@ class Station(ChargeKeys):
 class Stations(Keys):
     """Groups of pumps whose summed power is charged for or capped."""
 
-    id: Annotated[dict[str, Station], values.ById] = Field(default_factory=dict)
+    id: Annotated[dict[str, StationKeys], values.ById] = Field(default_factory=dict)
     """The stations, under names of your choice."""
 
 
@@ -243,7 +243,7 @@ class Valves(Keys):
     """The power of pressure with which leaks grow, for the estimate of their drop."""
 
 
-class Replay(Keys):
+class ReplayKeys(Keys):
     """How a schedule is proven."""
 
     require_fine_step: values.Flag = False

@@ -20,7 +20,7 @@ _MOST_STEPS_SHOWN = 8
 
 
 @dataclass(frozen=True)
-class Period:
+class CalendarPeriod:
     """A horizon on the calendar: its first day if known, its start clock and its length."""
 
     date: datetime.date | None
@@ -29,7 +29,7 @@ class Period:
 
 
 @dataclass(frozen=True)
-class Quote:
+class ResolvedTariff:
     """Prices over a horizon, where they came from, and what was assumed in reading them."""
 
     prices: Prices
@@ -51,7 +51,7 @@ def from_then_on(prices: Prices, elapsed: int) -> Prices:
     return merged([(0, float(prices.at(elapsed))), *(step for step in later if step[0] > 0)])
 
 
-def repeated(steps: Steps, cycle: int, period: Period) -> Prices:
+def repeated(steps: Steps, cycle: int, period: CalendarPeriod) -> Prices:
     """Lay over a horizon the sorted steps of a cycle that begins at the first day's midnight."""
     laid = [
         (origin + start, price)
@@ -71,7 +71,7 @@ def model_prices(pump: Pump, times: Times, duration: int) -> Prices:
     return merged((start, pump.price * pump.price_pattern.at(start, times)) for start in starts)
 
 
-def written_quote(keys: PriceKeys, period: Period) -> Quote:
+def written_quote(keys: PriceKeys, period: CalendarPeriod) -> ResolvedTariff:
     """Return the prices written in the study. ValueError if they need a date that is not given."""
     unit = find_price_unit(keys.unit or "kWh")
     if keys.bands is not None:
@@ -94,7 +94,7 @@ def written_quote(keys: PriceKeys, period: Period) -> Quote:
     ]
     if keys.unit:
         origin += f", given in {unit}"
-    return Quote(repeated(steps, len(days) * DAY, period), origin)
+    return ResolvedTariff(repeated(steps, len(days) * DAY, period), origin)
 
 
 def band_faults(bands: Sequence[Band]) -> list[str]:
@@ -136,7 +136,7 @@ def describe(prices: Prices, times: Times, duration: int) -> str:
         return f"{low:.6g} per kWh at all hours"
     steps = list(zip(prices.starts, prices.values, strict=True))
     day = [(start, price) for start, price in steps if start < DAY]
-    daily = duration > DAY and repeated(day, DAY, Period(None, 0, duration)) == prices
+    daily = duration > DAY and repeated(day, DAY, CalendarPeriod(None, 0, duration)) == prices
     shown = day if daily else steps
     if len(shown) <= _MOST_STEPS_SHOWN:
         hours = ", ".join(f"{price:.6g} from {times.clock(start)}" for start, price in shown)

@@ -7,9 +7,9 @@ from hydro_opt.network.graph import Junction, Network, Tank
 from hydro_opt.network.operation import HOUR
 from hydro_opt.problem.problem import Tower
 from hydro_opt.study.faults import listed
-from hydro_opt.study.resolver import Findings
+from hydro_opt.study.resolver import Resolver
 from hydro_opt.study.schema import Study
-from hydro_opt.study.series_links import Passage, Series, past_pipes
+from hydro_opt.study.series_links import Passage, SeriesLinks, past_pipes
 from hydro_opt.study.water_tables import TowerKeys
 
 Branch = Sequence[Passage]
@@ -19,7 +19,7 @@ class NoTowerError(ValueError):
     """A tank is not built as a tower. The message says what it lacks."""
 
 
-def towers_of(study: Study, series: Series, findings: Findings) -> tuple[Tower, ...]:
+def towers_of(study: Study, series: SeriesLinks, findings: Resolver) -> tuple[Tower, ...]:
     """Return the towers that the study names, and note their valves as throttles."""
     tanks = {tank.id: tank for tank in findings.network.tanks}
     towers = []
@@ -35,7 +35,7 @@ def towers_of(study: Study, series: Series, findings: Findings) -> tuple[Tower, 
     return tuple(towers)
 
 
-def recognise(tank: str, series: Series) -> Tower:
+def recognise(tank: str, series: SeriesLinks) -> Tower:
     """Return the tower that a tank is built as, or raise `NoTowerError`."""
     inlets: list[Branch] = []
     outlets: list[Branch] = []
@@ -82,7 +82,7 @@ def _outlet(branch: Branch) -> str:
     return valve.link.id
 
 
-def _check_parts(tower: Tower, tank: Tank, study: Study, findings: Findings) -> None:
+def _check_parts(tower: Tower, tank: Tank, study: Study, findings: Resolver) -> None:
     for valve in filter(None, (tower.inlet, tower.outlet)):
         if valve in study.links.id and study.links.id[valve].keeps_out:
             cause = f"valve {valve} belongs to tower {tank.id}, whose valves are always scheduled."
@@ -99,7 +99,7 @@ def _check_parts(tower: Tower, tank: Tank, study: Study, findings: Findings) -> 
         )
 
 
-def _limited(tower: Tower, tank: Tank, keys: TowerKeys, findings: Findings) -> Tower:
+def _limited(tower: Tower, tank: Tank, keys: TowerKeys, findings: Resolver) -> Tower:
     table = ("towers", "id", tank.id)
     inflow = findings.amount((*table, "max_inflow"), keys.max_inflow, "flow")
     outflow = findings.amount((*table, "max_outflow"), keys.max_outflow, "flow")

@@ -1,7 +1,7 @@
 """Helping EPANET to settle the statuses of many valves that act on each other."""
 
 from hydro_opt.epanet.survey import Survey
-from hydro_opt.files.inp import Model, with_solver_option
+from hydro_opt.files.inp import InpFile, with_solver_option
 from hydro_opt.valves.workshop import Workshop
 
 # With a DAMPLIMIT, EPANET looks at its PRVs only once the flows have nearly converged.
@@ -16,7 +16,7 @@ def surveyed(shop: Workshop, inp: bytes) -> tuple[bytes, Survey, tuple[str, ...]
     for limit in _DAMP_LIMITS:
         if _failures(best[1]) == (False, 0):
             break
-        model = Model(job.name, None, "", job.encoding, job.problem.network, (), inp)
+        model = InpFile(job.name, None, "", job.encoding, job.problem.network, (), inp)
         trials = max(_TRIALS, model.network.options.trials)
         model = with_solver_option(with_solver_option(model, "TRIALS", trials), "DAMPLIMIT", limit)
         survey = shop.survey(model.inp)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Literal
 
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
 from hydro_opt.problem.problem import Problem
@@ -72,7 +72,7 @@ class Proposal:
     inp: bytes
     valves: tuple[PlacedValve, ...]
     notes: tuple[str, ...] = ()
-    statement: Statement = field(default_factory=Statement)
+    statement: SolverReport = field(default_factory=SolverReport)
 
 
 def options_of(method: object, given: dict[str, object]) -> MethodOptions:

@@ -11,9 +11,9 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import VALVE_ACTIVE
 from hydro_opt.epanet.survey import Survey
 from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs, minor_resistance
-from hydro_opt.hydraulics.state import Command, Conditions, Indices
+from hydro_opt.hydraulics.state import BoundaryConditions, Command, Indices
 from hydro_opt.network.arrays import Flags, Floats
-from hydro_opt.network.graph import Link, Network, Options, Pipe, Pump, cross_section
+from hydro_opt.network.graph import HydraulicOptions, Link, Network, Pipe, Pump, cross_section
 from hydro_opt.network.head_loss import Friction
 
 # Metres per m3/s across a closed link, as in EPANET.
@@ -31,7 +31,7 @@ class Laws:
     """
 
     links: tuple[Link, ...]
-    options: Options
+    options: HydraulicOptions
     resistance: Floats
     offset: Floats
     closed: Flags
@@ -57,7 +57,9 @@ class Laws:
                 commands = _commands(network, states, settings) | dict.fromkeys(
                     opened, Command(True)
                 )
-                now = arcs.under(Conditions(survey.demands[:, 0], survey.heads[:, 0], commands))
+                now = arcs.under(
+                    BoundaryConditions(survey.demands[:, 0], survey.heads[:, 0], commands)
+                )
             flows = now.opening_flows(np.append(survey.heads[:, step], 0.0))
             seen = survey.flows[:, step]
             flows[:count] = np.where(np.abs(seen) > 0.01 * flows[:count], seen, flows[:count])

@@ -12,10 +12,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.valve_placement import (
+    DemandPeriods,
     Place,
-    Scenarios,
     energy,
     free_valves,
     given_valves,
@@ -54,7 +54,11 @@ class Start:
 
 
 def incumbents(
-    data: Scenarios, start: Start, penalised: bool, solver: str, limits: Callable[[], Limits | None]
+    data: DemandPeriods,
+    start: Start,
+    penalised: bool,
+    solver: str,
+    limits: Callable[[], SolverLimits | None],
 ) -> Iterator[Incumbent]:
     """Yield each better set of valves, until one is no better or `limits` gives None."""
     master, best = _Master(data, penalised), np.inf
@@ -67,7 +71,7 @@ def incumbents(
             return
         places = chosen_places(master.model)
         master.forbid(places)
-        if found := _operate(data, places, start, limits() or Limits()):
+        if found := _operate(data, places, start, limits() or SolverLimits()):
             if found[0] > best - _BETTER:
                 return
             best = found[0]
@@ -81,21 +85,21 @@ def chosen_places(model: Pyomo) -> tuple[Place, ...]:
 
 
 def _operate(
-    data: Scenarios, places: tuple[Place, ...], start: Start, limits: Limits | None
+    data: DemandPeriods, places: tuple[Place, ...], start: Start, limits: SolverLimits | None
 ) -> tuple[float, dict[Place, float], dict[Place, float]] | None:
     """Return the objective, flows and multipliers with these valves, or None if there are none."""
     model = network_model(data)
     energy(model, data)
     given_valves(model, data, dict(places))
     start.load(model)
-    solved = solve(model, "ipopt", limits or Limits(0.01), duals=True)
+    solved = solve(model, "ipopt", limits or SolverLimits(0.01), duals=True)
     if solved.objective is None:
         return None
     flows = {at: flow.value for at, flow in model.flow.items()}
     return solved.objective, flows, {at: -solved.duals[row] for at, row in model.energy.items()}
 
 
-def _unlimited(data: Scenarios) -> Scenarios:
+def _unlimited(data: DemandPeriods) -> DemandPeriods:
     """Lift the limits, to give the master its first tangents where only valves can keep them."""
     room = np.where(data.fixed, 0.0, 1e3)[:, None]
     return replace(
@@ -110,7 +114,7 @@ def _unlimited(data: Scenarios) -> Scenarios:
 class _Master:
     """The problems M and R of the paper. The objective is linear, and so its own tangent."""
 
-    def __init__(self, data: Scenarios, penalised: bool) -> None:
+    def __init__(self, data: DemandPeriods, penalised: bool) -> None:
         self._data, self._penalised = data, penalised
         self.model = model = network_model(data)
         free_valves(model, data)

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.analysis.solver_report import Statement
-from hydro_opt.formulations.solvers import Limits, require, solve
+from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.formulations.solvers import SolverLimits, require, solve
 from hydro_opt.formulations.valve_placement import (
     LITRE,
-    Scenarios,
+    DemandPeriods,
     energy,
     free_valves,
     network_model,
@@ -65,7 +65,7 @@ def run(shop: Workshop) -> None:
         found = incumbents(data, start, choices.method == "oa-penalty", solver, limits)
     for best in found:
         sites = [Site(district.laws.links[row].id, sign) for row, sign in best.places]
-        statement = Statement(
+        statement = SolverReport(
             best.objective / shop.job.problem.network.units.pressure.size,
             model=f"quadratic head loss, fitted for the least {fit} error",
             details={"solver": solver, "fit": fit, "time_steps": len(sample.steps)}
@@ -98,7 +98,7 @@ def _model_district(shop: Workshop) -> tuple[District, Sample, list[str]]:
 
 
 def _whole(
-    data: Scenarios, start: Start, solver: str, limits: Callable[[], Limits | None]
+    data: DemandPeriods, start: Start, solver: str, limits: Callable[[], SolverLimits | None]
 ) -> Iterator[Incumbent]:
     """Give the whole problem to one solver."""
     model = network_model(data)
@@ -122,7 +122,7 @@ class _Limiter:
         """Whether a solve was refused, or ran out of time."""
         return self._bound or time.monotonic() >= self._due
 
-    def __call__(self) -> Limits | None:
+    def __call__(self) -> SolverLimits | None:
         job, seconds = self._shop.job, self._shop.seconds_left
         self._bound, self._solves = self.binding, self._solves + 1
         nodes = job.work_limit and job.work_limit // _STATES_A_NODE - 10 * self._solves
@@ -130,4 +130,4 @@ class _Limiter:
             self._bound = True
             return None
         self._due = np.inf if seconds is None else time.monotonic() + _SHARE * seconds
-        return Limits(seconds and _SHARE * seconds, nodes, seed=job.choices.seed)
+        return SolverLimits(seconds and _SHARE * seconds, nodes, seed=job.choices.seed)

@@ -7,7 +7,7 @@ from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.explanation import distance
 from hydro_opt.analysis.outcome import Explanation, Outcome
 from hydro_opt.driver.budget import Progress
-from hydro_opt.driver.design_case import DesignCase, Trial
+from hydro_opt.driver.design_case import DesignCase, DesignReplay
 from hydro_opt.errors import EngineError, InputError
 from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.files.inp import with_solver_option
@@ -78,7 +78,7 @@ class _Referee:
 
     def __init__(self, case: DesignCase) -> None:
         self.case = case
-        self.best: tuple[Trial, Proposal] | None = None
+        self.best: tuple[DesignReplay, Proposal] | None = None
         self.proofs: list[str] = []
         self.history: list[tuple[float, float]] = []
 
@@ -91,9 +91,9 @@ class _Referee:
         else:
             self._judge(news)
 
-    def answer(self) -> tuple[Trial, Proposal]:
+    def answer(self) -> tuple[DesignReplay, Proposal]:
         """Return the best, or the model as it stands if that shows more plainly what is amiss."""
-        today = Trial(self.case.baseline, self.case.problem)
+        today = DesignReplay(self.case.baseline, self.case.problem)
         if self.best and (today.verdict.accepted or _distance(self.best[0]) < _distance(today)):
             return self.best
         return today, Proposal(today.replay.inp, ())
@@ -159,7 +159,7 @@ def _listen(job: Job, referee: _Referee, progress: Progress) -> None:
             case.warnings.append("The time limit ended the search. With more it may do better.")
 
 
-def _distance(trial: Trial) -> tuple[bool, float]:
+def _distance(trial: DesignReplay) -> tuple[bool, float]:
     return distance(trial.verdict, trial.problem)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hydro_opt.analysis.design import Chart, Column, Design, Figure, Listing, NetworkMap
-from hydro_opt.driver.design_case import Trial
+from hydro_opt.analysis.design import Chart, Design, Figure, Listing, ListingColumn, NetworkMap
+from hydro_opt.driver.design_case import DesignReplay
 from hydro_opt.evaluation.findings import some
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp.timers import hours_and_minutes
@@ -19,7 +19,7 @@ VALVES_FILE, SETTINGS_FILE = "valves.csv", "settings.csv"
 
 
 def design_of(
-    network: Network, today: Verdict, trial: Trial, proposal: Proposal, exponent: float
+    network: Network, today: Verdict, trial: DesignReplay, proposal: Proposal, exponent: float
 ) -> Design:
     """Return the figures, tables, maps and charts. `network` is the model's as it stands."""
     unit, valves = network.units.pressure, proposal.valves
@@ -100,9 +100,12 @@ def _direction(valve: PlacedValve) -> str:
 
 def _sites(valves: Sequence[PlacedValve], unit: Unit) -> Listing:
     columns = (
-        *(Column(key, key.capitalize()) for key in ("link", "valve", "direction", "from", "to")),
-        Column("lowest_setting", f"Lowest setting, {unit.name}", ".2f"),
-        Column("highest_setting", f"Highest setting, {unit.name}", ".2f"),
+        *(
+            ListingColumn(key, key.capitalize())
+            for key in ("link", "valve", "direction", "from", "to")
+        ),
+        ListingColumn("lowest_setting", f"Lowest setting, {unit.name}", ".2f"),
+        ListingColumn("highest_setting", f"Highest setting, {unit.name}", ".2f"),
     )
     rows = tuple(
         (v.link, v.valve, _direction(v), v.upstream, v.downstream, min(settings), max(settings))
@@ -118,7 +121,10 @@ def _settings(valves: Sequence[PlacedValve], unit: Unit) -> Listing:
     for valve in valves:
         changes, settings = zip(*valve.settings, strict=True)
         in_force.append([settings[at - 1] for at in np.searchsorted(changes, times, side="right")])
-    columns = (Column("time", "From"), *(Column(v.valve, v.valve, ".2f") for v in valves))
+    columns = (
+        ListingColumn("time", "From"),
+        *(ListingColumn(v.valve, v.valve, ".2f") for v in valves),
+    )
     rows = tuple(zip(map(hours_and_minutes, times), *in_force, strict=True))
     return Listing(f"Settings, {unit.name}", columns, rows, SETTINGS_FILE)
 

@@ -7,9 +7,9 @@ from scipy.optimize import nnls
 
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.findings import some
-from hydro_opt.formulations.valve_placement import LITRE, Scenarios
+from hydro_opt.formulations.valve_placement import LITRE, DemandPeriods
 from hydro_opt.network.arrays import Floats
-from hydro_opt.network.graph import Link, Options, Pipe
+from hydro_opt.network.graph import HydraulicOptions, Link, Pipe
 from hydro_opt.network.head_loss import friction_loss
 from hydro_opt.valves.district import District, is_one_way
 from hydro_opt.valves.job import Job
@@ -24,7 +24,7 @@ _USUAL_VELOCITY = 1.0
 _FAR = 100.0
 
 
-def quadratic_fit(pipe: Pipe, options: Options, top: float, relative: bool) -> Floats:
+def quadratic_fit(pipe: Pipe, options: HydraulicOptions, top: float, relative: bool) -> Floats:
     """Return the a and b for which a q^2 + b q fits the friction from no flow to `top`.
 
     They give the least squares of the absolute error, or of the relative one.
@@ -39,7 +39,7 @@ def quadratic_fit(pipe: Pipe, options: Options, top: float, relative: bool) -> F
 
 def scenarios_of(
     district: District, sample: Sample, links: Collection[str], job: Job, relative: bool
-) -> Scenarios:
+) -> DemandPeriods:
     """Return the model's data for some time steps, with valves allowed on some links."""
     laws, steps, rows = district.laws, sample.steps, district.link_index
     _refuse_regulators(district, job)
@@ -58,7 +58,7 @@ def scenarios_of(
     highest = np.minimum(district.highest[:, steps], np.maximum(heads.max(axis=0), lowest))
     held_shut = laws.one_way[:, steps] & (heads[district.start] < heads[district.end] - 1e-3)
     held_shut[[rows[link] for link in links]] = False
-    return Scenarios(
+    return DemandPeriods(
         start=district.start,
         end=district.end,
         fixed=district.fixed,

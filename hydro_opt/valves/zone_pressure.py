@@ -7,7 +7,7 @@ import numpy as np
 
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pipe
-from hydro_opt.problem.simulation_result import Seconds, Trace
+from hydro_opt.problem.simulation_result import Seconds, SimulationResult
 
 
 def pressure_weights(network: Network) -> Floats:
@@ -36,7 +36,7 @@ class Pressures:
     weights: Floats
 
     @classmethod
-    def of(cls, original: Network, run: Network, trace: Trace) -> Self:
+    def of(cls, original: Network, run: Network, trace: SimulationResult) -> Self:
         """Take them from the trace of a network that may have more junctions than the original."""
         assert trace.pressures is not None
         columns = [run.node_index[junction.id] for junction in original.junctions]

@@ -5,7 +5,7 @@ import time
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.evaluation import replayer
 from hydro_opt.scheduling.method import Candidate
 from hydro_opt.workers.worker import Worker
@@ -203,7 +203,7 @@ def test_a_method_whose_workers_keep_crashing_leaves_its_best(run):
 
 def test_a_method_that_overstays_is_closed_and_its_bound_kept(run):
     def endless(task):
-        yield Statement(lower_bound=20.0)
+        yield SolverReport(lower_bound=20.0)
         yield Candidate(CHEAP)
         while True:
             time.sleep(0.01)
@@ -215,7 +215,7 @@ def test_a_method_that_overstays_is_closed_and_its_bound_kept(run):
 
 def test_a_bound_that_the_replay_undercuts_is_dropped(run):
     def boastful(task):
-        yield Statement(objective=900.0, lower_bound=800.0, model="a poor model")
+        yield SolverReport(objective=900.0, lower_bound=800.0, model="a poor model")
         yield Candidate(CHEAP)
 
     result = run(boastful)

@@ -6,7 +6,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.evaluation.encoding import from_schedule, to_schedule
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.inp import patch, patch_for_search, read_model
 from hydro_opt.files.study_file import load_problem
@@ -60,7 +60,7 @@ def bench_for(path, **study):
     with Worker() as worker:
         model = read_model(path, worker)
     problem = load_problem(model.network, ho.Study(**study)).problem
-    return model, Bench(problem, patch_for_search(model, problem), lambda: None)
+    return model, Evaluator(problem, patch_for_search(model, problem), lambda: None)
 
 
 class SpentError(Exception):
@@ -71,23 +71,23 @@ def searched(path, work=30_000, starts=(), **study):
     """Search in this process. The replay must accept the best, at the cost that the search saw."""
 
     def pause():
-        if bench.work > work:
+        if evaluator.work > work:
             raise SpentError
 
     with Worker() as worker:
         model = read_model(path, worker)
         problem = load_problem(model.network, ho.Study(**study)).problem
-        bench = Bench(problem, patch_for_search(model, problem), pause)
-        plans = [from_schedule(start, bench.switches, problem) for start in starts]
-        with closing(bench.simulator), suppress(SpentError):
-            Searcher(bench, plans, 0, 1, work * 10).run()
-        schedule = to_schedule(bench.best.plan, problem)
+        evaluator = Evaluator(problem, patch_for_search(model, problem), pause)
+        plans = [from_schedule(start, evaluator.switches, problem) for start in starts]
+        with closing(evaluator.simulator), suppress(SpentError):
+            Searcher(evaluator, plans, 0, 1, work * 10).run()
+        schedule = to_schedule(evaluator.best.plan, problem)
         replay = Replayer(problem, worker).replay(
             patch(model, problem, schedule), problem, schedule
         )
-    assert not replay.verdict.violations, bench.best.plan
-    assert bench.best.shortfall == 0
-    assert replay.verdict.bill.cost == pytest.approx(bench.best.cost, rel=1e-6)
+    assert not replay.verdict.violations, evaluator.best.plan
+    assert evaluator.best.infeasibility == 0
+    assert replay.verdict.bill.cost == pytest.approx(evaluator.best.cost, rel=1e-6)
     return replay.verdict.bill.cost, schedule
 
 

@@ -29,15 +29,15 @@ STUDIES = [
 ]
 
 
-def ragged_plan(bench, random):
+def ragged_plan(evaluator, random):
     def track(switch):
         times = {
-            switch.snap(random.uniform(0, bench.duration)) for _ in range(random.randrange(40))
+            switch.snap(random.uniform(0, evaluator.duration)) for _ in range(random.randrange(40))
         }
-        times = sorted({0, *times} - {bench.duration})
+        times = sorted({0, *times} - {evaluator.duration})
         return tidy((time, random.choice((CLOSED, switch.on))) for time in times)
 
-    return tuple(map(track, bench.switches))
+    return tuple(map(track, evaluator.switches))
 
 
 def assert_within_limits(plan, problem):
@@ -59,38 +59,40 @@ def assert_within_limits(plan, problem):
 
 @pytest.mark.parametrize("study", STUDIES, ids=str)
 def test_conformed_plans_and_all_their_neighbours_keep_the_limits(study):
-    _, bench = bench_for(locate("demo").path, **study)
+    _, evaluator = bench_for(locate("demo").path, **study)
     random = Random(0)
     for _ in range(8):
-        plan = conformed(bench, ragged_plan(bench, random), random)
-        mover = Mover(bench, bench.run(plan), random)
+        plan = conformed(evaluator, ragged_plan(evaluator, random), random)
+        mover = Mover(evaluator, evaluator.run(plan), random)
         for step in range(120):
-            assert_within_limits(plan, bench.problem)
+            assert_within_limits(plan, evaluator.problem)
             assert (
-                from_schedule(to_schedule(plan, bench.problem), bench.switches, bench.problem)
+                from_schedule(
+                    to_schedule(plan, evaluator.problem), evaluator.switches, evaluator.problem
+                )
                 == plan
             )
             plan = mover.restructured(plan) if step % 8 == 0 else mover.nearby(plan, 7200)
 
 
 def test_joining_runs_keeps_the_running_time(tmp_path):
-    _, bench = bench_for(network(tmp_path), tariff={"price": 1}, pumps={"max_starts": 2})
-    (switch,) = bench.switches
+    _, evaluator = bench_for(network(tmp_path), tariff={"price": 1}, pumps={"max_starts": 2})
+    (switch,) = evaluator.switches
     track = tidy((hour * 3600, CLOSED if hour % 3 else switch.on) for hour in range(24))
-    (joined,) = conformed(bench, (track,))
+    (joined,) = conformed(evaluator, (track,))
     assert len(switch.starts(joined)) == 2
     assert sum(end - start for start, end in switch.spans(joined)) == 8 * 3600
 
 
 def test_sharing_never_changes_how_many_twins_run(tmp_path):
-    _, bench = bench_for(network(tmp_path, pumps="P2 R A HEAD C\nP3 R A HEAD C"))
-    assert bench.layout.twins == ((0, 1, 2),)
+    _, evaluator = bench_for(network(tmp_path, pumps="P2 R A HEAD C\nP3 R A HEAD C"))
+    assert evaluator.layout.identical_pumps == ((0, 1, 2),)
     random = Random(0)
     for _ in range(15):
-        plan = conformed(bench, ragged_plan(bench, random))
-        even = shared(bench, plan)
-        assert_within_limits(even, bench.problem)
-        for time in range(0, bench.duration, bench.grid):
+        plan = conformed(evaluator, ragged_plan(evaluator, random))
+        even = shared(evaluator, plan)
+        assert_within_limits(even, evaluator.problem)
+        for time in range(0, evaluator.duration, evaluator.grid):
             assert sorted(state_at(t, time) for t in even) == sorted(
                 state_at(t, time) for t in plan
             )
@@ -98,40 +100,49 @@ def test_sharing_never_changes_how_many_twins_run(tmp_path):
 
 def test_pumps_behind_different_pipework_are_not_twins(tmp_path):
     lines = {"junctions": "X 0 0", "pipes": "LONG X A 500 150 100", "pumps": "P2 R X HEAD C"}
-    _, bench = bench_for(network(tmp_path, **lines))
-    assert bench.layout.stations == ((0, 1),)
-    assert bench.layout.twins == ((0,), (1,))
+    _, evaluator = bench_for(network(tmp_path, **lines))
+    assert evaluator.layout.stations == ((0, 1),)
+    assert evaluator.layout.identical_pumps == ((0,), (1,))
 
 
 def test_the_start_solves_the_base_network(tmp_path):
-    _, bench = bench_for(network(tmp_path), tariff=TWO_RATES)
-    starter = Starter(bench, Random(0))
-    trial = bench.run(starter.next_plan())
-    assert trial.cost == pytest.approx(6 * KILOWATTS * 0.040 * 45 * NIGHT, rel=0.03)
+    _, evaluator = bench_for(network(tmp_path), tariff=TWO_RATES)
+    starter = Starter(evaluator, Random(0))
+    evaluation = evaluator.run(starter.next_plan())
+    assert evaluation.cost == pytest.approx(6 * KILOWATTS * 0.040 * 45 * NIGHT, rel=0.03)
     # A m3 more in the tank saves pumping it at night.
     expected = KILOWATTS * 45 * NIGHT / 3600
     assert starter.shares.water_values[12, 0] == pytest.approx(expected, rel=0.05)
 
 
 def test_the_linear_model_predicts_small_shifts():
-    _, bench = bench_for(locate("demo").path, horizon={"switch_every": "1min", "duration": "9h"})
-    on = bench.switches[0].on
+    _, evaluator = bench_for(
+        locate("demo").path, horizon={"switch_every": "1min", "duration": "9h"}
+    )
+    on = evaluator.switches[0].on
     plan = tuple(
         ((0, CLOSED), (9000 + 600 * n, on), (17_400 + 900 * n, CLOSED))
-        for n in range(len(bench.switches))
+        for n in range(len(evaluator.switches))
     )
-    trial, responses = bench.run(plan), Responses(bench)
-    levers = levers_of(bench, Flips(bench), trial, (0, bench.duration), None)
-    slopes = sample_slopes(bench, responses, trial.rows)
-    model = sensitivity(bench, responses, trial.rows, slopes, levers, 600)
-    room = trial.rows[-1, bench.columns.volumes] - bench.storage.limits[:, scoring.FINAL]
-    finals = [int(np.flatnonzero(model.room == value)[0]) for value in room]
+    evaluation, responses = evaluator.run(plan), Responses(evaluator)
+    levers = levers_of(evaluator, Flips(evaluator), evaluation, (0, evaluator.duration), None)
+    slopes = sample_slopes(evaluator, responses, evaluation.rows)
+    model = sensitivity(evaluator, responses, evaluation.rows, slopes, levers, 600)
+    slack = (
+        evaluation.rows[-1, evaluator.columns.volumes] - evaluator.storage.limits[:, scoring.FINAL]
+    )
+    finals = [int(np.flatnonzero(model.slack == value)[0]) for value in slack]
     assert len(levers.levers) == 4 * len(plan)
     for number, lever in enumerate(levers.levers):
-        track = bench.switches[0].shift(plan[lever.decision], lever.change, lever.sign * 120)
-        moved = bench.run(tuple(track if n == lever.decision else t for n, t in enumerate(plan)))
-        gained = moved.rows[-1, bench.columns.volumes] - trial.rows[-1, bench.columns.volumes]
-        assert 120 * model.costs[number] == pytest.approx(moved.cost - trial.cost, rel=0.15)
+        track = evaluator.switches[0].shift(plan[lever.decision], lever.change, lever.sign * 120)
+        moved = evaluator.run(
+            tuple(track if n == lever.decision else t for n, t in enumerate(plan))
+        )
+        gained = (
+            moved.rows[-1, evaluator.columns.volumes]
+            - evaluation.rows[-1, evaluator.columns.volumes]
+        )
+        assert 120 * model.costs[number] == pytest.approx(moved.cost - evaluation.cost, rel=0.15)
         expected = 120 * model.effects[finals, number]
         np.testing.assert_allclose(expected, gained, atol=0.15 * np.abs(gained).max())
 

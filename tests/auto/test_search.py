@@ -49,8 +49,8 @@ def test_auto_finds_what_brute_force_finds(tmp_path, seed, links, periods):
         "tanks": {"final": "initial", "reserve": 0.1},
         "pressure": {"min": 20},
     }
-    model, bench = bench_for(path, **study)
-    problem = bench.problem
+    model, evaluator = bench_for(path, **study)
+    problem = evaluator.problem
     with closing(Replayer(problem)) as replayer:
         verdicts = [
             replayer.replay(patch(model, problem, schedule), problem, schedule).verdict
@@ -61,47 +61,50 @@ def test_auto_finds_what_brute_force_finds(tmp_path, seed, links, periods):
     assert optimised(path, work=20_000, **study).cost == pytest.approx(min(costs), rel=1e-9)
 
 
-def random_plan(bench, random):
+def random_plan(evaluator, random):
     def track(switch):
         times = sorted(
-            switch.snap(random.uniform(0, bench.duration - bench.grid)) for _ in range(7)
+            switch.snap(random.uniform(0, evaluator.duration - evaluator.grid)) for _ in range(7)
         )
         setting = switch.setting(random.uniform(*switch.range)) if switch.range else switch.on
         return tidy((t, random.choice((CLOSED, setting, setting))) for t in [0, *times])
 
-    return conformed(bench, tuple(map(track, bench.switches)))
+    return conformed(evaluator, tuple(map(track, evaluator.switches)))
 
 
 @pytest.mark.parametrize("name", ["demo", "net3"])
 def test_search_and_replay_agree_exactly(name):
     study = {"tariff": TWO_RATES, "horizon": {"switch_every": "1min"}, "pumps": {"speed": [0.8, 1]}}
-    model, bench = bench_for(locate(name).path, **study)
-    problem, random, exact = bench.problem, Random(0), 0
+    model, evaluator = bench_for(locate(name).path, **study)
+    problem, random, exact = evaluator.problem, Random(0), 0
     with closing(Replayer(problem)) as replayer:
         for _ in range(12):
-            trial = bench.run(random_plan(bench, random))
-            schedule = to_schedule(trial.plan, problem)
+            evaluation = evaluator.run(random_plan(evaluator, random))
+            schedule = to_schedule(evaluation.plan, problem)
             verdict = replayer.replay(patch(model, problem, schedule), problem, schedule).verdict
-            assert trial.rows[:, TIME].tolist() == verdict.trace.times.tolist()
-            assert trial.rows[:, bench.columns.power].tolist() == verdict.trace.pump_power.tolist()
-            idling = trial.cost - verdict.bill.cost
+            assert evaluation.rows[:, TIME].tolist() == verdict.trace.times.tolist()
+            assert (
+                evaluation.rows[:, evaluator.columns.power].tolist()
+                == verdict.trace.pump_power.tolist()
+            )
+            idling = evaluation.cost - verdict.bill.cost
             assert -1e-9 < idling < 0.02 * verdict.bill.cost
             exact += idling < 1e-9
-            assert verdict.accepted or trial.shortfall > 0
+            assert verdict.accepted or evaluation.infeasibility > 0
     assert exact
 
 
 def test_a_resumed_run_agrees_with_a_whole_one():
-    _, bench = bench_for(DEMO, tariff={"price": 0.1})
+    _, evaluator = bench_for(DEMO, tariff={"price": 0.1})
     random, resumed = Random(1), 0
-    trial = bench.run(Starter(bench, random).next_plan())
-    mover = Mover(bench, trial, random)
+    evaluation = evaluator.run(Starter(evaluator, random).next_plan())
+    mover = Mover(evaluator, evaluation, random)
     for _ in range(40):
-        plan = mover.nearby(trial.plan, 3600)
-        quick, whole = bench.run(plan, after=trial), bench.run(plan)
+        plan = mover.nearby(evaluation.plan, 3600)
+        quick, whole = evaluator.run(plan, after=evaluation), evaluator.run(plan)
         resumed += not quick.whole
         assert quick.cost == pytest.approx(whole.cost, rel=2e-3)
-        levels = bench.columns.levels
+        levels = evaluator.columns.levels
         np.testing.assert_allclose(quick.rows[-1, levels], whole.rows[-1, levels], atol=0.02)
     assert resumed > 10
 
@@ -146,17 +149,17 @@ def test_odd_horizons_and_limits_are_kept(tmp_path, study):
 
 
 def test_starts_that_stop_epanet_converging_are_staggered():
-    _, bench = bench_for(locate("net6").path, tariff=TWO_RATES)
-    stations = [station for station in bench.layout.stations if len(station) > 2]
+    _, evaluator = bench_for(locate("net6").path, tariff=TWO_RATES)
+    stations = [station for station in evaluator.layout.stations if len(station) > 2]
     late = {decision for station in stations for decision in station[1:]}
     plan = tuple(
         ((0, CLOSED), (3600, switch.on)) if decision in late else ((0, switch.on),)
-        for decision, switch in enumerate(bench.switches)
+        for decision, switch in enumerate(evaluator.switches)
     )
-    together = bench.run(plan)
-    apart = run_staggered(bench, plan, Random(0))
-    assert bench.staggers
-    assert apart.shortfall < together.shortfall
+    together = evaluator.run(plan)
+    apart = run_staggered(evaluator, plan, Random(0))
+    assert evaluator.staggers
+    assert apart.infeasibility < together.infeasibility
 
 
 def test_van_zyl_gets_near_the_published_mark(public_network):

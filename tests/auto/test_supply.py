@@ -194,14 +194,16 @@ def test_a_start_with_a_setting_for_each_hour_is_taken_over_whole(tmp_path):
 def test_moves_keep_to_the_periods_and_the_listed_rates(tmp_path, limits):
     path = narrow(tmp_path, pumps="P2 R A HEAD C", **well("W", "X"))
     sources = {"id": {"W": {"rates": [0, 7, 16]}, "X": {"cost": 0.1}}}
-    _, bench = bench_for(path, horizon=PERIODS, sources=sources, pumps=limits)
-    random, plan = Random(0), conformed(bench, bench.flat_out)
-    mover, seen = PeriodMover(bench, bench.run(plan), random), set()
+    _, evaluator = bench_for(path, horizon=PERIODS, sources=sources, pumps=limits)
+    random, plan = Random(0), conformed(evaluator, evaluator.all_pumps_on)
+    mover, seen = PeriodMover(evaluator, evaluator.run(plan), random), set()
     for step in range(400):
         plan = mover.restructured(plan) if step % 4 == 0 else mover.nearby(plan, 3600)
         seen.add(plan)
-        assert {time for track in plan for time, _ in track} <= {*bench.problem.periods}
-        assert all(switch.allows(track) for switch, track in zip(bench.switches, plan, strict=True))
+        assert {time for track in plan for time, _ in track} <= {*evaluator.problem.periods}
+        assert all(
+            switch.allows(track) for switch, track in zip(evaluator.switches, plan, strict=True)
+        )
         assert {state for _, state in plan[2]} <= {CLOSED, 7, 16}
     assert len(seen) > 300
 
@@ -211,17 +213,23 @@ def test_the_linear_model_predicts_what_shifts_use_of_each_quota():
     path = locate("demo").path
     (source,) = [n for n in bench_for(path)[1].problem.network.nodes if isinstance(n, Reservoir)]
     sources = {"id": {source.id: {"cost": 0.1, "daily_limit": 1e4, "max_change": 10}}}
-    _, bench = bench_for(path, horizon={"switch_every": "1min", "duration": "9h"}, sources=sources)
+    _, evaluator = bench_for(
+        path, horizon={"switch_every": "1min", "duration": "9h"}, sources=sources
+    )
     plan = tuple(
         ((0, CLOSED), (7200 + 600 * n, switch.on), (17_400 + 900 * n, CLOSED))
-        for n, switch in enumerate(bench.switches)
+        for n, switch in enumerate(evaluator.switches)
     )
-    trial = bench.run(plan)
-    levers, (model,) = Modeller(bench, Random(0)).model(trial, 600, insert=False)
+    evaluation = evaluator.run(plan)
+    levers, (model,) = Modeller(evaluator, Random(0)).model(evaluation, 600, insert=False)
     for number, lever in enumerate(levers.levers):
-        track = bench.switches[0].shift(plan[lever.decision], lever.change, lever.sign * 120)
-        moved = bench.run(tuple(track if n == lever.decision else t for n, t in enumerate(plan)))
-        gained = bench.quotas.room(moved.rows) - bench.quotas.room(trial.rows)
+        track = evaluator.switches[0].shift(plan[lever.decision], lever.change, lever.sign * 120)
+        moved = evaluator.run(
+            tuple(track if n == lever.decision else t for n, t in enumerate(plan))
+        )
+        gained = evaluator.cumulative.slack(moved.rows) - evaluator.cumulative.slack(
+            evaluation.rows
+        )
         expected = 120 * model.effects[-len(gained) :, number]
         np.testing.assert_allclose(expected, gained, atol=0.02 + 0.1 * np.abs(gained).max())
-        assert 120 * model.costs[number] == pytest.approx(moved.cost - trial.cost, rel=0.15)
+        assert 120 * model.costs[number] == pytest.approx(moved.cost - evaluation.cost, rel=0.15)

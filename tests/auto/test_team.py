@@ -8,13 +8,15 @@ import hydro_opt as ho
 from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.scheduling.auto.search import auto
-from hydro_opt.scheduling.method import Task
+from hydro_opt.scheduling.method import SchedulingTask
 from tests.auto.support import TWO_RATES, bench_for, network
 
 
 def test_a_refused_schedule_is_not_proposed_again(tmp_path):
-    model, bench = bench_for(network(tmp_path), tariff=TWO_RATES)
-    task = Task(bench.problem, patch_for_search(model, bench.problem), (), 0, 1, None, 100_000)
+    model, evaluator = bench_for(network(tmp_path), tariff=TWO_RATES)
+    task = SchedulingTask(
+        evaluator.problem, patch_for_search(model, evaluator.problem), (), 0, 1, None, 100_000
+    )
     refusal = (Violation("tanks.final", "T", 0, 0.1, "Refused."),)
     proposed, answer = [], None
     with closing(auto(task)) as proposals:

@@ -13,7 +13,7 @@ from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import reader, with_forecast
 from hydro_opt.files.inp import read_model
 from hydro_opt.network.operation import DAY
-from hydro_opt.study.tariff import Period
+from hydro_opt.study.tariff import CalendarPeriod
 from hydro_opt.workers.worker import Worker, kept_warm
 
 DEMO = locate("demo").path
@@ -72,7 +72,9 @@ def test_a_long_forecast_is_parsed_once_until_it_or_the_model_changes(tmp_path, 
         model = read_model(DEMO, worker)
 
     def understood(day, model=model):
-        return " ".join(with_forecast(model, path, Period(datetime.date(2026, 1, day), 0, DAY))[1])
+        return " ".join(
+            with_forecast(model, path, CalendarPeriod(datetime.date(2026, 1, day), 0, DAY))[1]
+        )
 
     assert "by 1.02" in understood(2) and "by 1.07" in understood(7) and len(parsed) == 1
     path.write_text(path.read_text().replace("1.07", "0.97"))

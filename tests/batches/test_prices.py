@@ -8,14 +8,14 @@ import pytest
 from hydro_opt.errors import InputError
 from hydro_opt.files.tariff_file import read_tariff, reader, tariff_days
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import Period
+from hydro_opt.study.tariff import CalendarPeriod
 from tests.batches.support import prices
 
 HOUR = 3600
 
 
 def price_at(path, date, hour):
-    found = read_tariff(path, PriceKeys(), Period(date, 0, 24 * HOUR)).prices
+    found = read_tariff(path, PriceKeys(), CalendarPeriod(date, 0, 24 * HOUR)).prices
     return found.at(hour * HOUR)
 
 

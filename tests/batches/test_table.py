@@ -9,7 +9,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.batches import naming
-from hydro_opt.batches.scenario import Scenario, Source
+from hydro_opt.batches.scenario import InputSource, ScenarioSettings
 from hydro_opt.batches.table import Faults, read_lines
 from hydro_opt.files.catalogue import locate
 from tests.batches.support import interrupt, planned, prices, summary
@@ -150,13 +150,13 @@ def test_arguments_that_cannot_be_meant_are_refused(keywords, cause):
 
 
 def groups_of(rows, consecutive=False):
-    town = Source.of_path("town", "town")
-    scenarios = [Scenario(**{"name": "", "network": town} | row) for row in rows]
+    town = InputSource.of_path("town", "town")
+    scenarios = [ScenarioSettings(**{"name": "", "network": town} | row) for row in rows]
     return list(naming.grouped(scenarios, [None] * len(rows), consecutive).values())
 
 
 def test_a_total_never_has_a_day_twice_nor_two_networks_or_methods():
-    later, city = DAY + datetime.timedelta(1), Source.of_path("city", "city")
+    later, city = DAY + datetime.timedelta(1), InputSource.of_path("city", "city")
     one, two = {"date": DAY, "demand_factor": 1}, {"date": later, "demand_factor": 1.1}
     assert groups_of([two, one]) == [[1, 0]]
     assert groups_of([one, two | {"method": "nlp"}]) == [[0], [1]]

@@ -34,18 +34,18 @@ def test_connectors_and_a_slower_pump_need_no_correction(tmp_path):
         pipes="In R I 300 200 120;Out O S 40 100 120 0 CV",
     )
     with case(path, pumps={"id": {"P2": {"speed": 0.95}}}) as made:
-        desk = run_convex(made, **QUICK)
-    assert all(verdict.accepted for verdict in desk.verdicts)
-    assert desk.best.bill.cost == pytest.approx(desk.statement.objective, rel=0.04)
+        context = run_convex(made, **QUICK)
+    assert all(verdict.accepted for verdict in context.verdicts)
+    assert context.best.bill.cost == pytest.approx(context.statement.objective, rel=0.04)
 
 
 def test_a_pressure_that_the_model_does_not_see_is_mended(tmp_path):
     path = tree(tmp_path, {"D1 T1 C1 200 200": "D1 T1 C1 600 200", "PRICE 0.1 0.2": "PRICE 1 0.1"})
     with case(path, pressure={"id": {"C1": {"min": 40.6}}}) as made:
-        desk = run_convex(made, **QUICK)
-    assert desk.verdicts[0].violations[0].kind == "pressure.min"
-    assert desk.statement.details["corrections"] > 0
-    assert desk.statement.lower_bound <= desk.best.bill.cost
+        context = run_convex(made, **QUICK)
+    assert context.verdicts[0].violations[0].kind == "pressure.min"
+    assert context.statement.details["corrections"] > 0
+    assert context.statement.lower_bound <= context.best.bill.cost
 
 
 def test_a_manifold_whose_loss_is_left_out_is_mended(tmp_path):
@@ -57,9 +57,9 @@ def test_a_manifold_whose_loss_is_left_out_is_mended(tmp_path):
         pipes="X O S 40 150 120",
     )
     with case(path, pumps={"id": {"P3": {"unavailable": ["00:00-08:00"]}}}) as made:
-        desk = run_convex(made, **QUICK)
-    assert desk.verdicts[0].violations
-    assert desk.statement.lower_bound <= desk.best.bill.cost
+        context = run_convex(made, **QUICK)
+    assert context.verdicts[0].violations
+    assert context.statement.lower_bound <= context.best.bill.cost
 
 
 def test_limits_on_power_starts_and_the_source_hold(tmp_path):
@@ -70,14 +70,14 @@ def test_limits_on_power_starts_and_the_source_hold(tmp_path):
         "sources": {"id": {"R": {"cost": 0.01, "capacity": 17}}},
     }
     with case(tree(tmp_path), **tables) as made:
-        desk = run_convex(made, **QUICK)
-    assert desk.best.bill.cost == pytest.approx(desk.statement.lower_bound, rel=0.05)
+        context = run_convex(made, **QUICK)
+    assert context.best.bill.cost == pytest.approx(context.statement.lower_bound, rel=0.05)
 
 
 def test_a_tank_that_must_end_full_needs_no_correction(tmp_path):
     with case(tree(tmp_path, {"T1 50 1.5": "T1 50 4"})) as made:
-        desk = run_convex(made, **QUICK)
-    assert desk.verdicts[0].accepted
+        context = run_convex(made, **QUICK)
+    assert context.verdicts[0].accepted
 
 
 def test_of_two_twins_the_one_that_runs_goes_on_if_the_other_may_not_start(tmp_path):
@@ -85,25 +85,25 @@ def test_of_two_twins_the_one_that_runs_goes_on_if_the_other_may_not_start(tmp_p
     with case(
         tree(tmp_path), {"at": "04:35", "pumps": pumps, "levels": {"T1": 2, "T2": 1.8}}
     ) as made:
-        desk = run_convex(made, **QUICK)
-    assert not desk.best.trace.runs_of("P1")
-    assert [run.start for run in desk.best.trace.runs_of("P2")] == [0]
-    assert desk.statement.lower_bound == pytest.approx(desk.best.bill.cost, rel=0.1)
+        context = run_convex(made, **QUICK)
+    assert not context.best.trace.runs_of("P1")
+    assert [run.start for run in context.best.trace.runs_of("P2")] == [0]
+    assert context.statement.lower_bound == pytest.approx(context.best.bill.cost, rel=0.1)
 
 
 def test_a_local_solver_adds_no_bound(tmp_path):
     with case(tree(tmp_path)) as made:
-        desk = run_convex(made, solver="bonmin", period="4h", start=False)
-    assert desk.best.accepted
-    assert desk.statement.lower_bound is None
+        context = run_convex(made, solver="bonmin", period="4h", start=False)
+    assert context.best.accepted
+    assert context.statement.lower_bound is None
 
 
 @pytest.mark.parametrize("start", [True, False])
 def test_a_model_without_a_solution_is_warned_of(tmp_path, start):
     with case(tree(tmp_path, {"C1 10 9": "C1 10 34"})) as made:
-        desk = run_convex(made, start=start, **QUICK)
-    assert not desk.verdicts
-    assert "has no solution" in desk.statement.warnings[0]
+        context = run_convex(made, start=start, **QUICK)
+    assert not context.verdicts
+    assert "has no solution" in context.statement.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -120,15 +120,15 @@ def test_a_usual_gap_is_no_warning_unless_less_was_asked_for(
     monkeypatch.setattr(method, "solve", lambda *_, **__: Solved(ending))
     monkeypatch.setattr(method, "_WIDE_GAP", 0.5)  # so few periods leave a weak linear bound
     with case(tree(tmp_path)) as made:
-        desk = run_convex(made, period="2h", **options)
-    assert desk.statement.lower_bound < 0.99 * desk.best.bill.cost
-    assert [said in each for each in desk.statement.warnings] == [True] * bool(said)
+        context = run_convex(made, period="2h", **options)
+    assert context.statement.lower_bound < 0.99 * context.best.bill.cost
+    assert [said in each for each in context.statement.warnings] == [True] * bool(said)
 
 
 def test_a_time_out_is_warned_of(tmp_path):
     with case(tree(tmp_path)) as made:
-        desk = run_convex(made, deadline=time.monotonic())
-    assert "Raise the time limit" in desk.statement.warnings[0]
+        context = run_convex(made, deadline=time.monotonic())
+    assert "Raise the time limit" in context.statement.warnings[0]
 
 
 @pytest.mark.parametrize("name", ["branched", "branched-summer"])

@@ -134,10 +134,10 @@ def brute_force(problem, prices):
 def test_the_bound_is_just_under_the_brute_force_optimum(tmp_path, changes, prices, options):
     path = tree(tmp_path, changes | {"PRICE 0.1 0.2": "PRICE {} {}".format(*prices)})
     with case(path, horizon=TWO_PERIODS) as made:
-        desk, optimum = run_convex(made, gap=0, **options), brute_force(made.problem, prices)
-    assert desk.statement.lower_bound <= min(optimum, desk.best.bill.cost)
+        context, optimum = run_convex(made, gap=0, **options), brute_force(made.problem, prices)
+    assert context.statement.lower_bound <= min(optimum, context.best.bill.cost)
     if min(prices) > 0:  # below zero it pays to pump more than the grid does
-        assert desk.statement.lower_bound > 0.95 * optimum
+        assert context.statement.lower_bound > 0.95 * optimum
 
 
 def test_the_combinations_raise_the_relaxation_and_keep_the_optimum(tmp_path):

@@ -12,7 +12,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import read_model
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.study.tariff import Period
+from hydro_opt.study.tariff import CalendarPeriod
 from hydro_opt.workers.worker import Worker
 from tests.inp.support import (
     BASE,
@@ -42,7 +42,9 @@ def forecast(tmp_path_factory):
             (folder / "forecast.csv").write_text(source, encoding="utf-8")
             source = folder / "forecast.csv"
         times = model.network.times
-        inp, notes = with_forecast(model, source, Period(date, times.start_clock, times.duration))
+        inp, notes = with_forecast(
+            model, source, CalendarPeriod(date, times.start_clock, times.duration)
+        )
         assert without_our_changes(inp) == text.encode()
         return inp, " ".join(notes)
 

@@ -9,10 +9,15 @@ import pytest
 
 from hydro_opt.api.inputs import read_inputs
 from hydro_opt.evaluation.encoding import CLOSED, tidy
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.problem.policies.schedule import join_spans
-from hydro_opt.problem.switching_history import Past, excess_starts, start_times, stretches
+from hydro_opt.problem.switching_history import (
+    SwitchingHistory,
+    excess_starts,
+    start_times,
+    stretches,
+)
 from hydro_opt.scheduling.auto.start.runs import conform
 from hydro_opt.scheduling.auto.tactics import Searcher
 from hydro_opt.study.schema import Study
@@ -39,7 +44,9 @@ def keeps_limits(hours, past, most, least_on, least_off):
 
 
 def random_past(rng):
-    return Past(rng.random() < 0.5, rng.randint(0, 4) * HOUR, rng.randint(0, 3), 18 * HOUR)
+    return SwitchingHistory(
+        rng.random() < 0.5, rng.randint(0, 4) * HOUR, rng.randint(0, 3), 18 * HOUR
+    )
 
 
 def test_the_limits_agree_with_a_walk_through_the_hours():
@@ -76,7 +83,7 @@ def bench_with(evening, past, work=None):
 
     problem, inp = evening
     decisions = (replace(problem.decisions[0], past=replace(past, into_day=16 * HOUR)),)
-    bench = Bench(replace(problem, decisions=decisions), inp, pause)
+    bench = Evaluator(replace(problem, decisions=decisions), inp, pause)
     return bench
 
 
@@ -96,7 +103,12 @@ def test_any_track_is_made_to_keep_the_limits(evening):
 
 @pytest.mark.parametrize(
     "past",
-    [Past(True, 0, 3), Past(True, HOUR, 2), Past(False, HOUR, 2), Past(False, 5 * HOUR, 0)],
+    [
+        SwitchingHistory(True, 0, 3),
+        SwitchingHistory(True, HOUR, 2),
+        SwitchingHistory(False, HOUR, 2),
+        SwitchingHistory(False, 5 * HOUR, 0),
+    ],
     ids=str,
 )
 def test_the_search_finds_what_brute_force_does(evening, past):

@@ -18,7 +18,7 @@ from hydro_opt.driver.case import Case
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import patch
-from hydro_opt.problem.switching_history import LONG_AGO, Past
+from hydro_opt.problem.switching_history import LONG_AGO, SwitchingHistory
 from hydro_opt.workers.worker import Worker
 from tests.acceptance.support import BASE, CHEAP, CONTROLS, hours, variant
 from tests.inp.support import energy_report, run
@@ -158,10 +158,10 @@ def test_what_is_not_measured_comes_from_the_previous_schedule(worker):
     situation = inputs.study.situation
     assert situation.levels["T1"] == pytest.approx(morning.tank_levels.T1[13 * HOUR], abs=1e-6)
     # The run over midnight began yesterday.
-    assert situation.links["P1"] == Past(True, HOUR, 1, 13 * HOUR)
+    assert situation.links["P1"] == SwitchingHistory(True, HOUR, 1, 13 * HOUR)
     assert inputs.study.schedule == hours((0, 2, 1.0), (9, 11, 1.0))
     unplanned = inputs_of(worker, schedule=morning.schedule, at="16:00", pumps={"P1": True})
-    assert unplanned.study.situation.links["P1"] == Past(True, LONG_AGO, 2, 16 * HOUR)
+    assert unplanned.study.situation.links["P1"] == SwitchingHistory(True, LONG_AGO, 2, 16 * HOUR)
 
 
 def test_without_a_state_the_model_is_left_as_it_is(worker):
@@ -228,13 +228,13 @@ def test_a_chain_keeps_its_outages_and_counts_its_days(worker):
 @pytest.mark.parametrize(
     ("at", "pump", "past"),
     [
-        ("12:00", {"on": True, "since": "12:01"}, Past(True, 0, 1, 12 * HOUR)),
+        ("12:00", {"on": True, "since": "12:01"}, SwitchingHistory(True, 0, 1, 12 * HOUR)),
         (
             "2026-01-15T12:00+01:00",
             {"on": False, "since": "2026-01-15T10:50Z"},
-            Past(False, 600, 0, 12 * HOUR),
+            SwitchingHistory(False, 600, 0, 12 * HOUR),
         ),
-        ("23:58", {"on": False, "since": "23:50", "starts": 4}, Past(False, 600, 0, 0)),
+        ("23:58", {"on": False, "since": "23:50", "starts": 4}, SwitchingHistory(False, 600, 0, 0)),
     ],
 )
 def test_times_near_the_edges(worker, at, pump, past):

@@ -16,7 +16,7 @@ from hydro_opt.epanet.describe import describe
 from hydro_opt.epanet.library import Engine
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.demand_errors import DemandErrors
-from hydro_opt.evaluation.trials import Trials
+from hydro_opt.evaluation.trials import StressCases
 from hydro_opt.evaluation.verdict import CUT_OFF, HALTED, SHORTFALL
 from hydro_opt.files.inp.document import Document
 from hydro_opt.network.operation import DAY, HOUR
@@ -55,7 +55,7 @@ def stressed(case, schedule=None, **options):
 
 def failure(case, pump="P1"):
     """Fail a pump of the model as it stands, in this process."""
-    return Trials(case.baseline.inp, "model", "utf-8", case.problem, (), None).run(pump)
+    return StressCases(case.baseline.inp, "model", "utf-8", case.problem, (), None).run(pump)
 
 
 def drawn(text, error, count, seed=0):
@@ -211,7 +211,7 @@ def crash_in_the_second_draw(trials, trial):
 
 def test_a_trial_that_crashes_counts_as_failed(case, monkeypatch):
     monkeypatch.setattr(
-        Trials, "run", property(lambda self: partial(crash_in_the_second_draw, self))
+        StressCases, "run", property(lambda self: partial(crash_in_the_second_draw, self))
     )
     found = stressed(case(BASE), CHEAP, draws=4, error=0).demand
     assert found.passed == 3

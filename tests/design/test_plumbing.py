@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.analysis.design import Chart, Column, Design, Figure, Listing, NetworkMap
+from hydro_opt.analysis.design import Chart, Design, Figure, Listing, ListingColumn, NetworkMap
 from hydro_opt.api.running import DesignRequest, run_design
 from hydro_opt.cli.summary import print_summary
 from hydro_opt.driver.budget import Budget
@@ -42,7 +42,7 @@ def narrowed(tmp_path, out=None, proofs=(), more="", **limits):
             (Figure("Price", "7.00", "for one pipe"),),
             7.0,
             {"own_key": 1},
-            {"pipes": Listing("Pipes", (Column("pipe", "Pipe"),), (("2",),), "listed.csv")},
+            {"pipes": Listing("Pipes", (ListingColumn("pipe", "Pipe"),), (("2",),), "listed.csv")},
             (NetworkMap("After", {"<B>": 1.0}, "Pressure", marked_links={"2": "<2>"}),),
             (Chart("At A", "m", {"A": (trace.times, trace.pressures[:, 0])}),),
         )

@@ -7,7 +7,7 @@ from importlib import import_module
 import numpy as np
 
 import hydro_opt as ho
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.api.inputs import read_inputs
 from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
@@ -16,8 +16,8 @@ from hydro_opt.files.inp import patch_for_search
 from hydro_opt.formulations.zone_flow.graph import Arc, Graph, Period, Terms
 from hydro_opt.scheduling.flow.laboratory import Laboratory
 from hydro_opt.scheduling.flow.timetable import Timetable
-from hydro_opt.scheduling.method import Task
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.method import SchedulingTask
+from hydro_opt.scheduling.relay import MethodContext
 from hydro_opt.workers.worker import Worker
 
 HOUR = 3600
@@ -75,7 +75,7 @@ def laboratory_of(case):
 
 
 @dataclass(frozen=True)
-class Counter(Desk):
+class Counter(MethodContext):
     """A desk that replays at once, and keeps what it is told."""
 
     case: Case
@@ -97,7 +97,7 @@ class Counter(Desk):
 
     @property
     def statement(self):
-        known = Statement()
+        known = SolverReport()
         for statement in self.statements:
             known = known.then(statement)
         return known
@@ -107,9 +107,11 @@ def run_here(name, case, solver=None, work=10**4, deadline=None, **options):
     """Run any of the methods without the seconds that a worker takes to load its solvers."""
     checked = import_module(f"hydro_opt.scheduling.{name}.options").Options(**options)
     inp = patch_for_search(case.model, case.problem)
-    desk = Counter(Task(case.problem, inp, (), 0, 1, deadline, work, checked, solver), None, case)
-    import_module(f"hydro_opt.scheduling.{name}.method").run(desk)
-    return desk
+    context = Counter(
+        SchedulingTask(case.problem, inp, (), 0, 1, deadline, work, checked, solver), None, case
+    )
+    import_module(f"hydro_opt.scheduling.{name}.method").run(context)
+    return context
 
 
 def run_flow(case, deadline=None, **options):

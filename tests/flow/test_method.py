@@ -9,7 +9,7 @@ import pytest
 import hydro_opt as ho
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.costing import count_starts
-from hydro_opt.formulations.solvers import Limits
+from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.formulations.zone_flow.graph import Graph
 from hydro_opt.formulations.zone_flow.solving import solve_graph
 from hydro_opt.problem.problem import FLOW_TOLERANCE, Source, Tower
@@ -88,11 +88,11 @@ def test_whole_periods_find_the_optimum_of_all_schedules():
 
 @pytest.mark.parametrize("name", ["minute", "period", "lp"])
 def test_each_variant_is_accepted_near_its_model(base, name):
-    desk = run_flow(base, variant=name)
-    assert desk.best.bill.cost == pytest.approx(desk.statement.objective, rel=0.04)
-    assert desk.statement.lower_bound is None
-    assert not desk.statement.warnings
-    assert not desk.best.trace.pump_power[:-1][desk.best.trace.times[:-1] // HOUR == 17].any()
+    context = run_flow(base, variant=name)
+    assert context.best.bill.cost == pytest.approx(context.statement.objective, rel=0.04)
+    assert context.statement.lower_bound is None
+    assert not context.statement.warnings
+    assert not context.best.trace.pump_power[:-1][context.best.trace.times[:-1] // HOUR == 17].any()
 
 
 @pytest.mark.parametrize("name", ["minute", "lp"])
@@ -131,8 +131,8 @@ def test_a_source_gives_only_its_rates(tmp_path, head, rates, highest):
         "links": {"id": {"V1": {"setting": [0, highest]}}},
     }
     with case_of(variant(tmp_path, BY_GRAVITY | {"R1 10": f"R1 {head}"}), **study) as case:
-        desk = run_flow(case)
-    assert desk.best.bill.cost == pytest.approx(desk.statement.objective, rel=0.1)
+        context = run_flow(case)
+    assert context.best.bill.cost == pytest.approx(context.statement.objective, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -141,9 +141,9 @@ def test_a_source_gives_only_its_rates(tmp_path, head, rates, highest):
 def test_a_delivery_is_at_the_end_of_its_range_that_pays(tmp_path, price, flow, sold):
     study = {"horizon": NIGHT, "deliveries": {"id": {"N": {"price": price, "flow": flow}}}}
     with case_of(variant(tmp_path, NEIGHBOUR), **study) as case:
-        desk = run_flow(case)
-    assert np.median(desk.best.trace.node_flows["N"]) == pytest.approx(sold / 1000, abs=1e-5)
-    assert desk.best.bill.cost == pytest.approx(desk.statement.objective, rel=0.1)
+        context = run_flow(case)
+    assert np.median(context.best.trace.node_flows["N"]) == pytest.approx(sold / 1000, abs=1e-5)
+    assert context.best.bill.cost == pytest.approx(context.statement.objective, rel=0.1)
 
 
 def test_a_trial_ends_as_the_replay_does_where_the_day_begins_again(tmp_path):
@@ -220,6 +220,6 @@ def test_the_flow_of_four_sources_costs_what_the_printed_data_give(four_sources)
     _, laboratory = four_sources
     idle = laboratory.run(np.zeros(laboratory.timetable.available.shape, int))
     graph = Graph(laboratory.terms, list(survey(laboratory, idle, corrected=False)))
-    _, solution = solve_graph(graph, "none", "highs", Limits())
+    _, solution = solve_graph(graph, "none", "highs", SolverLimits())
     spring, surplus = 5 * (15 * 15 + 9 * 25), 24 * 360 - 2 * (5760 - 3600)
     assert solution.cost == pytest.approx(spring + surplus / 720 * 5 * 15, rel=0.01)

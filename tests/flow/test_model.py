@@ -8,15 +8,15 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from hydro_opt.formulations.solvers import Limits
+from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.formulations.zone_flow.solving import solve_graph
 from hydro_opt.problem.problem import Decision
-from hydro_opt.problem.switching_history import Past
+from hydro_opt.problem.switching_history import SwitchingHistory
 from hydro_opt.scheduling.flow.placement import greedy
 from tests.flow.support import HOUR, graph_of
 from tests.methods.support import spans_of, starts_if_kept
 
-EXACT = Limits(gap=0.0)
+EXACT = SolverLimits(gap=0.0)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -62,7 +62,7 @@ def test_the_integer_models_equal_brute_force(seed, periods, steps):
     demands = [[rng.choice((20, 40, 60))] for _ in range(periods)]
     prices, start_cost = [rng.randint(1, 9) for _ in demands], rng.choice((0, 3, 20))
     least = {name: step * rng.randint(0, 3) for name in ("min_on", "min_off")}
-    most, past = rng.randint(1, 3), Past(seed % 2 == 0, starts=rng.randint(0, 1))
+    most, past = rng.randint(1, 3), SwitchingHistory(seed % 2 == 0, starts=rng.randint(0, 1))
     past = None if seed < 4 else replace(past, into_day=rng.choice((0, 22 * HOUR)) * (steps == 1))
     decision = Decision("", max_starts=most, past=past, **least)
     costs, edges = [], range(0, periods * HOUR + 1, step)

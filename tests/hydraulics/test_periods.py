@@ -8,7 +8,7 @@ import pytest
 
 from hydro_opt.hydraulics.gradient import GradientSolver
 from hydro_opt.hydraulics.periods import simulate
-from hydro_opt.hydraulics.state import Conditions, conditions_at
+from hydro_opt.hydraulics.state import BoundaryConditions, conditions_at
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.policies.schedule import Run, Schedule
 from tests.hydraulics.support import catalogued, epanet, model, network_of, without_controls
@@ -109,7 +109,7 @@ def test_each_period_is_the_steady_state_at_its_mean_level(tank):
     for period, state in enumerate(simulation.states):
         mean = simulation.levels[period : period + 2].mean(axis=0)
         conditions = conditions_at(network, *edges[period : period + 2], levels=mean)
-        steady = solver.solve(Conditions(conditions.demands, conditions.heads))
+        steady = solver.solve(BoundaryConditions(conditions.demands, conditions.heads))
         np.testing.assert_allclose(state.heads, steady.heads, atol=1e-5)
         np.testing.assert_allclose(state.flows, steady.flows, atol=1e-7)
     again = simulate(network, NOTHING, edges, mean_levels=True, solver=solver, start=simulation)

@@ -9,7 +9,7 @@ from hydro_opt.formulations.approximations.exact import exact
 from hydro_opt.formulations.approximations.mesh import Mesh
 from hydro_opt.formulations.approximations.piecewise import Piecewise
 from hydro_opt.formulations.solution import schedule_of
-from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.periods import period_edges
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from tests.methods.support import load, model_of, schedule_from, write
@@ -82,7 +82,9 @@ def test_the_exact_model_has_the_true_state(case):
     network, system, truth, cost = case
     graph = model_of(system)
     held(graph).laws = exact(graph.relations)
-    assert solve(graph.model, "scip", Limits(gap=1e-3)).objective == pytest.approx(cost, rel=5e-3)
+    assert solve(graph.model, "scip", SolverLimits(gap=1e-3)).objective == pytest.approx(
+        cost, rel=5e-3
+    )
     for t, state in enumerate(truth.states):
         for arc in system.arcs:
             true = state.flows[network.link_index[arc.id]]

@@ -54,10 +54,10 @@ def test_the_result_has_the_optimum_its_gap_and_the_prediction(loop, method, sol
 )
 def test_each_finds_the_optimum_by_brute_force(loop, worker, method, solver, options):
     path, optimum = loop
-    desk = run_in(worker, path, method, solver, **options)
-    objective, bound = desk.statement.objective, desk.statement.lower_bound
-    assert desk.best.bill.cost == pytest.approx(objective, rel=0.01)
-    assert_predicted(desk.predictions[-1], desk.verdicts[-1], cost=0.01, metres=0.1)
+    context = run_in(worker, path, method, solver, **options)
+    objective, bound = context.statement.objective, context.statement.lower_bound
+    assert context.best.bill.cost == pytest.approx(objective, rel=0.01)
+    assert_predicted(context.predictions[-1], context.verdicts[-1], cost=0.01, metres=0.1)
     assert objective > 0.999 * optimum
     assert objective < 1.001 * optimum or solver == "bonmin"  # it is a local solver
     if method == "benders" or solver == "bonmin":
@@ -71,9 +71,9 @@ def test_each_finds_the_optimum_by_brute_force(loop, worker, method, solver, opt
 )
 def test_variable_speed_is_corrected_until_epanet_accepts(loop, worker, method, options):
     study = {"horizon": {"periods": ["12h"] * 2}, "pumps": {"speed": [0.8, 1.1]}}
-    desk = run_in(worker, loop[0], method, study=study, **options)
-    assert any(run.setting not in (0.8, 1.0, 1.1, None) for run in desk.best.trace.runs_of("P"))
-    assert desk.best.bill.cost == pytest.approx(desk.statement.objective, rel=0.05)
+    context = run_in(worker, loop[0], method, study=study, **options)
+    assert any(run.setting not in (0.8, 1.0, 1.1, None) for run in context.best.trace.runs_of("P"))
+    assert context.best.bill.cost == pytest.approx(context.statement.objective, rel=0.05)
 
 
 def test_the_cheap_source_is_drawn_to_its_limit_at_a_listed_rate(tmp_path, worker):
@@ -91,15 +91,15 @@ def test_a_check_valve_that_never_passes_water_does_no_harm(tmp_path, worker, lo
 
 
 def test_a_period_with_no_state_is_named(loop, worker):
-    desk = run_in(worker, loop[0], "hybrid", study={"velocity": {"max": 0.05}})
-    assert not desk.verdicts
-    assert "from 00:00 to 04:00, no steady state" in desk.statement.warnings[0]
+    context = run_in(worker, loop[0], "hybrid", study={"velocity": {"max": 0.05}})
+    assert not context.verdicts
+    assert "from 00:00 to 04:00, no steady state" in context.statement.warnings[0]
 
 
 def test_a_model_with_no_solution_says_so(loop, worker):
-    desk = run_in(worker, loop[0], "hybrid", study={"pumps": {"max_starts": 0}})
-    assert not desk.verdicts
-    assert "There is no solution of the model of 6" in desk.statement.warnings[0]
+    context = run_in(worker, loop[0], "hybrid", study={"pumps": {"max_starts": 0}})
+    assert not context.verdicts
+    assert "There is no solution of the model of 6" in context.statement.warnings[0]
 
 
 def test_a_time_out_says_so():

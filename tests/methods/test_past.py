@@ -9,12 +9,12 @@ import pyomo.environ as pyo
 import pytest
 
 from hydro_opt.formulations.blocks.switching import switching
-from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.periods import period_edges
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.problem.problem import Decision
-from hydro_opt.problem.switching_history import Past
+from hydro_opt.problem.switching_history import SwitchingHistory
 from hydro_opt.scheduling.flow import placement
 from hydro_opt.scheduling.flow import timetable as flow
 from hydro_opt.scheduling.nlp import timetable as nlp
@@ -29,7 +29,9 @@ MARK = 300
 
 def random_decision(rng):
     into_day = DAY - MARK * rng.randint(1, 120)
-    past = Past(rng.random() < 0.5, MARK * rng.randint(0, 20), rng.randint(0, 3), into_day)
+    past = SwitchingHistory(
+        rng.random() < 0.5, MARK * rng.randint(0, 20), rng.randint(0, 3), into_day
+    )
     least = {name: MARK * rng.choice((0, 6, 20, 30)) for name in ("min_on", "min_off")}
     return Decision("P", max_starts=rng.choice((None, 1, 2, 3)), past=past, **least)
 
@@ -56,7 +58,7 @@ def test_the_block_on_switching_equals_brute_force(seed):
     switching(model.starts, model.on, [decision], edges, {"P": start_cost} if start_cost else {})
     energy = sum(price * model.on["P", t] for t, price in enumerate(prices))
     model.cost = pyo.Objective(expr=energy + model.starts.cost)
-    assert solve(model, "highs", Limits(gap=0)).objective == pytest.approx(min(costs))
+    assert solve(model, "highs", SolverLimits(gap=0)).objective == pytest.approx(min(costs))
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -80,7 +82,7 @@ def test_any_row_is_mended_to_keep_the_limits_and_a_good_one_is_left(problem, se
 
 
 def test_the_periods_of_a_new_plan_are_those_of_the_day_under_way(problem):
-    decision = Decision("P", past=Past(True, into_day=12 * HOUR + 7 * MARK))
+    decision = Decision("P", past=SwitchingHistory(True, into_day=12 * HOUR + 7 * MARK))
     problem = replace(problem, decisions=(decision,), duration=2 * HOUR)
     assert period_edges(problem) == (0, 5 * MARK, 17 * MARK, 24 * MARK)
     timetable = flow.Timetable(problem, HOUR, True)
@@ -124,10 +126,12 @@ def at_noon(tmp_path_factory, worker):
 @pytest.mark.parametrize("method", ["minlp", "hybrid", "benders", "flow", "nlp"])
 def test_a_new_plan_for_twins_with_different_pasts_is_the_cheapest(at_noon, method):
     case, costs = at_noon
-    desk = run_here(method, case, **({"plans": 1} if method in ("flow", "nlp") else {}))
-    assert not [v for each in desk.verdicts for v in each.violations if v.kind.startswith("pumps.")]
-    assert desk.best.bill.cost == pytest.approx(costs[0], rel=2e-3)
-    assert (desk.statement.lower_bound or 0) <= desk.statement.objective * (1 + 1e-5)
+    context = run_here(method, case, **({"plans": 1} if method in ("flow", "nlp") else {}))
+    assert not [
+        v for each in context.verdicts for v in each.violations if v.kind.startswith("pumps.")
+    ]
+    assert context.best.bill.cost == pytest.approx(costs[0], rel=2e-3)
+    assert (context.statement.lower_bound or 0) <= context.statement.objective * (1 + 1e-5)
 
 
 @pytest.mark.parametrize("method", ["hybrid", "flow", "nlp"])

@@ -10,11 +10,11 @@ from hydro_opt.formulations.approximations.exact import exact
 from hydro_opt.formulations.approximations.mesh import Mesh
 from hydro_opt.formulations.approximations.piecewise import Piecewise
 from hydro_opt.formulations.relations import Curve, Value
-from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.laws import Law, polyline
 from tests.methods.support import brute_force, load, model_of, write
 
-CLOSE = Limits(gap=1e-7)
+CLOSE = SolverLimits(gap=1e-7)
 
 
 def random_law(random):

@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.formulations.solvers import Limits, require, solve
+from hydro_opt.formulations.solvers import SolverLimits, require, solve
 from hydro_opt.formulations.solvers.highs import Relaxation
 from hydro_opt.workers.worker import Worker
 
@@ -20,14 +20,14 @@ def linear(domain=pyo.Reals):
 @pytest.mark.parametrize("solver", ["highs", "ipopt"])
 def test_a_linear_optimum_and_its_dual(solver):
     model = linear()
-    solved = solve(model, solver, Limits(seconds=60), duals=True)
+    solved = solve(model, solver, SolverLimits(seconds=60), duals=True)
     assert (solved.ending, solved.objective) == ("optimal", pytest.approx(8.5))
     assert solved.duals[model.need] == pytest.approx(1.5)
 
 
 def through_pyomo():
     model = linear()
-    solved = solve(model, "appsi_highs", Limits(seconds=60), duals=True)
+    solved = solve(model, "appsi_highs", SolverLimits(seconds=60), duals=True)
     return solved.objective, solved.duals[model.need], model.x.value
 
 
@@ -82,7 +82,7 @@ def test_only_the_global_solver_leaves_a_local_valley():
 def test_a_solve_that_has_had_enough_still_ends_with_a_solution(solver):
     model = linear(pyo.Integers)
     model.unused = pyo.Var(bounds=(2, 3))
-    assert solve(model, solver, Limits(seconds=60, enough_seconds=0.0)).objective >= 9 - 1e-6
+    assert solve(model, solver, SolverLimits(seconds=60, enough_seconds=0.0)).objective >= 9 - 1e-6
     assert model.unused.value == 2
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.formulations.polishing import polished
-from hydro_opt.formulations.solvers import Limits
+from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from tests.methods.support import load, model_of, schedule_from
 
@@ -83,7 +83,7 @@ def test_the_published_states_give_the_optimum(thesis):
     for (link, t), switch in near.model.on.items():
         switch.value = int((PUMPS | VALVES)[link][t] > 0)
         near.model.flow[link, t].value = (PUMPS | VALVES)[link][t] / 3600
-    model = polished(near, system, near.bounds, Limits()).model
+    model = polished(near, system, near.bounds, SolverLimits()).model
     assert model.cost() == pytest.approx(3495.3, rel=1e-3)
     assert model.sources.cost() == pytest.approx(1907.13, abs=0.1)
 

@@ -38,7 +38,7 @@ def test_any_duties_become_runs_that_the_replay_allows_and_costs_alike(duration)
         for _ in range(5):
             wanted = runs.laid_out(rng.uniform(-0.3, 1.3, len(timetable.periods) - 1).clip(0, 1))
             plan = Plan(runs.mended(wanted)[None], timetable.usual_settings())
-            verdict = stages.desk.case.replay(timetable.schedule(plan)).verdict
+            verdict = stages.context.case.replay(timetable.schedule(plan)).verdict
             assert not [v for v in verdict.violations if v.kind.startswith("pumps.")]
             assert plan.on.sum() == pytest.approx(wanted.sum(), rel=0.25)
             assert (trial := trial_of(judge, plan)).passes == verdict.accepted

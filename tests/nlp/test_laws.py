@@ -10,7 +10,7 @@ from hydro_opt.formulations.smooth.efficiency import Efficiency, Flank, fitted_e
 from hydro_opt.formulations.smooth.friction import SmoothLoss, prandtl_karman, smooth_loss
 from hydro_opt.formulations.smooth.pump_set import PumpSet
 from hydro_opt.network.curves import ConstantPower, PowerLawCurve
-from hydro_opt.network.graph import Options, Pipe, Pump
+from hydro_opt.network.graph import HydraulicOptions, Pipe, Pump
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.pumping import WATER_WEIGHT
 
@@ -20,7 +20,7 @@ CURVE = PowerLawCurve(80.0, 2000.0, 2.0)
 
 @pytest.mark.parametrize("law", ROUGHNESS)
 def test_a_smooth_loss_is_odd_and_rising_and_close_to_epanets(law):
-    rng, options = np.random.default_rng(0), Options(head_loss=law)
+    rng, options = np.random.default_rng(0), HydraulicOptions(head_loss=law)
     for _ in range(20):
         bore, roughness = rng.uniform(0.08, 1.2), np.exp(rng.uniform(*np.log(ROUGHNESS[law])))
         pipe = Pipe("p", "a", "b", 500.0, bore, roughness, rng.choice([0.0, 4.0]))

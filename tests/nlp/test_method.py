@@ -61,22 +61,22 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_each_kind_of_element_gets_an_accepted_schedule_near_the_models_cost(tmp_path, name):
     changes, study = CASES[name]
-    desk = run_nlp(variant(tmp_path, changes), study, period="4h", work=700, lp_steps=1)
-    statement = desk.statement
+    context = run_nlp(variant(tmp_path, changes), study, period="4h", work=700, lp_steps=1)
+    statement = context.statement
     assert not statement.warnings
     assert statement.lower_bound is None
-    assert desk.best.bill.cost == pytest.approx(statement.objective, rel=0.2, abs=0.01)
+    assert context.best.bill.cost == pytest.approx(statement.objective, rel=0.2, abs=0.01)
 
 
 def test_in_whole_periods_it_finds_one_of_the_cheapest_by_brute_force():
     edges, costs = [0, 3, 7, 12, 16, 20, 24], []
     with case_of(BASE, horizon={"periods": [f"{b - a}h" for a, b in pairwise(edges)]}) as case:
-        method.run(desk := desk_of(case))
+        method.run(context := desk_of(case))
         for count in (3, 4):
             for spans in combinations(pairwise(edges), count):
                 verdict = case.replay(hours(*spans)).verdict
                 costs += [verdict.bill.cost] * verdict.accepted
-    assert desk.best.bill.cost <= sorted(costs)[len(costs) // 3]
+    assert context.best.bill.cost <= sorted(costs)[len(costs) // 3]
 
 
 def test_the_public_call_beats_a_good_schedule_and_tells_of_each_stage():
@@ -92,32 +92,32 @@ def test_the_public_call_beats_a_good_schedule_and_tells_of_each_stage():
 
 
 def test_a_bypass_follows_its_pump():
-    desk = run_nlp("net3", {"pressure": {"min": 30}}, period="6h", work=900)
-    assert desk.case.problem.decisions[1].bypasses == ("330",)
-    assert desk.best.bill.cost < desk.case.baseline.verdict.bill.cost
-    sizes = desk.statement.details["network"]["nodes"]
+    context = run_nlp("net3", {"pressure": {"min": 30}}, period="6h", work=900)
+    assert context.case.problem.decisions[1].bypasses == ("330",)
+    assert context.best.bill.cost < context.case.baseline.verdict.bill.cost
+    sizes = context.statement.details["network"]["nodes"]
     assert sizes["reduced"] < sizes["original"]
 
 
 def test_what_needs_a_discrete_choice_is_refused_by_name():
     with case_of(BASE) as case:
-        desk = desk_of(case)
+        context = desk_of(case)
         discrete = {"sources": (Source("R1", rates=(0, 1)),), "towers": (Tower("T1", "", "", 0),)}
-        task = replace(desk.task, problem=replace(case.problem, **discrete))
+        task = replace(context.task, problem=replace(case.problem, **discrete))
         with pytest.raises(InputError, match=r"(?s)tower T1.*rates of source R1"):
-            method.run(replace(desk, task=task))
+            method.run(replace(context, task=task))
 
 
 def test_limits_that_cannot_be_kept_end_in_a_warning_and_the_closest_schedule():
-    desk = run_nlp(BASE, {"pumps": {"unavailable": ["02:00-23:00"]}}, period="4h", plans=2)
-    assert desk.verdicts
-    assert not any(verdict.accepted for verdict in desk.verdicts)
-    assert "EPANET accepted none" in desk.statement.warnings[-1]
+    context = run_nlp(BASE, {"pumps": {"unavailable": ["02:00-23:00"]}}, period="4h", plans=2)
+    assert context.verdicts
+    assert not any(verdict.accepted for verdict in context.verdicts)
+    assert "EPANET accepted none" in context.statement.warnings[-1]
 
 
 def test_a_time_out_is_told():
-    desk = run_nlp(BASE, {"pumps": {"unavailable": ["02:00-23:00"]}}, deadline=time.monotonic())
-    assert "ran out of time" in desk.statement.warnings[-1]
+    context = run_nlp(BASE, {"pumps": {"unavailable": ["02:00-23:00"]}}, deadline=time.monotonic())
+    assert "ran out of time" in context.statement.warnings[-1]
 
 
 @pytest.mark.parametrize(
@@ -126,10 +126,10 @@ def test_a_time_out_is_told():
 )
 def test_a_bad_ending_is_told_and_the_start_is_still_corrected(monkeypatch, ending, words):
     monkeypatch.setattr(solving, "solve", lambda *_, **__: Solved(ending, message="Diverging"))
-    desk = run_nlp(BASE, period="4h", work=700)
-    assert f"ipopt {words}" in desk.statement.warnings[0]
-    assert desk.statement.objective is None
-    assert desk.best.accepted
+    context = run_nlp(BASE, period="4h", work=700)
+    assert f"ipopt {words}" in context.statement.warnings[0]
+    assert context.statement.objective is None
+    assert context.best.accepted
 
 
 def test_under_a_work_limit_it_repeats_exactly():

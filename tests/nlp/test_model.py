@@ -17,7 +17,7 @@ def test_the_dispatched_plan_costs_and_stores_in_epanet_what_the_model_said():
         planned = stages.planned()
         timetable = stages.bench.timetable
         plan = dispatch(planned.draft, timetable, stages.outliner.survey)
-        verdict = stages.desk.case.replay(timetable.schedule(plan)).verdict
+        verdict = stages.context.case.replay(timetable.schedule(plan)).verdict
     assert planned.solved.ending == "optimal"
     assert verdict.bill.cost == pytest.approx(planned.bill, rel=0.02)
     last = planned.draft.graph.model.tanks.level["T1", 24].value

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hydro_opt
-from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.analysis.solver_report import Prediction, SolverReport
 
 from .support import FREE, HOUR, SHORTER, validated
 
@@ -21,7 +21,7 @@ def predicted(cheaper):
     trace, times = cheaper.outcome.verdict.trace, np.arange(25) * HOUR
     levels = np.interp(times, trace.times, trace.tank_levels[:, 0]) + 0.25 * (times == 5 * HOUR)
     prediction = Prediction(12.5, tuple(times), {"T1": tuple(levels)})
-    statement = Statement(12.0, 11.0, "the toy model")
+    statement = SolverReport(12.0, 11.0, "the toy model")
     return hydro_opt.Result(replace(cheaper.outcome, prediction=prediction, statement=statement))
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import pytest
 
 import hydro_opt
-from hydro_opt.analysis.design import Chart, Column, Design, Figure, Listing, NetworkMap
-from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.analysis.design import Chart, Design, Figure, Listing, ListingColumn, NetworkMap
+from hydro_opt.analysis.solver_report import Prediction, SolverReport
 
 from .support import BASE, validated
 
@@ -85,7 +85,7 @@ def hostile(tmp_path_factory):
         pump_failures=True,
     )
     prediction = Prediction(1.0, (0, 3600), {TANK: (2.0, 2.5)})
-    outcome = replace(result.outcome, prediction=prediction, statement=Statement(model=TITLE))
+    outcome = replace(result.outcome, prediction=prediction, statement=SolverReport(model=TITLE))
     return hydro_opt.Result(outcome)
 
 
@@ -127,7 +127,7 @@ def test_hostile_ids_are_plain_text_in_every_place(browser, hostile, tmp_path):
 def test_hostile_ids_are_plain_text_in_a_design(browser, hostile, tmp_path):
     design = Design(
         (Figure(PUMP, PUMP, PUMP),),
-        listings={"pipes": Listing(TANK, (Column("id", TANK),), ((PUMP,),))},
+        listings={"pipes": Listing(TANK, (ListingColumn("id", TANK),), ((PUMP,),))},
         maps=(NetworkMap(TITLE, {JUNCTION: 1.0}, TANK, None, {PUMP: 2.0}, TANK, {PUMP: PUMP}),),
         charts=(Chart(TITLE, TANK, {PUMP: ((0, 3600), (1.0, 2.0))}),),
     )

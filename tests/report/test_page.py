@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import hydro_opt
-from hydro_opt.analysis.design import Column, Listing
+from hydro_opt.analysis.design import Listing, ListingColumn
 from hydro_opt.analysis.outcome import Safety
 from hydro_opt.cli.summary import print_summary
-from hydro_opt.evaluation.stress import DemandDraws, PumpFailure, Robustness, Weakness
+from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, Robustness
 from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.report import tables
@@ -130,7 +130,7 @@ def test_a_replan_tells_what_was_measured_from_what_was_estimated(replanned, cap
 
 def test_the_cost_of_a_band_and_the_stress_tests_are_shown(cheaper, capsys):
     low = Violation("tanks.reserve", "T1", 9 * HOUR, 0.2, "Tank T1 runs low.")
-    weakness = Weakness(low.kind, "T1", 7, low.time, low.amount, low.message)
+    weakness = MissedLimit(low.kind, "T1", 7, low.time, low.amount, low.message)
     outcome = replace(
         cheaper.outcome,
         safety=Safety(0.1, 20.0, 3.0, 0.15, 40.0, 1.25),
@@ -209,7 +209,7 @@ def test_runs_over_several_days_name_their_days(cheaper):
 
 
 def test_a_listing_too_wide_for_paper_is_parted():
-    columns = tuple(Column(str(n), str(n)) for n in range(20))
+    columns = tuple(ListingColumn(str(n), str(n)) for n in range(20))
     parts = listing_tables(Listing("Wide", columns, (("first", *range(1, 20)),)))
     assert [part.rows[0][0] for part in parts] == ["first"] * 3
     assert [cell for part in parts for cell in part.rows[0][1:]] == [str(n) for n in range(1, 20)]

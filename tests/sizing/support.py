@@ -7,14 +7,14 @@ import numpy as np
 
 from hydro_opt.api.inputs import read_inputs
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.trace_recorder import Probe, record
-from hydro_opt.epanet.trace_water import WaterProbe
+from hydro_opt.epanet.trace_recorder import RecordingRequest, record
+from hydro_opt.epanet.trace_water import FlowRecording
 from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.pipe_catalogue import Size
 from hydro_opt.files.study_file import DesignLimits
 from hydro_opt.sizing.choices import Choices
-from hydro_opt.sizing.task import Task
+from hydro_opt.sizing.task import SizingTask
 
 STUDIES = Path(__file__).parents[2] / "validation" / "studies"
 SIZES = (Size(0.1, 20.0), Size(0.15, 33.0), Size(0.25, 61.0))
@@ -54,13 +54,15 @@ def task_of(path, worker, sizes=SIZES, study=None, work_limit=None, **limits):
     model, problem = inputs.model, inputs.study.problem
     choices = Choices(problem.network, inputs.study.sized_pipes, sizes)
     document = Document(model.inp, model.name, model.encoding)
-    return Task(problem, document, choices, (0, 0), time.monotonic() + 600, work_limit)
+    return SizingTask(problem, document, choices, (0, 0), time.monotonic() + 600, work_limit)
 
 
 def brute_force(task):
     """Return the least cost that acceptance passes, from each design's own file, or None."""
     choices = task.choices
-    probe = replace(Probe.of(task.problem.network, ()), water=WaterProbe.of(task.problem))
+    probe = replace(
+        RecordingRequest.of(task.problem.network, ()), water=FlowRecording.of(task.problem)
+    )
     positions = itertools.product(range(choices.top + 1), repeat=len(choices.names))
     for design in sorted((np.array(each, dtype=float) for each in positions), key=choices.cost):
         trace = record(task.file_of(design), probe, Engine.REPLAY)

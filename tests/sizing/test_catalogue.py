@@ -7,7 +7,7 @@ import pytest
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.pipe_catalogue import read_catalogue
-from hydro_opt.network.graph import Options
+from hydro_opt.network.graph import HydraulicOptions
 from hydro_opt.network.units import model_units
 from tests.sizing.support import saved
 from tests.study.support import town
@@ -94,7 +94,7 @@ def test_a_workbook_is_read(tmp_path):
     ],
 )
 def test_roughness_is_that_of_the_models_law(tmp_path, law, text, roughness):
-    catalogue = read(tmp_path, text, replace(METRIC, options=Options(law)))
+    catalogue = read(tmp_path, text, replace(METRIC, options=HydraulicOptions(law)))
     assert numbers(catalogue) == pytest.approx([0.1, 20, 0.15, 33])
     assert [size.roughness for size in catalogue.sizes] == pytest.approx([roughness] * 2)
 

@@ -6,7 +6,7 @@ import pytest
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.study_file import load_problem
-from hydro_opt.network.graph import Options
+from hydro_opt.network.graph import HydraulicOptions
 from hydro_opt.network.operation import DAY, HOUR, Action, Control, Pattern, Rule
 from hydro_opt.problem.billing import Meter, Prices
 from hydro_opt.problem.problem import Decision, TankLimits
@@ -235,7 +235,7 @@ def test_ids_are_known_in_the_models_own_code_page(name, code_page):
 
 def test_meters_and_start_costs():
     billing = problem(
-        town(options=Options(demand_charge=7.0)),
+        town(options=HydraulicOptions(demand_charge=7.0)),
         tariff={"peak_so_far": 20, "id": {"P1": {"demand_charge": 2}}},
         stations={"id": {"Works": {"pumps": ["P1", "P2"], "max_power": "0.1 MW"}}},
         pumps={"start_cost": 3, "id": {"P2": {"start_cost": 0, "max_power": 40}}},

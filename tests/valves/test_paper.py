@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.network.graph import Options, Pipe
+from hydro_opt.network.graph import HydraulicOptions, Pipe
 from hydro_opt.network.head_loss import friction_loss
 from hydro_opt.valves.scenarios import quadratic_fit
 from tests.valves.support import assert_proven, place, random_town
@@ -12,9 +12,9 @@ from tests.valves.support import assert_proven, place, random_town
 
 def test_each_fit_is_the_better_by_its_own_error():
     pipe, flows = Pipe("1", "A", "B", 1000, 0.2, 110), np.linspace(0.0005, 0.05, 500)
-    true = friction_loss(pipe, flows, Options())
+    true = friction_loss(pipe, flows, HydraulicOptions())
     absolute, relative = (
-        np.polyval([*quadratic_fit(pipe, Options(), 0.05, kind), 0], flows) - true
+        np.polyval([*quadratic_fit(pipe, HydraulicOptions(), 0.05, kind), 0], flows) - true
         for kind in (False, True)
     )
     assert np.linalg.norm(absolute) < np.linalg.norm(relative)

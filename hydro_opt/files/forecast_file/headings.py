@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from hydro_opt.files.inp.inp_file import Model
+from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.table.headings import END, PERIOD, START, TIME, words
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.forecast import Kind, demand_groups
@@ -42,7 +42,7 @@ class Meaning:
 class Headings:
     """Reads headings in the light of a model's pattern ids."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: InpFile) -> None:
         self.network, self._name = model.network, model.name
         self.groups = demand_groups(model.network)
         self.used = sorted({group.pattern.id for group in self.groups if group.pattern})

@@ -17,7 +17,7 @@ from hydro_opt.files.forecast_file.layout import find_columns
 from hydro_opt.files.forecast_file.timeline import Series, lay_out, read_series
 from hydro_opt.files.forecast_file.values import Sizes, settle
 from hydro_opt.files.inp.demands import write_demands
-from hydro_opt.files.inp.inp_file import Model
+from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.table.frames import frame_table
 from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.reader import read_one
@@ -25,7 +25,7 @@ from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.faults import listed
 from hydro_opt.study.forecast import Forecast
 from hydro_opt.study.provenance import Checksum
-from hydro_opt.study.tariff import Period
+from hydro_opt.study.tariff import CalendarPeriod
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +44,7 @@ class _File:
 
 
 def with_forecast(
-    model: Model, source: "str | os.PathLike[str] | pd.DataFrame", period: Period
+    model: InpFile, source: "str | os.PathLike[str] | pd.DataFrame", period: CalendarPeriod
 ) -> tuple[bytes, list[str]]:
     """Return the model's text with a forecast written in, and what was understood and changed."""
     headings = Headings(model)
@@ -60,7 +60,7 @@ def with_forecast(
 
 
 def _from_file(
-    path: Path, model: Model, headings: Headings, period: Period
+    path: Path, model: InpFile, headings: Headings, period: CalendarPeriod
 ) -> tuple[list[Forecast], list[str]]:
     """A long file is parsed once for all its days. A pipe can be read only once."""
     if os.path.isfile(path) and os.access(path, os.R_OK):
@@ -104,12 +104,14 @@ def _frame_table(frame: object, headings: Headings) -> Table:
     return frame_table(frame, "the forecast table", index)
 
 
-def _read(table: Table, headings: Headings, period: Period) -> tuple[list[Forecast], list[str]]:
+def _read(
+    table: Table, headings: Headings, period: CalendarPeriod
+) -> tuple[list[Forecast], list[str]]:
     return _over_horizon(_series(table, headings, period.date), headings, period)
 
 
 def _over_horizon(
-    columns: Iterable[Series], headings: Headings, period: Period
+    columns: Iterable[Series], headings: Headings, period: CalendarPeriod
 ) -> tuple[list[Forecast], list[str]]:
     forecasts: dict[str | None, Forecast] = {}
     notes: list[str] = []

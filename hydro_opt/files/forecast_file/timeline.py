@@ -21,7 +21,7 @@ from hydro_opt.files.tariff_file.time_cells import read_column
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import Period
+from hydro_opt.study.tariff import CalendarPeriod
 
 # A last sentence that advises a setting of the tariff, which does nothing for a forecast.
 _TARIFF_ADVICE = re.compile(r" (If that shows|Give --day-first).*")
@@ -50,7 +50,7 @@ def read_series(column: Column, date: datetime.date | None) -> Series:
 
 
 def lay_out(
-    series: Series, period: Period, notes: list[str]
+    series: Series, period: CalendarPeriod, notes: list[str]
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """Return the seconds from which each value holds, and the values: NaN where none is given."""
     column = series.column
@@ -149,7 +149,7 @@ def _without_overlaps(column: Column, intervals: list[Interval]) -> list[Interva
 
 
 def _in_horizon(
-    column: Column, intervals: list[Interval], dated: bool, period: Period, notes: list[str]
+    column: Column, intervals: list[Interval], dated: bool, period: CalendarPeriod, notes: list[str]
 ) -> list[Interval]:
     """Count the intervals from the horizon's start, and keep those that meet it."""
     source, first, last = column.table.source, intervals[0], intervals[-1]
@@ -189,7 +189,7 @@ def _in_horizon(
     return laid
 
 
-def _first_day(column: Column, intervals: list[Interval], period: Period) -> int:
+def _first_day(column: Column, intervals: list[Interval], period: CalendarPeriod) -> int:
     """Return the one day of the forecast from which it covers the most of the horizon."""
     first, last = intervals[0].start, intervals[-1].end
     starts = {day: day * DAY + period.start_clock for day in range(first // DAY, -(-last // DAY))}

@@ -4,9 +4,9 @@ import math
 import re
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.inp.document import LINK_SECTIONS, NODE_SECTIONS, Document, Line
+from hydro_opt.files.inp.document import LINK_SECTIONS, NODE_SECTIONS, Document, InpLine
 from hydro_opt.files.inp.encoding import LONE_RETURN
-from hydro_opt.files.inp.faults import Fault
+from hydro_opt.files.inp.faults import InpFault
 from hydro_opt.files.inp.tokens import MAX_TOKENS, matches, split
 
 MAX_BYTES = 100_000_000
@@ -41,15 +41,15 @@ def check_size(document: Document) -> None:
         )
 
 
-def find_faults(document: Document) -> list[Fault]:
+def find_faults(document: Document) -> list[InpFault]:
     """Return the lines that EPANET would compute nonsense from, or fail to report."""
     faults = [
-        Fault(f"'{document.show(token)}' is not a finite number", line)
+        InpFault(f"'{document.show(token)}' is not a finite number", line)
         for line, token in _values(document, _MAYBE_NOT_FINITE)
         if not all(math.isfinite(part) for part in _numbers(token))
     ]
     faults += [
-        Fault(f"a word of {len(token)} characters is neither an id nor a number", line)
+        InpFault(f"a word of {len(token)} characters is neither an id nor a number", line)
         for line, token in _values(document, _OVERLONG_WORD)
     ]
     for line in document.lines("TIMES"):
@@ -57,18 +57,18 @@ def find_faults(document: Document) -> list[Fault]:
         in_hours = not matches(line.tokens[-1], b"SEC", b"MIN")
         longest = _LONGEST_TIME * (1 if in_hours else 3600)
         if any(math.isfinite(part) and not 0 <= part <= longest for part in numbers):
-            faults.append(Fault("a time must lie between zero and a century", line))
+            faults.append(InpFault("a time must lie between zero and a century", line))
     return faults
 
 
-def find_crash_causes(document: Document) -> list[Fault]:
+def find_crash_causes(document: Document) -> list[InpFault]:
     """Return the faults on which EPANET's parser is known to crash before it reports them."""
     return [
-        Fault("PRIORITY needs a number", line)
+        InpFault("PRIORITY needs a number", line)
         for line in document.lines("RULES")
         if len(line.tokens) == 1 and matches(line.tokens[0], b"PRIO")
     ] + [
-        Fault("a curve's point is two numbers", line)
+        InpFault("a curve's point is two numbers", line)
         for line in document.lines("CURVES")
         if [len(_numbers(token)) for token in line.tokens[1:3]] != [1, 1]
     ]
@@ -107,7 +107,7 @@ def find_surprises(document: Document) -> list[str]:
     return notes
 
 
-def _values(document: Document, pattern: re.Pattern[bytes]) -> list[tuple[Line, bytes]]:
+def _values(document: Document, pattern: re.Pattern[bytes]) -> list[tuple[InpLine, bytes]]:
     """Return the tokens that bear on the hydraulics, match the pattern and are not ids."""
     found = [
         (line, token)
@@ -128,7 +128,7 @@ def _values(document: Document, pattern: re.Pattern[bytes]) -> list[tuple[Line, 
     ]
 
 
-def _names_something_new(line: Line) -> bool:
+def _names_something_new(line: InpLine) -> bool:
     if line.section == "OPTIONS":
         return matches(line.tokens[0], b"QUAL", b"PATT", b"HYDR", b"MAP", b"VERI")
     return line.section == "RULES" and matches(line.tokens[0], b"RULE")
@@ -142,6 +142,6 @@ def _numbers(token: bytes) -> list[float]:
         return []
 
 
-def _places(document: Document, lines: list[Line]) -> str:
+def _places(document: Document, lines: list[InpLine]) -> str:
     more = f" and {len(lines) - 1} more" if len(lines) > 1 else ""
     return f"line {document.number(lines[0])}{more}"

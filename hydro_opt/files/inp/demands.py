@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.files.inp.document import Document, Line
+from hydro_opt.files.inp.document import Document, InpLine
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.inp_file import Model
+from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.patterns import (
     fit_patterns,
     free_names,
@@ -27,14 +27,14 @@ from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import Times
 from hydro_opt.study.faults import listed
-from hydro_opt.study.forecast import Forecast, Group, demand_groups, multipliers
+from hydro_opt.study.forecast import DemandGroup, Forecast, demand_groups, multipliers
 
 _SHORTEST_STEP = 300
 _REMARK = b"forecast"
 
 
 def write_demands(
-    model: Model, forecasts: Sequence[Forecast], duration: int
+    model: InpFile, forecasts: Sequence[Forecast], duration: int
 ) -> tuple[bytes, list[str]]:
     """Return the model's text with the forecasts in force over a horizon, and what that changed."""
     network, old, edit = model.network, model.network.times, Edit(model.document)
@@ -64,7 +64,7 @@ def _step_for(changes: set[int], old: Times) -> int:
 
 def _new_multipliers(
     network: Network, forecasts: Sequence[Forecast], changes: set[int], times: Times
-) -> dict[Group, list[bytes]]:
+) -> dict[DemandGroup, list[bytes]]:
     """Return the multipliers of all the demands on each pattern that changes."""
     groups = demand_groups(network)
     starts = period_starts(times, times.duration + 1)  # EPANET solves at the very end as well
@@ -88,7 +88,7 @@ def _new_multipliers(
 
 
 def write_multipliers(
-    edit: Edit, new: Mapping[Group, list[bytes]], old: Times, times: Times
+    edit: Edit, new: Mapping[DemandGroup, list[bytes]], old: Times, times: Times
 ) -> list[str]:
     """Give demands new multipliers at the step of `times`. List both signs of each pattern."""
     document = edit.document
@@ -127,7 +127,7 @@ def scale_bases(edit: Edit, factors: Mapping[str, float]) -> None:
             edit.replace(line, (*line.tokens[:at], b"%r" % (base * factor), *line.tokens[at + 1 :]))
 
 
-def _bases(document: Document) -> Iterator[tuple[Line, int]]:
+def _bases(document: Document) -> Iterator[tuple[InpLine, int]]:
     """Yield each line that gives a demand, and the place of its base. Its pattern comes next."""
     for section, at in (("JUNCTIONS", 2), ("DEMANDS", 1)):
         yield from ((line, at) for line in document.lines(section) if len(line.tokens) > at)
@@ -139,7 +139,7 @@ def _add(edit: Edit, name: bytes, values: Sequence[bytes], remark: bytes = _REMA
     return name
 
 
-def _default_lines(document: Document) -> list[Line]:
+def _default_lines(document: Document) -> list[InpLine]:
     lines = document.lines("OPTIONS")
     return [line for line in lines if matches(line.tokens[0], b"PATT") and len(line.tokens) > 1]
 
@@ -190,7 +190,7 @@ def _move_other_uses(edit: Edit, changing: Sequence[bytes], repeats: int) -> lis
     ]
 
 
-def _other_uses(document: Document) -> Iterator[tuple[Line, list[int]]]:
+def _other_uses(document: Document) -> Iterator[tuple[InpLine, list[int]]]:
     """Yield the lines that name a pattern other than for a demand, and the places of the names."""
     for line in (*document.lines("RESERVOIRS"), *document.lines("TANKS")):
         if len(line.tokens) == 3:  # in either section, that is a reservoir with a pattern

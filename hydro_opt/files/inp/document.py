@@ -19,7 +19,7 @@ _DATA = re.compile(rb"[ \t\r]*[^;\s]")
 
 
 @dataclass(frozen=True)
-class Line:
+class InpLine:
     """What EPANET reads as one line. `text` includes the line ending."""
 
     index: int
@@ -53,19 +53,19 @@ class Document:
         self.sections = _sections(texts)
         self.newline = b"\r\n" if 2 * data.count(b"\r\n") > data.count(b"\n") else b"\n"
         self._section_starts = [section.lines.start for section in self.sections]
-        self._lines: dict[str, tuple[Line, ...]] = {}
+        self._lines: dict[str, tuple[InpLine, ...]] = {}
 
     def text(self, index: int) -> bytes:
         """Return a line's bytes."""
         return self.data[self.offsets[index] : self.offsets[index + 1]]
 
-    def line(self, index: int) -> Line:
+    def line(self, index: int) -> InpLine:
         """Return a line. A heading counts as part of the section before it."""
         section = self.sections[bisect_right(self._section_starts, index) - 1]
         text = self.text(index)
-        return Line(index, section.name, text, split(text)[:MAX_TOKENS])
+        return InpLine(index, section.name, text, split(text)[:MAX_TOKENS])
 
-    def lines(self, name: str) -> tuple[Line, ...]:
+    def lines(self, name: str) -> tuple[InpLine, ...]:
         """Return the data lines of all sections with this name."""
         if name not in self._lines:
             lines = map(self.line, self._indices(name))
@@ -77,7 +77,7 @@ class Document:
         starts = (self.offsets[index] for index in self._indices(*names))
         return sum(1 for start in starts if _DATA.match(self.data, start))
 
-    def search(self, pattern: re.Pattern[bytes]) -> Iterator[Line]:
+    def search(self, pattern: re.Pattern[bytes]) -> Iterator[InpLine]:
         """Yield the lines of interpreted data in which a match of the pattern begins."""
         for section in self.sections:
             if section.name in FREE_TEXT_SECTIONS:
@@ -89,7 +89,7 @@ class Document:
                 if line.tokens:
                     yield line
 
-    def number(self, line: Line) -> int:
+    def number(self, line: InpLine) -> int:
         """Return the line's number, as an editor shows it."""
         return self.data.count(b"\n", 0, self.offsets[line.index]) + 1
 

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.inp.document import LINK_SECTIONS, Document, Line
+from hydro_opt.files.inp.document import LINK_SECTIONS, Document, InpLine
 from hydro_opt.files.inp.tokens import MAX_LINE, join, matches
 
 _MARK = b"(hydro-opt)"
@@ -20,12 +20,12 @@ _PIECE = re.compile(rb".{1,900}[\x80-\xbf]{0,3}", re.DOTALL)
 _NAME_LINKS = ("CONTROLS", "ENERGY", "STATUS")
 
 
-def is_ours(line: Line) -> bool:
+def is_ours(line: InpLine) -> bool:
     """Whether an earlier patch added this line."""
     return line.comment.endswith(_MARK)
 
 
-def remark_of(line: Line) -> bytes:
+def remark_of(line: InpLine) -> bytes:
     """Return a line's comment without our mark."""
     return line.comment.removesuffix(_MARK).strip()
 
@@ -38,12 +38,12 @@ class Edit:
         self._changed: dict[int, list[bytes]] = {}
         self._added: dict[str, list[bytes]] = defaultdict(list)
 
-    def remove(self, line: Line) -> None:
+    def remove(self, line: InpLine) -> None:
         """Take a line out of force."""
         pieces = [] if is_ours(line) else _PIECE.findall(line.text.rstrip(b"\r\n"))
         self._changed[line.index] = [_REMOVED + piece for piece in pieces]
 
-    def replace(self, line: Line, *rows: Sequence[bytes], remark: bytes | None = None) -> None:
+    def replace(self, line: InpLine, *rows: Sequence[bytes], remark: bytes | None = None) -> None:
         """Put rows of tokens in a line's place. They keep its comment, unless given a remark."""
         self.remove(line)
         remark = remark_of(line) if remark is None else remark

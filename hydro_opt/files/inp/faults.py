@@ -8,7 +8,7 @@ from itertools import islice
 from unicodedata import normalize
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.inp.document import LINK_SECTIONS, NODE_SECTIONS, Document, Line
+from hydro_opt.files.inp.document import LINK_SECTIONS, NODE_SECTIONS, Document, InpLine
 from hydro_opt.files.inp.tokens import MAX_LINE, matches, split
 
 MAX_SHOWN = 20
@@ -49,14 +49,14 @@ _ADVICE = {
 
 
 @dataclass(frozen=True)
-class Fault:
+class InpFault:
     """One thing that is wrong with a model."""
 
     cause: str
-    line: Line | None = None
+    line: InpLine | None = None
 
 
-def refusal(document: Document, faults: Sequence[Fault], unlisted: int = 0) -> InputError:
+def refusal(document: Document, faults: Sequence[InpFault], unlisted: int = 0) -> InputError:
     """Return the error that lists a model's faults."""
     entries = []
     for fault in sorted(faults, key=lambda f: f.line.index if f.line else -1)[:MAX_SHOWN]:
@@ -70,12 +70,12 @@ def refusal(document: Document, faults: Sequence[Fault], unlisted: int = 0) -> I
     return InputError("\n".join(entries))
 
 
-def read_report(document: Document, report: bytes, code: int) -> tuple[list[Fault], int]:
+def read_report(document: Document, report: bytes, code: int) -> tuple[list[InpFault], int]:
     """Return the first faults in EPANET's report, with their lines, and how many follow."""
     errors = list(_errors(report))
     places = _Places(document)
     faults = [places.fault(*error) for error in errors[:MAX_SHOWN]]
-    return faults or [Fault(f"EPANET refuses it with error {code}")], len(errors) - len(faults)
+    return faults or [InpFault(f"EPANET refuses it with error {code}")], len(errors) - len(faults)
 
 
 def _errors(report: bytes) -> Iterator[tuple[int, bytes, bytes]]:
@@ -94,7 +94,7 @@ class _Places:
         self.document = document
         self._last = -1
 
-    def fault(self, code: int, message: bytes, echo: bytes) -> Fault:
+    def fault(self, code: int, message: bytes, echo: bytes) -> InpFault:
         line = None
         if found := _IN_SECTION.fullmatch(message):
             message = found[1]
@@ -115,9 +115,9 @@ class _Places:
             line = next((at for name, at in named.items() if len(name) > _MAX_ID), None)
         cause = f"{self.document.show(message)} (EPANET error {code})"
         advice = self._advice(code, message, line)
-        return Fault(f"{cause}. {advice}" if advice else cause, line)
+        return InpFault(f"{cause}. {advice}" if advice else cause, line)
 
-    def _echoed(self, section: str, tokens: tuple[bytes, ...], repeats_id: bool) -> Line | None:
+    def _echoed(self, section: str, tokens: tuple[bytes, ...], repeats_id: bool) -> InpLine | None:
         lines = self.document.lines(section)
         if repeats_id and tokens:
             group = NODE_SECTIONS if section in NODE_SECTIONS else LINK_SECTIONS
@@ -132,17 +132,17 @@ class _Places:
         rules = self.document.lines("RULES")
         self._next([at for at in rules if matches(at.tokens[0], b"RULE") and label in at.tokens])
 
-    def _next(self, lines: list[Line]) -> Line | None:
+    def _next(self, lines: list[InpLine]) -> InpLine | None:
         line = next((line for line in lines if line.index > self._last), None)
         self._last = line.index if line else self._last
         return line
 
-    def _definitions(self, sections: Sequence[str]) -> dict[bytes, Line]:
+    def _definitions(self, sections: Sequence[str]) -> dict[bytes, InpLine]:
         """Return the first line of each id."""
         lines = [line for section in sections for line in self.document.lines(section)]
         return {line.tokens[0]: line for line in sorted(lines, key=lambda line: -line.index)}
 
-    def _advice(self, code: int, message: bytes, line: Line | None) -> str | None:
+    def _advice(self, code: int, message: bytes, line: InpLine | None) -> str | None:
         if line is None:
             return _ADVICE.get(code)
         document = self.document
@@ -164,7 +164,7 @@ class _Places:
         )
         return self._suggestion(unknown, self._definitions(sections), line)
 
-    def _suggestion(self, unknown: bytes, known: dict[bytes, Line], line: Line) -> str | None:
+    def _suggestion(self, unknown: bytes, known: dict[bytes, InpLine], line: InpLine) -> str | None:
         if unknown in known:
             below = known[unknown].index > line.index
             return "EPANET needs it to be defined above this line" if below else None

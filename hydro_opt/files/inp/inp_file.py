@@ -10,7 +10,7 @@ from hydro_opt.study.provenance import Checksum
 
 
 @dataclass(frozen=True)
-class Model:
+class InpFile:
     """A model as read.
 
     `text` is the user's file, decoded. `inp` is the model as EPANET should run it, with our

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hydro_opt.files.inp.document import NODE_SECTIONS, Document, Line
+from hydro_opt.files.inp.document import NODE_SECTIONS, Document, InpLine
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.timers import Timer, write_timers
@@ -73,7 +73,7 @@ class _Additions(Edit):
         return index if name == "JUNCTIONS" or (index or 0) > self._last_node else None
 
 
-def _write_link(edit: _Additions, line: Line, fitting: Fitting, network: Network) -> None:
+def _write_link(edit: _Additions, line: InpLine, fitting: Fitting, network: Network) -> None:
     link, tail, units = fitting.changed, fitting.tail, network.units
     tokens = [*edit.words(link.id, link.start, link.end), *line.tokens[3:]]
     if isinstance(link, Pipe) and tail:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.inp_file import Model
+from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.prices import price_changes, write_demand_charge, write_prices
 from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.steps import plan_times, write_times
@@ -14,7 +14,7 @@ from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 
 
-def patch(model: Model, problem: Problem, schedule: Schedule | None) -> bytes:
+def patch(model: InpFile, problem: Problem, schedule: Schedule | None) -> bytes:
     """Return the model with the horizon and tariff written in, and the schedule if there is one."""
     edit, _ = _prepare(model, problem, schedule.links if schedule else None)
     if schedule:
@@ -23,19 +23,21 @@ def patch(model: Model, problem: Problem, schedule: Schedule | None) -> bytes:
     return edit.apply()
 
 
-def patch_for_search(model: Model, problem: Problem) -> bytes:
+def patch_for_search(model: InpFile, problem: Problem) -> bytes:
     """Return what `patch` gives for a schedule of the problem's links, less the timers."""
     edit, _ = _prepare(model, problem, problem.scheduled_links)
     return edit.apply()
 
 
-def patch_notes(model: Model, problem: Problem, scheduled: bool) -> tuple[str, ...]:
+def patch_notes(model: InpFile, problem: Problem, scheduled: bool) -> tuple[str, ...]:
     """Return a sentence on each thing that `patch` changes, other than adding timers."""
     _, notes = _prepare(model, problem, problem.scheduled_links if scheduled else None)
     return tuple(notes)
 
 
-def _prepare(model: Model, problem: Problem, links: Sequence[str] | None) -> tuple[Edit, list[str]]:
+def _prepare(
+    model: InpFile, problem: Problem, links: Sequence[str] | None
+) -> tuple[Edit, list[str]]:
     network, billing, edit = model.network, problem.billing, Edit(model.document)
     _check_links(model, links or ())
     repriced = () if billing.source == "none" else billing.repriced
@@ -51,7 +53,7 @@ def _prepare(model: Model, problem: Problem, links: Sequence[str] | None) -> tup
     ]
 
 
-def _check_links(model: Model, links: Sequence[str]) -> None:
+def _check_links(model: InpFile, links: Sequence[str]) -> None:
     for link_id in links:
         if link_id not in model.network.link_index:
             raise InputError(f"{model.name} has no link {link_id!r} to schedule.")

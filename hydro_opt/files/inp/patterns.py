@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.inp.document import Document, Line
+from hydro_opt.files.inp.document import Document, InpLine
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.timers import hours_and_minutes
 from hydro_opt.network.operation import Times
@@ -34,13 +34,13 @@ def pattern_rows(name: bytes, values: Sequence[bytes]) -> Iterator[tuple[bytes, 
         yield (name, *values[start : start + _VALUES_PER_LINE])
 
 
-def repeated_values(line: Line, repeats: int) -> list[bytes]:
+def repeated_values(line: InpLine, repeats: int) -> list[bytes]:
     """Return a line's multipliers at a step that is so many times shorter."""
     return [value for value in line.tokens[1:] for _ in range(repeats)]
 
 
 def fit_patterns(
-    edit: Edit, lines: Sequence[Line], added: int, old: Times, new: Times, cause: str
+    edit: Edit, lines: Sequence[InpLine], added: int, old: Times, new: Times, cause: str
 ) -> None:
     """Fit these lines to the new step, if they and `added` patterns for `cause` stay in bounds."""
     repeats = old.pattern_step // new.pattern_step
@@ -56,7 +56,7 @@ def fit_patterns(
         edit.replace(line, *pattern_rows(line.tokens[0], repeated_values(line, repeats)))
 
 
-def free_names(stem: bytes, patterns: Sequence[Line], document: Document) -> Iterator[bytes]:
+def free_names(stem: bytes, patterns: Sequence[InpLine], document: Document) -> Iterator[bytes]:
     """Yield ids that no pattern has, and that [OPTIONS] does not give as the default pattern."""
     lines = (*patterns, *document.lines("OPTIONS"))
     taken = {token.lower() for line in lines for token in line.tokens[:2]}

@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterator
 
-from hydro_opt.files.inp.document import Document, Line
+from hydro_opt.files.inp.document import Document, InpLine
 from hydro_opt.files.inp.editing import Edit, remark_of
 from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.units import KILOWATTS_PER_HORSEPOWER, PER_CFS, model_units
@@ -49,7 +49,7 @@ def with_true_power(inp: bytes, original: Document) -> bytes:
     return edit.apply()
 
 
-def _power_pumps(document: Document) -> Iterator[tuple[Line, int]]:
+def _power_pumps(document: Document) -> Iterator[tuple[InpLine, int]]:
     """Yield each metric constant-power pump's line, and the place of its power in it."""
     units = [
         line.tokens[1]
@@ -66,7 +66,7 @@ def _power_pumps(document: Document) -> Iterator[tuple[Line, int]]:
             yield line, powers[-1]
 
 
-def _true_power(line: Line, at: int) -> bytes | None:
+def _true_power(line: InpLine, at: int) -> bytes | None:
     """Return the power in our comment, unless the user has since typed in another."""
     found = _TRUE_POWER.search(line.comment)
     if not found or not _NUMBER.fullmatch(found[1]):
@@ -75,5 +75,5 @@ def _true_power(line: Line, at: int) -> bytes | None:
     return found[1] if math.isclose(scaled, float(line.tokens[at]), rel_tol=1e-3) else None
 
 
-def _with(line: Line, at: int, token: bytes) -> tuple[bytes, ...]:
+def _with(line: InpLine, at: int, token: bytes) -> tuple[bytes, ...]:
     return (*line.tokens[:at], token, *line.tokens[at + 1 :])

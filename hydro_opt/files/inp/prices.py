@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
 
-from hydro_opt.files.inp.document import Line
+from hydro_opt.files.inp.document import InpLine
 from hydro_opt.files.inp.editing import Edit, is_ours, remark_of
 from hydro_opt.files.inp.patterns import (
     fit_patterns,
@@ -83,7 +83,7 @@ def write_prices(
     return [f"The tariff is written into [ENERGY] as a price of 1 times the pattern {listed}."]
 
 
-def _drop_old_tariffs(edit: Edit, network: Network, in_use: set[bytes]) -> list[Line]:
+def _drop_old_tariffs(edit: Edit, network: Network, in_use: set[bytes]) -> list[InpLine]:
     """Remove the price patterns of an earlier patch that nothing uses now. Return the rest."""
     lines = edit.document.lines("PATTERNS")
     unused = {line.tokens[0] for line in lines if is_ours(line) and remark_of(line) == _REMARK}

@@ -19,8 +19,8 @@ from hydro_opt.files.inp.checks import (
 from hydro_opt.files.inp.corrections import correct
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.encoding import decode
-from hydro_opt.files.inp.faults import Fault, read_report, refusal
-from hydro_opt.files.inp.inp_file import Model
+from hydro_opt.files.inp.faults import InpFault, read_report, refusal
+from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.tokens import matches
 from hydro_opt.files.inp.wntr_model import write_wntr_model
 from hydro_opt.network.graph import Network, Valve
@@ -33,7 +33,7 @@ _PATIENCE = 30.0
 _PATIENCE_PER_MEGABYTE = 10.0
 
 
-def read_model(source: object, worker: Worker) -> Model:
+def read_model(source: object, worker: Worker) -> InpFile:
     """Read a path or a `wntr.network.WaterNetworkModel`. Raise `InputError` if it cannot be run.
 
     A model that crashes or hangs EPANET's parser leaves the worker closed.
@@ -53,10 +53,10 @@ def read_model(source: object, worker: Worker) -> Model:
     network = _with_gpv_controls(_describe(document, inp, worker), document)
     notes = (*decoded.notes, *corrections, *find_surprises(document))
     checksum = Checksum.of("model", name, saved)
-    return Model(name, path, decoded.text, decoded.encoding, network, notes, inp, (checksum,))
+    return InpFile(name, path, decoded.text, decoded.encoding, network, notes, inp, (checksum,))
 
 
-def reread(model: Model, inp: bytes, notes: Iterable[str], worker: Worker) -> Model:
+def reread(model: InpFile, inp: bytes, notes: Iterable[str], worker: Worker) -> InpFile:
     """Return a model whose text we have changed, with the notes that say how."""
     if inp != model.inp:
         document = Document(inp, model.name, model.encoding)
@@ -87,13 +87,13 @@ def _describe(document: Document, inp: bytes, worker: Worker) -> Network:
         reported, unlisted = read_report(document, error.report, error.code)
         raise refusal(document, [*faults, *reported], unlisted) from None
     except InputError as error:
-        raise refusal(document, faults or [Fault(str(error))]) from None
+        raise refusal(document, faults or [InpFault(str(error))]) from None
     except EngineError as error:
         if not worker.closed:
             raise  # the library is missing or does not load: no fault of the model's
         faults += find_crash_causes(document)
         cause = f"EPANET's parser fails on this file. {str(error).rstrip('.')}"
-        raise refusal(document, faults or [Fault(cause)]) from None
+        raise refusal(document, faults or [InpFault(cause)]) from None
     if faults:
         raise refusal(document, faults)
     return network

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Sequence, Set
 
-from hydro_opt.files.inp.document import NODE_SECTIONS, Document, Line
+from hydro_opt.files.inp.document import NODE_SECTIONS, Document, InpLine
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.inp_file import Model
+from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.tokens import join, matches
 from hydro_opt.network.graph import Junction, Network, Pipe
 
@@ -15,7 +15,7 @@ _LABEL_ANCHOR = 3
 _LONGEST_REMARK = 200  # characters, so that a line stays within EPANET's length
 
 
-def needed_by_text(model: Model) -> set[str]:
+def needed_by_text(model: InpFile) -> set[str]:
     """Return the ids that a reduction must keep for reasons that only the text shows."""
     document, network = model.document, model.network
     clauses = [
@@ -48,7 +48,7 @@ def needed_by_text(model: Model) -> set[str]:
     return {name for name in ids if name in network.node_index or name in network.link_index}
 
 
-def write_reduced(model: Model, reduced: Network) -> bytes:
+def write_reduced(model: InpFile, reduced: Network) -> bytes:
     """Return the model's text with only the lines of removed and changed elements touched."""
     document, original = model.document, model.network
     edit = _Rewrite(document)
@@ -69,10 +69,10 @@ def write_reduced(model: Model, reduced: Network) -> bytes:
 class _Rewrite(Edit):
     """An edit without marks: old lines would fill the file, and a demand's comment is its name."""
 
-    def remove(self, line: Line) -> None:
+    def remove(self, line: InpLine) -> None:
         self._changed[line.index] = []
 
-    def put(self, line: Line, text: bytes) -> None:
+    def put(self, line: InpLine, text: bytes) -> None:
         self._changed[line.index] = [text.rstrip(b"\r\n")]
 
     def _write(self, tokens: Sequence[bytes], remark: bytes) -> bytes:

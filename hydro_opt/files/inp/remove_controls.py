@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, field
 
-from hydro_opt.files.inp.document import Line
+from hydro_opt.files.inp.document import InpLine
 from hydro_opt.files.inp.editing import Edit, is_ours
 from hydro_opt.files.inp.tokens import matches
 
@@ -13,8 +13,8 @@ _IDLE = (b"STATUS", b"IS", b"ACTIVE")  # an action that EPANET accepts and never
 
 @dataclass
 class _RuleText:
-    lines: list[Line] = field(default_factory=list)
-    actions: dict[bytes, list[Line]] = field(default_factory=lambda: {b"THEN": [], b"ELSE": []})
+    lines: list[InpLine] = field(default_factory=list)
+    actions: dict[bytes, list[InpLine]] = field(default_factory=lambda: {b"THEN": [], b"ELSE": []})
 
 
 def take_over(edit: Edit, links: Sequence[str]) -> list[str]:
@@ -37,7 +37,7 @@ def take_over(edit: Edit, links: Sequence[str]) -> list[str]:
     return [f"The schedule takes the place of {', '.join(gone)}."] if gone else []
 
 
-def _remove_speed_pattern(edit: Edit, line: Line) -> bool:
+def _remove_speed_pattern(edit: Edit, line: InpLine) -> bool:
     pairs = [line.tokens[at : at + 2] for at in range(3, len(line.tokens), 2)]
     kept = [pair for pair in pairs if not matches(pair[0], b"PATT")]
     if len(kept) < len(pairs):
@@ -45,9 +45,9 @@ def _remove_speed_pattern(edit: Edit, line: Line) -> bool:
     return len(kept) < len(pairs)
 
 
-def _rules(lines: Sequence[Line]) -> Iterator[_RuleText]:
+def _rules(lines: Sequence[InpLine]) -> Iterator[_RuleText]:
     rule = _RuleText()
-    branch: list[Line] | None = None
+    branch: list[InpLine] | None = None
     for line in lines:
         keyword = line.tokens[0]
         if matches(keyword, b"RULE"):

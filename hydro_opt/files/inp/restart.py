@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.inp_file import Model
+from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.steps import plan_times, write_times
 from hydro_opt.files.inp.timers import hours_and_minutes, timer_time
@@ -12,7 +12,7 @@ from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.baseline_controls import initial_setting
-from hydro_opt.study.initial_conditions import Situation
+from hydro_opt.study.initial_conditions import InitialConditions
 
 _INITIAL_LEVEL, _MIN_LEVEL, _MAX_LEVEL = 2, 3, 4  # the places in a line of [TANKS]
 _CONTROL_TIME, _RULE_TIME = 5, 4  # LINK id OPEN AT TIME t, and IF SYSTEM TIME >= t
@@ -20,7 +20,7 @@ _UNIT_SECONDS = {b"SEC": 1, b"MIN": 60, b"DAY": DAY}
 
 
 def restarted(
-    model: Model, situation: Situation, duration: int, idle: Collection[str]
+    model: InpFile, situation: InitialConditions, duration: int, idle: Collection[str]
 ) -> tuple[bytes, list[str]]:
     """Return the model's text as it begins in a situation, and notes on its steps.
 
@@ -83,7 +83,7 @@ def _rule_seconds(words: Sequence[bytes]) -> int:
     return int(hours * _UNIT_SECONDS.get(unit[:3].upper(), HOUR))
 
 
-def _write_levels(edit: Edit, network: Network, situation: Situation) -> None:
+def _write_levels(edit: Edit, network: Network, situation: InitialConditions) -> None:
     document, size = edit.document, network.units.length.size
     changed = {
         tank.id.encode(document.encoding): level
@@ -100,7 +100,7 @@ def _write_levels(edit: Edit, network: Network, situation: Situation) -> None:
             edit.replace(line, tokens)
 
 
-def _write_statuses(edit: Edit, network: Network, situation: Situation) -> None:
+def _write_statuses(edit: Edit, network: Network, situation: InitialConditions) -> None:
     for name, past in situation.links.items():
         link, size = network.link(name), network.setting_unit(name).size
         status = _status(past.on, situation.settings.get(name), size)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Literal
 
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.inp_file import Model
+from hydro_opt.files.inp.inp_file import InpFile
 
 SolverOption = Literal[
     "TRIALS", "UNBALANCED", "CHECKFREQ", "MAXCHECK", "DAMPLIMIT", "HEADERROR", "FLOWCHANGE"
@@ -14,8 +14,8 @@ _STEMS = {"TRIALS": "TRIAL", "UNBALANCED": "UNBA"}
 
 
 def with_solver_option(
-    model: Model, option: SolverOption, value: float | str, reason: str = ""
-) -> Model:
+    model: InpFile, option: SolverOption, value: float | str, reason: str = ""
+) -> InpFile:
     """Return the model with one entry of [OPTIONS] set, and a note that begins with the reason."""
     edit = Edit(model.document)
     entry = f"{option} {value}"

@@ -17,7 +17,7 @@ from hydro_opt.files.tariff_file.weekdays import column_of_days, weekly_prices
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.price_units import PriceUnit
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import SOURCES, Period, Quote, repeated
+from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff, repeated
 
 # In a shorter file, the day that is asked for may settle whether day or month is written first.
 _LONG = 7 * DAY
@@ -35,7 +35,7 @@ class _Sheet:
     notes: tuple[str, ...]
 
 
-def read_tariff(path: Path, keys: PriceKeys, period: Period) -> Quote:
+def read_tariff(path: Path, keys: PriceKeys, period: CalendarPeriod) -> ResolvedTariff:
     """Return a CSV or .xlsx file's prices over a horizon. `keys` settle what it leaves open."""
     if sheet := _long_sheet(path, keys):
         return _quote(sheet, path, keys, period)
@@ -84,7 +84,7 @@ def _sheet(table: Table, keys: PriceKeys, date: datetime.date | None) -> _Sheet:
     return _Sheet(layout, row_prices, unit, intervals, dated, tuple(notes))
 
 
-def _quote(sheet: _Sheet, path: Path, keys: PriceKeys, period: Period) -> Quote:
+def _quote(sheet: _Sheet, path: Path, keys: PriceKeys, period: CalendarPeriod) -> ResolvedTariff:
     layout, notes = sheet.layout, list(sheet.notes)
     details = [*layout.choices, f"given in {sheet.unit}"]
     if sheet.dated:
@@ -97,4 +97,4 @@ def _quote(sheet: _Sheet, path: Path, keys: PriceKeys, period: Period) -> Quote:
     else:
         prices = repeated(*undated_steps(layout.table, sheet.intervals), period)
     name = path.name + layout.table.source.removeprefix(str(path))
-    return Quote(prices, f"{name} ({', '.join(details)})", tuple(notes))
+    return ResolvedTariff(prices, f"{name} ({', '.join(details)})", tuple(notes))

@@ -12,7 +12,7 @@ from hydro_opt.files.tariff_file.intervals import Interval
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.billing import Prices
 from hydro_opt.study.clock import show_clock
-from hydro_opt.study.tariff import Period, Steps, merged
+from hydro_opt.study.tariff import CalendarPeriod, Steps, merged
 
 _GAP_ADVICE = (
     " Add the missing rows or, if a price holds longer, give each row its end in a column "
@@ -46,7 +46,7 @@ def whole_days(intervals: list[Interval]) -> list[datetime.date]:
 
 
 def dated_prices(
-    table: Table, intervals: list[Interval], period: Period, notes: list[str]
+    table: Table, intervals: list[Interval], period: CalendarPeriod, notes: list[str]
 ) -> tuple[Prices, datetime.date]:
     """Return the prices of the horizon, and its first day. Days repeat where the file runs out."""
     first, last = intervals[0].start, max(interval.end for interval in intervals)
@@ -83,7 +83,7 @@ def dated_prices(
     return merged(laid), _date(midnight)
 
 
-def _first_day(table: Table, first: int, last: int, period: Period) -> int:
+def _first_day(table: Table, first: int, last: int, period: CalendarPeriod) -> int:
     """Return the ordinal of the day on which the horizon begins."""
     touched = range(first // DAY, (last - 1) // DAY + 1)
     # A file in UTC, or one that runs from 23:00, only touches its first or last day.

@@ -13,7 +13,7 @@ from hydro_opt.network.operation import DAY
 from hydro_opt.problem.billing import Prices
 from hydro_opt.study.clock import WEEKDAYS
 from hydro_opt.study.tables import Band, PriceKeys
-from hydro_opt.study.tariff import Period, Steps, repeated
+from hydro_opt.study.tariff import CalendarPeriod, Steps, repeated
 
 _DAYS = {"day", "days", "weekday", "weekdays", "dow", "daytype", "tage", "wochentag", "jours"}
 
@@ -37,7 +37,7 @@ def weekly_prices(
     column: int,
     prices: list[float | None],
     keys: PriceKeys,
-    period: Period,
+    period: CalendarPeriod,
     notes: list[str],
 ) -> Prices:
     """Return the horizon's prices, each day's from the rows that name it."""

@@ -1,11 +1,11 @@
 """Where water enters and leaves at a price: sources and delivery points."""
 
 from hydro_opt.formulations.blocks.algebra import binaries, constraints, variables
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.network.operation import DAY, HOUR
 
 
-def sources(graph: Graph) -> None:
+def sources(graph: NetworkVariables) -> None:
     """Produce water (Verleye 2015, equations 3.28 to 3.34). P is what a source gives.
 
     P >= outflow,  0 <= P <= capacity
@@ -59,7 +59,7 @@ def sources(graph: Graph) -> None:
     block.cost = sum(s.cost * system.length(t) * produced[s.reservoir, t] for s, t in places)
 
 
-def deliveries(graph: Graph) -> None:
+def deliveries(graph: NetworkVariables) -> None:
     """Sell water, or at a negative flow buy it (Verleye 2015, equations 3.3 and 3.37).
 
     min_flow <= inflow <= max_flow

@@ -1,11 +1,11 @@
 """The electricity bill."""
 
 from hydro_opt.formulations.blocks.algebra import constraints, variables
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.network.operation import HOUR
 
 
-def electricity(graph: Graph) -> None:
+def electricity(graph: NetworkVariables) -> None:
     """Pay for energy (Verleye 2015, equations 3.35 and 3.36), and for each meter's peak.
 
     sum of power[t] over a meter's pumps <= peak <= max_power

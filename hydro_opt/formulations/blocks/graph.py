@@ -8,12 +8,12 @@ import pyomo.environ as pyo
 from hydro_opt.formulations.blocks.algebra import Pyomo, binaries, constraints, variables
 from hydro_opt.formulations.relations import Relation
 from hydro_opt.formulations.system.bounds import Bounds, Place
-from hydro_opt.formulations.system.components import Arc, Pipe, System, Valve
+from hydro_opt.formulations.system.components import Arc, PipeArc, System, ValveArc
 from hydro_opt.formulations.system.laws import Law, Span
 
 
 @dataclass
-class Graph:
+class NetworkVariables:
     """A model under construction. `on` holds 1, 0 or a binary variable for each arc and period.
 
     `exact` says that its relations have been written out exactly.
@@ -32,7 +32,7 @@ class Graph:
         places = ((pump.id, t) for pump in self.system.pumps for t in self.system.periods)
         return {place: self.model.on[place] for place in places if place in self.model.on}
 
-    def take_values(self, other: "Graph") -> None:
+    def take_values(self, other: "NetworkVariables") -> None:
         """Start each variable of the blocks at its value in another model of the same system."""
         for theirs in other.model.component_objects(pyo.Var):
             ours = self.model.find_component(theirs.name)
@@ -66,12 +66,12 @@ class Graph:
         low, high = law.reach(self.bounds.flow[place])
         return (min(low, 0), max(high, 0)) if place in self.bounds.idle_drop else (low, high)
 
-    def losses(self, arcs: Iterable[tuple[Pipe | Valve, int]]) -> Pyomo:
+    def losses(self, arcs: Iterable[tuple[PipeArc | ValveArc, int]]) -> Pyomo:
         """Return a variable for each arc's head loss."""
         return variables({(a.id, t): self.reach(a.loss, (a.id, t)) for a, t in arcs})
 
 
-def graph(system: System, bounds: Bounds) -> Graph:
+def graph(system: System, bounds: Bounds) -> NetworkVariables:
     """Begin a model with the head H of each node, and the flow Q and state of each arc.
 
     An arc that is off carries nothing, and its ends may differ by any idle drop D:
@@ -113,4 +113,4 @@ def graph(system: System, bounds: Bounds) -> Graph:
             for t in system.periods
         }
     )
-    return Graph(system, bounds, model, on)
+    return NetworkVariables(system, bounds, model, on)

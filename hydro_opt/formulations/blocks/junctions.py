@@ -1,10 +1,10 @@
 """Junctions."""
 
 from hydro_opt.formulations.blocks.algebra import constraints
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 
 
-def junctions(graph: Graph) -> None:
+def junctions(graph: NetworkVariables) -> None:
     """Conserve the flow, and keep the pressure (Verleye 2015, equations 3.1, 3.2 and 3.4).
 
     inflow = demand

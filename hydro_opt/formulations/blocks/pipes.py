@@ -1,11 +1,11 @@
 """Pipes, gate valves and check valves."""
 
 from hydro_opt.formulations.blocks.algebra import constraints
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve, Value
 
 
-def pipes(graph: Graph) -> None:
+def pipes(graph: NetworkVariables) -> None:
     """Lose head along each open pipe (Verleye 2015, equations 3.16, 3.17, 3.26 and 3.27).
 
         H[start] - H[end] = loss(Q) + D

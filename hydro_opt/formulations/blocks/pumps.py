@@ -1,13 +1,13 @@
 """Pumps of fixed and of variable speed."""
 
 from hydro_opt.formulations.blocks.algebra import constraints, variables
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve, SpeedCurves, Value
-from hydro_opt.formulations.system.components import Pump
+from hydro_opt.formulations.system.components import PumpArc
 from hydro_opt.formulations.system.laws import Law, Span
 
 
-def pumps(graph: Graph) -> None:
+def pumps(graph: NetworkVariables) -> None:
     """Add head and draw power (Verleye 2015, equations 3.18 to 3.25).
 
     With g and p the head and power at nominal speed, a pump at relative speed s has
@@ -55,7 +55,7 @@ def pumps(graph: Graph) -> None:
             graph.relations.append(Curve(name, flow[at], on[at], span, (head, drawn)))
 
 
-def _reach(graph: Graph, pump: Pump, t: int, law: Law, degree: int) -> Span:
+def _reach(graph: NetworkVariables, pump: PumpArc, t: int, law: Law, degree: int) -> Span:
     slowest, fastest = pump.speeds
     if slowest == fastest:
         return graph.reach(law.scaled(fastest, fastest**degree), (pump.id, t))

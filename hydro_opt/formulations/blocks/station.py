@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from hydro_opt.formulations.blocks.algebra import Pyomo, binaries, constraints, variables
-from hydro_opt.formulations.blocks.graph import Graph
-from hydro_opt.formulations.system.components import Pump, System
+from hydro_opt.formulations.blocks.graph import NetworkVariables
+from hydro_opt.formulations.system.components import PumpArc, System
 from hydro_opt.problem.switching_history import starts_left
 
-Kind = tuple[Pump, ...]
+Kind = tuple[PumpArc, ...]
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Combination:
 def kinds_of(system: System) -> list[Kind]:
     """Group the pumps that nothing but their ids and their pasts tell apart."""
     decisions = {decision.link: decision for decision in system.decisions}
-    kinds: dict[object, list[Pump]] = {}
+    kinds: dict[object, list[PumpArc]] = {}
     for pump in system.pumps:
         meters = tuple(pump.id in meter.pumps for meter in system.meters)
         costs = system.start_costs.get(pump.id), meters
@@ -40,7 +40,7 @@ def kinds_of(system: System) -> list[Kind]:
     return [tuple(kind) for kind in kinds.values()]
 
 
-def symmetry(graph: Graph) -> None:
+def symmetry(graph: NetworkVariables) -> None:
     """Order the pumps of a kind that have the same past (Bonvin et al. 2017, equation 10).
 
         on[k + 1, t] <= on[k, t]
@@ -70,7 +70,7 @@ def symmetry(graph: Graph) -> None:
     block.order = constraints(rules)
 
 
-def station(graph: Graph, combinations: Sequence[Combination], rest: float) -> None:
+def station(graph: NetworkVariables, combinations: Sequence[Combination], rest: float) -> None:
     """Choose one combination c for each period, and a point on its curve between corners v.
 
     This keeps a fraction of a pump from borrowing the head of an idle one, as the big M allows.

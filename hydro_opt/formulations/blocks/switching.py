@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from hydro_opt.formulations.blocks.algebra import Pyomo, constraints, variables
 from hydro_opt.formulations.system.periods import held_until
 from hydro_opt.problem.problem import Decision
-from hydro_opt.problem.switching_history import Past, day_of, starts_left
+from hydro_opt.problem.switching_history import SwitchingHistory, day_of, starts_left
 
 
 def switching(
@@ -38,7 +38,7 @@ def switching(
     ]
     keys = [(d, t) for d in limited for t in periods]
 
-    def recent(t: int, length: int, past: Past | None) -> list[int]:
+    def recent(t: int, length: int, past: SwitchingHistory | None) -> list[int]:
         earlier = range(t + 1) if past else periods
         return [s for s in earlier if s == t or (edges[t] - edges[s]) % duration < length]
 
@@ -46,7 +46,7 @@ def switching(
         past = decision.past
         return int(past.on) if past and not t else on[decision.link, (t - 1) % count]
 
-    def on_day(day: int, past: Past | None) -> list[int]:
+    def on_day(day: int, past: SwitchingHistory | None) -> list[int]:
         return [t for t in periods if day_of(edges[t], past) == day]
 
     block.start = start = variables({(d.link, t): (0, 1) for d, t in keys})

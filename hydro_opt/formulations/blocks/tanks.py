@@ -1,14 +1,14 @@
 """Tanks."""
 
 from hydro_opt.formulations.blocks.algebra import binaries, constraints, variables
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve, Value
-from hydro_opt.formulations.system.components import Tank
+from hydro_opt.formulations.system.components import SystemTank
 
 _LAST = 3
 
 
-def tanks(graph: Graph) -> None:
+def tanks(graph: NetworkVariables) -> None:
     """Carry water from period to period (Verleye 2015, equations 3.12 to 3.15).
 
     L[t] is the level at the start of period t, and V the volume over the tank's mean area.
@@ -74,6 +74,6 @@ def tanks(graph: Graph) -> None:
     )
 
 
-def _most_inflow(graph: Graph, tank: Tank, t: int) -> float:
+def _most_inflow(graph: NetworkVariables, tank: SystemTank, t: int) -> float:
     arcs = graph.system.incidence[tank.id]
     return max(0, sum(max(sign * q for q in graph.bounds.any_flow((a.id, t))) for a, sign in arcs))

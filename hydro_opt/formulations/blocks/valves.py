@@ -1,14 +1,14 @@
 """Valves that hold a flow or a head: throttles at our choice, regulators at a fixed target."""
 
 from hydro_opt.formulations.blocks.algebra import Pyomo, binaries, constraints, variables
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve, Value
-from hydro_opt.formulations.system.components import Valve
+from hydro_opt.formulations.system.components import ValveArc
 
 _STATES = ("holding", "open", "satisfied", "reversed")
 
 
-def throttles(graph: Graph) -> None:
+def throttles(graph: NetworkVariables) -> None:
     """Pass any flow that the head allows. A tower is filled and drained through two of these.
 
     These are Verleye's (2015) equations 3.5 to 3.8. While it is on,
@@ -50,7 +50,7 @@ def throttles(graph: Graph) -> None:
     )
 
 
-def regulators(graph: Graph) -> None:
+def regulators(graph: NetworkVariables) -> None:
     """Keep a flow or a downstream head from passing a target, or an upstream head from sinking.
 
     While it is on, a regulator is in one of four states. X is the head that it destroys.
@@ -93,13 +93,13 @@ def regulators(graph: Graph) -> None:
     block.rules = constraints(rules)
 
 
-def _held(graph: Graph, valve: Valve, t: int) -> Pyomo:
+def _held(graph: NetworkVariables, valve: ValveArc, t: int) -> Pyomo:
     if valve.holds == "flow":
         return graph.model.flow[valve.id, t]
     return graph.model.head[valve.start if valve.holds == "upstream" else valve.end, t]
 
 
-def _relate(graph: Graph, places: list[tuple[Valve, int]], loss: Pyomo) -> None:
+def _relate(graph: NetworkVariables, places: list[tuple[ValveArc, int]], loss: Pyomo) -> None:
     for valve, t in places:
         at = valve.id, t
         values = (Value(loss[at], valve.loss, "head"),)

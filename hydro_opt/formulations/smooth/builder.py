@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.blocks.graph import Graph
-from hydro_opt.formulations.smooth.model_data import Outline
+from hydro_opt.formulations.blocks.graph import NetworkVariables
+from hydro_opt.formulations.smooth.model_data import ModelData
 
 # Missing a limit by a cubic metre costs this many times the price of one.
 PENALTY = 10.0
@@ -49,11 +49,11 @@ class Rest:
 
 
 @dataclass
-class Draft:
+class ModelBuilder:
     """`penalties` are the terms of the objective that are no part of the bill."""
 
-    outline: Outline
-    graph: Graph
+    outline: ModelData
+    graph: NetworkVariables
     signs: list[Sign] = field(default_factory=list)
     eithers: list[Either] = field(default_factory=list)
     rests: list[Rest] = field(default_factory=list)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import nnls
 
-from hydro_opt.network.graph import Options, Pipe, cross_section
+from hydro_opt.network.graph import HydraulicOptions, Pipe, cross_section
 from hydro_opt.network.head_loss import exponent_of, friction_loss, minor_loss
 
 # The laws are rounded below this velocity in m/s, and compared with EPANET's at these.
@@ -51,7 +51,7 @@ class SmoothLoss:
         return replace(self, a=math.sqrt(self.a**2 + self.n * variance)) if variance else self
 
 
-def smooth_loss(pipe: Pipe, options: Options) -> SmoothLoss:
+def smooth_loss(pipe: Pipe, options: HydraulicOptions) -> SmoothLoss:
     """Return a pipe's smoothed Hazen-Williams or Prandtl-Kármán law."""
     if options.head_loss == "D-W":
         law = _darcy_weisbach(pipe, options)
@@ -76,7 +76,7 @@ def prandtl_karman(pipe: Pipe, viscosity: float, a: float) -> SmoothLoss:
     return SmoothLoss(r, 2.0, a, b, c, -c / max(a + b - laminar / r, (a + b) / 2))
 
 
-def _darcy_weisbach(pipe: Pipe, options: Options) -> SmoothLoss:
+def _darcy_weisbach(pipe: Pipe, options: HydraulicOptions) -> SmoothLoss:
     """The expansion holds for rough pipes only. For the others, r and b are fitted and c is 0."""
     flows, a = cross_section(pipe.diameter) * _VELOCITIES, _CREEPING * cross_section(pipe.diameter)
     losses = friction_loss(pipe, flows, options)

@@ -12,8 +12,8 @@ from hydro_opt.formulations.blocks.graph import graph
 from hydro_opt.formulations.blocks.junctions import junctions
 from hydro_opt.formulations.blocks.pipes import pipes
 from hydro_opt.formulations.blocks.tanks import tanks
-from hydro_opt.formulations.smooth.builder import HEAD_UNIT, PENALTY, Draft
-from hydro_opt.formulations.smooth.model_data import Outline
+from hydro_opt.formulations.smooth.builder import HEAD_UNIT, PENALTY, ModelBuilder
+from hydro_opt.formulations.smooth.model_data import ModelData
 from hydro_opt.formulations.smooth.stations import ramps, stations, up_and_down_times
 from hydro_opt.formulations.smooth.valves import is_plain, valves
 from hydro_opt.formulations.system.bounds import Bounds
@@ -24,14 +24,14 @@ from hydro_opt.formulations.system.components import System
 _HEAD_ROOM, _SURGE, _DEPTHS = 300.0, 10.0, 5.0
 
 
-def operative_model(outline: Outline) -> Draft:
+def operative_model(outline: ModelData) -> ModelBuilder:
     """Return the linear part of the model, at the known run's heads and flows.
 
     `model.bill` is the cost without the penalties. A formulation must add the laws.
     """
     system = _without_limits(outline.system)
     plan = graph(system, _wide_bounds(outline))
-    model, draft = plan.model, Draft(outline, plan)
+    model, draft = plan.model, ModelBuilder(outline, plan)
     model.slacks = pyo.VarList(bounds=(0, None))
     junctions(plan)
     tanks(plan)
@@ -56,7 +56,7 @@ def operative_model(outline: Outline) -> Draft:
     return draft
 
 
-def _least_peaks(draft: Draft) -> None:
+def _least_peaks(draft: ModelBuilder) -> None:
     """A peak is one of means, so keep it from falling below what the smallest pump draws."""
     for number, meter in enumerate(draft.outline.system.meters):
         powers = (s.least_power for s in draft.outline.stations if s.arc.id in meter.pumps)
@@ -64,7 +64,7 @@ def _least_peaks(draft: Draft) -> None:
             draft.graph.model.electricity.peak[number].setlb(max(0.0, min(powers, default=0.0)))
 
 
-def _pressure_limits(draft: Draft) -> None:
+def _pressure_limits(draft: ModelBuilder) -> None:
     """lowest - slack <= H <= highest + slack, at the watched junctions."""
     outline, head, rules = draft.outline, draft.graph.model.head, {}
     flow = max((station.flow for station in outline.stations), default=1.0)
@@ -76,7 +76,7 @@ def _pressure_limits(draft: Draft) -> None:
     draft.graph.block("pressures").kept = constraints(rules)
 
 
-def _level_limits(draft: Draft) -> None:
+def _level_limits(draft: ModelBuilder) -> None:
     """lowest - slack <= L <= highest + slack, and L[last] >= final - slack."""
     outline, level, rules = draft.outline, draft.graph.model.tanks.level, {}
     last = len(outline.system.periods)
@@ -102,7 +102,7 @@ def _without_limits(system: System) -> System:
     return replace(system, junctions=tuple(free), tanks=tuple(deep), pipes=tuple(unbound))
 
 
-def _wide_bounds(outline: Outline) -> Bounds:
+def _wide_bounds(outline: ModelData) -> Bounds:
     system, bounds = outline.system, Bounds({}, {}, {})
     heads = min(outline.heads.values()) - _HEAD_ROOM, max(outline.heads.values()) + _HEAD_ROOM
     known = [*map(abs, outline.flows.values()), *(station.flow for station in outline.stations)]
@@ -116,7 +116,7 @@ def _wide_bounds(outline: Outline) -> Bounds:
     return bounds
 
 
-def _begin_at_the_known_run(draft: Draft) -> None:
+def _begin_at_the_known_run(draft: ModelBuilder) -> None:
     outline, model = draft.outline, draft.graph.model
     for known, variables in ((outline.heads, model.head), (outline.flows, model.flow)):
         for place, variable in variables.items():

@@ -11,7 +11,7 @@ from hydro_opt.formulations.smooth.efficiency import Efficiency, fitted_efficien
 from hydro_opt.formulations.smooth.friction import SmoothLoss
 from hydro_opt.formulations.smooth.pump_set import PumpSet
 from hydro_opt.formulations.system.bounds import Place
-from hydro_opt.formulations.system.components import Pipe, Pump, System
+from hydro_opt.formulations.system.components import PipeArc, PumpArc, System
 from hydro_opt.formulations.system.laws import Law
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
@@ -28,7 +28,7 @@ _POWERS, _STEEPEST, _NEARBY = (1, 2, 3, 6, 12, 24), 100.0, 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Station:
+class StationData:
     """Pumps in parallel, for which `arc` stands in the system.
 
     While it runs, its lift lies between the `weakest` and the `strongest` law of its flow. All its
@@ -37,7 +37,7 @@ class Station:
     `weight` is the kW that lift one m3/s by one metre.
     """
 
-    arc: Pump
+    arc: PumpArc
     pumps: PumpSet
     weakest: Law
     strongest: Law
@@ -47,7 +47,7 @@ class Station:
     flow: float
     lift: float
     steady: bool
-    bypasses: tuple[tuple[Pipe, int], ...]
+    bypasses: tuple[tuple[PipeArc, int], ...]
 
     @property
     def least_power(self) -> float:
@@ -60,7 +60,7 @@ class Station:
         """The usual kWh for a cubic metre."""
         return self.weight * self.lift / float(self.efficiency(self.flow)) / HOUR
 
-    def passing(self, bypass: Pipe, sense: int, static: float) -> float:
+    def passing(self, bypass: PipeArc, sense: int, static: float) -> float:
         """Return the flow in a bypass while the station rests, were there no loss in it."""
         falling = -static / self.pumps.friction
         flow = sense * math.copysign(abs(falling) ** 0.5, falling) / len(self.bypasses)
@@ -68,7 +68,7 @@ class Station:
 
 
 @dataclass(frozen=True)
-class Outline:
+class ModelData:
     """A system with an arc for each station, and what else the blocks need.
 
     Pressure is limited at the `watched` junctions. The tanks in `filling` may shut their inlets.
@@ -78,7 +78,7 @@ class Outline:
     """
 
     system: System
-    stations: tuple[Station, ...]
+    stations: tuple[StationData, ...]
     losses: Mapping[Place, SmoothLoss]
     watched: frozenset[str]
     filling: frozenset[str]
@@ -90,13 +90,13 @@ class Outline:
 
 
 def station_of(
-    arc: Pump,
+    arc: PumpArc,
     pumps: PumpSet,
     static: float,
     gravity: float,
     steady: bool,
-    bypasses: tuple[tuple[Pipe, int], ...] = (),
-) -> Station:
+    bypasses: tuple[tuple[PipeArc, int], ...] = (),
+) -> StationData:
     """Fit a station's laws about the points at which its pumps work against a static lift."""
     largest, weight = float(pumps.flows[-1, -1, 0]), gravity * WATER_WEIGHT / 1000
     flows = pumps.points(static)[0]
@@ -117,7 +117,7 @@ def station_of(
     )
     efficiency = fitted_efficiency(*reference, least / 2, min(largest, 2 * flow))
     laws = weakest, strongest, efficiency
-    return Station(arc, pumps, *laws, weight, least, flow, lift, steady, bypasses)
+    return StationData(arc, pumps, *laws, weight, least, flow, lift, steady, bypasses)
 
 
 def _envelope(flows: Floats, lifts: Floats, usual: float) -> Law:

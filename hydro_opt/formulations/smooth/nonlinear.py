@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 from hydro_opt.formulations.approximations.exact import exact
 from hydro_opt.formulations.blocks.algebra import Pyomo
 from hydro_opt.formulations.relations import Curve
-from hydro_opt.formulations.smooth.builder import Draft
-from hydro_opt.formulations.smooth.model_data import Station
+from hydro_opt.formulations.smooth.builder import ModelBuilder
+from hydro_opt.formulations.smooth.model_data import StationData
 from hydro_opt.formulations.smooth.stations import running_places, station_laws, throughput
 from hydro_opt.network.operation import HOUR
 
@@ -22,7 +22,7 @@ _LEEWAY = 3e-3
 _ROUNDING, _LEAK = 0.02, 2e-3
 
 
-def smooth(draft: Draft) -> Pyomo:
+def smooth(draft: ModelBuilder) -> Pyomo:
     """Return a block with the laws, and start their variables where the heads and flows are."""
     graph, losses = draft.graph, draft.outline.losses
     curves = [relation for relation in graph.relations if isinstance(relation, Curve)]
@@ -63,7 +63,7 @@ def _rounded_max(one: Pyomo, other: Pyomo) -> Pyomo:
     return (one + other + pyo.sqrt((one - other) ** 2 + _ROUNDING**2)) / 2
 
 
-def _scale(draft: Draft) -> None:
+def _scale(draft: ModelBuilder) -> None:
     """Give each variable a unit in which it is near 1, as a solver damps all its steps alike."""
     model, system = draft.graph.model, draft.graph.system
     model.scaling_factor = factors = pyo.Suffix(direction=pyo.Suffix.EXPORT)
@@ -83,14 +83,14 @@ def _scale(draft: Draft) -> None:
         factors[pumps.power[station.arc.id, t]] = 1 / (station.energy * station.flow * HOUR)
 
 
-def static_lift(draft: Draft, station: Station, t: int) -> float:
+def static_lift(draft: ModelBuilder, station: StationData, t: int) -> float:
     """Return the lift that a station would face with no flow, by the variables' values."""
     flow = pyo.value(throughput(draft, station, t))
     lift = -pyo.value(draft.graph.drop(station.arc, t))
     return float(lift - station.pumps.friction * flow * abs(flow))
 
 
-def _begin(draft: Draft, station: Station, t: int) -> None:
+def _begin(draft: ModelBuilder, station: StationData, t: int) -> None:
     model, at = draft.graph.model, (station.arc.id, t)
     static, mean, friction = (
         static_lift(draft, station, t),

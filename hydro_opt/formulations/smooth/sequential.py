@@ -6,10 +6,10 @@ import pyomo.environ as pyo
 from hydro_opt.formulations.approximations.encodings import workspace
 from hydro_opt.formulations.blocks.algebra import Pyomo
 from hydro_opt.formulations.relations import Curve
-from hydro_opt.formulations.smooth.builder import HEAD_UNIT, Draft, Either, Sign
-from hydro_opt.formulations.smooth.model_data import Station
+from hydro_opt.formulations.smooth.builder import HEAD_UNIT, Either, ModelBuilder, Sign
+from hydro_opt.formulations.smooth.model_data import StationData
 from hydro_opt.formulations.smooth.nonlinear import static_lift
-from hydro_opt.formulations.solvers import Limits, Solved, solve
+from hydro_opt.formulations.solvers import Solved, SolverLimits, solve
 
 # An estimate keeps this share of itself at each step.
 _MEMORY = 0.6
@@ -23,7 +23,7 @@ _ZERO = 1e-7
 class SequentialStart:
     """Holds the estimates of the flows' sizes, the lifts, and the directions of the valves."""
 
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, draft: ModelBuilder) -> None:
         self._draft, graph = draft, draft.graph
         self._curves = [relation for relation in graph.relations if isinstance(relation, Curve)]
         largest: dict[tuple[str, str], float] = {}
@@ -38,7 +38,7 @@ class SequentialStart:
             1 if pyo.value(sign.cause) >= -_ZERO else -1 for sign in self._draft.signs
         ]
 
-    def step(self, limits: Limits) -> Solved:
+    def step(self, limits: SolverLimits) -> Solved:
         """Solve one linear program, leave its solution in the variables, and learn from it."""
         model = self._draft.graph.model
         model.laws = block = workspace()
@@ -73,7 +73,9 @@ class SequentialStart:
                 line = float(law(0.0)) + float(law(size) - law(0.0)) / size * x
             block.rules.add(variable == line)
 
-    def _station(self, block: Pyomo, station: Station, t: int, static: float, lift: float) -> None:
+    def _station(
+        self, block: Pyomo, station: StationData, t: int, static: float, lift: float
+    ) -> None:
         """Share the period among the configurations, so that power is convex in the flow."""
         draft, at = self._draft, (station.arc.id, t)
         model, price = draft.graph.model, draft.flow_penalty(1.0, t)

@@ -3,8 +3,8 @@
 import pyomo.environ as pyo
 
 from hydro_opt.formulations.blocks.algebra import Pyomo, constraints, variables
-from hydro_opt.formulations.smooth.builder import Draft, Rest
-from hydro_opt.formulations.smooth.model_data import Station
+from hydro_opt.formulations.smooth.builder import ModelBuilder, Rest
+from hydro_opt.formulations.smooth.model_data import StationData
 from hydro_opt.formulations.system.laws import Law
 
 _DUTIES = {True: (1.0, 1.0), None: (0.0, 1.0)}
@@ -14,7 +14,7 @@ _LEAST_DUTY = 0.5
 _CORNER = 0.02
 
 
-def stations(draft: Draft) -> None:
+def stations(draft: ModelBuilder) -> None:
     """Give each station a duty, and a flow and a lift while it runs. `station_laws` ties them."""
     block, system = draft.graph.block("pumps"), draft.graph.system
     places = [((s.arc.id, t), s.arc.status[t]) for s, t in running_places(draft)]
@@ -26,20 +26,20 @@ def stations(draft: Draft) -> None:
     block.passing = variables({(p.id, t): (None, None) for p in bypasses for t in system.periods})
 
 
-def running_places(draft: Draft) -> list[tuple[Station, int]]:
+def running_places(draft: ModelBuilder) -> list[tuple[StationData, int]]:
     """Return each station with each period in which it may run."""
     graph = draft.graph
     pairs = ((s, t) for s in draft.outline.stations for t in graph.system.periods)
     return [(station, t) for station, t in pairs if graph.passable(station.arc, t)]
 
 
-def throughput(draft: Draft, station: Station, t: int) -> Pyomo:
+def throughput(draft: ModelBuilder, station: StationData, t: int) -> Pyomo:
     """Return the mean flow through a station and its bypasses."""
     flow = draft.graph.model.flow
     return flow[station.arc.id, t] + sum(sense * flow[p.id, t] for p, sense in station.bypasses)
 
 
-def station_laws(draft: Draft, rules: Pyomo, station: Station, t: int) -> None:
+def station_laws(draft: ModelBuilder, rules: Pyomo, station: StationData, t: int) -> None:
     """Add the laws of a station that runs for a share u of a period, at flow q and lift h.
 
     The network carries the mean flow Q, so it lacks the friction R of the true one:
@@ -97,7 +97,7 @@ def station_laws(draft: Draft, rules: Pyomo, station: Station, t: int) -> None:
     )
 
 
-def ramps(draft: Draft) -> None:
+def ramps(draft: ModelBuilder) -> None:
     """Limit how fast each station's mean flow changes: |Q[t] - Q[t - 1]| <= ramp usual flow."""
     graph, ramp = draft.graph, draft.outline.ramp
     flow, rules = graph.model.flow, dict[tuple[str, int, int], Pyomo]()
@@ -109,7 +109,7 @@ def ramps(draft: Draft) -> None:
     graph.block("ramps").change = constraints(rules)
 
 
-def up_and_down_times(draft: Draft) -> None:
+def up_and_down_times(draft: ModelBuilder) -> None:
     """Forbid runs and rests of one or two periods.
 
     With A the ratio of a station's greatest flow to its least, over K = 1 or 2 periods:

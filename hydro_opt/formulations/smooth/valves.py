@@ -4,21 +4,21 @@ import pyomo.environ as pyo
 
 from hydro_opt.formulations.blocks.algebra import Pyomo, constraints
 from hydro_opt.formulations.relations import Curve, Value
-from hydro_opt.formulations.smooth.builder import HEAD_UNIT, Draft, Either
-from hydro_opt.formulations.smooth.model_data import Outline
-from hydro_opt.formulations.system.components import Pipe, Valve
+from hydro_opt.formulations.smooth.builder import HEAD_UNIT, Either, ModelBuilder
+from hydro_opt.formulations.smooth.model_data import ModelData
+from hydro_opt.formulations.system.components import PipeArc, ValveArc
 
 # A valve's usual flow is at least that at this velocity, in m/s, or the largest station's.
 _SLOW = 0.3
 _MOST_HEAD = 500.0
 
 
-def is_plain(pipe: Pipe, outline: Outline) -> bool:
+def is_plain(pipe: PipeArc, outline: ModelData) -> bool:
     """Whether a pipe's loss is all that ever parts the heads at its ends."""
     return None not in pipe.status and not {pipe.start, pipe.end} & outline.filling
 
 
-def valves(draft: Draft) -> None:
+def valves(draft: ModelBuilder) -> None:
     """Let each valve destroy a head X, which has the sign of its flow.
 
         H[start] - H[end] = loss(Q) + X,  X Q >= 0
@@ -34,7 +34,7 @@ def valves(draft: Draft) -> None:
     block, system = graph.block("valves"), graph.system
     bypasses = {pipe.id for station in outline.stations for pipe, _ in station.bypasses}
     pipes = [p for p in system.pipes if p.id not in bypasses and not is_plain(p, outline)]
-    arcs: list[Pipe | Valve] = [*pipes, *system.valves]
+    arcs: list[PipeArc | ValveArc] = [*pipes, *system.valves]
     places = [(arc, t) for arc in arcs for t in system.periods if graph.passable(arc, t)]
     block.loss = loss = graph.losses(places)
     block.destroyed = pyo.VarList()
@@ -59,23 +59,23 @@ def valves(draft: Draft) -> None:
 class _Valve:
     """One arc in one period. Its `flow` is in units of its usual one."""
 
-    def __init__(self, draft: Draft, arc: Pipe | Valve, t: int, usual: float) -> None:
+    def __init__(self, draft: ModelBuilder, arc: PipeArc | ValveArc, t: int, usual: float) -> None:
         self.draft, self.arc, self.t, self.usual = draft, arc, t, usual
         self.flow = draft.graph.model.flow[arc.id, t] / usual
         self.price = draft.flow_penalty(usual, t)
 
     def destroyed(self) -> Pyomo:
         arc, graph = self.arc, self.draft.graph
-        checked = isinstance(arc, Pipe) and arc.check_valve
+        checked = isinstance(arc, PipeArc) and arc.check_valve
         switched = arc.status[self.t] is None and not checked
-        if isinstance(arc, Pipe) and not checked and not switched:
+        if isinstance(arc, PipeArc) and not checked and not switched:
             return self._inlets()
         own = graph.model.valves.destroyed.add()
         known = self.draft.outline
         fall = known.heads[arc.start, self.t] - known.heads[arc.end, self.t]
         own.value = fall - float(arc.loss(known.flows[arc.id, self.t]))
-        beyond = [self._beyond(arc)] if isinstance(arc, Valve) else []
-        by_flow = isinstance(arc, Valve) and arc.holds == "flow"
+        beyond = [self._beyond(arc)] if isinstance(arc, ValveArc) else []
+        by_flow = isinstance(arc, ValveArc) and arc.holds == "flow"
         if switched:
             self.draft.agree(own / HEAD_UNIT, self.flow, self.price)
             for excess in () if by_flow else beyond:
@@ -107,7 +107,7 @@ class _Valve:
                 total += sense * shut
         return total
 
-    def _beyond(self, valve: Valve) -> Pyomo:
+    def _beyond(self, valve: ValveArc) -> Pyomo:
         """Return how far what a valve holds has passed its widest target."""
         head, (low, high) = self.draft.graph.model.head, valve.targets
         if valve.holds == "flow":

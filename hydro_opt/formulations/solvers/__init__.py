@@ -11,12 +11,12 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from hydro_opt.errors import InputError
-from hydro_opt.formulations.solvers.request import Kind, Limits, Request, Solved
+from hydro_opt.formulations.solvers.request import Kind, Solved, SolverLimits, SolverRequest
 
 if TYPE_CHECKING:
     from pyomo.environ import ConcreteModel
 
-__all__ = ["Kind", "Limits", "Solved", "proves_bounds", "require", "solve"]
+__all__ = ["Kind", "Solved", "SolverLimits", "proves_bounds", "require", "solve"]
 
 _ALL: tuple[Kind, ...] = ("LP", "MILP", "NLP", "MINLP")
 # The module here, the package that holds the solver, and what it solves.
@@ -52,7 +52,7 @@ def proves_bounds(solver: str) -> bool:
 def solve(
     model: "ConcreteModel",
     solver: str,
-    limits: Limits = Limits(),  # noqa: B008
+    limits: SolverLimits = SolverLimits(),  # noqa: B008
     *,
     warm_start: bool = False,
     duals: bool = False,
@@ -65,7 +65,7 @@ def solve(
     """
     started = time.monotonic()
     module = _BUILT_IN[solver][0] if solver in _BUILT_IN else "other"
-    request = Request(solver, limits, started, warm_start, duals, options or {})
+    request = SolverRequest(solver, limits, started, warm_start, duals, options or {})
     solved: Solved = import_module(f"{__name__}.{module}").solve(model, request)
     if solved.objective is not None:
         import_module(f"{__name__}.flat").fill_in(model)

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
 from hydro_opt.formulations.solvers.flat import Flat, Symbol, flatten
-from hydro_opt.formulations.solvers.request import Ending, Request, Solved
+from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 from hydro_opt.network.arrays import Floats
 
 _FUNCTIONS = {"abs": casadi.fabs, "sqrt": casadi.sqrt, "exp": casadi.exp, "log": casadi.log}
@@ -20,7 +20,7 @@ _ENDINGS: dict[str, Ending] = {
 _FEASIBLE = 1e-4
 
 
-def solve(model: Pyomo, request: Request) -> Solved:
+def solve(model: Pyomo, request: SolverRequest) -> Solved:
     """Solve a model locally. Ipopt leaves its last point in the variables, solution or not.
 
     The solver sees each variable times its entry in the model's `scaling_factor`, if it has one.
@@ -66,7 +66,7 @@ def _program(flat: Flat, factors: Floats) -> dict[str, Symbol]:
     return {"x": scaled, "f": objective, "g": casadi.densify(rows)}
 
 
-def _options(flat: Flat, request: Request) -> dict[str, object]:
+def _options(flat: Flat, request: SolverRequest) -> dict[str, object]:
     limits, whole = request.limits, {}
     own: dict[str, object] = {"print_level": 0, "sb": "yes"}
     if request.solver == "ipopt":

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
 from hydro_opt.formulations.solvers.flat import Flat, flatten
-from hydro_opt.formulations.solvers.request import Ending, Request, Solved
+from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 from hydro_opt.network.arrays import Floats
 
 _Status = highspy.HighsModelStatus
@@ -29,7 +29,7 @@ _ENDINGS: dict[object, Ending] = {
 _REACHED = 0.01
 
 
-def solve(model: Pyomo, request: Request) -> Solved:
+def solve(model: Pyomo, request: SolverRequest) -> Solved:
     """Solve a linear model."""
     flat, limits = flatten(model), request.limits
     if flat.contradicted:

@@ -8,7 +8,7 @@ from pyomo.common.errors import ApplicationError, PyomoException
 
 from hydro_opt.errors import InputError
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.solvers.request import Ending, Request, Solved
+from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 
 _ENDINGS: dict[str, Ending] = {
     **dict.fromkeys(("optimal", "locallyOptimal", "globallyOptimal"), "optimal"),
@@ -25,7 +25,7 @@ def installed(name: str) -> bool:
     )
 
 
-def solve(model: Pyomo, request: Request) -> Solved:
+def solve(model: Pyomo, request: SolverRequest) -> Solved:
     """Solve a model through Pyomo's own interface, which knows of no limit but time."""
     if request.duals and model.component("dual") is None:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)

@@ -10,7 +10,7 @@ Ending = Literal["optimal", "stopped", "infeasible", "failed"]
 
 
 @dataclass(frozen=True)
-class Limits:
+class SolverLimits:
     """When to stop: after some seconds, some branch-and-bound nodes, or at a relative gap.
 
     HiGHS and SCIP also stop after `enough_seconds`, as soon as they have any solution.
@@ -24,11 +24,11 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Request:
+class SolverRequest:
     """The arguments of one solve, which began at `started` on `time.monotonic`'s clock."""
 
     solver: str
-    limits: Limits
+    limits: SolverLimits
     started: float
     warm_start: bool
     duals: bool

@@ -7,7 +7,7 @@ import pyscipopt
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
 from hydro_opt.formulations.solvers.flat import Flat, Symbol, flatten
-from hydro_opt.formulations.solvers.request import Ending, Request, Solved
+from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 
 _FUNCTIONS: dict[str, Any] = {"abs": abs} | {
     name: getattr(pyscipopt, name) for name in ("sqrt", "exp", "log")
@@ -34,7 +34,7 @@ _ROOM = {
 }
 
 
-def solve(model: Pyomo, request: Request) -> Solved:
+def solve(model: Pyomo, request: SolverRequest) -> Solved:
     """Solve a model globally. A suffix named `priority` says which variables to branch on first."""
     flat, limits = flatten(model), request.limits
     if flat.contradicted:

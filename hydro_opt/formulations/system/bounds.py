@@ -7,7 +7,7 @@ from typing import Self
 
 import networkx as nx
 
-from hydro_opt.formulations.system.components import Arc, Pipe, Pump, System, Valve
+from hydro_opt.formulations.system.components import Arc, PipeArc, PumpArc, System, ValveArc
 from hydro_opt.formulations.system.laws import Law, Span
 
 Place = tuple[str, int]
@@ -92,9 +92,9 @@ def _zones(system: System) -> dict[str, int]:
     return {node: n for n, zone in enumerate(nx.connected_components(graph)) for node in zone}
 
 
-def _rise(arc: Pipe | Pump | Valve) -> float:
+def _rise(arc: PipeArc | PumpArc | ValveArc) -> float:
     """Return the most head that water can gain on an arc."""
-    if isinstance(arc, Pump):
+    if isinstance(arc, PumpArc):
         return arc.speeds[1] ** 2 * arc.gain.reach(arc.nominal_span)[1]
     return abs(float(arc.loss(0.0)))
 
@@ -130,7 +130,7 @@ def _bound_heads(system: System, t: int, zones: dict[str, int], bounds: Bounds) 
 
 
 def _spread(
-    borders: list[tuple[Pipe | Pump | Valve, float]],
+    borders: list[tuple[PipeArc | PumpArc | ValveArc, float]],
     zones: dict[str, int],
     fixed: set[str],
     low: dict[int, float],
@@ -141,7 +141,7 @@ def _spread(
     ceiling, floor = max(high.values()) + rises, min(low.values()) - rises
     for _ in range(len(borders) + 1):
         for arc, rise in borders:
-            both_ways = [] if isinstance(arc, Pump) else [(arc.end, arc.start)]
+            both_ways = [] if isinstance(arc, PumpArc) else [(arc.end, arc.start)]
             for source, sink in [(arc.start, arc.end), *both_ways]:
                 feeding, fed = zones[source], zones[sink]
                 if sink not in fixed:
@@ -150,17 +150,17 @@ def _spread(
                     low[feeding] = min(low[feeding], max(low[fed] - rise, floor))
 
 
-def _bound_arc(arc: Pipe | Pump | Valve, t: int, most: float, bounds: Bounds) -> None:
+def _bound_arc(arc: PipeArc | PumpArc | ValveArc, t: int, most: float, bounds: Bounds) -> None:
     low, high = max(arc.span[0], -most), min(arc.span[1], most)
     drop = bounds.drop(arc, t)
-    if isinstance(arc, Pipe):
+    if isinstance(arc, PipeArc):
         low, high = _flows_within(arc.loss, (low, high), drop)
-    if isinstance(arc, Pump) and arc.speeds[0] < arc.speeds[1]:
+    if isinstance(arc, PumpArc) and arc.speeds[0] < arc.speeds[1]:
         bounds.lift[arc.id, t] = (max(0.0, -drop[1]), max(0.0, min(-drop[0], _rise(arc))))
     if arc.status[t] is not False:
         bounds.flow[arc.id, t] = (low, high)
     if arc.status[t] is not True:
-        held_back = isinstance(arc, Pipe) and arc.check_valve
+        held_back = isinstance(arc, PipeArc) and arc.check_valve
         bounds.idle_drop[arc.id, t] = (min(drop[0], 0), 0.0) if held_back else drop
 
 

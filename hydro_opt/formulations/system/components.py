@@ -14,7 +14,7 @@ ByPeriod = tuple[float, ...]
 
 
 @dataclass(frozen=True)
-class Junction:
+class SystemJunction:
     """A node with a demand, and limits on its head. A limit that it lacks is infinite."""
 
     id: str
@@ -25,7 +25,7 @@ class Junction:
 
 
 @dataclass(frozen=True)
-class Reservoir:
+class SystemReservoir:
     """A node of given head."""
 
     id: str
@@ -33,7 +33,7 @@ class Reservoir:
 
 
 @dataclass(frozen=True)
-class Tank:
+class SystemTank:
     """Storage. `volume` is against the level, in m3 per `area`, so that it too is in metres.
 
     The level lies from `lowest` to `highest` at the end of every period. With no `initial` level
@@ -70,7 +70,7 @@ class Arc:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pipe(Arc):
+class PipeArc(Arc):
     """A pipe, a gate valve, or a valve of fixed loss. A check valve is off against its flow."""
 
     loss: Law
@@ -79,7 +79,7 @@ class Pipe(Arc):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pump(Arc):
+class PumpArc(Arc):
     """A pump. `gain`, `draw` and `nominal_span` hold at speed 1, and `price` is per kWh."""
 
     gain: Law
@@ -90,7 +90,7 @@ class Pump(Arc):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Valve(Arc):
+class ValveArc(Arc):
     """A valve that holds its flow, or the head at one end, at a target within `targets`.
 
     If `throttle`, the schedule picks the target. Otherwise it is fixed, and the valve opens fully
@@ -112,12 +112,12 @@ class System:
     """Components over periods, which `edges` part, in seconds from 0 to the end of the horizon."""
 
     edges: tuple[int, ...]
-    junctions: tuple[Junction, ...]
-    reservoirs: tuple[Reservoir, ...]
-    tanks: tuple[Tank, ...]
-    pipes: tuple[Pipe, ...]
-    pumps: tuple[Pump, ...]
-    valves: tuple[Valve, ...]
+    junctions: tuple[SystemJunction, ...]
+    reservoirs: tuple[SystemReservoir, ...]
+    tanks: tuple[SystemTank, ...]
+    pipes: tuple[PipeArc, ...]
+    pumps: tuple[PumpArc, ...]
+    valves: tuple[ValveArc, ...]
     decisions: tuple[Decision, ...] = ()
     sources: tuple[Source, ...] = ()
     deliveries: tuple[Delivery, ...] = ()
@@ -140,17 +140,17 @@ class System:
         return self.edges[period + 1] - self.edges[period]
 
     @property
-    def nodes(self) -> tuple[Junction | Reservoir | Tank, ...]:
+    def nodes(self) -> tuple[SystemJunction | SystemReservoir | SystemTank, ...]:
         """Every node."""
         return (*self.junctions, *self.reservoirs, *self.tanks)
 
     @property
-    def arcs(self) -> tuple[Pipe | Pump | Valve, ...]:
+    def arcs(self) -> tuple[PipeArc | PumpArc | ValveArc, ...]:
         """Every arc."""
         return (*self.pipes, *self.pumps, *self.valves)
 
     @property
-    def conduits(self) -> tuple[Pipe | Valve, ...]:
+    def conduits(self) -> tuple[PipeArc | ValveArc, ...]:
         """Every arc but the pumps."""
         return (*self.pipes, *self.valves)
 

@@ -51,20 +51,20 @@ def system_of(
         lowest = node.elevation + problem.min_pressure.get(node.id, -math.inf)
         highest = node.elevation + problem.max_pressure.get(node.id, math.inf)
         by_period = tuple(demand.tolist())
-        junctions.append(parts.Junction(node.id, node.elevation, by_period, lowest, highest))
+        junctions.append(parts.SystemJunction(node.id, node.elevation, by_period, lowest, highest))
     arcs = [arc for link in network.links if (arc := links.arc(link))]
     system = System(
         edges=tuple(edges),
         junctions=tuple(junctions),
         reservoirs=tuple(
-            parts.Reservoir(node.id, tuple(node.head * m for m in means(node.head_pattern)))
+            parts.SystemReservoir(node.id, tuple(node.head * m for m in means(node.head_pattern)))
             for node in network.nodes
             if isinstance(node, Reservoir)
         ),
         tanks=tuple(_tank(tank, problem) for tank in network.tanks),
-        pipes=tuple(arc for arc in arcs if isinstance(arc, parts.Pipe)),
-        pumps=tuple(arc for arc in arcs if isinstance(arc, parts.Pump)),
-        valves=tuple(arc for arc in arcs if isinstance(arc, parts.Valve)),
+        pipes=tuple(arc for arc in arcs if isinstance(arc, parts.PipeArc)),
+        pumps=tuple(arc for arc in arcs if isinstance(arc, parts.PumpArc)),
+        valves=tuple(arc for arc in arcs if isinstance(arc, parts.ValveArc)),
         decisions=problem.decisions,
         sources=problem.sources,
         deliveries=problem.deliveries,
@@ -97,7 +97,7 @@ def _obstacles(problem: Problem, given: Statuses) -> Iterator[str]:
             yield f"the leakage of pipe {link.id}. Replace it with a demand."
 
 
-def _tank(tank: Tank, problem: Problem) -> parts.Tank:
+def _tank(tank: Tank, problem: Problem) -> parts.SystemTank:
     limits, depth = problem.tanks[tank.id], tank.max_level - tank.min_level
     stored = tank.volume(tank.max_level) - tank.volume(tank.min_level)
     area = stored / depth if stored > 0 else 1.0
@@ -107,7 +107,7 @@ def _tank(tank: Tank, problem: Problem) -> parts.Tank:
     highest = tank.max_level - (0.0 if limits.may_fill else _FREEBOARD)
     highest = max(highest, limits.lowest, min(limits.final or 0.0, tank.max_level))
     levels = tank.initial_level, limits.lowest, highest, limits.final
-    return parts.Tank(tank.id, tank.elevation, area, volume, *levels, spills=limits.may_fill)
+    return parts.SystemTank(tank.id, tank.elevation, area, volume, *levels, spills=limits.may_fill)
 
 
 _HOLDS: dict[str, Any] = {"FCV": "flow", "PSV": "upstream", "PRV": "downstream"}
@@ -149,20 +149,20 @@ class _Links:
             )
         return (None if link.id in self.bypassed else link.initially_open,) * len(spans)
 
-    def _pipe(self, pipe: Pipe, most: float, shared: dict[str, Any]) -> parts.Pipe:
+    def _pipe(self, pipe: Pipe, most: float, shared: dict[str, Any]) -> parts.PipeArc:
         loss = link_laws.pipe_loss(pipe, self.problem.network.options)
         if pipe.check_valve:
             shared["status"] = (None,) * len(shared["status"])
         span = (0.0 if pipe.check_valve else -most, most)
-        return parts.Pipe(**shared, span=span, loss=loss, check_valve=pipe.check_valve)
+        return parts.PipeArc(**shared, span=span, loss=loss, check_valve=pipe.check_valve)
 
-    def _pump(self, pump: Pump, decision: Decision | None, shared: dict[str, Any]) -> parts.Pump:
+    def _pump(self, pump: Pump, decision: Decision | None, shared: dict[str, Any]) -> parts.PumpArc:
         speed = (decision.setting or 1.0) if decision else pump.speed
         speeds = (decision and decision.setting_range) or (speed, speed)
         low, high = link_laws.working_range(pump.curve)
         prices = self.problem.billing.prices[pump.id]
         gravity = self.problem.network.options.specific_gravity
-        return parts.Pump(
+        return parts.PumpArc(
             **shared,
             span=(speeds[0] * low, speeds[1] * high),
             gain=link_laws.pump_gain(pump.curve),
@@ -180,9 +180,9 @@ class _Links:
             setting = None
         loss, chosen = link_laws.valve_loss(valve, setting), decision and decision.setting_range
         if valve.id in self.sills:  # its inlet takes over the condition on the head
-            return parts.Pipe(**shared, span=(0.0, most), loss=loss)
+            return parts.PipeArc(**shared, span=(0.0, most), loss=loss)
         if valve.kind not in _HOLDS or setting is None:
-            return parts.Pipe(**shared, span=(-most, most), loss=loss)
+            return parts.PipeArc(**shared, span=(-most, most), loss=loss)
         low, high = chosen or (setting, setting)
         if valve.kind == "FCV":
             span = (low if chosen else -most, min(high, most))
@@ -190,7 +190,7 @@ class _Links:
             held = self.problem.network.node(valve.start if valve.kind == "PSV" else valve.end)
             ground = held.head if isinstance(held, Reservoir) else held.elevation
             span, low, high = (0.0, most), ground + low, ground + high
-        return parts.Valve(
+        return parts.ValveArc(
             **shared,
             span=span,
             loss=loss,
@@ -205,12 +205,12 @@ class _Links:
 def _without_needless_spills(system: System) -> System:
     """Let no tank spill whose inflow the schedule can throttle."""
 
-    def throttled(tank: parts.Tank) -> bool:
+    def throttled(tank: parts.SystemTank) -> bool:
         ends = (
             (arc, arc.start if sign > 0 else arc.end) for arc, sign in system.incidence[tank.id]
         )
         return any(
-            isinstance(arc, parts.Valve) and arc.throttle and sign > 0
+            isinstance(arc, parts.ValveArc) and arc.throttle and sign > 0
             for first, node in ends
             for arc, sign in _in_series(system, first, node)
         )
@@ -225,9 +225,9 @@ def _without_idle_check_valves(system: System) -> System:
     That arc already keeps the flow from turning, and parts the heads while it is off.
     """
 
-    def guarded(pipe: parts.Pipe, node: str, sense: int) -> bool:
+    def guarded(pipe: parts.PipeArc, node: str, sense: int) -> bool:
         for arc, sign in _in_series(system, pipe, node):
-            if isinstance(arc, parts.Pump) or (isinstance(arc, parts.Valve) and arc.throttle):
+            if isinstance(arc, parts.PumpArc) or (isinstance(arc, parts.ValveArc) and arc.throttle):
                 return sign == sense and None in arc.status
         return False
 

@@ -6,7 +6,7 @@ from scipy.optimize import nnls
 from hydro_opt.formulations.system.laws import Law, Span, fitted, polyline
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, HeadCurve, PiecewiseCurve, PowerLawCurve
-from hydro_opt.network.graph import Options, Pipe, Pump, Valve, cross_section
+from hydro_opt.network.graph import HydraulicOptions, Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import exponent_of, friction_loss, minor_loss
 from hydro_opt.network.pumping import WATER_WEIGHT, pump_head, pump_power
 
@@ -24,7 +24,7 @@ _SPENT = 0.02
 _LIFTS = (1.0, 500.0)
 
 
-def pipe_loss(pipe: Pipe, options: Options) -> Law:
+def pipe_loss(pipe: Pipe, options: HydraulicOptions) -> Law:
     """Return friction and minor loss. Only Darcy-Weisbach friction is fitted, and not exact."""
     if options.head_loss == "D-W":
         flows = cross_section(pipe.diameter) * np.geomspace(*_DARCY_VELOCITIES, 40)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.solvers import Limits, Solved, solve
+from hydro_opt.formulations.solvers import Solved, SolverLimits, solve
 from hydro_opt.formulations.zone_flow.flows import Flows
 from hydro_opt.formulations.zone_flow.gauges import add_gauges
 from hydro_opt.formulations.zone_flow.graph import Graph, Mode, Modes
@@ -51,7 +51,7 @@ def solve_graph(
     graph: Graph,
     integers: Integers,
     solver: str,
-    limits: Limits,
+    limits: SolverLimits,
     *,
     guess: Modes | None = None,
     nearby: bool = False,
@@ -101,7 +101,7 @@ def _wide(objective: float, bound: float, gap: float) -> bool:
     return objective - bound > gap * abs(objective)
 
 
-def _longer(limits: Limits) -> Limits:
+def _longer(limits: SolverLimits) -> SolverLimits:
     return replace(limits, nodes=limits.nodes and _MORE_NODES * limits.nodes)
 
 

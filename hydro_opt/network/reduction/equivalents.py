@@ -9,13 +9,13 @@ is matched at one flow, by the length: no roughness may exist that does it.
 import math
 from dataclasses import replace
 
-from hydro_opt.network.graph import Options, Pipe, cross_section
+from hydro_opt.network.graph import HydraulicOptions, Pipe, cross_section
 from hydro_opt.network.head_loss import exponent_of, friction_loss, head_loss, minor_loss
 
 _SLOWEST = 0.1  # m/s. Slower flow may be laminar, and says little about a pipe.
 
 
-def with_friction_times(pipe: Pipe, factor: float, options: Options) -> Pipe:
+def with_friction_times(pipe: Pipe, factor: float, options: HydraulicOptions) -> Pipe:
     """Return a pipe whose friction is a multiple of this one's at every flow."""
     if options.head_loss == "D-W":
         return replace(pipe, length=pipe.length * factor)
@@ -23,20 +23,22 @@ def with_friction_times(pipe: Pipe, factor: float, options: Options) -> Pipe:
     return replace(pipe, roughness=pipe.roughness * factor**power)
 
 
-def sequence_is_exact(first: Pipe, second: Pipe, options: Options) -> bool:
+def sequence_is_exact(first: Pipe, second: Pipe, options: HydraulicOptions) -> bool:
     """Whether `in_sequence` loses what the two pipes lose, at every flow."""
     alike = (first.diameter, first.roughness) == (second.diameter, second.roughness)
     return alike or options.head_loss != "D-W"
 
 
-def parallel_is_exact(first: Pipe, second: Pipe, options: Options) -> bool:
+def parallel_is_exact(first: Pipe, second: Pipe, options: HydraulicOptions) -> bool:
     """Whether `in_parallel` loses what the two pipes lose, at every flow."""
     twins = _dimensions(first) == _dimensions(second)
     plain = options.head_loss == "H-W" and not (first.minor_loss or second.minor_loss)
     return twins or plain or options.head_loss == "C-M"
 
 
-def in_sequence(main: Pipe, other: Pipe, flow: float, options: Options) -> tuple[Pipe, float]:
+def in_sequence(
+    main: Pipe, other: Pipe, flow: float, options: HydraulicOptions
+) -> tuple[Pipe, float]:
     """Return `main` with the loss of both pipes at a flow, and its own share of that loss."""
     flow = _telling(flow, main)
     length, diameter = main.length + other.length, main.diameter
@@ -50,7 +52,9 @@ def in_sequence(main: Pipe, other: Pipe, flow: float, options: Options) -> tuple
     return _with_friction(shape, friction, flow, options), share
 
 
-def in_parallel(main: Pipe, other: Pipe, flow: float, options: Options) -> tuple[Pipe, float]:
+def in_parallel(
+    main: Pipe, other: Pipe, flow: float, options: HydraulicOptions
+) -> tuple[Pipe, float]:
     """Return `main` with the capacity of both pipes at a total flow, and its share of that flow."""
     flow, share = _telling(flow, main), 0.5
     for _ in range(1 if parallel_is_exact(main, other, options) else 4):
@@ -71,7 +75,7 @@ def in_parallel(main: Pipe, other: Pipe, flow: float, options: Options) -> tuple
     return _with_friction(replace(shape, minor_loss=fittings), friction, flow, options), share
 
 
-def _with_friction(pipe: Pipe, friction: float, flow: float, options: Options) -> Pipe:
+def _with_friction(pipe: Pipe, friction: float, flow: float, options: HydraulicOptions) -> Pipe:
     return with_friction_times(pipe, friction / float(friction_loss(pipe, flow, options)), options)
 
 

@@ -8,10 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hydro_opt.network.arrays import Floats
-from hydro_opt.network.graph import Options, Pipe
+from hydro_opt.network.graph import HydraulicOptions, Pipe
 from hydro_opt.network.head_loss import friction_loss, head_loss
 from hydro_opt.network.reduction import equivalents
-from hydro_opt.network.reduction.steps import Collapse, Parallel, Series, Step, far_end, towards
+from hydro_opt.network.reduction.steps import (
+    CollapseStep,
+    ParallelStep,
+    SeriesStep,
+    Step,
+    far_end,
+    towards,
+)
 
 # A pipe that has to make up for a collapsed one changes its friction by at most this factor.
 _MOST_REFIT = 4.0
@@ -28,7 +35,7 @@ class Branch:
     """
 
     pipe: Pipe
-    options: Options
+    options: HydraulicOptions
     flow: Floats
     drop: Floats
     bias: Floats
@@ -72,7 +79,7 @@ def merge_parallel(first: Branch, second: Branch) -> Move:
     bias = share * main.bias + (1 - share) * sign * other.bias
     exact = equivalents.parallel_is_exact(main.pipe, other.pipe, options)
     merged = Branch(pipe, options, flow, drop, bias, exact and main.exact and other.exact)
-    return Move(Parallel(main.pipe, other.pipe, share), (main, other), (merged,))
+    return Move(ParallelStep(main.pipe, other.pipe, share), (main, other), (merged,))
 
 
 def merge_series(
@@ -89,7 +96,7 @@ def merge_series(
     drop, bias = main.drop + sign * other.drop, main.bias + sign * other.bias
     exact = demand is None and equivalents.sequence_is_exact(main.pipe, other.pipe, options)
     merged = Branch(pipe, options, flow, drop, bias, exact and main.exact and other.exact)
-    return Move(Series(node, main.pipe, other.pipe, share, source), (main, other), (merged,))
+    return Move(SeriesStep(node, main.pipe, other.pipe, share, source), (main, other), (merged,))
 
 
 def collapse(node: str, short: Branch, others: Sequence[Branch]) -> Move:
@@ -103,7 +110,7 @@ def collapse(node: str, short: Branch, others: Sequence[Branch]) -> Move:
         pipe = _reconnected(pipe, node, root)
         moved.append(Branch(pipe, branch.options, branch.flow, branch.drop + shift, bias, False))
     most_loss = _BEYOND_REFERENCE * short.largest_drop if others else np.inf
-    step = Collapse(node, short.pipe, tuple(branch.pipe for branch in others), most_loss)
+    step = CollapseStep(node, short.pipe, tuple(branch.pipe for branch in others), most_loss)
     return Move(step, (short, *others), tuple(moved))
 
 

@@ -13,8 +13,14 @@ from hydro_opt.errors import InputError
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Demand, Junction, Network, Node
 from hydro_opt.network.reduction.shrinking import shrink
-from hydro_opt.network.reduction.states import States, demands_at, reference_states
-from hydro_opt.network.reduction.steps import Collapse, Parallel, Step, Values, gather_demands
+from hydro_opt.network.reduction.states import ReferenceStates, demands_at, reference_states
+from hydro_opt.network.reduction.steps import (
+    CollapseStep,
+    ParallelStep,
+    Step,
+    Values,
+    gather_demands,
+)
 from hydro_opt.network.reduction.variance import flow_variances
 
 Shares = Mapping[str, Mapping[str, float]]
@@ -32,7 +38,7 @@ class Reduction:
     accuracy: float
     shares: Shares
     steps: tuple[Step, ...]
-    states: States
+    states: ReferenceStates
 
     @cached_property
     def node_map(self) -> Mapping[str, str]:
@@ -49,7 +55,7 @@ class Reduction:
         """The reduced link that each original one is part of, or None if it went into a node."""
         links: dict[str, str | None] = {link.id: link.id for link in self.network.links}
         for step in reversed(self.steps):
-            if isinstance(step, Collapse):
+            if isinstance(step, CollapseStep):
                 links[step.pipe.id] = None
             else:
                 links[step.other.id] = links[step.main.id]
@@ -95,7 +101,7 @@ def reduce_network(network: Network, accuracy: float, keep: Iterable[str] = ()) 
         raise InputError(f"There is no node or link {min(unknown)!r} to keep.")
     states = reference_states(network)
     steps, pipes = shrink(network, states, accuracy, kept)
-    gone = {step.pipe.id if isinstance(step, Collapse) else step.other.id for step in steps}
+    gone = {step.pipe.id if isinstance(step, CollapseStep) else step.other.id for step in steps}
     links = tuple(pipes.get(link.id, link) for link in network.links if link.id not in gone)
     shares = _shares(network, steps)
     reduced = replace(network, nodes=_surviving_nodes(network, shares), links=links)
@@ -109,7 +115,7 @@ def _by_id(ids: Iterable[str], rows: Floats) -> Values:
 def _shares(network: Network, steps: tuple[Step, ...]) -> Shares:
     shares: dict[str, Mapping[str, float]] = {node.id: {node.id: 1.0} for node in network.nodes}
     for step in reversed(steps):
-        if not isinstance(step, Parallel):
+        if not isinstance(step, ParallelStep):
             own: dict[str, float] = defaultdict(float)
             for heir, share in step.heirs:
                 for survivor, part in shares[heir].items():

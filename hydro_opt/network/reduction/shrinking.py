@@ -10,8 +10,8 @@ from hydro_opt.network.graph import Junction, Network, Pipe
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.reduction import moves
 from hydro_opt.network.reduction.moves import Branch, Move
-from hydro_opt.network.reduction.states import States
-from hydro_opt.network.reduction.steps import Parallel, Step, far_end
+from hydro_opt.network.reduction.states import ReferenceStates
+from hydro_opt.network.reduction.steps import ParallelStep, Step, far_end
 
 # The allowance rises in stages, so that the most harmless steps come first.
 _STAGES = (0.0, 1 / 16, 1 / 4, 1 / 2, 1.0)
@@ -20,7 +20,7 @@ _MOST_MOVED = 8
 
 
 def shrink(
-    network: Network, states: States, accuracy: float, keep: Set[str]
+    network: Network, states: ReferenceStates, accuracy: float, keep: Set[str]
 ) -> tuple[tuple[Step, ...], dict[str, Pipe]]:
     """Return the steps taken, and by id what is left of the pipes that steps may change."""
     graph = _Graph(network, states, keep)
@@ -32,7 +32,7 @@ def shrink(
 class _Graph:
     """The pipes that may change, and the junctions that may go."""
 
-    def __init__(self, network: Network, states: States, keep: Set[str]) -> None:
+    def __init__(self, network: Network, states: ReferenceStates, keep: Set[str]) -> None:
         self.steps: list[Step] = []
         self.branches: dict[str, Branch] = {}
         self._pipes_at: dict[str, dict[str, Branch]] = {node.id: {} for node in network.nodes}
@@ -122,7 +122,7 @@ class _Graph:
             self._add(branch)
         step = move.step
         self.steps.append(step)
-        if isinstance(step, Parallel):
+        if isinstance(step, ParallelStep):
             return
         del self._removable[step.node]
         if step.node in self._demands:

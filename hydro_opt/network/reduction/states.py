@@ -17,7 +17,7 @@ _AT_PEAK = 3
 
 
 @dataclass(frozen=True)
-class States:
+class ReferenceStates:
     """Steady states. Each array has a row for each element and a column for each state."""
 
     demands: Floats
@@ -34,7 +34,7 @@ def demands_at(network: Network, times: Sequence[int]) -> Floats:
     return _demands(network, multipliers, len(times))
 
 
-def reference_states(network: Network) -> States:
+def reference_states(network: Network) -> ReferenceStates:
     """Return states that span what any schedule may ask of the pipes. They never vary by run."""
     random = np.random.default_rng(0)
     periods = random.integers(2**31, size=len(_RUNNING) - _AT_PEAK)
@@ -59,7 +59,7 @@ def reference_states(network: Network) -> States:
         fixed_heads = np.array([_head(node, random) for node in sources])
         solutions.append(solver.solve(demands[:count, state], fixed_heads, is_open))
     heads, flows = (np.column_stack(part) for part in zip(*solutions, strict=True))
-    return States(demands, heads, flows)
+    return ReferenceStates(demands, heads, flows)
 
 
 def _head(source: Reservoir | Tank, random: np.random.Generator) -> float:

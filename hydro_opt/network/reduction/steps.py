@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hydro_opt.network.arrays import Floats
-from hydro_opt.network.graph import Options, Pipe
+from hydro_opt.network.graph import HydraulicOptions, Pipe
 from hydro_opt.network.head_loss import head_loss
 
 Values = dict[str, Floats]
@@ -20,14 +20,16 @@ def towards(pipe: Pipe, node: str) -> int:
 
 
 @dataclass(frozen=True)
-class Parallel:
+class ParallelStep:
     """`other` joins `main`, which carried `share` of their flow, and keeps its id."""
 
     main: Pipe
     other: Pipe
     share: float
 
-    def undo(self, heads: Values, flows: Values, demands: Values, options: Options) -> None:
+    def undo(
+        self, heads: Values, flows: Values, demands: Values, options: HydraulicOptions
+    ) -> None:
         """Share the flow out again."""
         total = flows[self.main.id]
         flows[self.main.id] = self.share * total
@@ -35,7 +37,7 @@ class Parallel:
 
 
 @dataclass(frozen=True)
-class Series:
+class SeriesStep:
     """`node` goes from between two pipes. `main` had `share` of their loss, and keeps its id.
 
     `source` is the tank or reservoir at one of the far ends, if there is one.
@@ -53,7 +55,9 @@ class Series:
         near, far = far_end(self.main, self.node), far_end(self.other, self.node)
         return (near, 1 - self.share), (far, self.share)
 
-    def undo(self, heads: Values, flows: Values, demands: Values, options: Options) -> None:
+    def undo(
+        self, heads: Values, flows: Values, demands: Values, options: HydraulicOptions
+    ) -> None:
         """Find both flows, and the head as seen from either end."""
         through = flows[self.main.id] * towards(self.main, self.node)
         estimates = []
@@ -68,7 +72,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Collapse:
+class CollapseStep:
     """`node` merges into the far end of `pipe`, and takes its other pipes along, if it has any.
 
     `most_loss` caps the estimate of the pipe's loss. A small error in the flows of the moved
@@ -85,7 +89,9 @@ class Collapse:
         """The node that takes over all of the demand."""
         return ((far_end(self.pipe, self.node), 1.0),)
 
-    def undo(self, heads: Values, flows: Values, demands: Values, options: Options) -> None:
+    def undo(
+        self, heads: Values, flows: Values, demands: Values, options: HydraulicOptions
+    ) -> None:
         """Find the pipe's flow from the node's balance, and the head from that flow."""
         inflow = demands[self.node]
         for pipe in self.moved:
@@ -95,14 +101,14 @@ class Collapse:
         heads[self.node] = heads[far_end(self.pipe, self.node)] - loss
 
 
-Step = Parallel | Series | Collapse
+Step = ParallelStep | SeriesStep | CollapseStep
 
 
 def gather_demands(steps: tuple[Step, ...], demands: Values) -> Values:
     """Return each node's demand with all that it had taken over when it went, or at the end."""
     gathered = dict(demands)
     for step in steps:
-        if not isinstance(step, Parallel):
+        if not isinstance(step, ParallelStep):
             for heir, share in step.heirs:
                 gathered[heir] = gathered[heir] + share * gathered[step.node]
     return gathered

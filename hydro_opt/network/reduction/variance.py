@@ -6,7 +6,7 @@ is r (Q^2 + (n - 1) V)^(n/2): exactly for n = 2, and else to the second order in
 
 import numpy as np
 
-from hydro_opt.network.reduction.steps import Collapse, Series, Step, Values
+from hydro_opt.network.reduction.steps import CollapseStep, SeriesStep, Step, Values
 
 
 def flow_variances(steps: tuple[Step, ...], demands: Values) -> Values:
@@ -16,12 +16,12 @@ def flow_variances(steps: tuple[Step, ...], demands: Values) -> Values:
     """
     variances: Values = {}
     for step in steps:
-        if isinstance(step, Collapse):
+        if isinstance(step, CollapseStep):
             variances.pop(step.pipe.id, None)
             continue
         pipe, share = step.main.id, step.share
         main, other = variances.get(pipe, 0.0), variances.pop(step.other.id, 0.0)
-        if isinstance(step, Series):
+        if isinstance(step, SeriesStep):
             variances[pipe] = share * main + (1 - share) * (other + share * demands[step.node] ** 2)
         elif np.ndim(merged := main / share + other / (1 - share)):
             variances[pipe] = np.asarray(merged)

@@ -14,7 +14,7 @@ from hydro_opt.network.curves import ConstantPower, PiecewiseCurve
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.pumping import pump_efficiency, pump_flow, pump_head
 from hydro_opt.problem.problem import FLOW_NOISE, Problem
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import value_axis
 from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, Tick
@@ -41,7 +41,7 @@ class Duty:
     kwh: Floats
 
 
-def duty(trace: Trace, columns: Sequence[int], problem: Problem) -> Duty:
+def duty(trace: SimulationResult, columns: Sequence[int], problem: Problem) -> Duty:
     """Collect the operating points of the pumps in some columns."""
     seconds = paid_seconds(trace, problem) if problem.duration else np.ones(len(trace.times))
     flows, power = trace.pump_flows[:, columns], trace.pump_power[:, columns]

@@ -13,7 +13,7 @@ from hydro_opt.network.arrays import Flags
 from hydro_opt.problem.billing import Prices
 from hydro_opt.problem.policies.schedule import Span
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.simulation_result import Trace
+from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import fitted_axis
 from hydro_opt.report.canvas.marks import Axis, Mark, Note, Panel, Style, Tick, boxes, steps
@@ -28,7 +28,7 @@ _TINTS = 6
 _FINEST, _ROOMY = 1 / 2000, 1 / 25
 
 
-def spans_where(flags: Flags, trace: Trace, shortest_gap: float = 0.0) -> list[Span]:
+def spans_where(flags: Flags, trace: SimulationResult, shortest_gap: float = 0.0) -> list[Span]:
     """Return the stretches of time over which a flag of each solve holds."""
     edges = np.flatnonzero(np.diff(flags[:-1], prepend=False, append=False))
     spans: list[Span] = []
@@ -142,7 +142,7 @@ def _settings(outcome: Outcome, links: tuple[str, ...], offset: float) -> Iterat
             yield Note(middle, links.index(run.link) + offset, text, on_bar=True)
 
 
-def _working(trace: Trace, column: int) -> Flags:
+def _working(trace: SimulationResult, column: int) -> Flags:
     """Return when a pump draws power, or another link is open."""
     if column < trace.pump_power.shape[1]:
         return trace.pump_power[:, column] > IDLE_KW

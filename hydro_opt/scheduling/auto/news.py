@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass
 
-from hydro_opt.evaluation.encoding import Plan
+from hydro_opt.evaluation.encoding import EncodedSchedule
 
 
 @dataclass(frozen=True)
-class Find:
+class Incumbent:
     """A peer's best plan, with its trial's rank, and whether it keeps the limits."""
 
     rank: tuple[float, ...]
-    plan: Plan
+    plan: EncodedSchedule
     feasible: bool
 
 
 @dataclass(frozen=True)
-class News:
+class IncumbentUpdate:
     """The best that any peer has found, and the plans that the replay has refused."""
 
-    best: Find | None
-    refused: tuple[Plan, ...]
+    best: Incumbent | None
+    refused: tuple[EncodedSchedule, ...]

@@ -9,7 +9,7 @@ from hydro_opt.errors import EngineError, InputError
 from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.network.graph import Valve
 from hydro_opt.problem.problem import Problem
-from hydro_opt.scheduling.method import Candidate, Task
+from hydro_opt.scheduling.method import Candidate, SchedulingTask
 from hydro_opt.scheduling.registry import Choice, choose
 
 _TIME_SHARE = 0.6
@@ -19,7 +19,9 @@ _ITERATIONS = 100
 _GAP = 0.05
 
 
-def opened(task: Task) -> Generator[Candidate | None, tuple[Violation, ...] | None, Task]:
+def opened(
+    task: SchedulingTask,
+) -> Generator[Candidate | None, tuple[Violation, ...] | None, SchedulingTask]:
     """Pass on a model's schedules. Return the task with the last of them as its first start."""
     if (choice := _model_for(task.problem)) is None:
         return task

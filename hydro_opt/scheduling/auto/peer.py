@@ -5,11 +5,11 @@ from contextlib import closing, suppress
 from math import inf
 
 from hydro_opt.evaluation.encoding import from_schedule
-from hydro_opt.evaluation.evaluator import Bench, Trial
-from hydro_opt.scheduling.auto.news import Find, News
+from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
+from hydro_opt.scheduling.auto.news import Incumbent, IncumbentUpdate
 from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.tactics import Searcher
-from hydro_opt.scheduling.method import Task
+from hydro_opt.scheduling.method import SchedulingTask
 from hydro_opt.workers.worker import Channel
 
 _SECONDS_BETWEEN_REPORTS = 0.1
@@ -22,26 +22,28 @@ class _FinishedError(Exception):
     """The time or the work is spent."""
 
 
-def take_part(channel: Channel, task: Task, role: int) -> None:
+def take_part(channel: Channel, task: SchedulingTask, role: int) -> None:
     """Search as one of `task.workers` peers, and report until the time or the work is spent."""
     peer = _Peer(channel, task, role)
-    with closing(peer.bench), suppress(_FinishedError):
+    with closing(peer.evaluator), suppress(_FinishedError):
         peer.searcher.run()
 
 
 class _Peer:
     """With no deadline, peers meet after set amounts of work, and the clock plays no part."""
 
-    def __init__(self, channel: Channel, task: Task, role: int) -> None:
+    def __init__(self, channel: Channel, task: SchedulingTask, role: int) -> None:
         self._channel, self._task = channel, task
-        self.bench = Bench(task.problem, task.inp, self._pause)
-        starts = [from_schedule(start, self.bench.switches, task.problem) for start in task.starts]
+        self.evaluator = Evaluator(task.problem, task.inp, self._pause)
+        starts = [
+            from_schedule(start, self.evaluator.switches, task.problem) for start in task.starts
+        ]
         work = (task.work_limit or inf) / task.workers
         if task.deadline is not None:
-            work = min(work, (task.deadline - time.monotonic()) / self.bench.seconds_a_solve)
-        self.searcher = Searcher(self.bench, starts, task.seed, role, work)
+            work = min(work, (task.deadline - time.monotonic()) / self.evaluator.seconds_a_solve)
+        self.searcher = Searcher(self.evaluator, starts, task.seed, role, work)
         self._reporting = 0.0  # the longest that a report has taken
-        self._reported: Trial | None = None
+        self._reported: Evaluation | None = None
         self._due, self._meetings, self._pausing = 0.0, 0, False
 
     def _pause(self) -> None:
@@ -55,7 +57,7 @@ class _Peer:
             if now >= self._due:
                 self._channel.send("alive")
                 self._due = now + _SECONDS_BETWEEN_REPORTS
-        elif now + self._reporting >= task.deadline or self.bench.work >= share:
+        elif now + self._reporting >= task.deadline or self.evaluator.work >= share:
             self._report()
             raise _FinishedError
         elif now >= self._due:
@@ -68,7 +70,7 @@ class _Peer:
         self._pausing = False
 
     def _meet(self, work_between: float) -> None:
-        while self.bench.work >= work_between * (self._meetings + 1):
+        while self.evaluator.work >= work_between * (self._meetings + 1):
             self._meetings += 1
             self._report()
             if self._meetings == _MEETINGS:
@@ -78,25 +80,31 @@ class _Peer:
                 self._hear(message[1])
 
     def _report(self) -> None:
-        bench, best = self.bench, self.bench.best
+        evaluator, best = self.evaluator, self.evaluator.best
         if best is None or best is self._reported:
             self._channel.send("alive")
             return
-        plan = shared(bench, best.plan) if best.shortfall == 0 else best.plan
+        plan = shared(evaluator, best.plan) if best.infeasibility == 0 else best.plan
         if plan != best.plan:
-            even = bench.run(plan)
-            if even.shortfall == 0 and even.cost <= best.cost + _PRICE_OF_SHARING * abs(best.cost):
+            even = evaluator.run(plan)
+            if even.infeasibility == 0 and even.cost <= best.cost + _PRICE_OF_SHARING * abs(
+                best.cost
+            ):
                 best = even
-        self._reported = bench.best
-        self._channel.send("find", Find(best.rank, best.plan, best.shortfall == 0))
+        self._reported = evaluator.best
+        self._channel.send("find", Incumbent(best.rank, best.plan, best.infeasibility == 0))
 
-    def _hear(self, news: News) -> None:
-        bench = self.bench
-        if not bench.refused.issuperset(news.refused):
-            bench.refused.update(news.refused)
+    def _hear(self, news: IncumbentUpdate) -> None:
+        evaluator = self.evaluator
+        if not evaluator.refused.issuperset(news.refused):
+            evaluator.refused.update(news.refused)
             self._reported = None  # the team has dropped its best, and needs ours again
-        if bench.best and bench.best.shortfall == 0 and bench.best.plan in bench.refused:
-            plan, bench.best = bench.best.plan, None
-            bench.run(plan)
-        if news.best and (bench.best is None or news.best.rank < bench.best.rank):
+        if (
+            evaluator.best
+            and evaluator.best.infeasibility == 0
+            and evaluator.best.plan in evaluator.refused
+        ):
+            plan, evaluator.best = evaluator.best.plan, None
+            evaluator.run(plan)
+        if news.best and (evaluator.best is None or news.best.rank < evaluator.best.rank):
             self.searcher.inbox[:] = [news.best.plan]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import FAULT, STRAINED, TIME
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.epanet.stepping import FAULT, NEEDED_EXTRA_TRIALS, TIME
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.arrays import Floats
 
 # Margins beyond this many metres, such as a cut-off junction's, say nothing about slopes.
@@ -17,47 +17,51 @@ class Responses:
     and the draws on sources with quotas. Margins and loads follow.
     """
 
-    def __init__(self, bench: Bench) -> None:
-        tanks = bench.storage.count
-        zones = bench.columns.margins.stop - bench.columns.margins.start
-        self._bench = bench
+    def __init__(self, evaluator: Evaluator) -> None:
+        tanks = evaluator.storage.count
+        zones = evaluator.columns.margins.stop - evaluator.columns.margins.start
+        self._evaluator = evaluator
         self.inflows = slice(0, tanks)
         self.cost = tanks
-        self.totals = tanks + 1 + len(bench.quotas.columns)
+        self.totals = tanks + 1 + len(evaluator.cumulative.columns)
         self.draws = slice(tanks + 1, self.totals)
         self.margins = slice(self.totals, self.totals + zones)
-        self.loads = slice(self.margins.stop, self.margins.stop + len(bench.prices.caps))
+        self.loads = slice(self.margins.stop, self.margins.stop + len(evaluator.prices.caps))
 
     def of(self, rows: Floats) -> Floats:
         """Return the response in each row."""
-        bench, columns = self._bench, self._bench.columns
+        evaluator, columns = self._evaluator, self._evaluator.columns
         margins = rows[..., columns.margins].clip(-_TELLING_MARGIN, _TELLING_MARGIN)
-        costs = bench.prices.cost_rates(rows[..., TIME], rows[..., columns.power])
-        costs += rows[..., columns.flows] @ bench.flows.prices
-        totals = rows[..., columns.inflows], costs[..., None], rows[..., bench.quotas.columns]
-        return np.concatenate((*totals, margins, bench.loads(rows)), -1)
+        costs = evaluator.prices.cost_rates(rows[..., TIME], rows[..., columns.power])
+        costs += rows[..., columns.flows] @ evaluator.flows.prices
+        totals = (
+            rows[..., columns.inflows],
+            costs[..., None],
+            rows[..., evaluator.cumulative.columns],
+        )
+        return np.concatenate((*totals, margins, evaluator.loads(rows)), -1)
 
     def slopes(self, rows: Floats) -> Floats:
         """Return how each row's response changes with a m3 more in each tank (the last axis)."""
-        bench, levels = self._bench, self._bench.columns.levels
-        count = bench.storage.count
-        nudges = np.minimum(0.2, 0.05 * (bench.storage.tops - bench.storage.bottoms))
+        evaluator, levels = self._evaluator, self._evaluator.columns.levels
+        count = evaluator.storage.count
+        nudges = np.minimum(0.2, 0.05 * (evaluator.storage.tops - evaluator.storage.bottoms))
         starts = np.repeat(rows[:, None], count + 1, axis=1)
         middles = starts[..., levels].clip(
-            bench.storage.bottoms + 0.6 * nudges, bench.storage.tops - 0.6 * nudges
+            evaluator.storage.bottoms + 0.6 * nudges, evaluator.storage.tops - 0.6 * nudges
         )
         # A secant, not a tangent: between tanks at nearly one head, flow follows a square root.
         signs = np.where(
-            middles[:, 0] > (bench.storage.bottoms + bench.storage.tops) / 2, -1.0, 1.0
+            middles[:, 0] > (evaluator.storage.bottoms + evaluator.storage.tops) / 2, -1.0, 1.0
         )
         middles[:, 1:] += np.eye(count) * (signs * nudges)[:, None]
         starts[..., levels] = middles
-        solved = bench.snapshots(starts.reshape(-1, starts.shape[-1])).reshape(starts.shape)
-        volumes = solved[..., bench.columns.volumes]
+        solved = evaluator.snapshots(starts.reshape(-1, starts.shape[-1])).reshape(starts.shape)
+        volumes = solved[..., evaluator.columns.volumes]
         added = np.diagonal(volumes[:, 1:] - volumes[:, :1], axis1=1, axis2=2)
         responses = self.of(solved)
-        sound = solved[..., FAULT] <= STRAINED
-        sound &= solved[..., bench.columns.margins].min(-1) > -_TELLING_MARGIN
+        sound = solved[..., FAULT] <= NEEDED_EXTRA_TRIALS
+        sound &= solved[..., evaluator.columns.margins].min(-1) > -_TELLING_MARGIN
         usable = sound[:, 1:] & sound[:, :1] & (added != 0)
         scale = np.divide(1.0, added, out=np.zeros_like(added), where=usable)
         slopes: Floats = (responses[:, 1:] - responses[:, :1]) * scale[..., None]

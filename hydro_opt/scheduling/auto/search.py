@@ -4,10 +4,10 @@ import time
 from contextlib import ExitStack
 
 from hydro_opt.errors import EngineError
-from hydro_opt.evaluation.encoding import Plan, to_schedule
-from hydro_opt.scheduling.auto.news import Find, News
+from hydro_opt.evaluation.encoding import EncodedSchedule, to_schedule
+from hydro_opt.scheduling.auto.news import Incumbent, IncumbentUpdate
 from hydro_opt.scheduling.auto.opening import opened
-from hydro_opt.scheduling.method import Candidate, Proposals, Task
+from hydro_opt.scheduling.method import Candidate, Proposals, SchedulingTask
 from hydro_opt.workers.worker import Channel, Worker
 
 _POLL = 0.03
@@ -19,12 +19,12 @@ _PATIENCE, _NODES_A_SECOND = 90.0, 25
 _GRACE = 0.15
 
 
-def auto(task: Task) -> Proposals:
+def auto(task: SchedulingTask) -> Proposals:
     """Propose ever cheaper schedules until the time or the work is spent."""
     task = yield from opened(task)
     with ExitStack() as stack:
         team = _Team(task, [stack.enter_context(Worker("auto")) for _ in range(task.workers)])
-        proposed: Find | None = None
+        proposed: Incumbent | None = None
         due, replays = 0.0, []
         while team.active:
             try:
@@ -48,11 +48,11 @@ def auto(task: Task) -> Proposals:
         yield _candidate(team.best, task)
 
 
-def _candidate(find: Find, task: Task) -> Candidate:
+def _candidate(find: Incumbent, task: SchedulingTask) -> Candidate:
     return Candidate(to_schedule(find.plan, task.problem))
 
 
-def _take_part(channel: Channel, task: Task, role: int) -> None:
+def _take_part(channel: Channel, task: SchedulingTask, role: int) -> None:
     # Only the peers load the compiler and the EPANET library.
     from hydro_opt.scheduling.auto.peer import take_part
 
@@ -66,11 +66,11 @@ def _take_part(channel: Channel, task: Task, role: int) -> None:
 class _Team:
     """The peers, and the best that they have reported."""
 
-    def __init__(self, task: Task, workers: list[Worker]) -> None:
+    def __init__(self, task: SchedulingTask, workers: list[Worker]) -> None:
         self.active = dict.fromkeys(workers, time.monotonic())
-        self.best: Find | None = None
-        self._task, self._told = task, News(None, ())
-        self._refused: tuple[Plan, ...] = ()
+        self.best: Incumbent | None = None
+        self._task, self._told = task, IncumbentUpdate(None, ())
+        self._refused: tuple[EncodedSchedule, ...] = ()
         self._waiting: set[Worker] = set()
         self._patience = _PATIENCE + len(task.problem.network.nodes) / _NODES_A_SECOND
         for role, worker in enumerate(workers):
@@ -100,14 +100,14 @@ class _Team:
         if self._task.deadline is not None and time.monotonic() > self._task.deadline + _GRACE:
             self.active.clear()
 
-    def refuse(self, plan: Plan) -> None:
+    def refuse(self, plan: EncodedSchedule) -> None:
         """Take back a plan that kept the limits in the search but not in the replay."""
         self._refused += (plan,)
         self.best = None
 
     def answer(self) -> None:
         """Tell the peers what is new, or with no deadline, let them go on once all have met."""
-        news = News(self.best, self._refused)
+        news = IncumbentUpdate(self.best, self._refused)
         if self.met if self._task.deadline is None else news != self._told:
             self._told = news
             for worker in self.active:

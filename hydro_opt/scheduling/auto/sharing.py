@@ -3,29 +3,37 @@
 from functools import partial
 from itertools import combinations
 
-from hydro_opt.evaluation.encoding import CLOSED, Plan, Switch, Track, exchange
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.encoding import (
+    CLOSED,
+    EncodedSchedule,
+    LinkSchedule,
+    SwitchingRules,
+    exchange,
+)
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.operation import DAY, HOUR
 
 # One more start is worth it if it brings two pumps this much closer, in running time.
 _WORTH_A_START = 3 * HOUR
 
 
-def shared(bench: Bench, plan: Plan, may_add_starts: bool = True) -> Plan:
+def shared(
+    evaluator: Evaluator, plan: EncodedSchedule, may_add_starts: bool = True
+) -> EncodedSchedule:
     """Let twins swap their duties wherever that evens their hours or saves starts."""
     tracks = list(plan)
     # A hand-over where EPANET ends a step anyway leaves the hydraulics as they were.
-    stride = bench.simulator.report_step
-    regular = [t for t in range(0, bench.duration, stride) if t % bench.grid == 0]
-    regular = list(bench.problem.periods) or regular[:: max(1, HOUR // stride)]
-    for twins in bench.layout.twins:
-        switch, improved = bench.switches[twins[0]], len(twins) > 1
+    stride = evaluator.simulator.report_step
+    regular = [t for t in range(0, evaluator.duration, stride) if t % evaluator.grid == 0]
+    regular = list(evaluator.problem.periods) or regular[:: max(1, HOUR // stride)]
+    for identical_pumps in evaluator.layout.identical_pumps:
+        switch, improved = evaluator.switches[identical_pumps[0]], len(identical_pumps) > 1
         hands_over = may_add_starts and not switch.start_cost
         extra = regular if hands_over else [0]
         unevenness = partial(_unevenness, switch, _WORTH_A_START**2 / 2 if hands_over else DAY**3)
         while improved:
             improved = False
-            for first, second in combinations(twins, 2):
+            for first, second in combinations(identical_pumps, 2):
                 pair = tracks[first], tracks[second]
                 cuts = sorted({*extra, *(time for track in pair for time, _ in track)})
                 options = [pair, *(exchange(*pair, cut) for cut in cuts[1:])]
@@ -40,7 +48,9 @@ def shared(bench: Bench, plan: Plan, may_add_starts: bool = True) -> Plan:
     return tuple(tracks)
 
 
-def _unevenness(switch: Switch, for_a_start: float, pair: tuple[Track, Track]) -> float:
+def _unevenness(
+    switch: SwitchingRules, for_a_start: float, pair: tuple[LinkSchedule, LinkSchedule]
+) -> float:
     """Return a sum over the two tracks, so that every swap that lowers it is progress."""
     times = [sum(end - start for start, end in switch.spans(track)) for track in pair]
     return sum(t**2 for t in times) + for_a_start * sum(len(switch.starts(t)) for t in pair)

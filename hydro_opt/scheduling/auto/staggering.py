@@ -7,59 +7,70 @@ together the iterations can run out, though each alone converges.
 from random import Random
 
 from hydro_opt.epanet.stepping import FAULT, TIME
-from hydro_opt.evaluation.encoding import CLOSED, OPEN, Plan, pieces, state_at
-from hydro_opt.evaluation.evaluator import Bench, Trial
+from hydro_opt.evaluation.encoding import CLOSED, OPEN, EncodedSchedule, pieces, state_at
+from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 
 _ATTEMPTS = 3
 
 
-def run_staggered(bench: Bench, plan: Plan, random: Random, before: Plan | None = None) -> Trial:
+def run_staggered(
+    evaluator: Evaluator,
+    plan: EncodedSchedule,
+    random: Random,
+    before: EncodedSchedule | None = None,
+) -> Evaluation:
     """Try a plan, moving apart by a step of the grid the starts at which it does not converge.
 
     A tower's outlet that is throttled there is opened fully, so that it takes up the balance.
     Where that does not help, the links that switch there go back to what they did `before`.
     """
-    trial = bench.run(_stations_staggered(bench, plan) if bench.staggers else plan)
+    evaluation = evaluator.run(_stations_staggered(evaluator, plan) if evaluator.staggers else plan)
     for attempt in range(_ATTEMPTS):
-        plan = trial.plan
-        for time in trial.rows[trial.rows[:, FAULT] > bench.worst_fault, TIME].tolist():
+        plan = evaluation.plan
+        for time in evaluation.rows[
+            evaluation.rows[:, FAULT] > evaluator.worst_fault, TIME
+        ].tolist():
             starting = [d for d in range(len(plan)) if _start_at(plan, d, int(time))]
-            movable = len(starting) > 1 and not bench.problem.periods
+            movable = len(starting) > 1 and not evaluator.problem.periods
             if movable and (attempt == 0 or before is None):
-                bench.staggers = True
-                plan = _stations_staggered(bench, plan)
+                evaluator.staggers = True
+                plan = _stations_staggered(evaluator, plan)
                 for decision in random.sample(starting, len(starting) // 2):
-                    plan = _moved(bench, plan, decision, int(time), -bench.grid)
-            elif attempt < _ATTEMPTS - 1 and (outlets := _throttled_outlets(bench, plan, time)):
-                plan = _opened_fully(bench, plan, random.choice(outlets), time)
+                    plan = _moved(evaluator, plan, decision, int(time), -evaluator.grid)
+            elif attempt < _ATTEMPTS - 1 and (outlets := _throttled_outlets(evaluator, plan, time)):
+                plan = _opened_fully(evaluator, plan, random.choice(outlets), time)
                 break
             elif before is not None:
-                plan = _taken_back(bench, plan, before, time)
-        if plan == trial.plan:
+                plan = _taken_back(evaluator, plan, before, time)
+        if plan == evaluation.plan:
             break
-        trial = min(bench.run(plan), trial, key=bench.merit)
-    return trial
+        evaluation = min(evaluator.run(plan), evaluation, key=evaluator.merit)
+    return evaluation
 
 
-def _throttled_outlets(bench: Bench, plan: Plan, time: float) -> list[int]:
+def _throttled_outlets(evaluator: Evaluator, plan: EncodedSchedule, time: float) -> list[int]:
     return [
         decision
-        for decision, switch in enumerate(bench.switches)
+        for decision, switch in enumerate(evaluator.switches)
         if switch.opens_fully and state_at(plan[decision], int(time)) not in (CLOSED, OPEN)
     ]
 
 
-def _opened_fully(bench: Bench, plan: Plan, decision: int, time: float) -> Plan:
-    switch, track = bench.switches[decision], plan[decision]
+def _opened_fully(
+    evaluator: Evaluator, plan: EncodedSchedule, decision: int, time: float
+) -> EncodedSchedule:
+    switch, track = evaluator.switches[decision], plan[decision]
     start, end, _ = [p for p in pieces(switch.cut(track), switch.duration) if p[0] <= time][-1]
     return (*plan[:decision], switch.paint(track, start, end, OPEN), *plan[decision + 1 :])
 
 
-def _taken_back(bench: Bench, plan: Plan, before: Plan, time: float) -> Plan:
+def _taken_back(
+    evaluator: Evaluator, plan: EncodedSchedule, before: EncodedSchedule, time: float
+) -> EncodedSchedule:
     """Undo the changes to each station in which a link switches at a time."""
     undone = {
         decision
-        for station in bench.layout.stations
+        for station in evaluator.layout.stations
         if any(at == time for decision in station for at, _ in plan[decision])
         for decision in station
     }
@@ -68,15 +79,17 @@ def _taken_back(bench: Bench, plan: Plan, before: Plan, time: float) -> Plan:
     )
 
 
-def _start_at(plan: Plan, decision: int, time: int) -> int:
+def _start_at(plan: EncodedSchedule, decision: int, time: int) -> int:
     """Return the index of a link's start at this time, or 0 if it has none."""
     track = plan[decision]
     starts = (n for n in range(1, len(track)) if track[n - 1][1] == CLOSED and track[n][0] == time)
     return next(starts, 0)
 
 
-def _moved(bench: Bench, plan: Plan, decision: int, time: int, by: int) -> Plan:
-    switch, index = bench.switches[decision], _start_at(plan, decision, time)
+def _moved(
+    evaluator: Evaluator, plan: EncodedSchedule, decision: int, time: int, by: int
+) -> EncodedSchedule:
+    switch, index = evaluator.switches[decision], _start_at(plan, decision, time)
     for step in (by, -by) if index else ():
         track = switch.shift(plan[decision], index, step)
         if switch.allows(track):
@@ -84,15 +97,17 @@ def _moved(bench: Bench, plan: Plan, decision: int, time: int, by: int) -> Plan:
     return plan
 
 
-def _stations_staggered(bench: Bench, plan: Plan) -> Plan:
-    for station in bench.layout.stations:
+def _stations_staggered(evaluator: Evaluator, plan: EncodedSchedule) -> EncodedSchedule:
+    for station in evaluator.layout.stations:
         taken: set[int] = set()
-        starts = [(time, d) for d in station for time in bench.switches[d].starts(plan[d]) if time]
+        starts = [
+            (time, d) for d in station for time in evaluator.switches[d].starts(plan[d]) if time
+        ]
         for time, decision in sorted(starts):
             free = time
             while free in taken:
-                free += bench.grid
+                free += evaluator.grid
             taken.add(free)
             if free != time:
-                plan = _moved(bench, plan, decision, time, free - time)
+                plan = _moved(evaluator, plan, decision, time, free - time)
     return plan

@@ -8,9 +8,9 @@ from hydro_opt.formulations.approximations.encodings import convex_hull, increme
 from hydro_opt.formulations.approximations.mesh import Mesh
 from hydro_opt.formulations.approximations.piecewise import Piecewise
 from hydro_opt.formulations.blocks.algebra import variables
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve, Relation
-from hydro_opt.formulations.solvers import Limits, Solved, solve
+from hydro_opt.formulations.solvers import Solved, SolverLimits, solve
 from hydro_opt.scheduling.benders.cuts import Cut, Point
 from hydro_opt.scheduling.benders.sides import constraints_by_side
 
@@ -30,7 +30,9 @@ class Master:
     It adds what it learns to `cuts`.
     """
 
-    def __init__(self, graph: Graph, integer: bool, solver: str, cuts: list[Cut]) -> None:
+    def __init__(
+        self, graph: NetworkVariables, integer: bool, solver: str, cuts: list[Cut]
+    ) -> None:
         self.graph, self.solver, self._cuts = graph, solver, cuts
         self._choices: Point = {}
         model = graph.model
@@ -74,7 +76,7 @@ class Master:
         self._cuts += [cut for cut in cuts if slack[cut.period] > _NO_SLACK]
         return float(sum(slack.values()))
 
-    def solve(self, penalty: float, limits: Limits) -> Solved:
+    def solve(self, penalty: float, limits: SolverLimits) -> Solved:
         """Solve it with the cuts so far."""
         model = self.graph.model
         model.penalty = penalty

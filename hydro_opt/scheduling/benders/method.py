@@ -6,8 +6,8 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import Statement
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.planning import planning_model
 from hydro_opt.formulations.polishing import polished
 from hydro_opt.formulations.solvers import Solved
@@ -19,7 +19,7 @@ from hydro_opt.scheduling.benders.options import Options
 from hydro_opt.scheduling.benders.subproblem import Subproblem
 from hydro_opt.scheduling.period_methods.correction import correct
 from hydro_opt.scheduling.period_methods.preparation import Setting, prepare, why_no_solution
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for the first run, each later one, one master, and one repair.
 _FIRST, _AGAIN, _MASTER, _REPAIR = 0.6, 0.25, 0.03, 0.1
@@ -33,15 +33,15 @@ _ITERATIONS_AGAIN = 30
 _GAP = 1e-3
 
 
-def run(desk: Desk) -> None:
+def run(context: MethodContext) -> None:
     """Run the decomposition, and correct its solution until EPANET accepts it."""
-    options = cast(Options, desk.task.options)
-    if (setting := prepare(desk, "benders", options)) is None:
+    options = cast(Options, context.task.options)
+    if (setting := prepare(context, "benders", options)) is None:
         return
-    benders = Benders(desk, setting, options)
+    benders = Benders(context, setting, options)
     found = benders.solve(setting.system, _FIRST, options.iterations)
     if isinstance(found, Solved):
-        desk.warn(why_no_solution(setting, benders.solver, found))
+        context.warn(why_no_solution(setting, benders.solver, found))
         return
     details = {
         "solver": benders.solver,
@@ -51,21 +51,21 @@ def run(desk: Desk) -> None:
         "repaired": found.repaired,
     }
     objective = pyo.value(found.graph.model.cost) if found.repaired else None
-    desk.state(Statement(objective, None, setting.description, details))
+    context.state(SolverReport(objective, None, setting.description, details))
     if not found.repaired:
         advice = "Try --option variant=a." if options.variant == "b" else "Try the method hybrid."
-        desk.warn(
+        context.warn(
             f"The decomposition ended with {found.slack:.2f} m of slack that could not be "
             f"repaired. {'Raise the time limit.' if found.cut_short else advice}"
         )
-    correct(desk, setting, found.graph, benders.solve_again)
+    correct(context, setting, found.graph, benders.solve_again)
 
 
 @dataclass(frozen=True)
 class Found:
     """A solution, the metres of slack that the decomposition left in it, and if they are gone."""
 
-    graph: Graph
+    graph: NetworkVariables
     slack: float
     repaired: bool
     iterations: int
@@ -75,9 +75,9 @@ class Found:
 class Benders:
     """GBD-a or GBD-b. The cuts and the penalty carry over to tighter limits."""
 
-    def __init__(self, desk: Desk, setting: Setting, options: Options) -> None:
-        self.desk, self.bounds, self.options = desk, setting.bounds, options
-        self.solver, self.penalty = desk.task.solver or "highs", options.penalty
+    def __init__(self, context: MethodContext, setting: Setting, options: Options) -> None:
+        self.context, self.bounds, self.options = context, setting.bounds, options
+        self.solver, self.penalty = context.task.solver or "highs", options.penalty
         self._cuts: list[Cut] = []
         self._raises = 0
 
@@ -87,14 +87,14 @@ class Benders:
         It ends once a repaired solution costs no more than the master expects, or the cuts have
         converged and a higher penalty does not help.
         """
-        desk, in_master = self.desk, self.options.variant == "a"
+        context, in_master = self.context, self.options.variant == "a"
         master = Master(planning_model(system, self.bounds), in_master, self.solver, self._cuts)
         subproblem = Subproblem(planning_model(system, self.bounds), not in_master, self.solver)
-        repairs = _Repairs(desk, system, self.bounds)
-        timer, periods = desk.timer(share), len(system.periods)
+        repairs = _Repairs(context, system, self.bounds)
+        timer, periods = context.timer(share), len(system.periods)
         solved, last = Solved("stopped"), None
-        for iteration in desk.rounds(iterations):
-            limits = desk.limits(_MASTER, _GAP, share)
+        for iteration in context.rounds(iterations):
+            limits = context.limits(_MASTER, _GAP, share)
             solved = master.solve(self.penalty or 0.0, limits)
             if solved.objective is None or not (cuts := subproblem.cuts(master.values, limits)):
                 break
@@ -121,7 +121,9 @@ class Benders:
         repairs.attempt(last)
         return replace(repairs.best or last, iterations=last.iterations, cut_short=timer.over)
 
-    def solve_again(self, system: System, _last: Graph, _time: int) -> Graph | None:
+    def solve_again(
+        self, system: System, _last: NetworkVariables, _time: int
+    ) -> NetworkVariables | None:
         """Return the solution under tighter limits."""
         found = self.solve(system, _AGAIN, min(self.options.iterations, _ITERATIONS_AGAIN))
         return found.graph if isinstance(found, Found) else None
@@ -130,8 +132,8 @@ class Benders:
 class _Repairs:
     """Removes slack by holding the binary variables and solving the rest with the exact laws."""
 
-    def __init__(self, desk: Desk, system: System, bounds: Bounds) -> None:
-        self.desk, self.system, self.bounds = desk, system, bounds
+    def __init__(self, context: MethodContext, system: System, bounds: Bounds) -> None:
+        self.context, self.system, self.bounds = context, system, bounds
         self.best: Found | None = None
         self.cost = math.inf
         self._tried: set[tuple[float, ...]] = set()
@@ -144,11 +146,11 @@ class _Repairs:
         if states in self._tried:
             return
         self._tried.add(states)
-        graph = polished(found.graph, self.system, self.bounds, self.desk.limits(_REPAIR))
+        graph = polished(found.graph, self.system, self.bounds, self.context.limits(_REPAIR))
         if graph and (cost := pyo.value(graph.model.cost)) < self.cost:
             self.best, self.cost = replace(found, graph=graph, repaired=True), cost
 
 
-def _first_penalty(graph: Graph) -> float:
+def _first_penalty(graph: NetworkVariables) -> float:
     cost = abs(pyo.value(graph.model.cost)) or 1.0
     return float(cost / (_METRES_FOR_THE_WHOLE_COST * len(graph.system.periods)))

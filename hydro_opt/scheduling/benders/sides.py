@@ -7,11 +7,11 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.visitor import identify_variables
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve
 
 
-def head_variables(graph: Graph) -> Pyomo:
+def head_variables(graph: NetworkVariables) -> Pyomo:
     """Return the period of each variable of the subproblem: heads at junctions, and their drops."""
     model, junctions = graph.model, {junction.id for junction in graph.system.junctions}
     periods = ComponentMap((v, t) for (node, t), v in model.head.items() if node in junctions)
@@ -26,7 +26,7 @@ def head_variables(graph: Graph) -> Pyomo:
     return periods
 
 
-def constraints_by_side(graph: Graph) -> Iterator[tuple[Pyomo, list[Pyomo], int | None]]:
+def constraints_by_side(graph: NetworkVariables) -> Iterator[tuple[Pyomo, list[Pyomo], int | None]]:
     """Yield each constraint, its variables, and its period if it is about head."""
     periods = head_variables(graph)
     for constraint in list(graph.model.component_data_objects(pyo.Constraint, active=True)):

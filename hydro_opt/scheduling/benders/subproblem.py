@@ -5,9 +5,9 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr.visitor import identify_variables
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve, SpeedCurves
-from hydro_opt.formulations.solvers import Limits, solve
+from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.scheduling.benders.cuts import Cut, Line, Point
 from hydro_opt.scheduling.benders.sides import constraints_by_side, head_variables
 
@@ -31,7 +31,7 @@ class Subproblem:
     That begins once `continuous` is set to false. Until then it takes the master's fractions.
     """
 
-    def __init__(self, graph: Graph, integer: bool, solver: str) -> None:
+    def __init__(self, graph: NetworkVariables, integer: bool, solver: str) -> None:
         self.graph, self.solver, self.continuous = graph, solver, integer
         model, self._own = graph.model, head_variables(graph)
         self._slacks: dict[int, list[Pyomo]] = {t: [] for t in graph.system.periods}
@@ -72,7 +72,7 @@ class Subproblem:
         chosen = [] if self.continuous else self._choices
         return {variable.name: round(variable.value or 0) for variable in chosen}
 
-    def cuts(self, master: Point, limits: Limits) -> list[Cut] | None:
+    def cuts(self, master: Point, limits: SolverLimits) -> list[Cut] | None:
         """Return each period's cut at the master's values, or None if the solver gives none."""
         model, lines = self.graph.model, []
         for name in ("laws", "pins"):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hydro_opt.formulations.blocks.station import Combination, Corner, Kind, kinds_of
-from hydro_opt.formulations.system.components import Pipe, Pump, System, Valve
+from hydro_opt.formulations.system.components import PipeArc, PumpArc, System, ValveArc
 from hydro_opt.formulations.system.laws import Span
 from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.convex.compaction import mean_flows
@@ -20,7 +20,7 @@ _MOST_COMBINATIONS = 128
 _BETWEEN_CORNERS, _OUT_OF_REACH = 4.0, 1e6
 
 
-def flow_at(pump: Pump, lift: ArrayLike) -> Floats:
+def flow_at(pump: PumpArc, lift: ArrayLike) -> Floats:
     """Return the flow at which a pump adds a lift, or the nearer end of its range."""
     flows = pump.gain.samples(pump.span, _POINTS)[::-1]
     return np.asarray(np.interp(np.asarray(lift, float), pump.gain(flows), flows))
@@ -104,13 +104,13 @@ def _corners(kinds: Sequence[Kind], counts: Sequence[int], span: Span) -> tuple[
     return tuple(Corner(lift, tuple(each)) for lift, *each in points)
 
 
-def _surface(system: System, valve: Valve, full: bool) -> float:
+def _surface(system: System, valve: ValveArc, full: bool) -> float:
     tank = next(tank for tank in system.tanks if tank.id == valve.end)
     levels = (tank.lowest, tank.highest, tank.lowest if tank.initial is None else tank.initial)
     return tank.elevation + (max(levels) if full else min(levels))
 
 
-def _branches(system: System, node: str) -> list[Pipe | Valve]:
+def _branches(system: System, node: str) -> list[PipeArc | ValveArc]:
     return [arc for arc in system.conduits if arc.start == node]
 
 
@@ -120,7 +120,7 @@ def _least_head(system: System, node: str, flows: Floats) -> Floats:
     for arc in _branches(system, node):
         beyond = (
             _surface(system, arc, full=False)
-            if isinstance(arc, Valve)
+            if isinstance(arc, ValveArc)
             else _least_head(system, arc.end, flows)
         )
         branches.append(np.where(flows <= arc.span[1], beyond + arc.loss(flows), _OUT_OF_REACH))
@@ -134,7 +134,7 @@ def _ample_head(system: System, node: str, flows: Floats, shares: Mapping[str, f
     needs = []
     for arc in _branches(system, node):
         loss = np.maximum(0.0, arc.loss(np.minimum(shares[arc.id] * flows, arc.span[1])))
-        if isinstance(arc, Valve):
+        if isinstance(arc, ValveArc):
             inlet = np.maximum(_surface(system, arc, full=True) + loss, arc.sill or -math.inf)
             needs.append(inlet + max(arc.headroom))
         else:

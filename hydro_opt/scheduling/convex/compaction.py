@@ -6,7 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.formulations.system.components import Junction, Pipe, Pump, System, Valve
+from hydro_opt.formulations.system.components import (
+    PipeArc,
+    PumpArc,
+    System,
+    SystemJunction,
+    ValveArc,
+)
 from hydro_opt.formulations.system.laws import Law
 from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.convex.recognition import Reach, Tree, refuse
@@ -79,12 +85,12 @@ def _require_cylinders(system: System) -> None:
             refuse(f"tank {tank.id} has a volume curve that is not straight. Give it a diameter.")
 
 
-def _town(tank: str, junctions: Sequence[Junction]) -> Junction:
+def _town(tank: str, junctions: Sequence[SystemJunction]) -> SystemJunction:
     """Join a tank's consumers. Their losses are left out, and so their highest heads are too."""
     demand = np.sum([junction.demand for junction in junctions], axis=0)
     lowest = max(junction.lowest for junction in junctions)
     ground = min(junction.elevation for junction in junctions)
-    return Junction(town_of(tank), ground, tuple(demand.tolist()), lowest, math.inf)
+    return SystemJunction(town_of(tank), ground, tuple(demand.tolist()), lowest, math.inf)
 
 
 class _Parts:
@@ -100,10 +106,10 @@ class _Parts:
         most = min((arc.span[1] for arc in arcs), default=math.inf)
         return sum((arc.loss for arc in arcs), Law()), most
 
-    def main(self, reach: Reach) -> Pipe:
+    def main(self, reach: Reach) -> PipeArc:
         loss, most = self._series(reach.links)
         first = self.conduits[reach.links[0]]
-        return Pipe(
+        return PipeArc(
             id=first.id,
             start=reach.start,
             end=reach.end,
@@ -113,21 +119,21 @@ class _Parts:
             area=first.area,
         )
 
-    def feeder(self, tank: str) -> Pipe:
+    def feeder(self, tank: str) -> PipeArc:
         town, span = town_of(tank), (-math.inf, math.inf)
-        return Pipe(
+        return PipeArc(
             id=town, start=tank, end=town, span=span, status=self.always, loss=Law(), area=1.0
         )
 
-    def inlet(self, reach: Reach) -> Valve:
+    def inlet(self, reach: Reach) -> ValveArc:
         loss, most = self._series(reach.links)
         arcs = (self.conduits[link] for link in reach.links)
-        valve = next(arc for arc in arcs if isinstance(arc, Valve) and arc.throttle)
+        valve = next(arc for arc in arcs if isinstance(arc, ValveArc) and arc.throttle)
         return replace(
             valve, start=reach.start, end=reach.end, span=(0.0, most), status=self.always, loss=loss
         )
 
-    def pump(self, pump: Pump, connectors: Iterable[str]) -> Pump:
+    def pump(self, pump: PumpArc, connectors: Iterable[str]) -> PumpArc:
         """Return a pump whose nominal speed is the one at which it runs."""
         (loss, most), speed = self._series(connectors), pump.speeds[0]
         span = (pump.span[0], min(pump.span[1], most))

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import pyomo.environ as pyo
 from scipy.optimize import brentq
 
-from hydro_opt.formulations.blocks.graph import Graph
-from hydro_opt.formulations.system.components import Pump
+from hydro_opt.formulations.blocks.graph import NetworkVariables
+from hydro_opt.formulations.system.components import PumpArc
 
 # What solvers leave over, in m3/s and in metres.
 _NO_FLOW, _NO_HEAD = 1e-9, 1e-3
 
 
-def convert(graph: Graph) -> float | None:
+def convert(graph: NetworkVariables) -> float | None:
     """Put a solution's pumps on their curves, and its heads on the losses. Return the added cost.
 
     The flows in the tree stay. The pumps share their sum so that all lift alike, which is no lower
@@ -34,7 +34,7 @@ def convert(graph: Graph) -> float | None:
     return float(pyo.value(model.cost) - before)
 
 
-def price(graph: Graph) -> None:
+def price(graph: NetworkVariables) -> None:
     """Set each pump's power and each meter's peak from the flows."""
     model, system, power = graph.model, graph.system, graph.model.pumps.power
     pumps = {pump.id: pump for pump in system.pumps}
@@ -50,7 +50,7 @@ def price(graph: Graph) -> None:
         model.electricity.added[number].set_value(max(0.0, peak - meter.peak_so_far))
 
 
-def common_lift(pumps: Sequence[Pump], flow: float) -> float:
+def common_lift(pumps: Sequence[PumpArc], flow: float) -> float:
     """Return the lift at which pumps in parallel give a flow. Their gains are falling parabolas."""
     highest = max(float(pump.gain(pump.span[0])) for pump in pumps)
     lowest = min(float(pump.gain(pump.span[1])) for pump in pumps)
@@ -63,7 +63,7 @@ def common_lift(pumps: Sequence[Pump], flow: float) -> float:
     return lowest if surplus(lowest) <= 0 else float(brentq(surplus, lowest, highest, xtol=1e-12))
 
 
-def _flow(pump: Pump, lift: float) -> float:
+def _flow(pump: PumpArc, lift: float) -> float:
     """Return the flow at which a pump adds a lift, or the nearer end of its range."""
     low, high = pump.span
     if pump.gain(low) <= lift:
@@ -73,7 +73,7 @@ def _flow(pump: Pump, lift: float) -> float:
     return float(brentq(lambda flow: pump.gain(flow) - lift, low, high, xtol=1e-15))
 
 
-def _set_heads(graph: Graph, t: int, at_outlet: float) -> None:
+def _set_heads(graph: NetworkVariables, t: int, at_outlet: float) -> None:
     """Carry the head down the mains, each of which is listed after the one that feeds it."""
     model, heads = graph.model, {graph.system.pumps[0].end: at_outlet}
     for pipe in graph.system.pipes:

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import linprog, lsq_linear
 
-from hydro_opt.formulations.system.components import Pipe, Pump, System, Valve
+from hydro_opt.formulations.system.components import PipeArc, PumpArc, System, ValveArc
 from hydro_opt.formulations.system.laws import Law, Span
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.convex.capacity import flow_at, static_head
@@ -105,16 +105,16 @@ def _shifted(near: Law, law: Law, span: Span, side: Side) -> Law:
     return near + Law(side * float((side * (law(x) - near(x))).max()))
 
 
-def _pump(pump: Pump, gain: Side, draw: Side | None) -> Pump:
+def _pump(pump: PumpArc, gain: Side, draw: Side | None) -> PumpArc:
     head = fit(pump.gain, pump.span, _usual(pump), gain, falling=True)
     return replace(pump, gain=head, draw=_line(pump, draw))
 
 
-def _usual(pump: Pump) -> Span:
+def _usual(pump: PumpArc) -> Span:
     return max(pump.span[0], _USUAL_PUMP_FLOW * pump.span[1]), pump.span[1]
 
 
-def _line(pump: Pump, side: Side | None) -> Law:
+def _line(pump: PumpArc, side: Side | None) -> Law:
     """Return the power as a line: by least squares, or else the nearest on one side.
 
     Its constant is not below zero, or a pump would seem to be cheapest at its least flow.
@@ -135,7 +135,7 @@ def _line(pump: Pump, side: Side | None) -> Law:
 def _with_losses(system: System, side: Side) -> System:
     means = mean_flows(system)
 
-    def loss(arc: Pipe | Valve) -> Law:
+    def loss(arc: PipeArc | ValveArc) -> Law:
         if arc.id not in means:
             return arc.loss
         most = min(_USUAL_FLOWS[1] * means[arc.id], arc.span[1]) or arc.span[1]

@@ -7,9 +7,9 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.formulations.approximations.convex import convex, polygonal
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.solvers import Solved, proves_bounds, solve
 from hydro_opt.formulations.system.components import System
 from hydro_opt.formulations.system.derivation import system_of
@@ -29,7 +29,7 @@ from hydro_opt.scheduling.convex.options import Options
 from hydro_opt.scheduling.convex.pooling import guess
 from hydro_opt.scheduling.convex.realisation import Realiser
 from hydro_opt.scheduling.convex.recognition import recognise
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for a guess, and for a solve that may have to be followed by others.
 _GUESS, _SOLVE, _SOLVE_AGAIN = 0.15, 0.8, 0.5
@@ -45,9 +45,9 @@ _FROM_A_START: dict[str, object] = {
 }
 
 
-def run(desk: Desk) -> None:
+def run(context: MethodContext) -> None:
     """Find a start and a bound with linear programs, and improve both with the convex model."""
-    search = _Search(desk, cast(Options, desk.task.options))
+    search = _Search(context, cast(Options, context.task.options))
     guesses = search.guesses()
     any(guesses)
     search.bound_by_polygons()
@@ -61,15 +61,15 @@ def run(desk: Desk) -> None:
 class _Search:
     """The models of one tree, the best solution of the untightened one, and its bound."""
 
-    def __init__(self, desk: Desk, options: Options) -> None:
-        problem, self.desk, self.options = desk.task.problem, desk, options
+    def __init__(self, context: MethodContext, options: Options) -> None:
+        problem, self.context, self.options = context.task.problem, context, options
         tree = recognise(problem)
         edges = period_edges(problem, options.period // timedelta(seconds=1))
         system = compacted(system_of(problem, edges, "convex"), tree)
         self.exact = fits.in_working_range(system, options.min_flow)
         self.relaxed = self._model(fits.hopeful(self.exact))
-        self.realiser = Realiser(desk, tree, fits.cautious(self.exact), self._keep)
-        self.solver = desk.task.solver or "scip"
+        self.realiser = Realiser(context, tree, fits.cautious(self.exact), self._keep)
+        self.solver = context.task.solver or "scip"
         self.bound, self.objective = -math.inf, math.inf
         self.solved = Solved("stopped")
         self._start: dict[object, float] = {}
@@ -77,7 +77,7 @@ class _Search:
             f"the {system.description} with head at every valve and "
             f"no pump under {100 * options.min_flow:g} % of its flow"
         )
-        desk.state(Statement(model=model, details={"solver": self.solver, "corrections": 0}))
+        context.state(SolverReport(model=model, details={"solver": self.solver, "corrections": 0}))
 
     def within(self, gap: float) -> bool:
         """Whether an accepted solution is this close to the bound."""
@@ -87,7 +87,7 @@ class _Search:
     @property
     def finished(self) -> bool:
         """Whether there is no need, no time or no solution to search for."""
-        hopeless = self.desk.out_of_time or self.solved.ending == "infeasible"
+        hopeless = self.context.out_of_time or self.solved.ending == "infeasible"
         return hopeless or self.within(self.options.gap)
 
     def guesses(self) -> Iterator[bool]:
@@ -97,7 +97,7 @@ class _Search:
             system = self.realiser.system
             if self.finished or not (rated := Station(self.exact, system).rated(optimism)):
                 return
-            running = guess(system, rated, self.desk.limits(_GUESS, longer=2 * _GUESS))
+            running = guess(system, rated, self.context.limits(_GUESS, longer=2 * _GUESS))
             accepted.add(good := running is not None and self.realiser.realise(running))
             yield good
             step *= 0.5 if len(accepted) > 1 else 1 if good else 2
@@ -107,7 +107,7 @@ class _Search:
         """Prove a first bound: tangents for the parabolas, and fractions of pumps."""
         if self.options.start and not self.finished:
             self._write(self.relaxed, polygonal(self.relaxed.relations, POLYGONS, inner=False))
-            solved = solve_linear(self.relaxed, self.desk.limits(1))
+            solved = solve_linear(self.relaxed, self.context.limits(1))
             self._prove(solved.bound)
             if solved.ending == "infeasible":
                 self.solved = solved
@@ -121,11 +121,11 @@ class _Search:
         for variable in model.component_data_objects(pyo.Var):
             variable.set_value(self._start.get(id(variable)), skip_validation=True)
         warm = bool(self._start) and self.solver == "scip"
-        limits = self.desk.limits(_SOLVE, self.options.gap)
+        limits = self.context.limits(_SOLVE, self.options.gap)
         options = _FROM_A_START if warm else None
         self.solved = solved = solve(model, self.solver, limits, warm_start=warm, options=options)
         details = {"ending": solved.ending, "solver_seconds": solved.seconds}
-        self.desk.state(Statement(details=details))
+        self.context.state(SolverReport(details=details))
         self._prove(solved.bound if proves_bounds(self.solver) else None)
         if solved.objective is None:
             return self.realiser.succeeded
@@ -134,13 +134,13 @@ class _Search:
 
     def solve_cautiously(self) -> None:
         """Choose the pumps anew in the cautious model, if the relaxed optimum's are too few."""
-        for _ in self.desk.rounds(_MOST_SOLVES_AGAIN):
+        for _ in self.context.rounds(_MOST_SOLVES_AGAIN):
             if self.finished:
                 return
             corrections, graph = self.realiser.corrections, self._model(self.realiser.system)
             moving_levels(graph)
             graph.model.laws = polygonal(graph.relations, POLYGONS, inner=True)
-            limits = self.desk.limits(_SOLVE_AGAIN, self.options.gap, longer=_SOLVE)
+            limits = self.context.limits(_SOLVE_AGAIN, self.options.gap, longer=_SOLVE)
             if solve(graph.model, "highs", limits).objective is None:
                 return
             if self.realiser.realise(running_in(graph)) or corrections == self.realiser.corrections:
@@ -148,7 +148,7 @@ class _Search:
 
     def explain(self) -> None:
         """Say why no schedule was accepted, or why its gap is wide or not the one asked for."""
-        limit = "time" if self.desk.task.deadline else "work"
+        limit = "time" if self.context.task.deadline else "work"
         gap = self.options.gap if "gap" in self.options.model_fields_set else _WIDE_GAP
         if self.solved.ending == "failed":
             sentence = (
@@ -163,7 +163,7 @@ class _Search:
                 "lower the cost."
             )
         elif missed := self.realiser.missed:
-            cause = "time ran out" if self.desk.out_of_time else "no tighter limits mended it"
+            cause = "time ran out" if self.context.out_of_time else "no tighter limits mended it"
             sentence = (
                 f"EPANET rejected the last solution of convex, and {cause}. {missed[0].message}"
             )
@@ -173,7 +173,7 @@ class _Search:
                 "than min_flow, and lift to the highest tank. Try --option period=30min, a lower "
                 "min_flow, or the method auto."
             )
-        elif self.solved.ending == "optimal" and not self.desk.out_of_time:
+        elif self.solved.ending == "optimal" and not self.context.out_of_time:
             sentence = (
                 "The model of convex has a solution, but none was found that leaves the margins "
                 "that EPANET needs. Ease a limit on the tanks, or try the method auto."
@@ -183,23 +183,23 @@ class _Search:
                 f"The method convex reached its limit before it found a schedule. Raise the {limit}"
                 " limit, or use fewer periods, such as with --option period=2h."
             )
-        self.desk.warn(sentence)
+        self.context.warn(sentence)
 
-    def _model(self, system: System) -> Graph:
+    def _model(self, system: System) -> NetworkVariables:
         combinations = Station(self.exact, system).combinations() if self.options.cuts else []
         return branched_model(system, combinations, static_head(system, full=True))
 
     @staticmethod
-    def _write(graph: Graph, laws: object) -> None:
+    def _write(graph: NetworkVariables, laws: object) -> None:
         graph.model.del_component("laws")
         graph.model.laws = laws
 
     def _prove(self, bound: float | None) -> None:
         if bound is not None:
             self.bound = max(self.bound, bound - fits.rebate(self.exact, self.relaxed.system))
-            self.desk.state(Statement(lower_bound=self.bound))
+            self.context.state(SolverReport(lower_bound=self.bound))
 
-    def _keep(self, accepted: Graph) -> None:
+    def _keep(self, accepted: NetworkVariables) -> None:
         """Take an accepted solution as one of the untightened model, and as the solver's start."""
         graph = self.relaxed
         graph.take_values(accepted)
@@ -212,4 +212,4 @@ class _Search:
         added, objective = convert(self.relaxed), pyo.value(self.relaxed.model.cost)
         if added is not None and objective < self.objective:
             self.objective = objective
-            self.desk.state(Statement(objective, details={"conversion_cost": added}))
+            self.context.state(SolverReport(objective, details={"conversion_cost": added}))

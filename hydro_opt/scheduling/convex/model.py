@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import pyomo.environ as pyo
 
 from hydro_opt.formulations.blocks.algebra import constraints
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.blocks.station import Combination, station, symmetry
 from hydro_opt.formulations.planning import planning_model
-from hydro_opt.formulations.solvers import Limits, Solved, solve
+from hydro_opt.formulations.solvers import Solved, SolverLimits, solve
 from hydro_opt.formulations.system.bounds import Place, first_bounds
 from hydro_opt.formulations.system.components import System
 
@@ -21,7 +21,9 @@ POLYGONS = 0.03
 _INTERIOR_POINT: dict[str, object] = {"solver": "ipm", "run_crossover": "off"}
 
 
-def branched_model(system: System, combinations: Sequence[Combination], rest: float) -> Graph:
+def branched_model(
+    system: System, combinations: Sequence[Combination], rest: float
+) -> NetworkVariables:
     """Return the linear part of the model of a fitted tree. See `station` for the arguments."""
     graph = planning_model(system, first_bounds(system))
     symmetry(graph)
@@ -31,7 +33,7 @@ def branched_model(system: System, combinations: Sequence[Combination], rest: fl
     return graph
 
 
-def moving_levels(graph: Graph) -> None:
+def moving_levels(graph: NetworkVariables) -> None:
     """Keep each valve's flow as its tank's level L moves within a period (equation 6').
 
         H[start] - H[end] >= loss + headroom + |L[t + 1] - L[t]| / 2, as H[end] is at the mean level
@@ -55,12 +57,12 @@ def moving_levels(graph: Graph) -> None:
     )
 
 
-def running_in(graph: Graph) -> Running:
+def running_in(graph: NetworkVariables) -> Running:
     """Return which pumps run in the solution that the variables hold."""
     return {place: switch.value > 0.5 for place, switch in graph.pump_switches.items()}
 
 
-def solve_linear(graph: Graph, limits: Limits) -> Solved:
+def solve_linear(graph: NetworkVariables, limits: SolverLimits) -> Solved:
     """Solve a model of polygons, in which a binary variable that is not fixed may be a fraction."""
     binary = [each for each in graph.model.component_data_objects(pyo.Var) if each.is_binary()]
     for variable in binary:

@@ -8,10 +8,10 @@ import numpy as np
 
 from hydro_opt.formulations.approximations.convex import polygonal
 from hydro_opt.formulations.blocks.algebra import constraints, variables
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.blocks.station import Combination
-from hydro_opt.formulations.solvers import Limits, solve
-from hydro_opt.formulations.system.components import Reservoir, System
+from hydro_opt.formulations.solvers import SolverLimits, solve
+from hydro_opt.formulations.system.components import System, SystemReservoir
 from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.convex.compaction import demand_on
 from hydro_opt.scheduling.convex.model import Running, branched_model, running_in
@@ -19,13 +19,13 @@ from hydro_opt.scheduling.convex.model import Running, branched_model, running_i
 _NODES, _GAP = 50, 3e-3
 
 
-def guess(system: System, rated: Sequence[Combination], limits: Limits) -> Running | None:
+def guess(system: System, rated: Sequence[Combination], limits: SolverLimits) -> Running | None:
     """Return the cheapest way to fill the pool, if each combination gives its rated flow."""
     inlet, outlet = system.reservoirs[0], system.pumps[0].end
     pumps = {pump.id for pump in system.pumps}
     alone = replace(
         system,
-        reservoirs=(inlet, Reservoir(outlet, inlet.head)),
+        reservoirs=(inlet, SystemReservoir(outlet, inlet.head)),
         decisions=tuple(decision for decision in system.decisions if decision.link in pumps),
         junctions=(),
         tanks=(),
@@ -54,7 +54,7 @@ def _volumes(system: System) -> tuple[Floats, Floats]:
     return least, np.maximum(least, most)
 
 
-def _pool(graph: Graph, least: Floats, most: Floats) -> None:
+def _pool(graph: NetworkVariables, least: Floats, most: Floats) -> None:
     block, system = graph.block("pool"), graph.system
     block.used = used = variables(dict.fromkeys(system.periods, (0, None)))
     block.pumped = constraints(

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.formulations.approximations.convex import polygonal
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.planning import planning_model
 from hydro_opt.formulations.solution import schedule_of
 from hydro_opt.formulations.system.bounds import first_bounds
@@ -21,7 +21,7 @@ from hydro_opt.scheduling.convex.recognition import Tree
 from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.scheduling.period_methods.prediction import prediction_of
 from hydro_opt.scheduling.period_methods.repair import Repairer
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 _MOST_ROUNDS = 12
 # In metres. EPANET shuts the inlet of a tank that touches its top, for the rest of a step.
@@ -36,13 +36,17 @@ class Realiser:
     """
 
     def __init__(
-        self, desk: Desk, tree: Tree, cautious: System, keep: Callable[[Graph], None]
+        self,
+        context: MethodContext,
+        tree: Tree,
+        cautious: System,
+        keep: Callable[[NetworkVariables], None],
     ) -> None:
-        self.desk, self.cost, self.corrections = desk, math.inf, 0
+        self.context, self.cost, self.corrections = context, math.inf, 0
         self.missed: tuple[Violation, ...] = ()
         self._cautious, self._margins, self._keep = cautious, _FIRST_MARGINS, keep
         self._towns = {node: town_of(k) for k, nodes in tree.consumers.items() for node in nodes}
-        self._graph: Graph | None = None
+        self._graph: NetworkVariables | None = None
         self._tried: dict[frozenset[tuple[object, bool]], bool] = {}
 
     @property
@@ -62,11 +66,11 @@ class Realiser:
         return self._tried[key]
 
     def _realise(self, running: Running) -> bool:
-        for _ in self.desk.rounds(_MOST_ROUNDS):
+        for _ in self.context.rounds(_MOST_ROUNDS):
             if (graph := self._solved(running)) is None:
                 break
             schedule = schedule_of(graph)
-            if missed := self.desk.propose(schedule, prediction_of(graph)):
+            if missed := self.context.propose(schedule, prediction_of(graph)):
                 self._tighten(schedule, missed)
                 continue
             if (cost := pyo.value(graph.model.cost)) < self.cost:
@@ -75,7 +79,7 @@ class Realiser:
             return True
         return False
 
-    def _solved(self, running: Running) -> Graph | None:
+    def _solved(self, running: Running) -> NetworkVariables | None:
         if (graph := self._graph) is None:
             system = self.system
             graph = self._graph = planning_model(system, first_bounds(system))
@@ -83,13 +87,13 @@ class Realiser:
             graph.model.laws = polygonal(graph.relations, POLYGONS, inner=True)
         for place, switch in graph.pump_switches.items():
             switch.fix(int(running[place]))
-        return None if solve_linear(graph, self.desk.limits(1)).ending != "optimal" else graph
+        return None if solve_linear(graph, self.context.limits(1)).ending != "optimal" else graph
 
     def _tighten(self, schedule: Schedule, missed: tuple[Violation, ...]) -> None:
-        starved = Repairer(self.desk.task.problem, self._cautious).starved(schedule)
+        starved = Repairer(self.context.task.problem, self._cautious).starved(schedule)
         self._margins = self._margins.widened(self._at_towns(missed), starved)
         self._graph, self.missed, self.corrections = None, missed, self.corrections + 1
-        self.desk.state(Statement(details={"corrections": self.corrections}))
+        self.context.state(SolverReport(details={"corrections": self.corrections}))
 
     def _at_towns(self, missed: Iterable[Violation]) -> list[Violation]:
         """Move what a consumer misses to the junction that stands for it."""

@@ -3,7 +3,7 @@
 from contextlib import closing, suppress
 from typing import cast
 
-from hydro_opt.analysis.solver_report import Prediction, Statement
+from hydro_opt.analysis.solver_report import Prediction, SolverReport
 from hydro_opt.formulations.zone_flow.graph import Graph
 from hydro_opt.formulations.zone_flow.solving import Solution
 from hydro_opt.scheduling.flow.correction import correct, thinned
@@ -14,7 +14,7 @@ from hydro_opt.scheduling.flow.refusals import refuse_what_is_no_flow
 from hydro_opt.scheduling.flow.survey import survey
 from hydro_opt.scheduling.flow.timetable import Timetable
 from hydro_opt.scheduling.flow.workshop import SpentError, Workshop
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 _MODELS = {
     "lp": "the linear minimum-cost flow",
@@ -28,20 +28,20 @@ _SHARE_FOR_A_PLAN, _GAP, _NODES = 0.25, 0.005, 60
 _SLIGHT_PENALTY = 1e-3
 
 
-def run(desk: Desk) -> None:
+def run(context: MethodContext) -> None:
     """Propose schedules until new plans stop helping, or the time or the work is spent."""
-    task, options = desk.task, cast(Options, desk.task.options)
+    task, options = context.task, cast(Options, context.task.options)
     refuse_what_is_no_flow(task.problem)
     timetable = Timetable(task.problem, 60 * options.period, options.variant == "period")
     laboratory = Laboratory(task.inp, timetable, options.switch_cost)
-    workshop = Workshop(desk, laboratory)
+    workshop = Workshop(context, laboratory)
     with closing(laboratory.rig), suppress(SpentError):
         _plan_and_correct(workshop, options)
     workshop.conclude()
 
 
 def _plan_and_correct(workshop: Workshop, options: Options) -> None:
-    laboratory, starts = workshop.laboratory, workshop.desk.task.starts
+    laboratory, starts = workshop.laboratory, workshop.context.task.starts
     timetable = laboratory.timetable
     plan = timetable.plan(starts[0]) if starts else timetable.available.astype(int)
     trial, idle = laboratory.run(plan), 0
@@ -95,7 +95,9 @@ def _plan(workshop: Workshop, options: Options, around: Trial, number: int) -> T
     if number == 0:
         objective = None if workshop.plan_misses else solution.cost
         details = {"variant": options.variant}
-        workshop.desk.state(Statement(objective, model=_MODELS[options.variant], details=details))
+        workshop.context.state(
+            SolverReport(objective, model=_MODELS[options.variant], details=details)
+        )
     return workshop.attempt(plan)
 
 

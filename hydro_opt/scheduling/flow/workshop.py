@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from hydro_opt.analysis.solver_report import Prediction, Statement
-from hydro_opt.formulations.solvers import Limits, Solved
+from hydro_opt.analysis.solver_report import Prediction, SolverReport
+from hydro_opt.formulations.solvers import Solved, SolverLimits
 from hydro_opt.formulations.zone_flow.graph import Graph, Modes, Period
 from hydro_opt.formulations.zone_flow.solving import Integers, Solution, solve_graph
 from hydro_opt.scheduling.flow.laboratory import Laboratory, Trial
 from hydro_opt.scheduling.flow.timetable import Plan
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 # A cost that falls by less than this share has not improved.
 _GAIN = 1e-3
@@ -29,8 +29,8 @@ class Workshop:
     `plan_misses` and `prediction` are of the last plan.
     """
 
-    def __init__(self, desk: Desk, laboratory: Laboratory) -> None:
-        self.desk, self.laboratory = desk, laboratory
+    def __init__(self, context: MethodContext, laboratory: Laboratory) -> None:
+        self.context, self.laboratory = context, laboratory
         self.best: Trial | None = None
         self.plans, self.corrections, self.plan_misses = 0, 0, False
         self.prediction: Prediction | None = None
@@ -40,19 +40,19 @@ class Workshop:
 
     def graph(self, periods: Iterable[Period]) -> Graph:
         """Take the samples of a graph, or raise `SpentError`."""
-        taken, work = [], self.desk.task.work_limit
+        taken, work = [], self.context.task.work_limit
         for period in periods:
             taken.append(period)
-            left = self.desk.seconds_left
+            left = self.context.seconds_left
             worked_out = work is not None and self.plans and self.laboratory.rig.solves > work
             self._spent = bool(worked_out) or (left is not None and left < _LAST_WORD)
             if self._spent:
                 raise SpentError
         return Graph(self.laboratory.terms, taken)
 
-    def limits(self, share: float, gap: float, nodes: int) -> Limits:
+    def limits(self, share: float, gap: float, nodes: int) -> SolverLimits:
         """Return the limits of a solve. Each has its own seed, so that ties fall differently."""
-        limits = self.desk.limits(share, gap)
+        limits = self.context.limits(share, gap)
         return replace(
             limits, nodes=min(nodes, limits.nodes or nodes), seed=limits.seed + self.plans
         )
@@ -61,7 +61,7 @@ class Workshop:
         self,
         graph: Graph,
         integers: Integers,
-        limits: Limits,
+        limits: SolverLimits,
         nearby: bool = False,
         guess: Modes | None = None,
     ) -> Solution | None:
@@ -69,7 +69,7 @@ class Workshop:
 
         That is not so where starts cost money, as no correction mends their number well.
         """
-        solver = self.desk.task.solver or "highs"
+        solver = self.context.task.solver or "highs"
         thorough = self.best is not None or self.plans > 1 or any(graph.terms.start_costs)
         self._solved, solution = solve_graph(
             graph, integers, solver, limits, guess=guess, nearby=nearby, thorough=thorough
@@ -82,7 +82,7 @@ class Workshop:
         cheapest = not trial.penalty and (self.best is None or trial.cost < self.best.cost)
         if cheapest or trial.penalty < self._least_penalty:
             self._least_penalty = trial.penalty
-            violations = self.desk.propose(
+            violations = self.context.propose(
                 self.laboratory.timetable.schedule(plan), self.prediction
             )
             if not violations:
@@ -91,7 +91,7 @@ class Workshop:
             elif cheapest:
                 self.laboratory.learn(violations)
                 trial = self.laboratory.weigh(plan, trial.steps)
-            self.desk.state(Statement(details=self._details()))
+            self.context.state(SolverReport(details=self._details()))
         return trial
 
     def stiffen(self) -> None:
@@ -112,12 +112,12 @@ class Workshop:
     def conclude(self) -> None:
         """State what was done, and why no schedule was accepted if none was."""
         warnings = () if self.best else (f"The method flow {self._failure()}",)
-        self.desk.state(Statement(details=self._details(), warnings=warnings))
+        self.context.state(SolverReport(details=self._details(), warnings=warnings))
 
     def _failure(self) -> str:
         solved = self._solved
         if self._spent or (solved and solved.ending == "stopped" and solved.objective is None):
-            limit = "time" if self.desk.task.deadline else "work"
+            limit = "time" if self.context.task.deadline else "work"
             return (
                 f"ran out of {limit} before EPANET accepted a schedule. Raise the {limit} limit, "
                 "or try a longer --option period."

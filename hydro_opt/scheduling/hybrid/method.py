@@ -5,11 +5,11 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.formulations.approximations.encodings import ENCODINGS
 from hydro_opt.formulations.approximations.mesh import Mesh
 from hydro_opt.formulations.approximations.piecewise import Piecewise
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.planning import planning_model
 from hydro_opt.formulations.solution import schedule_of
 from hydro_opt.formulations.solvers import Solved, solve
@@ -20,7 +20,7 @@ from hydro_opt.scheduling.period_methods.correction import Corrector
 from hydro_opt.scheduling.period_methods.neighbourhood import held_pumps
 from hydro_opt.scheduling.period_methods.preparation import Setting, prepare, why_no_solution
 from hydro_opt.scheduling.period_methods.repair import Miss, Repairer
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for a solve with all pumps free, for one with some held, and for
 # refining. A first solve may take nearly all of it while it has no solution.
@@ -35,17 +35,17 @@ _COST_ERROR, _CLOSE_ENOUGH = 0.01, 1e-3
 _LISTED_SPEEDS = 10
 
 
-def run(desk: Desk) -> None:
+def run(context: MethodContext) -> None:
     """Run the hybrid algorithm, and correct its solution until EPANET accepts it.
 
     While a gap remains, the time left goes to another attempt, on the finer mesh.
     """
-    options = cast(Options, desk.task.options)
-    if (setting := prepare(desk, "hybrid", options)) is None:
+    options = cast(Options, context.task.options)
+    if (setting := prepare(context, "hybrid", options)) is None:
         return
-    hybrid = Hybrid(desk, setting, options)
-    corrector = Corrector(desk, setting, hybrid.solve_again)
-    for _ in desk.rounds(_MOST_ATTEMPTS):
+    hybrid = Hybrid(context, setting, options)
+    corrector = Corrector(context, setting, hybrid.solve_again)
+    for _ in context.rounds(_MOST_ATTEMPTS):
         if (first := hybrid.first_solution()) is None:
             break
         # A finer mesh will be slower still, so make sure of a schedule before refining.
@@ -57,18 +57,18 @@ def run(desk: Desk) -> None:
             break
     corrector.conclude()
     if corrector.exact_objective < hybrid.best:
-        desk.state(Statement(corrector.exact_objective))
+        context.state(SolverReport(corrector.exact_objective))
 
 
 class Hybrid:
     """Algorithm 2 of Verleye (2015). The mesh only ever grows finer."""
 
-    def __init__(self, desk: Desk, setting: Setting, options: Options) -> None:
-        self.desk, self.setting, self.options = desk, setting, options
-        self.solver = desk.task.solver or "highs"
+    def __init__(self, context: MethodContext, setting: Setting, options: Options) -> None:
+        self.context, self.setting, self.options = context, setting, options
+        self.solver = context.task.solver or "highs"
         listed = options.speeds == "reformulation"
         self.mesh = Mesh(options.segments, _LISTED_SPEEDS if listed else 4 * options.segments)
-        self.repairer = Repairer(desk.task.problem, setting.system)
+        self.repairer = Repairer(context.task.problem, setting.system)
         self.finished = self.rough = False
         self.misses: list[Miss] = []
         self._relaxes = not listed or all(p.speeds[0] == p.speeds[1] for p in setting.system.pumps)
@@ -84,21 +84,21 @@ class Hybrid:
             < math.inf
         )
 
-    def first_solution(self) -> Graph | None:
+    def first_solution(self) -> NetworkVariables | None:
         """Solve the relaxation on the present mesh, with every pump free, and repair it."""
         graph, again = self._model(self.setting.system), bool(self._rounds)
         solved = self._solve(graph, _FREE, self.options.gap, _DESPERATE)
         if solved.objective is None:
             if not again:
-                self.desk.warn(why_no_solution(self.setting, self.solver, solved))
+                self.context.warn(why_no_solution(self.setting, self.solver, solved))
             return None
         self.finished = solved.ending == "optimal"
         self._repair(graph, solved, free=True)
         return graph
 
-    def refined(self, graph: Graph) -> Graph:
+    def refined(self, graph: NetworkVariables) -> NetworkVariables:
         """Return the first solution whose repair keeps its limits and cost, or else the last."""
-        timer = self.desk.timer(_REFINING)
+        timer = self.context.timer(_REFINING)
         for _ in range(_MOST_ROUNDS - len(self._rounds)):
             if not self.rough or timer.over or not self._refine(graph):
                 break
@@ -110,12 +110,16 @@ class Hybrid:
             self._repair(*found)
         return graph
 
-    def solve_again(self, system: System, last: Graph, time: int) -> Graph | None:
+    def solve_again(
+        self, system: System, last: NetworkVariables, time: int
+    ) -> NetworkVariables | None:
         """Return a solution under tighter limits."""
         found = self._near(system, last, time)
         return found[0] if found else None
 
-    def _near(self, system: System, last: Graph, time: int) -> tuple[Graph, Solved, bool] | None:
+    def _near(
+        self, system: System, last: NetworkVariables, time: int
+    ) -> tuple[NetworkVariables, Solved, bool] | None:
         """Solve again, and say whether all pumps were free.
 
         While solves finish, pumps are held only if that costs next to nothing. After that, as many
@@ -134,23 +138,23 @@ class Hybrid:
         self.finished &= solved.ending != "stopped"
         return None if solved.objective is None else (graph, solved, True)
 
-    def _model(self, system: System) -> Graph:
+    def _model(self, system: System) -> NetworkVariables:
         options, graph = self.options, planning_model(system, self.setting.bounds)
         encoding = ENCODINGS[options.formulation]
         piecewise = Piecewise(self.mesh, encoding, options.speeds, options.tangents)
         graph.model.laws = piecewise.block(graph.relations)
         return graph
 
-    def _solve(self, graph: Graph, share: float, gap: float, longer: float) -> Solved:
-        return solve(graph.model, self.solver, self.desk.limits(share, gap, longer))
+    def _solve(self, graph: NetworkVariables, share: float, gap: float, longer: float) -> Solved:
+        return solve(graph.model, self.solver, self.context.limits(share, gap, longer))
 
-    def _refine(self, graph: Graph) -> bool:
+    def _refine(self, graph: NetworkVariables) -> bool:
         if self.options.refine == "adaptive":
             return refine(self.mesh, graph, self.options.tangents)
         self.mesh.double()
         return True
 
-    def _repair(self, graph: Graph, solved: Solved, free: bool) -> None:
+    def _repair(self, graph: NetworkVariables, solved: Solved, free: bool) -> None:
         """Check a solution. State the lowest true cost that has passed, or else the latest."""
         schedule, objective = schedule_of(graph), cast(float, solved.objective)
         repaired = self.repairer.repair(schedule)
@@ -167,4 +171,4 @@ class Hybrid:
             self._bound = max(self._bound, solved.bound)
         bound = solved.bound if free and self._relaxes else None
         details = {"solver": self.solver, "rounds": list(self._rounds)}
-        self.desk.state(Statement(best, bound, self.setting.description, details))
+        self.context.state(SolverReport(best, bound, self.setting.description, details))

@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from hydro_opt.formulations.approximations.mesh import Mesh
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve, Relation, SpeedCurves
 from hydro_opt.network.arrays import Floats
 
@@ -14,7 +14,7 @@ _METRES, _POWER_SHARE = 0.005, 0.002
 _SHARE_OF_LARGEST = 0.05
 
 
-def refine(mesh: Mesh, graph: Graph, tangents: bool) -> bool:
+def refine(mesh: Mesh, graph: NetworkVariables, tangents: bool) -> bool:
     """Cut off each point at which a law is far out. Return whether there was one."""
     errors = {relation: error(relation) for relation in graph.relations}
     threshold = max(1.0, _SHARE_OF_LARGEST * max(errors.values(), default=0.0))

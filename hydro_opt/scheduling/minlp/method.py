@@ -4,12 +4,12 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.formulations.approximations.encodings import incremental
 from hydro_opt.formulations.approximations.exact import exact
 from hydro_opt.formulations.approximations.mesh import Mesh
 from hydro_opt.formulations.approximations.piecewise import Piecewise
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.planning import planning_model
 from hydro_opt.formulations.polishing import polished
 from hydro_opt.formulations.solvers import Solved, proves_bounds, solve
@@ -17,7 +17,7 @@ from hydro_opt.formulations.system.components import System
 from hydro_opt.scheduling.minlp.options import Options
 from hydro_opt.scheduling.period_methods.correction import correct
 from hydro_opt.scheduling.period_methods.preparation import Setting, prepare, why_no_solution
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for the start, the first solve, and each solve after a correction.
 _START, _FIRST, _AGAIN = 0.25, 0.7, 0.4
@@ -29,55 +29,55 @@ _OPTIONS: dict[str, dict[str, object]] = {
 }
 
 
-def run(desk: Desk) -> None:
+def run(context: MethodContext) -> None:
     """Solve the model, and correct its optimum until EPANET accepts it."""
-    options = cast(Options, desk.task.options)
-    if (setting := prepare(desk, "minlp", options)) is None:
+    options = cast(Options, context.task.options)
+    if (setting := prepare(context, "minlp", options)) is None:
         return
-    model = _Exact(desk, setting)
+    model = _Exact(context, setting)
     solver = model.solver
     start = model.start(setting.system) if options.start else None
     graph, solved = model.solve(setting.system, start, _FIRST, options.gap)
     details = {"solver": solver, "ending": solved.ending, "solver_seconds": solved.seconds}
     bound = solved.bound if proves_bounds(solver) else None
     objective = pyo.value(graph.model.cost) if graph else None
-    desk.state(Statement(objective, bound, setting.description, details))
+    context.state(SolverReport(objective, bound, setting.description, details))
     if graph is None:
-        desk.warn(why_no_solution(setting, solver, solved, proves_bounds(solver)))
+        context.warn(why_no_solution(setting, solver, solved, proves_bounds(solver)))
         return
     if solved.ending != "optimal":
-        desk.warn(f"The solver {solver} was stopped before it had finished with the model.")
-    correct(desk, setting, graph, model.solve_again)
+        context.warn(f"The solver {solver} was stopped before it had finished with the model.")
+    correct(context, setting, graph, model.solve_again)
 
 
 class _Exact:
     """The exact model of one setting, under any limits."""
 
-    def __init__(self, desk: Desk, setting: Setting) -> None:
-        self.desk, self.bounds = desk, setting.bounds
-        self.solver = desk.task.solver or "scip"
+    def __init__(self, context: MethodContext, setting: Setting) -> None:
+        self.context, self.bounds = context, setting.bounds
+        self.solver = context.task.solver or "scip"
 
-    def start(self, system: System) -> Graph | None:
+    def start(self, system: System) -> NetworkVariables | None:
         """Return a solution with the binary variables of a coarse piecewise-linear relaxation."""
         for segments in (1, 2, 4):
             coarse = planning_model(system, self.bounds)
             coarse.model.laws = Piecewise(Mesh(segments), incremental).block(coarse.relations)
-            limits = self.desk.limits(_START, _LOOSE_GAP / 4, _FIRST)
+            limits = self.context.limits(_START, _LOOSE_GAP / 4, _FIRST)
             if solve(coarse.model, "highs", limits).objective is None:
                 return None
-            if found := polished(coarse, system, self.bounds, self.desk.limits(_START)):
+            if found := polished(coarse, system, self.bounds, self.context.limits(_START)):
                 return found
         return None
 
     def solve(
-        self, system: System, start: Graph | None, share: float, gap: float
-    ) -> tuple[Graph | None, Solved]:
+        self, system: System, start: NetworkVariables | None, share: float, gap: float
+    ) -> tuple[NetworkVariables | None, Solved]:
         """Return the best solution, which may be the start, and how the solver ended."""
         graph = planning_model(system, self.bounds)
         if start:
             graph.take_values(start)
         graph.model.laws = exact(graph.relations, smooth=not proves_bounds(self.solver))
-        graph.exact, limits = True, self.desk.limits(share, gap)
+        graph.exact, limits = True, self.context.limits(share, gap)
         solved = solve(
             graph.model,
             self.solver,
@@ -88,7 +88,9 @@ class _Exact:
         found = [each for each in (start, None if solved.objective is None else graph) if each]
         return min(found, key=lambda each: pyo.value(each.model.cost), default=None), solved
 
-    def solve_again(self, system: System, _last: Graph, _time: int) -> Graph | None:
+    def solve_again(
+        self, system: System, _last: NetworkVariables, _time: int
+    ) -> NetworkVariables | None:
         """Return the best solution under tighter limits."""
-        start = self.start(system) if cast(Options, self.desk.task.options).start else None
+        start = self.start(system) if cast(Options, self.context.task.options).start else None
         return self.solve(system, start, _AGAIN, _LOOSE_GAP)[0]

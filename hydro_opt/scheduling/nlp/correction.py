@@ -12,7 +12,7 @@ from hydro_opt.scheduling.nlp.staggering import Staggerer
 from hydro_opt.scheduling.nlp.step import Step, Terms
 from hydro_opt.scheduling.nlp.timetable import Plan
 from hydro_opt.scheduling.nlp.trial import Judge, Trial
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 # Multiples of the price of water: the first penalty and the last, and the toll on moving water.
 _PENALTY, _STIFFEST, _TOLL, _LANDING_TOLL = 2.0, 100.0, 0.001, 0.05
@@ -32,9 +32,16 @@ class Corrector:
     `prediction` is of the model's solution that is being corrected.
     """
 
-    def __init__(self, desk: Desk, judge: Judge, staggerer: Staggerer, water_price: float) -> None:
+    def __init__(
+        self, context: MethodContext, judge: Judge, staggerer: Staggerer, water_price: float
+    ) -> None:
         self._staggerer = staggerer
-        self._desk, self._judge, self._price, self._slopes = desk, judge, water_price, Slopes()
+        self._context, self._judge, self._price, self._slopes = (
+            context,
+            judge,
+            water_price,
+            Slopes(),
+        )
         self.best: Trial | None = None
         self.closest: Trial | None = None
         self.prediction: Prediction | None = None
@@ -63,7 +70,7 @@ class Corrector:
             worth_it = trial.passes or not self.closest or trial.miss < 0.8 * self.closest.miss
         if not worth_it:
             return trial
-        violations = self._desk.propose(judge.bench.timetable.schedule(plan), self.prediction)
+        violations = self._context.propose(judge.bench.timetable.schedule(plan), self.prediction)
         if not violations:
             self.best = trial = replace(trial, miss=0.0, passes=True)
         elif trial.passes:

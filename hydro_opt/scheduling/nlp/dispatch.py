@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.smooth.builder import Draft
-from hydro_opt.formulations.smooth.model_data import Station
+from hydro_opt.formulations.smooth.builder import ModelBuilder
+from hydro_opt.formulations.smooth.model_data import StationData
 from hydro_opt.formulations.smooth.nonlinear import static_lift
-from hydro_opt.formulations.system.components import Pipe, Valve
+from hydro_opt.formulations.system.components import PipeArc, ValveArc
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.scheduling.nlp.grouping import Survey
 from hydro_opt.scheduling.nlp.runs import Runs, flipped
@@ -22,7 +22,7 @@ _ALIKE = 0.15
 _NO_FLOW, _NO_HEAD = 1e-5, 0.01
 
 
-def dispatch(draft: Draft, timetable: Timetable, survey: Survey) -> Plan:
+def dispatch(draft: ModelBuilder, timetable: Timetable, survey: Survey) -> Plan:
     """Return a plan that keeps the limits on runs, and follows the model's volumes closely."""
     numbers = {decision.link: number for number, decision in enumerate(timetable.decisions)}
     settings = timetable.usual_settings()
@@ -35,7 +35,7 @@ def dispatch(draft: Draft, timetable: Timetable, survey: Survey) -> Plan:
     for arc in draft.graph.system.conduits:
         if (link := numbers.get(arc.id)) is None:
             continue
-        if isinstance(arc, Valve) and arc.throttle:
+        if isinstance(arc, ValveArc) and arc.throttle:
             low, high = timetable.decisions[link].setting_range or (0.0, 0.0)
             duties[link], targets = _throttle_duties(draft, arc)
             settings[link] = np.minimum(low + targets - arc.targets[0], high)
@@ -57,7 +57,7 @@ def dispatch(draft: Draft, timetable: Timetable, survey: Survey) -> Plan:
     )
 
 
-def _station_duties(draft: Draft, station: Station) -> tuple[Floats, Floats]:
+def _station_duties(draft: ModelBuilder, station: StationData) -> tuple[Floats, Floats]:
     """Return each pump's duty by period, and the speeds, at the real operating points."""
     model, name, periods = draft.graph.model, station.arc.id, draft.graph.system.periods
     duties, speeds = np.zeros((len(station.pumps.pumps), len(periods))), np.zeros(len(periods))
@@ -73,7 +73,7 @@ def _station_duties(draft: Draft, station: Station) -> tuple[Floats, Floats]:
     return duties.clip(0, 1), speeds
 
 
-def _twins(station: Station) -> list[tuple[int, int]]:
+def _twins(station: StationData) -> list[tuple[int, int]]:
     """Return the pairs of a station's pumps that give about the same flow, the busier first."""
     column = int(
         station.pumps.lifts.searchsorted(station.lift).clip(max=len(station.pumps.lifts) - 1)
@@ -101,7 +101,7 @@ def _shared(busy: Runs, ours: Flags, twin: Runs, theirs: Flags) -> tuple[Flags, 
     return ours, theirs
 
 
-def _throttle_duties(draft: Draft, valve: Valve) -> tuple[Floats, Floats]:
+def _throttle_duties(draft: ModelBuilder, valve: ValveArc) -> tuple[Floats, Floats]:
     """Return a valve's duties, and what it holds. Under its least flow, it is open only in part."""
     model, periods = draft.graph.model, draft.graph.system.periods
     flows = np.array([model.flow[valve.id, t].value for t in periods])
@@ -114,7 +114,7 @@ def _throttle_duties(draft: Draft, valve: Valve) -> tuple[Floats, Floats]:
     return np.sign(flows), np.maximum(heads, valve.targets[0])
 
 
-def _gate_duties(draft: Draft, arc: Pipe | Valve, friction: float) -> Floats:
+def _gate_duties(draft: ModelBuilder, arc: PipeArc | ValveArc, friction: float) -> Floats:
     """Return a gate's mean flow over the flow that it would pass without the head it destroys."""
     graph, duties = draft.graph, []
     for t in graph.system.periods:
@@ -122,7 +122,7 @@ def _gate_duties(draft: Draft, arc: Pipe | Valve, friction: float) -> Floats:
         destroyed = abs(pyo.value(graph.drop(arc, t) - graph.model.valves.loss[arc.id, t]))
         opened = (flow**2 + destroyed / friction) ** 0.5
         duty = 1.0 if destroyed < _NO_HEAD else flow / opened
-        if isinstance(arc, Valve):  # it destroys head while it is open too
+        if isinstance(arc, ValveArc):  # it destroys head while it is open too
             duty = (
                 flow / min(opened + _NO_FLOW, arc.span[1])
                 if arc.holds == "flow"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hydro_opt.formulations.linear import LinearProgram, Solution
+from hydro_opt.formulations.linear import LinearProgram, LinearSolution
 from hydro_opt.network.arrays import Floats
 
 # Some columns, each with a new lower and upper bound.
@@ -32,7 +32,7 @@ class Dive:
     whole: list[int] = field(default_factory=list)
     _program: LinearProgram = field(default_factory=lambda: LinearProgram(presolve=False))
     _bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
-    _best: Solution | None = None
+    _best: LinearSolution | None = None
     _solves: int = 0
 
     def column(self, cost: float, lower: float = 0.0, upper: float = np.inf) -> int:
@@ -54,7 +54,7 @@ class Dive:
         found = self._best or last
         return None if found is None else found.values
 
-    def _search(self, solution: Solution, depth: int) -> Solution:
+    def _search(self, solution: LinearSolution, depth: int) -> LinearSolution:
         """Search under a solution, and return the last one on the first way down."""
         choices = list(self._choices(solution.values))
         if not choices:
@@ -66,7 +66,7 @@ class Dive:
             half = choices[: 1 + len(choices) // 2]  # the rest can then make up for these
             ways = [[bound for nearer, _ in half for bound in nearer]]
         children = [(child, way) for way in ways if (child := self._solved(way))]
-        ends: list[Solution] = []
+        ends: list[LinearSolution] = []
         for child, way in sorted(children, key=lambda pair: pair[0].objective):
             beaten = self._best and child.objective >= self._best.objective
             if not beaten and not (ends and self._solves >= _MOST_SOLVES):
@@ -102,7 +102,7 @@ class Dive:
                 none, enough = [(column, 0.0, 0.0)], [(column, least, np.inf)]
                 yield (none, enough) if values[column] < least / 2 else (enough, none)
 
-    def _solved(self, way: Way) -> Solution | None:
+    def _solved(self, way: Way) -> LinearSolution | None:
         self._solves += 1
         with self._narrowed(way):
             return self._program.solve()

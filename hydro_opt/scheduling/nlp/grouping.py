@@ -8,7 +8,7 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.rig_steps import State
-from hydro_opt.formulations.smooth.model_data import Station, station_of
+from hydro_opt.formulations.smooth.model_data import StationData, station_of
 from hydro_opt.formulations.smooth.pump_set import PumpSet
 from hydro_opt.formulations.system import components as parts
 from hydro_opt.network.graph import Network, Pipe, Pump
@@ -49,7 +49,7 @@ class Survey:
             self._usual |= self._commands([first.id], True)
             self._usual |= self._commands([pump.id for pump in others], False)
 
-    def stations(self) -> Iterator[Station]:
+    def stations(self) -> Iterator[StationData]:
         """Return the stations, each with the arc of its first pump."""
         network, gravity = self._network, self._network.options.specific_gravity
         pipes = list(self._system.pipes)
@@ -97,16 +97,16 @@ class Survey:
         return commands
 
 
-def _groups(graph: nx.Graph, system: parts.System) -> list[list[parts.Pump]]:
+def _groups(graph: nx.Graph, system: parts.System) -> list[list[parts.PumpArc]]:
     """Gather the pumps that lie side by side, and that every price and limit treats alike."""
     scheduled = {decision.link: decision for decision in system.decisions}
 
-    def terms(pump: parts.Pump) -> object:
+    def terms(pump: parts.PumpArc) -> object:
         alone = pump.id not in scheduled or scheduled[pump.id].bypasses
         meters = [pump.id in meter.pumps for meter in system.meters]
         return pump.id if alone else (pump.price, pump.status, pump.speeds, meters)
 
-    groups: list[list[parts.Pump]] = []
+    groups: list[list[parts.PumpArc]] = []
     for pump in system.pumps:
         fitting = (g for g in groups if terms(g[0]) == terms(pump) and _beside(graph, pump, g[0]))
         if group := next(fitting, None):
@@ -116,7 +116,7 @@ def _groups(graph: nx.Graph, system: parts.System) -> list[list[parts.Pump]]:
     return groups
 
 
-def _beside(graph: nx.Graph, pump: parts.Pump, arc: parts.Arc) -> bool:
+def _beside(graph: nx.Graph, pump: parts.PumpArc, arc: parts.Arc) -> bool:
     """Whether other pipes join each end of an arc to that of a pump, with next to no loss."""
     low, high = pump.nominal_span
     flow = (low + high) / 2 if pump.gain.constant else (low * high) ** 0.5 / 2

@@ -12,7 +12,7 @@ from hydro_opt.epanet.rig_steps import State, Steps
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.formulations.smooth.friction import SmoothLoss, smooth_loss
-from hydro_opt.formulations.smooth.model_data import Outline, Station
+from hydro_opt.formulations.smooth.model_data import ModelData, StationData
 from hydro_opt.formulations.system import components as parts
 from hydro_opt.formulations.system.bounds import Place
 from hydro_opt.formulations.system.derivation import system_of
@@ -76,7 +76,7 @@ class Outliner:
                 self._watched.add(miss.element or "")
             self._margins = self._margins.widened([miss])
 
-    def outline(self, known: Steps, short: int | None) -> Outline:
+    def outline(self, known: Steps, short: int | None) -> ModelData:
         """Return the outline. With `short` None, the study's limits decide which runs are short."""
         system = self._margins.applied(self._system(known))
         statuses = {pump.id: pump.status for pump in system.pumps}
@@ -87,7 +87,7 @@ class Outliner:
         network = self._problem.network
         means = self._overlaps(known)
         heads = self._by_place(system.nodes, network.node_index, means @ self._sane_heads(known))
-        return Outline(
+        return ModelData(
             system=system,
             stations=stations,
             losses=self._losses,
@@ -141,7 +141,7 @@ class Outliner:
         pipes, pumps, valves = as_run(system.pipes), as_run(system.pumps), as_run(system.valves)
         return replace(system, pipes=pipes, pumps=tuple(map(self._held, pumps)), valves=valves)
 
-    def _held(self, pump: parts.Pump) -> parts.Pump:
+    def _held(self, pump: parts.PumpArc) -> parts.PumpArc:
         """Fix a pump where its past holds it. Dispatch sees to less than a period of that."""
         decision = next((each for each in self._problem.decisions if each.link == pump.id), None)
         if not (decision and decision.past) or (until := held_until(decision)) < max(
@@ -179,7 +179,9 @@ class Outliner:
 
     def _by_place(
         self,
-        elements: Iterable[parts.Arc | parts.Junction | parts.Reservoir | parts.Tank],
+        elements: Iterable[
+            parts.Arc | parts.SystemJunction | parts.SystemReservoir | parts.SystemTank
+        ],
         columns: Mapping[str, int],
         values: Floats,
     ) -> dict[Place, float]:
@@ -197,7 +199,7 @@ class Outliner:
             spare[zones[junction.id], "max"].append((junction.highest - max(own), junction.id))
         return frozenset(name for each in spare.values() for _, name in sorted(each)[:_WATCHED])
 
-    def _short(self, station: Station, short: int | None) -> tuple[int, int]:
+    def _short(self, station: StationData, short: int | None) -> tuple[int, int]:
         decisions = [d for d in self._problem.decisions if d.link in station.pumps.pumps]
         if not decisions or station.steady:
             return 0, 0
@@ -209,7 +211,7 @@ class Outliner:
         return runs, rests
 
 
-def _water_price(system: parts.System, stations: Iterable[Station]) -> float:
+def _water_price(system: parts.System, stations: Iterable[StationData]) -> float:
     """Return about the most that a cubic metre can cost, with its share of peaks and starts."""
     charge = sum(meter.demand_charge for meter in system.meters) / 4
     start = max(system.start_costs.values(), default=0.0) / HOUR

@@ -6,13 +6,13 @@ from itertools import takewhile
 
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.smooth.builder import Draft
+from hydro_opt.formulations.smooth.builder import ModelBuilder
 from hydro_opt.formulations.smooth.model import operative_model
-from hydro_opt.formulations.smooth.model_data import Outline
+from hydro_opt.formulations.smooth.model_data import ModelData
 from hydro_opt.formulations.smooth.nonlinear import smooth
 from hydro_opt.formulations.smooth.sequential import SequentialStart
 from hydro_opt.formulations.solvers import Solved, solve
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 _TIME_FOR_A_LINEAR_STEP, _TIME_FOR_THE_PROGRAM = 0.06, 0.4
 # The solver sees the cost of a period's water at each station as about this number.
@@ -42,7 +42,7 @@ _ACCEPTABLE_BARRIER = 3e-4
 class Planned:
     """A model whose variables hold the solver's last point, and what each stage took."""
 
-    draft: Draft
+    draft: ModelBuilder
     solved: Solved
     details: dict[str, object]
 
@@ -53,23 +53,23 @@ class Planned:
         return float(pyo.value(self.draft.graph.model.bill)) if solution else None
 
 
-def plan(desk: Desk, outline: Outline, lp_steps: int) -> Planned:
+def plan(context: MethodContext, outline: ModelData, lp_steps: int) -> Planned:
     """Solve the model locally. Full tanks shut their inlets only if the limits need that.
 
     Their conditions slow the solver down, and a correction can still let a tank fill.
     """
     started = time.monotonic()
     draft = operative_model(replace(outline, filling=frozenset()))
-    built, steps = time.monotonic(), _linear_start(desk, draft, lp_steps)
+    built, steps = time.monotonic(), _linear_start(context, draft, lp_steps)
     begun, solves = time.monotonic(), list[Solved]()
     linear_cost = steps[-1].objective if steps else None
     if not (steps and _must_fill(outline, draft)):
-        solves.append(_solve(desk, draft, linear_cost))
+        solves.append(_solve(context, draft, linear_cost))
     if filling := _must_fill(outline, draft):
         model = draft.graph.model
         heads, flows = (part.extract_values() for part in (model.head, model.flow))
         draft = operative_model(replace(outline, filling=filling, heads=heads, flows=flows))
-        solves.append(_solve(desk, draft, linear_cost))
+        solves.append(_solve(context, draft, linear_cost))
     model = draft.graph.model
     details: dict[str, object] = {
         "model": {
@@ -92,20 +92,20 @@ def plan(desk: Desk, outline: Outline, lp_steps: int) -> Planned:
     return Planned(draft, solves[-1], details)
 
 
-def _linear_start(desk: Desk, draft: Draft, count: int) -> list[Solved]:
+def _linear_start(context: MethodContext, draft: ModelBuilder, count: int) -> list[Solved]:
     """Take linear steps until one fails, and return the others."""
     start = SequentialStart(draft)
-    steps = (start.step(desk.limits(_TIME_FOR_A_LINEAR_STEP)) for _ in desk.rounds(count))
+    steps = (start.step(context.limits(_TIME_FOR_A_LINEAR_STEP)) for _ in context.rounds(count))
     return list(takewhile(lambda step: step.ending == "optimal", steps))
 
 
-def _solve(desk: Desk, draft: Draft, linear_cost: float | None) -> Solved:
+def _solve(context: MethodContext, draft: ModelBuilder, linear_cost: float | None) -> Solved:
     """If the solver strays far above the linear start's cost and ends there, go back to that."""
-    model, solver = draft.graph.model, desk.task.solver or "ipopt"
+    model, solver = draft.graph.model, context.task.solver or "ipopt"
     model.laws = smooth(draft)
     options = _ipopt_options(draft.outline) if solver == "ipopt" else None
     start = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
-    solved = solve(model, solver, desk.limits(_TIME_FOR_THE_PROGRAM), options=options)
+    solved = solve(model, solver, context.limits(_TIME_FOR_THE_PROGRAM), options=options)
     if (
         solved.objective is None
         and linear_cost is not None
@@ -116,7 +116,7 @@ def _solve(desk: Desk, draft: Draft, linear_cost: float | None) -> Solved:
     return solved
 
 
-def _must_fill(outline: Outline, draft: Draft) -> frozenset[str]:
+def _must_fill(outline: ModelData, draft: ModelBuilder) -> frozenset[str]:
     """Return the tanks that may fill and do, if any tank misses a limit."""
     level, times = draft.graph.model.tanks.level, range(1, len(outline.system.edges))
     full, miss = set(), 0.0
@@ -128,7 +128,7 @@ def _must_fill(outline: Outline, draft: Draft) -> frozenset[str]:
     return outline.filling & full if miss > _CLOSE else frozenset()
 
 
-def _ipopt_options(outline: Outline) -> dict[str, object]:
+def _ipopt_options(outline: ModelData) -> dict[str, object]:
     system, flows = outline.system, [station.flow for station in outline.stations] or [0.1]
     volume = sum(flows) / len(flows) * system.edges[-1] / len(system.periods)
     scale = _SCALED_COST / (outline.water_price * volume)

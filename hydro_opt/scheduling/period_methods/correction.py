@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 
-from hydro_opt.analysis.solver_report import Statement
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.evaluation.verdict import Violation
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.polishing import polished
 from hydro_opt.formulations.solution import schedule_of
 from hydro_opt.formulations.system.components import System
@@ -13,10 +13,10 @@ from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.scheduling.period_methods.prediction import prediction_of
 from hydro_opt.scheduling.period_methods.preparation import Setting
 from hydro_opt.scheduling.period_methods.repair import Repairer
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 # Solves a tightened system, given the last solution and when it first fails. None if it cannot.
-Solver = Callable[[System, Graph, int], Graph | None]
+Solver = Callable[[System, NetworkVariables, int], NetworkVariables | None]
 
 _MOST_ROUNDS = 40
 _MOST_RETREATS = 3
@@ -31,24 +31,24 @@ class Corrector:
     `exact_objective` is the lowest cost of such an optimum under the limits as they were set.
     """
 
-    def __init__(self, desk: Desk, setting: Setting, solve_again: Solver) -> None:
-        self.desk, self.setting, self.solve_again = desk, setting, solve_again
+    def __init__(self, context: MethodContext, setting: Setting, solve_again: Solver) -> None:
+        self.context, self.setting, self.solve_again = context, setting, solve_again
         self.accepted = False
         self.exact_objective = math.inf
-        self._repairer = Repairer(desk.task.problem, setting.system)
+        self._repairer = Repairer(context.task.problem, setting.system)
         self._violations: tuple[Violation, ...] = ()
 
-    def correct(self, solved: Graph, rough: bool = False) -> None:
+    def correct(self, solved: NetworkVariables, rough: bool = False) -> None:
         """Correct one solution. One known to be `rough` first gives way to an exact one."""
         margins = Margins()
         if rough:
             solved = self._polished(solved, margins) or solved
         for corrections in range(_MOST_ROUNDS):
             schedule = schedule_of(solved)
-            self._violations = violations = self.desk.propose(schedule, prediction_of(solved))
+            self._violations = violations = self.context.propose(schedule, prediction_of(solved))
             if not violations:
                 self.accepted = True
-                self.desk.state(Statement(details={"corrections": corrections}))
+                self.context.state(SolverReport(details={"corrections": corrections}))
                 return
             # What an approximate solution misses is no measure of the margins that are needed.
             if not (solved.exact or rough) and (exact := self._polished(solved, margins)):
@@ -63,31 +63,35 @@ class Corrector:
     def conclude(self) -> None:
         """Warn if EPANET has rejected every solution."""
         if self._violations and not self.accepted:
-            cause = "time ran out" if self.desk.out_of_time else "no tighter limits mended that"
+            cause = "time ran out" if self.context.out_of_time else "no tighter limits mended that"
             rejected = f"EPANET rejected the solutions of {self.setting.method}, and {cause}."
-            self.desk.warn(f"{rejected} {self._violations[0].message}")
+            self.context.warn(f"{rejected} {self._violations[0].message}")
 
-    def _solved(self, last: Graph, kept: Margins, wider: Margins) -> tuple[Graph, Margins] | None:
+    def _solved(
+        self, last: NetworkVariables, kept: Margins, wider: Margins
+    ) -> tuple[NetworkVariables, Margins] | None:
         time = min(violation.time for violation in self._violations)
-        for _ in self.desk.rounds(1 + _MOST_RETREATS):
+        for _ in self.context.rounds(1 + _MOST_RETREATS):
             system = wider.applied(self.setting.system)
             if found := self._polished(last, wider) or self.solve_again(system, last, time):
                 return found, wider
             wider = kept.halfway_to(wider)
         return None
 
-    def _polished(self, last: Graph, margins: Margins) -> Graph | None:
+    def _polished(self, last: NetworkVariables, margins: Margins) -> NetworkVariables | None:
         if not self.setting.steered:
             return None
         system = margins.applied(self.setting.system)
-        found = polished(last, system, self.setting.bounds, self.desk.limits(_POLISHING))
+        found = polished(last, system, self.setting.bounds, self.context.limits(_POLISHING))
         if found and margins == Margins():
             self.exact_objective = min(self.exact_objective, found.model.cost())
         return found
 
 
-def correct(desk: Desk, setting: Setting, solved: Graph, solve_again: Solver) -> None:
+def correct(
+    context: MethodContext, setting: Setting, solved: NetworkVariables, solve_again: Solver
+) -> None:
     """Correct a method's one solution until EPANET accepts it, or warn."""
-    corrector = Corrector(desk, setting, solve_again)
+    corrector = Corrector(context, setting, solve_again)
     corrector.correct(solved)
     corrector.conclude()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from hydro_opt.evaluation.verdict import BROKEN, CHATTER, DRY_TANK, SHORTFALL, Violation
-from hydro_opt.formulations.system.components import Pipe, System, Tank, Valve
+from hydro_opt.formulations.system.components import PipeArc, System, SystemTank, ValveArc
 from hydro_opt.problem.problem import Delivery, Source
 
 Key = tuple[str, str | None]
@@ -76,7 +76,7 @@ class Margins:
     def _less(self, limit: float | None, kind: str, element: str) -> float | None:
         return None if limit is None else max(0.0, limit - self._of(kind, element))
 
-    def _tank(self, tank: Tank) -> Tank:
+    def _tank(self, tank: SystemTank) -> SystemTank:
         final, surplus = tank.final, 0.0
         if final is not None:
             wanted = final + self._of("tanks.final", tank.id)
@@ -90,14 +90,14 @@ class Margins:
         tank = replace(tank, lowest=lowest, highest=highest, final=final)
         return replace(tank, spills=spills, surplus=surplus * spills)
 
-    def _pipe(self, pipe: Pipe) -> Pipe:
+    def _pipe(self, pipe: PipeArc) -> PipeArc:
         return replace(pipe, span=self._slower(pipe))
 
-    def _valve(self, valve: Valve) -> Valve:
+    def _valve(self, valve: ValveArc) -> ValveArc:
         headroom = (self.headroom.get((valve.id, t), 0.0) for t in range(len(valve.headroom)))
         return replace(valve, span=self._slower(valve), headroom=tuple(headroom))
 
-    def _slower(self, arc: Pipe | Valve) -> tuple[float, float]:
+    def _slower(self, arc: PipeArc | ValveArc) -> tuple[float, float]:
         most = max(
             0.0, max(arc.span[1], -arc.span[0]) - self._of("velocity.max", arc.id) * arc.area
         )

@@ -3,10 +3,12 @@
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 
 
-def held_pumps(graph: Graph, last: Graph, time: int, widths: Iterable[int]) -> Iterator[None]:
+def held_pumps(
+    graph: NetworkVariables, last: NetworkVariables, time: int, widths: Iterable[int]
+) -> Iterator[None]:
     """Hold the pumps as they last were, but for so many periods up to a time. Then free all."""
     count = len(graph.system.periods)
     until = min(bisect_right(graph.system.edges, time), count)

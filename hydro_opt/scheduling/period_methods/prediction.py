@@ -3,10 +3,10 @@
 import pyomo.environ as pyo
 
 from hydro_opt.analysis.solver_report import Prediction
-from hydro_opt.formulations.blocks.graph import Graph
+from hydro_opt.formulations.blocks.graph import NetworkVariables
 
 
-def prediction_of(graph: Graph, cost: float | None = None) -> Prediction:
+def prediction_of(graph: NetworkVariables, cost: float | None = None) -> Prediction:
     """Return the levels that the variables hold, with a cost: by default the objective."""
     system, model = graph.system, graph.model
     levels = {

@@ -10,7 +10,7 @@ from hydro_opt.formulations.system.derivation import system_of
 from hydro_opt.formulations.system.periods import period_edges
 from hydro_opt.formulations.tightening import Impossible, tightened
 from hydro_opt.scheduling.period_methods.options import PlanningOptions
-from hydro_opt.scheduling.relay import Desk
+from hydro_opt.scheduling.relay import MethodContext
 
 _TIME_FOR_BOUNDS = 0.15
 
@@ -34,17 +34,17 @@ class Setting:
         return f"the {self.system.description}"
 
 
-def prepare(desk: Desk, method: str, options: PlanningOptions) -> Setting | None:
+def prepare(context: MethodContext, method: str, options: PlanningOptions) -> Setting | None:
     """Return the setting, or warn and return None if some period has no state within the limits."""
-    problem = desk.task.problem
+    problem = context.task.problem
     edges = period_edges(problem, options.period // timedelta(seconds=1))
     system = system_of(problem, edges, method)
     bounds: Bounds | Impossible = first_bounds(system)
     if options.tighten and isinstance(bounds, Bounds):
-        bounds = tightened(system, bounds, desk.limits(_TIME_FOR_BOUNDS).seconds)
+        bounds = tightened(system, bounds, context.limits(_TIME_FOR_BOUNDS).seconds)
     if isinstance(bounds, Impossible):
         start, end = (problem.network.times.clock(edges[bounds.period + side]) for side in (0, 1))
-        desk.warn(
+        context.warn(
             f"The model of {method} has no solution: from {start} to {end}, no steady state keeps "
             "the limits with the pumps on their curves. Ease a limit, or try the method auto."
         )

@@ -4,8 +4,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import FAULT, STRAINED, TIME
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.epanet.stepping import FAULT, NEEDED_EXTRA_TRIALS, TIME
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
 
@@ -20,16 +20,16 @@ _CLOSE_MARGIN = -5.0
 class Flips:
     """Solves flips. Two are alike if their station, full tanks and time of day are the same."""
 
-    def __init__(self, bench: Bench) -> None:
-        self._bench = bench
-        self._station = {d: list(station) for station in bench.layout.stations for d in station}
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        self._station = {d: list(station) for station in evaluator.layout.stations for d in station}
         self._known: dict[Hashable, tuple[int, Floats]] = {}
         self._models = 0
 
     def solve(self, rows: Floats, decisions: Integers, states: Floats) -> Floats:
         """Return each row solved as it is, and solved with its decision in the other state."""
-        bench, inflows = self._bench, self._bench.columns.inflows.start
-        if bench.seconds_a_solve < _SLOW_SOLVE:
+        evaluator, inflows = self._evaluator, self._evaluator.columns.inflows.start
+        if evaluator.seconds_a_solve < _SLOW_SOLVE:
             return self._afresh(rows, decisions, states)
         self._models += 1
         oldest = self._models - _MODELS_REMEMBERED
@@ -41,8 +41,8 @@ class Flips:
             if key in self._known:
                 solved[1, number, inflows:] += self._known[key][1]
         solved[:, new] = fresh = self._afresh(rows[new], decisions[new], states[new])
-        plain = (fresh[..., FAULT] <= STRAINED) & (
-            fresh[..., bench.columns.margins].min(-1) > _CLOSE_MARGIN
+        plain = (fresh[..., FAULT] <= NEEDED_EXTRA_TRIALS) & (
+            fresh[..., evaluator.columns.margins].min(-1) > _CLOSE_MARGIN
         )
         for place in np.flatnonzero(plain.all(0)).tolist():
             self._known[keys[new[place]]] = (
@@ -52,26 +52,26 @@ class Flips:
         return solved
 
     def _key(self, row: Floats, decision: int, state: float) -> Hashable:
-        columns, storage = self._bench.columns, self._bench.storage
+        columns, storage = self._evaluator.columns, self._evaluator.storage
         station = row[columns.states][self._station[decision]]
         shut = (row[columns.levels] >= storage.tops) | (row[columns.levels] <= storage.bottoms)
         return decision, state, row[TIME] // _LIKE_TIMES, station.tobytes(), shut.tobytes()
 
     def _afresh(self, rows: Floats, decisions: Integers, states: Floats) -> Floats:
-        bench, given = (
-            self._bench,
-            slice(self._bench.columns.levels.start, self._bench.columns.states.stop),
+        evaluator, given = (
+            self._evaluator,
+            slice(self._evaluator.columns.levels.start, self._evaluator.columns.states.stop),
         )
         asked = np.zeros((2, *rows.shape))
-        asked[..., TIME] = bench.simulator.period_start(rows[:, TIME])
+        asked[..., TIME] = evaluator.simulator.period_start(rows[:, TIME])
         asked[..., given] = rows[:, given]
         for decision in np.unique(decisions).tolist():
             part = asked[1, decisions == decision]
-            bench.put(part, decision, states[decisions == decision])
+            evaluator.put(part, decision, states[decisions == decision])
             asked[1, decisions == decision] = part
         # Equal rows are solved once, and in order of time, so that each starts from like flows.
         flat = asked.reshape(-1, rows.shape[1])
         _, firsts, answers = np.unique(flat[:, : given.stop], True, True, axis=0)
-        solved = bench.snapshots(flat[firsts])[answers].reshape(asked.shape)
+        solved = evaluator.snapshots(flat[firsts])[answers].reshape(asked.shape)
         solved[..., TIME] = rows[:, TIME]
         return solved

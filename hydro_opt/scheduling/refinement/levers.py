@@ -6,10 +6,10 @@ from random import Random
 
 import numpy as np
 
-from hydro_opt.epanet.stepping import FAULT, STEP, STRAINED, TIME
+from hydro_opt.epanet.stepping import FAULT, NEEDED_EXTRA_TRIALS, STEP, TIME
 from hydro_opt.evaluation import scoring
-from hydro_opt.evaluation.encoding import CLOSED, Plan, Track, pieces
-from hydro_opt.evaluation.evaluator import Bench, Trial
+from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule, LinkSchedule, pieces
+from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
 from hydro_opt.problem.policies.schedule import Span
@@ -69,7 +69,7 @@ class Levers:
     it adds. `plan` is the trial's with its tracks cut, and the levers' changes are indices in it.
     """
 
-    plan: Plan
+    plan: EncodedSchedule
     levers: list[Lever]
     owners: Integers
     times: Floats
@@ -80,90 +80,94 @@ class Levers:
 
 
 def levers_of(
-    bench: Bench, flips: Flips, trial: Trial, window: Span, random: Random | None
+    evaluator: Evaluator, flips: Flips, evaluation: Evaluation, window: Span, random: Random | None
 ) -> Levers:
     """List a trial's levers within a window of time, and sample their effects.
 
     Insertions and jumps are listed only with `random`, which picks among them if they are too many.
     """
-    rows = trial.rows
+    rows = evaluation.rows
     times = rows[:, TIME]
-    hours = np.union1d(np.arange(0, bench.duration + 1, HOUR), bench.prices.times)
+    hours = np.union1d(np.arange(0, evaluator.duration + 1, HOUR), evaluator.prices.times)
     anchors = np.unique(times.searchsorted(hours).clip(0, len(rows) - 1))
-    marks = [int(time) for time in times[anchors] if time % bench.grid == 0]
+    marks = [int(time) for time in times[anchors] if time % evaluator.grid == 0]
     levers: list[Lever] = []
     insertions: list[Lever] = []
-    plan = tuple(s.cut(track) for s, track in zip(bench.switches, trial.plan, strict=True))
-    for decision, track in enumerate(trial.plan):
-        if bench.problem.periods:
-            levers += _settings(bench, rows, decision, plan[decision])
-            insertions += _jumps(bench, decision, track) if random else []
+    plan = tuple(s.cut(track) for s, track in zip(evaluator.switches, evaluation.plan, strict=True))
+    for decision, track in enumerate(evaluation.plan):
+        if evaluator.problem.periods:
+            levers += _settings(evaluator, rows, decision, plan[decision])
+            insertions += _jumps(evaluator, decision, track) if random else []
         else:
-            levers += _shifts(bench, decision, plan[decision])
-            levers += _settings(bench, rows, decision, plan[decision])
-            insertions += _insertions(bench, decision, track, marks) if random else []
+            levers += _shifts(evaluator, decision, plan[decision])
+            levers += _settings(evaluator, rows, decision, plan[decision])
+            insertions += _insertions(evaluator, decision, track, marks) if random else []
     first, last = window[0], min(window[1], times[-1])
     levers, insertions = (
         [lever for lever in found if first <= lever.time <= last and lever.reach > 0]
         for found in (levers, insertions)
     )
-    most = max(len(levers), int(_SECONDS_FOR_INSERTIONS / bench.seconds_a_solve))
+    most = max(len(levers), int(_SECONDS_FOR_INSERTIONS / evaluator.seconds_a_solve))
     if random and len(insertions) > most:
         # New runs pay best where the price changes.
-        changes = {*bench.prices.starts, bench.duration}
+        changes = {*evaluator.prices.starts, evaluator.duration}
         insertions.sort(key=lambda lever: random.random() * (1 if lever.time in changes else 3))
-    return _sample(bench, flips, rows, plan, levers + insertions[:most])
+    return _sample(evaluator, flips, rows, plan, levers + insertions[:most])
 
 
-def _reach(bench: Bench, decision: int, time: int, sign: int, state: float) -> int:
+def _reach(evaluator: Evaluator, decision: int, time: int, sign: int, state: float) -> int:
     """Return how far a state can spread from a time at one price and within its availability."""
-    switch = bench.switches[decision]
-    stop = bench.duration if sign > 0 else 0
-    starts, prices = bench.prices.starts, bench.prices.by_decision
-    period = max(0, int(bench.prices.times.searchsorted(time + sign / 2)) - 1)
-    jump = _PRICE_JUMP * bench.prices.typical
+    switch = evaluator.switches[decision]
+    stop = evaluator.duration if sign > 0 else 0
+    starts, prices = evaluator.prices.starts, evaluator.prices.by_decision
+    period = max(0, int(evaluator.prices.times.searchsorted(time + sign / 2)) - 1)
+    jump = _PRICE_JUMP * evaluator.prices.typical
     for other in range(period + sign, len(starts) if sign > 0 else -1, sign):
         if abs(prices[decision][other] - prices[decision][period]) > jump:
             stop = starts[other if sign > 0 else other + 1]
             break
-    if bench.quotas:
-        edges = bench.quotas.edges
+    if evaluator.cumulative:
+        edges = evaluator.cumulative.edges
         place = int(edges.searchsorted(time + sign / 2)) - (sign < 0)
         stop = (min if sign > 0 else max)(stop, int(edges[min(max(place, 0), len(edges) - 1)]))
-    reach = max(abs(stop - time), min(bench.grid, bench.duration - time if sign > 0 else time))
+    reach = max(
+        abs(stop - time), min(evaluator.grid, evaluator.duration - time if sign > 0 else time)
+    )
     for since, until in switch.unavailable if state != CLOSED else ():
         if (until > time) if sign > 0 else (since < time):
             reach = min(reach, max(0, since - time if sign > 0 else time - until))
     return reach
 
 
-def _shifts(bench: Bench, decision: int, track: Track) -> list[Lever]:
+def _shifts(evaluator: Evaluator, decision: int, track: LinkSchedule) -> list[Lever]:
     """List the shifts of a cut track. None passes a cut, and none joins two tuned settings."""
-    switch, levers = bench.switches[decision], []
+    switch, levers = evaluator.switches[decision], []
     lengths = [end - start for start, end, _ in pieces(track, switch.duration)]
     for index, (time, state) in enumerate(track):
         earlier = track[index - 1][1]
         if index == 0 and switch.past:
-            levers += _loose_ends(bench, decision, track)
+            levers += _loose_ends(evaluator, decision, track)
         elif earlier != state and (CLOSED in (earlier, state) or not switch.cuts):
-            for sign, at, held in ((1, time, earlier), (-1, time or bench.duration, state)):
-                reach = _reach(bench, decision, at, sign, held)
+            for sign, at, held in ((1, time, earlier), (-1, time or evaluator.duration, state)):
+                reach = _reach(evaluator, decision, at, sign, held)
                 reach = min(reach, lengths[index - (sign < 0)]) if switch.cuts else reach
                 levers.append(Lever(Kind.SHIFT, decision, index, sign, at, held, reach))
     return levers
 
 
-def _loose_ends(bench: Bench, decision: int, track: Track) -> list[Lever]:
+def _loose_ends(evaluator: Evaluator, decision: int, track: LinkSchedule) -> list[Lever]:
     """List the shift of a switch at time 0, where the horizon does not repeat."""
-    earlier = bench.switches[decision].before(track)
+    earlier = evaluator.switches[decision].before(track)
     if earlier == track[0][1]:
         return []
-    reach = min(_reach(bench, decision, 0, 1, earlier), pieces(track, bench.duration)[0][1])
+    reach = min(_reach(evaluator, decision, 0, 1, earlier), pieces(track, evaluator.duration)[0][1])
     return [Lever(Kind.SHIFT, decision, 0, 1, 0, earlier, reach)]
 
 
-def _settings(bench: Bench, rows: Floats, decision: int, track: Track) -> list[Lever]:
-    switch, levers = bench.switches[decision], []
+def _settings(
+    evaluator: Evaluator, rows: Floats, decision: int, track: LinkSchedule
+) -> list[Lever]:
+    switch, levers = evaluator.switches[decision], []
     if switch.range is None:
         return []
     low, high = switch.range
@@ -173,7 +177,7 @@ def _settings(bench: Bench, rows: Floats, decision: int, track: Track) -> list[L
             continue
         base, ways = max(state, 0.0), [1] if state < high else []
         if switch.throttles and state != CLOSED:
-            flow = _most_flow(bench, rows, decision, (start, end))
+            flow = _most_flow(evaluator, rows, decision, (start, end))
             if flow < state - nudge / 10:  # the valve is wide open, and acts only below that flow
                 base, ways = flow, []
         for sign in [*ways, -1] if base > low + nudge / 100 else ways:
@@ -183,15 +187,15 @@ def _settings(bench: Bench, rows: Floats, decision: int, track: Track) -> list[L
     return levers
 
 
-def _most_flow(bench: Bench, rows: Floats, decision: int, span: Span) -> float:
+def _most_flow(evaluator: Evaluator, rows: Floats, decision: int, span: Span) -> float:
     """Return a throttle's highest flow within a span, in the model's units."""
     first, end = rows[:, TIME].searchsorted(span)
-    flows = rows[first:end, bench.columns.flows.start + bench.flows.throttles[decision]]
-    return float(flows.max(initial=0.0)) / bench.problem.network.units.flow.size
+    flows = rows[first:end, evaluator.columns.flows.start + evaluator.flows.throttles[decision]]
+    return float(flows.max(initial=0.0)) / evaluator.problem.network.units.flow.size
 
 
-def _jumps(bench: Bench, decision: int, track: Track) -> list[Lever]:
-    switch = bench.switches[decision]
+def _jumps(evaluator: Evaluator, decision: int, track: LinkSchedule) -> list[Lever]:
+    switch = evaluator.switches[decision]
     usual = next((state for _, state in track if state != CLOSED), switch.on)
     return [
         Lever(Kind.JUMP, decision, index, 1, start, new, end - start)
@@ -201,8 +205,10 @@ def _jumps(bench: Bench, decision: int, track: Track) -> list[Lever]:
     ]
 
 
-def _insertions(bench: Bench, decision: int, track: Track, marks: list[int]) -> list[Lever]:
-    switch = bench.switches[decision]
+def _insertions(
+    evaluator: Evaluator, decision: int, track: LinkSchedule, marks: list[int]
+) -> list[Lever]:
+    switch = evaluator.switches[decision]
     days = [day_of(time, switch.past) for time in switch.starts(track)]
     usual = next((state for _, state in track if state != CLOSED), switch.on)
     levers = []
@@ -219,15 +225,17 @@ def _insertions(bench: Bench, decision: int, track: Track, marks: list[int]) -> 
             if not first <= time <= last or spent:
                 continue
             # Growing backwards differs from growing forwards only where the price changes.
-            backwards = time == switch.duration or time in bench.prices.starts
+            backwards = time == switch.duration or time in evaluator.prices.starts
             for sign in (1, -1) if backwards else (1,):
-                room = last - time if sign > 0 else time - first
-                reach = min(room, _reach(bench, decision, time, sign, new))
+                slack = last - time if sign > 0 else time - first
+                reach = min(slack, _reach(evaluator, decision, time, sign, new))
                 levers.append(Lever(Kind.INSERT, decision, index, sign, time, new, reach))
     return levers
 
 
-def _sample(bench: Bench, flips: Flips, rows: Floats, plan: Plan, levers: list[Lever]) -> Levers:
+def _sample(
+    evaluator: Evaluator, flips: Flips, rows: Floats, plan: EncodedSchedule, levers: list[Lever]
+) -> Levers:
     times = rows[:, TIME]
     owners: list[int] = []
     steps: list[int] = []
@@ -245,19 +253,19 @@ def _sample(bench: Bench, flips: Flips, rows: Floats, plan: Plan, levers: list[L
     at = np.array(steps, dtype=np.int64)
     under = at - (~lasting & np.array([lever.sign < 0 for lever in pulling], dtype=bool))
     without = rows[under]
-    without[:, bench.columns.levels] = rows[at, bench.columns.levels]
+    without[:, evaluator.columns.levels] = rows[at, evaluator.columns.levels]
     places = np.array(owners, dtype=np.int64)
     decisions = np.array([lever.decision for lever in pulling], dtype=np.int64)
     solved = flips.solve(without, decisions, np.array([lever.state for lever in pulling]))
-    responses = Responses(bench)
-    values, misses = responses.of(solved), bench.shortfall_rates(solved)
-    scales = np.array([1 / _share_sampled(bench, lever) for lever in levers])[places]
-    sound = (solved[..., FAULT] <= STRAINED).all(0)
+    responses = Responses(evaluator)
+    values, misses = responses.of(solved), evaluator.infeasibility_rates(solved)
+    scales = np.array([1 / _share_sampled(evaluator, lever) for lever in levers])[places]
+    sound = (solved[..., FAULT] <= NEEDED_EXTRA_TRIALS).all(0)
     # The steps of a lasting lever that converge stand in for those that do not.
     sound_share = np.bincount(places, sound)[places] / np.bincount(places)[places]
     scales *= sound / np.maximum(sound_share, 1e-9)
     # A valve that is all that feeds some demand cannot give less, and says so by cutting it off.
-    cut_off = solved[..., bench.columns.margins].min(-1) < scoring.CUT_OFF_MARGIN
+    cut_off = solved[..., evaluator.columns.margins].min(-1) < scoring.CUT_OFF_MARGIN
     starves = tuning & cut_off[1] & ~cut_off[0]
     seconds = np.where(lasting, rows[at, STEP], 1.0) * np.where(tuning, starves * scales, 1.0)
     return Levers(
@@ -272,8 +280,8 @@ def _sample(bench: Bench, flips: Flips, rows: Floats, plan: Plan, levers: list[L
     )
 
 
-def _share_sampled(bench: Bench, lever: Lever) -> float:
-    limits = bench.switches[lever.decision].range
+def _share_sampled(evaluator: Evaluator, lever: Lever) -> float:
+    limits = evaluator.switches[lever.decision].range
     if lever.kind is not Kind.SETTING or limits is None:
         return 1.0
     return abs(lever.state - lever.base) / (limits[1] - limits[0])

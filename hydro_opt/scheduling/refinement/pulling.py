@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from hydro_opt.evaluation.encoding import Plan, Switch, Track, tidy
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.encoding import EncodedSchedule, LinkSchedule, SwitchingRules, tidy
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.arrays import Floats
 from hydro_opt.scheduling.refinement.levers import Kind, Lever, Levers
 
 Pull = tuple[Lever, float]
 
 
-def pulled(bench: Bench, plan: Plan, levers: Levers, moves: Floats) -> Plan:
+def pulled(
+    evaluator: Evaluator, plan: EncodedSchedule, levers: Levers, moves: Floats
+) -> EncodedSchedule:
     """Return the plan after the moves. A track that would break its limits stays as it was."""
     tracks = list(plan)
     pulls: dict[int, list[Pull]] = {}
@@ -18,14 +20,14 @@ def pulled(bench: Bench, plan: Plan, levers: Levers, moves: Floats) -> Plan:
         lever = levers.levers[number]
         pulls.setdefault(lever.decision, []).append((lever, float(moves[number])))
     for decision, own in pulls.items():
-        switch = bench.switches[decision]
+        switch = evaluator.switches[decision]
         track = _painted(switch, _moved(switch, levers.plan[decision], own), own)
         if switch.allows(track):
             tracks[decision] = track
     return tuple(tracks)
 
 
-def _moved(switch: Switch, track: Track, pulls: list[Pull]) -> Track:
+def _moved(switch: SwitchingRules, track: LinkSchedule, pulls: list[Pull]) -> LinkSchedule:
     """Shift a cut track's changes, and tune its settings."""
     times, states = [time for time, _ in track], [state for _, state in track]
     for lever, amount in pulls:
@@ -44,7 +46,7 @@ def _moved(switch: Switch, track: Track, pulls: list[Pull]) -> Track:
     return tidy(change for change in snapped if change[0] < switch.duration)
 
 
-def _painted(switch: Switch, track: Track, pulls: list[Pull]) -> Track:
+def _painted(switch: SwitchingRules, track: LinkSchedule, pulls: list[Pull]) -> LinkSchedule:
     """Add each insertion and jump that the limits on switching still allow."""
     for lever, amount in pulls:
         if lever.kind in (Kind.INSERT, Kind.JUMP):

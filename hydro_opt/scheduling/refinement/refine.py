@@ -3,7 +3,7 @@
 from math import inf
 from random import Random
 
-from hydro_opt.evaluation.evaluator import Bench, Trial
+from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.staggering import run_staggered
 from hydro_opt.scheduling.refinement.descent import Descent
@@ -20,60 +20,67 @@ _WORTH_LANDING = 0.06
 class Refiner:
     """Takes plans to the nearest local optimum."""
 
-    def __init__(self, bench: Bench, random: Random) -> None:
-        self._bench, self._random = bench, random
-        self._modeller = Modeller(bench, random)
-        self._cushion = min(bench.grid / 8, 20.0)
+    def __init__(self, evaluator: Evaluator, random: Random) -> None:
+        self._evaluator, self._random = evaluator, random
+        self._modeller = Modeller(evaluator, random)
+        self._cushion = min(evaluator.grid / 8, 20.0)
 
-    def refine(self, trial: Trial, trust: float, bar: float) -> Trial:
+    def refine(self, evaluation: Evaluation, trust: float, cutoff: float) -> Evaluation:
         """Descend from a trial, with moves of `trust` seconds at first.
 
-        The descent is given up once its merit has no prospect of coming under `bar`.
+        The descent is given up once its merit has no prospect of coming under `cutoff`.
         """
-        bench = self._bench
-        trial = self._descend(trial, trust, bar)
-        return self._land(trial, bar) if trial.shortfall > 0 and bench.merit(trial) < bar else trial
+        evaluator = self._evaluator
+        evaluation = self._descend(evaluation, trust, cutoff)
+        return (
+            self._land(evaluation, cutoff)
+            if evaluation.infeasibility > 0 and evaluator.merit(evaluation) < cutoff
+            else evaluation
+        )
 
-    def _land(self, trial: Trial, bar: float) -> Trial:
+    def _land(self, evaluation: Evaluation, cutoff: float) -> Evaluation:
         """Bring a trial within the limits by the least moves, keeping ever clearer of them."""
-        bench = self._bench
-        penalty, trust = _LANDING_PENALTY * bench.least_penalty, max(HOUR / 4, 2 * bench.grid)
-        best, cushion, model = trial, self._cushion, None
+        evaluator = self._evaluator
+        penalty, trust = (
+            _LANDING_PENALTY * evaluator.least_penalty,
+            max(HOUR / 4, 2 * evaluator.grid),
+        )
+        best, cushion, model = evaluation, self._cushion, None
         frozen: Frozen = ()
         for _ in range(_LANDING_STEPS):
-            model = model or self._modeller.model(trial, trust, insert=False)
+            model = model or self._modeller.model(evaluation, trust, insert=False)
             stance = Stance(trust, penalty, 1.0, cushion, frozen)
-            plan, _ = self._modeller.step(trial, model, stance)
+            plan, _ = self._modeller.step(evaluation, model, stance)
             cushion = min(2 * cushion + 1, _THICKEST_CUSHION)
-            if plan == trial.plan:
+            if plan == evaluation.plan:
                 continue
-            other = run_staggered(bench, plan, self._random, trial.plan)
-            best = min(best, other, key=lambda trial: trial.rank)
-            if other.shortfall == 0:
+            other = run_staggered(evaluator, plan, self._random, evaluation.plan)
+            best = min(best, other, key=lambda evaluation: evaluation.rank)
+            if other.infeasibility == 0:
                 self._cushion = cushion / 6  # a third of what was enough, for the next landing
-            if other.shortfall == 0 or (other.cost > bar and other is best):
+            if other.infeasibility == 0 or (other.cost > cutoff and other is best):
                 break
             blamed: Frozen = ()
-            if other.shortfall > trial.shortfall:
-                blamed = culprits(bench, trial, other, trust)
-                trust = max(0.7 * trust, bench.grid)
+            if other.infeasibility > evaluation.infeasibility:
+                blamed = culprits(evaluator, evaluation, other, trust)
+                trust = max(0.7 * trust, evaluator.grid)
             if blamed:
                 frozen += blamed
             else:
-                trial, model = other, None
+                evaluation, model = other, None
         return best
 
-    def _descend(self, start: Trial, trust: float, bar: float) -> Trial:
+    def _descend(self, start: Evaluation, trust: float, cutoff: float) -> Evaluation:
         """Descend, and land on the way whatever is near the limits and well worth having."""
-        bench = self._bench
-        descent = Descent(bench, self._modeller, self._random, start, trust)
-        landed, tried = bench.merit(start), False
-        for best in descent.gains(bar):
-            first = bench.record == inf and not tried
+        evaluator = self._evaluator
+        descent = Descent(evaluator, self._modeller, self._random, start, trust)
+        landed, tried = evaluator.merit(start), False
+        for best in descent.gains(cutoff):
+            first = evaluator.incumbent_cost == inf and not tried
             share = _WORTH_LANDING * (2.0 if first else 0.5)
-            near = 0 < best.shortfall * bench.penalty < share * abs(best.cost)
-            gained = bench.merit(best) < min(landed, bar) - _WORTH_LANDING * abs(landed)
+            near = 0 < best.infeasibility * evaluator.penalty < share * abs(best.cost)
+            gained = evaluator.merit(best) < min(landed, cutoff) - _WORTH_LANDING * abs(landed)
             if near and (gained or first):
-                self._land(best, bar)
-                landed, tried = bench.merit(best), True
+                self._land(best, cutoff)
+                landed, tried = evaluator.merit(best), True
         return descent.best

@@ -21,7 +21,7 @@ class Program(Protocol):
     costs: Floats
     lower: Floats
     upper: Floats
-    room: Floats
+    slack: Floats
     effects: Floats
     prices: Floats
     gaps: Floats
@@ -42,10 +42,10 @@ def rounded(step: Program, moves: Floats) -> Floats:
     if not len(chosen):
         return moves
     effects = np.vstack((step.effects, step.gaps))
-    room = np.concatenate((step.room, -step.least_gaps)) + effects @ moves
+    slack = np.concatenate((step.slack, -step.least_gaps)) + effects @ moves
     prices = np.append(_ROUNDING_CARE * step.prices, np.full(len(step.gaps), 1e12))
-    near = room < 3 * np.abs(effects[:, chosen]).max(1, initial=0.0)
-    room, prices = room[near] + 1e-9, prices[near]
+    near = slack < 3 * np.abs(effects[:, chosen]).max(1, initial=0.0)
+    slack, prices = slack[near] + 1e-9, prices[near]
     signs = np.repeat([0.0, 1.0, -1.0], [1, len(chosen), len(chosen)])
     which = np.concatenate(([0], chosen, chosen)).astype(np.int64)
     shifts, costs = (effects[near][:, which] * signs).T, step.costs[which] * signs
@@ -54,7 +54,7 @@ def rounded(step: Program, moves: Floats) -> Floats:
         open_ = np.flatnonzero(
             (signs == 0) | (step.lower[which] <= after) & (after <= step.upper[which])
         )
-        once = room + shifts[open_]
+        once = slack + shifts[open_]
         merits = costs[open_] + np.maximum(0.0, -once) @ prices
         picks = [int(merits.argmin())]
         if merits[picks[0]] >= merits[0] - 1e-9:
@@ -66,5 +66,5 @@ def rounded(step: Program, moves: Floats) -> Floats:
                 break
         for pick in open_[picks]:
             moves[which[pick]] += signs[pick]
-            room = room + shifts[pick]
+            slack = slack + shifts[pick]
     return moves

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_opt.epanet.stepping import STEP, TIME
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.sampling import Responses, damped
@@ -45,27 +45,32 @@ class Sensitivity:
     """
 
     costs: Floats
-    room: Floats
+    slack: Floats
     effects: Floats
     weights: Floats
     binding: Floats
     spills: int
 
 
-def sample_slopes(bench: Bench, responses: Responses, rows: Floats) -> Slopes:
+def sample_slopes(evaluator: Evaluator, responses: Responses, rows: Floats) -> Slopes:
     """Sample slopes in the longest step of each hour."""
     picked = least_in_each(rows[:, TIME] // HOUR, np.arange(len(rows)), -rows[:, STEP])
     return Slopes(rows[picked, TIME] // HOUR * HOUR, responses.slopes(rows[picked]))
 
 
 def sensitivity(
-    bench: Bench, responses: Responses, rows: Floats, slopes: Slopes, levers: Levers, trust: float
+    evaluator: Evaluator,
+    responses: Responses,
+    rows: Floats,
+    slopes: Slopes,
+    levers: Levers,
+    trust: float,
 ) -> Sensitivity:
     """Build the model of a run, for moves of up to `trust` seconds."""
     values = responses.of(rows)
     times, tanks = rows[:, TIME], responses.cost
     local = slopes.values[np.maximum(slopes.since.searchsorted(times, side="right") - 1, 0)]
-    found = findings_in(bench, responses, rows, values, levers, trust)
+    found = findings_in(evaluator, responses, rows, values, levers, trust)
     watches = found.watches
 
     # Each limit, and last the cost, is a linear function of the totals so far.
@@ -78,7 +83,7 @@ def sensitivity(
             functions[number, :tanks] = watch.sign * local[watch.row, watch.entry]
     born = np.array([watch.row for watch in watches] + [len(rows) - 1])
 
-    count, meters = len(levers.levers), len(bench.prices.caps)
+    count, meters = len(levers.levers), len(evaluator.prices.caps)
     places = times.searchsorted(levers.times + levers.spans).clip(0, len(rows) - 1)
     sizes = np.where(levers.spans > 0, levers.spans, 1.0)[:, None]
     kicks = np.zeros((len(places) + len(found.spills), responses.totals))
@@ -86,16 +91,16 @@ def sensitivity(
     for number, (_, tank, _) in enumerate(found.spills):
         kicks[len(places) + number, tank] = -1.0
     kick_rows = np.concatenate((places, [row for row, _, _ in found.spills])).astype(np.int64)
-    matrices = _transitions(bench, rows, values[:, : responses.totals], local, found)
+    matrices = _transitions(evaluator, rows, values[:, : responses.totals], local, found)
     carried = _carry(matrices, functions, born, kicks, kick_rows)
     if len(places):
-        _add_direct_effects(carried, watches, levers, times, places, bench.problem.begins_again)
-    room, weights = [w.room for w in watches], [w.weight for w in watches]
-    if bench.quotas:
-        used = _quotas_used(bench, responses, times, levers, matrices, kicks, kick_rows)
+        _add_direct_effects(carried, watches, levers, times, places, evaluator.problem.begins_again)
+    slack, weights = [w.slack for w in watches], [w.weight for w in watches]
+    if evaluator.cumulative:
+        used = _quotas_used(evaluator, responses, times, levers, matrices, kicks, kick_rows)
         carried = np.vstack((carried[:-1], -used, carried[-1:]))
-        room += bench.quotas.room(rows).tolist()
-        weights += [1.0] * len(bench.quotas)
+        slack += evaluator.cumulative.slack(rows).tolist()
+        weights += [1.0] * len(evaluator.cumulative)
 
     effects = np.zeros((len(carried), count + meters + len(found.spills)))
     if len(places):
@@ -103,7 +108,9 @@ def sensitivity(
         effects[:, levers.owners[firsts]] = np.add.reduceat(carried[:, : len(places)], firsts, 1)
     effects[:, count + meters :] = carried[:, len(places) :]
     numbers = {id(watch): number for number, watch in enumerate(watches)}
-    binding = np.array([not watch.exact for watch in watches] + [1.0] * len(bench.quotas), float)
+    binding = np.array(
+        [not watch.exact for watch in watches] + [1.0] * len(evaluator.cumulative), float
+    )
     for number, (_, _, watch) in enumerate(found.spills):
         binding[numbers[id(watch)]] = 0.0
         effects[numbers[id(watch)], count + meters + number] = 1.0
@@ -112,12 +119,12 @@ def sensitivity(
             binding[number], effects[number, count + watch.meter] = 0.0, 1.0
     spills = len(found.spills)
     return Sensitivity(
-        effects[-1], np.array(room), effects[:-1], np.array(weights), binding, spills
+        effects[-1], np.array(slack), effects[:-1], np.array(weights), binding, spills
     )
 
 
 def _quotas_used(
-    bench: Bench,
+    evaluator: Evaluator,
     responses: Responses,
     times: Floats,
     levers: Levers,
@@ -126,32 +133,34 @@ def _quotas_used(
     kick_rows: Integers,
 ) -> Floats:
     """Return what each kick uses of each quota, later through the tanks and at once by itself."""
-    quotas, count = bench.quotas, len(bench.quotas.columns)
-    functions = np.tile(np.eye(responses.totals)[responses.draws], (len(quotas.edges), 1))
-    born = times.searchsorted(quotas.edges).clip(0, len(times) - 1).repeat(count)
+    cumulative, count = evaluator.cumulative, len(evaluator.cumulative.columns)
+    functions = np.tile(np.eye(responses.totals)[responses.draws], (len(cumulative.edges), 1))
+    born = times.searchsorted(cumulative.edges).clip(0, len(times) - 1).repeat(count)
     drawn = _carry(matrices, functions, born, kicks, kick_rows)
-    drawn = np.diff(drawn.reshape(len(quotas.edges), count, len(kicks)), axis=0)
-    used: Floats = np.tensordot(quotas.weights, drawn)
+    drawn = np.diff(drawn.reshape(len(cumulative.edges), count, len(kicks)), axis=0)
+    used: Floats = np.tensordot(cumulative.weights, drawn)
     backwards = np.array([lever.sign < 0 for lever in levers.levers], dtype=bool)[levers.owners]
     starts = levers.times - (backwards & (levers.spans == 0))
     seconds = np.maximum(levers.spans, 1.0)
     volumes = levers.pulses[:, responses.draws] * seconds[:, None]
-    used[:, : len(starts)] += (quotas.weights_within(starts, starts + seconds) * volumes).sum(-1)
+    used[:, : len(starts)] += (cumulative.weights_within(starts, starts + seconds) * volumes).sum(
+        -1
+    )
     return used
 
 
 def _transitions(
-    bench: Bench, rows: Floats, values: Floats, local: Floats, found: Findings
+    evaluator: Evaluator, rows: Floats, values: Floats, local: Floats, found: Findings
 ) -> Floats:
     """Return the matrices that carry a change in the totals so far over each step."""
-    tanks, steps = bench.storage.count, rows[:, STEP]
+    tanks, steps = evaluator.storage.count, rows[:, STEP]
     matrices = np.tile(np.eye(values.shape[1]), (len(rows), 1, 1))
-    full = rows[:, bench.columns.levels] > bench.storage.tops - AT_LIMIT
+    full = rows[:, evaluator.columns.levels] > evaluator.storage.tops - AT_LIMIT
     matrices[:, :tanks, :tanks] += damped(local, steps) * ~full[:, :, None]
     matrices[:, tanks:, :tanks] = local[:, tanks : values.shape[1]] * steps[:, None, None]
     matrices[:-1, :tanks] *= ~(full[:-1] & full[1:])[:, :, None]
-    near_top = rows[:, bench.columns.levels] > bench.storage.tops - HOVERING * (
-        bench.storage.tops - bench.storage.bottoms
+    near_top = rows[:, evaluator.columns.levels] > evaluator.storage.tops - HOVERING * (
+        evaluator.storage.tops - evaluator.storage.bottoms
     )
     for row, tank in found.events.items():
         # More water brings the moment forward, and the flows that follow it with it.

@@ -7,7 +7,7 @@ import numpy as np
 
 from hydro_opt.epanet.stepping import STEP, TIME
 from hydro_opt.evaluation.encoding import CLOSED
-from hydro_opt.evaluation.evaluator import Bench, Trial
+from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.scheduling.refinement.levers import Kind, Levers
 
 Change = tuple[int, int]  # a decision, and an index in its track
@@ -28,7 +28,7 @@ class Spacing:
 
 
 def spacings(
-    bench: Bench, trial: Trial, levers: Levers, within: float
+    evaluator: Evaluator, evaluation: Evaluation, levers: Levers, within: float
 ) -> tuple[list[Spacing], list[int]]:
     """Return the spacings that moves of `within` seconds could break, and levers to leave be."""
     shifts: dict[Change, list[int]] = {}
@@ -39,12 +39,12 @@ def spacings(
 
     def keep_apart(first: Change, second: Change, length: int, shortest: int, own: bool) -> None:
         early, late = shifts.get(first, []), shifts.get(second, [])
-        if length - shortest < max(within, 2 * bench.grid) and first != second and early + late:
+        if length - shortest < max(within, 2 * evaluator.grid) and first != second and early + late:
             signs = [-levers.levers[n].sign for n in early] + [levers.levers[n].sign for n in late]
             may_vanish = own and shortest > 0 and length <= within
             found.append(Spacing(early + late, signs, length, shortest, may_vanish))
 
-    for decision, (switch, track) in enumerate(zip(bench.switches, levers.plan, strict=True)):
+    for decision, (switch, track) in enumerate(zip(evaluator.switches, levers.plan, strict=True)):
         earlier = [switch.before(track), *(state for _, state in track)]
         changes = [n for n in range(len(track)) if track[n][1] != earlier[n]]
         turns = [n for n in changes if CLOSED in (track[n][1], earlier[n])]
@@ -58,7 +58,7 @@ def spacings(
             start, first_turn = (decision, -1), (decision, turns[0])
             keep_apart(start, first_turn, track[turns[0]][0], switch.held_until, False)
 
-    for station in bench.layout.stations if bench.staggers else ():
+    for station in evaluator.layout.stations if evaluator.staggers else ():
         starts = sorted(
             (track[n][0], (decision, n))
             for decision in station
@@ -67,10 +67,10 @@ def spacings(
             if track[n - 1][1] == CLOSED != track[n][1]
         )
         for (since, one), (until, next_one) in pairwise(starts):
-            keep_apart(one, next_one, until - since, min(bench.grid, until - since), False)
+            keep_apart(one, next_one, until - since, min(evaluator.grid, until - since), False)
 
     blocked = []
-    for number, other, length in _overloads(bench, trial, levers):
+    for number, other, length in _overloads(evaluator, evaluation, levers):
         lever = levers.levers[number]
         mine = (lever.decision, lever.change)
         if other is not None and lever.kind is Kind.SHIFT:
@@ -81,19 +81,21 @@ def spacings(
     return found, blocked
 
 
-def _overloads(bench: Bench, trial: Trial, levers: Levers) -> list[tuple[int, Change | None, int]]:
+def _overloads(
+    evaluator: Evaluator, evaluation: Evaluation, levers: Levers
+) -> list[tuple[int, Change | None, int]]:
     """Find each lever that would run a pump into a time when its meter has no room for it.
 
     Returns the lever, the switch at which that time begins if there is one, and how far off it is.
     """
-    rows = trial.rows[trial.rows[:, STEP] > 0]
+    rows = evaluation.rows[evaluation.rows[:, STEP] > 0]
     found: list[tuple[int, Change | None, int]] = []
-    first_load = levers.pulses.shape[1] - len(bench.prices.caps)
+    first_load = levers.pulses.shape[1] - len(evaluator.prices.caps)
     for meter, (data, loads) in enumerate(
-        zip(bench.prices.meters, bench.loads(rows).T, strict=True)
+        zip(evaluator.prices.meters, evaluator.loads(rows).T, strict=True)
     ):
-        limit = bench.prices.caps[meter]
-        if data.demand_charge and trial.shortfall == 0:
+        limit = evaluator.prices.caps[meter]
+        if data.demand_charge and evaluation.infeasibility == 0:
             limit = min(limit, max(loads.max() * (1 + _PEAK_DRIFT), data.peak_so_far))
         added = levers.pulses[:, first_load + meter]
         for pulse in np.flatnonzero((levers.spans == 0) & (added > _PEAK_DRIFT * limit)).tolist():
@@ -110,7 +112,7 @@ def _overloads(bench: Bench, trial: Trial, levers: Levers) -> list[tuple[int, Ch
                     if time == edge
                     and index
                     and state != track[index - 1][1]
-                    and bench.switches[decision].link in data.pumps
+                    and evaluator.switches[decision].link in data.pumps
                     and decision != lever.decision
                     and (state != CLOSED) == (lever.sign > 0)
                 )

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_opt.epanet.stepping import STEP
-from hydro_opt.evaluation.encoding import CLOSED, Plan
-from hydro_opt.evaluation.evaluator import Bench, Trial
-from hydro_opt.formulations.linear import LinearProgram, Solution
+from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule
+from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
+from hydro_opt.formulations.linear import LinearProgram, LinearSolution
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import DAY
 from hydro_opt.scheduling.refinement.levers import TRUST_FOR_WHOLE_RANGE, Kind, Levers
@@ -43,20 +43,22 @@ class Stance:
 
 
 def best_step(
-    bench: Bench,
-    trial: Trial,
+    evaluator: Evaluator,
+    evaluation: Evaluation,
     levers: Levers,
     models: Sequence[Sensitivity],
     stance: Stance,
-) -> tuple[Plan, float]:
+) -> tuple[EncodedSchedule, float]:
     """Return the plan that the models favour and the gain they expect."""
-    step = _Step(bench, trial, levers, models, stance)
+    step = _Step(evaluator, evaluation, levers, models, stance)
     moves = step.solve()
     if moves is None:
-        return trial.plan, 0.0
-    whole = step.with_whole_jumps(moves) if bench.problem.periods else rounded(step, moves)
-    gain = step.merit(np.zeros_like(moves)) - step.merit(whole if bench.problem.periods else moves)
-    return pulled(bench, trial.plan, levers, whole), gain
+        return evaluation.plan, 0.0
+    whole = step.with_whole_jumps(moves) if evaluator.problem.periods else rounded(step, moves)
+    gain = step.merit(np.zeros_like(moves)) - step.merit(
+        whole if evaluator.problem.periods else moves
+    )
+    return pulled(evaluator, evaluation.plan, levers, whole), gain
 
 
 class _Step:
@@ -67,15 +69,15 @@ class _Step:
 
     def __init__(
         self,
-        bench: Bench,
-        trial: Trial,
+        evaluator: Evaluator,
+        evaluation: Evaluation,
         levers: Levers,
         models: Sequence[Sensitivity],
         stance: Stance,
     ) -> None:
         trust, penalty = stance.trust, stance.penalty
-        self.bench, self.plan, self.levers = bench, trial.plan, levers.levers
-        count, meters = len(self.levers), bench.prices.meters
+        self.evaluator, self.plan, self.levers = evaluator, evaluation.plan, levers.levers
+        count, meters = len(self.levers), evaluator.prices.meters
         shared, spills = count + len(meters), sum(model.spills for model in models)
         self.timed = np.zeros(shared + spills, dtype=bool)
         self.timed[:count] = [lever.kind is not Kind.SETTING for lever in self.levers]
@@ -83,23 +85,23 @@ class _Step:
         self.fresh[:count] = [lever.kind is Kind.INSERT for lever in self.levers]
         self.jumps = [n for n, lever in enumerate(self.levers) if lever.kind is Kind.JUMP]
         self.most_jumps = max(1, int(trust / _TRUST_FOR_A_JUMP * max(1, len(self.plan) / 4)))
-        self.room = np.concatenate([model.room for model in models])
+        self.slack = np.concatenate([model.slack for model in models])
         self.prices = penalty * np.concatenate([model.weights for model in models])
-        self.effects = np.zeros((len(self.room), len(self.timed)))
+        self.effects = np.zeros((len(self.slack), len(self.timed)))
         row, column = 0, shared
         for model in models:
-            rows = self.effects[row : row + len(model.room)]
+            rows = self.effects[row : row + len(model.slack)]
             rows[:, :shared] = model.effects[:, :shared]
             rows[:, column : column + model.spills] = model.effects[:, shared:]
-            row, column = row + len(model.room), column + model.spills
-        tanks = bench.storage.count
+            row, column = row + len(model.slack), column + model.spills
+        tanks = evaluator.storage.count
         power = np.abs(levers.pulses[:, tanks]) * np.maximum(levers.spans, 1.0)
         volumes = [self._volume(number) for number in range(count)]
-        self.costs = np.full(len(self.timed), 1e-3 * bench.water_value)
+        self.costs = np.full(len(self.timed), 1e-3 * evaluator.water_value)
         self.costs[:count] = models[0].costs[:count] + np.bincount(
             levers.owners, penalty * levers.misses + stance.friction * power, count
         )
-        self.costs[:count] += stance.friction * bench.water_value * np.array(volumes)
+        self.costs[:count] += stance.friction * evaluator.water_value * np.array(volumes)
         self.costs[count:shared] = [meter.demand_charge for meter in meters]
         self.costs[self.jumps] += [self._jump_costs(number) for number in self.jumps]
         by_second = self.timed.copy()
@@ -108,16 +110,18 @@ class _Step:
         paces[:count] += [self._is_tuned(n) / TRUST_FOR_WHOLE_RANGE for n in range(count)]
         strongest = (np.abs(self.effects) * paces).max(1, initial=0.0)
         cushions = stance.cushion * strongest * np.concatenate([m.binding for m in models])
-        kept = np.maximum(self.room - cushions, np.minimum(self.room, cushions / 4) - cushions / 4)
-        self.room = np.where(self.room < 0, self.room - cushions, kept)
-        self.costs[by_second] *= bench.grid
-        self.effects[:, by_second] *= bench.grid
+        kept = np.maximum(
+            self.slack - cushions, np.minimum(self.slack, cushions / 4) - cushions / 4
+        )
+        self.slack = np.where(self.slack < 0, self.slack - cushions, kept)
+        self.costs[by_second] *= evaluator.grid
+        self.effects[:, by_second] *= evaluator.grid
         self.lower, self.upper = np.zeros(len(self.timed)), np.full(len(self.timed), np.inf)
         self.upper[:count] = [self._bound(number, trust) for number in range(count)]
-        peaks = bench.loads(trial.rows[trial.rows[:, STEP] > 0]).max(0, initial=0.0)
+        peaks = evaluator.loads(evaluation.rows[evaluation.rows[:, STEP] > 0]).max(0, initial=0.0)
         for number, (meter, peak) in enumerate(zip(meters, peaks, strict=True), count):
             self.lower[number] = -min(0.05 * peak, max(0.0, peak - meter.peak_so_far))
-        self.spacings, blocked = spacings(bench, trial, levers, 2 * trust)
+        self.spacings, blocked = spacings(evaluator, evaluation, levers, 2 * trust)
         self.upper[blocked] = 0.0
         places = np.array([(lever.decision, lever.time) for lever in self.levers]).reshape(-1, 2).T
         for decision, since, until in stance.frozen:
@@ -130,20 +134,24 @@ class _Step:
 
     def merit(self, moves: Floats) -> float:
         """Return the model's change in cost plus its price for all that is missing."""
-        missing = np.maximum(0.0, -self.room - self.effects @ moves)
+        missing = np.maximum(0.0, -self.slack - self.effects @ moves)
         return float(self.costs @ moves + self.prices @ missing)
 
     def solve(self) -> Floats | None:
         """Return the best moves off the grid, with the best insertion for each link let in."""
         fresh = self.fresh
         used = np.flatnonzero(~fresh).tolist()
-        program, rows, unit = LinearProgram(presolve=False), len(self.room), self.bench.water_value
+        program, rows, unit = (
+            LinearProgram(presolve=False),
+            len(self.slack),
+            self.evaluator.water_value,
+        )
         columns = program.add_columns(self.costs[used] / unit, self.lower[used], self.upper[used])
         misses = program.add_columns(self.prices / unit, 0.0, np.inf)
         program.add_rows(
             np.column_stack((np.broadcast_to(columns, (rows, len(used))), misses)),
             np.column_stack((self.effects[:, used], np.ones(rows))),
-            -self.room,
+            -self.slack,
             np.inf,
         )
         self.gaps = np.zeros((len(self.spacings), len(self.timed)))
@@ -186,13 +194,13 @@ class _Step:
 
     def _bound(self, number: int, trust: float) -> float:
         lever = self.levers[number]
-        switch = self.bench.switches[lever.decision]
+        switch = self.evaluator.switches[lever.decision]
         if lever.kind is Kind.SETTING and switch.range:
             low, high = switch.range
-            room = high - lever.base if lever.sign > 0 else lever.base - low
+            slack = high - lever.base if lever.sign > 0 else lever.base - low
             # A throttle's range may be far beyond any flow that it will see.
-            excess = max(1.0, self._flow_range(number) / (4 * self.bench.typical_flow))
-            return min(room / (high - low), trust / TRUST_FOR_WHOLE_RANGE / excess)
+            excess = max(1.0, self._flow_range(number) / (4 * self.evaluator.typical_flow))
+            return min(slack / (high - low), trust / TRUST_FOR_WHOLE_RANGE / excess)
         if lever.kind is Kind.JUMP:
             return 1.0
         if lever.kind is Kind.INSERT:
@@ -206,32 +214,37 @@ class _Step:
         return self._flow_range(number) * lever.reach if lever.kind is Kind.SETTING else 0.0
 
     def _flow_range(self, number: int) -> float:
-        switch = self.bench.switches[self.levers[number].decision]
+        switch = self.evaluator.switches[self.levers[number].decision]
         low, high = switch.range if switch.range and switch.throttles else (0.0, 0.0)
-        return (high - low) * self.bench.problem.network.units.flow.size
+        return (high - low) * self.evaluator.problem.network.units.flow.size
 
     def _is_tuned(self, number: int) -> bool:
         lever = self.levers[number]
-        return lever.kind is Kind.SETTING and bool(self.bench.switches[lever.decision].cuts)
+        return lever.kind is Kind.SETTING and bool(self.evaluator.switches[lever.decision].cuts)
 
     def _jump_costs(self, number: int) -> float:
         """Return the cost of the starts that a jump adds, and the least that it must gain."""
         lever = self.levers[number]
-        switch, track = self.bench.switches[lever.decision], self.plan[lever.decision]
+        switch, track = self.evaluator.switches[lever.decision], self.plan[lever.decision]
         after = switch.paint(track, lever.time, lever.time + lever.reach, lever.state)
-        least = _LEAST_JUMP_GAIN * self.bench.water_value * self.bench.typical_flow * lever.reach
+        least = (
+            _LEAST_JUMP_GAIN
+            * self.evaluator.water_value
+            * self.evaluator.typical_flow
+            * lever.reach
+        )
         return least + switch.start_cost * (len(switch.starts(after)) - len(switch.starts(track)))
 
     def _shortest(self, number: int) -> int:
         lever = self.levers[number]
-        switch = self.bench.switches[lever.decision]
+        switch = self.evaluator.switches[lever.decision]
         return max(
             1, -(-(switch.min_off if lever.state == CLOSED else switch.min_on) // switch.grid)
         )
 
     def _gap(self, spacing: Spacing, vanishing: bool) -> float:
         return float(
-            -((spacing.length - (0 if vanishing else spacing.shortest)) // self.bench.grid)
+            -((spacing.length - (0 if vanishing else spacing.shortest)) // self.evaluator.grid)
         )
 
     def _best_insertions(self, worth: Floats) -> list[int]:
@@ -239,11 +252,11 @@ class _Step:
         best: dict[tuple[int, int], int] = {}
         for number in np.argsort(worth, kind="stable")[: int((worth < 0).sum())].tolist():
             lever = self.levers[number]
-            if worth[number] + self.bench.switches[lever.decision].start_cost < 0:
+            if worth[number] + self.evaluator.switches[lever.decision].start_cost < 0:
                 best.setdefault((lever.decision, lever.time // DAY), number)
         return list(best.values())
 
-    def _moves(self, solution: Solution, place: dict[int, int]) -> Floats:
+    def _moves(self, solution: LinearSolution, place: dict[int, int]) -> Floats:
         moves = np.zeros(len(self.timed))
         moves[list(place)] = solution.values[list(place.values())]
         return moves

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from hydro_opt.evaluation import scoring
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.scheduling.auto.beam.stages import (
     OPEN,
@@ -28,26 +28,29 @@ _MOST_PATTERNS = 1500
 class Patterns:
     """The codes that the links can have before each stage, and the choices that join them."""
 
-    def __init__(self, bench: Bench, stages: list[Stage]) -> None:
-        self._bench = bench
+    def __init__(self, evaluator: Evaluator, stages: list[Stage]) -> None:
+        self._evaluator = evaluator
         counts = (
-            comb(3 * bench.switches[twins[0]].max_starts + 1 + len(twins), len(twins))
-            for twins in bench.layout.twins
+            comb(
+                3 * evaluator.switches[identical_pumps[0]].max_starts + 1 + len(identical_pumps),
+                len(identical_pumps),
+            )
+            for identical_pumps in evaluator.layout.identical_pumps
         )
         self._mask = -1 if prod(counts) <= _MOST_PATTERNS else OPEN
-        codes = first_codes(bench)
+        codes = first_codes(evaluator)
         self.numbers = [numbered(codes)]
         self.choices: list[tuple[Integers, Integers, Floats]] = []
         for stage in stages:
-            self.choices.append(successors(bench, stage, codes))
-            reached = twins_sorted(bench, self.choices[-1][1] & self._mask)
+            self.choices.append(successors(evaluator, stage, codes))
+            reached = twins_sorted(evaluator, self.choices[-1][1] & self._mask)
             numbers, firsts = np.unique(numbered(reached), return_index=True)
             self.numbers.append(numbers)
             codes = reached[firsts]
 
     def after(self, stage: int, codes: Integers) -> Integers:
         """Return the place of each row of codes among the patterns after a stage."""
-        numbers = numbered(twins_sorted(self._bench, codes & self._mask))
+        numbers = numbered(twins_sorted(self._evaluator, codes & self._mask))
         return self.numbers[stage + 1].searchsorted(numbers)
 
 
@@ -59,30 +62,33 @@ class CostToGo:
     values: NDArray[np.float32]
     neighbours: int
 
-    def nearest(self, bench: Bench, layer: Layer, branches: Integers) -> Integers:
+    def nearest(self, evaluator: Evaluator, layer: Layer, branches: Integers) -> Integers:
         """Return the nodes whose best value stands for each of the last layer's branches.
 
         A branch that has become a node has its own. Any other has the best of a few near it, which
         errs towards exploring it.
         """
         count = range(1, 1 + min(self.neighbours, len(self.values)))
-        near: Integers = self.places.query(positions(bench, layer.ends[branches]), list(count))[1]
+        near: Integers = self.places.query(positions(evaluator, layer.ends[branches]), list(count))[
+            1
+        ]
         own = layer.children[branches, None]
         return np.where((own >= 0) & (own < len(self.values)), own, near)
 
 
 def costs_to_go(
-    bench: Bench, layers: list[Layer], patterns: Patterns, neighbours: int
+    evaluator: Evaluator, layers: list[Layer], patterns: Patterns, neighbours: int
 ) -> list[CostToGo]:
     """Value the nodes of every layer but the first, from the last back."""
     found: list[CostToGo] = []
-    volumes = bench.columns.volumes
+    volumes = evaluator.columns.volumes
     for index in range(len(layers) - 1, 0, -1):
         layer = layers[index]
         parents, after, fees = patterns.choices[index]
         count, width = len(layer.nodes), len(patterns.numbers[index + 1])
         costs = (
-            layer.added[:, scoring.RUNNING_COST] + bench.penalty * layer.added[:, scoring.SHORTFALL]
+            layer.added[:, scoring.RUNNING_COST]
+            + evaluator.penalty * layer.added[:, scoring.INFEASIBILITY]
         )
         costs -= layer.ends[:, volumes] @ layer.stage.water_values
         costs += (layer.nodes[:, volumes] @ layers[index - 1].stage.water_values).repeat(
@@ -90,7 +96,7 @@ def costs_to_go(
         )
         totals = np.zeros((len(costs), width), dtype=np.float32)
         if found:
-            near = found[-1].nearest(bench, layer, np.arange(len(costs)))
+            near = found[-1].nearest(evaluator, layer, np.arange(len(costs)))
             totals = found[-1].values[near[:, 0]]
             for others in near.T[1:]:
                 np.minimum(totals, found[-1].values[others], out=totals)
@@ -103,7 +109,7 @@ def costs_to_go(
             mine = turns == turn
             offered = options[columns[mine]] + fees[mine, None].astype(np.float32)
             values[parents[mine]] = np.minimum(values[parents[mine]], offered)
-        places = KDTree(positions(bench, layer.nodes))
+        places = KDTree(positions(evaluator, layer.nodes))
         found.append(CostToGo(places, np.ascontiguousarray(values.T), neighbours))
-        bench.spend_seconds(4e-9 * count * len(parents) + 2e-6 * len(costs))
+        evaluator.spend_seconds(4e-9 * count * len(parents) + 2e-6 * len(costs))
     return found[::-1]

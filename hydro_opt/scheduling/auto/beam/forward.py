@@ -11,8 +11,8 @@ import numpy as np
 
 from hydro_opt.epanet.compiling import compiled
 from hydro_opt.evaluation import scoring
-from hydro_opt.evaluation.encoding import CLOSED, Plan, tidy
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule, tidy
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.scheduling.auto.beam.backward import CostToGo, Patterns, costs_to_go
 from hydro_opt.scheduling.auto.beam.stages import (
@@ -54,40 +54,42 @@ class _Labels:
 class Beam:
     """Passes over one growing tree. The first has no cost to go, and spreads over all levels."""
 
-    def __init__(self, bench: Bench, stages: list[Stage], random: Random) -> None:
-        self._bench, self._stages, self._random = bench, stages, random
-        self._patterns = Patterns(bench, stages)
+    def __init__(self, evaluator: Evaluator, stages: list[Stage], random: Random) -> None:
+        self._evaluator, self._stages, self._random = evaluator, stages, random
+        self._patterns = Patterns(evaluator, stages)
         self._layers: list[Layer] = []
 
-    def next_pass(self) -> list[Plan]:
+    def next_pass(self) -> list[EncodedSchedule]:
         """Return the best plans of one more pass."""
-        bench, guides = self._bench, None
+        evaluator, guides = self._evaluator, None
         if 0 < sum(len(layer.nodes) for layer in self._layers) < _MOST_NODES:
             guides = costs_to_go(
-                bench, self._layers, self._patterns, self._random.choice(_NEIGHBOURS)
+                evaluator, self._layers, self._patterns, self._random.choice(_NEIGHBOURS)
             )
         else:
-            self._layers = [Layer(bench, stage) for stage in self._stages]
-            self._layers[0].grow(bench.origin[None], np.zeros((1, self._layers[0].added.shape[1])))
+            self._layers = [Layer(evaluator, stage) for stage in self._stages]
+            self._layers[0].grow(
+                evaluator.origin[None], np.zeros((1, self._layers[0].added.shape[1]))
+            )
         history = self._forward(guides)
         if len(history) < len(self._stages):
             self._layers = []
             return []
         _, firsts = np.unique(history[-1].branches, return_index=True)
-        count = _PLANS_FOR_A_FINE_STEP if bench.has_other_runs else _PLANS
+        count = _PLANS_FOR_A_FINE_STEP if evaluator.has_scenarios else _PLANS
         return [self._trace_back(history, label) for label in np.sort(firsts)[:count].tolist()]
 
     def _forward(self, guides: list[CostToGo] | None) -> list[_Labels]:
-        bench, history = self._bench, []
+        evaluator, history = self._evaluator, []
         nodes, fees = np.zeros(1, dtype=np.int64), np.zeros(1)
-        codes = first_codes(bench)
+        codes = first_codes(evaluator)
         for index, layer in enumerate(self._layers):
-            parents, codes, new_fees = successors(bench, layer.stage, codes)
+            parents, codes, new_fees = successors(evaluator, layer.stage, codes)
             if not len(parents):
                 break
             branches = nodes[parents] * layer.combinations + layer.combination_of(codes)
             labels = _Labels(branches, codes, fees[parents] + new_fees, parents)
-            sound = layer.totals[branches, scoring.SHORTFALL] == 0
+            sound = layer.totals[branches, scoring.INFEASIBILITY] == 0
             labels = labels[np.flatnonzero(sound)] if sound.any() else labels
             merits = self._merits(layer)[labels.branches] + labels.fees
             order = np.argsort(merits, kind="stable")
@@ -103,22 +105,25 @@ class Beam:
                 )
             history.append(labels)
             nodes, codes, fees = layer.children[labels.branches], labels.codes, labels.fees
-            bench.spend_seconds(5e-7 * len(parents))
+            evaluator.spend_seconds(5e-7 * len(parents))
         return history
 
     def _merits(self, layer: Layer) -> Floats:
         """Return each branch's cost so far, less the worth of its water."""
-        bench, totals = self._bench, layer.totals
-        merits = totals[:, scoring.RUNNING_COST] + 10 * bench.penalty * totals[:, scoring.SHORTFALL]
-        for number, meter in enumerate(bench.prices.meters, scoring.FIRST_PEAK):
+        evaluator, totals = self._evaluator, layer.totals
+        merits = (
+            totals[:, scoring.RUNNING_COST]
+            + 10 * evaluator.penalty * totals[:, scoring.INFEASIBILITY]
+        )
+        for number, meter in enumerate(evaluator.prices.meters, scoring.FIRST_PEAK):
             merits += meter.demand_charge * np.maximum(0.0, totals[:, number] - meter.peak_so_far)
-        return merits - layer.ends[:, bench.columns.volumes] @ layer.stage.water_values
+        return merits - layer.ends[:, evaluator.columns.volumes] @ layer.stage.water_values
 
     def _undominated(self, layer: Layer, labels: _Labels, cells: int) -> Integers:
-        places = positions(self._bench, layer.ends) * cells + self._random.random()
+        places = positions(self._evaluator, layer.ends) * cells + self._random.random()
         cell = numbered(np.floor(places).astype(np.int64))[labels.branches]
         order = np.argsort(cell, kind="stable")
-        codes = twins_sorted(self._bench, labels.codes[order])
+        codes = twins_sorted(self._evaluator, labels.codes[order])
         return np.sort(order[_not_outdone(cell[order], codes)])
 
     def _spread_out(self, layer: Layer, labels: _Labels) -> _Labels:
@@ -135,12 +140,12 @@ class Beam:
         kept = self._undominated(layer, labels, _CELLS)
         labels = labels[kept]
         branches, which = np.unique(labels.branches, return_inverse=True)
-        near = guide.nearest(self._bench, layer, branches)[which]
+        near = guide.nearest(self._evaluator, layer, branches)[which]
         to_go = guide.values[near, self._patterns.after(index, labels.codes)[:, None]].min(1)
         ranked = labels[np.argsort(merits[kept] + to_go, kind="stable")[:_MOST_LABELS]]
         return _with_few_new(layer, ranked, _NEW_NODES)
 
-    def _trace_back(self, history: list[_Labels], label: int) -> Plan:
+    def _trace_back(self, history: list[_Labels], label: int) -> EncodedSchedule:
         opened = []
         for labels in reversed(history):
             opened.append((labels.codes[label] & OPEN).tolist())
@@ -148,7 +153,7 @@ class Beam:
         stages = list(zip(self._stages, reversed(opened), strict=True))
         return tuple(
             tidy((stage.start, switch.on if links[n] else CLOSED) for stage, links in stages)
-            for n, switch in enumerate(self._bench.switches)
+            for n, switch in enumerate(self._evaluator.switches)
         )
 
 

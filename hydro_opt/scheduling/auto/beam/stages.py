@@ -6,8 +6,8 @@ from math import prod
 
 import numpy as np
 
-from hydro_opt.evaluation.encoding import Switch
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.encoding import SwitchingRules
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.switching_history import day_of
@@ -32,45 +32,47 @@ class Stage:
     water_values: Floats
 
 
-def few_decisions(bench: Bench) -> bool:
+def few_decisions(evaluator: Evaluator) -> bool:
     """Whether there are few enough combinations, of few enough links, to try them all.
 
     Tank levels must also be all that the future depends on, which quotas rule out.
     """
-    combinations = prod(len(twins) + 1 for twins in bench.layout.twins)
-    fixed = all(switch.range is None and len(switch.rates) <= 1 for switch in bench.switches)
-    few = len(bench.switches) <= _MOST_DECISIONS and combinations <= _MOST_COMBINATIONS
-    return fixed and few and not bench.quotas
+    combinations = prod(
+        len(identical_pumps) + 1 for identical_pumps in evaluator.layout.identical_pumps
+    )
+    fixed = all(switch.range is None and len(switch.rates) <= 1 for switch in evaluator.switches)
+    few = len(evaluator.switches) <= _MOST_DECISIONS and combinations <= _MOST_COMBINATIONS
+    return fixed and few and not evaluator.cumulative
 
 
-def stages_of(bench: Bench, shares: Shares) -> list[Stage]:
+def stages_of(evaluator: Evaluator, shares: Shares) -> list[Stage]:
     """Cut the horizon into stages so long that no run or rest can be too short."""
-    shortest = max(max(switch.min_on, switch.min_off) for switch in bench.switches)
-    shortest = max(shortest, HOUR // 2 if bench.problem.periods else HOUR)
+    shortest = max(max(switch.min_on, switch.min_off) for switch in evaluator.switches)
+    shortest = max(shortest, HOUR // 2 if evaluator.problem.periods else HOUR)
     edges = [0]
-    while edges[-1] < bench.duration:
-        edges.append(bench.switches[0].ceiling(edges[-1] + shortest))
-    least = shortest if bench.problem.periods else edges[1]
+    while edges[-1] < evaluator.duration:
+        edges.append(evaluator.switches[0].ceiling(edges[-1] + shortest))
+    least = shortest if evaluator.problem.periods else edges[1]
     if len(edges) > 2 and edges[-1] - edges[-2] < least:
         del edges[-2]
     values = shares.water_values[np.searchsorted(shares.edges, edges[1:]) - 1]
-    values[-1], past = 0.0, bench.switches[0].past
+    values[-1], past = 0.0, evaluator.switches[0].past
     return [
         Stage(start, end, day_of(start, past) > day_of(before, past), value)
         for before, (start, end), value in zip([0, *edges], pairwise(edges), values, strict=False)
     ]
 
 
-def first_codes(bench: Bench) -> Integers:
+def first_codes(evaluator: Evaluator) -> Integers:
     """Return the one row of codes with which the horizon begins."""
     codes = [
         OPEN * s.past.on + START * min(s.past.starts, s.max_starts) if s.past else 0
-        for s in bench.switches
+        for s in evaluator.switches
     ]
     return np.array([codes], dtype=np.int64)
 
 
-def _options(switch: Switch, stage: Stage) -> tuple[int, ...]:
+def _options(switch: SwitchingRules, stage: Stage) -> tuple[int, ...]:
     if not switch.available(stage.start, stage.end):
         return (0,)
     if switch.past:
@@ -78,33 +80,35 @@ def _options(switch: Switch, stage: Stage) -> tuple[int, ...]:
     return (0, OPEN, OPEN | MUST_END_OPEN) if stage.start == 0 else (0, OPEN)
 
 
-def successors(bench: Bench, stage: Stage, codes: Integers) -> tuple[Integers, Integers, Floats]:
+def successors(
+    evaluator: Evaluator, stage: Stage, codes: Integers
+) -> tuple[Integers, Integers, Floats]:
     """Follow each row of codes with every choice of open links that its starts still allow.
 
     Returns for each choice the row that it follows, the new codes, and the cost of its starts.
     """
-    switches = bench.switches
+    switches = evaluator.switches
     choices = np.array(list(product(*(_options(switch, stage) for switch in switches))))
     before = (codes % START if stage.new_day else codes)[:, None]
     begins = (choices == OPEN) & (before & OPEN == 0)
     after = (before & ~OPEN | choices) + START * begins
     # A link that must end open, and is closed, needs a start in hand.
     owed = after & (OPEN | MUST_END_OPEN) == MUST_END_OPEN
-    last_day = stage.start // DAY == (bench.duration - 1) // DAY
+    last_day = stage.start // DAY == (evaluator.duration - 1) // DAY
     allowed = after // START + owed * last_day <= [switch.max_starts for switch in switches]
-    if stage.end == bench.duration:
+    if stage.end == evaluator.duration:
         allowed &= ~owed
     parents, chosen = np.nonzero(allowed.all(-1))
     fees = begins[parents, chosen] @ np.array([switch.start_cost for switch in switches])
     return parents, after[parents, chosen], fees
 
 
-def twins_sorted(bench: Bench, codes: Integers) -> Integers:
+def twins_sorted(evaluator: Evaluator, codes: Integers) -> Integers:
     """Return codes that are the same whichever twin has which."""
     ordered = codes + (codes % START << 16)
-    for twins in bench.layout.twins:
-        if len(twins) > 1:
-            ordered[:, twins] = np.sort(ordered[:, twins], axis=1)
+    for identical_pumps in evaluator.layout.identical_pumps:
+        if len(identical_pumps) > 1:
+            ordered[:, identical_pumps] = np.sort(ordered[:, identical_pumps], axis=1)
     return ordered & 0xFFFF
 
 
@@ -116,8 +120,8 @@ def numbered(table: Integers) -> Integers:
     return numbers
 
 
-def positions(bench: Bench, rows: Floats) -> Floats:
+def positions(evaluator: Evaluator, rows: Floats) -> Floats:
     """Return the share of all storage that is filled, then how far each tank is from that."""
-    stored = rows[:, bench.columns.volumes] - bench.storage.empty
-    total = stored.sum(1, keepdims=True) / max(bench.storage.capacities.sum(), 1.0)
-    return np.hstack((total, _SPREAD_DETAIL * (stored / bench.storage.capacities - total)))
+    stored = rows[:, evaluator.columns.volumes] - evaluator.storage.empty
+    total = stored.sum(1, keepdims=True) / max(evaluator.storage.capacities.sum(), 1.0)
+    return np.hstack((total, _SPREAD_DETAIL * (stored / evaluator.storage.capacities - total)))

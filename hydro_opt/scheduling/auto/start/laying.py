@@ -7,8 +7,15 @@ from random import Random
 
 import numpy as np
 
-from hydro_opt.evaluation.encoding import CLOSED, Plan, Switch, Track, state_at, tidy
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.encoding import (
+    CLOSED,
+    EncodedSchedule,
+    LinkSchedule,
+    SwitchingRules,
+    state_at,
+    tidy,
+)
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.layout import Group
 from hydro_opt.scheduling.auto.start.menu import Combination
 from hydro_opt.scheduling.auto.start.program import Shares
@@ -20,14 +27,14 @@ Turns = Iterator[tuple[int, Combination]]
 _LEANING = 10.0
 
 
-def laid_out(bench: Bench, shares: Shares, random: Random | None = None) -> Plan:
+def laid_out(evaluator: Evaluator, shares: Shares, random: Random | None = None) -> EncodedSchedule:
     """Turn shares into tracks. With `random`, the rounding to the problem's own periods varies."""
-    changes: list[list[tuple[int, float]]] = [[] for _ in bench.switches]
+    changes: list[list[tuple[int, float]]] = [[] for _ in evaluator.switches]
     for number, group in enumerate(shares.groups):
-        switches = [bench.switches[decision] for decision in group]
+        switches = [evaluator.switches[decision] for decision in group]
         mixes = [period[number] for period in shares.shares]
-        if bench.problem.periods:
-            leaning = _LEANING if bench.flows.throttles else 1.0
+        if evaluator.problem.periods:
+            leaning = _LEANING if evaluator.flows.throttles else 1.0
             leaning *= random.lognormvariate(0.0, 1.0) if random else 1.0
             turns = _one_a_period(switches, shares.edges, mixes, leaning)
         else:
@@ -35,15 +42,19 @@ def laid_out(bench: Bench, shares: Shares, random: Random | None = None) -> Plan
         for time, combination in turns:
             for decision, state in zip(group, combination, strict=True):
                 changes[decision].append((time, state))
-    plan = [tidy(change for change in track if change[0] < bench.duration) for track in changes]
-    for twins in bench.layout.twins:
-        if len(twins) > 1:
-            for decision, track in zip(twins, _in_turn(plan, twins), strict=True):
+    plan = [tidy(change for change in track if change[0] < evaluator.duration) for track in changes]
+    for identical_pumps in evaluator.layout.identical_pumps:
+        if len(identical_pumps) > 1:
+            for decision, track in zip(
+                identical_pumps, _in_turn(plan, identical_pumps), strict=True
+            ):
                 plan[decision] = track
     return tuple(plan)
 
 
-def _one_after_another(switches: Sequence[Switch], edges: list[int], mixes: list[Mix]) -> Turns:
+def _one_after_another(
+    switches: Sequence[SwitchingRules], edges: list[int], mixes: list[Mix]
+) -> Turns:
     """Run each period's combinations in the order that switches least."""
     last = max(mixes[-1], key=mixes[-1].__getitem__)
     for period, mix in enumerate(mixes):
@@ -59,7 +70,7 @@ def _one_after_another(switches: Sequence[Switch], edges: list[int], mixes: list
 
 
 def _one_a_period(
-    switches: Sequence[Switch], edges: list[int], mixes: list[Mix], leaning: float
+    switches: Sequence[SwitchingRules], edges: list[int], mixes: list[Mix], leaning: float
 ) -> Turns:
     """Run the one combination that leaves least running time owed, and carry over the rest."""
     owed = np.zeros(len(switches))
@@ -75,13 +86,13 @@ def _one_a_period(
         yield start, _blended(switches, list(seconds)[best], seconds, seconds)
 
 
-def _duty(switch: Switch, state: float) -> float:
+def _duty(switch: SwitchingRules, state: float) -> float:
     if state == CLOSED or switch.fades:
         return 0.0
     return state / switch.on if switch.rates else 1.0
 
 
-def _alike(switches: Sequence[Switch], one: Combination, other: Combination) -> bool:
+def _alike(switches: Sequence[SwitchingRules], one: Combination, other: Combination) -> bool:
     return all(_duty(s, a) == _duty(s, b) for s, a, b in zip(switches, one, other, strict=True))
 
 
@@ -92,7 +103,9 @@ def _distance(combination: Combination, mix: Mix) -> float:
     )
 
 
-def _blended(switches: Sequence[Switch], now: Combination, mix: Mix, like: Mix) -> Combination:
+def _blended(
+    switches: Sequence[SwitchingRules], now: Combination, mix: Mix, like: Mix
+) -> Combination:
     """Give open links their mean settings in a mix, and those that fade their mean in `like`."""
     states = list(now)
     for place, switch in enumerate(switches):
@@ -109,13 +122,15 @@ def _mean(weighted: list[tuple[float, float]]) -> float:
     return sum(value * share for value, share in weighted) / sum(share for _, share in weighted)
 
 
-def _in_turn(plan: list[Track], twins: Group) -> list[Track]:
+def _in_turn(plan: list[LinkSchedule], identical_pumps: Group) -> list[LinkSchedule]:
     """Deal out what some twins do so that the first to start is the first to stop."""
     running: list[int] = []
-    resting = list(range(len(twins)))
-    changes: list[list[tuple[int, float]]] = [[] for _ in twins]
-    for time in sorted({time for decision in twins for time, _ in plan[decision]}):
-        states = [s for decision in twins if (s := state_at(plan[decision], time)) != CLOSED]
+    resting = list(range(len(identical_pumps)))
+    changes: list[list[tuple[int, float]]] = [[] for _ in identical_pumps]
+    for time in sorted({time for decision in identical_pumps for time, _ in plan[decision]}):
+        states = [
+            s for decision in identical_pumps if (s := state_at(plan[decision], time)) != CLOSED
+        ]
         while len(running) > len(states):
             resting.append(running.pop(0))
         while len(running) < len(states):

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import product
 from math import prod
 
-from hydro_opt.evaluation.encoding import CLOSED, Switch
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.encoding import CLOSED, SwitchingRules
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.layout import Group
 
 Combination = tuple[float, ...]
@@ -17,7 +17,7 @@ _FEWEST, _MOST = 8, 128
 _SETTINGS = 4
 
 
-def states_of(switch: Switch) -> list[float]:
+def states_of(switch: SwitchingRules) -> list[float]:
     """Return the open states that stand for a switch's whole range."""
     if switch.range is None:
         return list(switch.rates or [switch.on])
@@ -29,15 +29,15 @@ def states_of(switch: Switch) -> list[float]:
 class Menu:
     """Decisions in groups. Within a group combinations are exact; between groups effects add up."""
 
-    def __init__(self, bench: Bench) -> None:
-        self._bench = bench
-        nodes = len(bench.problem.network.nodes)
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        nodes = len(evaluator.problem.network.nodes)
         self._most = max(_FEWEST, min(_MOST, _SAMPLING_EFFORT // nodes))
-        self.groups = self._merge(list(bench.layout.stations))
+        self.groups = self._merge(list(evaluator.layout.stations))
 
     def combinations(self, group: Group, current: Combination) -> list[Combination]:
         """Return the combinations of a group worth sampling, given the one now most in use."""
-        options = [self._options(twins) for twins in self._twins(group)]
+        options = [self._options(identical_pumps) for identical_pumps in self._twins(group)]
         if self.count(group) <= self._most:
             return [sum(parts, ()) for parts in product(*options)]
         # Too many to list: from all off to all on, and one class of twins away from the current.
@@ -59,18 +59,27 @@ class Menu:
 
     def count(self, group: Group) -> int:
         """Count a group's combinations, with twins not told apart."""
-        return prod(len(self._options(twins)) for twins in self._twins(group))
+        return prod(len(self._options(identical_pumps)) for identical_pumps in self._twins(group))
 
     def _twins(self, group: Group) -> list[Group]:
-        return [twins for twins in self._bench.layout.twins if twins[0] in group]
+        return [
+            identical_pumps
+            for identical_pumps in self._evaluator.layout.identical_pumps
+            if identical_pumps[0] in group
+        ]
 
-    def _options(self, twins: Group) -> list[Combination]:
-        states = states_of(self._bench.switches[twins[0]])
-        running = [(count, state) for count in range(1, len(twins) + 1) for state in states]
-        return [(state,) * n + (CLOSED,) * (len(twins) - n) for n, state in [(0, CLOSED), *running]]
+    def _options(self, identical_pumps: Group) -> list[Combination]:
+        states = states_of(self._evaluator.switches[identical_pumps[0]])
+        running = [
+            (count, state) for count in range(1, len(identical_pumps) + 1) for state in states
+        ]
+        return [
+            (state,) * n + (CLOSED,) * (len(identical_pumps) - n)
+            for n, state in [(0, CLOSED), *running]
+        ]
 
     def _merge(self, groups: Sequence[Group]) -> list[Group]:
-        layout = self._bench.layout
+        layout = self._evaluator.layout
         groups = list(groups)
         while True:
             pairs = [
@@ -92,6 +101,6 @@ class Menu:
             groups[b] += groups.pop(a)
 
     def _metered(self) -> list[Group]:
-        links = [switch.link for switch in self._bench.switches]
-        meters = self._bench.prices.meters
+        links = [switch.link for switch in self._evaluator.switches]
+        meters = self._evaluator.prices.meters
         return [tuple(n for n, link in enumerate(links) if link in meter.pumps) for meter in meters]

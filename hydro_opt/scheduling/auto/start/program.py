@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hydro_opt.epanet.stepping import FAULT, STRAINED
+from hydro_opt.epanet.stepping import FAULT, NEEDED_EXTRA_TRIALS
 from hydro_opt.evaluation import scoring
 from hydro_opt.evaluation.encoding import CLOSED
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.layout import Group
 from hydro_opt.formulations.linear import Indices, LinearProgram
 from hydro_opt.network.arrays import Floats
@@ -61,19 +61,19 @@ class Shares:
 
 
 def best_shares(
-    bench: Bench, sample: Sample, caps: Floats | None = None, noise: Floats | None = None
+    evaluator: Evaluator, sample: Sample, caps: Floats | None = None, noise: Floats | None = None
 ) -> Shares | None:
     """Solve the program, with `caps` on the meters and each period's prices times `noise`."""
-    model = _Model(bench, sample)
+    model = _Model(evaluator, sample)
     shares, volumes = model.add_shares(caps, noise), model.add_volumes()
     balances = model.add_balances(shares, volumes)
     for group in range(len(sample.groups)):
         model.add_choice(shares, group)
     peaks = model.add_peaks(shares)
-    if bench.quotas:
+    if evaluator.cumulative:
         model.add_quotas(shares, volumes)
     solution = model.program.solve()
-    bench.spend_seconds(0.01 + 3e-8 * model.by_period.size * balances.size)
+    evaluator.spend_seconds(0.01 + 3e-8 * model.by_period.size * balances.size)
     if solution is None:
         return None
     mixes: list[list[dict[Combination, float]]] = [
@@ -82,61 +82,65 @@ def best_shares(
     for option, share in zip(sample.options, solution.values[shares].tolist(), strict=True):
         if option.group is not None and share > 1e-6:
             mixes[option.period][option.group][option.combination] = share
-    values, water_values = solution.values, -bench.water_value * solution.duals[balances]
+    values, water_values = solution.values, -evaluator.water_value * solution.duals[balances]
     return Shares(sample.edges, sample.groups, mixes, values[volumes], water_values, values[peaks])
 
 
 class _Model:
     """Each option counts as its change from the reference. Costs are in m3 of the dearest water."""
 
-    def __init__(self, bench: Bench, sample: Sample) -> None:
-        self.bench, self.sample, self.program = bench, sample, LinearProgram()
-        self.responses = Responses(bench)
+    def __init__(self, evaluator: Evaluator, sample: Sample) -> None:
+        self.evaluator, self.sample, self.program = evaluator, sample, LinearProgram()
+        self.responses = Responses(evaluator)
         self.lengths = np.diff(sample.edges).astype(np.float64)
         self.periods = np.array([option.period for option in sample.options])
         self.groups = np.array([-1 if o.group is None else o.group for o in sample.options])
         self.by_period = self._table(np.ones(len(self.periods), dtype=bool))
         self.base = self.responses.of(sample.references)
         self.changes = self.responses.of(sample.rows) - self.base[self.periods]
-        self.changes[sample.rows[:, FAULT] > STRAINED] = 0.0
-        self.penalty = _CARE * bench.penalty / bench.water_value
+        self.changes[sample.rows[:, FAULT] > NEEDED_EXTRA_TRIALS] = 0.0
+        self.penalty = _CARE * evaluator.penalty / evaluator.water_value
 
     def add_shares(self, caps: Floats | None, noise: Floats | None) -> Indices:
         """Add each option's share of its period."""
-        bench, sample, periods = self.bench, self.sample, self.periods
-        misses = bench.shortfall_rates(sample.rows)
-        misses -= bench.shortfall_rates(sample.references)[periods]
+        evaluator, sample, periods = self.evaluator, self.sample, self.periods
+        misses = evaluator.infeasibility_rates(sample.rows)
+        misses -= evaluator.infeasibility_rates(sample.references)[periods]
         if caps is not None:
-            misses += bench.typical_flow * (bench.loads(sample.rows) > caps).any(1)
-        costs = self.changes[:, self.responses.cost] / bench.water_value
+            misses += evaluator.typical_flow * (evaluator.loads(sample.rows) > caps).any(1)
+        costs = self.changes[:, self.responses.cost] / evaluator.water_value
         costs *= 1.0 if noise is None else noise[periods]
         # The program cannot tell when a tank is really full, so shutting must never pay by itself.
-        costs = np.where(self.groups < 0, np.maximum(costs, 0.0) + 1e-3 * bench.typical_flow, costs)
+        costs = np.where(
+            self.groups < 0, np.maximum(costs, 0.0) + 1e-3 * evaluator.typical_flow, costs
+        )
         return self.program.add_columns(
             (costs + self.penalty * misses) * self.lengths[periods], 0, 1
         )
 
     def add_volumes(self) -> Indices:
         """Add each tank's volume at each edge. A higher level makes pumping dearer."""
-        bench, storage = self.bench, self.bench.storage
+        evaluator, storage = self.evaluator, self.evaluator.storage
         halves = self.sample.slopes[:, self.responses.cost] * self.lengths[:, None] / 2
         costs = np.pad(halves, ((0, 1), (0, 0))) + np.pad(halves, ((1, 0), (0, 0)))
         each_edge = (len(costs), 1)
         lower = np.tile(np.maximum(storage.limits[:, scoring.LOWEST], storage.empty), each_edge)
         upper = np.tile(np.minimum(storage.limits[:, scoring.HIGHEST], storage.full), each_edge)
         lower[-1] = np.maximum(lower[-1], storage.limits[:, scoring.FINAL])
-        lower[0] = upper[0] = bench.origin[bench.columns.volumes]
-        return self.program.add_columns(costs / bench.water_value, np.minimum(lower, upper), upper)
+        lower[0] = upper[0] = evaluator.origin[evaluator.columns.volumes]
+        return self.program.add_columns(
+            costs / evaluator.water_value, np.minimum(lower, upper), upper
+        )
 
     def add_balances(self, shares: Indices, volumes: Indices) -> Indices:
         """Balance each tank in each period, with water lacking or spilt at a price.
 
         V[p+1] - V[p] = length * (reference inflow + sum of share * change + slopes @ (mean V - V0))
         """
-        storage, table = self.bench.storage, self.by_period
+        storage, table = self.evaluator.storage, self.by_period
         inflows, eye = self.responses.inflows, np.eye(storage.count)
         feedback = damped(self.sample.slopes, self.lengths / 2)
-        guess = self.sample.references[:, self.bench.columns.volumes]
+        guess = self.sample.references[:, self.evaluator.columns.volumes]
         natural = self.base[:, inflows] * self.lengths[:, None]
         natural -= np.einsum("pij,pj->pi", 2 * feedback, guess)
         added = self.changes[table, inflows] * (self.lengths[:, None] * (table >= 0))[..., None]
@@ -155,7 +159,7 @@ class _Model:
         self.program.add_rows(shares[table], table >= 0, 1.0, 1.0)
         if len(table) == 1:
             return
-        rate = np.ptp(self.changes[mine, self.responses.cost]) / links / self.bench.water_value
+        rate = np.ptp(self.changes[mine, self.responses.cost]) / links / self.evaluator.water_value
         opened = np.zeros((len(mine), links))
         opened[mine] = [self.sample.options[n].combination for n in np.flatnonzero(mine)]
         for weights in np.moveaxis((opened != CLOSED)[table] * (table >= 0)[..., None], 2, 0) * 1.0:
@@ -166,8 +170,8 @@ class _Model:
 
     def add_peaks(self, shares: Indices) -> Indices:
         """Add each meter's peak, which is at least every period's mean load."""
-        meters, table = self.bench.prices.meters, self.by_period
-        charges = [meter.demand_charge / self.bench.water_value for meter in meters]
+        meters, table = self.evaluator.prices.meters, self.by_period
+        charges = [meter.demand_charge / self.evaluator.water_value for meter in meters]
         peaks = self.program.add_columns(charges, [meter.peak_so_far for meter in meters], np.inf)
         for load, peak in enumerate(peaks, self.responses.loads.start):
             columns = np.column_stack((np.full(len(table), peak), shares[table]))
@@ -179,9 +183,9 @@ class _Model:
 
     def add_quotas(self, shares: Indices, volumes: Indices) -> None:
         """Add what each limited source gives in each period, and the quotas on that at a price."""
-        quotas, table, draws = self.bench.quotas, self.by_period, self.responses.draws
+        cumulative, table, draws = self.evaluator.cumulative, self.by_period, self.responses.draws
         slopes = self.sample.slopes[:, draws]
-        guess = self.sample.references[:, self.bench.columns.volumes]
+        guess = self.sample.references[:, self.evaluator.columns.volumes]
         natural = self.base[:, draws] - np.einsum("pst,pt->ps", slopes, guess)
         drawn = self.program.add_columns(np.zeros(natural.shape), -np.inf, np.inf)
         common = np.hstack((volumes[1:], volumes[:-1], shares[table]))
@@ -191,13 +195,13 @@ class _Model:
         natural *= self.lengths[:, None]
         self.program.add_rows(columns, np.dstack((-flows, np.ones(drawn.shape))), natural, natural)
         edges = np.array(self.sample.edges, dtype=np.float64)
-        weights = quotas.weights_within(edges[:-1], edges[1:]).reshape(len(quotas), -1)
-        beyond = self.program.add_columns(np.full(len(quotas), self.penalty), 0.0, np.inf)
+        weights = cumulative.weights_within(edges[:-1], edges[1:]).reshape(len(cumulative), -1)
+        beyond = self.program.add_columns(np.full(len(cumulative), self.penalty), 0.0, np.inf)
         self.program.add_rows(
             np.column_stack((np.broadcast_to(drawn.ravel(), weights.shape), beyond)),
-            np.column_stack((weights, np.full(len(quotas), -1.0))),
+            np.column_stack((weights, np.full(len(cumulative), -1.0))),
             -np.inf,
-            quotas.bounds,
+            cumulative.bounds,
         )
 
     def _table(self, wanted: NDArray[np.bool_]) -> Indices:

@@ -5,26 +5,36 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from random import Random
 
-from hydro_opt.evaluation.encoding import CLOSED, Plan, Switch, Track, tidy
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.encoding import (
+    CLOSED,
+    EncodedSchedule,
+    LinkSchedule,
+    SwitchingRules,
+    tidy,
+)
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.policies.schedule import Span, gaps_between, join_spans
 from hydro_opt.problem.switching_history import day_of, starts_left, stretches
 
-_OFF: Track = ((0, CLOSED),)
+_OFF: LinkSchedule = ((0, CLOSED),)
 
 
-def conformed(bench: Bench, plan: Plan, random: Random | None = None) -> Plan:
+def conformed(
+    evaluator: Evaluator, plan: EncodedSchedule, random: Random | None = None
+) -> EncodedSchedule:
     """Return a plan much like this one that keeps every limit on switching."""
-    return tuple(conform(bench, decision, track, random) for decision, track in enumerate(plan))
+    return tuple(conform(evaluator, decision, track, random) for decision, track in enumerate(plan))
 
 
-def conform(bench: Bench, decision: int, track: Track, random: Random | None = None) -> Track:
+def conform(
+    evaluator: Evaluator, decision: int, track: LinkSchedule, random: Random | None = None
+) -> LinkSchedule:
     """Join runs, or rests, until a track keeps its limits, moving as little water as possible.
 
     The time open is kept wherever it can be. With `random`, the choice of joins varies.
     """
-    switch, paid = bench.switches[decision], partial(bench.prices.paid_until, decision)
+    switch, paid = evaluator.switches[decision], partial(evaluator.prices.paid_until, decision)
     track = switch.paint(track, 0, switch.held_until, switch.before(track))
     for start, end in switch.unavailable:
         track = switch.paint(track, start, end, CLOSED)
@@ -47,11 +57,11 @@ def conform(bench: Bench, decision: int, track: Track, random: Random | None = N
             if other == track:
                 break  # an outage cuts short the run that is under way
         track = other
-        bench.spend_seconds(1e-6 * len(options) * (20 + len(spans)))
+        evaluator.spend_seconds(1e-6 * len(options) * (20 + len(spans)))
     return track
 
 
-def _trouble(switch: Switch, track: Track) -> Span:
+def _trouble(switch: SwitchingRules, track: LinkSchedule) -> Span:
     """Return the first day with too many starts, or else with a run or rest that is too short."""
     spans, past = switch.spans(track), switch.past
     starts = [day_of(time, past) for time in switch.starts(track)]
@@ -64,7 +74,7 @@ def _trouble(switch: Switch, track: Track) -> Span:
 
 
 def _joins(
-    switch: Switch, spans: list[Span], within: Span, paid: Callable[[int], float]
+    switch: SwitchingRules, spans: list[Span], within: Span, paid: Callable[[int], float]
 ) -> Iterator[tuple[list[Span], float]]:
     """Yield the ways to mend the runs near a span, each with its harm in seconds of running."""
     rests = gaps_between(spans, switch.duration)
@@ -93,7 +103,7 @@ def _joins(
                 yield (moved if sign > 0 else gaps_between(moved, switch.duration)), harm
 
 
-def _with_spans(switch: Switch, track: Track, spans: list[Span]) -> Track:
+def _with_spans(switch: SwitchingRules, track: LinkSchedule, spans: list[Span]) -> LinkSchedule:
     """Return a track that is open in these spans, at the setting that was last in use."""
     settings = [change for change in track if change[1] != CLOSED] or [(0, switch.on)]
     times = [time for time, _ in settings]

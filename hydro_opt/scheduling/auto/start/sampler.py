@@ -8,7 +8,7 @@ import numpy as np
 
 from hydro_opt.epanet.stepping import TIME
 from hydro_opt.evaluation.encoding import CLOSED
-from hydro_opt.evaluation.evaluator import Bench
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.layout import Group
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
@@ -23,36 +23,46 @@ _NEARLY_FULL = 0.08
 class Sampler:
     """Holds a reference row for the middle of each period: guessed levels and link states."""
 
-    def __init__(self, bench: Bench, rows: Floats) -> None:
+    def __init__(self, evaluator: Evaluator, rows: Floats) -> None:
         """Take the first guess from the rows of any run, drawn halfway to the initial levels."""
-        self._bench, self._menu = bench, Menu(bench)
-        self._edges = _period_edges(bench)
+        self._evaluator, self._menu = evaluator, Menu(evaluator)
+        self._edges = _period_edges(evaluator)
         self._references = self._at_middles(rows)
-        levels = self._references[:, bench.columns.levels]
-        levels[:] = (levels + bench.origin[bench.columns.levels]) / 2
-        for twins in bench.layout.twins:  # the menu runs the first twins first
-            states = self._references[:, bench.columns.states][:, twins]
-            for decision, column in zip(twins, -np.sort(-states, axis=1).T, strict=True):
-                bench.put(self._references, decision, column)
+        levels = self._references[:, evaluator.columns.levels]
+        levels[:] = (levels + evaluator.origin[evaluator.columns.levels]) / 2
+        for (
+            identical_pumps
+        ) in evaluator.layout.identical_pumps:  # the menu runs the first twins first
+            states = self._references[:, evaluator.columns.states][:, identical_pumps]
+            for decision, column in zip(identical_pumps, -np.sort(-states, axis=1).T, strict=True):
+                evaluator.put(self._references, decision, column)
         self._may_shut = np.ones_like(levels, dtype=bool)
 
     def sample(self) -> Sample:
         """Sample every option around the references."""
-        bench, references, levels = self._bench, self._references, self._bench.columns.levels
-        references[:, levels] = bench.storage.inside(references[:, levels], 0.01)
+        evaluator, references, levels = (
+            self._evaluator,
+            self._references,
+            self._evaluator.columns.levels,
+        )
+        references[:, levels] = evaluator.storage.inside(references[:, levels], 0.01)
         found = [pair for period in range(len(references)) for pair in self._options_in(period)]
         return Sample(
             edges=self._edges,
             groups=self._menu.groups,
             options=[option for option, _ in found],
-            references=bench.snapshots(references),
-            rows=bench.snapshots(np.array([row for _, row in found])),
-            slopes=Responses(bench).slopes(references),
+            references=evaluator.snapshots(references),
+            rows=evaluator.snapshots(np.array([row for _, row in found])),
+            slopes=Responses(evaluator).slopes(references),
         )
 
     def move_to(self, shares: Shares, rows: Floats) -> None:
         """Make a solution the next guess. Links with controls of their own do as in some rows."""
-        storage, columns, references = self._bench.storage, self._bench.columns, self._references
+        storage, columns, references = (
+            self._evaluator.storage,
+            self._evaluator.columns,
+            self._references,
+        )
         before, after = shares.volumes[:-1], shares.volumes[1:]
         references[:, columns.levels] = storage.levels_at((before + after) / 2)
         self._may_shut = (
@@ -72,33 +82,35 @@ class Sampler:
     def _with(self, row: Floats, group: Group, combination: Combination) -> Floats:
         row = row.copy()
         for decision, state in zip(group, combination, strict=True):
-            self._bench.put(row, decision, state)
+            self._evaluator.put(row, decision, state)
         return row
 
     def _options_in(self, period: int) -> Iterator[tuple[Option, Floats]]:
-        bench, reference = self._bench, self._references[period]
+        evaluator, reference = self._evaluator, self._references[period]
         span = self._edges[period], self._edges[period + 1]
         for number, group in enumerate(self._menu.groups):
             barred = [
-                n for n, link in enumerate(group) if not bench.switches[link].available(*span)
+                n for n, link in enumerate(group) if not evaluator.switches[link].available(*span)
             ]
-            current = tuple(reference[bench.columns.states][list(group)].tolist())
+            current = tuple(reference[evaluator.columns.states][list(group)].tolist())
             for combination in self._menu.combinations(group, current):
                 if all(combination[n] == CLOSED for n in barred):
                     row = self._with(reference, group, combination)
                     yield Option(period, number, combination), row
-        for tank in np.flatnonzero(self._may_shut[period] & bench.storage.may_fill).tolist():
+        for tank in np.flatnonzero(self._may_shut[period] & evaluator.storage.may_fill).tolist():
             row = reference.copy()
-            row[bench.columns.levels.start + tank] = bench.storage.tops[tank] + 1.0
+            row[evaluator.columns.levels.start + tank] = evaluator.storage.tops[tank] + 1.0
             yield Option(period, None, ()), row
 
 
-def _period_edges(bench: Bench) -> list[int]:
+def _period_edges(evaluator: Evaluator) -> list[int]:
     """Cut the horizon at changes of price and availability, and into periods of about an hour."""
     # Prices and demands change within the problem's own periods too.
-    snap = replace(bench.switches[0], edges=()).snap
-    cuts = {0, bench.duration, *map(snap, bench.prices.starts), *bench.problem.periods}
-    cuts.update(edge for switch in bench.switches for span in switch.unavailable for edge in span)
+    snap = replace(evaluator.switches[0], edges=()).snap
+    cuts = {0, evaluator.duration, *map(snap, evaluator.prices.starts), *evaluator.problem.periods}
+    cuts.update(
+        edge for switch in evaluator.switches for span in switch.unavailable for edge in span
+    )
     for start, end in pairwise(sorted(cuts)):
         parts = max(1, round((end - start) / HOUR))
         cuts.update(snap(start + (end - start) * part / parts) for part in range(1, parts))
