@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
+from hydro_opt.epanet import codes
 from hydro_opt.epanet.stepping import FIRST_BLOCK
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
@@ -52,12 +54,36 @@ class FlowBound:
 
 
 @dataclass(frozen=True)
+class ElementOutputs:
+    """The nodes whose heads and demands are recorded, and the links whose flows are."""
+
+    heads: Sequence[str] = ()
+    demands: Sequence[str] = ()
+    flows: Sequence[str] = ()
+
+    @classmethod
+    def everywhere(cls, network: Network) -> Self:
+        """Ask for every head, demand and flow, in the network's order."""
+        nodes = tuple(network.node_index)
+        return cls(nodes, nodes, tuple(network.link_index))
+
+    def table(self, network: Network) -> Floats:
+        """Return the `readings` table of the stepping loop."""
+        nodes, links, units = network.node_index, network.link_index, network.units
+        rows = [(False, nodes[node] + 1, units.length.size, codes.HEAD) for node in self.heads]
+        rows += [(False, nodes[node] + 1, units.flow.size, codes.DEMAND) for node in self.demands]
+        rows += [(True, links[link] + 1, units.flow.size, codes.FLOW) for link in self.flows]
+        return np.array(rows, dtype=np.float64).reshape(-1, 4)
+
+
+@dataclass(frozen=True)
 class OutputRequest:
     """All that is read. Each kind of gauge numbers its own zones from 0."""
 
     gauges: Sequence[PressureBound]
     probes: Sequence[FlowOutput]
     flow_gauges: Sequence[FlowBound]
+    elements: ElementOutputs = ElementOutputs()
 
     @property
     def pressure_zones(self) -> int:
@@ -85,15 +111,24 @@ class Columns:
 
     Link states are settings in the model's units, or the toolkit's codes for open and closed. Power
     is in kW and the rest is SI. A zone's margin is the least room that any of its gauges has. The
-    zones of pressure come first, and then those of flow.
+    zones of pressure come first, and then those of flow. `heads`, `demands` and `link_flows` are
+    those of the `ElementOutputs`.
+
+    Only soft tanks have `deficits`: the water that each has given so far and did not have. It is
+    taken off their `volumes`, which may so fall below empty, but not off their `levels`.
     """
 
-    def __init__(self, tanks: int, links: int, pumps: int, instruments: OutputRequest) -> None:
-        self.pressure_zones = instruments.pressure_zones
-        zones = self.pressure_zones + max((g.zone + 1 for g in instruments.flow_gauges), default=0)
-        sizes = [FIRST_BLOCK, tanks, links, tanks, tanks, pumps, len(instruments.probes), zones]
+    def __init__(
+        self, tanks: int, links: int, pumps: int, request: OutputRequest, soft_tanks: bool
+    ) -> None:
+        self.pressure_zones, elements = request.pressure_zones, request.elements
+        zones = self.pressure_zones + max((g.zone + 1 for g in request.flow_gauges), default=0)
+        sizes = [FIRST_BLOCK, tanks, links, tanks, tanks, pumps, len(request.probes)]
+        sizes += [tanks * soft_tanks, *map(len, (elements.heads, elements.demands, elements.flows))]
+        sizes += [zones]
         edges = np.cumsum(sizes).tolist()
         blocks = [slice(start, end) for start, end in pairwise(edges)]
         self.levels, self.states, self.volumes, self.inflows = blocks[:4]
-        self.power, self.flows, self.margins = blocks[4:]
+        self.power, self.flows, self.deficits = blocks[4:7]
+        self.heads, self.demands, self.link_flows, self.margins = blocks[7:]
         self.width: int = edges[-1]

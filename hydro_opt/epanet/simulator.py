@@ -13,6 +13,7 @@ from hydro_opt.errors import EngineError
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.graph import Network, Pump, Tank, Valve
 
+_MAXLEVEL = 21
 _NEVER = 2**30
 _SNAPSHOT_ACCURACY = 1e-4
 _SNAPSHOT_TRIALS = 50.0
@@ -25,6 +26,10 @@ class Simulator:
 
     The link states in a row are those of `scheduled`, followed by every other link that a control
     or rule can change. With the tank levels they are all that one step hands to the next.
+
+    Given `overflow_levels`, the tanks are soft. Each shuts its inlets only at that level, which may
+    be above its top, and an empty one goes on supplying wherever a pressure would be missed without
+    it. So even a bad schedule gives a run that converges, and shows by how much it misses.
     """
 
     def __init__(
@@ -34,16 +39,19 @@ class Simulator:
         scheduled: Sequence[str],
         instruments: OutputRequest,
         step: int | None = None,
+        overflow_levels: Floats | None = None,
     ) -> None:
         self.links = tuple(dict.fromkeys([*scheduled, *network.operated]))
-        self.columns = Columns(len(network.tanks), len(self.links), len(network.pumps), instruments)
+        soft = overflow_levels is not None
+        sizes = len(network.tanks), len(self.links), len(network.pumps)
+        self.columns = Columns(*sizes, instruments, soft)
         self.iterations = 0
         # Putting a state into a project overwrites its initial levels, and a snapshot must not
         # fire controls. So each use has its own project.
         self._whole, self._resumed, self._still = (Project(inp, Engine.SEARCH) for _ in range(3))
         if step is not None:
             self._whole.set_time(codes.HYDSTEP, step)
-        self._constants = _constants(self._whole, network)
+        self._constants = np.append(_constants(self._whole, network), soft)
         self.duration = int(self._constants[stepping.DURATION])
         self.hydraulic_step = int(self._constants[stepping.HYDRAULIC_STEP])
         self.report_step = int(self._constants[stepping.REPORT_STEP])
@@ -52,8 +60,14 @@ class Simulator:
         self._first_timer = self._whole.integer("getcount", codes.CONTROLCOUNT) + 1
         self._timers_made = dict.fromkeys((self._whole, self._resumed), 0)
         self._timers_set = dict(self._timers_made)
+        tops = [tank.max_level for tank in network.tanks]
+        if overflow_levels is not None:
+            tops = self._raise_tops(network, overflow_levels.tolist())
         self._prepare_for_states()
-        tanks = [_tank_row(self._still, network, tank) for tank in network.tanks]
+        tanks = [
+            _tank_row(self._still, network, tank, top)
+            for tank, top in zip(network.tanks, tops, strict=True)
+        ]
         links = [(network.link_index[link] + 1, _kind(network, link)) for link in self.links]
         lowest = _pressure_for_full_demand(self._whole, network)
         limits = [
@@ -68,6 +82,7 @@ class Simulator:
             np.array([network.link_index[pump.id] + 1 for pump in network.pumps], dtype=np.int64),
             np.array(limits, dtype=np.float64).reshape(-1, 4),
             *instruments.flow_tables(network),
+            instruments.elements.table(network),
         )
         self._rows = np.empty((_BATCH_ROWS, self.columns.width))
         self._origin = np.zeros((1, self.columns.width))
@@ -95,12 +110,18 @@ class Simulator:
             self._rows,
             self._end,
         )
-        return self._taken(self._end[0])
+        rows = self._taken(self._end[0])
+        if rows[-1, stepping.STEP] == stepping.INTERRUPTED:
+            rest = self.run(timers, most_rows + 1 - len(rows), rows[-1])
+            return np.concatenate((rows[:-1], rest))
+        return rows
 
-    def advance(self, starts: Floats, until: int, most_rows: int) -> tuple[Floats, Integers]:
+    def advance(
+        self, starts: Floats, until: int | Floats, most_rows: int
+    ) -> tuple[Floats, Integers]:
         """Run on from each start row with no timers. Return all rows, and where each run's end."""
         self._set_timers(self._resumed, np.empty((0, 3)))
-        ends = np.full(len(starts), float(until))
+        ends = np.full(len(starts), until, dtype=np.float64)
         return self._batch(self._resumed, starts, ends, most_rows)
 
     def snapshots(self, starts: Floats) -> Floats:
@@ -169,6 +190,15 @@ class Simulator:
             stepping.set_timers(handle, self._first_timer + count, spare)
         self._timers_set[project] = count
 
+    def _raise_tops(self, network: Network, levels: list[float]) -> list[float]:
+        for tank, level in zip(network.tanks, levels, strict=True):
+            if level > tank.max_level:
+                node, top = network.node_index[tank.id] + 1, level / network.units.length.size
+                for project in (self._whole, self._resumed, self._still):
+                    # Rounding must not put the top beyond the end of a volume curve.
+                    project.call("setnodevalue", node, _MAXLEVEL, top - 1e-8)
+        return levels
+
     def _prepare_for_states(self) -> None:
         for project in (self._whole, self._resumed, self._still):
             # A step that does not converge is marked, and the rest of the run still tells much.
@@ -208,7 +238,7 @@ def _pressure_for_full_demand(project: Project, network: Network) -> float:
     return required.value * network.units.pressure.size
 
 
-def _tank_row(project: Project, network: Network, tank: Tank) -> list[float]:
+def _tank_row(project: Project, network: Network, tank: Tank, top: float) -> list[float]:
     """Find the extreme levels that the toolkit takes for a tank, and its heads at them."""
     node = network.node_index[tank.id] + 1
     size = network.units.length.size
@@ -221,7 +251,7 @@ def _tank_row(project: Project, network: Network, tank: Tank) -> list[float]:
         return True
 
     levels, heads = [], []
-    for limit, outwards in ((tank.min_level, -1e-7), (tank.max_level, 1e-7)):
+    for limit, outwards in ((tank.min_level, -1e-7), (top, 1e-7)):
         inside, outside = limit / size - outwards, limit / size + outwards
         for _ in range(32):
             middle = (inside + outside) / 2

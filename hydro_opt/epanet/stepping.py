@@ -24,12 +24,20 @@ NEEDED_EXTRA_TRIALS, UNBALANCED, CUT_SHORT = 1.0, 2.0, 3.0
 NODE, FLOOR, BOTTOM, TOP, BOTTOM_HEAD, TOP_HEAD = range(6)
 # The columns of the `probes` table. The `bands` table has the same, and then its own.
 IS_LINK, ELEMENT, FACTOR, LEAST, ZONE, LOWEST, HIGHEST, SCALE, ALTERNATIVE, AT_END = range(10)
+# The `readings` table begins with the same three, and then has the toolkit's code of the quantity.
+QUANTITY = 3
 # The entries of `constants`.
 LENGTH, VOLUME, FLOW, PRESSURE, ACCURACY, TRIALS, HYDRAULIC_STEP, REPORT_STEP, DURATION = range(9)
+SOFT_TANKS = 9
+# The STEP of a row at which a run from the beginning stops, because it must draw on an empty tank.
+INTERRUPTED = -1.0
 # The kinds in the `links` table.
 ON_OFF, PUMP, VALVE = range(3)
 # The margin of a zone with no limit, and of a row that was not solved.
 AMPLE = 1e3
+# EPANET rounds the time at which a tank empties to a second. Water that a tank gives for longer
+# than this after that time, at more than this many m3/s, is water that it does not have.
+ROUNDED_SECONDS, LEAST_OUTFLOW = 0.6, 1e-6
 
 _RAW_STATUS, _RAW_CLOSED, _RAW_ACTIVE = 16, 2, 4
 _HAIR = 1e-9
@@ -79,6 +87,29 @@ def _flow(handle: int, table: Floats, place: int, real: Floats) -> float:
 
 
 @compiled
+def _needs_empty_tank(handle: int, constants: Floats, tanks: Floats, gauges: Floats) -> bool:
+    """Whether some tank is empty while some junction is under its lowest pressure."""
+    real, empty = np.zeros(1), False
+    for i in range(len(tanks)):
+        _get_node(handle, int(tanks[i, NODE]), codes.HEAD, real.ctypes.data)
+        empty |= real[0] <= tanks[i, BOTTOM_HEAD]
+    for i in range(len(gauges) if empty else 0):
+        _get_node(handle, int(gauges[i, 0]), codes.PRESSURE, real.ctypes.data)
+        if real[0] * constants[PRESSURE] < gauges[i, 2]:
+            return True
+    return False
+
+
+@compiled
+def _reopen_empty_tanks(handle: int, tanks: Floats, real: Floats) -> None:
+    """Lift each empty tank by a rounding error. EPANET then lets it supply a whole step."""
+    for i in range(len(tanks)):
+        _get_node(handle, int(tanks[i, NODE]), codes.HEAD, real.ctypes.data)
+        if real[0] <= tanks[i, BOTTOM_HEAD]:
+            _set_node(handle, int(tanks[i, NODE]), codes.TANKLEVEL, tanks[i, BOTTOM] + _HAIR)
+
+
+@compiled
 def step_through(
     handle: int,
     constants: Floats,
@@ -88,6 +119,7 @@ def step_through(
     gauges: Floats,
     probes: Floats,
     bands: Floats,
+    readings: Floats,
     afresh: bool,
     starts: Floats,
     until: Floats,
@@ -100,6 +132,9 @@ def step_through(
     The rows of run `n` end at `ends[n]`. Returns how many runs there was room for. `afresh` starts
     as EPANET starts a file. Otherwise the time, levels and link states are put in from the start
     row and the flows are left warm. A run that ends before the horizon does not solve its last row.
+
+    With soft tanks, an empty tank goes on supplying where a pressure needs it. Setting its level
+    would overwrite the project's initial level, so a run `afresh` stops there as INTERRUPTED.
     """
     real = np.zeros(1)
     clock = np.zeros(1, _LONG_DTYPE)
@@ -110,7 +145,10 @@ def step_through(
     inflows = volumes + len(tanks)
     power = inflows + len(tanks)
     flows = power + len(pumps)
-    margins = flows + len(probes)
+    deficits = flows + len(probes)
+    soft = constants[SOFT_TANKS] != 0
+    recorded = deficits + (len(tanks) if soft else 0)
+    margins = recorded + len(readings)
     row = 0
     for n in range(len(starts)):
         if row + most_rows > len(rows):
@@ -143,10 +181,19 @@ def step_through(
             for column in range(rows.shape[1]):
                 rows[row, column] = 0.0 if column < margins else AMPLE
             rows[row, TIME] = time
+            reopened = False
             if solved:
                 code = solve(handle, clock_out)
+                if soft and _needs_empty_tank(handle, constants, tanks, gauges):
+                    if afresh:
+                        last, rows[row, STEP] = True, INTERRUPTED
+                    else:
+                        _statistic(handle, codes.ITERATIONS, out)
+                        rows[row, ITERATIONS] = real[0]
+                        _reopen_empty_tanks(handle, tanks, real)
+                        code, reopened = solve(handle, clock_out), True
                 _statistic(handle, codes.ITERATIONS, out)
-                rows[row, ITERATIONS] = real[0]
+                rows[row, ITERATIONS] += real[0]
                 if real[0] > constants[TRIALS]:
                     rows[row, FAULT] = NEEDED_EXTRA_TRIALS
                 _statistic(handle, codes.RELATIVEERROR, out)
@@ -175,6 +222,13 @@ def step_through(
                     margin = max(room * bands[i, SCALE], _WORST_FLOW_MARGIN)
                     if (margin > rows[row, zone]) == (bands[i, ALTERNATIVE] != 0):
                         rows[row, zone] = margin
+                for i in range(len(readings)):
+                    element, quantity = int(readings[i, ELEMENT]), int(readings[i, QUANTITY])
+                    if readings[i, IS_LINK]:
+                        _get_link(handle, element, quantity, out)
+                    else:
+                        _get_node(handle, element, quantity, out)
+                    rows[row, recorded + i] = real[0] * readings[i, FACTOR]
             for i in range(len(tanks)):
                 # EPANET shuts a tank's links only when its head is exactly at a limit, so a level
                 # that rounding has left a hair short must stay short when it is put back.
@@ -187,6 +241,20 @@ def step_through(
                 rows[row, levels + i] = level * constants[LENGTH]
                 _get_node(handle, int(tanks[i, NODE]), codes.TANKVOLUME, out)
                 rows[row, volumes + i] = real[0] * constants[VOLUME]
+                if soft:
+                    before = starts[n] if row == first else rows[row - 1]
+                    deficit = before[deficits + i]
+                    if level < tanks[i, BOTTOM] + 2 * _HAIR:
+                        outflow = -before[inflows + i] if row > first else 0.0
+                        left = before[volumes + i] + deficit - outflow * before[STEP]
+                        lacking = rows[row, volumes + i] - left
+                        if outflow > LEAST_OUTFLOW and lacking > outflow * ROUNDED_SECONDS:
+                            deficit += lacking
+                        if reopened and time >= constants[DURATION]:
+                            # The solve that ends the horizon moves no water, yet needs the tank.
+                            deficit = max(deficit, -rows[row, inflows + i] * ROUNDED_SECONDS)
+                    rows[row, deficits + i] = deficit
+                    rows[row, volumes + i] -= deficit
             for i in range(len(links)):
                 _get_link(handle, links[i, 0], _RAW_STATUS, out)
                 status = real[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hydro_opt.epanet.outputs import OutputRequest
+from hydro_opt.epanet.outputs import ElementOutputs, OutputRequest
 from hydro_opt.epanet.simulator import Simulator
 from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, NEEDED_EXTRA_TRIALS, TIME
 from hydro_opt.evaluation import scoring
@@ -18,6 +18,7 @@ from hydro_opt.evaluation.switching_rules import rules_for
 from hydro_opt.evaluation.tables import TankTable, gauges_of
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.network.arrays import Floats, Integers
+from hydro_opt.network.graph import Tank
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.problem import FINE_STEP, Problem
 
@@ -57,9 +58,21 @@ class Evaluator:
 
     `pause` is called after each piece of work. It is where the search talks to its peers, and it
     ends the search by raising.
+
+    With `soft_tanks`, an empty tank goes on supplying, and one that must not fill rises above its
+    top, up to its `overflow_levels`. A run then shows by how much a bad schedule misses. A schedule
+    that keeps its limits runs the same either way. `outputs` are recorded in every row as well.
     """
 
-    def __init__(self, problem: Problem, inp: bytes, pause: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        inp: bytes,
+        pause: Callable[[], None],
+        *,
+        soft_tanks: bool = False,
+        outputs: ElementOutputs | None = None,
+    ) -> None:
         network = problem.network
         self.problem, self.pause = problem, pause
         self.switches = [rules_for(decision, problem) for decision in problem.decisions]
@@ -68,12 +81,21 @@ class Evaluator:
         self.layout = layout_of(problem, self.switches)
         self.flows = flows = FlowTable(problem, self.switches)
         links = problem.scheduled_links
-        gauges = OutputRequest(gauges_of(problem, self.layout.zones), flows.probes, flows.gauges)
-        self.simulator = Simulator(inp, network, links, gauges)
+        pressures = gauges_of(problem, self.layout.zones)
+        request = OutputRequest(pressures, flows.probes, flows.gauges, outputs or ElementOutputs())
+        self.overflow_levels = np.array(
+            [_overflow_level(tank, problem, soft_tanks) for tank in network.tanks]
+        )
+        tops = self.overflow_levels if soft_tanks else None
+
+        def simulator(text: bytes, step: int | None = None) -> Simulator:
+            return Simulator(text, network, links, request, step, tops)
+
+        self.simulator = simulator(inp)
         texts = [inp, *(with_demand_multiplier(inp, each) for each in problem.other_demands)]
-        self._others = [Simulator(text, network, links, gauges) for text in texts[1:]]
+        self._others = [simulator(text) for text in texts[1:]]
         if problem.require_fine_step and self.simulator.hydraulic_step > FINE_STEP:
-            self._others += [Simulator(text, network, links, gauges, FINE_STEP) for text in texts]
+            self._others += [simulator(text, FINE_STEP) for text in texts]
         self.has_scenarios = bool(self._others)
         self.columns = columns = self.simulator.columns
         self.cumulative = CumulativeConstraints(problem, columns.flows.start)
@@ -96,7 +118,7 @@ class Evaluator:
             if control.node in tank_numbers and control.enabled and control.action.link not in links
         ]
         blocks = columns.volumes, columns.inflows, columns.power, columns.flows, columns.margins
-        self._blocks = np.array([block.start for block in blocks])
+        self._blocks = np.array([*(b.start for b in blocks), columns.deficits.start * soft_tanks])
         spare = _SPARE_STEPS + _SPARE_STEPS_PER_TANK * len(network.tanks)
         self._spare_steps = spare * -(-self.duration // DAY)
         self.best: Evaluation | None = None
@@ -297,3 +319,11 @@ class Evaluator:
         usual = np.where(power > 1e-3, power, power.max(initial=0.0))
         self._pumps = np.column_stack(([states.get(pump.id, 0) for pump in network.pumps], usual))
         self._most_power = 10 * float(power.max(initial=0.0)) or np.inf
+
+
+def _overflow_level(tank: Tank, problem: Problem, soft: bool) -> float:
+    """Return the level at which a tank shuts its inlets. A soft one may be twice as deep."""
+    if not soft or problem.tanks[tank.id].may_fill:
+        return tank.max_level
+    highest = tank.volume_curve[-1][0] if tank.volume_curve else np.inf
+    return min(2 * tank.max_level - tank.min_level, highest)

@@ -3,7 +3,15 @@
 import numpy as np
 
 from hydro_opt.epanet.compiling import compiled
-from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, NEEDED_EXTRA_TRIALS, STEP, TIME
+from hydro_opt.epanet.stepping import (
+    CUT_SHORT,
+    FAULT,
+    LEAST_OUTFLOW,
+    NEEDED_EXTRA_TRIALS,
+    ROUNDED_SECONDS,
+    STEP,
+    TIME,
+)
 from hydro_opt.network.arrays import Floats, Integers
 
 # The columns of the `tanks` table, in m3 but for the weight.
@@ -49,9 +57,11 @@ def score(
 
     The shortfall is 0 when every limit holds. Misses of all kinds are put as m3 of water, so that
     one price can weigh them against the cost. `blocks` holds the first column of the volumes,
-    inflows, power, flows and margins.
+    inflows, power, flows and margins, and that of the deficits of soft tanks, or else 0. Their
+    deficits count as a miss, and not as a failure.
     """
     volumes, inflows, power, flows, margins = blocks[0], blocks[1], blocks[2], blocks[3], blocks[4]
+    deficits = blocks[5]
     scores = np.zeros((len(ends), FIRST_PEAK + len(caps)))
     first = 0
     for n in range(len(ends)):
@@ -95,13 +105,15 @@ def score(
                 if volume > tanks[tank, HIGHEST]:
                     held = max(rows[row, STEP], SHORTEST_MISS)
                     above += LEAST_LOSS * scales[TYPICAL_FLOW] * held + max(0.0, inflow) * held
-                # EPANET rounds the time to empty to a second. Beyond that, the water is made up.
-                left = rows[row - 1, volumes + tank] + inflow * (rows[row - 1, STEP] - 0.6)
-                if inflow < -1e-6 and left < tanks[tank, FLOOR]:
+                seconds = rows[row - 1, STEP] - ROUNDED_SECONDS
+                left = rows[row - 1, volumes + tank] + inflow * seconds
+                if not deficits and inflow < -LEAST_OUTFLOW and left < tanks[tank, FLOOR]:
                     missing += tanks[tank, FLOOR] - left
                     hydraulic_failure = max(
                         hydraulic_failure, scales[DURATION] + 1 - rows[row - 1, TIME]
                     )
+            if deficits:
+                below = max(below, rows[last, deficits + tank])
             if rows[last, TIME] >= scales[DURATION]:
                 missing += max(0.0, tanks[tank, FINAL] - rows[last, volumes + tank])
             infeasibility += tanks[tank, WEIGHT] * (below + above + missing)
