@@ -12,13 +12,12 @@ from hydro_opt.formulations.linear import LinearProgram
 from hydro_opt.problem.policies.schedule import gaps_between, repeating
 from hydro_opt.problem.switching_history import busiest_day, start_times
 from hydro_opt.scheduling.auto.moves import Mover
-from hydro_opt.scheduling.auto.sampling import Responses
 from hydro_opt.scheduling.auto.sharing import shared
-from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter
-from hydro_opt.scheduling.refinement.flips import Flips
-from hydro_opt.scheduling.refinement.levers import levers_of
-from hydro_opt.scheduling.refinement.sensitivity import sample_slopes, sensitivity
+from hydro_opt.scheduling.refinement.linearisation import sample_slopes, sensitivity
+from hydro_opt.scheduling.refinement.perturbations import levers_of
+from hydro_opt.scheduling.refinement.responses import Flips, Responses
+from hydro_opt.scheduling.repair import conformed
 from tests.auto.support import KILOWATTS, NIGHT, TWO_RATES, bench_for, network
 
 STUDIES = [

@@ -15,9 +15,8 @@ from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import patch
 from hydro_opt.problem.policies.schedule import Run, Schedule, join_spans
 from hydro_opt.scheduling.auto.moves import Mover
-from hydro_opt.scheduling.auto.staggering import run_staggered
-from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter
+from hydro_opt.scheduling.repair import conformed, run_staggered
 from tests.acceptance.support import CASES
 from tests.auto.support import ANY_RUNS, TWO_RATES, bench_for, hours_open, network, optimised
 

@@ -15,8 +15,8 @@ from hydro_opt.files.catalogue import locate
 from hydro_opt.network.graph import Reservoir
 from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.scheduling.auto.period_moves import PeriodMover
-from hydro_opt.scheduling.auto.start.runs import conformed
-from hydro_opt.scheduling.refinement.modeller import Modeller
+from hydro_opt.scheduling.refinement.trust_region import Modeller
+from hydro_opt.scheduling.repair import conformed
 from tests.auto.support import (
     ANY_RUNS,
     DAY,

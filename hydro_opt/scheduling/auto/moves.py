@@ -18,7 +18,7 @@ from hydro_opt.evaluation.encoding import (
 )
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto.start.runs import conform
+from hydro_opt.scheduling.repair import conform
 
 Tracks = dict[int, LinkSchedule]
 Move = Callable[[EncodedSchedule, int, int], Tracks]

@@ -15,10 +15,9 @@ from hydro_opt.scheduling.auto.beam.stages import few_decisions, stages_of
 from hydro_opt.scheduling.auto.moves import Mover
 from hydro_opt.scheduling.auto.period_moves import PeriodMover
 from hydro_opt.scheduling.auto.sharing import shared
-from hydro_opt.scheduling.auto.staggering import run_staggered
-from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.starter import Starter, effort_to_start
-from hydro_opt.scheduling.refinement.refine import Refiner
+from hydro_opt.scheduling.refinement.trust_region import Refiner
+from hydro_opt.scheduling.repair import conformed, run_staggered
 
 if TYPE_CHECKING:
     from hydro_opt.scheduling.auto.beam.forward import Beam

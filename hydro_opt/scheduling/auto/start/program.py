@@ -16,8 +16,8 @@ from hydro_opt.evaluation.layout import Group
 from hydro_opt.formulations.linear import Indices, LinearProgram
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto.sampling import Responses, damped
 from hydro_opt.scheduling.auto.start.menu import Combination
+from hydro_opt.scheduling.refinement.responses import Responses, damped
 
 # What a change in a link's share from one period to the next costs, in hours of its power.
 _UNREST = 0.004

@@ -12,9 +12,9 @@ from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.layout import Group
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto.sampling import Responses
 from hydro_opt.scheduling.auto.start.menu import Combination, Menu
 from hydro_opt.scheduling.auto.start.program import Option, Sample, Shares
+from hydro_opt.scheduling.refinement.responses import Responses
 
 # The share of its range within which a tank counts as full, and may shut its inlet.
 _NEARLY_FULL = 0.08

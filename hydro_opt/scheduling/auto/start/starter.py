@@ -10,8 +10,8 @@ from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.start.laying import laid_out
 from hydro_opt.scheduling.auto.start.program import Shares, best_shares
-from hydro_opt.scheduling.auto.start.runs import conformed
 from hydro_opt.scheduling.auto.start.sampler import Sampler
+from hydro_opt.scheduling.repair import conformed
 
 _ROUNDS = 3
 # Other starts come from prices that are off by about this share, period by period.

@@ -1,0 +1,228 @@
+"""Joining runs until they keep the limits on starts and run times."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
+from functools import partial
+from random import Random
+
+from hydro_opt.epanet.stepping import FAULT, TIME
+from hydro_opt.evaluation.encoding import (
+    CLOSED,
+    OPEN,
+    EncodedSchedule,
+    LinkSchedule,
+    SwitchingRules,
+    pieces,
+    state_at,
+    tidy,
+)
+from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
+from hydro_opt.network.operation import DAY
+from hydro_opt.problem.policies.schedule import Span, gaps_between, join_spans
+from hydro_opt.problem.switching_history import day_of, starts_left, stretches
+
+_OFF: LinkSchedule = ((0, CLOSED),)
+
+
+def conformed(
+    evaluator: Evaluator, plan: EncodedSchedule, random: Random | None = None
+) -> EncodedSchedule:
+    """Return a plan much like this one that keeps every limit on switching."""
+    return tuple(conform(evaluator, decision, track, random) for decision, track in enumerate(plan))
+
+
+def conform(
+    evaluator: Evaluator, decision: int, track: LinkSchedule, random: Random | None = None
+) -> LinkSchedule:
+    """Join runs, or rests, until a track keeps its limits, moving as little water as possible.
+
+    The time open is kept wherever it can be. With `random`, the choice of joins varies.
+    """
+    switch, paid = evaluator.switches[decision], partial(evaluator.prices.paid_until, decision)
+    track = switch.paint(track, 0, switch.held_until, switch.before(track))
+    for start, end in switch.unavailable:
+        track = switch.paint(track, start, end, CLOSED)
+    while not switch.allows(track):
+        spans, faults = switch.spans(track), switch.excess_starts(track) + switch.too_short(track)
+        options = [
+            (harm * (random.lognormvariate(0.0, 0.7) if random else 1.0), joined)
+            for joined, harm in _joins(switch, spans, _trouble(switch, track), paid)
+            if all(switch.available(*span) for span in joined)
+        ]
+        fallback = None
+        for _, joined in sorted(options):
+            other = _with_spans(switch, track, joined)
+            if switch.excess_starts(other) + switch.too_short(other) < faults:
+                break
+            if fallback is None and len(joined) < len(spans):
+                fallback = other
+        else:
+            other = fallback or switch.paint(_OFF, 0, switch.held_until, switch.before(_OFF))
+            if other == track:
+                break  # an outage cuts short the run that is under way
+        track = other
+        evaluator.spend_seconds(1e-6 * len(options) * (20 + len(spans)))
+    return track
+
+
+def _trouble(switch: SwitchingRules, track: LinkSchedule) -> Span:
+    """Return the first day with too many starts, or else with a run or rest that is too short."""
+    spans, past = switch.spans(track), switch.past
+    starts = [day_of(time, past) for time in switch.starts(track)]
+    days = [day for day in starts if starts.count(day) > starts_left(switch.max_starts, day, past)]
+    for on, shortest in ((True, switch.min_on), (False, switch.min_off)):
+        parts = stretches(spans, switch.duration, past, on)
+        days += [day_of(max(0, start), past) for start, end in parts if end - start < shortest]
+    start = (days or [0])[0] * DAY - (past.into_day if past else 0)
+    return start, start + DAY
+
+
+def _joins(
+    switch: SwitchingRules, spans: list[Span], within: Span, paid: Callable[[int], float]
+) -> Iterator[tuple[list[Span], float]]:
+    """Yield the ways to mend the runs near a span, each with its harm in seconds of running."""
+    rests = gaps_between(spans, switch.duration)
+    for sign, parts, shortest in ((1, spans, switch.min_on), (-1, rests, switch.min_off)):
+        shortest = -(-shortest // switch.grid) * switch.grid
+        for n, (start, end) in enumerate(parts):
+            length = end - start
+            before = parts[n - 1][1] if n else 0
+            after = parts[n + 1][0] if n + 1 < len(parts) else switch.duration
+            if after < within[0] or before > within[1]:
+                continue
+            harms = {(start, start): length * (3.0 if sign > 0 else 1.5)}
+            for since, until in (
+                (before, switch.snap(before + length)),
+                (switch.snap(after - length), after),
+            ):
+                dearer = sign * (paid(until) - paid(since) - paid(end) + paid(start))
+                harms[since, until] = length * abs(since - start) / (DAY / 8) + max(0.0, dearer)
+            if length < shortest:
+                extra = (shortest - length) * (1.5 if sign > 0 else 3.0)
+                harms[start, min(after, switch.ceiling(start + shortest))] = extra
+                harms[max(before, switch.floor(end - shortest)), end] = extra
+            harms.pop((start, end), None)
+            for place, harm in harms.items():
+                moved = join_spans([*parts[:n], *[place] * (place[0] < place[1]), *parts[n + 1 :]])
+                yield (moved if sign > 0 else gaps_between(moved, switch.duration)), harm
+
+
+def _with_spans(switch: SwitchingRules, track: LinkSchedule, spans: list[Span]) -> LinkSchedule:
+    """Return a track that is open in these spans, at the setting that was last in use."""
+    settings = [change for change in track if change[1] != CLOSED] or [(0, switch.on)]
+    times = [time for time, _ in settings]
+    changes = [(0, CLOSED)]
+    for start, end in spans:
+        first = bisect_right(times, start)
+        changes.append((start, settings[max(0, first - 1)][1]))
+        changes += settings[first : bisect_left(times, end)]
+        changes.append((end, CLOSED))
+    return tidy(change for change in changes if change[0] < switch.duration)
+
+
+# Trying plans again where EPANET does not converge, above all with pumps' starts kept apart.
+#
+# EPANET starts a pump from no flow, where its curve is flat, and overshoots. With two such pumps
+# together the iterations can run out, though each alone converges.
+
+_ATTEMPTS = 3
+
+
+def run_staggered(
+    evaluator: Evaluator,
+    plan: EncodedSchedule,
+    random: Random,
+    before: EncodedSchedule | None = None,
+) -> Evaluation:
+    """Try a plan, moving apart by a step of the grid the starts at which it does not converge.
+
+    A tower's outlet that is throttled there is opened fully, so that it takes up the balance.
+    Where that does not help, the links that switch there go back to what they did `before`.
+    """
+    evaluation = evaluator.run(_stations_staggered(evaluator, plan) if evaluator.staggers else plan)
+    for attempt in range(_ATTEMPTS):
+        plan = evaluation.plan
+        for time in evaluation.rows[
+            evaluation.rows[:, FAULT] > evaluator.worst_fault, TIME
+        ].tolist():
+            starting = [d for d in range(len(plan)) if _start_at(plan, d, int(time))]
+            movable = len(starting) > 1 and not evaluator.problem.periods
+            if movable and (attempt == 0 or before is None):
+                evaluator.staggers = True
+                plan = _stations_staggered(evaluator, plan)
+                for decision in random.sample(starting, len(starting) // 2):
+                    plan = _moved(evaluator, plan, decision, int(time), -evaluator.grid)
+            elif attempt < _ATTEMPTS - 1 and (outlets := _throttled_outlets(evaluator, plan, time)):
+                plan = _opened_fully(evaluator, plan, random.choice(outlets), time)
+                break
+            elif before is not None:
+                plan = _taken_back(evaluator, plan, before, time)
+        if plan == evaluation.plan:
+            break
+        evaluation = min(evaluator.run(plan), evaluation, key=evaluator.merit)
+    return evaluation
+
+
+def _throttled_outlets(evaluator: Evaluator, plan: EncodedSchedule, time: float) -> list[int]:
+    return [
+        decision
+        for decision, switch in enumerate(evaluator.switches)
+        if switch.opens_fully and state_at(plan[decision], int(time)) not in (CLOSED, OPEN)
+    ]
+
+
+def _opened_fully(
+    evaluator: Evaluator, plan: EncodedSchedule, decision: int, time: float
+) -> EncodedSchedule:
+    switch, track = evaluator.switches[decision], plan[decision]
+    start, end, _ = [p for p in pieces(switch.cut(track), switch.duration) if p[0] <= time][-1]
+    return (*plan[:decision], switch.paint(track, start, end, OPEN), *plan[decision + 1 :])
+
+
+def _taken_back(
+    evaluator: Evaluator, plan: EncodedSchedule, before: EncodedSchedule, time: float
+) -> EncodedSchedule:
+    """Undo the changes to each station in which a link switches at a time."""
+    undone = {
+        decision
+        for station in evaluator.layout.stations
+        if any(at == time for decision in station for at, _ in plan[decision])
+        for decision in station
+    }
+    return tuple(
+        (before if decision in undone else plan)[decision] for decision in range(len(plan))
+    )
+
+
+def _start_at(plan: EncodedSchedule, decision: int, time: int) -> int:
+    """Return the index of a link's start at this time, or 0 if it has none."""
+    track = plan[decision]
+    starts = (n for n in range(1, len(track)) if track[n - 1][1] == CLOSED and track[n][0] == time)
+    return next(starts, 0)
+
+
+def _moved(
+    evaluator: Evaluator, plan: EncodedSchedule, decision: int, time: int, by: int
+) -> EncodedSchedule:
+    switch, index = evaluator.switches[decision], _start_at(plan, decision, time)
+    for step in (by, -by) if index else ():
+        track = switch.shift(plan[decision], index, step)
+        if switch.allows(track):
+            return (*plan[:decision], track, *plan[decision + 1 :])
+    return plan
+
+
+def _stations_staggered(evaluator: Evaluator, plan: EncodedSchedule) -> EncodedSchedule:
+    for station in evaluator.layout.stations:
+        taken: set[int] = set()
+        starts = [
+            (time, d) for d in station for time in evaluator.switches[d].starts(plan[d]) if time
+        ]
+        for time, decision in sorted(starts):
+            free = time
+            while free in taken:
+                free += evaluator.grid
+            taken.add(free)
+            if free != time:
+                plan = _moved(evaluator, plan, decision, time, free - time)
+    return plan
