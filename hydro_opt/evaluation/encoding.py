@@ -10,8 +10,8 @@ from hydro_opt.problem.policies.schedule import Run, Schedule, Span
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import SwitchingHistory, excess_starts, stretches
 
-# A track is one link's (time, state) changes. The first is at time 0, and neighbours differ.
-# A state is CLOSED, OPEN, or a setting in the model's units.
+# A link schedule is one link's (time, state) changes. The first is at time 0, and neighbours
+# differ. A state is CLOSED, OPEN, or a setting in the model's units.
 CLOSED, OPEN = codes.SET_CLOSED, codes.SET_OPEN
 LinkSchedule = tuple[tuple[int, float], ...]
 EncodedSchedule = tuple[LinkSchedule, ...]
@@ -85,49 +85,61 @@ class SwitchingRules:
         setting = self.setting(value)
         return CLOSED if self.fades and setting == 0 else setting
 
-    def cut(self, track: LinkSchedule) -> LinkSchedule:
-        """Return a track with an entry at each cut too. Its neighbours need not differ."""
+    def cut(self, link_schedule: LinkSchedule) -> LinkSchedule:
+        """Return a link schedule with an entry at each cut too. Its neighbours need not differ."""
         if not self.cuts:
-            return track
-        return tuple(sorted(({at: state_at(track, at) for at in self.cuts} | dict(track)).items()))
+            return link_schedule
+        return tuple(
+            sorted(
+                (
+                    {at: state_at(link_schedule, at) for at in self.cuts} | dict(link_schedule)
+                ).items()
+            )
+        )
 
-    def spans(self, track: LinkSchedule) -> list[Span]:
+    def spans(self, link_schedule: LinkSchedule) -> list[Span]:
         """Return the unbroken stretches during which the link is open."""
         edges: list[int] = []
-        for time, state in track:
+        for time, state in link_schedule:
             if (state != CLOSED) != len(edges) % 2:
                 edges.append(time)
         edges.append(self.duration)
         return list(zip(edges[::2], edges[1::2], strict=False))
 
-    def before(self, track: LinkSchedule) -> float:
-        """Return the state from which a track begins."""
+    def before(self, link_schedule: LinkSchedule) -> float:
+        """Return the state from which a link schedule begins."""
         if self.past is None:
-            return track[-1][1]
-        return CLOSED if not self.past.on else self.on if track[0][1] == CLOSED else track[0][1]
+            return link_schedule[-1][1]
+        return (
+            CLOSED
+            if not self.past.on
+            else self.on
+            if link_schedule[0][1] == CLOSED
+            else link_schedule[0][1]
+        )
 
-    def starts(self, track: LinkSchedule) -> list[int]:
+    def starts(self, link_schedule: LinkSchedule) -> list[int]:
         """Return the times of the starts, with the horizon repeating unless there is a past."""
-        before = self.before(track)
+        before = self.before(link_schedule)
         times = []
-        for time, state in track:
+        for time, state in link_schedule:
             if before == CLOSED and state != CLOSED:
                 times.append(time)
             before = state
         return times
 
-    def excess_starts(self, track: LinkSchedule) -> int:
+    def excess_starts(self, link_schedule: LinkSchedule) -> int:
         """Count the starts beyond the daily limit."""
-        times = self.starts(track)
+        times = self.starts(link_schedule)
         if len(times) + (self.past.starts if self.past else 0) <= self.max_starts:
             return 0
         return excess_starts(times, self.max_starts, self.past)
 
-    def too_short(self, track: LinkSchedule) -> int:
+    def too_short(self, link_schedule: LinkSchedule) -> int:
         """Count the runs and rests that are shorter than allowed."""
         if max(self.min_on, self.min_off) <= 1:
             return 0
-        spans = self.spans(track)
+        spans = self.spans(link_schedule)
         runs, rests = (stretches(spans, self.duration, self.past, on) for on in (True, False))
         short_runs = sum(end - start < self.min_on for start, end in runs)
         return short_runs + sum(end - start < self.min_off for start, end in rests)
@@ -144,56 +156,60 @@ class SwitchingRules:
         """Whether the link may be open all through a span."""
         return not any(start < until and since < end for since, until in self.unavailable)
 
-    def allows(self, track: LinkSchedule) -> bool:
-        """Whether a track keeps every limit on switching."""
-        if self.excess_starts(track) or self.too_short(track):
+    def allows(self, link_schedule: LinkSchedule) -> bool:
+        """Whether a link schedule keeps every limit on switching."""
+        if self.excess_starts(link_schedule) or self.too_short(link_schedule):
             return False
-        return not self.unavailable or all(self.available(*span) for span in self.spans(track))
+        return not self.unavailable or all(
+            self.available(*span) for span in self.spans(link_schedule)
+        )
 
-    def paint(self, track: LinkSchedule, start: int, end: int, state: float) -> LinkSchedule:
-        """Return the track with one state from `start` to `end`."""
+    def paint(
+        self, link_schedule: LinkSchedule, start: int, end: int, state: float
+    ) -> LinkSchedule:
+        """Return the link schedule with one state from `start` to `end`."""
         start, end = max(0, start), min(end, self.duration)
         if start >= end:
-            return track
-        changes = [change for change in track if change[0] < start]
+            return link_schedule
+        changes = [change for change in link_schedule if change[0] < start]
         changes.append((start, state))
         if end < self.duration:
-            changes.append((end, state_at(track, end)))
-            changes += [change for change in track if change[0] > end]
+            changes.append((end, state_at(link_schedule, end)))
+            changes += [change for change in link_schedule if change[0] > end]
         return tidy(changes)
 
-    def shift(self, track: LinkSchedule, index: int, by: int) -> LinkSchedule:
+    def shift(self, link_schedule: LinkSchedule, index: int, by: int) -> LinkSchedule:
         """Move one change in time, over any others in its way. The first moves round the end."""
-        time = track[index][0]
+        time = link_schedule[index][0]
         if by > 0:
-            return self.paint(track, time, time + by, track[index - 1][1])
+            return self.paint(link_schedule, time, time + by, link_schedule[index - 1][1])
         time = time or self.duration
-        return self.paint(track, self.snap(time + by), time, track[index][1])
+        return self.paint(link_schedule, self.snap(time + by), time, link_schedule[index][1])
 
 
 def tidy(changes: Iterable[tuple[int, float]]) -> LinkSchedule:
-    """Make a track of changes in order of time. Of two at one time, the later holds."""
-    track: list[tuple[int, float]] = []
+    """Make a link schedule of changes in order of time. Of two at one time, the later holds."""
+    link_schedule: list[tuple[int, float]] = []
     for time, state in changes:
-        if track and track[-1][0] >= time:
-            time = track.pop()[0]
-        if not track or track[-1][1] != state:
-            track.append((time, state))
-    return tuple(track)
+        if link_schedule and link_schedule[-1][0] >= time:
+            time = link_schedule.pop()[0]
+        if not link_schedule or link_schedule[-1][1] != state:
+            link_schedule.append((time, state))
+    return tuple(link_schedule)
 
 
-def state_at(track: LinkSchedule, time: int) -> float:
+def state_at(link_schedule: LinkSchedule, time: int) -> float:
     """Return the state in force at a time."""
-    for since, state in reversed(track):
+    for since, state in reversed(link_schedule):
         if since <= time:
             return state
-    return track[0][1]
+    return link_schedule[0][1]
 
 
-def pieces(track: LinkSchedule, duration: int) -> list[tuple[int, int, float]]:
+def pieces(link_schedule: LinkSchedule, duration: int) -> list[tuple[int, int, float]]:
     """Return the (start, end, state) of each stretch between changes."""
-    ends = [time for time, _ in track[1:]] + [duration]
-    return [(start, end, state) for (start, state), end in zip(track, ends, strict=True)]
+    ends = [time for time, _ in link_schedule[1:]] + [duration]
+    return [(start, end, state) for (start, state), end in zip(link_schedule, ends, strict=True)]
 
 
 def exchange(
@@ -211,11 +227,11 @@ def exchange(
 def to_schedule(plan: EncodedSchedule, problem: Problem) -> Schedule:
     """Return a plan as a schedule in SI, bypasses included."""
     runs = []
-    for decision, track in zip(problem.decisions, plan, strict=True):
+    for decision, link_schedule in zip(problem.decisions, plan, strict=True):
         size = problem.network.setting_unit(decision.link).size
         runs += [
             Run(decision.link, start, end, None if state == OPEN else state * size)
-            for start, end, state in pieces(track, problem.duration)
+            for start, end, state in pieces(link_schedule, problem.duration)
             if state != CLOSED
         ]
     links = tuple(decision.link for decision in problem.decisions)
@@ -227,16 +243,16 @@ def from_schedule(
 ) -> EncodedSchedule:
     """Return the nearest plan on the grid, with its settings unrounded. It may break limits."""
     plan = []
-    for switch in switches:
-        size = problem.network.setting_unit(switch.link).size
+    for rules in switches:
+        size = problem.network.setting_unit(rules.link).size
         # Unless the study gives a throttle its settings, it limits only the flow.
-        given = ("links.setting", switch.link) in problem.stated
-        free = switch.throttles and switch.link in problem.throttles and not given
-        wide_open = OPEN if free else switch.on
+        given = ("links.setting", rules.link) in problem.stated
+        free = rules.throttles and rules.link in problem.throttles and not given
+        wide_open = OPEN if free else rules.on
         changes = [(0, CLOSED)]
-        for run in schedule.runs_of(switch.link):
-            state = wide_open if run.setting is None else _kept(switch, run.setting / size)
-            changes += [(switch.snap(run.start), state), (switch.snap(run.end), CLOSED)]
+        for run in schedule.runs_of(rules.link):
+            state = wide_open if run.setting is None else _kept(rules, run.setting / size)
+            changes += [(rules.snap(run.start), state), (rules.snap(run.end), CLOSED)]
         plan.append(tidy(change for change in changes if change[0] < problem.duration))
     return tuple(plan)
 
@@ -246,7 +262,7 @@ def stated(value: float) -> float:
     return float(f"{value:.10g}")
 
 
-def _kept(switch: SwitchingRules, setting: float) -> float:
-    if switch.range:
-        return min(switch.range[1], max(switch.range[0], stated(setting)))
-    return CLOSED if switch.rates and setting < switch.rates[0] / 2 else switch.setting(setting)
+def _kept(rules: SwitchingRules, setting: float) -> float:
+    if rules.range:
+        return min(rules.range[1], max(rules.range[0], stated(setting)))
+    return CLOSED if rules.rates and setting < rules.rates[0] / 2 else rules.setting(setting)

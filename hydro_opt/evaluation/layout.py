@@ -44,7 +44,7 @@ def layout_of(problem: Problem, switches: Sequence[SwitchingRules]) -> NetworkLa
 
     zones = connected_nodes(network, plain)
     districts = connected_nodes(network, between_junctions)
-    links = [network.link(switch.link) for switch in switches]
+    links = [network.link(rules.link) for rules in switches]
     ends = [(network.node_index[link.start], network.node_index[link.end]) for link in links]
     sides = [(zones[start], zones[end]) for start, end in ends]
     # Junctions come first among the nodes, so the lesser index is a junction if either is.
@@ -54,7 +54,7 @@ def layout_of(problem: Problem, switches: Sequence[SwitchingRules]) -> NetworkLa
         for end in (link.start, link.end):
             touching.setdefault(end, []).append(link)
     likeness = [
-        _likeness(problem, switch, touching) or index for index, switch in enumerate(switches)
+        _likeness(problem, rules, touching) or index for index, rules in enumerate(switches)
     ]
     return NetworkLayout(
         zones=zones,
@@ -75,11 +75,9 @@ def _groups(keys: Sequence[Hashable]) -> tuple[Group, ...]:
     return tuple(map(tuple, members.values()))
 
 
-def _likeness(
-    problem: Problem, switch: SwitchingRules, touching: dict[str, list[Link]]
-) -> Hashable:
+def _likeness(problem: Problem, rules: SwitchingRules, touching: dict[str, list[Link]]) -> Hashable:
     """Return all that tells a pump from another, or None if the link can have no twin."""
-    network, pump = problem.network, problem.network.link(switch.link)
+    network, pump = problem.network, problem.network.link(rules.link)
     if not isinstance(pump, Pump) or any(
         decision.bypasses for decision in problem.decisions if decision.link == pump.id
     ):
@@ -94,7 +92,7 @@ def _likeness(
         if link.id in problem.max_velocity and not isinstance(link, Pump)
     )
     pipework = headers, tuple(limited)
-    return (pump.curve, pump.efficiency, prices, meters, pipework, replace(switch, link=""))
+    return (pump.curve, pump.efficiency, prices, meters, pipework, replace(rules, link=""))
 
 
 def _header(network: Network, pump: Pump, node: str, touching: dict[str, list[Link]]) -> str:

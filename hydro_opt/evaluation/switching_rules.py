@@ -18,7 +18,7 @@ def rules_for(decision: Decision, problem: Problem) -> SwitchingRules:
     size = problem.network.setting_unit(decision.link).size
     low, high = (stated(value / size) for value in decision.setting_range or (0.0, 0.0))
     on = OPEN if decision.setting is None else stated(decision.setting / size)
-    switch = SwitchingRules(
+    rules = SwitchingRules(
         link=decision.link,
         grid=_GRID_WITH_PERIODS if problem.periods else problem.switch_every,
         duration=problem.duration,
@@ -32,24 +32,24 @@ def rules_for(decision: Decision, problem: Problem) -> SwitchingRules:
         edges=(*problem.periods, problem.duration) if problem.periods else (),
         past=decision.past,
     )
-    outages = [(switch.floor(start), switch.ceiling(end)) for start, end in decision.unavailable]
-    switch = _with_cuts(_with_flows(replace(switch, unavailable=tuple(outages)), problem), problem)
+    outages = [(rules.floor(start), rules.ceiling(end)) for start, end in decision.unavailable]
+    rules = _with_cuts(_with_flows(replace(rules, unavailable=tuple(outages)), problem), problem)
     if decision.max_starts is not None:
-        return replace(switch, max_starts=decision.max_starts)
+        return replace(rules, max_starts=decision.max_starts)
     # However a link is opened and closed at its cuts, it must not run out of starts.
-    most = max(_USEFUL_STARTS, sum(time < DAY for time in switch.cuts))
+    most = max(_USEFUL_STARTS, sum(time < DAY for time in rules.cuts))
     most += decision.past.starts if decision.past else 0
-    free = switch.throttles and low == 0 and not (switch.start_cost or outages)
-    fades = free and max(switch.min_on, switch.min_off) <= switch.grid
-    return replace(switch, max_starts=most, fades=fades)
+    free = rules.throttles and low == 0 and not (rules.start_cost or outages)
+    fades = free and max(rules.min_on, rules.min_off) <= rules.grid
+    return replace(rules, max_starts=most, fades=fades)
 
 
-def _with_flows(switch: SwitchingRules, problem: Problem) -> SwitchingRules:
+def _with_flows(rules: SwitchingRules, problem: Problem) -> SwitchingRules:
     """Mark a flow-control valve that has a range, or hold it to its source's listed rates."""
-    link = problem.network.link(switch.link)
-    if switch.range is None or not isinstance(link, Valve) or link.kind != "FCV":
-        return switch
-    (low, high), size = switch.range, problem.network.setting_unit(link.id).size
+    link = problem.network.link(rules.link)
+    if rules.range is None or not isinstance(link, Valve) or link.kind != "FCV":
+        return rules
+    (low, high), size = rules.range, problem.network.setting_unit(link.id).size
     listed = [rate / size for s in problem.sources if s.valve == link.id for rate in s.rates]
     rates = sorted(
         min(high, max(low, stated(rate)))
@@ -57,21 +57,21 @@ def _with_flows(switch: SwitchingRules, problem: Problem) -> SwitchingRules:
         if rate > 0 and low * (1 - FLOW_TOLERANCE / 2) <= rate <= high * (1 + FLOW_TOLERANCE / 2)
     )
     if rates:
-        return replace(switch, on=rates[-1], range=None, rates=tuple(rates))
+        return replace(rules, on=rates[-1], range=None, rates=tuple(rates))
     # EPANET often fails to converge while an outlet is set above what its zone takes.
     outlet = any(tower.outlet == link.id and tower.max_outflow is None for tower in problem.towers)
     if outlet and ("links.setting", link.id) not in problem.stated:
-        return replace(switch, on=OPEN, throttles=True, opens_fully=True)
-    return replace(switch, on=switch.on or high, throttles=True)
+        return replace(rules, on=OPEN, throttles=True, opens_fully=True)
+    return replace(rules, on=rules.on or high, throttles=True)
 
 
-def _with_cuts(switch: SwitchingRules, problem: Problem) -> SwitchingRules:
+def _with_cuts(rules: SwitchingRules, problem: Problem) -> SwitchingRules:
     """Cut at the periods. Without any, cut by the hour where a flow is set or must ramp."""
     if problem.periods:
-        return replace(switch, cuts=problem.periods)
+        return replace(rules, cuts=problem.periods)
     ramps = any(source.max_change is not None for source in problem.sources)
-    if not (switch.throttles or (switch.range and ramps)):
-        return switch
+    if not (rules.throttles or (rules.range and ramps)):
+        return rules
     times = set(range(0, problem.duration, HOUR))
     times.update(*(prices.starts for prices in problem.billing.prices.values()))
-    return replace(switch, cuts=tuple(sorted(set(map(switch.snap, times)) - {problem.duration})))
+    return replace(rules, cuts=tuple(sorted(set(map(rules.snap, times)) - {problem.duration})))

@@ -1,7 +1,11 @@
-"""Joining runs until they keep the limits on starts and run times."""
+"""The repair of a schedule: of its starts and run times, and of starts that do not converge.
+
+`encode_periods` turns a model's matrix of periods into an encoded schedule. `repair` makes that
+keep the limits on switching, and `run_staggered` evaluates it with its starts apart where needed.
+"""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from random import Random
 
@@ -17,99 +21,130 @@ from hydro_opt.evaluation.encoding import (
     tidy,
 )
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.policies.schedule import Span, gaps_between, join_spans
 from hydro_opt.problem.switching_history import day_of, starts_left, stretches
 
 _OFF: LinkSchedule = ((0, CLOSED),)
+_STAGGERING_ATTEMPTS = 3
 
 
-def conformed(
+def encode_periods(
+    evaluator: Evaluator, edges: Sequence[int], on: Flags, settings: Floats | None = None
+) -> EncodedSchedule:
+    """Encode a matrix that says, by decision and period, whether a link is open.
+
+    `edges` are the seconds that part the periods, from 0 to the duration, and each moves to the
+    nearest time at which links may switch. `settings` have the shape of `on`, are in SI, and count
+    only for a link with a range or with listed rates. The result may still need `repair`.
+    """
+    plan = []
+    for decision, rules in enumerate(evaluator.switches):
+        states = [rules.on] * (len(edges) - 1)
+        if settings is not None and (rules.range or rules.rates):
+            size = evaluator.problem.network.setting_unit(rules.link).size
+            states = [rules.state_for(value / size) for value in settings[decision].tolist()]
+        periods = zip(map(rules.snap, edges[:-1]), on[decision].tolist(), states, strict=True)
+        changes = ((time, state if is_open else CLOSED) for time, is_open, state in periods)
+        plan.append(tidy(change for change in changes if change[0] < rules.duration))
+    return tuple(plan)
+
+
+def repair(
     evaluator: Evaluator, plan: EncodedSchedule, random: Random | None = None
 ) -> EncodedSchedule:
     """Return a plan much like this one that keeps every limit on switching."""
-    return tuple(conform(evaluator, decision, track, random) for decision, track in enumerate(plan))
+    return tuple(
+        repair_link(evaluator, decision, link_schedule, random)
+        for decision, link_schedule in enumerate(plan)
+    )
 
 
-def conform(
-    evaluator: Evaluator, decision: int, track: LinkSchedule, random: Random | None = None
+def repair_link(
+    evaluator: Evaluator, decision: int, link_schedule: LinkSchedule, random: Random | None = None
 ) -> LinkSchedule:
-    """Join runs, or rests, until a track keeps its limits, moving as little water as possible.
+    """Join runs, or rests, until a link keeps its limits, moving as little water as possible.
 
     The time open is kept wherever it can be. With `random`, the choice of joins varies.
     """
-    switch, paid = evaluator.switches[decision], partial(evaluator.prices.paid_until, decision)
-    track = switch.paint(track, 0, switch.held_until, switch.before(track))
-    for start, end in switch.unavailable:
-        track = switch.paint(track, start, end, CLOSED)
-    while not switch.allows(track):
-        spans, faults = switch.spans(track), switch.excess_starts(track) + switch.too_short(track)
+    rules, paid = evaluator.switches[decision], partial(evaluator.prices.paid_until, decision)
+    link_schedule = rules.paint(link_schedule, 0, rules.held_until, rules.before(link_schedule))
+    for start, end in rules.unavailable:
+        link_schedule = rules.paint(link_schedule, start, end, CLOSED)
+    while not rules.allows(link_schedule):
+        spans, faults = (
+            rules.spans(link_schedule),
+            rules.excess_starts(link_schedule) + rules.too_short(link_schedule),
+        )
         options = [
             (harm * (random.lognormvariate(0.0, 0.7) if random else 1.0), joined)
-            for joined, harm in _joins(switch, spans, _trouble(switch, track), paid)
-            if all(switch.available(*span) for span in joined)
+            for joined, harm in _joins(rules, spans, _first_faulty_day(rules, link_schedule), paid)
+            if all(rules.available(*span) for span in joined)
         ]
         fallback = None
         for _, joined in sorted(options):
-            other = _with_spans(switch, track, joined)
-            if switch.excess_starts(other) + switch.too_short(other) < faults:
+            other = _with_spans(rules, link_schedule, joined)
+            if rules.excess_starts(other) + rules.too_short(other) < faults:
                 break
             if fallback is None and len(joined) < len(spans):
                 fallback = other
         else:
-            other = fallback or switch.paint(_OFF, 0, switch.held_until, switch.before(_OFF))
-            if other == track:
+            other = fallback or rules.paint(_OFF, 0, rules.held_until, rules.before(_OFF))
+            if other == link_schedule:
                 break  # an outage cuts short the run that is under way
-        track = other
+        link_schedule = other
         evaluator.spend_seconds(1e-6 * len(options) * (20 + len(spans)))
-    return track
+    return link_schedule
 
 
-def _trouble(switch: SwitchingRules, track: LinkSchedule) -> Span:
+def _first_faulty_day(rules: SwitchingRules, link_schedule: LinkSchedule) -> Span:
     """Return the first day with too many starts, or else with a run or rest that is too short."""
-    spans, past = switch.spans(track), switch.past
-    starts = [day_of(time, past) for time in switch.starts(track)]
-    days = [day for day in starts if starts.count(day) > starts_left(switch.max_starts, day, past)]
-    for on, shortest in ((True, switch.min_on), (False, switch.min_off)):
-        parts = stretches(spans, switch.duration, past, on)
+    spans, past = rules.spans(link_schedule), rules.past
+    starts = [day_of(time, past) for time in rules.starts(link_schedule)]
+    days = [day for day in starts if starts.count(day) > starts_left(rules.max_starts, day, past)]
+    for on, shortest in ((True, rules.min_on), (False, rules.min_off)):
+        parts = stretches(spans, rules.duration, past, on)
         days += [day_of(max(0, start), past) for start, end in parts if end - start < shortest]
     start = (days or [0])[0] * DAY - (past.into_day if past else 0)
     return start, start + DAY
 
 
 def _joins(
-    switch: SwitchingRules, spans: list[Span], within: Span, paid: Callable[[int], float]
+    rules: SwitchingRules, spans: list[Span], within: Span, paid: Callable[[int], float]
 ) -> Iterator[tuple[list[Span], float]]:
-    """Yield the ways to mend the runs near a span, each with its harm in seconds of running."""
-    rests = gaps_between(spans, switch.duration)
-    for sign, parts, shortest in ((1, spans, switch.min_on), (-1, rests, switch.min_off)):
-        shortest = -(-shortest // switch.grid) * switch.grid
+    """Yield the ways to repair the runs near a span, each with its harm in seconds of running."""
+    rests = gaps_between(spans, rules.duration)
+    for sign, parts, shortest in ((1, spans, rules.min_on), (-1, rests, rules.min_off)):
+        shortest = -(-shortest // rules.grid) * rules.grid
         for n, (start, end) in enumerate(parts):
             length = end - start
             before = parts[n - 1][1] if n else 0
-            after = parts[n + 1][0] if n + 1 < len(parts) else switch.duration
+            after = parts[n + 1][0] if n + 1 < len(parts) else rules.duration
             if after < within[0] or before > within[1]:
                 continue
             harms = {(start, start): length * (3.0 if sign > 0 else 1.5)}
             for since, until in (
-                (before, switch.snap(before + length)),
-                (switch.snap(after - length), after),
+                (before, rules.snap(before + length)),
+                (rules.snap(after - length), after),
             ):
                 dearer = sign * (paid(until) - paid(since) - paid(end) + paid(start))
                 harms[since, until] = length * abs(since - start) / (DAY / 8) + max(0.0, dearer)
             if length < shortest:
                 extra = (shortest - length) * (1.5 if sign > 0 else 3.0)
-                harms[start, min(after, switch.ceiling(start + shortest))] = extra
-                harms[max(before, switch.floor(end - shortest)), end] = extra
+                harms[start, min(after, rules.ceiling(start + shortest))] = extra
+                harms[max(before, rules.floor(end - shortest)), end] = extra
             harms.pop((start, end), None)
             for place, harm in harms.items():
                 moved = join_spans([*parts[:n], *[place] * (place[0] < place[1]), *parts[n + 1 :]])
-                yield (moved if sign > 0 else gaps_between(moved, switch.duration)), harm
+                yield (moved if sign > 0 else gaps_between(moved, rules.duration)), harm
 
 
-def _with_spans(switch: SwitchingRules, track: LinkSchedule, spans: list[Span]) -> LinkSchedule:
-    """Return a track that is open in these spans, at the setting that was last in use."""
-    settings = [change for change in track if change[1] != CLOSED] or [(0, switch.on)]
+def _with_spans(
+    rules: SwitchingRules, link_schedule: LinkSchedule, spans: list[Span]
+) -> LinkSchedule:
+    """Return a link schedule that is open in these spans, at the setting that was last in use."""
+    settings = [change for change in link_schedule if change[1] != CLOSED] or [(0, rules.on)]
     times = [time for time, _ in settings]
     changes = [(0, CLOSED)]
     for start, end in spans:
@@ -117,15 +152,7 @@ def _with_spans(switch: SwitchingRules, track: LinkSchedule, spans: list[Span]) 
         changes.append((start, settings[max(0, first - 1)][1]))
         changes += settings[first : bisect_left(times, end)]
         changes.append((end, CLOSED))
-    return tidy(change for change in changes if change[0] < switch.duration)
-
-
-# Trying plans again where EPANET does not converge, above all with pumps' starts kept apart.
-#
-# EPANET starts a pump from no flow, where its curve is flat, and overshoots. With two such pumps
-# together the iterations can run out, though each alone converges.
-
-_ATTEMPTS = 3
+    return tidy(change for change in changes if change[0] < rules.duration)
 
 
 def run_staggered(
@@ -134,13 +161,16 @@ def run_staggered(
     random: Random,
     before: EncodedSchedule | None = None,
 ) -> Evaluation:
-    """Try a plan, moving apart by a step of the grid the starts at which it does not converge.
+    """Evaluate a plan, moving apart by a step of the grid the starts at which it does not converge.
+
+    EPANET starts a pump from no flow, where its curve is flat, and overshoots. With two such pumps
+    together the iterations can run out, though each alone converges.
 
     A tower's outlet that is throttled there is opened fully, so that it takes up the balance.
     Where that does not help, the links that switch there go back to what they did `before`.
     """
     evaluation = evaluator.run(_stations_staggered(evaluator, plan) if evaluator.staggers else plan)
-    for attempt in range(_ATTEMPTS):
+    for attempt in range(_STAGGERING_ATTEMPTS):
         plan = evaluation.plan
         for time in evaluation.rows[
             evaluation.rows[:, FAULT] > evaluator.worst_fault, TIME
@@ -152,11 +182,13 @@ def run_staggered(
                 plan = _stations_staggered(evaluator, plan)
                 for decision in random.sample(starting, len(starting) // 2):
                     plan = _moved(evaluator, plan, decision, int(time), -evaluator.grid)
-            elif attempt < _ATTEMPTS - 1 and (outlets := _throttled_outlets(evaluator, plan, time)):
+            elif attempt < _STAGGERING_ATTEMPTS - 1 and (
+                outlets := _throttled_outlets(evaluator, plan, time)
+            ):
                 plan = _opened_fully(evaluator, plan, random.choice(outlets), time)
                 break
             elif before is not None:
-                plan = _taken_back(evaluator, plan, before, time)
+                plan = _reverted(evaluator, plan, before, time)
         if plan == evaluation.plan:
             break
         evaluation = min(evaluator.run(plan), evaluation, key=evaluator.merit)
@@ -166,20 +198,22 @@ def run_staggered(
 def _throttled_outlets(evaluator: Evaluator, plan: EncodedSchedule, time: float) -> list[int]:
     return [
         decision
-        for decision, switch in enumerate(evaluator.switches)
-        if switch.opens_fully and state_at(plan[decision], int(time)) not in (CLOSED, OPEN)
+        for decision, rules in enumerate(evaluator.switches)
+        if rules.opens_fully and state_at(plan[decision], int(time)) not in (CLOSED, OPEN)
     ]
 
 
 def _opened_fully(
     evaluator: Evaluator, plan: EncodedSchedule, decision: int, time: float
 ) -> EncodedSchedule:
-    switch, track = evaluator.switches[decision], plan[decision]
-    start, end, _ = [p for p in pieces(switch.cut(track), switch.duration) if p[0] <= time][-1]
-    return (*plan[:decision], switch.paint(track, start, end, OPEN), *plan[decision + 1 :])
+    rules, link_schedule = evaluator.switches[decision], plan[decision]
+    start, end, _ = [p for p in pieces(rules.cut(link_schedule), rules.duration) if p[0] <= time][
+        -1
+    ]
+    return (*plan[:decision], rules.paint(link_schedule, start, end, OPEN), *plan[decision + 1 :])
 
 
-def _taken_back(
+def _reverted(
     evaluator: Evaluator, plan: EncodedSchedule, before: EncodedSchedule, time: float
 ) -> EncodedSchedule:
     """Undo the changes to each station in which a link switches at a time."""
@@ -196,19 +230,23 @@ def _taken_back(
 
 def _start_at(plan: EncodedSchedule, decision: int, time: int) -> int:
     """Return the index of a link's start at this time, or 0 if it has none."""
-    track = plan[decision]
-    starts = (n for n in range(1, len(track)) if track[n - 1][1] == CLOSED and track[n][0] == time)
+    link_schedule = plan[decision]
+    starts = (
+        n
+        for n in range(1, len(link_schedule))
+        if link_schedule[n - 1][1] == CLOSED and link_schedule[n][0] == time
+    )
     return next(starts, 0)
 
 
 def _moved(
     evaluator: Evaluator, plan: EncodedSchedule, decision: int, time: int, by: int
 ) -> EncodedSchedule:
-    switch, index = evaluator.switches[decision], _start_at(plan, decision, time)
+    rules, index = evaluator.switches[decision], _start_at(plan, decision, time)
     for step in (by, -by) if index else ():
-        track = switch.shift(plan[decision], index, step)
-        if switch.allows(track):
-            return (*plan[:decision], track, *plan[decision + 1 :])
+        link_schedule = rules.shift(plan[decision], index, step)
+        if rules.allows(link_schedule):
+            return (*plan[:decision], link_schedule, *plan[decision + 1 :])
     return plan
 
 

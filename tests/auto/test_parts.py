@@ -14,10 +14,10 @@ from hydro_opt.problem.switching_history import busiest_day, start_times
 from hydro_opt.scheduling.auto.moves import Mover
 from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.start.starter import Starter
-from hydro_opt.scheduling.refinement.linearisation import sample_slopes, sensitivity
-from hydro_opt.scheduling.refinement.perturbations import levers_of
-from hydro_opt.scheduling.refinement.responses import Flips, Responses
-from hydro_opt.scheduling.repair import conformed
+from hydro_opt.scheduling.refinement.linearisation import sample_jacobian, sensitivities_of
+from hydro_opt.scheduling.refinement.perturbations import perturbations_of
+from hydro_opt.scheduling.refinement.responses import PairedSnapshots, ResponseLayout
+from hydro_opt.scheduling.repair import repair
 from tests.auto.support import KILOWATTS, NIGHT, TWO_RATES, bench_for, network
 
 STUDIES = [
@@ -29,14 +29,14 @@ STUDIES = [
 
 
 def ragged_plan(evaluator, random):
-    def track(switch):
+    def link_schedule(rules):
         times = {
-            switch.snap(random.uniform(0, evaluator.duration)) for _ in range(random.randrange(40))
+            rules.snap(random.uniform(0, evaluator.duration)) for _ in range(random.randrange(40))
         }
         times = sorted({0, *times} - {evaluator.duration})
-        return tidy((time, random.choice((CLOSED, switch.on))) for time in times)
+        return tidy((time, random.choice((CLOSED, rules.on))) for time in times)
 
-    return tuple(map(track, evaluator.switches))
+    return tuple(map(link_schedule, evaluator.switches))
 
 
 def assert_within_limits(plan, problem):
@@ -61,7 +61,7 @@ def test_conformed_plans_and_all_their_neighbours_keep_the_limits(study):
     _, evaluator = bench_for(locate("demo").path, **study)
     random = Random(0)
     for _ in range(8):
-        plan = conformed(evaluator, ragged_plan(evaluator, random), random)
+        plan = repair(evaluator, ragged_plan(evaluator, random), random)
         mover = Mover(evaluator, evaluator.run(plan), random)
         for step in range(120):
             assert_within_limits(plan, evaluator.problem)
@@ -76,11 +76,11 @@ def test_conformed_plans_and_all_their_neighbours_keep_the_limits(study):
 
 def test_joining_runs_keeps_the_running_time(tmp_path):
     _, evaluator = bench_for(network(tmp_path), tariff={"price": 1}, pumps={"max_starts": 2})
-    (switch,) = evaluator.switches
-    track = tidy((hour * 3600, CLOSED if hour % 3 else switch.on) for hour in range(24))
-    (joined,) = conformed(evaluator, (track,))
-    assert len(switch.starts(joined)) == 2
-    assert sum(end - start for start, end in switch.spans(joined)) == 8 * 3600
+    (rules,) = evaluator.switches
+    link_schedule = tidy((hour * 3600, CLOSED if hour % 3 else rules.on) for hour in range(24))
+    (joined,) = repair(evaluator, (link_schedule,))
+    assert len(rules.starts(joined)) == 2
+    assert sum(end - start for start, end in rules.spans(joined)) == 8 * 3600
 
 
 def test_sharing_never_changes_how_many_twins_run(tmp_path):
@@ -88,7 +88,7 @@ def test_sharing_never_changes_how_many_twins_run(tmp_path):
     assert evaluator.layout.identical_pumps == ((0, 1, 2),)
     random = Random(0)
     for _ in range(15):
-        plan = conformed(evaluator, ragged_plan(evaluator, random))
+        plan = repair(evaluator, ragged_plan(evaluator, random))
         even = shared(evaluator, plan)
         assert_within_limits(even, evaluator.problem)
         for time in range(0, evaluator.duration, evaluator.grid):
@@ -123,19 +123,23 @@ def test_the_linear_model_predicts_small_shifts():
         ((0, CLOSED), (9000 + 600 * n, on), (17_400 + 900 * n, CLOSED))
         for n in range(len(evaluator.switches))
     )
-    evaluation, responses = evaluator.run(plan), Responses(evaluator)
-    levers = levers_of(evaluator, Flips(evaluator), evaluation, (0, evaluator.duration), None)
-    slopes = sample_slopes(evaluator, responses, evaluation.rows)
-    model = sensitivity(evaluator, responses, evaluation.rows, slopes, levers, 600)
+    evaluation, responses = evaluator.run(plan), ResponseLayout(evaluator)
+    perturbations = perturbations_of(
+        evaluator, PairedSnapshots(evaluator), evaluation, (0, evaluator.duration), None
+    )
+    slopes = sample_jacobian(evaluator, responses, evaluation.rows)
+    model = sensitivities_of(evaluator, responses, evaluation.rows, slopes, perturbations, 600)
     slack = (
         evaluation.rows[-1, evaluator.columns.volumes] - evaluator.storage.limits[:, scoring.FINAL]
     )
     finals = [int(np.flatnonzero(model.slack == value)[0]) for value in slack]
-    assert len(levers.levers) == 4 * len(plan)
-    for number, lever in enumerate(levers.levers):
-        track = evaluator.switches[0].shift(plan[lever.decision], lever.change, lever.sign * 120)
+    assert len(perturbations.perturbations) == 4 * len(plan)
+    for number, perturbation in enumerate(perturbations.perturbations):
+        link_schedule = evaluator.switches[0].shift(
+            plan[perturbation.decision], perturbation.change, perturbation.sign * 120
+        )
         moved = evaluator.run(
-            tuple(track if n == lever.decision else t for n, t in enumerate(plan))
+            tuple(link_schedule if n == perturbation.decision else t for n, t in enumerate(plan))
         )
         gained = (
             moved.rows[-1, evaluator.columns.volumes]

@@ -16,7 +16,7 @@ from hydro_opt.files.inp import patch
 from hydro_opt.problem.policies.schedule import Run, Schedule, join_spans
 from hydro_opt.scheduling.auto.moves import Mover
 from hydro_opt.scheduling.auto.start.starter import Starter
-from hydro_opt.scheduling.repair import conformed, run_staggered
+from hydro_opt.scheduling.repair import repair, run_staggered
 from tests.acceptance.support import CASES
 from tests.auto.support import ANY_RUNS, TWO_RATES, bench_for, hours_open, network, optimised
 
@@ -61,14 +61,14 @@ def test_auto_finds_what_brute_force_finds(tmp_path, seed, links, periods):
 
 
 def random_plan(evaluator, random):
-    def track(switch):
+    def link_schedule(rules):
         times = sorted(
-            switch.snap(random.uniform(0, evaluator.duration - evaluator.grid)) for _ in range(7)
+            rules.snap(random.uniform(0, evaluator.duration - evaluator.grid)) for _ in range(7)
         )
-        setting = switch.setting(random.uniform(*switch.range)) if switch.range else switch.on
+        setting = rules.setting(random.uniform(*rules.range)) if rules.range else rules.on
         return tidy((t, random.choice((CLOSED, setting, setting))) for t in [0, *times])
 
-    return conformed(evaluator, tuple(map(track, evaluator.switches)))
+    return repair(evaluator, tuple(map(link_schedule, evaluator.switches)))
 
 
 @pytest.mark.parametrize("name", ["demo", "net3"])
@@ -152,8 +152,8 @@ def test_starts_that_stop_epanet_converging_are_staggered():
     stations = [station for station in evaluator.layout.stations if len(station) > 2]
     late = {decision for station in stations for decision in station[1:]}
     plan = tuple(
-        ((0, CLOSED), (3600, switch.on)) if decision in late else ((0, switch.on),)
-        for decision, switch in enumerate(evaluator.switches)
+        ((0, CLOSED), (3600, rules.on)) if decision in late else ((0, rules.on),)
+        for decision, rules in enumerate(evaluator.switches)
     )
     together = evaluator.run(plan)
     apart = run_staggered(evaluator, plan, Random(0))

@@ -15,8 +15,8 @@ from hydro_opt.files.catalogue import locate
 from hydro_opt.network.graph import Reservoir
 from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.scheduling.auto.period_moves import PeriodMover
-from hydro_opt.scheduling.refinement.trust_region import Modeller
-from hydro_opt.scheduling.repair import conformed
+from hydro_opt.scheduling.refinement.trust_region import Lineariser
+from hydro_opt.scheduling.repair import repair
 from tests.auto.support import (
     ANY_RUNS,
     DAY,
@@ -195,14 +195,17 @@ def test_moves_keep_to_the_periods_and_the_listed_rates(tmp_path, limits):
     path = narrow(tmp_path, pumps="P2 R A HEAD C", **well("W", "X"))
     sources = {"id": {"W": {"rates": [0, 7, 16]}, "X": {"cost": 0.1}}}
     _, evaluator = bench_for(path, horizon=PERIODS, sources=sources, pumps=limits)
-    random, plan = Random(0), conformed(evaluator, evaluator.all_pumps_on)
+    random, plan = Random(0), repair(evaluator, evaluator.all_pumps_on)
     mover, seen = PeriodMover(evaluator, evaluator.run(plan), random), set()
     for step in range(400):
         plan = mover.restructured(plan) if step % 4 == 0 else mover.nearby(plan, 3600)
         seen.add(plan)
-        assert {time for track in plan for time, _ in track} <= {*evaluator.problem.periods}
+        assert {time for link_schedule in plan for time, _ in link_schedule} <= {
+            *evaluator.problem.periods
+        }
         assert all(
-            switch.allows(track) for switch, track in zip(evaluator.switches, plan, strict=True)
+            rules.allows(link_schedule)
+            for rules, link_schedule in zip(evaluator.switches, plan, strict=True)
         )
         assert {state for _, state in plan[2]} <= {CLOSED, 7, 16}
     assert len(seen) > 300
@@ -217,15 +220,18 @@ def test_the_linear_model_predicts_what_shifts_use_of_each_quota():
         path, horizon={"switch_every": "1min", "duration": "9h"}, sources=sources
     )
     plan = tuple(
-        ((0, CLOSED), (7200 + 600 * n, switch.on), (17_400 + 900 * n, CLOSED))
-        for n, switch in enumerate(evaluator.switches)
+        ((0, CLOSED), (7200 + 600 * n, rules.on), (17_400 + 900 * n, CLOSED))
+        for n, rules in enumerate(evaluator.switches)
     )
     evaluation = evaluator.run(plan)
-    levers, (model,) = Modeller(evaluator, Random(0)).model(evaluation, 600, insert=False)
-    for number, lever in enumerate(levers.levers):
-        track = evaluator.switches[0].shift(plan[lever.decision], lever.change, lever.sign * 120)
+    linearised = Lineariser(evaluator, Random(0)).model(evaluation, 600, insert=False)
+    perturbations, (model,) = linearised.perturbations, linearised.sensitivities
+    for number, perturbation in enumerate(perturbations.perturbations):
+        link_schedule = evaluator.switches[0].shift(
+            plan[perturbation.decision], perturbation.change, perturbation.sign * 120
+        )
         moved = evaluator.run(
-            tuple(track if n == lever.decision else t for n, t in enumerate(plan))
+            tuple(link_schedule if n == perturbation.decision else t for n, t in enumerate(plan))
         )
         gained = evaluator.cumulative.slack(moved.rows) - evaluator.cumulative.slack(
             evaluation.rows

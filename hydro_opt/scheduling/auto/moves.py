@@ -18,10 +18,10 @@ from hydro_opt.evaluation.encoding import (
 )
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.repair import conform
+from hydro_opt.scheduling.repair import repair_link
 
-Tracks = dict[int, LinkSchedule]
-Move = Callable[[EncodedSchedule, int, int], Tracks]
+LinkSchedules = dict[int, LinkSchedule]
+Move = Callable[[EncodedSchedule, int, int], LinkSchedules]
 
 _SAMPLES = 4
 _LONGEST_MOVE = 3 * HOUR
@@ -46,9 +46,9 @@ class Mover:
         )
         levels = evaluator.columns.levels
         starts[..., levels] = evaluator.storage.inside(starts[..., levels], 0.02)
-        for decision, switch in enumerate(evaluator.switches):
+        for decision, rules in enumerate(evaluator.switches):
             evaluator.put(starts[decision, 0], decision, CLOSED)
-            evaluator.put(starts[decision, 1], decision, switch.on)
+            evaluator.put(starts[decision, 1], decision, rules.on)
         solved = evaluator.snapshots(starts.reshape(-1, starts.shape[-1])).reshape(starts.shape)
         added = (solved[:, 1] - solved[:, 0]).mean(1)
         flows = added[:, evaluator.columns.inflows]
@@ -72,7 +72,7 @@ class Mover:
         ]
         usual: list[Move] = [self._insert, self._insert, self._remove, self._move_piece, self._swap]
         self._large: list[Move] = [*3 * usual, self._all_day]
-        if any(switch.range or switch.rates for switch in self._switches):
+        if any(rules.range or rules.rates for rules in self._switches):
             self._small += [self._retune] * 3
 
     def nearby(self, plan: EncodedSchedule, reach: float) -> EncodedSchedule:
@@ -104,15 +104,21 @@ class Mover:
         for attempt in range(60):
             steps = math.exp(random.uniform(math.log(least), math.log(max(2.5, reach / grid))))
             by = max(1, round(steps)) * grid * random.choice((1, -1))
-            tracks = random.choice(moves if attempt < 30 else self._large)(plan, decision, by)
+            link_schedules = random.choice(moves if attempt < 30 else self._large)(
+                plan, decision, by
+            )
             if moves is self._large:
-                tracks = {
-                    d: conform(self._evaluator, d, track, random) for d, track in tracks.items()
+                link_schedules = {
+                    d: repair_link(self._evaluator, d, link_schedule, random)
+                    for d, link_schedule in link_schedules.items()
                 }
-            if any(track != plan[d] for d, track in tracks.items()) and all(
-                self._switches[d].allows(track) for d, track in tracks.items()
+            if any(link_schedule != plan[d] for d, link_schedule in link_schedules.items()) and all(
+                self._switches[d].allows(link_schedule)
+                for d, link_schedule in link_schedules.items()
             ):
-                return tuple(tracks.get(d, track) for d, track in enumerate(plan))
+                return tuple(
+                    link_schedules.get(d, link_schedule) for d, link_schedule in enumerate(plan)
+                )
             if attempt % 4 == 3:
                 decision = self._pick()
         return plan
@@ -126,27 +132,29 @@ class Mover:
         )
         return self._switches[0].snap(time)
 
-    def _lengthen(self, decision: int, track: LinkSchedule, by: int) -> LinkSchedule:
+    def _lengthen(self, decision: int, link_schedule: LinkSchedule, by: int) -> LinkSchedule:
         """Move one end of a run so that the link is open `by` seconds more."""
-        switch = self._switches[decision]
+        rules = self._switches[decision]
         turns = [
             n
-            for n, (_, state) in enumerate(track)
-            if (state == CLOSED) != (track[n - 1][1] == CLOSED)
+            for n, (_, state) in enumerate(link_schedule)
+            if (state == CLOSED) != (link_schedule[n - 1][1] == CLOSED)
         ]
         if not turns:
             time = self._time()
-            return switch.paint(track, time, time + abs(by), switch.on if by > 0 else CLOSED)
+            return rules.paint(link_schedule, time, time + abs(by), rules.on if by > 0 else CLOSED)
         index = self._random.choice(turns)
-        return switch.shift(track, index, by if track[index][1] == CLOSED else -by)
+        return rules.shift(link_schedule, index, by if link_schedule[index][1] == CLOSED else -by)
 
-    def _made_up(self, plan: EncodedSchedule, decision: int, track: LinkSchedule) -> Tracks:
-        """Change one track, and take the water that it gains or loses from another run."""
-        switch, random, grid = self._switches[decision], self._random, self._evaluator.grid
-        gained = sum(b - a for a, b in switch.spans(track)) - sum(
-            b - a for a, b in switch.spans(plan[decision])
+    def _made_up(
+        self, plan: EncodedSchedule, decision: int, link_schedule: LinkSchedule
+    ) -> LinkSchedules:
+        """Change one link schedule, and take the water that it gains or loses from another run."""
+        rules, random, grid = self._switches[decision], self._random, self._evaluator.grid
+        gained = sum(b - a for a, b in rules.spans(link_schedule)) - sum(
+            b - a for a, b in rules.spans(plan[decision])
         )
-        tracks = {decision: track}
+        link_schedules = {decision: link_schedule}
         other = (
             decision
             if random.random() < 0.5
@@ -157,112 +165,123 @@ class Mover:
             math.floor(-gained * rate * random.lognormvariate(0.0, 0.15) / grid + random.random())
             * grid
         )
-        tracks[other] = self._lengthen(other, tracks.get(other, plan[other]), by)
-        return tracks
+        link_schedules[other] = self._lengthen(other, link_schedules.get(other, plan[other]), by)
+        return link_schedules
 
-    def _shift(self, plan: EncodedSchedule, decision: int, by: int) -> Tracks:
+    def _shift(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
         index = self._random.randrange(len(plan[decision]))
         return {decision: self._switches[decision].shift(plan[decision], index, by)}
 
-    def _trade(self, plan: EncodedSchedule, decision: int, by: int) -> Tracks:
+    def _trade(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
         return self._made_up(plan, decision, self._lengthen(decision, plan[decision], by))
 
-    def _slide(self, plan: EncodedSchedule, decision: int, by: int) -> Tracks:
-        switch, track = self._switches[decision], plan[decision]
-        index = self._random.randrange(len(track))
-        start, end, state = pieces(track, switch.duration)[index]
-        track = switch.paint(
-            track, start, end, track[index - 1 if by > 0 else (index + 1) % len(track)][1]
+    def _slide(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
+        rules, link_schedule = self._switches[decision], plan[decision]
+        index = self._random.randrange(len(link_schedule))
+        start, end, state = pieces(link_schedule, rules.duration)[index]
+        link_schedule = rules.paint(
+            link_schedule,
+            start,
+            end,
+            link_schedule[index - 1 if by > 0 else (index + 1) % len(link_schedule)][1],
         )
-        return {decision: switch.paint(track, start + by, switch.snap(end + by), state)}
+        return {decision: rules.paint(link_schedule, start + by, rules.snap(end + by), state)}
 
-    def _together(self, plan: EncodedSchedule, decision: int, by: int) -> Tracks:
+    def _together(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
         time, within = (
             self._random.choice(plan[decision])[0],
             self._random.choice((0, abs(by), HOUR)),
         )
-        tracks = {}
+        link_schedules = {}
         for other in self._evaluator.layout.neighbours[decision]:
             gap, index = min((abs(at - time), n) for n, (at, _) in enumerate(plan[other]))
             if gap <= within:
-                tracks[other] = self._switches[other].shift(plan[other], index, by)
-        return tracks
+                link_schedules[other] = self._switches[other].shift(plan[other], index, by)
+        return link_schedules
 
-    def _retune(self, plan: EncodedSchedule, decision: int, by: int) -> Tracks:
-        switch, track, random = self._switches[decision], plan[decision], self._random
-        start, end, state = random.choice(pieces(track, switch.duration))
-        if state == CLOSED or not (switch.range or switch.rates):
+    def _retune(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
+        rules, link_schedule, random = self._switches[decision], plan[decision], self._random
+        start, end, state = random.choice(pieces(link_schedule, rules.duration))
+        if state == CLOSED or not (rules.range or rules.rates):
             return {}
         if random.random() < 0.3 and start < (cut := self._time()) < end:
             start, end = random.choice(((start, cut), (cut, end)))
-        if switch.range is None:
-            track = switch.paint(track, start, end, random.choice(switch.rates))
-            return {decision: switch.shift(track, random.randrange(len(track)), by)}
+        if rules.range is None:
+            link_schedule = rules.paint(link_schedule, start, end, random.choice(rules.rates))
+            return {decision: rules.shift(link_schedule, random.randrange(len(link_schedule)), by)}
         change = math.copysign(10 ** random.uniform(-3, -0.5), by) * (
-            switch.range[1] - switch.range[0]
+            rules.range[1] - rules.range[0]
         )
-        track = switch.paint(track, start, end, switch.setting(state + change))
+        link_schedule = rules.paint(link_schedule, start, end, rules.setting(state + change))
         if random.random() < 0.5:
-            start, end, state = random.choice(pieces(track, switch.duration))
+            start, end, state = random.choice(pieces(link_schedule, rules.duration))
             if state != CLOSED:
-                track = switch.paint(
-                    track, start, end, switch.setting(state - change * random.uniform(0, 2))
+                link_schedule = rules.paint(
+                    link_schedule, start, end, rules.setting(state - change * random.uniform(0, 2))
                 )
-        return {decision: track}
+        return {decision: link_schedule}
 
-    def _flipped(self, decision: int, track: LinkSchedule, time: int, by: int) -> LinkSchedule:
-        switch = self._switches[decision]
-        usual = self._random.choice([state for _, state in track if state != CLOSED] or [switch.on])
-        state = usual if state_at(track, time - (by < 0)) == CLOSED else CLOSED
-        start, end = sorted((time, switch.snap(time + by)))
-        return switch.paint(track, start, end, state)
+    def _flipped(
+        self, decision: int, link_schedule: LinkSchedule, time: int, by: int
+    ) -> LinkSchedule:
+        rules = self._switches[decision]
+        usual = self._random.choice(
+            [state for _, state in link_schedule if state != CLOSED] or [rules.on]
+        )
+        state = usual if state_at(link_schedule, time - (by < 0)) == CLOSED else CLOSED
+        start, end = sorted((time, rules.snap(time + by)))
+        return rules.paint(link_schedule, start, end, state)
 
-    def _insert(self, plan: EncodedSchedule, decision: int, by: int) -> Tracks:
-        switch = self._switches[decision]
-        length = max(abs(by), -(-max(switch.min_on, switch.min_off) // switch.grid) * switch.grid)
-        track = self._flipped(decision, plan[decision], self._time(), length if by > 0 else -length)
-        return self._made_up(plan, decision, track)
+    def _insert(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
+        rules = self._switches[decision]
+        length = max(abs(by), -(-max(rules.min_on, rules.min_off) // rules.grid) * rules.grid)
+        link_schedule = self._flipped(
+            decision, plan[decision], self._time(), length if by > 0 else -length
+        )
+        return self._made_up(plan, decision, link_schedule)
 
-    def _a_short_piece(self, track: LinkSchedule) -> tuple[int, int, float]:
-        every = pieces(track, self._evaluator.duration)
+    def _a_short_piece(self, link_schedule: LinkSchedule) -> tuple[int, int, float]:
+        every = pieces(link_schedule, self._evaluator.duration)
         return self._random.choices(every, [1 / (end - start) for start, end, _ in every])[0]
 
-    def _remove(self, plan: EncodedSchedule, decision: int, _: int) -> Tracks:
+    def _remove(self, plan: EncodedSchedule, decision: int, _: int) -> LinkSchedules:
         start, end, _state = self._a_short_piece(plan[decision])
         return self._made_up(
             plan, decision, self._flipped(decision, plan[decision], start, end - start)
         )
 
-    def _move_piece(self, plan: EncodedSchedule, decision: int, _: int) -> Tracks:
+    def _move_piece(self, plan: EncodedSchedule, decision: int, _: int) -> LinkSchedules:
         start, end, state = self._a_short_piece(plan[decision])
-        tracks = {decision: self._flipped(decision, plan[decision], start, end - start)}
+        link_schedules = {decision: self._flipped(decision, plan[decision], start, end - start)}
         other = self._random.choice(
             [decision, self._random.choice(self._partners[decision] or [decision])]
         )
-        switch, track = self._switches[other], tracks.get(other, plan[other])
+        rules, link_schedule = self._switches[other], link_schedules.get(other, plan[other])
         time = start if other != decision and self._random.random() < 0.5 else self._time()
-        state = state if other == decision or state == CLOSED else switch.on
-        tracks[other] = switch.paint(track, time, switch.snap(time + end - start), state)
-        return tracks
+        state = state if other == decision or state == CLOSED else rules.on
+        link_schedules[other] = rules.paint(
+            link_schedule, time, rules.snap(time + end - start), state
+        )
+        return link_schedules
 
-    def _all_day(self, plan: EncodedSchedule, decision: int, by: int) -> Tracks:
-        switch = self._switches[decision]
-        setting = switch.setting(self._random.uniform(*switch.range or (0.0, switch.on)))
+    def _all_day(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
+        rules = self._switches[decision]
+        setting = rules.setting(self._random.uniform(*rules.range or (0.0, rules.on)))
         closes = by < 0 and plan[decision] != ((0, CLOSED),)
         return {decision: ((0, CLOSED if closes else setting),)}
 
-    def _swap(self, plan: EncodedSchedule, decision: int, _: int) -> Tracks:
+    def _swap(self, plan: EncodedSchedule, decision: int, _: int) -> LinkSchedules:
         station = next(group for group in self._evaluator.layout.stations if decision in group)
         other = self._random.choice(station)
         first, second = self._switches[decision], self._switches[other]
         if other == decision or _settings(first) != _settings(second):
             return {}
         pair = plan[decision], plan[other]
-        times = [time for track in pair for time, _state in track]
+        times = [time for link_schedule in pair for time, _state in link_schedule]
         for since in self._random.sample(times, self._random.choice((1, 2))):
             pair = exchange(*pair, since)
         return {decision: pair[0], other: pair[1]}
 
 
-def _settings(switch: SwitchingRules) -> object:
-    return switch.on, switch.range, switch.rates
+def _settings(rules: SwitchingRules) -> object:
+    return rules.on, rules.range, rules.rates

@@ -8,7 +8,7 @@ from random import Random
 from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule, state_at
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.problem.policies.schedule import Span
-from hydro_opt.scheduling.auto.moves import Move, Mover, Tracks
+from hydro_opt.scheduling.auto.moves import LinkSchedules, Move, Mover
 
 
 class PeriodMover(Mover):
@@ -17,7 +17,7 @@ class PeriodMover(Mover):
     def __init__(self, evaluator: Evaluator, evaluation: Evaluation, random: Random) -> None:
         super().__init__(evaluator, evaluation, random)
         self._periods: list[Span] = list(pairwise(evaluator.switches[0].edges))
-        self._tunable = [n for n, switch in enumerate(evaluator.switches) if switch.range]
+        self._tunable = [n for n, rules in enumerate(evaluator.switches) if rules.range]
         usual: list[Move] = [self._jump, self._jump, self._hand_over, self._exchange, self._copy]
         self._large = [*3 * usual, self._swap, self._all_day]
         self._small = usual + [self._tune] * (10 if self._tunable else 0)
@@ -34,17 +34,19 @@ class PeriodMover(Mover):
     def _period(self) -> Span:
         return self._random.choice(self._periods)
 
-    def _put(self, plan: EncodedSchedule, changes: Sequence[tuple[int, Span, float]]) -> Tracks:
-        tracks: Tracks = {}
+    def _put(
+        self, plan: EncodedSchedule, changes: Sequence[tuple[int, Span, float]]
+    ) -> LinkSchedules:
+        link_schedules: LinkSchedules = {}
         for decision, period, state in changes:
-            track = tracks.get(decision, plan[decision])
-            tracks[decision] = self._switches[decision].paint(track, *period, state)
-        return tracks
+            link_schedule = link_schedules.get(decision, plan[decision])
+            link_schedules[decision] = self._switches[decision].paint(link_schedule, *period, state)
+        return link_schedules
 
     def _an_open_state(self, plan: EncodedSchedule, decision: int) -> float:
-        switch = self._switches[decision]
+        rules = self._switches[decision]
         used = [state for _, state in plan[decision] if state != CLOSED]
-        return self._random.choice(switch.rates or [*used, switch.on])
+        return self._random.choice(rules.rates or [*used, rules.on])
 
     def _opened(
         self, plan: EncodedSchedule, decision: int, period: Span
@@ -66,19 +68,19 @@ class PeriodMover(Mover):
             ([decision], self._evaluator.layout.neighbours[decision], everyone)
         )
 
-    def _jump(self, plan: EncodedSchedule, decision: int, by: int) -> Tracks:
-        period, switch = self._period(), self._switches[decision]
-        if state_at(plan[decision], period[0]) == CLOSED or (switch.rates and by > 0):
+    def _jump(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
+        period, rules = self._period(), self._switches[decision]
+        if state_at(plan[decision], period[0]) == CLOSED or (rules.rates and by > 0):
             return self._put(plan, self._opened(plan, decision, period))
         return self._put(plan, [(decision, period, CLOSED)])
 
-    def _hand_over(self, plan: EncodedSchedule, decision: int, by: int) -> Tracks:
+    def _hand_over(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
         period = self._period()
         other = self._random.choice(self._partners[decision] or [decision])
         later = period if by > 0 and other != decision else self._period()
         return self._put(plan, [(decision, period, CLOSED), *self._opened(plan, other, later)])
 
-    def _exchange(self, plan: EncodedSchedule, decision: int, _: int) -> Tracks:
+    def _exchange(self, plan: EncodedSchedule, decision: int, _: int) -> LinkSchedules:
         first, second = self._period(), self._period()
         changes = [
             (link, here, state_at(plan[link], there[0]))
@@ -87,12 +89,12 @@ class PeriodMover(Mover):
         ]
         return self._put(plan, changes)
 
-    def _copy(self, plan: EncodedSchedule, decision: int, _: int) -> Tracks:
+    def _copy(self, plan: EncodedSchedule, decision: int, _: int) -> LinkSchedules:
         here, there = self._period(), self._period()
         links = self._company(decision)
         return self._put(plan, [(link, here, state_at(plan[link], there[0])) for link in links])
 
-    def _tune(self, plan: EncodedSchedule, _: int, by: int) -> Tracks:
+    def _tune(self, plan: EncodedSchedule, _: int, by: int) -> LinkSchedules:
         """Change one setting, and mostly make up for it in another period or at another valve."""
         random, period = self._random, self._period()
         decision = random.choice(self._tunable)
@@ -108,7 +110,7 @@ class PeriodMover(Mover):
             changes.append((valve, period, change * random.choice((1, -1))))
         tuned = []
         for link, span, more in changes:
-            switch, state = self._switches[link], state_at(plan[link], span[0])
-            if state != CLOSED or switch.fades:
-                tuned.append((link, span, switch.state_for(switch.amount(state) + more)))
+            rules, state = self._switches[link], state_at(plan[link], span[0])
+            if state != CLOSED or rules.fades:
+                tuned.append((link, span, rules.state_for(rules.amount(state) + more)))
         return self._put(plan, tuned)

@@ -21,36 +21,43 @@ def shared(
     evaluator: Evaluator, plan: EncodedSchedule, may_add_starts: bool = True
 ) -> EncodedSchedule:
     """Let twins swap their duties wherever that evens their hours or saves starts."""
-    tracks = list(plan)
+    link_schedules = list(plan)
     # A hand-over where EPANET ends a step anyway leaves the hydraulics as they were.
     stride = evaluator.simulator.report_step
     regular = [t for t in range(0, evaluator.duration, stride) if t % evaluator.grid == 0]
     regular = list(evaluator.problem.periods) or regular[:: max(1, HOUR // stride)]
     for identical_pumps in evaluator.layout.identical_pumps:
-        switch, improved = evaluator.switches[identical_pumps[0]], len(identical_pumps) > 1
-        hands_over = may_add_starts and not switch.start_cost
+        rules, improved = evaluator.switches[identical_pumps[0]], len(identical_pumps) > 1
+        hands_over = may_add_starts and not rules.start_cost
         extra = regular if hands_over else [0]
-        unevenness = partial(_unevenness, switch, _WORTH_A_START**2 / 2 if hands_over else DAY**3)
+        unevenness = partial(_unevenness, rules, _WORTH_A_START**2 / 2 if hands_over else DAY**3)
         while improved:
             improved = False
             for first, second in combinations(identical_pumps, 2):
-                pair = tracks[first], tracks[second]
-                cuts = sorted({*extra, *(time for track in pair for time, _ in track)})
+                pair = link_schedules[first], link_schedules[second]
+                cuts = sorted(
+                    {*extra, *(time for link_schedule in pair for time, _ in link_schedule)}
+                )
                 options = [pair, *(exchange(*pair, cut) for cut in cuts[1:])]
                 # A run over the end of the horizon may be too short unless it stays in one piece.
-                back = max(track[-1][0] for track in pair)
-                if back and any(CLOSED not in (track[0][1], track[-1][1]) for track in pair):
+                back = max(link_schedule[-1][0] for link_schedule in pair)
+                if back and any(
+                    CLOSED not in (link_schedule[0][1], link_schedule[-1][1])
+                    for link_schedule in pair
+                ):
                     options += [exchange(*both, back) for both in options[1:]]
                 ranked = sorted(options, key=unevenness)
-                best = next((both for both in ranked if all(map(switch.allows, both))), pair)
+                best = next((both for both in ranked if all(map(rules.allows, both))), pair)
                 if unevenness(best) < unevenness(pair):
-                    (tracks[first], tracks[second]), improved = best, True
-    return tuple(tracks)
+                    (link_schedules[first], link_schedules[second]), improved = best, True
+    return tuple(link_schedules)
 
 
 def _unevenness(
-    switch: SwitchingRules, for_a_start: float, pair: tuple[LinkSchedule, LinkSchedule]
+    rules: SwitchingRules, for_a_start: float, pair: tuple[LinkSchedule, LinkSchedule]
 ) -> float:
-    """Return a sum over the two tracks, so that every swap that lowers it is progress."""
-    times = [sum(end - start for start, end in switch.spans(track)) for track in pair]
-    return sum(t**2 for t in times) + for_a_start * sum(len(switch.starts(t)) for t in pair)
+    """Return a sum over the two link schedules, so that every swap that lowers it is progress."""
+    times = [
+        sum(end - start for start, end in rules.spans(link_schedule)) for link_schedule in pair
+    ]
+    return sum(t**2 for t in times) + for_a_start * sum(len(rules.starts(t)) for t in pair)

@@ -16,8 +16,8 @@ from hydro_opt.scheduling.auto.moves import Mover
 from hydro_opt.scheduling.auto.period_moves import PeriodMover
 from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.start.starter import Starter, effort_to_start
-from hydro_opt.scheduling.refinement.trust_region import Refiner
-from hydro_opt.scheduling.repair import conformed, run_staggered
+from hydro_opt.scheduling.refinement import Refiner
+from hydro_opt.scheduling.repair import repair, run_staggered
 
 if TYPE_CHECKING:
     from hydro_opt.scheduling.auto.beam.forward import Beam
@@ -33,7 +33,6 @@ _MENDING_TRIALS = 40
 _HEATS = (2e-4, 1e-3, 3e-3)
 # A whole period is a large step, which takes up to this many times the heat.
 _HEATS_FOR_PERIODS = (1.0, 10.0, 50.0)
-_HIGHEST_PENALTY = 10.0
 # A tactic that has lately gained the most gets this many times its usual share.
 _FAVOUR = 3.0
 
@@ -106,9 +105,9 @@ class Searcher:
         """Every other process begins from the linear program, the rest from the given starts."""
         evaluator = self._evaluator
         trials = [self._try(plan) for plan in self._starts]
-        tuned = any(switch.cuts for switch in evaluator.switches)
+        tuned = any(rules.cuts for rules in evaluator.switches)
         if tuned:  # such a start may graze so many limits that even swapping twins spoils it
-            trials += [evaluator.run(conformed(evaluator, plan)) for plan in self._starts]
+            trials += [evaluator.run(repair(evaluator, plan)) for plan in self._starts]
         if evaluator.incumbent_cost == inf:
             trials.append(self._try(evaluator.all_pumps_on))
         if self._role % 2 and self._start_pays and (plan := self._starter.next_plan()):
@@ -118,24 +117,12 @@ class Searcher:
         start = min(trials, key=evaluator.merit)
         # A given start may come from an exact model, and need only a touch.
         gentle = tuned and start.plan in self._starts
-        self._refine(start, evaluator.grid if gentle else HOUR / (2 - self._role % 2), inf)
+        self._refiner.refine(start, evaluator.grid if gentle else HOUR / (2 - self._role % 2), inf)
 
     def _try(self, plan: EncodedSchedule) -> Evaluation:
         # Twins whose pipework differs a little can share their hours only before refinement.
-        plan = shared(self._evaluator, conformed(self._evaluator, plan), may_add_starts=False)
+        plan = shared(self._evaluator, repair(self._evaluator, plan), may_add_starts=False)
         return run_staggered(self._evaluator, plan, self._random)
-
-    def _refine(self, evaluation: Evaluation, trust: float, cutoff: float) -> Evaluation:
-        """Refine a trial. The price of a shortfall rises while descents end outside the limits."""
-        evaluator = self._evaluator
-        evaluation = self._refiner.refine(evaluation, trust, cutoff)
-        if evaluation.infeasibility > 0 and evaluator.merit(evaluation) < evaluator.incumbent_cost:
-            evaluator.penalty = min(
-                1.5 * evaluator.penalty, _HIGHEST_PENALTY * evaluator.least_penalty
-            )
-        elif evaluation.infeasibility == 0:
-            evaluator.penalty = max(evaluator.penalty / 1.2, evaluator.least_penalty)
-        return evaluation
 
     @cached_property
     def _starter(self) -> Starter:
@@ -178,7 +165,7 @@ class Searcher:
         ):
             return  # settings that do not balance are slow to solve, and beyond refinement
         cutoff = rival + _DRIFT * self._random.random() * abs(rival)
-        evaluation = self._refine(
+        evaluation = self._refiner.refine(
             evaluation,
             HOUR / 2,
             cutoff if evaluator.incumbent_cost < inf else evaluator.incumbent_cost,
@@ -187,7 +174,7 @@ class Searcher:
             self._walker = evaluation
 
     def _polish(self) -> None:
-        self._refine(
+        self._refiner.refine(
             self._best, HOUR * 2 ** self._random.uniform(-4, 0), self._evaluator.incumbent_cost
         )
 

@@ -1,4 +1,4 @@
-"""Responses of the network, sampled from EPANET, from which the linear models are built."""
+"""The network's responses, sampled from EPANET, from which the linear models are built."""
 
 from collections.abc import Hashable
 
@@ -10,14 +10,20 @@ from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.operation import HOUR
 
 # Margins beyond this many metres, such as a cut-off junction's, say nothing about slopes.
-_TELLING_MARGIN = 200.0
+_LARGEST_MARGIN = 200.0
+# Where a solve takes longer than this, a like pair from the last few models stands in for it.
+_SLOW_SOLVE = 2e-4
+_MODELS_REMEMBERED = 6
+_LIKE_TIMES = 3 * HOUR
+# A pair that brings a margin under this many metres is always solved afresh.
+_CLOSE_MARGIN = -5.0
 
 
-class Responses:
+class ResponseLayout:
     """Where each quantity stands in a response.
 
     First come those that add up over time, `totals` in all: the tanks' inflows, the cost a second,
-    and the draws on sources with quotas. Margins and loads follow.
+    and the draws on sources with cumulative limits. Margins and loads follow.
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -34,7 +40,7 @@ class Responses:
     def of(self, rows: Floats) -> Floats:
         """Return the response in each row."""
         evaluator, columns = self._evaluator, self._evaluator.columns
-        margins = rows[..., columns.margins].clip(-_TELLING_MARGIN, _TELLING_MARGIN)
+        margins = rows[..., columns.margins].clip(-_LARGEST_MARGIN, _LARGEST_MARGIN)
         costs = evaluator.prices.cost_rates(rows[..., TIME], rows[..., columns.power])
         costs += rows[..., columns.flows] @ evaluator.flows.prices
         totals = (
@@ -48,24 +54,24 @@ class Responses:
         """Return how each row's response changes with a m3 more in each tank (the last axis)."""
         evaluator, levels = self._evaluator, self._evaluator.columns.levels
         count = evaluator.storage.count
-        nudges = np.minimum(0.2, 0.05 * (evaluator.storage.tops - evaluator.storage.bottoms))
+        increments = np.minimum(0.2, 0.05 * (evaluator.storage.tops - evaluator.storage.bottoms))
         starts = np.repeat(rows[:, None], count + 1, axis=1)
         middles = starts[..., levels].clip(
-            evaluator.storage.bottoms + 0.6 * nudges, evaluator.storage.tops - 0.6 * nudges
+            evaluator.storage.bottoms + 0.6 * increments, evaluator.storage.tops - 0.6 * increments
         )
         # A secant, not a tangent: between tanks at nearly one head, flow follows a square root.
         signs = np.where(
             middles[:, 0] > (evaluator.storage.bottoms + evaluator.storage.tops) / 2, -1.0, 1.0
         )
-        middles[:, 1:] += np.eye(count) * (signs * nudges)[:, None]
+        middles[:, 1:] += np.eye(count) * (signs * increments)[:, None]
         starts[..., levels] = middles
         solved = evaluator.snapshots(starts.reshape(-1, starts.shape[-1])).reshape(starts.shape)
         volumes = solved[..., evaluator.columns.volumes]
         added = np.diagonal(volumes[:, 1:] - volumes[:, :1], axis1=1, axis2=2)
         responses = self.of(solved)
-        sound = solved[..., FAULT] <= NEEDED_EXTRA_TRIALS
-        sound &= solved[..., evaluator.columns.margins].min(-1) > -_TELLING_MARGIN
-        usable = sound[:, 1:] & sound[:, :1] & (added != 0)
+        converged = solved[..., FAULT] <= NEEDED_EXTRA_TRIALS
+        converged &= solved[..., evaluator.columns.margins].min(-1) > -_LARGEST_MARGIN
+        usable = converged[:, 1:] & converged[:, :1] & (added != 0)
         scale = np.divide(1.0, added, out=np.zeros_like(added), where=usable)
         slopes: Floats = (responses[:, 1:] - responses[:, :1]) * scale[..., None]
         return slopes.transpose(0, 2, 1)
@@ -83,16 +89,11 @@ def damped(slopes: Floats, steps: Floats) -> Floats:
     return scaled
 
 
-# Where a solve takes longer than this, a like flip from the last few models stands in for it.
-_SLOW_SOLVE = 2e-4
-_MODELS_REMEMBERED = 6
-_LIKE_TIMES = 3 * HOUR
-# A flip that brings a margin under this many metres is too close a call to remember.
-_CLOSE_MARGIN = -5.0
+class PairedSnapshots:
+    """Solves the network without and with a change of one link's state.
 
-
-class Flips:
-    """Solves flips. Two are alike if their station, full tanks and time of day are the same."""
+    Two such pairs are alike if their station, full tanks and time of day are the same.
+    """
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
@@ -108,7 +109,7 @@ class Flips:
         self._models += 1
         oldest = self._models - _MODELS_REMEMBERED
         self._known = {key: known for key, known in self._known.items() if known[0] > oldest}
-        keys = [self._key(*flip) for flip in zip(rows, decisions.tolist(), states, strict=True)]
+        keys = [self._key(*pair) for pair in zip(rows, decisions.tolist(), states, strict=True)]
         new = [number for number, key in enumerate(keys) if key not in self._known]
         solved = np.stack((rows, rows))
         for number, key in enumerate(keys):

@@ -1,6 +1,12 @@
-"""The linear models of trials, and the steps that they favour."""
+"""Successive linear models within a trust region, with every step evaluated in EPANET.
+
+A descent lowers the cost plus a penalty on infeasibility. Feasibility restoration then brings its
+result within the limits.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import cycle, islice
 from math import inf
 from random import Random
 
@@ -9,45 +15,96 @@ from hydro_opt.evaluation.encoding import EncodedSchedule
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.refinement.linearisation import (
-    Sensitivity,
-    Slopes,
-    sample_slopes,
-    sensitivity,
+    Jacobian,
+    Sensitivities,
+    sample_jacobian,
+    sensitivities_of,
 )
-from hydro_opt.scheduling.refinement.perturbations import Levers, levers_of
-from hydro_opt.scheduling.refinement.responses import Flips, Responses
-from hydro_opt.scheduling.refinement.step import Frozen, Stance, best_step
-from hydro_opt.scheduling.repair import run_staggered
-
-Model = tuple[Levers, list[Sensitivity]]
+from hydro_opt.scheduling.refinement.perturbations import Perturbations, perturbations_of
+from hydro_opt.scheduling.refinement.responses import PairedSnapshots, ResponseLayout
+from hydro_opt.scheduling.refinement.step import Frozen, StepControl, best_step
+from hydro_opt.scheduling.repair import repair, run_staggered
 
 # Beyond this many link-days, a step takes only a window of the horizon.
 _MOST_LINK_DAYS = 100
+_LARGEST_RADIUS = 2 * HOUR
+# Settings have no grid, and are refined until the trust radius is down to these seconds.
+_LEAST_RADIUS_FOR_SETTINGS = 20
+# New runs and rests are looked for only while moves this long are trusted.
+_RADIUS_TO_INSERT = 600
+# A step that promises less than this share of the cost ends the descent.
+_SLIGHT = 2e-5
+# Throttles can take a tank right to its floor, so their steps keep this share of the trust radius
+# clear.
+_THROTTLE_MARGIN = 0.01
+# Feasibility restoration multiplies the least penalty by the first, and takes so many steps.
+_RESTORATION_PENALTY, _RESTORATION_STEPS = 30.0, 8
+_LARGEST_MARGIN = 240.0
+# A descent that has gained this share of its merit restores feasibility, in case time runs out.
+_WORTH_RESTORING = 0.06
+# The penalty rises to at most this many times its least value.
+_HIGHEST_PENALTY = 10.0
+# Descents begin with these radii in turn, until none of them gains this share of the cost.
+_FIRST_RADII, _SMALL_GAIN = (HOUR / 2, HOUR, HOUR / 6), 2e-4
+_MOST_DESCENTS = 30
 
 
-class Modeller:
-    """Models one trial after another, and reuses the samples that change slowly."""
+def repair_and_refine(evaluator: Evaluator, plan: EncodedSchedule, random: Random) -> Evaluation:
+    """Make any plan keep the limits on switching, and take it to the nearest local optimum.
+
+    Descents follow one another until they stop gaining. The result is the best that they ended
+    with, and its `infeasibility` is 0 if it keeps every limit. The evaluator's `pause` may end the
+    work early by raising, and `evaluator.best` is then the best so far.
+    """
+    refiner = Refiner(evaluator, random)
+    best = latest = run_staggered(evaluator, repair(evaluator, plan), random)
+    idle = 0
+    for trust_radius in islice(cycle(_FIRST_RADII), _MOST_DESCENTS):
+        latest = refiner.refine(best if best.infeasibility == 0 else latest, trust_radius, inf)
+        idle = 0 if _gains_on(latest, best) else idle + 1
+        best = min(best, latest, key=lambda evaluation: evaluation.rank)
+        if idle == len(_FIRST_RADII):
+            break
+    return best
+
+
+def _gains_on(new: Evaluation, old: Evaluation) -> bool:
+    if old.infeasibility > 0:
+        return new.infeasibility < 0.9 * old.infeasibility
+    return new.infeasibility == 0 and new.cost < old.cost - _SMALL_GAIN * abs(old.cost)
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """The perturbations of an evaluation, and their sensitivities in each of its runs."""
+
+    perturbations: Perturbations
+    sensitivities: list[Sensitivities]
+
+
+class Lineariser:
+    """Models one evaluation after another, and reuses the samples that change slowly."""
 
     def __init__(self, evaluator: Evaluator, random: Random) -> None:
         self._evaluator, self._random = evaluator, random
-        self._responses = Responses(evaluator)
-        self._flips = Flips(evaluator)
-        self._slopes: Slopes | None = None
-        self._slopes_due = 0.0
+        self._responses = ResponseLayout(evaluator)
+        self._flips = PairedSnapshots(evaluator)
+        self._jacobian: Jacobian | None = None
+        self._jacobian_due = 0.0
 
-    def model(self, evaluation: Evaluation, trust: float, insert: bool) -> Model:
-        """Model a trial for moves of `trust` seconds, with new runs and rests if `insert`."""
+    def model(self, evaluation: Evaluation, trust_radius: float, insert: bool) -> Linearisation:
+        """Model an evaluation within a trust radius, with new runs and rests if `insert`."""
         evaluator = self._evaluator
-        if self._slopes is None or evaluator.work >= self._slopes_due:
+        if self._jacobian is None or evaluator.work >= self._jacobian_due:
             before = evaluator.work
-            self._slopes = sample_slopes(evaluator, self._responses, evaluation.rows)
-            self._slopes_due = evaluator.work + 6 * (evaluator.work - before)
+            self._jacobian = sample_jacobian(evaluator, self._responses, evaluation.rows)
+            self._jacobian_due = evaluator.work + 6 * (evaluator.work - before)
         length = max(DAY, _MOST_LINK_DAYS * DAY // len(evaluator.switches))
         since = self._random.uniform(-length / 2, evaluator.duration - length / 2)
         since = max(0, min(int(since), evaluator.duration - length))
         # With periods and no settings, jumps are the only moves that there are.
         insert |= bool(evaluator.problem.periods) and not any(s.range for s in evaluator.switches)
-        levers = levers_of(
+        perturbations = perturbations_of(
             evaluator,
             self._flips,
             evaluation,
@@ -55,75 +112,71 @@ class Modeller:
             self._random if insert else None,
         )
         runs = (evaluation.rows, *evaluation.scenario_rows)
-        return levers, [
-            sensitivity(evaluator, self._responses, rows, self._slopes, levers, trust)
+        sensitivities = [
+            sensitivities_of(
+                evaluator, self._responses, rows, self._jacobian, perturbations, trust_radius
+            )
             for rows in runs
         ]
+        return Linearisation(perturbations, sensitivities)
 
     def step(
-        self, evaluation: Evaluation, model: Model, stance: Stance
+        self, evaluation: Evaluation, model: Linearisation, control: StepControl
     ) -> tuple[EncodedSchedule, float]:
-        """Return the plan that a trial's model favours, and the gain that it expects."""
-        size = sum(part.effects.size for part in model[1])
+        """Return the plan that an evaluation's model favours, and the gain that it expects."""
+        size = sum(part.effects.size for part in model.sensitivities)
         self._evaluator.spend_seconds(0.004 + 5e-5 * len(evaluation.rows) + 2e-7 * size)
-        return best_step(self._evaluator, evaluation, *model, stance)
+        return best_step(
+            self._evaluator, evaluation, model.perturbations, model.sensitivities, control
+        )
 
 
-def culprits(evaluator: Evaluator, before: Evaluation, after: Evaluation, trust: float) -> Frozen:
+def _moves_to_freeze(
+    evaluator: Evaluator, before: Evaluation, after: Evaluation, trust_radius: float
+) -> Frozen:
     """Name the moves near each step that has newly missed a pressure or a cap, or not converged.
 
-    Such a miss comes of links being open together in a way that no lever had sampled.
+    Such a miss comes of links being open together in a way that no perturbation had sampled.
     """
     missed = evaluator.infeasibility_rates(before.rows) > 0
     rows = after.rows[evaluator.infeasibility_rates(after.rows) > 0]
     rows = rows[~missed[before.rows[:, TIME].searchsorted(rows[:, TIME], side="right") - 1]]
     spans = [(time, time + step) for time, step in rows[:, [TIME, STEP]].tolist()]
     return tuple(
-        (decision, time - trust, time + trust)
+        (decision, time - trust_radius, time + trust_radius)
         for decision, (old, new) in enumerate(zip(before.plan, after.plan, strict=True))
         for time, _ in sorted(set(old) ^ set(new))
         if any(start - evaluator.grid <= time <= end + evaluator.grid for start, end in spans)
     )
 
 
-_WIDEST_TRUST = 2 * HOUR
-# Settings have no grid, and are refined until the trust is down to these seconds.
-_LEAST_TRUST_IN_SETTINGS = 20
-# New runs and rests are looked for only while moves this long are trusted.
-_TRUST_TO_INSERT = 600
-# A step that promises less than this share of the cost ends the descent.
-_SLIGHT = 2e-5
-# Throttles can take a tank right to its floor, so their steps keep this share of the trust clear.
-_CUSHION = 0.01
-
-
-class Descent:
-    """Holds the `best` trial so far, with its model and the moves that have failed from it."""
+class _Descent:
+    """Holds the `best` evaluation so far, with its model and the moves that have failed from it."""
 
     def __init__(
         self,
         evaluator: Evaluator,
-        modeller: Modeller,
+        lineariser: Lineariser,
         random: Random,
         start: Evaluation,
-        trust: float,
+        trust_radius: float,
     ) -> None:
         self.best = start
-        self._evaluator, self._modeller, self._random = evaluator, modeller, random
-        self._trust = max(trust, evaluator.grid)
-        fixed = all(switch.range is None for switch in evaluator.switches)
-        self._least_trust = evaluator.grid / 2 if fixed else _LEAST_TRUST_IN_SETTINGS
-        self._model: Model | None = None
+        self._evaluator, self._lineariser, self._random = evaluator, lineariser, random
+        self._trust_radius = max(trust_radius, evaluator.grid)
+        fixed = all(rules.range is None for rules in evaluator.switches)
+        self._least_radius = evaluator.grid / 2 if fixed else _LEAST_RADIUS_FOR_SETTINGS
+        self._model: Linearisation | None = None
         self._models_made = 0
         self._frozen: Frozen = ()
 
     def gains(self, cutoff: float) -> Iterator[Evaluation]:
-        """Yield each better trial, while the merit has a prospect of coming under `cutoff`."""
+        """Yield each better evaluation, while the merit has a prospect of coming under `cutoff`."""
         merit = self._evaluator.merit
-        while self._trust >= self._least_trust:
+        while self._trust_radius >= self._least_radius:
             best = self.best
             self._model = self._model or self._model_of(best)
-            plan, gain = self._modeller.step(best, self._model, self._stance)
+            plan, gain = self._lineariser.step(best, self._model, self._control)
             if gain <= _SLIGHT * abs(best.cost) or merit(best) - 6 * gain > cutoff:
                 return
             if plan == best.plan:
@@ -134,56 +187,55 @@ class Descent:
                 yield better
 
     @property
-    def _stance(self) -> Stance:
-        cushion = _CUSHION * self._trust if self._evaluator.flows.throttles else 0.0
-        return Stance(self._trust, self._evaluator.penalty, cushion=cushion, frozen=self._frozen)
+    def _control(self) -> StepControl:
+        margin = _THROTTLE_MARGIN * self._trust_radius if self._evaluator.flows.throttles else 0.0
+        return StepControl(
+            self._trust_radius, self._evaluator.penalty, margin=margin, frozen=self._frozen
+        )
 
-    def _model_of(self, evaluation: Evaluation) -> Model:
+    def _model_of(self, evaluation: Evaluation) -> Linearisation:
         due = self._models_made % 3 == 0 or bool(self._evaluator.problem.periods)
-        insert = due and self._trust >= _TRUST_TO_INSERT
+        insert = due and self._trust_radius >= _RADIUS_TO_INSERT
         self._models_made += 1
-        return self._modeller.model(evaluation, self._trust, insert)
+        return self._lineariser.model(evaluation, self._trust_radius, insert)
 
     def _judged(self, evaluation: Evaluation, promised: float) -> Evaluation | None:
-        """Adjust the trust to how a step has turned out, and return what it has gained."""
+        """Adjust the trust radius to how a step has turned out, and return what it has gained."""
         evaluator, best = self._evaluator, self.best
         if self._is_better(evaluation):
             kept = (evaluator.merit(best) - evaluator.merit(evaluation)) / promised
             growth = 1.6 if kept > 0.6 else 1.0 if kept > 0.25 else 0.6
-            self._trust = min(_WIDEST_TRUST, self._trust * growth)
+            self._trust_radius = min(_LARGEST_RADIUS, self._trust_radius * growth)
             return evaluation
-        if self._is_sound(evaluation) and evaluation.cost < best.cost:
-            self._trust *= 0.6
-            return self._mended(evaluation) if self._trust >= self._least_trust else None
-        blamed = culprits(evaluator, best, evaluation, self._trust)
-        self._frozen += blamed
-        self._trust *= 0.75 if blamed else 0.5
+        if self._converges(evaluation) and evaluation.cost < best.cost:
+            self._trust_radius *= 0.6
+            return (
+                self._second_order_correction(evaluation)
+                if self._trust_radius >= self._least_radius
+                else None
+            )
+        at_fault = _moves_to_freeze(evaluator, best, evaluation, self._trust_radius)
+        self._frozen += at_fault
+        self._trust_radius *= 0.75 if at_fault else 0.5
         return None
 
-    def _mended(self, evaluation: Evaluation) -> Evaluation | None:
+    def _second_order_correction(self, evaluation: Evaluation) -> Evaluation | None:
         """Take a second step from one that may be good but for a small miss."""
-        plan, _ = self._modeller.step(evaluation, self._model_of(evaluation), self._stance)
+        plan, _ = self._lineariser.step(evaluation, self._model_of(evaluation), self._control)
         second = run_staggered(self._evaluator, plan, self._random, evaluation.plan)
         if self._is_better(second):
             return second
-        self._trust *= 0.5
+        self._trust_radius *= 0.5
         return None
 
-    def _is_sound(self, evaluation: Evaluation) -> bool:
-        # The linear model cannot mend a step that does not converge, so none is taken on.
+    def _converges(self, evaluation: Evaluation) -> bool:
+        # The linear model cannot repair a step that does not converge, so none is taken on.
         return self._evaluator.failures(evaluation) <= self._evaluator.failures(self.best)
 
     def _is_better(self, evaluation: Evaluation) -> bool:
-        return self._is_sound(evaluation) and self._evaluator.merit(
+        return self._converges(evaluation) and self._evaluator.merit(
             evaluation
         ) < self._evaluator.merit(self.best)
-
-
-# How much more a landing minds the limits than a descent, and how many steps it may take.
-_LANDING_PENALTY, _LANDING_STEPS = 30.0, 8
-_THICKEST_CUSHION = 240.0
-# A descent that has gained this share of its merit lands what it has, in case time runs out.
-_WORTH_LANDING = 0.06
 
 
 class Refiner:
@@ -191,65 +243,71 @@ class Refiner:
 
     def __init__(self, evaluator: Evaluator, random: Random) -> None:
         self._evaluator, self._random = evaluator, random
-        self._modeller = Modeller(evaluator, random)
-        self._cushion = min(evaluator.grid / 8, 20.0)
+        self._lineariser = Lineariser(evaluator, random)
+        self._margin = min(evaluator.grid / 8, 20.0)
 
-    def refine(self, evaluation: Evaluation, trust: float, cutoff: float) -> Evaluation:
-        """Descend from a trial, with moves of `trust` seconds at first.
+    def refine(self, evaluation: Evaluation, trust_radius: float, cutoff: float) -> Evaluation:
+        """Descend from an evaluation, with moves of `trust_radius` seconds at first.
 
-        The descent is given up once its merit has no prospect of coming under `cutoff`.
+        The descent is given up once its merit has no prospect of coming under `cutoff`. The
+        evaluator's penalty rises while descents end outside the limits.
         """
         evaluator = self._evaluator
-        evaluation = self._descend(evaluation, trust, cutoff)
-        return (
-            self._land(evaluation, cutoff)
-            if evaluation.infeasibility > 0 and evaluator.merit(evaluation) < cutoff
-            else evaluation
-        )
+        evaluation = self._descend(evaluation, trust_radius, cutoff)
+        if evaluation.infeasibility > 0 and evaluator.merit(evaluation) < cutoff:
+            evaluation = self._restore_feasibility(evaluation, cutoff)
+        if evaluation.infeasibility == 0:
+            evaluator.penalty = max(evaluator.penalty / 1.2, evaluator.least_penalty)
+        elif evaluator.merit(evaluation) < evaluator.incumbent_cost:
+            highest = _HIGHEST_PENALTY * evaluator.least_penalty
+            evaluator.penalty = min(1.5 * evaluator.penalty, highest)
+        return evaluation
 
-    def _land(self, evaluation: Evaluation, cutoff: float) -> Evaluation:
-        """Bring a trial within the limits by the least moves, keeping ever clearer of them."""
+    def _restore_feasibility(self, evaluation: Evaluation, cutoff: float) -> Evaluation:
+        """Bring an evaluation within the limits by the least moves, with ever wider margins."""
         evaluator = self._evaluator
-        penalty, trust = (
-            _LANDING_PENALTY * evaluator.least_penalty,
+        penalty, trust_radius = (
+            _RESTORATION_PENALTY * evaluator.least_penalty,
             max(HOUR / 4, 2 * evaluator.grid),
         )
-        best, cushion, model = evaluation, self._cushion, None
+        best, margin, model = evaluation, self._margin, None
         frozen: Frozen = ()
-        for _ in range(_LANDING_STEPS):
-            model = model or self._modeller.model(evaluation, trust, insert=False)
-            stance = Stance(trust, penalty, 1.0, cushion, frozen)
-            plan, _ = self._modeller.step(evaluation, model, stance)
-            cushion = min(2 * cushion + 1, _THICKEST_CUSHION)
+        for _ in range(_RESTORATION_STEPS):
+            model = model or self._lineariser.model(evaluation, trust_radius, insert=False)
+            control = StepControl(trust_radius, penalty, 1.0, margin, frozen)
+            plan, _ = self._lineariser.step(evaluation, model, control)
+            margin = min(2 * margin + 1, _LARGEST_MARGIN)
             if plan == evaluation.plan:
                 continue
             other = run_staggered(evaluator, plan, self._random, evaluation.plan)
             best = min(best, other, key=lambda evaluation: evaluation.rank)
             if other.infeasibility == 0:
-                self._cushion = cushion / 6  # a third of what was enough, for the next landing
+                self._margin = margin / 6  # a third of what was enough, for the next restoration
             if other.infeasibility == 0 or (other.cost > cutoff and other is best):
                 break
-            blamed: Frozen = ()
+            at_fault: Frozen = ()
             if other.infeasibility > evaluation.infeasibility:
-                blamed = culprits(evaluator, evaluation, other, trust)
-                trust = max(0.7 * trust, evaluator.grid)
-            if blamed:
-                frozen += blamed
+                at_fault = _moves_to_freeze(evaluator, evaluation, other, trust_radius)
+                trust_radius = max(0.7 * trust_radius, evaluator.grid)
+            if at_fault:
+                frozen += at_fault
             else:
                 evaluation, model = other, None
         return best
 
-    def _descend(self, start: Evaluation, trust: float, cutoff: float) -> Evaluation:
-        """Descend, and land on the way whatever is near the limits and well worth having."""
+    def _descend(self, start: Evaluation, trust_radius: float, cutoff: float) -> Evaluation:
+        """Descend, and on the way make feasible whatever is nearly so and much cheaper."""
         evaluator = self._evaluator
-        descent = Descent(evaluator, self._modeller, self._random, start, trust)
-        landed, tried = evaluator.merit(start), False
+        descent = _Descent(evaluator, self._lineariser, self._random, start, trust_radius)
+        restored, tried = evaluator.merit(start), False
         for best in descent.gains(cutoff):
             first = evaluator.incumbent_cost == inf and not tried
-            share = _WORTH_LANDING * (2.0 if first else 0.5)
+            share = _WORTH_RESTORING * (2.0 if first else 0.5)
             near = 0 < best.infeasibility * evaluator.penalty < share * abs(best.cost)
-            gained = evaluator.merit(best) < min(landed, cutoff) - _WORTH_LANDING * abs(landed)
+            gained = evaluator.merit(best) < min(restored, cutoff) - _WORTH_RESTORING * abs(
+                restored
+            )
             if near and (gained or first):
-                self._land(best, cutoff)
-                landed, tried = evaluator.merit(best), True
+                self._restore_feasibility(best, cutoff)
+                restored, tried = evaluator.merit(best), True
         return descent.best

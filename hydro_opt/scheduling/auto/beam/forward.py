@@ -152,8 +152,8 @@ class Beam:
             label = int(labels.parents[label])
         stages = list(zip(self._stages, reversed(opened), strict=True))
         return tuple(
-            tidy((stage.start, switch.on if links[n] else CLOSED) for stage, links in stages)
-            for n, switch in enumerate(self._evaluator.switches)
+            tidy((stage.start, rules.on if links[n] else CLOSED) for stage, links in stages)
+            for n, rules in enumerate(self._evaluator.switches)
         )
 
 

@@ -40,14 +40,14 @@ def few_decisions(evaluator: Evaluator) -> bool:
     combinations = prod(
         len(identical_pumps) + 1 for identical_pumps in evaluator.layout.identical_pumps
     )
-    fixed = all(switch.range is None and len(switch.rates) <= 1 for switch in evaluator.switches)
+    fixed = all(rules.range is None and len(rules.rates) <= 1 for rules in evaluator.switches)
     few = len(evaluator.switches) <= _MOST_DECISIONS and combinations <= _MOST_COMBINATIONS
     return fixed and few and not evaluator.cumulative
 
 
 def stages_of(evaluator: Evaluator, shares: Shares) -> list[Stage]:
     """Cut the horizon into stages so long that no run or rest can be too short."""
-    shortest = max(max(switch.min_on, switch.min_off) for switch in evaluator.switches)
+    shortest = max(max(rules.min_on, rules.min_off) for rules in evaluator.switches)
     shortest = max(shortest, HOUR // 2 if evaluator.problem.periods else HOUR)
     edges = [0]
     while edges[-1] < evaluator.duration:
@@ -72,11 +72,11 @@ def first_codes(evaluator: Evaluator) -> Integers:
     return np.array([codes], dtype=np.int64)
 
 
-def _options(switch: SwitchingRules, stage: Stage) -> tuple[int, ...]:
-    if not switch.available(stage.start, stage.end):
+def _options(rules: SwitchingRules, stage: Stage) -> tuple[int, ...]:
+    if not rules.available(stage.start, stage.end):
         return (0,)
-    if switch.past:
-        return (OPEN * switch.past.on,) if stage.start < switch.held_until else (0, OPEN)
+    if rules.past:
+        return (OPEN * rules.past.on,) if stage.start < rules.held_until else (0, OPEN)
     return (0, OPEN, OPEN | MUST_END_OPEN) if stage.start == 0 else (0, OPEN)
 
 
@@ -88,18 +88,18 @@ def successors(
     Returns for each choice the row that it follows, the new codes, and the cost of its starts.
     """
     switches = evaluator.switches
-    choices = np.array(list(product(*(_options(switch, stage) for switch in switches))))
+    choices = np.array(list(product(*(_options(rules, stage) for rules in switches))))
     before = (codes % START if stage.new_day else codes)[:, None]
     begins = (choices == OPEN) & (before & OPEN == 0)
     after = (before & ~OPEN | choices) + START * begins
     # A link that must end open, and is closed, needs a start in hand.
     owed = after & (OPEN | MUST_END_OPEN) == MUST_END_OPEN
     last_day = stage.start // DAY == (evaluator.duration - 1) // DAY
-    allowed = after // START + owed * last_day <= [switch.max_starts for switch in switches]
+    allowed = after // START + owed * last_day <= [rules.max_starts for rules in switches]
     if stage.end == evaluator.duration:
         allowed &= ~owed
     parents, chosen = np.nonzero(allowed.all(-1))
-    fees = begins[parents, chosen] @ np.array([switch.start_cost for switch in switches])
+    fees = begins[parents, chosen] @ np.array([rules.start_cost for rules in switches])
     return parents, after[parents, chosen], fees
 
 

@@ -45,8 +45,8 @@ class Layer:
         evaluator, stage, count = self._evaluator, self.stage, len(rows)
         # Like combinations come together, so that each solve starts from flows near its own.
         ends = np.tile(rows, (self.combinations, 1))
-        for decision, switch in enumerate(evaluator.switches):
-            states = np.where(self._opened[:, decision], switch.on, CLOSED)
+        for decision, rules in enumerate(evaluator.switches):
+            states = np.where(self._opened[:, decision], rules.on, CLOSED)
             evaluator.put(ends, decision, states.repeat(count))
         most_rows = (
             3 * (stage.end - stage.start) // evaluator.simulator.hydraulic_step + _SPARE_STEPS

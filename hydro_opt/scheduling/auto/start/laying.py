@@ -28,7 +28,7 @@ _LEANING = 10.0
 
 
 def laid_out(evaluator: Evaluator, shares: Shares, random: Random | None = None) -> EncodedSchedule:
-    """Turn shares into tracks. With `random`, the rounding to the problem's own periods varies."""
+    """Turn shares into a plan. With `random`, the rounding to the problem's periods varies."""
     changes: list[list[tuple[int, float]]] = [[] for _ in evaluator.switches]
     for number, group in enumerate(shares.groups):
         switches = [evaluator.switches[decision] for decision in group]
@@ -42,13 +42,16 @@ def laid_out(evaluator: Evaluator, shares: Shares, random: Random | None = None)
         for time, combination in turns:
             for decision, state in zip(group, combination, strict=True):
                 changes[decision].append((time, state))
-    plan = [tidy(change for change in track if change[0] < evaluator.duration) for track in changes]
+    plan = [
+        tidy(change for change in link_schedule if change[0] < evaluator.duration)
+        for link_schedule in changes
+    ]
     for identical_pumps in evaluator.layout.identical_pumps:
         if len(identical_pumps) > 1:
-            for decision, track in zip(
+            for decision, link_schedule in zip(
                 identical_pumps, _in_turn(plan, identical_pumps), strict=True
             ):
-                plan[decision] = track
+                plan[decision] = link_schedule
     return tuple(plan)
 
 
@@ -86,10 +89,10 @@ def _one_a_period(
         yield start, _blended(switches, list(seconds)[best], seconds, seconds)
 
 
-def _duty(switch: SwitchingRules, state: float) -> float:
-    if state == CLOSED or switch.fades:
+def _duty(rules: SwitchingRules, state: float) -> float:
+    if state == CLOSED or rules.fades:
         return 0.0
-    return state / switch.on if switch.rates else 1.0
+    return state / rules.on if rules.rates else 1.0
 
 
 def _alike(switches: Sequence[SwitchingRules], one: Combination, other: Combination) -> bool:
@@ -108,13 +111,13 @@ def _blended(
 ) -> Combination:
     """Give open links their mean settings in a mix, and those that fade their mean in `like`."""
     states = list(now)
-    for place, switch in enumerate(switches):
-        if switch.fades:
-            amounts = [(switch.amount(c[place]), share) for c, share in like.items()]
-            states[place] = switch.state_for(_mean(amounts))
-        elif switch.range and now[place] != CLOSED:
-            open_ = [(switch.amount(c[place]), s) for c, s in mix.items() if c[place] != CLOSED]
-            states[place] = switch.setting(_mean(open_))
+    for place, rules in enumerate(switches):
+        if rules.fades:
+            amounts = [(rules.amount(c[place]), share) for c, share in like.items()]
+            states[place] = rules.state_for(_mean(amounts))
+        elif rules.range and now[place] != CLOSED:
+            open_ = [(rules.amount(c[place]), s) for c, s in mix.items() if c[place] != CLOSED]
+            states[place] = rules.setting(_mean(open_))
     return tuple(states)
 
 
@@ -137,4 +140,4 @@ def _in_turn(plan: list[LinkSchedule], identical_pumps: Group) -> list[LinkSched
             running.append(resting.pop(0))
         for member, state in zip(running + resting, states + [CLOSED] * len(resting), strict=True):
             changes[member].append((time, state))
-    return [tidy(track) for track in changes]
+    return [tidy(link_schedule) for link_schedule in changes]

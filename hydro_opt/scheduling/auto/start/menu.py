@@ -17,13 +17,13 @@ _FEWEST, _MOST = 8, 128
 _SETTINGS = 4
 
 
-def states_of(switch: SwitchingRules) -> list[float]:
+def states_of(rules: SwitchingRules) -> list[float]:
     """Return the open states that stand for a switch's whole range."""
-    if switch.range is None:
-        return list(switch.rates or [switch.on])
-    low, high = switch.range
-    steps = range(switch.fades, _SETTINGS)
-    return [switch.setting(low + (high - low) * n / (_SETTINGS - 1)) for n in steps]
+    if rules.range is None:
+        return list(rules.rates or [rules.on])
+    low, high = rules.range
+    steps = range(rules.fades, _SETTINGS)
+    return [rules.setting(low + (high - low) * n / (_SETTINGS - 1)) for n in steps]
 
 
 class Menu:
@@ -101,6 +101,6 @@ class Menu:
             groups[b] += groups.pop(a)
 
     def _metered(self) -> list[Group]:
-        links = [switch.link for switch in self._evaluator.switches]
+        links = [rules.link for rules in self._evaluator.switches]
         meters = self._evaluator.prices.meters
         return [tuple(n for n, link in enumerate(links) if link in meter.pumps) for meter in meters]

@@ -17,7 +17,7 @@ from hydro_opt.formulations.linear import Indices, LinearProgram
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.start.menu import Combination
-from hydro_opt.scheduling.refinement.responses import Responses, damped
+from hydro_opt.scheduling.refinement.responses import ResponseLayout, damped
 
 # What a change in a link's share from one period to the next costs, in hours of its power.
 _UNREST = 0.004
@@ -91,7 +91,7 @@ class _Model:
 
     def __init__(self, evaluator: Evaluator, sample: Sample) -> None:
         self.evaluator, self.sample, self.program = evaluator, sample, LinearProgram()
-        self.responses = Responses(evaluator)
+        self.responses = ResponseLayout(evaluator)
         self.lengths = np.diff(sample.edges).astype(np.float64)
         self.periods = np.array([option.period for option in sample.options])
         self.groups = np.array([-1 if o.group is None else o.group for o in sample.options])

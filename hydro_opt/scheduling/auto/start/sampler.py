@@ -14,7 +14,7 @@ from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.start.menu import Combination, Menu
 from hydro_opt.scheduling.auto.start.program import Option, Sample, Shares
-from hydro_opt.scheduling.refinement.responses import Responses
+from hydro_opt.scheduling.refinement.responses import ResponseLayout
 
 # The share of its range within which a tank counts as full, and may shut its inlet.
 _NEARLY_FULL = 0.08
@@ -53,7 +53,7 @@ class Sampler:
             options=[option for option, _ in found],
             references=evaluator.snapshots(references),
             rows=evaluator.snapshots(np.array([row for _, row in found])),
-            slopes=Responses(evaluator).slopes(references),
+            slopes=ResponseLayout(evaluator).slopes(references),
         )
 
     def move_to(self, shares: Shares, rows: Floats) -> None:
@@ -108,9 +108,7 @@ def _period_edges(evaluator: Evaluator) -> list[int]:
     # Prices and demands change within the problem's own periods too.
     snap = replace(evaluator.switches[0], edges=()).snap
     cuts = {0, evaluator.duration, *map(snap, evaluator.prices.starts), *evaluator.problem.periods}
-    cuts.update(
-        edge for switch in evaluator.switches for span in switch.unavailable for edge in span
-    )
+    cuts.update(edge for rules in evaluator.switches for span in rules.unavailable for edge in span)
     for start, end in pairwise(sorted(cuts)):
         parts = max(1, round((end - start) / HOUR))
         cuts.update(snap(start + (end - start) * part / parts) for part in range(1, parts))

@@ -11,7 +11,7 @@ from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.auto.start.laying import laid_out
 from hydro_opt.scheduling.auto.start.program import Shares, best_shares
 from hydro_opt.scheduling.auto.start.sampler import Sampler
-from hydro_opt.scheduling.repair import conformed
+from hydro_opt.scheduling.repair import repair
 
 _ROUNDS = 3
 # Other starts come from prices that are off by about this share, period by period.
@@ -58,7 +58,7 @@ class Starter:
             noise = np.array([random.lognormvariate(0.0, _PRICE_NOISE) for _ in shares.edges])
             shares = best_shares(evaluator, self._sample, caps, None if first else noise) or shares
         chance = None if first else random
-        return conformed(evaluator, laid_out(evaluator, shares, chance), chance)
+        return repair(evaluator, laid_out(evaluator, shares, chance), chance)
 
     def _caps(self, shares: Shares, boldness: float) -> Floats:
         """Cap each charged meter at a load that whole pumps make, at or above the program's peak.
