@@ -3,6 +3,7 @@
 Names are imported when first used, so that importing the package costs nothing.
 """
 
+import logging
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -63,6 +64,8 @@ _HOMES = {
     "trade_off": "hydro_opt.api.trade_off",
     "validate": "hydro_opt.api.functions",
 }
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 
 def __getattr__(name: str) -> object:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import closing
 from itertools import chain, islice
 
 from hydro_opt.driver.case import Case
@@ -14,10 +13,10 @@ from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, R
 from hydro_opt.evaluation.trials import StressCases, StressResult
 from hydro_opt.evaluation.verdict import HALTED, Violation
 from hydro_opt.problem.simulation_result import SimulationResult
-from hydro_opt.workers.pool import in_order
+from hydro_opt.workers.pool import WorkerPool
 
 # A trial is taken to hang after this long, plus the time for its most solves at a slow pace.
-_PATIENCE = 20.0
+_TIMEOUT = 20.0
 _TIMES_SLOWER = 3
 
 
@@ -40,18 +39,19 @@ def stress(
     if draws:
         errors = DemandErrors.of(case.replayer.read(replay.inp, model.encoding), error, seed)
     timed = replay.schedule.links if replay.schedule else ()
-    trials = StressCases(replay.inp, model.name, model.encoding, problem, timed, errors)
+    cases = StressCases(replay.inp, model.name, model.encoding, problem, timed, errors)
     pumps = [pump.id for pump in problem.network.pumps] if pump_failures else []
     solves = solve_limit(problem.duration, problem.network.times.hydraulic_step)
-    timeout = _PATIENCE + _TIMES_SLOWER * solves * replay.seconds / len(trace.times)
+    timeout = _TIMEOUT + _TIMES_SLOWER * solves * replay.seconds / len(trace.times)
     jobs: Iterator[int | str] = chain(range(draws), pumps)
     workers = min(workers, draws + len(pumps))
-    with closing(in_order(trials.run, jobs, workers, timeout)) as answers:
+    with WorkerPool(timeout=timeout) as pool:
+        answers = pool.map(cases.run, jobs, workers)
         done = (_or_lost(answer, problem.duration) for answer in answers)
         demand = _summary(islice(done, draws), draws, error, seed) if draws else None
         failures = tuple(
-            PumpFailure(pump, _ran(pump, trace), trial.violations, trial.holds_until)
-            for pump, trial in zip(pumps, done, strict=True)
+            PumpFailure(pump, _ran(pump, trace), result.violations, result.holds_until)
+            for pump, result in zip(pumps, done, strict=True)
         )
     return Robustness(demand, failures)
 
@@ -69,15 +69,15 @@ def _ran(pump: str, trace: SimulationResult) -> bool:
     return bool(trace.commanded[held, trace.links.index(pump)].any())
 
 
-def _summary(trials: Iterable[StressResult], draws: int, error: float, seed: int) -> DemandDraws:
+def _summary(results: Iterable[StressResult], draws: int, error: float, seed: int) -> DemandDraws:
     counts: Counter[tuple[str, str | None]] = Counter()
     worst: dict[tuple[str, str | None], Violation] = {}
     passed, costs = 0, []
-    for trial in trials:
-        passed += not trial.violations
-        if trial.cost is not None:
-            costs.append(trial.cost)
-        for found in trial.violations:
+    for result in results:
+        passed += not result.violations
+        if result.cost is not None:
+            costs.append(result.cost)
+        for found in result.violations:
             limit = found.kind, found.element
             counts[limit] += 1
             if limit not in worst or found.amount > worst[limit].amount:

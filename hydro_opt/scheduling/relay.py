@@ -1,7 +1,5 @@
 """Running a method in a worker, where its solver may block, print or crash without harm."""
 
-import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import import_module
@@ -13,9 +11,10 @@ from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.scheduling.method import Candidate, Proposals, SchedulingTask
-from hydro_opt.workers.worker import Channel, Worker
+from hydro_opt.workers.deadline import Deadline
+from hydro_opt.workers.pool import WorkerPool
+from hydro_opt.workers.worker import Channel
 
-_POLL = 0.05
 # After the deadline, a method has this many seconds to hand in what it has.
 _GRACE = 0.3
 # Under a work limit, a branch-and-bound node counts as this many hydraulic solves.
@@ -23,20 +22,8 @@ _SOLVES_A_NODE = 20
 
 
 @dataclass(frozen=True)
-class Deadline:
-    """A time on `time.monotonic`'s clock."""
-
-    until: float
-
-    @property
-    def over(self) -> bool:
-        """Whether that time has come."""
-        return time.monotonic() >= self.until
-
-
-@dataclass(frozen=True)
 class MethodContext:
-    """A relayed method's line to the loop. It may be used from within a solver's callback."""
+    """A method's task and its line to the driver. It may be used from a solver's callback."""
 
     task: SchedulingTask
     channel: Channel
@@ -48,9 +35,9 @@ class MethodContext:
         self.channel.send("propose", Candidate(schedule, prediction))
         return cast(tuple[Violation, ...], self.channel.inbox.get()[1])
 
-    def state(self, statement: SolverReport) -> None:
+    def state(self, report: SolverReport) -> None:
         """Tell what is now known of the model."""
-        self.channel.send("state", statement)
+        self.channel.send("state", report)
 
     def warn(self, sentence: str) -> None:
         """Tell the user something."""
@@ -59,8 +46,7 @@ class MethodContext:
     @property
     def seconds_left(self) -> float | None:
         """The time until the deadline, or None under a work limit."""
-        deadline = self.task.deadline
-        return None if deadline is None else max(0.0, deadline - time.monotonic())
+        return Deadline(self.task.deadline).seconds_left
 
     @property
     def out_of_time(self) -> bool:
@@ -78,9 +64,8 @@ class MethodContext:
         return SolverLimits(most, nodes, gap, self.task.seed, enough if longer else None)
 
     def timer(self, share: float) -> Deadline:
-        """Return a timer for a share of the time left. Under a work limit it never runs out."""
-        seconds = self.seconds_left
-        return Deadline(math.inf if seconds is None else time.monotonic() + share * seconds)
+        """Return the deadline for a share of the time left. Under a work limit it never comes."""
+        return Deadline(self.task.deadline).share(share)
 
     def rounds(self, most: int) -> Iterator[int]:
         """Count up to `most` rounds, while there is time."""
@@ -88,13 +73,12 @@ class MethodContext:
 
 
 def run_in_worker(name: str, module: str, task: SchedulingTask) -> Proposals:
-    """Run `run(desk)` of a module in a worker, and pass on what it proposes and states."""
-    with Worker() as worker:
-        worker.converse(_run, module, task)
-        answered = False
-        while task.deadline is None or time.monotonic() < task.deadline + _GRACE:
+    """Run `run(context)` of a module in a worker, and pass on what it proposes and states."""
+    with WorkerPool(deadline=Deadline(task.deadline).extended(_GRACE)) as pool:
+        worker, answered = pool.start(_run, module, task), False
+        while pool.running:
             try:
-                kind, value = worker.receive(_POLL) or ("", None)
+                _, kind, value = pool.receive() or (worker, "", None)
             except EngineError as error:
                 cause = str(error).replace("the EPANET library", f"the method {name}")
                 raise EngineError(cause) from None

@@ -4,6 +4,7 @@ They also keep our builds of the library apart from any that the caller has load
 scratch files that EPANET drops in its working directory out of the user's.
 """
 
+import logging
 import os
 import pickle
 import queue
@@ -20,23 +21,34 @@ from types import TracebackType
 from typing import IO, Any, ClassVar, Self, TypeVar, cast
 
 from hydro_opt.errors import EngineError, HydroOptError
+from hydro_opt.workers import log
 
 T = TypeVar("T")
 Message = tuple[str, Any]
 
+logger = logging.getLogger(__name__)
+
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _REMOVALS = 10
+# Seconds in which the last log records of a process that has ended are delivered.
+_LAST_RECORDS = 1.0
 
 
 class Channel:
-    """One end of a two-way line of messages, each a kind and a value."""
+    """One end of a two-way line of messages, each a kind and a value.
+
+    Log records share the line, but go to their loggers and never to the `inbox`. If `arrivals` is
+    set, it gets an item for each message, so that several channels can be awaited at once.
+    """
 
     def __init__(
-        self, incoming: IO[bytes], outgoing: IO[bytes], on_end: Callable[[], None]
+        self, incoming: IO[bytes], outgoing: IO[bytes], on_end: Callable[[], None] | None = None
     ) -> None:
         self._outgoing = outgoing
         self.inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
-        threading.Thread(target=self._listen, args=(incoming, on_end), daemon=True).start()
+        self.arrivals: queue.SimpleQueue[None] | None = None
+        self.listener = threading.Thread(target=self._listen, args=(incoming, on_end), daemon=True)
+        self.listener.start()
 
     def send(self, kind: str, value: object = None) -> None:
         """Send a message. If the other end is gone, the inbox says so."""
@@ -52,18 +64,30 @@ class Channel:
         except queue.Empty:
             return None
 
-    def _listen(self, incoming: IO[bytes], on_end: Callable[[], None]) -> None:
+    def _listen(self, incoming: IO[bytes], on_end: Callable[[], None] | None) -> None:
         # Unpickling can raise anything, and the line is then of no more use.
         with incoming, suppress(Exception):
             while True:
-                self.inbox.put(pickle.load(incoming))
-        on_end()
+                kind, value = pickle.load(incoming)
+                if kind == "log":
+                    log.deliver(value)
+                else:
+                    self._put(kind, value)
+        if on_end:
+            on_end()
+        self._put("died", None)
+
+    def _put(self, kind: str, value: object) -> None:
+        self.inbox.put((kind, value))
+        if (arrivals := self.arrivals) is not None:
+            arrivals.put(None)
 
 
 class _Child:
     """The process behind a worker, with its scratch folder."""
 
     def __init__(self) -> None:
+        self.name = log.next_worker_name()
         self.folder = tempfile.mkdtemp(prefix="hydro-opt-")
         scratch = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), self.folder)
         search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
@@ -77,11 +101,7 @@ class _Child:
             start_new_session=True,  # Ctrl-C is for the parent alone
         )
         self._requests = cast(IO[bytes], self.process.stdin)
-        self.channel: Channel = Channel(
-            cast(IO[bytes], self.process.stdout),
-            self._requests,
-            lambda: self.channel.inbox.put(("died", None)),
-        )
+        self.channel = Channel(cast(IO[bytes], self.process.stdout), self._requests)
 
     def end(self) -> None:
         self.process.kill()
@@ -89,6 +109,8 @@ class _Child:
         with suppress(OSError):
             self._requests.close()
         _remove(self.folder)
+        self.channel.listener.join(_LAST_RECORDS)
+        logger.debug("%s ended.", self.name)
 
 
 # While `kept_warm` lasts, the idle process of each purpose.
@@ -129,6 +151,13 @@ class Worker:
         self._child, self._purpose = spare or _Child(), purpose
         self._process = self._child.process
         self._idle, self._reusable, self._closed = True, True, False
+        self.name = self._child.name
+        self._child.channel.arrivals = None
+        self.send("configure", (self.name, log.levels()))
+        if spare:
+            logger.debug("%s is used again.", self.name)
+        else:
+            logger.info("%s started, as process %d.", self.name, self._process.pid)
 
     def call(self, function: Callable[..., T], *arguments: object, timeout: float) -> T:
         """Return `function(*arguments)`. A worker that times out or dies is closed."""
@@ -146,6 +175,7 @@ class Worker:
     def converse(self, function: Callable[..., object], *arguments: object) -> None:
         """Start `function(channel, *arguments)`. Its last message is of the kind "return"."""
         self._idle, self._reusable = False, bool(self._purpose)
+        logger.debug("%s runs %s.", self.name, getattr(function, "__name__", function))
         self.send("converse", (function, arguments))
 
     def send(self, kind: str, value: object = None) -> None:
@@ -154,7 +184,11 @@ class Worker:
             raise EngineError("The process running the EPANET library has been ended.")
         self._child.channel.send(kind, value)
 
-    def receive(self, timeout: float) -> Message | None:
+    def announce_to(self, arrivals: queue.SimpleQueue[None]) -> None:
+        """Have an item put in a queue whenever a message of the child comes."""
+        self._child.channel.arrivals = arrivals
+
+    def receive(self, timeout: float | None) -> Message | None:
         """Return the child's next message, or None if none comes in time. Raise its errors."""
         message = self._child.channel.receive(timeout)
         if message and message[0] == "raise":
@@ -163,6 +197,7 @@ class Worker:
             self._give_up()
             status = self._process.returncode
             cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+            logger.warning("%s crashed (%s).", self.name, cause)
             raise EngineError(f"The process running the EPANET library crashed ({cause}).")
         if message and message[0] == "return":
             self._idle = True
@@ -170,6 +205,7 @@ class Worker:
 
     def hung(self, seconds: float) -> EngineError:
         """End a child that has been silent for so long, and return the error to raise."""
+        logger.warning("%s hung: it was silent for %.0f s.", self.name, seconds)
         self._give_up()
         return EngineError(f"The EPANET library gave no answer in {seconds:.0f} s.")
 
@@ -224,8 +260,11 @@ def serve() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a library prints must not reach the parent as a message
     channel = Channel(sys.stdin.buffer, replies, leave)
+    log.forward(lambda fields: channel.send("log", fields))
     while True:
         kind, request = channel.inbox.get()
+        if kind == "configure":
+            log.adopt(*request)
         if kind not in ("call", "converse"):
             continue  # meant for a conversation that has ended
         function, arguments = request
@@ -234,6 +273,7 @@ def serve() -> None:
         except HydroOptError as error:
             channel.send("raise", error)
         except Exception:
+            logger.exception("An unexpected error was raised.")
             channel.send("raise", RuntimeError(f"In a worker:\n{traceback.format_exc()}"))
         else:
             channel.send("return", value)

@@ -1,59 +1,75 @@
-"""The method `auto`: it starts the peers, passes their finds round, and proposes the best."""
+"""The method `auto`: it starts the workers, shares their incumbent, and proposes it."""
 
+import logging
 import time
-from contextlib import ExitStack
 
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.encoding import EncodedSchedule, to_schedule
 from hydro_opt.scheduling.auto.news import Incumbent, IncumbentUpdate
 from hydro_opt.scheduling.auto.opening import opened
 from hydro_opt.scheduling.method import Candidate, Proposals, SchedulingTask
-from hydro_opt.workers.worker import Channel, Worker
+from hydro_opt.workers.deadline import Deadline
+from hydro_opt.workers.pool import WorkerPool
+from hydro_opt.workers.worker import Channel
 
-_POLL = 0.03
+logger = logging.getLogger(__name__)
+
 # Replays may take about this share of the time, since they compete with the search for the cores.
 _REPLAY_SHARE = 0.1
-# A peer that says nothing for this many seconds, and one more for so many nodes, has hung.
-_PATIENCE, _NODES_A_SECOND = 90.0, 25
-# After the deadline, a peer has this many seconds to hand in its last find.
+# A worker that says nothing for this many seconds, and one more for so many nodes, has hung.
+_TIMEOUT, _NODES_A_SECOND = 90.0, 25
+# After the deadline, a worker has this many seconds to hand in its last incumbent.
 _GRACE = 0.15
 
 
 def auto(task: SchedulingTask) -> Proposals:
-    """Propose ever cheaper schedules until the time or the work is spent."""
+    """Propose ever cheaper schedules until the time or the work is spent.
+
+    With no deadline the workers are synchronised: they wait for each other after set amounts of
+    work, and only then is anything proposed, so that the clock plays no part in the result.
+    """
     task = yield from opened(task)
-    with ExitStack() as stack:
-        team = _Team(task, [stack.enter_context(Worker("auto")) for _ in range(task.workers)])
+    synchronised = task.deadline is None
+    timeout = _TIMEOUT + len(task.problem.network.nodes) / _NODES_A_SECOND
+    deadline = Deadline(task.deadline).extended(_GRACE)
+    with WorkerPool(timeout=timeout, deadline=deadline, purpose="auto") as pool:
+        for role in range(task.workers):
+            pool.start(_take_part, task, role)
+        shared = _SharedIncumbent(pool)
         proposed: Incumbent | None = None
-        due, replays = 0.0, []
-        while team.active:
+        due, replays, running = 0.0, [], True
+        while running:
             try:
-                team.listen()
+                shared.collect()
             except EngineError:
-                if team.best and team.best is not proposed:
-                    yield _candidate(team.best, task)
+                if shared.best and shared.best is not proposed:
+                    yield _candidate(shared.best, task)
                 raise
-            first = proposed and team.best and team.best.feasible and not proposed.feasible
-            settled = team.met if task.deadline is None else first or time.monotonic() >= due
-            if team.best and team.best is not proposed and settled:
-                proposed, began = team.best, time.monotonic()
+            # Asked before the replay, so that what is sent during the last one is still collected.
+            running, best = pool.running, shared.best
+            first = proposed and best and best.feasible and not proposed.feasible
+            ready = pool.all_waiting if synchronised else first or time.monotonic() >= due
+            if best and best is not proposed and ready:
+                proposed, began = best, time.monotonic()
                 if (yield _candidate(proposed, task)) and proposed.feasible:
-                    team.refuse(proposed.plan)
+                    shared.refuse(proposed.plan)
                 replays.append(time.monotonic() - began)
                 due = began + min(replays[-3:]) / _REPLAY_SHARE
             else:
                 yield None
-            team.answer()
-    if team.best and team.best is not proposed:
-        yield _candidate(team.best, task)
+            shared.share(synchronised)
+    if shared.best and shared.best is not proposed:
+        yield _candidate(shared.best, task)
 
 
-def _candidate(find: Incumbent, task: SchedulingTask) -> Candidate:
-    return Candidate(to_schedule(find.plan, task.problem))
+def _candidate(incumbent: Incumbent, task: SchedulingTask) -> Candidate:
+    kind = "a feasible" if incumbent.feasible else "an infeasible"
+    logger.info("Proposing %s incumbent, of rank %s.", kind, incumbent.rank)
+    return Candidate(to_schedule(incumbent.plan, task.problem))
 
 
 def _take_part(channel: Channel, task: SchedulingTask, role: int) -> None:
-    # Only the peers load the compiler and the EPANET library.
+    # Only the workers load the compiler and the EPANET library.
     from hydro_opt.scheduling.auto.peer import take_part
 
     try:
@@ -63,54 +79,36 @@ def _take_part(channel: Channel, task: SchedulingTask, role: int) -> None:
         raise EngineError(f"The search failed on EPANET's results ({error!r}).") from error
 
 
-class _Team:
-    """The peers, and the best that they have reported."""
+class _SharedIncumbent:
+    """The best that the workers have reported, and the plans that the replay has refused."""
 
-    def __init__(self, task: SchedulingTask, workers: list[Worker]) -> None:
-        self.active = dict.fromkeys(workers, time.monotonic())
+    def __init__(self, pool: WorkerPool) -> None:
         self.best: Incumbent | None = None
-        self._task, self._told = task, IncumbentUpdate(None, ())
+        self._pool, self._sent = pool, IncumbentUpdate(None, ())
         self._refused: tuple[EncodedSchedule, ...] = ()
-        self._waiting: set[Worker] = set()
-        self._patience = _PATIENCE + len(task.problem.network.nodes) / _NODES_A_SECOND
-        for role, worker in enumerate(workers):
-            worker.converse(_take_part, task, role)
 
-    @property
-    def met(self) -> bool:
-        """Whether every peer has done its share of work and waits for news."""
-        return len(self._waiting) == len(self.active)
-
-    def listen(self) -> None:
-        """Take in what the peers have said, waiting briefly if they have said nothing."""
-        for worker in [worker for worker in self.active if worker not in self._waiting]:
-            wait, kind = _POLL, ""
-            while message := worker.receive(wait):
-                (kind, find), wait, self.active[worker] = message, 0.0, time.monotonic()
-                if kind == "find" and find.plan not in self._refused:
-                    finds = [find, self.best] if self.best else [find]
-                    self.best = min(finds, key=lambda find: (find.rank, find.plan))
-                elif kind == "waiting":
-                    self._waiting.add(worker)
-            silence = time.monotonic() - self.active[worker]
-            if silence > self._patience:
-                raise worker.hung(silence)
-            if kind == "return":
-                del self.active[worker]
-        if self._task.deadline is not None and time.monotonic() > self._task.deadline + _GRACE:
-            self.active.clear()
+    def collect(self) -> None:
+        """Take in what the workers have sent, waiting briefly if they have sent nothing."""
+        for worker, kind, found in self._pool.poll():
+            if kind == "waiting":
+                self._pool.suspend_timeout(worker)
+            elif kind == "find" and found.plan not in self._refused and self._improves(found):
+                self.best = found
+                logger.debug("New incumbent from %s, of rank %s.", worker.name, found.rank)
 
     def refuse(self, plan: EncodedSchedule) -> None:
         """Take back a plan that kept the limits in the search but not in the replay."""
+        logger.info("The replay refused the incumbent, so the search goes on without it.")
         self._refused += (plan,)
         self.best = None
 
-    def answer(self) -> None:
-        """Tell the peers what is new, or with no deadline, let them go on once all have met."""
-        news = IncumbentUpdate(self.best, self._refused)
-        if self.met if self._task.deadline is None else news != self._told:
-            self._told = news
-            for worker in self.active:
-                worker.send("news", news)
-            self.active.update(dict.fromkeys(self._waiting, time.monotonic()))
-            self._waiting.clear()
+    def share(self, synchronised: bool) -> None:
+        """Tell the workers what is new, or if `synchronised`, let them go on once all wait."""
+        update = IncumbentUpdate(self.best, self._refused)
+        if self._pool.all_waiting if synchronised else update != self._sent:
+            self._sent = update
+            self._pool.broadcast("news", update)
+
+    def _improves(self, found: Incumbent) -> bool:
+        """Ties are broken by the plan, so that the order of arrival does not matter."""
+        return self.best is None or (found.rank, found.plan) <= (self.best.rank, self.best.plan)
