@@ -1,6 +1,5 @@
-"""When a run first passes a limit of which a trace keeps only the worst. This runs in a worker."""
+"""When a run first passes a limit of which a result keeps only the worst. This runs in a worker."""
 
-import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -9,6 +8,7 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
+from hydro_opt.epanet.plain_loop import HydraulicStep, PlainLoop
 from hydro_opt.epanet.project import Project
 from hydro_opt.network.arrays import Floats
 
@@ -37,30 +37,28 @@ def first_breach(
     low, high = np.array([(bound.low, bound.high) for bound in bounds]).T
     wanted = {bound.quantity for bound in bounds}
     values = np.empty(len(bounds))
+    breach: tuple[int, int] | None = None
+
+    def read(step: HydraulicStep) -> bool:
+        nonlocal breach
+        if step.time >= before or step.error:
+            return True
+        for quantity in wanted:
+            rows = quantities == quantity
+            values[rows] = _read(project, quantity)[places[rows]]
+        if (passed := (values < low) | (values > high)).any():
+            breach = step.time, int(passed.argmax())
+        return breach is not None
+
     with Project(inp, engine) as project:
-        project.call("initH", codes.KEEP_FLOWS)
-        time = 0
-        while time < before:
-            project.seconds("runH")
-            for quantity in wanted:
-                rows = quantities == quantity
-                values[rows] = _read(project, quantity)[places[rows]]
-            if (passed := (values < low) | (values > high)).any():
-                return time, int(passed.argmax())
-            time += project.seconds("nextH") or before
-    return None
+        PlainLoop(project).run(read)
+    return breach
 
 
 def _read(project: Project, quantity: Quantity) -> Floats:
-    def every(element: str, count: int, code: int) -> Floats:
-        values = np.empty(project.integer("getcount", count))
-        project.call(f"get{element}values", code, ctypes.c_void_p(values.ctypes.data))
-        return values
-
     if quantity == "flow":
-        return every("link", codes.LINKCOUNT, codes.FLOW)
+        return project.all_values("link", codes.FLOW)
     if quantity == "head":
-        return every("node", codes.NODECOUNT, codes.HEAD)
-    demands = every("node", codes.NODECOUNT, codes.FULLDEMAND)
-    deficits = every("node", codes.NODECOUNT, codes.DEMANDDEFICIT)
-    return deficits / np.where(demands > 0, demands, np.inf)
+        return project.all_values("node", codes.HEAD)
+    demands = project.all_values("node", codes.FULLDEMAND)
+    return project.all_values("node", codes.DEMANDDEFICIT) / np.where(demands > 0, demands, np.inf)

@@ -7,10 +7,8 @@ from functools import partial
 from typing import Literal, get_args
 
 from hydro_opt.epanet import codes
-from hydro_opt.epanet import describe_codes as fixed
-from hydro_opt.epanet.describe_operation import read_controls, read_rules, read_times
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.project import Project
+from hydro_opt.epanet.project import ElementKind, Project
 from hydro_opt.errors import InputError
 from hydro_opt.network.curves import ConstantPower, HeadCurve, Points, fit_head_curve
 from hydro_opt.network.graph import (
@@ -30,7 +28,7 @@ from hydro_opt.network.graph import (
     ValveKind,
     valve_setting_unit,
 )
-from hydro_opt.network.operation import Pattern
+from hydro_opt.network.operation import Action, Control, Pattern, Rule, Times
 from hydro_opt.network.units import (
     KILOWATTS_PER_HORSEPOWER,
     WATER_VISCOSITY,
@@ -47,12 +45,12 @@ def describe(inp: bytes, encoding: str) -> Network:
     """Return the network that EPANET 2.3.5 makes of a model's text. Call this in a `Worker`."""
     with Project(inp, Engine.SEARCH) as project:
         try:
-            return _Reader(project, encoding).network()
+            return _NetworkReader(project, encoding).network()
         except ArithmeticError:
             raise InputError("a pump curve or emitter has numbers too extreme to use") from None
 
 
-class _Reader:
+class _NetworkReader:
     """Reads one open project, converting to SI."""
 
     def __init__(self, project: Project, encoding: str) -> None:
@@ -60,39 +58,34 @@ class _Reader:
         self.encoding = encoding
         self.options = self._options()
         self.units = model_units(
-            fixed.FLOW_UNITS[project.integer("getflowunits")],
-            fixed.PRESSURE_UNITS[int(self._option(fixed.PRESS_UNITS))],
+            codes.FLOW_UNITS[project.integer("getflowunits")],
+            codes.PRESSURE_UNITS[int(self._option(codes.PRESS_UNITS))],
             self.options.specific_gravity,
         )
-        self.default_pattern = self._option(fixed.DEMANDPATTERN)
-        self._counts = {
-            "node": project.integer("getcount", codes.NODECOUNT),
-            "link": project.integer("getcount", codes.LINKCOUNT),
-        }
+        self.default_pattern = self._option(codes.DEMANDPATTERN)
         self._columns: dict[tuple[str, int], list[float]] = {}
         self._patterns: dict[int, Pattern] = {}
 
     def network(self) -> Network:
-        nodes = tuple(self._node(index) for index in range(1, self._counts["node"] + 1))
-        links = tuple(self._link(index, nodes) for index in range(1, self._counts["link"] + 1))
+        counts = self.project.counts
+        nodes = tuple(self._node(index) for index in range(1, counts["node"] + 1))
+        links = tuple(self._link(index, nodes) for index in range(1, counts["link"] + 1))
         network = Network(
-            self._title(), nodes, links, self.units, read_times(self.project), self.options
+            self._title(), nodes, links, self.units, _times(self.project), self.options
         )
         return replace(
             network,
-            controls=read_controls(self.project, network),
-            rules=read_rules(self.project, network, self.encoding),
+            controls=_controls(self.project, network),
+            rules=_rules(self.project, network, self.encoding),
         )
 
     def _option(self, code: int) -> float:
         return self.project.real("getoption", code)
 
-    def _value(self, kind: Literal["node", "link"], index: int, code: int) -> float:
+    def _value(self, kind: ElementKind, index: int, code: int) -> float:
         """Return a property of an element. One call fetches it for all, which is much faster."""
         if (kind, code) not in self._columns:
-            values = (c_double * self._counts[kind])()
-            self.project.call(f"get{kind}values", code, values)
-            self._columns[kind, code] = values[:]
+            self._columns[kind, code] = self.project.all_values(kind, code).tolist()
         return self._finite(self._columns[kind, code][index - 1], kind, index)
 
     def _finite(self, value: float, kind: str, index: int) -> float:
@@ -113,19 +106,16 @@ class _Reader:
         return "\n".join(line for line in lines if line)
 
     def _options(self) -> HydraulicOptions:
-        demand_model = c_int()
-        pressures = (byref(c_double()) for _ in range(3))
-        self.project.call("getdemandmodel", byref(demand_model), *pressures)
         return HydraulicOptions(
-            head_loss=get_args(HeadLossLaw)[int(self._option(fixed.HEADLOSSFORM))],
-            specific_gravity=self._option(fixed.SP_GRAVITY),
-            viscosity=self._option(fixed.SP_VISCOS) * WATER_VISCOSITY,
-            demand_multiplier=self._option(fixed.DEMANDMULT),
-            emitter_exponent=self._option(fixed.EMITEXPON),
-            pressure_driven=bool(demand_model.value),
+            head_loss=get_args(HeadLossLaw)[int(self._option(codes.HEADLOSSFORM))],
+            specific_gravity=self._option(codes.SP_GRAVITY),
+            viscosity=self._option(codes.SP_VISCOS) * WATER_VISCOSITY,
+            demand_multiplier=self._option(codes.DEMANDMULT),
+            emitter_exponent=self._option(codes.EMITEXPON),
+            pressure_driven=self.project.required_pressure() is not None,
             accuracy=self._option(codes.ACCURACY),
             trials=int(self._option(codes.TRIALS)),
-            demand_charge=self._option(fixed.DEMANDCHARGE),
+            demand_charge=self._option(codes.DEMANDCHARGE),
         )
 
     def _pattern(self, number: float) -> Pattern | None:
@@ -160,23 +150,23 @@ class _Reader:
         node_id, position = self._text("getnodeid", index), self._position(index)
         kind = self.project.integer("getnodetype", index)
         elevation = height(codes.ELEVATION)
-        if kind == fixed.JUNCTION:
-            emitter = self._emitter(value(fixed.EMITTER))
+        if kind == codes.JUNCTION:
+            emitter = self._emitter(value(codes.EMITTER))
             return Junction(node_id, elevation, self._demands(index), emitter, position)
-        if kind == fixed.RESERVOIR:  # a tank with no diameter is one too, at its initial level
+        if kind == codes.RESERVOIR:  # a tank with no diameter is one too, at its initial level
             head = elevation + height(codes.TANKLEVEL)
-            return Reservoir(node_id, head, self._pattern(value(fixed.PATTERN)), position)
+            return Reservoir(node_id, head, self._pattern(value(codes.PATTERN)), position)
         return Tank(
             node_id,
             elevation,
             initial_level=height(codes.TANKLEVEL),
-            min_level=height(fixed.MINLEVEL),
-            max_level=height(fixed.MAXLEVEL),
-            diameter=height(fixed.TANKDIAM),
+            min_level=height(codes.MINLEVEL),
+            max_level=height(codes.MAXLEVEL),
+            diameter=height(codes.TANKDIAM),
             volume_curve=self._curve(
-                value(fixed.VOLCURVE), self.units.length.size, self.units.volume.size
+                value(codes.VOLCURVE), self.units.length.size, self.units.volume.size
             ),
-            can_overflow=bool(value(fixed.CANOVERFLOW)),
+            can_overflow=bool(value(codes.CANOVERFLOW)),
             position=position,
         )
 
@@ -207,46 +197,46 @@ class _Reader:
         start, end = c_int(), c_int()
         self.project.call("getlinknodes", index, byref(start), byref(end))
         ids = self._text("getlinkid", index), nodes[start.value - 1].id, nodes[end.value - 1].id
-        kind, status = self.project.integer("getlinktype", index), value(fixed.INITSTATUS)
-        units, is_open = self.units, status != fixed.CLOSED
-        if kind == fixed.PUMP:
-            speed = value(fixed.INITSETTING)
-            efficiency = self._curve(value(fixed.PUMP_ECURVE), units.flow.size, 0.01)
+        kind, status = self.project.integer("getlinktype", index), value(codes.INITSTATUS)
+        units, is_open = self.units, status != codes.CLOSED
+        if kind == codes.PUMP:
+            speed = value(codes.INITSETTING)
+            efficiency = self._curve(value(codes.PUMP_ECURVE), units.flow.size, 0.01)
             return Pump(
                 *ids,
-                curve=self._head_curve(value(fixed.PUMP_HCURVE), value(fixed.PUMP_POWER)),
-                efficiency=efficiency or self._option(fixed.GLOBALEFFIC) / 100,
-                price=value(fixed.PUMP_ECOST) or self._option(fixed.GLOBALPRICE),
+                curve=self._head_curve(value(codes.PUMP_HCURVE), value(codes.PUMP_POWER)),
+                efficiency=efficiency or self._option(codes.GLOBALEFFIC) / 100,
+                price=value(codes.PUMP_ECOST) or self._option(codes.GLOBALPRICE),
                 price_pattern=self._pattern(
-                    value(fixed.PUMP_EPAT) or self._option(fixed.GLOBALPATTERN)
+                    value(codes.PUMP_EPAT) or self._option(codes.GLOBALPATTERN)
                 ),
                 speed=speed or 1.0,  # a pump that starts closed opens at full speed
-                speed_pattern=self._pattern(value(fixed.LINKPATTERN)),
+                speed_pattern=self._pattern(value(codes.LINKPATTERN)),
                 initially_open=is_open and speed > 0,
             )
-        diameter, minor_loss = value(fixed.DIAMETER) * units.diameter.size, value(fixed.MINORLOSS)
-        if kind < fixed.PUMP:
+        diameter, minor_loss = value(codes.DIAMETER) * units.diameter.size, value(codes.MINORLOSS)
+        if kind < codes.PUMP:
             roughness_size = units.length.size / 1000 if self.options.head_loss == "D-W" else 1.0
             return Pipe(
                 *ids,
-                length=value(fixed.LENGTH) * units.length.size,
+                length=value(codes.LENGTH) * units.length.size,
                 diameter=diameter,
-                roughness=value(fixed.ROUGHNESS) * roughness_size,
+                roughness=value(codes.ROUGHNESS) * roughness_size,
                 minor_loss=minor_loss,
-                check_valve=kind == fixed.CVPIPE,
+                check_valve=kind == codes.CVPIPE,
                 initially_open=is_open,
-                leaks=bool(value(fixed.LEAK_AREA) or value(fixed.LEAK_EXPAN)),
+                leaks=bool(value(codes.LEAK_AREA) or value(codes.LEAK_EXPAN)),
             )
-        valve_kind = get_args(ValveKind)[kind - fixed.PUMP - 1]
-        setting = value(fixed.INITSETTING) * valve_setting_unit(valve_kind, units).size
-        loss_curve = self._curve(value(fixed.GPV_CURVE), units.flow.size, units.length.size)
+        valve_kind = get_args(ValveKind)[kind - codes.PUMP - 1]
+        setting = value(codes.INITSETTING) * valve_setting_unit(valve_kind, units).size
+        loss_curve = self._curve(value(codes.GPV_CURVE), units.flow.size, units.length.size)
         return Valve(
             *ids,
             kind=valve_kind,
             diameter=diameter,
-            setting=setting if status == fixed.ACTIVE and valve_kind != "GPV" else None,
+            setting=setting if status == codes.ACTIVE and valve_kind != "GPV" else None,
             minor_loss=minor_loss,
-            curve=loss_curve or self._curve(value(fixed.PCV_CURVE), 1.0, 1.0),
+            curve=loss_curve or self._curve(value(codes.PCV_CURVE), 1.0, 1.0),
             initially_open=is_open,
         )
 
@@ -257,3 +247,95 @@ class _Reader:
         if self.units.metric:  # the solver converts from kW a second time
             horsepower /= KILOWATTS_PER_HORSEPOWER
         return ConstantPower(horsepower * KILOWATTS_PER_HORSEPOWER * 1000)
+
+
+_TRIGGERS: tuple[Literal["below", "above", "time", "clock"], ...]
+_TRIGGERS = ("below", "above", "time", "clock")
+
+
+def _times(project: Project) -> Times:
+    """Return the times, with EPANET's defaults and caps applied."""
+
+    def seconds(code: int) -> int:
+        return project.seconds("gettimeparam", code)
+
+    return Times(
+        duration=seconds(codes.DURATION),
+        hydraulic_step=seconds(codes.HYDSTEP),
+        pattern_step=seconds(codes.PATTERNSTEP),
+        pattern_start=seconds(codes.PATTERNSTART),
+        report_step=seconds(codes.REPORTSTEP),
+        rule_step=seconds(codes.RULESTEP),
+        start_clock=seconds(codes.STARTTIME),
+    )
+
+
+def _controls(project: Project, network: Network) -> tuple[Control, ...]:
+    """Return the simple controls. The toolkit does not tell whether one opens or closes a GPV."""
+    count = project.integer("getcount", codes.CONTROLCOUNT)
+    return tuple(_control(project, network, index) for index in range(1, count + 1))
+
+
+def _rules(project: Project, network: Network, encoding: str) -> tuple[Rule, ...]:
+    """Return the rules."""
+    rules = []
+    for index in range(1, project.integer("getcount", codes.RULECOUNT) + 1):
+        name = create_string_buffer(_TEXT_SIZE)
+        project.call("getruleID", index, name)
+        thens, elses = c_int(), c_int()
+        counts = byref(c_int()), byref(thens), byref(elses)
+        project.call("getrule", index, *counts, byref(c_double()))
+        rules.append(
+            Rule(
+                name.value.decode(encoding, errors="replace"),
+                _rule_actions(project, network, "getthenaction", index, thens.value),
+                _rule_actions(project, network, "getelseaction", index, elses.value),
+                enabled=bool(project.integer("getruleenabled", index)),
+            )
+        )
+    return tuple(rules)
+
+
+def _control(project: Project, network: Network, index: int) -> Control:
+    kind, link_index, node_index = c_int(), c_int(), c_int()
+    setting, level = c_double(), c_double()
+    results = byref(kind), byref(link_index), byref(setting), byref(node_index), byref(level)
+    project.call("getcontrol", index, *results)
+    link = network.links[link_index.value - 1]
+    if setting.value in (codes.SET_OPEN, codes.SET_CLOSED):
+        action = Action(link.id, opens=setting.value == codes.SET_OPEN)
+    elif isinstance(link, Pump) and setting.value == 1:  # how the toolkit holds OPEN
+        action = Action(link.id, opens=True)
+    else:
+        action = _numeric_action(network, link.id, setting.value)
+    trigger, enabled = _TRIGGERS[kind.value], bool(project.integer("getcontrolenabled", index))
+    if not node_index.value:
+        return Control(action, trigger, level.value, enabled=enabled)
+    node = network.nodes[node_index.value - 1]
+    unit = network.units.pressure if isinstance(node, Junction) else network.units.length
+    return Control(action, trigger, round(level.value, 9) * unit.size, node.id, enabled)
+
+
+def _rule_actions(
+    project: Project, network: Network, function: str, rule: int, count: int
+) -> tuple[Action, ...]:
+    """Return a rule's THEN or ELSE actions, less any `STATUS IS ACTIVE`, which does nothing."""
+    actions = []
+    for index in range(1, count + 1):
+        link_index, status, setting = c_int(), c_int(), c_double()
+        project.call(function, rule, index, byref(link_index), byref(status), byref(setting))
+        link_id = network.links[link_index.value - 1].id
+        if status.value in (codes.R_IS_OPEN, codes.R_IS_CLOSED):
+            actions.append(Action(link_id, opens=status.value == codes.R_IS_OPEN))
+        elif status.value != codes.R_IS_ACTIVE:
+            actions.append(_numeric_action(network, link_id, setting.value))
+    return tuple(actions)
+
+
+def _numeric_action(network: Network, link_id: str, setting: float) -> Action:
+    link = network.link(link_id)
+    if not isinstance(link, Valve) and setting == 0:
+        return Action(link_id, opens=False)
+    if isinstance(link, Pipe):
+        return Action(link_id, opens=True)
+    return Action(link_id, opens=True, setting=setting * network.setting_unit(link_id).size)

@@ -2,13 +2,19 @@
 
 import ctypes
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from types import TracebackType
-from typing import Self
+from typing import Literal, Self
+
+import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine, load
 from hydro_opt.errors import EngineError
+from hydro_opt.network.arrays import Floats
+
+ElementKind = Literal["node", "link"]
 
 
 class RefusedError(EngineError):
@@ -32,7 +38,7 @@ class Project:
     """
 
     def __init__(self, inp: bytes, engine: Engine) -> None:
-        self.library = load(engine)
+        self.engine, self.library = engine, load(engine)
         self.handle = ctypes.c_void_p()
         self._folder = tempfile.TemporaryDirectory(prefix="hydro-opt-")
         model, report = Path(self._folder.name, "model.inp"), Path(self._folder.name, "model.rpt")
@@ -48,16 +54,27 @@ class Project:
             raise RefusedError(code, text)
         self.call("setstatusreport", 0)
         self.call("setreport", b"MESSAGES NO")
+        self.counts = {
+            "node": self.integer("getcount", codes.NODECOUNT),
+            "link": self.integer("getcount", codes.LINKCOUNT),
+        }
 
     def call(self, function: str, *arguments: object) -> int:
         """Call `EN_<function>` on this project and return its warning code, or raise its error."""
         typed = [ctypes.c_double(a) if isinstance(a, float) else a for a in arguments]
-        code: int = getattr(self.library, f"EN_{function}")(self.handle, *typed)
+        return self.check(function, getattr(self.library, f"EN_{function}")(self.handle, *typed))
+
+    def check(self, function: str, code: int) -> int:
+        """Return the code that a function gave if it is a warning or 0, or raise its error."""
         if code > codes.LAST_WARNING:
-            message = ctypes.create_string_buffer(256)
-            self.library.EN_geterror(code, message, 255)
-            raise EngineError(f"EPANET failed in {function}: {message.value.decode()}")
+            raise EngineError(self.error_text(function, code))
         return code
+
+    def error_text(self, function: str, code: int) -> str:
+        """Say that a function failed, with EPANET's own words for the code."""
+        message = ctypes.create_string_buffer(256)
+        self.library.EN_geterror(code, message, 255)
+        return f"EPANET failed in {function}: {message.value.decode()}"
 
     def real(self, function: str, *arguments: object) -> float:
         """Call a function whose last argument receives a double."""
@@ -76,6 +93,31 @@ class Project:
         value = ctypes.c_long()
         self.call(function, *arguments, ctypes.byref(value))
         return value.value
+
+    def values(self, kind: ElementKind, indices: Iterable[int], code: int) -> Floats:
+        """Return a property of the nodes or links with these toolkit indices."""
+        # Called for each element of each solve, so it goes without the conversions of `call`.
+        get, value = getattr(self.library, f"EN_get{kind}value"), ctypes.c_double()
+        handle, pointer, values = self.handle, ctypes.byref(value), []
+        for index in indices:
+            get(handle, index, code, pointer)
+            values.append(value.value)
+        return np.array(values)
+
+    def all_values(self, kind: ElementKind, code: int) -> Floats:
+        """Return a property of every node or link. EPANET 2.3 gives them all in one call."""
+        if self.engine is Engine.PREVIOUS:
+            return self.values(kind, range(1, self.counts[kind] + 1), code)
+        values = np.empty(self.counts[kind])
+        self.call(f"get{kind}values", code, ctypes.c_void_p(values.ctypes.data))
+        return values
+
+    def required_pressure(self) -> float | None:
+        """Return the pressure at which demand is met in full, if the model is pressure-driven."""
+        driven, required, unused = ctypes.c_int(), ctypes.c_double(), ctypes.c_double()
+        spare = ctypes.byref(unused)
+        self.call("getdemandmodel", ctypes.byref(driven), spare, ctypes.byref(required), spare)
+        return required.value if driven.value else None
 
     def set_time(self, parameter: int, seconds: int) -> None:
         """Set one of the time parameters."""

@@ -1,4 +1,4 @@
-"""What a trace records for sources, deliveries, towers and limits on velocity."""
+"""What a run records for sources, deliveries, towers and limits on velocity."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import FLOW_SHORT, PRESSURE_SHORT, VALVE_ACTIVE
+from hydro_opt.epanet.project import ElementKind
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Valve
 from hydro_opt.network.units import Units
@@ -15,7 +16,7 @@ from hydro_opt.problem.problem import FLOW_NOISE, FLOW_TOLERANCE, PRESSURE_TOLER
 
 Indices = tuple[int, ...]
 # Reads a property of some nodes or links, given "node" or "link", their indices and its code.
-Reader = Callable[[str, Indices, int], Floats]
+ValueReader = Callable[[ElementKind, Indices, int], Floats]
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class FlowRecording:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        """Watch what a problem prices or limits."""
+        """Record what a problem prices or limits."""
         network, towers = problem.network, problem.towers
 
         def of_nodes(*names: str) -> Indices:
@@ -72,7 +73,7 @@ class FlowRecording:
             ),
         )
 
-    def another_valve_is_short(self, read: Reader) -> bool:
+    def another_valve_is_short(self, read: ValueReader) -> bool:
         """Whether EPANET's warning that a valve cannot deliver is of any concern.
 
         A throttle that cannot deliver is simply open, and its flow is costed and checked.
@@ -80,7 +81,7 @@ class FlowRecording:
         states = read("link", self.other_valves, codes.PUMP_STATE)
         return not self.throttles or bool(np.isin(states, (FLOW_SHORT, PRESSURE_SHORT)).any())
 
-    def valves_obey(self, read: Reader, units: Units) -> bool:
+    def valves_obey(self, read: ValueReader, units: Units) -> bool:
         """Whether flows and heads agree with the statuses, in a solve that had those frozen.
 
         Throttles whose settings do not add up to the demand can leave EPANET with a check valve
