@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hydro_opt.analysis.zones import Zones
+from hydro_opt.analysis.zones import Zones, may_draw_in
 from hydro_opt.evaluation.findings import some
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Junction, Node, Pump, Reservoir, Tank
@@ -122,7 +122,10 @@ def _balance(nodes: list[Node], feeding: list[Pump], zones: Zones) -> Proof | No
     flows = [zones.most_flow(pump) for pump in feeding]
     if not (np.isfinite(flows).all() and np.isfinite(given).all()):
         return None
-    drawn = _drawn((node for node in nodes if isinstance(node, Junction)), problem)
+    junctions = [node for node in nodes if isinstance(node, Junction)]
+    if any(may_draw_in(junction, problem) for junction in junctions):
+        return None
+    drawn = _drawn(junctions, problem)
     pumped = np.zeros(len(times))
     for pump, flow in zip(feeding, flows, strict=True):
         pumped += flow * _available(pump, times, problem)

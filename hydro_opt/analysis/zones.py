@@ -11,7 +11,7 @@ import numpy as np
 from hydro_opt.network.curves import PiecewiseCurve, PowerLawCurve
 from hydro_opt.network.graph import Junction, Link, Node, Pipe, Pump, Reservoir, Tank, Valve
 from hydro_opt.problem.policies.schedule import gaps_between
-from hydro_opt.problem.problem import CUT_OFF_PRESSURE, Problem
+from hydro_opt.problem.problem import CUT_OFF_PRESSURE, PRESSURE_TOLERANCE, Problem
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Zones:
     @cached_property
     def highest_head(self) -> dict[str, float]:
         """Each zone's highest head: a source's, plus the shut-off heads of the pumps on the way."""
-        heads = {zone: max(map(_head_given, nodes)) for zone, nodes in self.members.items()}
+        heads = {zone: max(map(self._head_given, nodes)) for zone, nodes in self.members.items()}
         heads.update(dict.fromkeys(self._with_breaker, math.inf))
         for _ in self.pumps:
             for suction, discharge, shutoff in self._lifts:
@@ -170,6 +170,15 @@ class Zones:
         valves = (link for link in self.usable if isinstance(link, Valve))
         return {self.zone_of[valve.start] for valve in valves if valve.kind in ("PBV", "GPV")}
 
+    def _head_given(self, node: Node) -> float:
+        if isinstance(node, Tank):
+            return node.elevation + node.max_level
+        if isinstance(node, Reservoir):
+            return max(_reservoir_heads(node))
+        if _may_inject(node):
+            return math.inf
+        return node.elevation if may_draw_in(node, self.problem) else -math.inf
+
     def _head_taken(self, node: Node) -> float:
         if isinstance(node, Tank):
             return node.elevation + node.min_level
@@ -180,20 +189,23 @@ class Zones:
         return math.inf
 
 
+def least_pressure(junction: Junction, problem: Problem) -> float:
+    """Return the pressure below which acceptance refuses a run, or minus infinity."""
+    tolerance = PRESSURE_TOLERANCE * problem.network.units.pressure.size
+    return problem.min_pressure.get(junction.id, -math.inf) - tolerance
+
+
+def may_draw_in(junction: Junction, problem: Problem) -> bool:
+    """Whether a junction has an emitter that may be under suction, where it lets water in."""
+    return junction.emitter > 0 and least_pressure(junction, problem) < 0
+
+
 def _may_inject(junction: Junction) -> bool:
     return any(
         demand.base < 0 or (demand.pattern is not None and min(demand.pattern.multipliers) < 0)
         for demand in junction.demands
         if demand.base
     )
-
-
-def _head_given(node: Node) -> float:
-    if isinstance(node, Tank):
-        return node.elevation + node.max_level
-    if isinstance(node, Reservoir):
-        return max(_reservoir_heads(node))
-    return math.inf if _may_inject(node) else -math.inf
 
 
 def _reservoir_heads(reservoir: Reservoir) -> list[float]:

@@ -12,7 +12,7 @@ from hydro_opt.driver.design_case import DesignCase
 from hydro_opt.errors import InputError
 from hydro_opt.files.pipe_catalogue import read_catalogue
 from hydro_opt.files.study_file import DesignLimits
-from hydro_opt.sizing.designer import Settings, find_sizes
+from hydro_opt.sizing.optimisation import SizingRequest, find_sizes
 from hydro_opt.sizing.presentation import PIPES_FILE
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.study.schema import Study
@@ -50,7 +50,7 @@ def size_pipes(
 
     def find(case: DesignCase, loaded: LoadedStudy, tell: Progress) -> Outcome:
         sizes = read_catalogue(Path(catalogue), case.problem.network)
-        return find_sizes(case, Settings(loaded.sized_pipes, sizes, seed, count, tell))
+        return find_sizes(case, SizingRequest(loaded.sized_pipes, sizes, seed, count, tell))
 
     limits = DesignLimits(min_pressure, max_velocity)
     files = [Path(catalogue)], [PIPES_FILE]

@@ -10,9 +10,9 @@ from hydro_opt.driver.budget import Progress
 from hydro_opt.errors import InputError
 from hydro_opt.files.study_file import DesignLimits
 from hydro_opt.study.schema import Study
-from hydro_opt.valves.job import Choices, options_of
 from hydro_opt.valves.placement import place
 from hydro_opt.valves.presentation import SETTINGS_FILE, VALVES_FILE
+from hydro_opt.valves.task import PlacementRequest, options_of
 
 FILES = (VALVES_FILE, SETTINGS_FILE)
 
@@ -43,7 +43,7 @@ def place_valves(
     """
     budget = budget_of(time_limit, work_limit, started)
     check_method_arguments(solver, options)
-    choices = Choices(
+    choices = PlacementRequest(
         count=whole_number("count", count, 1),
         method=method,
         options=options_of(method, dict(options or {})),

@@ -12,50 +12,50 @@ import networkx as nx
 import numpy as np
 
 from hydro_opt.analysis import infeasibility
+from hydro_opt.analysis.minimum_cut import (
+    SOURCE,
+    find_bottleneck,
+    flow_capacities,
+    least_outflows,
+    less_tolerances,
+    merged_ends,
+)
+from hydro_opt.analysis.zones import may_draw_in
 from hydro_opt.evaluation.findings import some
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import (
-    Junction,
-    Link,
     Network,
     Pipe,
-    Pump,
     Reservoir,
     Valve,
-    cross_section,
 )
 from hydro_opt.network.head_loss import head_loss
-from hydro_opt.problem.problem import PRESSURE_TOLERANCE, VELOCITY_TOLERANCE, Problem
-from hydro_opt.sizing.choices import Choices, resized
+from hydro_opt.problem.problem import PRESSURE_TOLERANCE, Problem
+from hydro_opt.sizing.task import SizeChoices, resized
 from hydro_opt.study.quantities import velocity_unit
 
-# Flows are taken this share too low, which covers the solver's accuracy and the tolerances.
-_SAFETY = 0.002
-_SOURCES, _USERS = -1, -2
 _MOST_TIMES = 200
-# Flows are counted in whole units of these m3/s, in which a cut is exact.
-_DROP = 1e-9
 
 
-def prove_impossible(problem: Problem, choices: Choices) -> list[str]:
+def prove_impossible(problem: Problem, choices: SizeChoices) -> list[str]:
     """Return a sentence for every proof that is found."""
-    network, times = problem.network, problem.network.times
+    times = problem.network.times
     # EPANET solves at each pattern step, but with a pattern start only the first solve is sure.
     last = 0 if times.pattern_start else problem.duration
     moments = range(0, last + 1, times.pattern_step)[:_MOST_TIMES]
-    demands = np.array([[_demand(j, at, network) for j in network.junctions] for at in moments])
-    peak = int(demands.sum(axis=1).argmax())
+    outflows = least_outflows(problem, moments)
+    peak = int(outflows.sum(axis=1).argmax())
     found = [
-        *_too_much_loss(problem, choices, demands, moments),
-        *_too_narrow(problem, choices, demands[peak], moments[peak]),
+        *_too_much_loss(problem, choices, less_tolerances(outflows), moments),
+        *_too_narrow(problem, choices, outflows[peak], moments[peak]),
     ]
     # These hold whatever the pumps do, and know nothing of diameters.
     general = infeasibility.prove_impossible(replace(problem, duration=max(problem.duration, 1)))
     return found or [proof.message for proof in general]
 
 
-def all_fail(choices: Choices, closest: Verdict) -> str:
+def all_fail(choices: SizeChoices, closest: Verdict) -> str:
     """Say that every design was run."""
     count = len(choices.sizes) ** len(choices.names)
     designs = f"each of the {count} designs" if count > 1 else "the only design"
@@ -64,26 +64,14 @@ def all_fail(choices: Choices, closest: Verdict) -> str:
     )
 
 
-def _demand(junction: Junction, time: int, network: Network) -> float:
-    factors = (d.pattern.at(time, network.times) if d.pattern else 1.0 for d in junction.demands)
-    total = sum(d.base * factor for d, factor in zip(junction.demands, factors, strict=True))
-    return total * network.options.demand_multiplier * (1 - math.copysign(_SAFETY, total))
-
-
-def _ends(link: Link, network: Network) -> tuple[int, int]:
-    """Return a link's nodes, with all reservoirs and tanks as one."""
-    start, end = network.node_index[link.start], network.node_index[link.end]
-    count = len(network.junctions)
-    return start if start < count else _SOURCES, end if end < count else _SOURCES
-
-
 def _too_much_loss(
-    problem: Problem, choices: Choices, demands: Floats, moments: range
+    problem: Problem, choices: SizeChoices, demands: Floats, moments: range
 ) -> Iterator[str]:
     """Without pumps no head is above the sources', less what the only pipes to it must lose."""
     network = problem.network
     lifts = any(isinstance(link, Valve) and link.kind in ("PBV", "GPV") for link in network.links)
-    if network.pumps or lifts or (demands < 0).any() or any(j.emitter for j in network.junctions):
+    inflows = (demands < 0).any() or any(may_draw_in(j, problem) for j in network.junctions)
+    if network.pumps or lifts or inflows:
         return
     top = np.array([_highest_source(network, at) for at in moments])
     unit, short = network.units.pressure, []
@@ -114,18 +102,18 @@ def _highest_source(network: Network, time: int) -> float:
 
 
 def _least_losses(
-    network: Network, choices: Choices, demands: Floats
+    network: Network, choices: SizeChoices, demands: Floats
 ) -> dict[int, tuple[Floats, tuple[str, ...]]]:
     """Return what each junction's water must lose in the pipes that it cannot go round."""
     graph = nx.MultiGraph()
-    graph.add_node(_SOURCES)
-    graph.add_edges_from((*_ends(link, network), {"link": link}) for link in network.links)
+    graph.add_node(SOURCE)
+    graph.add_edges_from((*merged_ends(link, network), {"link": link}) for link in network.links)
     bridges = {frozenset(ends) for ends in nx.bridges(graph)}
-    edges, sized = list(nx.dfs_edges(graph, _SOURCES)), set(choices.names)
-    beyond = {node: demands[:, node].copy() for _, node in edges} | {_SOURCES: demands[:, 0] * 0}
+    edges, sized = list(nx.dfs_edges(graph, SOURCE)), set(choices.names)
+    beyond = {node: demands[:, node].copy() for _, node in edges} | {SOURCE: demands[:, 0] * 0}
     for parent, node in reversed(edges):
         beyond[parent] += beyond[node]
-    losses: dict[int, tuple[Floats, tuple[str, ...]]] = {_SOURCES: (np.zeros(len(demands)), ())}
+    losses: dict[int, tuple[Floats, tuple[str, ...]]] = {SOURCE: (np.zeros(len(demands)), ())}
     for parent, node in edges:
         (loss, pipes), link = losses[parent], graph[parent][node][0]["link"]
         if frozenset((parent, node)) in bridges and isinstance(link, Pipe):
@@ -133,46 +121,21 @@ def _least_losses(
             least = np.min([head_loss(pipe, beyond[node], network.options) for pipe in sizes], 0)
             loss, pipes = loss + least, (*pipes, link.id)
         losses[node] = loss, pipes
-    del losses[_SOURCES]
+    del losses[SOURCE]
     return losses
 
 
-def _too_narrow(problem: Problem, choices: Choices, demands: Floats, time: int) -> Iterator[str]:
-    """Find a set of links that cannot pass the demand behind them within their velocities."""
-    network, sized = problem.network, set(choices.names)
-    if not problem.max_velocity:
-        return
-    widest = max(size.diameter for size in choices.sizes)
-    tolerance = VELOCITY_TOLERANCE * network.units.length.size
-    plenty = round(2 * np.abs(demands).sum() / _DROP) + 1
-    graph, capacities = nx.Graph(), {}
-    graph.add_nodes_from((_SOURCES, _USERS))
-
-    def join(one: int, other: int, capacity: int) -> None:
-        earlier = graph.get_edge_data(one, other, {"capacity": 0})["capacity"]
-        graph.add_edge(one, other, capacity=earlier + capacity)
-
-    for link in network.links:
-        capacities[link.id] = plenty
-        if link.id in problem.max_velocity and not isinstance(link, Pump):
-            section = cross_section(widest if link.id in sized else link.diameter)
-            flow = (problem.max_velocity[link.id] + tolerance) * section
-            capacities[link.id] = math.ceil(flow / _DROP)
-        join(*_ends(link, network), capacities[link.id])
-    drops = [math.floor(demand / _DROP) for demand in demands]
-    for index, (junction, drawn) in enumerate(zip(network.junctions, drops, strict=True)):
-        join(index, _USERS if drawn > 0 else _SOURCES, abs(drawn))
-        if junction.emitter:  # it lets water in under suction
-            join(index, _SOURCES, plenty)
-    _, (_, starved) = nx.minimum_cut(graph, _SOURCES, _USERS)
-    cut = [k.id for k in network.links if sum(end in starved for end in _ends(k, network)) == 1]
-    needed = sum(drops[node] for node in starved if node >= 0)
-    passed = sum(capacities[link] for link in cut)
-    if cut and needed > passed and not any(network.junctions[n].emitter for n in starved if n >= 0):
-        flow_unit, limit = network.units.flow, max(problem.max_velocity[link] for link in cut)
+def _too_narrow(
+    problem: Problem, choices: SizeChoices, outflows: Floats, time: int
+) -> Iterator[str]:
+    """Look for a bottleneck with the widest size in every pipe that is open to sizing."""
+    network, widest = problem.network, max(size.diameter for size in choices.sizes)
+    capacities = flow_capacities(problem, dict.fromkeys(choices.names, widest))
+    if found := find_bottleneck(problem, outflows, capacities):
+        flow, limit = network.units.flow, max(problem.max_velocity[k] for k in found.links)
+        noun = "link" if set(found.links) - set(choices.names) else "pipe"
         yield (
-            f"At {network.times.clock(time)} at least {flow_unit.show(needed * _DROP)} must pass "
-            f"through {'link' if set(cut) - sized else 'pipe'} {some(cut)}, but in any size no "
-            f"more than {flow_unit.show(passed * _DROP)} can within "
-            f"{velocity_unit(network).show(limit)}."
+            f"At {network.times.clock(time)} at least {flow.show(found.least_flow)} must pass "
+            f"through {noun} {some(found.links)}, but in any size no more than "
+            f"{flow.show(found.capacity)} can within {velocity_unit(network).show(limit)}."
         )

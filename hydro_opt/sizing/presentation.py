@@ -10,7 +10,7 @@ from hydro_opt.driver.design_case import DesignReplay
 from hydro_opt.files.pipe_catalogue import roughness_unit
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import cross_section
-from hydro_opt.sizing.choices import Choices
+from hydro_opt.sizing.task import SizeChoices
 from hydro_opt.study.quantities import velocity_unit
 
 PIPES_FILE = "sized-pipes.csv"
@@ -19,7 +19,7 @@ _WHOLE_FROM = 10_000
 
 
 def present(
-    choices: Choices, design: Floats, trial: DesignReplay, remarks: Sequence[str]
+    choices: SizeChoices, design: Floats, trial: DesignReplay, remarks: Sequence[str]
 ) -> Design:
     """Return the figures, the tables and the map. All that is hydraulic comes from the replay."""
     network, cost = choices.network, choices.cost(design)
@@ -66,7 +66,7 @@ def present(
     )
 
 
-def _cost_as_it_stands(choices: Choices) -> float | None:
+def _cost_as_it_stands(choices: SizeChoices) -> float | None:
     """Price the model's own diameters, if the catalogue has them all."""
     cost = 0.0
     for pipe in choices.pipes:
@@ -78,7 +78,7 @@ def _cost_as_it_stands(choices: Choices) -> float | None:
     return cost
 
 
-def _sizes(choices: Choices, design: Floats) -> Listing:
+def _sizes(choices: SizeChoices, design: Floats) -> Listing:
     length, diameter = choices.network.units.length, choices.network.units.diameter
     rows = []
     for position, size in enumerate(choices.sizes):
@@ -97,7 +97,7 @@ def _sizes(choices: Choices, design: Floats) -> Listing:
     return Listing("Each size", columns, tuple(rows))
 
 
-def _pipes(choices: Choices, design: Floats, velocities: Floats) -> Listing:
+def _pipes(choices: SizeChoices, design: Floats, velocities: Floats) -> Listing:
     network = choices.network
     length, diameter = network.units.length, network.units.diameter
     rows: list[tuple[Cell, ...]] = []

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from importlib import import_module
 
 from hydro_opt.errors import EngineError
-from hydro_opt.sizing.task import Ending, Find, SizingTask
+from hydro_opt.sizing.task import Ending, SizedDesign, SizingTask
 from hydro_opt.workers.worker import Channel, Worker
 
 _POLL = 0.02
@@ -26,7 +26,7 @@ class Team:
         """Whether all searches have ended, or one has run every design that matters."""
         return not self._working or bool({"cheapest", "all fail"} & set(self.endings))
 
-    def finds(self) -> list[Find]:
+    def finds(self) -> list[SizedDesign]:
         """Return the designs that have come in, after a short wait if none has."""
         finds = []
         for worker in list(self._working):

@@ -12,7 +12,7 @@ from itertools import count
 
 from hydro_opt.files.inp.new_valves import Fitting
 from hydro_opt.network.graph import Junction, Network, Node, Pipe, Position, Reservoir, Valve
-from hydro_opt.valves.district import Site, is_reducing
+from hydro_opt.valves.controlled_zone import ValveSite, is_reducing
 
 # EPANET's ids have at most 31 characters. This leaves room for a number and "-pipe".
 _PLAIN_ID = re.compile(r"[\w.-]{1,18}", re.ASCII)
@@ -20,13 +20,13 @@ _PLAIN_ID = re.compile(r"[\w.-]{1,18}", re.ASCII)
 _STUB = 0.1
 
 
-def ends_of(site: Site, network: Network) -> tuple[str, str]:
+def ends_of(site: ValveSite, network: Network) -> tuple[str, str]:
     """Return the nodes of a site's link: the one upstream, and the one downstream."""
     link = network.link(site.link)
     return (link.start, link.end) if site.sign > 0 else (link.end, link.start)
 
 
-def fittings_of(sites: Sequence[Site], network: Network) -> list[Fitting]:
+def fittings_of(sites: Sequence[ValveSite], network: Network) -> list[Fitting]:
     """Return how each valve is built in."""
     taken = {name.upper() for name in (*network.node_index, *network.link_index)}
     barred = {node.id for node in network.nodes if not isinstance(node, Junction)}
@@ -47,7 +47,9 @@ def fittings_of(sites: Sequence[Site], network: Network) -> list[Fitting]:
     return fittings
 
 
-def _fitting(site: Site, link: Pipe | Valve, name: str, halfway: bool, network: Network) -> Fitting:
+def _fitting(
+    site: ValveSite, link: Pipe | Valve, name: str, halfway: bool, network: Network
+) -> Fitting:
     upstream, downstream = map(network.node, ends_of(site, network))
     elevation = _elevation(upstream, downstream)
     inlet = Junction(

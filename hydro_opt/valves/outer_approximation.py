@@ -30,7 +30,7 @@ _ZERO, _BETTER = 1e-9, 1e-6
 
 
 @dataclass(frozen=True)
-class Incumbent:
+class ModelPlacement:
     """The best valves so far, their objective, and the number of masters solved to find them."""
 
     places: tuple[Place, ...]
@@ -39,7 +39,7 @@ class Incumbent:
 
 
 @dataclass(frozen=True)
-class Start:
+class StartingPoint:
     """The heads and flows with no valves, from which each nonlinear program starts."""
 
     heads: Floats
@@ -55,13 +55,13 @@ class Start:
 
 def incumbents(
     data: DemandPeriods,
-    start: Start,
+    start: StartingPoint,
     penalised: bool,
     solver: str,
     limits: Callable[[], SolverLimits | None],
-) -> Iterator[Incumbent]:
+) -> Iterator[ModelPlacement]:
     """Yield each better set of valves, until one is no better or `limits` gives None."""
-    master, best = _Master(data, penalised), np.inf
+    master, best = _PlacementMaster(data, penalised), np.inf
     if first := _operate(data, (), start, limits()) or _operate(
         _unlimited(data), (), start, limits()
     ):
@@ -75,7 +75,7 @@ def incumbents(
             if found[0] > best - _BETTER:
                 return
             best = found[0]
-            yield Incumbent(places, best, iteration)
+            yield ModelPlacement(places, best, iteration)
             master.add_tangents(*found[1:])
 
 
@@ -85,7 +85,10 @@ def chosen_places(model: Pyomo) -> tuple[Place, ...]:
 
 
 def _operate(
-    data: DemandPeriods, places: tuple[Place, ...], start: Start, limits: SolverLimits | None
+    data: DemandPeriods,
+    places: tuple[Place, ...],
+    start: StartingPoint,
+    limits: SolverLimits | None,
 ) -> tuple[float, dict[Place, float], dict[Place, float]] | None:
     """Return the objective, flows and multipliers with these valves, or None if there are none."""
     model = network_model(data)
@@ -101,17 +104,17 @@ def _operate(
 
 def _unlimited(data: DemandPeriods) -> DemandPeriods:
     """Lift the limits, to give the master its first tangents where only valves can keep them."""
-    room = np.where(data.fixed, 0.0, 1e3)[:, None]
+    margin = np.where(data.fixed, 0.0, 1e3)[:, None]
     return replace(
         data,
-        lowest=data.lowest - room,
-        highest=data.highest + room,
+        lowest=data.lowest - margin,
+        highest=data.highest + margin,
         least_flow=100 * data.least_flow,
         most_flow=100 * data.most_flow,
     )
 
 
-class _Master:
+class _PlacementMaster:
     """The problems M and R of the paper. The objective is linear, and so its own tangent."""
 
     def __init__(self, data: DemandPeriods, penalised: bool) -> None:

@@ -14,10 +14,10 @@ from hydro_opt.files.inp import with_solver_option
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.quantities import to_si
 from hydro_opt.study.schema import Study
-from hydro_opt.valves.job import Choices, Job, Proposal, work
+from hydro_opt.valves.controlled_zone import ZonePressures
 from hydro_opt.valves.presentation import design_of
-from hydro_opt.valves.zone_pressure import Pressures
-from hydro_opt.workers.worker import Worker
+from hydro_opt.valves.task import PlacementRequest, PlacementTask, ValveDesign
+from hydro_opt.workers.worker import Channel, Worker
 
 _POLL = 0.05
 _USUAL_ACCURACY = 0.001
@@ -25,12 +25,12 @@ _USUAL_ACCURACY = 0.001
 _MAPS_PER_NODE = 3e-4
 
 
-def place(case: DesignCase, study: Study, choices: Choices, progress: Progress) -> Outcome:
+def place(case: DesignCase, study: Study, request: PlacementRequest, progress: Progress) -> Outcome:
     """Find the valves, and conclude from the replay of their file."""
     table = study.valves
-    if choices.count < len(table.sites):
+    if request.count < len(table.sites):
         raise InputError(
-            f"The count is {choices.count}, but valves.sites lists {len(table.sites)} links. "
+            f"The count is {request.count}, but valves.sites lists {len(table.sites)} links. "
             "The count includes them."
         )
     case.baseline = case.balanced(case.baseline)
@@ -41,36 +41,37 @@ def place(case: DesignCase, study: Study, choices: Choices, progress: Progress) 
         case.warnings.append(f"Valves are placed only in a model that runs. {fault.message}")
     else:
         deadline = case.search_deadline()
-        job = Job(
+        task = PlacementTask(
             problem=_with_minimum_throughout(case, study),
+            binding=case.problem,
             name=case.model.name,
             inp=case.baseline.inp,
             encoding=case.model.encoding,
-            choices=choices,
+            request=request,
             pinned=table.sites,
             excluded=frozenset(table.exclude),
             deadline=deadline and deadline - _MAPS_PER_NODE * len(network.nodes),
             work_limit=case.budget.work_limit,
         )
         try:
-            _listen(job, referee, progress)
+            _listen(task, referee, progress)
         except KeyboardInterrupt:
             interrupted = True
-    trial, proposal = referee.answer()
+    evaluation, proposal = referee.answer()
     case.warnings += proposal.notes
     outcome = case.conclude(
-        trial,
-        design_of(network, case.baseline.verdict, trial, proposal, table.leakage_exponent),
+        evaluation,
+        design_of(network, case.baseline.verdict, evaluation, proposal, table.leakage_exponent),
         command="place-valves",
-        method=choices.method,
-        workers=choices.workers,
+        method=request.method,
+        workers=request.workers,
         proofs=referee.proofs,
         interrupted=interrupted,
     )
     if outcome.accepted and not proposal.valves:
-        outcome = _without_valves(outcome, choices.count)
+        outcome = _without_valves(outcome, request.count)
     history = tuple(referee.history)
-    return replace(outcome, seed=choices.seed, history=history, statement=proposal.statement)
+    return replace(outcome, seed=request.seed, history=history, statement=proposal.report)
 
 
 class _Referee:
@@ -78,11 +79,11 @@ class _Referee:
 
     def __init__(self, case: DesignCase) -> None:
         self.case = case
-        self.best: tuple[DesignReplay, Proposal] | None = None
+        self.best: tuple[DesignReplay, ValveDesign] | None = None
         self.proofs: list[str] = []
         self.history: list[tuple[float, float]] = []
 
-    def hear(self, news: Proposal | str | list[str]) -> None:
+    def hear(self, news: ValveDesign | str | list[str]) -> None:
         """Take what the worker sends."""
         if isinstance(news, str):
             self.case.warnings.append(news)
@@ -91,22 +92,24 @@ class _Referee:
         else:
             self._judge(news)
 
-    def answer(self) -> tuple[DesignReplay, Proposal]:
+    def answer(self) -> tuple[DesignReplay, ValveDesign]:
         """Return the best, or the model as it stands if that shows more plainly what is amiss."""
         today = DesignReplay(self.case.baseline, self.case.problem)
         if self.best and (today.verdict.accepted or _distance(self.best[0]) < _distance(today)):
             return self.best
-        return today, Proposal(today.replay.inp, ())
+        return today, ValveDesign(today.replay.inp, ())
 
-    def _judge(self, proposal: Proposal) -> None:
+    def _judge(self, proposal: ValveDesign) -> None:
         case, network = self.case, self.case.problem.network
-        trial = case.replay_design(proposal.inp, case.budget.replay_deadline(case.problem))
-        if trial.verdict.accepted:
-            self.best = trial, proposal
-            pressure = Pressures.of(network, trial.problem.network, trial.verdict.trace).mean
+        evaluation = case.replay_design(proposal.inp, case.budget.replay_deadline(case.problem))
+        if evaluation.verdict.accepted:
+            self.best = evaluation, proposal
+            pressure = ZonePressures.of(
+                network, evaluation.problem.network, evaluation.verdict.trace
+            ).mean
             self.history.append((case.budget.elapsed, pressure / network.units.pressure.size))
-        elif self.best is None or _distance(trial) < _distance(self.best[0]):
-            self.best = trial, proposal
+        elif self.best is None or _distance(evaluation) < _distance(self.best[0]):
+            self.best = evaluation, proposal
 
 
 def _sharpen(case: DesignCase) -> None:
@@ -140,13 +143,13 @@ def _with_minimum_throughout(case: DesignCase, study: Study) -> Problem:
     return replace(problem, min_pressure={**kept, **problem.min_pressure})
 
 
-def _listen(job: Job, referee: _Referee, progress: Progress) -> None:
+def _listen(task: PlacementTask, referee: _Referee, progress: Progress) -> None:
     """Pass on the worker's news until it ends or its time is up. A crash keeps what was found."""
     case = referee.case
     with Worker() as worker:
-        worker.converse(work, job)
+        worker.converse(_search, task)
         try:
-            while job.deadline is None or time.monotonic() < job.deadline:
+            while task.deadline is None or time.monotonic() < task.deadline:
                 progress(case.budget.elapsed, referee.history[-1][1] if referee.history else None)
                 kind, news = worker.receive(_POLL) or ("", None)
                 if kind == "return":
@@ -159,8 +162,15 @@ def _listen(job: Job, referee: _Referee, progress: Progress) -> None:
             case.warnings.append("The time limit ended the search. With more it may do better.")
 
 
-def _distance(trial: DesignReplay) -> tuple[bool, float]:
-    return distance(trial.verdict, trial.problem)
+def _search(channel: Channel, task: PlacementTask) -> None:
+    """Load the solvers in the worker alone."""
+    from hydro_opt.valves.search import search
+
+    search(channel, task)
+
+
+def _distance(evaluation: DesignReplay) -> tuple[bool, float]:
+    return distance(evaluation.verdict, evaluation.problem)
 
 
 def _without_valves(outcome: Outcome, count: int) -> Outcome:

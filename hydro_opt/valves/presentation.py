@@ -12,21 +12,25 @@ from hydro_opt.files.inp.timers import hours_and_minutes
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE
-from hydro_opt.valves.job import PlacedValve, Proposal
-from hydro_opt.valves.zone_pressure import Pressures
+from hydro_opt.valves.controlled_zone import ZonePressures
+from hydro_opt.valves.task import PlacedValve, ValveDesign
 
 VALVES_FILE, SETTINGS_FILE = "valves.csv", "settings.csv"
 
 
 def design_of(
-    network: Network, today: Verdict, trial: DesignReplay, proposal: Proposal, exponent: float
+    network: Network,
+    today: Verdict,
+    evaluation: DesignReplay,
+    proposal: ValveDesign,
+    exponent: float,
 ) -> Design:
     """Return the figures, tables, maps and charts. `network` is the model's as it stands."""
     unit, valves = network.units.pressure, proposal.valves
-    before = None if today.fault else Pressures.of(network, network, today.trace)
+    before = None if today.fault else ZonePressures.of(network, network, today.trace)
     after = None
-    if valves and not trial.verdict.fault:
-        after = Pressures.of(network, trial.problem.network, trial.verdict.trace)
+    if valves and not evaluation.verdict.fault:
+        after = ZonePressures.of(network, evaluation.problem.network, evaluation.verdict.trace)
     drop = None
     if before and after and before.leakage(exponent) > 0:
         drop = 1 - after.leakage(exponent) / before.leakage(exponent)
@@ -41,14 +45,14 @@ def design_of(
         },
         listings={"valves": _sites(valves, unit), "valve_settings": _settings(valves, unit)},
         maps=_maps(runs, valves, network),
-        charts=_charts(runs, valves, unit, trial.problem.duration),
+        charts=_charts(runs, valves, unit, evaluation.problem.duration),
         remarks=_remarks(proposal, network),
     )
 
 
 def _figures(
-    before: Pressures | None,
-    after: Pressures | None,
+    before: ZonePressures | None,
+    after: ZonePressures | None,
     valves: Sequence[PlacedValve],
     drop: float | None,
     exponent: float,
@@ -71,11 +75,11 @@ def _figures(
     return tuple(figures)
 
 
-def _remarks(proposal: Proposal, network: Network) -> tuple[str, ...]:
-    remarks, statement = [], proposal.statement
-    if statement.objective is not None:
+def _remarks(proposal: ValveDesign, network: Network) -> tuple[str, ...]:
+    remarks, report = [], proposal.report
+    if report.objective is not None:
         remarks.append(
-            f"Under {statement.model}, these sites give {statement.objective:.2f} "
+            f"Under {report.model}, these sites give {report.objective:.2f} "
             f"{network.units.pressure.name}. The settings are for the true head loss."
         )
     if reset := [valve.link for valve in proposal.valves if valve.valve == valve.link]:
@@ -130,7 +134,7 @@ def _settings(valves: Sequence[PlacedValve], unit: Unit) -> Listing:
 
 
 def _maps(
-    runs: dict[str, Pressures], valves: Sequence[PlacedValve], network: Network
+    runs: dict[str, ZonePressures], valves: Sequence[PlacedValve], network: Network
 ) -> tuple[NetworkMap, ...]:
     unit = network.units.pressure
     means = {
@@ -151,7 +155,7 @@ def _maps(
 
 
 def _charts(
-    runs: dict[str, Pressures], valves: Sequence[PlacedValve], unit: Unit, duration: int
+    runs: dict[str, ZonePressures], valves: Sequence[PlacedValve], unit: Unit, duration: int
 ) -> tuple[Chart, ...]:
     if not valves:
         return ()

@@ -13,8 +13,7 @@ from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.pipe_catalogue import Size
 from hydro_opt.files.study_file import DesignLimits
-from hydro_opt.sizing.choices import Choices
-from hydro_opt.sizing.task import SizingTask
+from hydro_opt.sizing.task import SizeChoices, SizingTask
 
 STUDIES = Path(__file__).parents[2] / "validation" / "studies"
 SIZES = (Size(0.1, 20.0), Size(0.15, 33.0), Size(0.25, 61.0))
@@ -52,7 +51,7 @@ def saved(folder, name, text):
 def task_of(path, worker, sizes=SIZES, study=None, work_limit=None, **limits):
     inputs = read_inputs(path, study, None, {}, worker, DesignLimits(**limits))
     model, problem = inputs.model, inputs.study.problem
-    choices = Choices(problem.network, inputs.study.sized_pipes, sizes)
+    choices = SizeChoices(problem.network, inputs.study.sized_pipes, sizes)
     document = Document(model.inp, model.name, model.encoding)
     return SizingTask(problem, document, choices, (0, 0), time.monotonic() + 600, work_limit)
 

@@ -7,19 +7,19 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.files.pipe_catalogue import Size
-from hydro_opt.sizing.bench import Bench, OutOfBudgetError
+from hydro_opt.sizing.evaluator import OutOfBudgetError, SizingEvaluator
 from hydro_opt.sizing.infeasibility import prove_impossible
-from hydro_opt.sizing.response import Linearisation, tightest
-from hydro_opt.sizing.search import Search
+from hydro_opt.sizing.search import SizingSearch
+from hydro_opt.sizing.sensitivity import SizeSensitivities, tightest
 from tests.sizing.support import brute_force, looped, saved, task_of
 
 REFILLED = ho.Study(tanks={"final": "initial"})
 
 
 def searched(task):
-    with closing(Bench(task, lambda find: None)) as bench, suppress(OutOfBudgetError):
-        Search(bench, bench.run(task.choices.everywhere(task.choices.top))).run()
-    return bench.best
+    with closing(SizingEvaluator(task, lambda _: None)) as evaluator, suppress(OutOfBudgetError):
+        SizingSearch(evaluator, evaluator.run(task.choices.everywhere(task.choices.top))).run()
+    return evaluator.best
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def test_the_search_matches_brute_force(tmp_path, worker, seed, law, pumped, lim
     task = task_of(path, worker, work_limit=1200 if pumped else 300, **limits)
     best, cheapest = searched(task), brute_force(task)
     assert task.choices.cost(task.choices.everywhere(0)) < cheapest
-    assert (best.miss, best.cost) == (0, pytest.approx(cheapest))
+    assert (best.infeasibility, best.cost) == (0, pytest.approx(cheapest))
 
 
 def test_a_catalogue_with_roughness_is_ordered_by_loss(tmp_path, worker):
@@ -49,9 +49,9 @@ def test_a_catalogue_with_roughness_is_ordered_by_loss(tmp_path, worker):
     assert searched(task).cost == pytest.approx(brute_force(task))
 
 
-def spare_flows(bench, design):
+def spare_flows(evaluator, design):
     """Return the slacks, with each velocity's as a flow over the section at position 1.5."""
-    slacks, diameters = bench.run(design).slacks, bench.choices.diameters
+    slacks, diameters = evaluator.run(design).slacks, evaluator.choices.diameters
     slacks[:, -5:] *= (diameters(design) / diameters(np.full(5, 1.5))) ** 2
     return slacks
 
@@ -60,11 +60,11 @@ def spare_flows(bench, design):
 def test_the_linear_model_follows_epanet(tmp_path, worker, pumped, tolerance):
     text = looped(6, "H-W", pumped) + "ACCURACY 0.00001\n[TIMES]\nHYDRAULIC TIMESTEP 0:10\n"
     task = task_of(saved(tmp_path, "net.inp", text), worker, study=REFILLED, max_velocity=2)
-    with closing(Bench(task, lambda find: None)) as bench:
-        run, pipes = bench.run(task.choices.everywhere(1.5)), np.arange(5)
-        response = Linearisation(bench).response(run, pipes, run.design - 0.01, False)
+    with closing(SizingEvaluator(task, lambda _: None)) as evaluator:
+        run, pipes = evaluator.run(task.choices.everywhere(1.5)), np.arange(5)
+        response = SizeSensitivities(evaluator).response(run, pipes, run.design - 0.01, False)
         places = tightest(run.slacks, 10_000)
-        true = [spare_flows(bench, run.design - 0.01 * (pipes == p))[places] for p in pipes]
+        true = [spare_flows(evaluator, run.design - 0.01 * (pipes == p))[places] for p in pipes]
     changes = np.transpose(true) - run.slacks[places][:, None]
     assert np.abs(response.effects - changes).max() < tolerance * np.abs(changes).max()
 
@@ -86,4 +86,13 @@ def test_the_largest_pipes_failing_is_no_proof(tmp_path, worker):
     task = task_of(saved(tmp_path, "net.inp", text), worker, min_pressure=40)
     assert not prove_impossible(task.problem, task.choices)
     best = searched(task)
-    assert (best.miss, best.design.tolist()) == (0, [1, 0])
+    assert (best.infeasibility, best.design.tolist()) == (0, [1, 0])
+
+
+@pytest.mark.parametrize(("emitter", "impossible"), [(1.0, False), (2.0, True)])
+def test_an_emitter_adds_its_least_flow_to_what_must_pass(tmp_path, worker, emitter, impossible):
+    text = "[JUNCTIONS]\nA 0 40\n[RESERVOIRS]\nR 30\n[OPTIONS]\nUNITS LPS\n[PIPES]\n"
+    text += f"1 R A 100 100 120\n[EMITTERS]\nA {emitter}\n"
+    task = task_of(saved(tmp_path, "net.inp", text), worker, min_pressure=25, max_velocity=1)
+    assert (brute_force(task) is None) == impossible
+    assert bool(prove_impossible(task.problem, task.choices)) == impossible

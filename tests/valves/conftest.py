@@ -7,7 +7,7 @@ import pytest
 from hydro_opt.api import running
 from hydro_opt.driver import design_case
 from hydro_opt.valves import placement
-from hydro_opt.valves.job import work
+from hydro_opt.valves.search import search
 from hydro_opt.workers.worker import Worker
 
 
@@ -33,8 +33,8 @@ def real_workers():
 
 @pytest.fixture(autouse=True)
 def _in_this_process(request, monkeypatch):
-    def listen(job, referee, _):
-        work(SimpleNamespace(send=lambda _, news: referee.hear(news)), job)
+    def listen(task, referee, _):
+        search(SimpleNamespace(send=lambda _, news: referee.hear(news)), task)
 
     if "real_workers" not in request.fixturenames:
         monkeypatch.setattr(running, "Worker", Here)

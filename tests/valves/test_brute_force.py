@@ -45,8 +45,8 @@ def best_settings(project, weights, valves):
         return weights @ found if min(found) >= LEAST else np.inf
 
     middle, best = [55.0] * len(valves), np.inf
-    for reach in 30 * 0.45 ** np.arange(10):
-        grid = product(*(at + reach * np.linspace(-1, 1, 5) for at in middle))
+    for trust_radius in 30 * 0.45 ** np.arange(10):
+        grid = product(*(at + trust_radius * np.linspace(-1, 1, 5) for at in middle))
         best, middle = min((best, middle), *((mean(each), list(each)) for each in grid))
     return best
 

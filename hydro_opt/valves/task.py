@@ -1,7 +1,6 @@
 """What a method of placing valves is given, and what it hands in."""
 
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import Literal
 
 from hydro_opt.analysis.solver_report import SolverReport
@@ -9,21 +8,20 @@ from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import nearest
-from hydro_opt.workers.worker import Channel
 
 
-class PaperOptions(MethodOptions):
+class PecciOptions(MethodOptions):
     """The options of the methods that solve the model of Pecci, Abraham and Stoianov (2017)."""
 
     fit: Literal["absolute", "relative"] = "absolute"
     """The error that the quadratic head loss keeps small."""
 
 
-_OPTIONS = {"auto": MethodOptions} | dict.fromkeys(("oa", "oa-penalty", "minlp"), PaperOptions)
+_OPTIONS = {"auto": MethodOptions} | dict.fromkeys(("oa", "oa-penalty", "minlp"), PecciOptions)
 
 
 @dataclass(frozen=True)
-class Choices:
+class PlacementRequest:
     """How many valves are wanted, and how they are to be found."""
 
     count: int
@@ -35,18 +33,20 @@ class Choices:
 
 
 @dataclass(frozen=True)
-class Job:
+class PlacementTask:
     """A placement to be found in a worker. `inp` is the model with the horizon written in.
 
+    `problem` has the limits that the search keeps, and `binding` those that acceptance checks.
     The `pinned` links get a valve, and the `excluded` ones do not. `deadline` is on
     `time.monotonic`'s clock, and `work_limit` counts the steady states that are optimised.
     """
 
     problem: Problem
+    binding: Problem
     name: str
     inp: bytes
     encoding: str
-    choices: Choices
+    request: PlacementRequest
     pinned: tuple[str, ...]
     excluded: frozenset[str]
     deadline: float | None
@@ -66,13 +66,13 @@ class PlacedValve:
 
 
 @dataclass(frozen=True)
-class Proposal:
+class ValveDesign:
     """A file to replay, its valves, `notes` on other changes, and the method's own figures."""
 
     inp: bytes
     valves: tuple[PlacedValve, ...]
     notes: tuple[str, ...] = ()
-    statement: SolverReport = field(default_factory=SolverReport)
+    report: SolverReport = field(default_factory=SolverReport)
 
 
 def options_of(method: object, given: dict[str, object]) -> MethodOptions:
@@ -81,13 +81,3 @@ def options_of(method: object, given: dict[str, object]) -> MethodOptions:
         hint = nearest(str(method), _OPTIONS)
         raise InputError(f"There is no method {method!r} for placing valves. {hint}")
     return _OPTIONS[method].of(method, given)
-
-
-def work(channel: Channel, job: Job) -> None:
-    """Run a job in a worker. Its solvers are imported here, and so never in the caller."""
-    shop = import_module("hydro_opt.valves.workshop").Workshop(channel, job)
-    if proofs := import_module("hydro_opt.valves.infeasibility").impossibilities(shop):
-        shop.send(proofs)
-    else:
-        module = "auto" if job.choices.method == "auto" else "pecci"
-        import_module(f"hydro_opt.valves.{module}").run(shop)

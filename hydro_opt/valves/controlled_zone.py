@@ -1,6 +1,6 @@
-"""The part of a network that valves can act on, as arrays in SI, at every solve of a run."""
+"""The part of a network that valves can act on, and its average pressure."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -8,18 +8,17 @@ import networkx as nx
 import numpy as np
 
 from hydro_opt.epanet.survey import Survey
+from hydro_opt.hydraulics.loop_flows import LinkLaws, SteadyStates
 from hydro_opt.hydraulics.state import Indices
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Valve
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE, PRESSURE_TOLERANCE, Problem
-from hydro_opt.problem.simulation_result import Seconds
-from hydro_opt.valves.laws import Laws
-from hydro_opt.valves.zone_pressure import pressure_weights, time_shares
+from hydro_opt.problem.simulation_result import Seconds, SimulationResult
 
 _DATUM = -1
 
 
-class Site(NamedTuple):
+class ValveSite(NamedTuple):
     """A valve on a link. `sign` is 1 if it passes water from the link's start to its end, or -1."""
 
     link: str
@@ -27,27 +26,20 @@ class Site(NamedTuple):
 
 
 @dataclass(frozen=True)
-class District:
-    """Tables have a row for each node or link, and a column for each time step.
+class ControlledZone(SteadyStates):
+    """The steady states of a run, with the limits and the objective of a placement.
 
-    `heads` and `flows` are those of the run. Nodes that are `fixed` keep those heads whatever the
-    valves do. A step's average zone pressure is `weights @ heads + constant`, and its part in that
-    of the horizon is `shares`. `lowest` and `highest` are the limits on head.
+    `nodes` are the places of the zone's nodes in the network. A step's average zone pressure is
+    `weights @ heads + constant`, and its part in that of the horizon is `shares`. `lowest` and
+    `highest` are the limits on head.
     """
 
-    times: Seconds
+    nodes: Indices
     shares: Floats
-    fixed: Flags
-    heads: Floats
-    demands: Floats
     lowest: Floats
     highest: Floats
     weights: Floats
     constant: Floats
-    start: Indices
-    end: Indices
-    laws: Laws
-    flows: Floats
     most_flow: Floats
 
     @classmethod
@@ -56,7 +48,7 @@ class District:
 
         The `opened` valves get new settings, so it does not matter what they did in that run.
         """
-        network, laws = problem.network, Laws.of(problem.network, survey, opened)
+        network, laws = problem.network, LinkLaws.of(problem.network, survey, opened)
         start, end = link_ends(network)
         elevations, weights = elevations_of(network), pressure_weights(network)
         trunk = trunk_links(network, np.asarray(laws.closed.all(axis=1)))
@@ -66,6 +58,7 @@ class District:
         velocities = [problem.max_velocity.get(link.id, np.inf) for link in network.links]
         whole = cls(
             times=survey.times,
+            nodes=np.arange(len(fixed)),
             shares=time_shares(survey.times),
             fixed=fixed,
             heads=survey.heads,
@@ -82,13 +75,8 @@ class District:
         )
         return whole.with_links(np.flatnonzero(~trunk))
 
-    @property
-    def link_index(self) -> Mapping[str, int]:
-        """Each link's row."""
-        return {link.id: row for row, link in enumerate(self.laws.links)}
-
     def with_links(self, kept: Indices) -> Self:
-        """Return the district with only some of its links."""
+        """Return the zone with only some of its links."""
         return replace(
             self,
             start=self.start[kept],
@@ -151,3 +139,59 @@ def _head_limits(problem: Problem, survey: Survey, elevations: Floats) -> tuple[
     lowest = np.where(gives_way, np.minimum(np.where(np.isnan(least), ground, least), heads), least)
     lowest[np.isnan(least) & (heads < ground + CUT_OFF_PRESSURE)] = -np.inf
     return lowest, np.where(heads < most + near, np.maximum(most, heads), most)
+
+
+def pressure_weights(network: Network) -> Floats:
+    """Return each node's part in the average (Pecci, Abraham and Stoianov 2017, equation 4).
+
+    A junction stands for half of each pipe at it.
+    """
+    lengths = np.zeros(len(network.nodes))
+    for link in network.links:
+        if isinstance(link, Pipe):
+            lengths[network.node_index[link.start]] += link.length / 2
+            lengths[network.node_index[link.end]] += link.length / 2
+    lengths[len(network.junctions) :] = 0.0
+    return np.asarray(lengths / max(lengths.sum(), 1e-30))
+
+
+def time_shares(times: Seconds) -> Floats:
+    """Return the share of the horizon for which each solve holds. The last holds for no time."""
+    steps = np.diff(times, append=times[-1:]).astype(float)
+    return np.asarray(steps / steps.sum()) if steps.any() else np.ones(len(times)) / len(times)
+
+
+@dataclass(frozen=True)
+class ZonePressures:
+    """The pressures of a run in metres, by solve and by junction of the model as it stands."""
+
+    times: Seconds
+    values: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, original: Network, run: Network, trace: SimulationResult) -> Self:
+        """Take them from the trace of a network that may have more junctions than the original."""
+        assert trace.pressures is not None
+        columns = [run.node_index[junction.id] for junction in original.junctions]
+        weights = pressure_weights(original)[: len(columns)]
+        return cls(trace.times, trace.pressures[:, columns], weights)
+
+    @property
+    def by_time(self) -> Floats:
+        """The average over the junctions at each solve."""
+        return np.asarray(self.values @ self.weights)
+
+    @property
+    def by_junction(self) -> Floats:
+        """Each junction's mean over the horizon."""
+        return np.asarray(time_shares(self.times) @ self.values)
+
+    @property
+    def mean(self) -> float:
+        """The average zone pressure."""
+        return float(self.by_junction @ self.weights)
+
+    def leakage(self, exponent: float) -> float:
+        """Return a measure of leaks that are spread evenly and grow with a power of pressure."""
+        return float(time_shares(self.times) @ self.values.clip(0) ** exponent @ self.weights)

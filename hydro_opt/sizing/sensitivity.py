@@ -18,9 +18,8 @@ from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Pump, Valve, cross_section
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.pumping import pump_head
-from hydro_opt.sizing.bench import Bench, Run
-from hydro_opt.sizing.choices import Indices
-from hydro_opt.sizing.limits import METRES_PER_VELOCITY
+from hydro_opt.sizing.evaluator import METRES_PER_VELOCITY, SizingEvaluation, SizingEvaluator
+from hydro_opt.sizing.task import Indices
 
 # Conductances, in m3/s for each metre of head, of a shut link and of one that loses nothing.
 _SHUT, _FREE = 1e-9, 1e3
@@ -34,18 +33,18 @@ _REGULATING = {"PRV": (_SHUT, _FREE), "PSV": (_FREE, _SHUT), "FCV": (_SHUT, _SHU
 
 
 @dataclass(frozen=True)
-class Response:
+class LinearResponse:
     """Some limits' `slacks`, and the `effects` of some moves on them, limit by move."""
 
     slacks: Floats
     effects: Floats
 
 
-class Linearisation:
+class SizeSensitivities:
     """Builds the responses of one network."""
 
-    def __init__(self, bench: Bench) -> None:
-        self._bench, self._network = bench, bench.task.problem.network
+    def __init__(self, evaluator: SizingEvaluator) -> None:
+        self._evaluator, self._network = evaluator, evaluator.task.problem.network
         network = self._network
         self.junctions = len(network.junctions)
         self.starts = np.array([network.node_index[link.start] for link in network.links])
@@ -59,7 +58,7 @@ class Linearisation:
             ]
         )
         self._others = [(at, k) for at, k in enumerate(network.links) if not isinstance(k, Pipe)]
-        blank = bench.choices.pipes[0]
+        blank = evaluator.choices.pipes[0]
         pipes = [link if isinstance(link, Pipe) else blank for link in network.links]
         values: dict[str, Any] = {
             name: np.array([getattr(pipe, name) for pipe in pipes])
@@ -67,12 +66,14 @@ class Linearisation:
         }
         self._pipes = replace(blank, **values)
 
-    def response(self, run: Run, pipes: Indices, targets: Floats, whole: bool) -> Response:
+    def response(
+        self, run: SizingEvaluation, pipes: Indices, targets: Floats, whole: bool
+    ) -> LinearResponse:
         """Return the effects of moving each of some pipes to its target, at the tightest limits.
 
         With `whole`, a move is large, and the flow that it turns into other paths is solved for.
         """
-        choices, limits = self._bench.choices, self._bench.limits
+        choices, limits = self._evaluator.choices, self._evaluator.limits
         times, rows = tightest(run.slacks, _MOST_ENTRIES // max(len(pipes), 1))
         solves = self._solves(run, times)
         stand_ins = solves[np.maximum(np.searchsorted(solves, times, "right") - 1, 0)]
@@ -80,7 +81,7 @@ class Linearisation:
         levels = np.zeros((len(self._tanks), len(pipes)))
         links, tanks, carried = choices.links[pipes], len(self._tanks), self._carried(run)
         for solve, following in zip(solves, np.append(solves[1:], solves[-1]), strict=True):
-            step, own = _Step(self, run, solve), np.flatnonzero(stand_ins == solve)
+            step, own = _NodalEquations(self, run, solve), np.flatnonzero(stand_ins == solve)
             flows = run.states.flows[solve, links]
             before = choices.losses(run.design[pipes], flows, pipes)
             added = choices.losses(targets, flows, pipes) - before
@@ -96,18 +97,18 @@ class Linearisation:
                 levels *= carried[solve + 1 : following + 1].prod(axis=0)[:, None]
         slacks = run.slacks[times, rows]
         self._add_areas(effects, run, rows, pipes, targets)
-        cushions = limits.cushions[rows]
-        slacks = np.where(slacks > 0, np.maximum(slacks - cushions, 0.0), slacks)
-        return Response(slacks, np.nan_to_num(effects, posinf=0.0, neginf=0.0))
+        margins = limits.margins[rows]
+        slacks = np.where(slacks > 0, np.maximum(slacks - margins, 0.0), slacks)
+        return LinearResponse(slacks, np.nan_to_num(effects, posinf=0.0, neginf=0.0))
 
-    def shares(self, run: Run) -> Floats:
+    def shares(self, run: SizingEvaluation) -> Floats:
         """Return each sized pipe's share of the resistance round its loop: 0 if it is in none."""
         solve = int(np.abs(run.states.flows).sum(axis=1).argmax())
-        return _Step(self, run, solve).shares(self._bench.choices.links)
+        return _NodalEquations(self, run, solve).shares(self._evaluator.choices.links)
 
-    def conductances(self, run: Run, solve: int) -> tuple[Floats, Floats]:
+    def conductances(self, run: SizingEvaluation, solve: int) -> tuple[Floats, Floats]:
         """Return how each link's flow answers to the head at its start, and to that at its end."""
-        choices, states = self._bench.choices, run.states
+        choices, states = self._evaluator.choices, run.states
         flows = np.maximum(np.abs(states.flows[solve]), _LEAST_FLOW)
         losses = head_loss(self._pipes, flows, self._network.options)
         losses[choices.links] = choices.losses(run.design, flows[choices.links])
@@ -126,7 +127,7 @@ class Linearisation:
                 at_start[at], at_end[at] = _REGULATING.get(link.kind, (at_start[at], at_end[at]))
         return at_start, at_end
 
-    def _solves(self, run: Run, times: Indices) -> Indices:
+    def _solves(self, run: SizingEvaluation, times: Indices) -> Indices:
         """Choose the solves to linearise. Each stands in for those up to the next."""
         count, nodes = run.states.heads.shape
         most = max(2, min(_MOST_SOLVES, _MOST_NODES // nodes))
@@ -136,9 +137,9 @@ class Linearisation:
         spread = np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
         return np.union1d(needed[: most // 2], spread)
 
-    def _outputs(self, run: Run, solve: int, rows: Indices) -> tuple[Floats, Floats]:
+    def _outputs(self, run: SizingEvaluation, solve: int, rows: Indices) -> tuple[Floats, Floats]:
         """Return the weights on flows and on heads of each tank's inflow, and then of each row."""
-        limits, tanks = self._bench.limits, len(self._tanks)
+        limits, tanks = self._evaluator.limits, len(self._tanks)
         on_flows = np.zeros((len(self.starts), tanks + len(rows)))
         on_heads = np.zeros((len(self._network.nodes), tanks + len(rows)))
         on_flows[:, :tanks] = self.ends[:, None] == self._tanks
@@ -151,21 +152,23 @@ class Linearisation:
         return on_flows, on_heads
 
     def _add_areas(
-        self, effects: Floats, run: Run, rows: Indices, pipes: Indices, targets: Floats
+        self, effects: Floats, run: SizingEvaluation, rows: Indices, pipes: Indices, targets: Floats
     ) -> None:
         """Add what a pipe's own cross-section does to the flow that it may carry."""
-        choices, limits = self._bench.choices, self._bench.limits
+        choices, limits = self._evaluator.choices, self._evaluator.limits
         places = np.flatnonzero(rows >= len(limits.nodes))
-        gauges, links = rows[places] - len(limits.nodes), choices.links[pipes]
+        velocity_rows, links = rows[places] - len(limits.nodes), choices.links[pipes]
         growth = cross_section(choices.diameters(targets)) / self._sections(run)[links] - 1
-        row, move = np.nonzero(limits.links[gauges, None] == links)
-        room = METRES_PER_VELOCITY * limits.velocities[gauges[row]] * growth[move]
-        effects[places[row], move] += room
+        row, move = np.nonzero(limits.links[velocity_rows, None] == links)
+        slack = METRES_PER_VELOCITY * limits.velocities[velocity_rows[row]] * growth[move]
+        effects[places[row], move] += slack
 
-    def _sections(self, run: Run) -> Floats:
-        return cross_section(self._bench.all_diameters(self._bench.choices.diameters(run.design)))
+    def _sections(self, run: SizingEvaluation) -> Floats:
+        return cross_section(
+            self._evaluator.all_diameters(self._evaluator.choices.diameters(run.design))
+        )
 
-    def _carried(self, run: Run) -> Floats:
+    def _carried(self, run: SizingEvaluation) -> Floats:
         """Return by how much each solve multiplies an earlier change of each tank's level.
 
         A tank that reaches its top or a control's level sooner is also sooner at its new inflow.
@@ -181,10 +184,10 @@ class Linearisation:
         return factors
 
 
-class _Step:
+class _NodalEquations:
     """One solve's equations. Junctions come first among the nodes, and only their heads move."""
 
-    def __init__(self, network: Linearisation, run: Run, solve: int) -> None:
+    def __init__(self, network: SizeSensitivities, run: SizingEvaluation, solve: int) -> None:
         self._starts, self._ends = starts, ends = network.starts, network.ends
         at_start, at_end = network.conductances(run, solve)
         self._junctions = network.junctions
@@ -231,10 +234,10 @@ def tightest(slacks: Floats, most: int) -> tuple[Indices, Indices]:
     times, rows = slacks.argmin(axis=0), np.arange(limits)
     order = np.argsort(slacks[times, rows], kind="stable")[:most]
     times, rows = times[order], rows[order]
-    if count > 1 and (room := min(most - len(rows), 2 * limits)) > 0:
+    if count > 1 and (slack := min(most - len(rows), 2 * limits)) > 0:
         rest = slacks.copy()
         rest[times, rows] = np.inf
-        others = np.argsort(rest, axis=None, kind="stable")[:room]
+        others = np.argsort(rest, axis=None, kind="stable")[:slack]
         later, again = np.divmod(others[np.isfinite(rest.ravel()[others])], limits)
         times, rows = np.append(times, later), np.append(rows, again)
     return times, rows

@@ -17,10 +17,9 @@ from hydro_opt.evaluation.replayer import Replay
 from hydro_opt.evaluation.verdict import HALTED, UNBALANCED
 from hydro_opt.files.pipe_catalogue import PipeCatalogue
 from hydro_opt.network.graph import Network
-from hydro_opt.sizing.choices import Choices
 from hydro_opt.sizing.infeasibility import all_fail, prove_impossible
 from hydro_opt.sizing.presentation import present
-from hydro_opt.sizing.task import Ending, Find, SizingTask
+from hydro_opt.sizing.task import Ending, SizeChoices, SizedDesign, SizingTask
 from hydro_opt.sizing.team import Team
 
 # After a replay, this many times its length passes before the next, to leave the search the cores.
@@ -30,7 +29,7 @@ _SAME_PRESSURE = 1.0
 
 
 @dataclass(frozen=True)
-class Settings:
+class SizingRequest:
     """The pipes that are open to sizing, their catalogue, and how to search."""
 
     pipes: tuple[str, ...]
@@ -40,7 +39,7 @@ class Settings:
     progress: Progress
 
 
-def find_sizes(case: DesignCase, settings: Settings) -> Outcome:
+def find_sizes(case: DesignCase, settings: SizingRequest) -> Outcome:
     """Return the cheapest accepted design, or else the closest. Ctrl-C ends the search early."""
     if not settings.pipes:
         raise InputError(
@@ -84,15 +83,15 @@ class _Designer:
     `least` is the lowest cost at which a search has kept the limits.
     """
 
-    def __init__(self, case: DesignCase, settings: Settings) -> None:
+    def __init__(self, case: DesignCase, settings: SizingRequest) -> None:
         self._case, self._settings = case, settings
-        self.choices = Choices(case.problem.network, settings.pipes, settings.catalogue.sizes)
+        self.choices = SizeChoices(case.problem.network, settings.pipes, settings.catalogue.sizes)
         self.history: list[tuple[float, float]] = []
         self.endings: list[Ending] = []
         self.least = math.inf
-        self._waiting: list[Find] = []
+        self._waiting: list[SizedDesign] = []
         largest = self.choices.everywhere(self.choices.top)
-        self.best = Find(largest, self.choices.cost(largest), 0.0)
+        self.best = SizedDesign(largest, self.choices.cost(largest), 0.0)
         self.trial = self._replay(self.best)
         self._settle_limits()
         self._note_progress()
@@ -130,9 +129,13 @@ class _Designer:
     def _replay_the_best(self) -> bool:
         """Replay the best design that waits and could be an improvement. Say if there was one."""
         case = self._case
-        self.least = min([self.least, *(find.cost for find in self._waiting if not find.miss)])
+        self.least = min(
+            [self.least, *(find.cost for find in self._waiting if not find.infeasibility)]
+        )
         if self.trial.verdict.accepted:
-            self._waiting = [f for f in self._waiting if not f.miss and _before(f, self.best)]
+            self._waiting = [
+                f for f in self._waiting if not f.infeasibility and _before(f, self.best)
+            ]
         if not self._waiting:
             return False
         self._waiting.sort(key=lambda find: (find.rank, find.design.tolist()))
@@ -143,7 +146,7 @@ class _Designer:
             case.warnings.append(f"A design was left out, as its replay did not end. {error}")
             self._waiting.clear()
             return False
-        self._waiting = [] if find.miss else self._waiting[1:]
+        self._waiting = [] if find.infeasibility else self._waiting[1:]
         closer = distance(trial.verdict, trial.problem) < distance(
             self.trial.verdict, trial.problem
         )
@@ -152,7 +155,7 @@ class _Designer:
             self._note_progress()
         return True
 
-    def _replay(self, find: Find, deadline: float | None = None) -> DesignReplay:
+    def _replay(self, find: SizedDesign, deadline: float | None = None) -> DesignReplay:
         case = self._case
         task = SizingTask(case.problem, case.document(), self.choices, (0, 0), None, None)
         return case.replay_design(task.file_of(find.design), deadline)
@@ -199,6 +202,6 @@ def _ease_defaults(case: DesignCase, largest: Replay, built: Network) -> None:
         case.ease_default_pressures(sorted(fit))
 
 
-def _before(one: Find, other: Find) -> bool:
+def _before(one: SizedDesign, other: SizedDesign) -> bool:
     """Order by cost, and equal costs by their sizes, so that which came first does not matter."""
     return (one.cost, one.design.tolist()) < (other.cost, other.design.tolist())
