@@ -2,16 +2,18 @@
 
 import hashlib
 import json
+import logging
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from queue import Empty, SimpleQueue
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
-from hydro_opt.batches.crew import StoppedError
+from hydro_opt.batches.crew import Runner, StoppedError
 from hydro_opt.batches.folder import Folder
 from hydro_opt.batches.job import NOT_RUN, Answer, Figures, Job, States
 from hydro_opt.batches.planning import Plan, Planned
@@ -19,21 +21,10 @@ from hydro_opt.batches.planning import Plan, Planned
 T = TypeVar("T")
 BatchProgress = Callable[[int, int], object]
 
+logger = logging.getLogger(__name__)
+
 MOST_AT_ONCE = 256
 _POLL = 0.2
-
-
-class Runner(Protocol):
-    """Local processes, or a cluster."""
-
-    def capacity(self) -> int:
-        """Return how many jobs may be under way."""
-
-    def run(self, job: Job) -> Answer:
-        """Return a job's answer, or raise `StoppedError`."""
-
-    def close(self) -> None:
-        """Stop all work."""
 
 
 @dataclass(frozen=True)
@@ -80,12 +71,13 @@ def run_all(
         states = chain.states if figures.ours is None else States(figures.ours, figures.todays)
         return _Chain(chain.places, chain.turn + 1, states)
 
-    pool = ThreadPoolExecutor(MOST_AT_ONCE)
+    logger.info("Scenarios in the batch: %d. Groups: %d.", total, len(plan.groups))
+    threads = ThreadPoolExecutor(MOST_AT_ONCE)
     try:
         while ready or running:
             progress(len(entries), total)
             for _ in range(min(len(ready), runner.capacity() - running)):
-                pool.submit(step, ready.popleft()).add_done_callback(ended.put)
+                threads.submit(step, ready.popleft()).add_done_callback(ended.put)
                 running += 1
             with suppress(Empty):
                 chain, running = ended.get(timeout=_POLL).result(), running - 1
@@ -98,9 +90,11 @@ def run_all(
         stopped = str(error)
     finally:
         uninterrupted(runner.close)
-        uninterrupted(pool.shutdown)
+        uninterrupted(threads.shutdown)
     missing = Entry(Figures(NOT_RUN, stopped or ""))
     stopped = stopped if len(entries) < total else None
+    if stopped:
+        logger.warning("%s Scenarios done: %d of %d.", stopped, len(entries), total)
     return [entries.get(place, missing) for place in range(total)], stopped
 
 
@@ -115,15 +109,20 @@ def uninterrupted(function: Callable[[], T]) -> T:
 
 
 def _entry(planned: Planned, states: States | None, runner: Runner, folder: Folder | None) -> Entry:
-    job, key = planned.job, planned.key
+    job, key, name = planned.job, planned.key, planned.scenario.name
     if states is not None:
         key = hashlib.sha256(json.dumps([key, asdict(states)], sort_keys=True).encode()).hexdigest()
     earlier = folder.finished(planned.folder, key, job.with_report) if folder and job else None
     if earlier is None:
-        answer = runner.run(replace(job, states=states)) if job else Answer.failure(planned.fault)
+        logger.info("Scenario %r begins.", name)
+        began, job = time.monotonic(), job and replace(job, name=name, states=states)
+        answer = runner.run(job) if job else Answer.failure(planned.fault)
+        ending = f"{answer.figures.status}. {answer.figures.message}".strip()
+        logger.info("Scenario %r ended after %.1f s: %s", name, time.monotonic() - began, ending)
         if folder:
             folder.keep(planned.folder, key, answer)
     else:
+        logger.info("Scenario %r is taken from an earlier run.", name)
         answer = earlier
     warnings = tuple(map(sys.intern, answer.record.get("warnings", ())))
     return Entry(answer.figures, warnings, reused=earlier is not None)

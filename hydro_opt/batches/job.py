@@ -12,7 +12,7 @@ from hydro_opt.study.schema import Study
 State = dict[str, Any] | None
 
 # A process has hung after so many silent seconds, and one more for so many bytes of the model.
-PATIENCE, _BYTES_A_SECOND = 120.0, 1000
+_TIMEOUT, _BYTES_A_SECOND = 120.0, 1000
 # Without a time limit, a scenario may take this long, and a second more for so many solves.
 _LONGEST, _SOLVES_A_SECOND = 3600.0, 100
 
@@ -51,7 +51,7 @@ class Job:
 
     `conditions` hold for today's operation too, and `search` is the rest of the keywords. `states`
     is None unless the scenario is one of consecutive days. `plugin` is a method of the user's own,
-    pickled.
+    pickled. `name` is the scenario's, for the log.
     """
 
     model: Attachment
@@ -63,17 +63,18 @@ class Job:
     plugin: bytes | None = None
     with_report: bool = False
     states: States | None = None
+    name: str = ""
 
     @property
-    def patience(self) -> float:
+    def timeout(self) -> float:
         """The seconds without a sign of life after which its process has hung."""
-        return PATIENCE + self.model.size / _BYTES_A_SECOND
+        return _TIMEOUT + self.model.size / _BYTES_A_SECOND
 
     @property
     def longest(self) -> float:
         """The seconds after which it is given up, even if it shows signs of life."""
         if self.search["time_limit"] is not None:
-            return float(2 * self.search["time_limit"] + self.patience)
+            return float(2 * self.search["time_limit"] + self.timeout)
         return float(_LONGEST + self.search["work_limit"] / _SOLVES_A_SECOND)
 
 

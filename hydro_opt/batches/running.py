@@ -13,8 +13,8 @@ from hydro_opt.api.inputs import PathLike
 from hydro_opt.api.output_folder import REPORT
 from hydro_opt.batches.cells import CellReader, is_empty
 from hydro_opt.batches.cluster import Cluster
-from hydro_opt.batches.crew import Crew
-from hydro_opt.batches.dispatch import MOST_AT_ONCE, BatchProgress, Runner, run_all, uninterrupted
+from hydro_opt.batches.crew import Crew, Runner
+from hydro_opt.batches.dispatch import MOST_AT_ONCE, BatchProgress, run_all, uninterrupted
 from hydro_opt.batches.folder import SUMMARY, Folder, claimed
 from hydro_opt.batches.planning import Plan, Request, plan
 from hydro_opt.batches.result import Batch

@@ -1,8 +1,9 @@
 """Running one job. This happens in a process whose working folder is its own."""
 
+import logging
 import shutil
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -17,18 +18,23 @@ from hydro_opt.batches.plugins import adopt
 from hydro_opt.errors import HydroOptError
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.study.provenance import Checksum
+from hydro_opt.workers.pool import Heartbeat
 from hydro_opt.workers.worker import Worker
 
+logger = logging.getLogger(__name__)
 
-def solve(job: Job, still_here: Callable[[], None]) -> Answer:
-    """Return a job's answer, whatever goes wrong. `still_here` is called several times a second."""
+
+def solve(job: Job, heartbeat: Heartbeat) -> Answer:
+    """Return a job's answer, whatever goes wrong. `heartbeat` is called several times a second."""
+    logger.info("Solving scenario %r.", job.name)
     mishaps, repeats = Worker.mishaps, job.search["time_limit"] is None
     try:
         with _unpacked(job):
-            answer = _answer(job, still_here)
+            answer = _answer(job, heartbeat)
     except HydroOptError as error:
         answer, repeats = Answer.failure(_as_given(str(error), job)), True
     except Exception as error:
+        logger.exception("Scenario %r raised an unexpected error.", job.name)
         cause = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
         answer = Answer.failure(f"This is a fault in hydro-opt. {cause}")
     # A search goes on after a crash, but not as it would have without one.
@@ -47,14 +53,14 @@ def _unpacked(job: Job) -> Iterator[None]:
             shutil.rmtree(attachment.path.parent, ignore_errors=True)
 
 
-def _answer(job: Job, still_here: Callable[[], None]) -> Answer:
+def _answer(job: Job, heartbeat: Heartbeat) -> Answer:
     if job.plugin:
         adopt(job.search["method"], job.plugin)
     result = schedule(
         job.model.path,
         job.study,
         workers=1,  # a search's result depends on their number, and the batch's must not
-        progress=lambda seconds, cost: still_here(),
+        progress=lambda seconds, cost: heartbeat(),
         state=job.states.ours if job.states else None,
         **job.conditions,
         **job.search,
@@ -63,7 +69,7 @@ def _answer(job: Job, still_here: Callable[[], None]) -> Answer:
     if job.states is None:
         figures = _figures(outcome, outcome.baseline, outcome.baseline_fault)
     else:
-        figures = _in_a_chain(job, job.states, outcome, still_here)
+        figures = _in_a_chain(job, job.states, outcome, heartbeat)
         if "forecast" not in job.conditions:
             warnings = (*pattern_warnings(outcome.problem.network), *outcome.warnings)
             outcome = replace(outcome, warnings=warnings)
@@ -75,16 +81,16 @@ def _answer(job: Job, still_here: Callable[[], None]) -> Answer:
     return Answer(figures, files, record(outcome))
 
 
-def _in_a_chain(job: Job, states: States, ours: Outcome, still_here: Callable[[], None]) -> Figures:
+def _in_a_chain(job: Job, states: States, ours: Outcome, heartbeat: Heartbeat) -> Figures:
     """Compare with today's operation from its own levels, and say where both end.
 
     With no accepted schedule, the model's own controls take our tanks through the day, and if no
     run gets through, the chain begins anew. Else one bad state would fail every later day too.
     """
-    still_here()
+    heartbeat()
     today = own_controls(job, states.todays)
     figures = _figures(ours, today.baseline, today.baseline_fault)
-    still_here()
+    heartbeat()
     own, todays = end_of(ours if ours.accepted else own_controls(job, states.ours)), end_of(today)
     if own or todays:
         return replace(figures, ours=own or todays, todays=todays or own)

@@ -14,6 +14,7 @@ import pytest
 import hydro_opt as ho
 from hydro_opt.api import plugins
 from hydro_opt.batches import cluster, crew, job
+from hydro_opt.workers import pool
 from tests.batches.support import WORK, command, days_on_demo, gone, summary, wait_for
 from validation.year import dask_cluster
 
@@ -110,8 +111,8 @@ def test_a_scenario_that_hangs_is_given_up(monkeypatch):
         yield
 
     ho.register_method("asleep", asleep)
-    monkeypatch.setattr(job.Job, "patience", 0.1)
-    monkeypatch.setattr(crew, "_GRACE", 0.0)
+    monkeypatch.setattr(job.Job, "timeout", 0.1)
+    monkeypatch.setattr(pool, "_GRACE", 0.0)
     (row,) = ho.batch("demo", method="asleep", work_limit=10).to_dict()["scenarios"]
     assert row["status"] == "failed" and "no sign of life" in row["message"]
 
