@@ -1,18 +1,21 @@
-"""The files behind scenarios: each is read once, checked, and packed to travel with its jobs."""
+"""What scenarios name: each file and plug-in is read once, checked, and packed for its jobs."""
 
 import datetime
 import hashlib
+import inspect
 import json
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from hydro_opt.api import plugins
 from hydro_opt.api.arguments import TariffOptions
 from hydro_opt.batches.job import Attachment
-from hydro_opt.batches.scenario import InputSource, ScenarioSettings
+from hydro_opt.batches.table import InputSource, ScenarioSettings
 from hydro_opt.errors import InputError
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
@@ -23,6 +26,7 @@ from hydro_opt.files.study_file import load_problem, price_file, reading_keys
 from hydro_opt.files.study_toml import parse_toml, read_text
 from hydro_opt.files.table.text import read_bytes
 from hydro_opt.files.tariff_file import tariff_days
+from hydro_opt.scheduling.registry import METHODS
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
 from hydro_opt.study.tariff import CalendarPeriod
@@ -50,6 +54,15 @@ class PackedStudy:
     file: Attachment | None = None
     attachments: tuple[Attachment, ...] = ()
     price_file: Path | None = None
+
+
+@dataclass(frozen=True)
+class PackedMethod:
+    """A plug-in has its `pickled` function, and a `digest` that changes when it is edited."""
+
+    slow: bool
+    pickled: bytes | None = None
+    digest: str = ""
 
 
 @dataclass(frozen=True)
@@ -201,3 +214,27 @@ class Inputs:
         digest = hashlib.sha256(facts.encode()).hexdigest()
         priced = problem.billing.source != "none"
         return Day(digest, problem.duration, len(problem.decisions), priced)
+
+
+def packed(name: str) -> PackedMethod:
+    """Return the method of this name, or raise `InputError`."""
+    slow = plugins.choose(name, None, {}).slow
+    if name in METHODS:
+        return PackedMethod(slow)
+    # Unlike pickle, this takes a function from a script or a notebook.
+    import cloudpickle
+
+    function, source = plugins.plugin_named(name), b""
+    try:
+        pickled = cloudpickle.dumps(function)
+    except Exception as error:
+        raise InputError(
+            f"The method {name} cannot be sent to another process ({error}). Define it in a module "
+            "that can be imported."
+        ) from None
+    # Of a function that can be imported, only the name is pickled.
+    module = inspect.getmodule(getattr(function, "func", function))
+    if module and module.__name__ != "__main__":
+        with suppress(OSError, TypeError):
+            source = Path(inspect.getfile(module)).read_bytes()
+    return PackedMethod(slow, pickled, hashlib.sha256(pickled + source).hexdigest())

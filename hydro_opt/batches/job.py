@@ -119,3 +119,12 @@ class Answer:
     def failure(cls, message: str, disturbed: bool = False) -> Self:
         """Return the answer of a scenario that has no verdict."""
         return cls(Figures(FAILED, message), disturbed=disturbed)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What is kept in memory of a scenario. It is `reused` if an earlier run did the work."""
+
+    figures: Figures
+    warnings: tuple[str, ...] = ()
+    reused: bool = False

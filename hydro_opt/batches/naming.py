@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import PurePath
 
-from hydro_opt.batches.scenario import COLUMNS, InputSource, ScenarioSettings
+from hydro_opt.batches.table import COLUMNS, InputSource, ScenarioSettings
 
 # What may change from one day to the next within a group, and what may not.
 _DAILY = ("tariff", "demand_factor", "forecast")

@@ -13,11 +13,9 @@ from typing import Any
 
 from hydro_opt.api.arguments import TariffOptions
 from hydro_opt.batches import naming
-from hydro_opt.batches.inputs import Day, Inputs
+from hydro_opt.batches.inputs import Day, Inputs, packed
 from hydro_opt.batches.job import Job
-from hydro_opt.batches.plugins import packed
-from hydro_opt.batches.scenario import ScenarioSettings
-from hydro_opt.batches.table import Faults, Line
+from hydro_opt.batches.table import Faults, Line, ScenarioSettings
 from hydro_opt.driver.budget import DEFAULT_TIME_LIMIT
 from hydro_opt.errors import InputError
 from hydro_opt.network.operation import DAY

@@ -1,18 +1,63 @@
-"""What a batch returns."""
+"""What a batch returns: a row for each scenario, and the totals of its groups.
 
-from collections.abc import Mapping
+Neither the rows nor the totals hold a timing, so they repeat exactly under a work limit.
+"""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from math import fsum
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from hydro_opt.api.record import GENERATOR
-from hydro_opt.batches.summary import Row, Total
+from hydro_opt.batches.folder import SCENARIOS
+from hydro_opt.batches.job import NOT_RUN, Entry
+from hydro_opt.batches.planning import Plan, Planned
+from hydro_opt.batches.table import COLUMNS, FILE_COLUMNS
+from hydro_opt.files.schedule_file.link_names import guarded
 from hydro_opt.study.provenance import versions
 
 if TYPE_CHECKING:
     import pandas as pd
 
+
+Row = dict[str, Any]
+
 FORMAT = 1
+_DECIMALS = 6
+_MOST_WARNINGS = 20
+_EXAMPLE = "For example: "
+_TIME_OR_AMOUNT = re.compile(r"(?<= )\d+[:.]\d+")
+
+
+@dataclass(frozen=True)
+class Total:
+    """The sums over those scenarios of a group that have both a schedule and a baseline.
+
+    `left_out` names the others. With none to compare, the sums are None. Without prices, every
+    cost is in kWh.
+    """
+
+    group: str
+    scenarios: int
+    compared: int
+    left_out: tuple[str, ...]
+    priced: bool
+    volume_unit: str
+    cost: float | None = None
+    baseline_cost: float | None = None
+    saving: float | None = None
+    saving_share: float | None = None
+    stored_water: float | None = None
+    net_saving: float | None = None
+    net_share: float | None = None
+    energy_kwh: float | None = None
+    baseline_kwh: float | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,3 +119,104 @@ class Batch:
     def __repr__(self) -> str:
         accepted = sum(row["accepted"] for row in self._rows)
         return f"<Batch: {accepted} of {len(self._rows)} scenarios accepted>"
+
+
+def summarise(
+    plan: Plan, entries: Sequence[Entry], saved: bool
+) -> tuple[tuple[Row, ...], tuple[Total, ...]]:
+    """Return a row for each scenario and a total for each group."""
+    rows: dict[int, Row] = {}
+    totals = []
+    for group, places in plan.groups.items():
+        prices = [entries[place].figures.water_price for place in places]
+        if plan.consecutive:
+            # At one price, the days' gains add up to the worth of what is in the tanks at the end.
+            known = [price for price in prices if price is not None]
+            prices = [fmean(known or [0.0])] * len(places)
+        for place, price in zip(places, prices, strict=True):
+            rows[place] = _row(plan.scenarios[place], group, entries[place], price or 0.0, saved)
+        planned = [plan.scenarios[place] for place in places]
+        totals.append(_total(group, planned, [rows[place] for place in places]))
+    return tuple(rows[place] for place in sorted(rows)), tuple(totals)
+
+
+def summary_csv(rows: Sequence[Row]) -> bytes:
+    """Return `summary.csv`."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(rows[0])
+    writer.writerows([_cell(value) for value in row.values()] for row in rows)
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return guarded(" ".join(value.split())) if isinstance(value, str) else value
+
+
+def _row(planned: Planned, group: str, entry: Entry, water_price: float, saved: bool) -> Row:
+    scenario, figures = planned.scenario, entry.figures
+    row: Row = {"name": scenario.name, "group": group}
+    for column in COLUMNS:
+        value = getattr(scenario, column)
+        row[column] = str(value) if value and column in (*FILE_COLUMNS, "date") else value
+    row |= planned.job.search if planned.job else {}  # with the default limits
+    saving = net_saving = None
+    if figures.cost is not None and figures.baseline_cost is not None:
+        saving = figures.baseline_cost - figures.cost
+        net_saving = saving + water_price * (figures.stored_water or 0.0)
+    numbers = {
+        "cost": figures.cost,
+        "baseline_cost": figures.baseline_cost,
+        "saving": saving,
+        "stored_water": figures.stored_water,
+        "net_saving": net_saving,
+        "energy_kwh": figures.energy_kwh,
+        "baseline_kwh": figures.baseline_kwh,
+    }
+    written = saved and figures.status != NOT_RUN
+    return {
+        **row,
+        "status": figures.status,
+        "accepted": figures.status == "accepted",
+        **{name: None if value is None else _rounded(value) for name, value in numbers.items()},
+        "baseline_accepted": figures.baseline_accepted,
+        "eased": figures.eased,
+        "folder": f"{SCENARIOS}/{planned.folder}" if written else None,
+        "message": figures.message,
+    }
+
+
+def _total(group: str, planned: Sequence[Planned], rows: Sequence[Row]) -> Total:
+    compared = [row for row in rows if row["saving"] is not None]
+    left_out = tuple(row["name"] for row in rows if row["saving"] is None)
+    priced = all(each.priced for each in planned)
+    sums: Row = {}
+    if compared:
+        names = "cost baseline_cost saving stored_water net_saving energy_kwh baseline_kwh"
+        sums = {name: _rounded(fsum(row[name] for row in compared)) for name in names.split()}
+        if (today := sums["baseline_cost"]) > 0:
+            sums |= {
+                "saving_share": sums["saving"] / today,
+                "net_share": sums["net_saving"] / today,
+            }
+    return Total(group, len(rows), len(compared), left_out, priced, planned[0].volume_unit, **sums)
+
+
+def _rounded(value: float) -> float:
+    return round(value, _DECIMALS) + 0.0
+
+
+def commonest_warnings(entries: Sequence[Entry]) -> dict[str, int]:
+    """Count the scenarios with each warning. Those that differ only in their figures are one."""
+    counts: Counter[str] = Counter()
+    shown: dict[str, str] = {}
+    for entry in entries:
+        kinds = {_TIME_OR_AMOUNT.sub("#", warning): warning for warning in entry.warnings}
+        counts.update(kinds.keys())
+        for kind, warning in kinds.items():
+            first = shown.setdefault(kind, warning)
+            if first != warning and not first.startswith(_EXAMPLE):
+                shown[kind] = _EXAMPLE + first
+    return {shown[kind]: count for kind, count in counts.most_common(_MOST_WARNINGS)}

@@ -1,28 +1,40 @@
-"""The public function `batch`."""
+"""The public function `batch`: its scenarios side by side, and the days of a chain in turn."""
 
 import datetime
+import hashlib
+import json
+import logging
 import os
+import sys
 import time
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing, suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from queue import Empty, SimpleQueue
+from typing import TypeVar
 
 from hydro_opt.api.arguments import TariffOptions, check_path, worker_count
 from hydro_opt.api.inputs import PathLike
 from hydro_opt.api.output_folder import REPORT
-from hydro_opt.batches.cells import CellReader, is_empty
-from hydro_opt.batches.cluster import Cluster
-from hydro_opt.batches.crew import Crew, Runner
-from hydro_opt.batches.dispatch import MOST_AT_ONCE, BatchProgress, run_all, uninterrupted
 from hydro_opt.batches.folder import SUMMARY, Folder, claimed
-from hydro_opt.batches.planning import Plan, Request, plan
-from hydro_opt.batches.result import Batch
-from hydro_opt.batches.summary import commonest_warnings, summarise, summary_csv
-from hydro_opt.batches.table import Faults, Line, is_table, read_lines
+from hydro_opt.batches.job import NOT_RUN, Answer, Entry, Figures, States
+from hydro_opt.batches.planning import Plan, Planned, Request, plan
+from hydro_opt.batches.result import Batch, commonest_warnings, summarise, summary_csv
+from hydro_opt.batches.runners import Cluster, Crew, Runner, StoppedError
+from hydro_opt.batches.table import CellReader, Faults, Line, is_empty, is_table, read_lines
 from hydro_opt.errors import InputError
 from hydro_opt.study.schema import Study
 
+T = TypeVar("T")
+BatchProgress = Callable[[int, int], object]
+
+logger = logging.getLogger(__name__)
+
+_MOST_AT_ONCE = 256
+_POLL = 0.2
 _REPEATABLE = ("method", "demand_factor")
 
 
@@ -64,7 +76,7 @@ def batch(
     """
     started, faults = time.monotonic(), Faults()
     _check_arguments(scheduler, progress, out, consecutive=consecutive, reports=reports)
-    at_once = MOST_AT_ONCE if scheduler and workers is None else worker_count(workers)
+    at_once = _MOST_AT_ONCE if scheduler and workers is None else worker_count(workers)
     options = TariffOptions(
         tariff_unit=tariff_unit,
         tariff_area=tariff_area,
@@ -102,33 +114,6 @@ def batch(
         if folder:
             folder.check([each.folder for each in planned.scenarios], reports)
         return _run(planned, runner, folder, progress or (lambda done, total: None), started)
-
-
-def _run(
-    planned: Plan, runner: Runner, folder: Folder | None, progress: BatchProgress, started: float
-) -> Batch:
-    entries, stopped = run_all(planned, runner, folder, progress)
-
-    def conclude() -> Batch:
-        rows, totals = summarise(planned, entries, saved=folder is not None)
-        result = Batch(
-            rows,
-            totals,
-            commonest_warnings(entries),
-            planned.consecutive,
-            stopped,
-            sum(entry.reused for entry in entries),
-            time.monotonic() - started,
-        )
-        if folder is None:
-            return result
-        from hydro_opt.batches.page import render  # brings in what draws
-
-        record = result.to_dict()
-        files = {SUMMARY: summary_csv(rows), REPORT: render(record).encode(errors="replace")}
-        return replace(result, files=folder.conclude(files, record))
-
-    return uninterrupted(conclude)
 
 
 def _check_arguments(scheduler: object, progress: object, out: object, **flags: object) -> None:
@@ -171,3 +156,122 @@ def _defaults(
             if values:
                 defaults[column] = list(dict.fromkeys(values))
     return defaults
+
+
+def _run(
+    planned: Plan, runner: Runner, folder: Folder | None, progress: BatchProgress, started: float
+) -> Batch:
+    entries, stopped = _run_all(planned, runner, folder, progress)
+
+    def conclude() -> Batch:
+        rows, totals = summarise(planned, entries, saved=folder is not None)
+        result = Batch(
+            rows,
+            totals,
+            commonest_warnings(entries),
+            planned.consecutive,
+            stopped,
+            sum(entry.reused for entry in entries),
+            time.monotonic() - started,
+        )
+        if folder is None:
+            return result
+        from hydro_opt.batches.report import render  # brings in what draws
+
+        record = result.to_dict()
+        files = {SUMMARY: summary_csv(rows), REPORT: render(record).encode(errors="replace")}
+        return replace(result, files=folder.conclude(files, record))
+
+    return _uninterrupted(conclude)
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """The places of some scenarios, which is to run next, and the states that it begins from."""
+
+    places: Sequence[int]
+    turn: int = 0
+    states: States | None = None
+
+
+def _run_all(
+    plan: Plan, runner: Runner, folder: Folder | None, progress: BatchProgress
+) -> tuple[list[Entry], str | None]:
+    """Return an entry for each scenario, and why the batch stopped early, if it did.
+
+    Files are written by other threads than this, so that Ctrl-C never leaves a folder half done.
+    """
+    total, stopped = len(plan.scenarios), None
+    if plan.consecutive:
+        ready = deque(_Chain(places, states=States()) for places in plan.groups.values())
+    else:
+        ready = deque(_Chain([place]) for place in range(total))
+    entries: dict[int, Entry] = {}
+    # Unlike `wait`, this queue holds no lock that Ctrl-C could leave taken.
+    ended: SimpleQueue[Future[_Chain]] = SimpleQueue()
+    running = 0
+
+    def step(chain: _Chain) -> _Chain:
+        place = chain.places[chain.turn]
+        entry = _entry(plan.scenarios[place], chain.states, runner, folder)
+        figures = entry.figures
+        entries[place] = replace(entry, figures=replace(figures, ours=None, todays=None))
+        # A day that could not be run is skipped, for today's operation too.
+        states = chain.states if figures.ours is None else States(figures.ours, figures.todays)
+        return _Chain(chain.places, chain.turn + 1, states)
+
+    logger.info("Scenarios in the batch: %d. Groups: %d.", total, len(plan.groups))
+    threads = ThreadPoolExecutor(_MOST_AT_ONCE)
+    try:
+        while ready or running:
+            progress(len(entries), total)
+            for _ in range(min(len(ready), runner.capacity() - running)):
+                threads.submit(step, ready.popleft()).add_done_callback(ended.put)
+                running += 1
+            with suppress(Empty):
+                chain, running = ended.get(timeout=_POLL).result(), running - 1
+                if chain.turn < len(chain.places):
+                    ready.append(chain)
+        progress(total, total)
+    except KeyboardInterrupt:
+        stopped = "The batch was interrupted."
+    except StoppedError as error:
+        stopped = str(error)
+    finally:
+        _uninterrupted(runner.close)
+        _uninterrupted(threads.shutdown)
+    missing = Entry(Figures(NOT_RUN, stopped or ""))
+    stopped = stopped if len(entries) < total else None
+    if stopped:
+        logger.warning("%s Scenarios done: %d of %d.", stopped, len(entries), total)
+    return [entries.get(place, missing) for place in range(total)], stopped
+
+
+def _uninterrupted(function: Callable[[], T]) -> T:
+    """Call a function, and let it finish in spite of Ctrl-C."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(function)
+        while not future.done():
+            with suppress(KeyboardInterrupt):
+                wait([future])
+    return future.result()
+
+
+def _entry(planned: Planned, states: States | None, runner: Runner, folder: Folder | None) -> Entry:
+    job, key, name = planned.job, planned.key, planned.scenario.name
+    if states is not None:
+        key = hashlib.sha256(json.dumps([key, asdict(states)], sort_keys=True).encode()).hexdigest()
+    earlier = folder.finished(planned.folder, key, job.with_report) if folder and job else None
+    if earlier is None:
+        logger.info("Scenario %r begins.", name)
+        began, job = time.monotonic(), job and replace(job, name=name, states=states)
+        answer = runner.run(job) if job else Answer.failure(planned.fault)
+        ending = f"{answer.figures.status}. {answer.figures.message}".strip()
+        logger.info("Scenario %r ended after %.1f s: %s", name, time.monotonic() - began, ending)
+        if folder:
+            folder.keep(planned.folder, key, answer)
+    else:
+        logger.info("Scenario %r is taken from an earlier run.", name)
+        answer = earlier
+    warnings = tuple(map(sys.intern, answer.record.get("warnings", ())))
+    return Entry(answer.figures, warnings, reused=earlier is not None)

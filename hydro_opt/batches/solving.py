@@ -1,22 +1,38 @@
-"""Running one job. This happens in a process whose working folder is its own."""
+"""Running one job, in a process whose working folder is its own.
+
+One of consecutive days also needs runs of the model's own controls, from where the last day ended.
+"""
 
 import logging
+import pickle
 import shutil
+import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from typing import cast
 
-from hydro_opt.analysis.outcome import Outcome
+from hydro_opt.analysis.outcome import Outcome, Status
 from hydro_opt.analysis.saving import saving
+from hydro_opt.api import plugins
+from hydro_opt.api.arguments import Conditions
 from hydro_opt.api.functions import schedule
+from hydro_opt.api.inputs import read_inputs
 from hydro_opt.api.output_folder import REPORT, files_of
 from hydro_opt.api.record import record, saving_in_model_units
-from hydro_opt.batches.chain import end_of, own_controls, pattern_warnings
-from hydro_opt.batches.job import Answer, Figures, Job, States
-from hydro_opt.batches.plugins import adopt
-from hydro_opt.errors import HydroOptError
+from hydro_opt.api.result import Result
+from hydro_opt.batches.job import Answer, Figures, Job, State, States
+from hydro_opt.driver.budget import Budget
+from hydro_opt.driver.case import Case
+from hydro_opt.driver.conclusion import conclude
+from hydro_opt.errors import HydroOptError, InputError
+from hydro_opt.evaluation.findings import some
+from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.evaluation.verdict import Verdict
+from hydro_opt.network.graph import Network, Reservoir
+from hydro_opt.network.operation import DAY, Pattern
+from hydro_opt.study.forecast import demand_groups
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.workers.pool import Heartbeat
 from hydro_opt.workers.worker import Worker
@@ -55,7 +71,7 @@ def _unpacked(job: Job) -> Iterator[None]:
 
 def _answer(job: Job, heartbeat: Heartbeat) -> Answer:
     if job.plugin:
-        adopt(job.search["method"], job.plugin)
+        _adopt(job.search["method"], job.plugin)
     result = schedule(
         job.model.path,
         job.study,
@@ -71,7 +87,7 @@ def _answer(job: Job, heartbeat: Heartbeat) -> Answer:
     else:
         figures = _in_a_chain(job, job.states, outcome, heartbeat)
         if "forecast" not in job.conditions:
-            warnings = (*pattern_warnings(outcome.problem.network), *outcome.warnings)
+            warnings = (*_pattern_warnings(outcome.problem.network), *outcome.warnings)
             outcome = replace(outcome, warnings=warnings)
     files = files_of(outcome)
     if job.with_report:
@@ -88,10 +104,13 @@ def _in_a_chain(job: Job, states: States, ours: Outcome, heartbeat: Heartbeat) -
     run gets through, the chain begins anew. Else one bad state would fail every later day too.
     """
     heartbeat()
-    today = own_controls(job, states.todays)
+    today = _own_controls(job, states.todays)
     figures = _figures(ours, today.baseline, today.baseline_fault)
     heartbeat()
-    own, todays = end_of(ours if ours.accepted else own_controls(job, states.ours)), end_of(today)
+    own, todays = (
+        _end_of(ours if ours.accepted else _own_controls(job, states.ours)),
+        _end_of(today),
+    )
     if own or todays:
         return replace(figures, ours=own or todays, todays=todays or own)
     anew = "The model's own controls break down too, so the next day begins from its own levels."
@@ -141,3 +160,55 @@ def _as_given(text: str, job: Job) -> str:
     for attachment in job.attachments:
         text = text.replace(str(attachment.path), attachment.shown)
     return text
+
+
+def _own_controls(job: Job, state: State) -> Outcome:
+    """Run the model's own controls through a day, with a solver option if they need one.
+
+    So does `schedule` for its baseline, but `validate` judges a model with its own options.
+    """
+    given = {**job.conditions, "state": state, "demand_band": 0.0}
+    tariff = given.pop("tariff", None)
+    with Worker() as worker:
+        inputs = read_inputs(job.model.path, job.study, tariff, cast(Conditions, given), worker)
+        with closing(Replayer(inputs.study.problem, worker)) as replayer:
+            case = Case(inputs.model, inputs.study, replayer, Budget(time.monotonic()))
+            case.baseline = case.balanced(case.baseline)
+            case.settle_limits()
+            status: Status = "accepted" if case.baseline.verdict.accepted else "rejected"
+            return conclude(case, case.baseline, (), command="validate", status=status, method="")
+
+
+def _end_of(run: Outcome) -> State:
+    """Return the state in which a run ends. One that breaks down ends nowhere real."""
+    return None if run.verdict.fault else Result(run, ()).final_state
+
+
+def _pattern_warnings(network: Network) -> list[str]:
+    """Warn of patterns that a continuous run would follow past their first day."""
+    step, times = network.times.pattern_step, network.times
+
+    def daily(pattern: Pattern) -> bool:
+        starts = range(0, len(pattern.multipliers) * step, step)
+        return all(pattern.at(t, times) == pattern.at(t + DAY, times) for t in starts)
+
+    patterns = [group.pattern for group in demand_groups(network)]
+    patterns += [node.head_pattern for node in network.nodes if isinstance(node, Reservoir)]
+    longer = [each.id for each in dict.fromkeys(patterns) if each and not daily(each)]
+    warning = (
+        f"Every day has the first 24 hours of patterns that do not repeat daily: {some(longer)}. "
+        "For demand that changes from day to day, give a forecast with dates."
+    )
+    return [warning] if longer else []
+
+
+def _adopt(name: str, pickled: bytes) -> None:
+    """Register a packed plug-in in this process."""
+    try:
+        function = pickle.loads(pickled)
+    except Exception as error:
+        raise InputError(
+            f"The method {name} does not load where the scenario runs ({error}). Install its "
+            "package there."
+        ) from None
+    plugins.register_method(name, function)

@@ -114,20 +114,20 @@ def batch(
 
 
 def _print_batch(result: "Batch") -> None:
-    from hydro_opt.batches import wording
+    from hydro_opt.batches import report
     from hydro_opt.cli.terminal import Terminal
 
     terminal, record = Terminal(), result.to_dict()
-    word, sentence = wording.verdict(record)
+    word, sentence = report.verdict(record)
     terminal.say(f"{word.upper()}. {sentence}\n", "bold green" if result.accepted else "bold red")
-    savings = [f"{total['group']}: {wording.saving(total)}" for total in record["totals"]]
+    savings = [f"{total['group']}: {report.saving(total)}" for total in record["totals"]]
     terminal.labelled("Saving", _first(savings))
     left_out = [
         f"{row['name']}: {row['status']}. {' '.join(row['message'].split())}"
-        for row in wording.left_out(record)
+        for row in report.left_out(record)
     ]
     terminal.labelled("Left out", _first(left_out), "bold red")
-    terminal.labelled("Warnings", _first(wording.warnings(record)), "bold yellow")
+    terminal.labelled("Warnings", _first(report.warnings(record)), "bold yellow")
     if result.reused:
         terminal.labelled("Resumed", [f"{result.reused} taken from an earlier run"])
     terminal.labelled("Written", [str(file) for file in result.files], wrap=False)

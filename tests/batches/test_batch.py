@@ -9,11 +9,10 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.api import output_folder, plugins
-from hydro_opt.batches.crew import Crew
-from hydro_opt.batches.dispatch import Entry
-from hydro_opt.batches.job import Answer, Figures, States
+from hydro_opt.batches.job import Answer, Entry, Figures, States
+from hydro_opt.batches.result import commonest_warnings
+from hydro_opt.batches.runners import Crew
 from hydro_opt.batches.solving import solve
-from hydro_opt.batches.summary import commonest_warnings
 from hydro_opt.files.catalogue import locate
 from hydro_opt.workers.worker import Worker, kept_warm
 from tests.batches.support import GAP, WORK, days_on_demo, prices, summary

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.batches.crew import Crew
+from hydro_opt.batches.runners import Crew
 from hydro_opt.batches.solving import solve
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import reader, with_forecast

@@ -13,7 +13,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.api import plugins
-from hydro_opt.batches import cluster, crew, job
+from hydro_opt.batches import job, runners
 from hydro_opt.workers import pool
 from tests.batches.support import WORK, command, days_on_demo, gone, summary, wait_for
 from validation.year import dask_cluster
@@ -94,7 +94,7 @@ def test_a_scenario_that_kills_its_process_fails_alone(tmp_path, monkeypatch):
     def idle(task):
         yield
 
-    monkeypatch.setattr(crew, "TRIES", 2)
+    monkeypatch.setattr(runners, "TRIES", 2)
     ho.register_method("fatal", fatal)
     ho.register_method("idle", idle)
     rows = [{"method": "fatal"}, {"method": "idle"}]
@@ -130,7 +130,7 @@ def test_dask_gives_the_same_table_with_no_shared_disk_and_a_worker_killed(
     out, hidden, family = tmp_path / "out", tmp_path / "hidden.csv", []
     with dask_cluster(tmp_path / "cluster") as (address, (_, first, second)):
         with monkeypatch.context() as patch:
-            patch.setattr(cluster, "versions", lambda: [("hydro-opt", "99")])
+            patch.setattr(runners, "versions", lambda: [("hydro-opt", "99")])
             with pytest.raises(ho.InputError, match=r"This is hydro-opt 99, but the worker .* has"):
                 days_on_demo(unbroken.tariff, scheduler=address)
 
@@ -148,6 +148,6 @@ def test_dask_gives_the_same_table_with_no_shared_disk_and_a_worker_killed(
         assert family and (out / "summary.csv").read_bytes() == unbroken.table
         assert not json.loads((out / "batch.json").read_text())["reused"]
         wait_for(lambda: gone(family) and not second.children())
-    monkeypatch.setattr(cluster, "_TO_CONNECT", 0.2)
+    monkeypatch.setattr(runners, "_TO_CONNECT", 0.2)
     with pytest.raises(ho.InputError, match="No Dask scheduler answers"):
         days_on_demo(unbroken.tariff, scheduler=address)

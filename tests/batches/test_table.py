@@ -9,8 +9,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.batches import naming
-from hydro_opt.batches.scenario import InputSource, ScenarioSettings
-from hydro_opt.batches.table import Faults, read_lines
+from hydro_opt.batches.table import Faults, InputSource, ScenarioSettings, read_lines
 from hydro_opt.files.catalogue import locate
 from tests.batches.support import interrupt, planned, prices, summary
 

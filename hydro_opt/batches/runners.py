@@ -1,6 +1,7 @@
-"""Running scenarios on a Dask cluster that shares no disk with us.
+"""Where a batch's jobs run: in this machine's processes, or on a Dask cluster.
 
-The scheduler sees only bytes and functions sent whole, so it needs no hydro-opt of its own.
+A cluster shares no disk with us. Its scheduler sees only bytes and functions sent whole, so it
+needs no hydro-opt of its own. Each of its workers runs its jobs as this machine would.
 """
 
 import logging
@@ -11,25 +12,89 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from importlib import import_module
+from typing import Any, Protocol
 
-from hydro_opt.batches.crew import Crew, StoppedError
 from hydro_opt.batches.job import Answer, Job
-from hydro_opt.errors import InputError
+from hydro_opt.errors import EngineError, HydroOptError, InputError
 from hydro_opt.study.faults import listed
 from hydro_opt.study.provenance import versions
+from hydro_opt.workers.pool import Heartbeat, OverdueError, PoolClosedError, WorkerPool
 
+logger = logging.getLogger(__name__)
+
+TRIES = 3
 # Seconds: to reach the scheduler, to wait for a cluster with no workers, and between counts.
 _TO_CONNECT, _FOR_WORKERS, _BETWEEN_COUNTS = 10.0, 30.0, 2.0
 _POLL = 0.05
 # A worker ends the processes of a batch that has sent it nothing for this many seconds.
 _IDLE = 30.0
 _LOGS = ("distributed", "distributed.client")
+# A function that is pickled whole must not refer to ours, or the scheduler would import it.
+_THIS_MODULE = __name__
 _INSTALL = "Install the same version on every worker."
 
 
+class StoppedError(HydroOptError):
+    """The batch cannot go on, through no fault of a scenario."""
+
+
+class Runner(Protocol):
+    """Runs a job for each thread that calls `run`."""
+
+    def capacity(self) -> int:
+        """Return how many jobs may be under way."""
+
+    def run(self, job: Job) -> Answer:
+        """Return a job's result, or raise `StoppedError`."""
+
+    def close(self) -> None:
+        """Stop all work."""
+
+
+class Crew:
+    """Runs each job in a process of this machine, which then stays warm for the next."""
+
+    def __init__(self, capacity: int = 1) -> None:
+        self._capacity, self._pool = capacity, WorkerPool()
+
+    def capacity(self) -> int:
+        """Return how many jobs may be under way at once."""
+        return self._capacity
+
+    def run(self, job: Job) -> Answer:
+        """Return a job's result. One that a crash or a hang has disturbed is begun again."""
+        # A plug-in runs in the process itself, and may leave anything behind.
+        reuse = not job.plugin
+        for attempt in range(1, TRIES + 1):
+            try:
+                answer = self._pool.run(
+                    _solve, job, timeout=job.timeout, time_limit=job.longest, reuse=reuse
+                )
+            except EngineError as error:
+                answer = Answer.failure(f"{error} It was tried {TRIES} times.", disturbed=True)
+            except OverdueError as error:
+                answer = Answer.failure(str(error))
+            except PoolClosedError:
+                raise StoppedError from None
+            if not answer.disturbed:
+                break
+            logger.warning("Scenario %r lost a process in try %d of %d.", job.name, attempt, TRIES)
+        return answer
+
+    def close(self) -> None:
+        """End the idle processes, and have the calls of `run` end theirs and raise."""
+        self._pool.close()
+
+
+def _solve(job: Job, heartbeat: Heartbeat) -> Answer:
+    from hydro_opt.batches.solving import solve  # only the job's own process loads the search
+
+    return solve(job, heartbeat)
+
+
 class Cluster:
-    """Runs a job on some worker for each thread that calls `run`."""
+    """Runs each job on some worker of a Dask cluster."""
 
     def __init__(self, address: str, most: int) -> None:
         """Connect, or raise `InputError`. At `most` so many jobs are under way at once."""
@@ -40,7 +105,7 @@ class Cluster:
         self._address, self._most, self._batch = address, most, uuid.uuid4().hex
         self._version = dict(versions())["hydro-opt"]
         self._stop = threading.Event()
-        self._threads, self._counted, self._manned = 0, -_BETWEEN_COUNTS, time.monotonic()
+        self._threads, self._counted, self._had_workers = 0, -_BETWEEN_COUNTS, time.monotonic()
         self._dask: Any = distributed
         # What goes wrong is told in our own words, without Dask's tracebacks.
         self._log_levels = {log: log.level for log in map(logging.getLogger, _LOGS)}
@@ -66,8 +131,8 @@ class Cluster:
             except Exception:
                 raise self._lost() from None
             if self._threads:
-                self._manned = now
-            elif now - self._manned > _FOR_WORKERS:
+                self._had_workers = now
+            elif now - self._had_workers > _FOR_WORKERS:
                 raise StoppedError(
                     f"The cluster at {self._address} has had no workers for {_FOR_WORKERS:.0f} s."
                 )
@@ -103,7 +168,7 @@ class Cluster:
         self._stop.set()
         with suppress(Exception):
             if self._client.status == "running":
-                self._client.run(_dismissal(), self._batch, on_error="ignore", callback_timeout=5)
+                self._client.run(_clean_up(), self._batch, on_error="ignore", callback_timeout=5)
         with suppress(Exception):
             self._client.close(timeout=_TO_CONNECT)
         self._restore_logs()
@@ -148,60 +213,61 @@ def _task() -> Callable[[str, str, bytes | None], bytes | str | None]:
             return f"hydro-opt {found}"
         if job is None:
             return None
-        from hydro_opt.batches.cluster import work
+        pass
 
-        return work(batch, job)
+        answer: bytes = import_module(_THIS_MODULE).run_on_this_worker(batch, job)
+        return answer
 
     return task
 
 
-def _dismissal() -> Callable[[str], None]:
-    def dismissal(batch: str) -> None:
-        from hydro_opt.batches.cluster import dismiss
+def _clean_up() -> Callable[[str], None]:
+    """Return a function that is pickled whole, and ends a batch's processes on a worker."""
 
-        dismiss(batch)
+    def clean_up(batch: str) -> None:
+        import_module(_THIS_MODULE).end_on_this_worker(batch)
 
-    return dismissal
+    return clean_up
 
 
 @dataclass
-class _Shift:
+class _HostedBatch:
     """What a Dask worker keeps for one batch."""
 
-    crew: Crew = field(default_factory=Crew)
+    runner: Crew = field(default_factory=Crew)
     running: int = 0
     timer: threading.Timer | None = None
 
 
-_shifts: dict[str, _Shift] = {}
-_shifts_lock = threading.Lock()
+_hosted: dict[str, _HostedBatch] = {}
+_hosted_lock = threading.Lock()
 
 
-def work(batch: str, job: bytes) -> bytes:
+def run_on_this_worker(batch: str, job: bytes) -> bytes:
     """Run a job on this Dask worker, in processes that stay warm for the batch's next."""
-    with _shifts_lock:
-        shift = _shifts.setdefault(batch, _Shift())
-        shift.running += 1
-        if shift.timer:
-            shift.timer.cancel()
+    with _hosted_lock:
+        hosted = _hosted.setdefault(batch, _HostedBatch())
+        hosted.running += 1
+        if hosted.timer:
+            hosted.timer.cancel()
     try:
-        return pickle.dumps(shift.crew.run(pickle.loads(job)))
+        return pickle.dumps(hosted.runner.run(pickle.loads(job)))
     finally:
-        with _shifts_lock:
-            shift.running -= 1
-            if not shift.running and batch in _shifts:
-                shift.timer = threading.Timer(_IDLE, dismiss, (batch, True))
-                shift.timer.daemon = True
-                shift.timer.start()
+        with _hosted_lock:
+            hosted.running -= 1
+            if not hosted.running and batch in _hosted:
+                hosted.timer = threading.Timer(_IDLE, end_on_this_worker, (batch, True))
+                hosted.timer.daemon = True
+                hosted.timer.start()
 
 
-def dismiss(batch: str, only_if_idle: bool = False) -> None:
+def end_on_this_worker(batch: str, only_if_idle: bool = False) -> None:
     """End a batch's processes on this Dask worker."""
-    with _shifts_lock:
-        shift = _shifts.get(batch)
-        if shift is None or (only_if_idle and shift.running):
+    with _hosted_lock:
+        hosted = _hosted.get(batch)
+        if hosted is None or (only_if_idle and hosted.running):
             return
-        del _shifts[batch]
-        if shift.timer:
-            shift.timer.cancel()
-    shift.crew.close()
+        del _hosted[batch]
+        if hosted.timer:
+            hosted.timer.cancel()
+    hosted.runner.close()
