@@ -23,13 +23,13 @@ from hydro_opt.api.output_folder import (
     write_files,
 )
 from hydro_opt.api.record import FORMAT, GENERATOR
-from hydro_opt.batches.job import FAILED, Answer, Figures
+from hydro_opt.batches.job import FAILED, JobResult, SummaryFigures
 from hydro_opt.errors import InputError
 
 SUMMARY, RECORD, SCENARIOS = "summary.csv", "batch.json", "scenarios"
 
 
-class Folder:
+class BatchFolder:
     """A folder that this process alone writes to."""
 
     def __init__(self, path: Path, inputs: Collection[Path]) -> None:
@@ -49,31 +49,33 @@ class Folder:
         for name in names:
             check_files(self.path / SCENARIOS / name, own, RESULT, self._inputs)
 
-    def finished(self, name: str, key: str, with_report: bool) -> Answer | None:
-        """Return the answer that an earlier run gave for these very inputs, now in this folder."""
+    def finished(self, name: str, key: str, with_report: bool) -> JobResult | None:
+        """Return the result that an earlier run gave for these very inputs, now in this folder."""
         for place in dict.fromkeys((name, self._earlier.get(key, name))):
             # Another scenario may be writing over what it finds in its own folder.
             with suppress(OSError, LookupError, TypeError):
                 files, record = read_files(self.path / SCENARIOS / place, RESULT) or ({}, {})
                 if _key_of(record) == key and (REPORT in files or not with_report):
-                    answer = Answer(Figures(**record["scenario"]["figures"]), files, record)
+                    result = JobResult(
+                        SummaryFigures(**record["scenario"]["figures"]), files, record
+                    )
                     if place != name:
-                        self.keep(name, key, answer)
+                        self.keep(name, key, result)
                     clear_staging(self.path / SCENARIOS / name)
-                    return answer
+                    return result
         return None
 
-    def keep(self, name: str, key: str, answer: Answer) -> None:
+    def keep(self, name: str, key: str, result: JobResult) -> None:
         """Write a scenario's folder. A failure has no key, so that the next run tries again."""
-        figures, folder = answer.figures, self.path / SCENARIOS / name
-        record = answer.record or {
+        figures, folder = result.figures, self.path / SCENARIOS / name
+        record = result.record or {
             "format": FORMAT,
             "generator": GENERATOR,
             "accepted": False,
             "status": figures.status,
         }
         own = {"key": None if figures.status == FAILED else key, "figures": asdict(figures)}
-        write_files(folder, answer.files, RESULT, {**record, "scenario": own}, self._inputs)
+        write_files(folder, result.files, RESULT, {**record, "scenario": own}, self._inputs)
         clear_staging(folder)
 
     def conclude(
@@ -86,7 +88,7 @@ class Folder:
 
 
 @contextmanager
-def claimed(path: Path, inputs: Collection[Path]) -> Iterator[Folder]:
+def claimed(path: Path, inputs: Collection[Path]) -> Iterator[BatchFolder]:
     """Create a folder, and keep other batches out of it. The claim ends with the process."""
     check_files(path, (SUMMARY, REPORT), RECORD, inputs)
     try:
@@ -101,7 +103,7 @@ def claimed(path: Path, inputs: Collection[Path]) -> Iterator[Folder]:
             f"{path}: the results cannot be written there: {error.strerror}."
         ) from None
     try:
-        yield Folder(path, inputs)
+        yield BatchFolder(path, inputs)
     finally:
         os.close(handle)
 

@@ -37,7 +37,7 @@ Keys = TypeVar("Keys", bound=PriceKeys)
 
 
 @dataclass(frozen=True)
-class Network:
+class PackedNetwork:
     """A model, its file, and the study that it brings, if it is one of our own."""
 
     model: InpFile
@@ -66,7 +66,7 @@ class PackedMethod:
 
 
 @dataclass(frozen=True)
-class Day:
+class ProblemDigest:
     """What is known of one scenario's problem. `digest` changes only if the problem does."""
 
     digest: str
@@ -75,7 +75,7 @@ class Day:
     priced: bool
 
 
-class Inputs:
+class InputCache:
     """Answers from memory, errors included, once it has been asked."""
 
     def __init__(self, options: TariffOptions) -> None:
@@ -104,7 +104,7 @@ class Inputs:
 
         return self._once(("file", file), pack)
 
-    def network(self, source: InputSource) -> Network:
+    def network(self, source: InputSource) -> PackedNetwork:
         """Return a scenario's model."""
         return self._once(("network", source), lambda: self._network(source.value))
 
@@ -127,12 +127,12 @@ class Inputs:
         )
         return self._once(("days", path, repr(keys)), lambda: tariff_days(path, keys))
 
-    def day(self, scenario: ScenarioSettings) -> Day:
+    def day(self, scenario: ScenarioSettings) -> ProblemDigest:
         """Resolve a scenario's study and prices against its network."""
         key = "day", scenario.network, scenario.study, scenario.tariff, scenario.date
         return self._once(key, lambda: self._day(scenario))
 
-    def forecast(self, scenario: ScenarioSettings, day: Day) -> str:
+    def forecast(self, scenario: ScenarioSettings, day: ProblemDigest) -> str:
         """Return a digest of what a scenario's forecast says of its day."""
         if scenario.forecast is None:
             return ""
@@ -155,17 +155,17 @@ class Inputs:
             raise InputError(fault)
         return value
 
-    def _network(self, given: object) -> Network:
+    def _network(self, given: object) -> PackedNetwork:
         if self._worker.closed:  # an earlier model has crashed it
             self._worker = Worker()
         if not isinstance(given, str | os.PathLike):
             name, text = write_wntr_model(given)
             # WNTR's note of the time would make the same model another one in every run.
             file = Attachment.of(name, re.sub(rb"(?m)^; Created: .*\n", b"", text, count=1))
-            return Network(read_model(given, self._worker), file, None)
+            return PackedNetwork(read_model(given, self._worker), file, None)
         located = locate(given)
         model = read_model(located.path, self._worker)
-        return Network(model, self.attachment(located.path), located.study)
+        return PackedNetwork(model, self.attachment(located.path), located.study)
 
     def _study(self, given: object) -> PackedStudy:
         if given is None:
@@ -189,15 +189,15 @@ class Inputs:
 
         tariff = study.keys.tariff
         own = {pump: moved(keys) for pump, keys in tariff.id.items()}
-        packed = moved(tariff).model_copy(update={"id": own} if own else {})
+        moved_keys = moved(tariff).model_copy(update={"id": own} if own else {})
         return replace(
             study,
-            keys=study.keys.model_copy(update={"tariff": packed}),
+            keys=study.keys.model_copy(update={"tariff": moved_keys}),
             attachments=tuple(attachments),
             price_file=price_file(tariff, folder) if tariff.file else None,
         )
 
-    def _day(self, scenario: ScenarioSettings) -> Day:
+    def _day(self, scenario: ScenarioSettings) -> ProblemDigest:
         model, study = self.network(scenario.network).model, self.study(scenario)
         problem = load_problem(
             model.network,
@@ -213,10 +213,10 @@ class Inputs:
         facts = json.dumps([keys, repr(problem.billing)], sort_keys=True, default=repr)
         digest = hashlib.sha256(facts.encode()).hexdigest()
         priced = problem.billing.source != "none"
-        return Day(digest, problem.duration, len(problem.decisions), priced)
+        return ProblemDigest(digest, problem.duration, len(problem.decisions), priced)
 
 
-def packed(name: str) -> PackedMethod:
+def pack_method(name: str) -> PackedMethod:
     """Return the method of this name, or raise `InputError`."""
     slow = plugins.choose(name, None, {}).slow
     if name in METHODS:

@@ -38,7 +38,7 @@ class Attachment:
 
 
 @dataclass(frozen=True)
-class States:
+class ChainStates:
     """Where our schedules have left the network, and where today's operation has."""
 
     ours: State = None
@@ -46,7 +46,7 @@ class States:
 
 
 @dataclass(frozen=True)
-class Job:
+class ScenarioJob:
     """A call of `schedule`. Its `study` and its `conditions` name files among the `attachments`.
 
     `conditions` hold for today's operation too, and `search` is the rest of the keywords. `states`
@@ -62,7 +62,7 @@ class Job:
     search: Mapping[str, Any]
     plugin: bytes | None = None
     with_report: bool = False
-    states: States | None = None
+    states: ChainStates | None = None
     name: str = ""
 
     @property
@@ -79,7 +79,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Figures:
+class SummaryFigures:
     """What the summary needs of one scenario, in the model's units.
 
     `stored_water` is what our tanks gain over the horizon beyond what today's do, and `water_price`
@@ -104,27 +104,27 @@ FAILED, NOT_RUN = "failed", "not run"
 
 
 @dataclass(frozen=True)
-class Answer:
+class JobResult:
     """A scenario's figures, the files of its folder, and the content of its `result.json`.
 
     It is `disturbed` if a process was lost on the way, so that another try may end otherwise.
     """
 
-    figures: Figures
+    figures: SummaryFigures
     files: Mapping[str, bytes] = field(default_factory=dict)
     record: Mapping[str, Any] = field(default_factory=dict)
     disturbed: bool = False
 
     @classmethod
     def failure(cls, message: str, disturbed: bool = False) -> Self:
-        """Return the answer of a scenario that has no verdict."""
-        return cls(Figures(FAILED, message), disturbed=disturbed)
+        """Return the result of a scenario that has no verdict."""
+        return cls(SummaryFigures(FAILED, message), disturbed=disturbed)
 
 
 @dataclass(frozen=True)
-class Entry:
+class SummaryEntry:
     """What is kept in memory of a scenario. It is `reused` if an earlier run did the work."""
 
-    figures: Figures
+    figures: SummaryFigures
     warnings: tuple[str, ...] = ()
     reused: bool = False

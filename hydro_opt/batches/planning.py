@@ -13,9 +13,9 @@ from typing import Any
 
 from hydro_opt.api.arguments import TariffOptions
 from hydro_opt.batches import naming
-from hydro_opt.batches.inputs import Day, Inputs, packed
-from hydro_opt.batches.job import Job
-from hydro_opt.batches.table import Faults, Line, ScenarioSettings
+from hydro_opt.batches.inputs import InputCache, ProblemDigest, pack_method
+from hydro_opt.batches.job import ScenarioJob
+from hydro_opt.batches.table import ScenarioSettings, TableFaults, TableRow
 from hydro_opt.driver.budget import DEFAULT_TIME_LIMIT
 from hydro_opt.errors import InputError
 from hydro_opt.network.operation import DAY
@@ -29,10 +29,10 @@ _SAMPLED_DAYS = 16
 
 
 @dataclass(frozen=True)
-class Request:
+class BatchRequest:
     """`defaults` has, by column, the values that a row without its own is run with in turn."""
 
-    lines: Sequence[Line]
+    rows: Sequence[TableRow]
     defaults: Mapping[str, Sequence[Any]]
     first_day: datetime.date | None
     last_day: datetime.date | None
@@ -42,14 +42,14 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Planned:
+class PlannedScenario:
     """A scenario with its defaults filled in. `key` sums up all that its result depends on.
 
     One whose day has no prices has that `fault` in place of a job.
     """
 
     scenario: ScenarioSettings
-    job: Job | None
+    job: ScenarioJob | None
     key: str = ""
     fault: str = ""
     priced: bool = True
@@ -58,25 +58,25 @@ class Planned:
 
 
 @dataclass(frozen=True)
-class Plan:
+class BatchPlan:
     """The scenarios in the table's order, the places of each group's, and the files read."""
 
-    scenarios: tuple[Planned, ...]
+    scenarios: tuple[PlannedScenario, ...]
     groups: Mapping[str, Sequence[int]]
     inputs: frozenset[Path]
     consecutive: bool
 
 
-def plan(request: Request, faults: Faults) -> Plan:
+def plan(request: BatchRequest, faults: TableFaults) -> BatchPlan:
     """Return the scenarios, or raise `InputError` with every fault."""
-    planned: list[Planned] = []
+    planned: list[PlannedScenario] = []
     variants: list[object] = []
-    _check_names(request.lines, faults)
-    with closing(Inputs(request.options)) as inputs:
-        planner = _Planner(request, inputs, faults)
-        for line in request.lines:
-            for variant in _variants(line, request.defaults):
-                found = planner.scenarios(line, variant)
+    _check_names(request.rows, faults)
+    with closing(InputCache(request.options)) as inputs:
+        planner = _BatchPlanner(request, inputs, faults)
+        for row in request.rows:
+            for variant in _variants(row, request.defaults):
+                found = planner.scenarios(row, variant)
                 planned += found
                 variants += [variant.get("demand_factor")] * len(found)
                 if len(planned) > _MOST_SCENARIOS:
@@ -91,36 +91,36 @@ def plan(request: Request, faults: Faults) -> Plan:
         for each, name, folder in zip(planned, names, naming.folders_of(names), strict=True)
     )
     groups = naming.grouped(scenarios, variants, request.consecutive)
-    return Plan(tuple(named), groups, frozenset(inputs.paths), request.consecutive)
+    return BatchPlan(tuple(named), groups, frozenset(inputs.paths), request.consecutive)
 
 
-def _variants(line: Line, defaults: Mapping[str, Sequence[Any]]) -> Iterator[dict[str, Any]]:
+def _variants(row: TableRow, defaults: Mapping[str, Sequence[Any]]) -> Iterator[dict[str, Any]]:
     """Yield each combination of the defaults for the columns that a row leaves empty."""
-    lacking = {name: values for name, values in defaults.items() if name not in line.values}
+    lacking = {name: values for name, values in defaults.items() if name not in row.values}
     return (dict(zip(lacking, values, strict=True)) for values in product(*lacking.values()))
 
 
-def _check_names(lines: Sequence[Line], faults: Faults) -> None:
+def _check_names(rows: Sequence[TableRow], faults: TableFaults) -> None:
     first: dict[str, int] = {}
-    for line in lines:
-        name = line.values.get("name")
-        if name and first.setdefault(name, line.number) != line.number:
-            faults.add(line, "name", f"{name!r} is the name of row {first[name]} too.")
+    for row in rows:
+        name = row.values.get("name")
+        if name and first.setdefault(name, row.number) != row.number:
+            faults.add(row, "name", f"{name!r} is the name of row {first[name]} too.")
 
 
-class _Planner:
-    def __init__(self, request: Request, inputs: Inputs, faults: Faults) -> None:
+class _BatchPlanner:
+    def __init__(self, request: BatchRequest, inputs: InputCache, faults: TableFaults) -> None:
         self._request, self._inputs, self._faults = request, inputs, faults
-        self._method = cache(packed)
+        self._method = cache(pack_method)
 
-    def scenarios(self, line: Line, variant: Mapping[str, Any]) -> list[Planned]:
+    def scenarios(self, row: TableRow, variant: Mapping[str, Any]) -> list[PlannedScenario]:
         """Return a row's scenarios, one for each of its days, or note why there are none."""
-        values = {"name": "", **variant, **line.values}
-        if not self._readable(line, values):
+        values = {"name": "", **variant, **row.values}
+        if not self._readable(row, values):
             return []
         base = self._with_the_study(ScenarioSettings(**values))
         dates: list[datetime.date | None] = []
-        with self._faults.caught(line, self._blamed(line, "tariff", "study")):
+        with self._faults.caught(row, self._blamed(row, "tariff", "study")):
             dates = self._dates(base)
         several = [name for name in variant if len(self._request.defaults[name]) > 1]
         found = []
@@ -129,29 +129,29 @@ class _Planner:
             apart = naming.described(scenario, ["date"] * (len(dates) > 1) + several)
             if scenario.name and apart:
                 scenario = replace(scenario, name=f"{scenario.name}, {apart}")
-            found += self._planned(line, scenario)
+            found += self._planned(row, scenario)
         return found
 
-    def _readable(self, line: Line, values: Mapping[str, Any]) -> bool:
+    def _readable(self, row: TableRow, values: Mapping[str, Any]) -> bool:
         """Check each cell that names something, apart from the others."""
         inputs, faults, before = self._inputs, self._faults, self._faults.count
-        with faults.caught(line, "method"):
+        with faults.caught(row, "method"):
             self._method(values.get("method", "auto"))
         for column in ("study", "tariff", "forecast"):
             if column in values:
-                with faults.caught(line, column):
+                with faults.caught(row, column):
                     if isinstance(values[column].value, str | Path):
                         inputs.attachment(values[column].value)
         if "network" in values:
-            with faults.caught(line, "network"):
+            with faults.caught(row, "network"):
                 inputs.network(values["network"])
-        elif "network" not in line.unread and line.number:
+        elif "network" not in row.unread and row.number:
             cause = "there is no network. Name one in this column, or give --network."
-            faults.add_at(line.number, "network", cause)
+            faults.add_at(row.number, "network", cause)
         if faults.count == before and "network" in values:
-            with faults.caught(line, "study"):
+            with faults.caught(row, "study"):
                 inputs.study(ScenarioSettings("", values["network"], values.get("study")))
-        return faults.count == before and "network" in values and not line.unread
+        return faults.count == before and "network" in values and not row.unread
 
     def _with_the_study(self, scenario: ScenarioSettings) -> ScenarioSettings:
         demand = self._inputs.study(scenario).keys.demand
@@ -185,20 +185,22 @@ class _Planner:
         count = min((last - first).days, _MOST_SCENARIOS) + 1
         return [first + datetime.timedelta(days) for days in range(count)]
 
-    def _planned(self, line: Line, scenario: ScenarioSettings) -> list[Planned]:
+    def _planned(self, row: TableRow, scenario: ScenarioSettings) -> list[PlannedScenario]:
         inputs, faults = self._inputs, self._faults
         try:
             day = inputs.day(scenario)
         except InputError as error:
-            return self._unresolved(line, scenario, str(error))
+            return self._unresolved(row, scenario, str(error))
         if self._request.consecutive and day.duration != DAY:
             cause = f"consecutive days need a horizon of 24 h, not {day.duration / 3600:g} h."
-            faults.add(line, self._blamed(line, "study"), cause)
-        with faults.caught(line, "forecast"):
+            faults.add(row, self._blamed(row, "study"), cause)
+        with faults.caught(row, "forecast"):
             return [self._with_job(scenario, day, inputs.forecast(scenario, day))]
         return []
 
-    def _unresolved(self, line: Line, scenario: ScenarioSettings, cause: str) -> list[Planned]:
+    def _unresolved(
+        self, row: TableRow, scenario: ScenarioSettings, cause: str
+    ) -> list[PlannedScenario]:
         """A gap in a price file fails its day alone. Anything else is a fault of the table."""
         days: list[datetime.date] = []
         with suppress(InputError):
@@ -207,10 +209,10 @@ class _Planner:
         others_resolve = any(self._resolves(replace(scenario, date=day)) for day in samples)
         if others_resolve and scenario.date in days:
             unit = self._inputs.network(scenario.network).model.network.units.volume.name
-            return [Planned(scenario, None, fault=cause, volume_unit=unit)]
+            return [PlannedScenario(scenario, None, fault=cause, volume_unit=unit)]
         about_prices = scenario.tariff and cause.startswith(str(scenario.tariff.value))
         column = "date" if others_resolve else "tariff" if about_prices else "study"
-        self._faults.add(line, self._blamed(line, column, "study"), cause)
+        self._faults.add(row, self._blamed(row, column, "study"), cause)
         return []
 
     def _resolves(self, scenario: ScenarioSettings) -> bool:
@@ -220,12 +222,14 @@ class _Planner:
             return False
         return True
 
-    def _blamed(self, line: Line, *columns: str) -> str:
+    def _blamed(self, row: TableRow, *columns: str) -> str:
         """Return the first of some columns that the row or the arguments give, or the network."""
-        given = (*line.values, *self._request.defaults)
+        given = (*row.values, *self._request.defaults)
         return next((column for column in columns if column in given), "network")
 
-    def _limits(self, scenario: ScenarioSettings, day: Day) -> tuple[float | None, int | None]:
+    def _limits(
+        self, scenario: ScenarioSettings, day: ProblemDigest
+    ) -> tuple[float | None, int | None]:
         """Return the limits on time and work. A method that calls a solver counts little work."""
         if scenario.time_limit or scenario.work_limit:
             return scenario.time_limit, scenario.work_limit
@@ -235,7 +239,9 @@ class _Planner:
         work = _WORK_A_LINK * day.decisions * -(-day.duration // DAY)
         return None, min(max(work, _LEAST_WORK), _MOST_NODE_SOLVES // nodes)
 
-    def _with_job(self, scenario: ScenarioSettings, day: Day, forecast: str) -> Planned:
+    def _with_job(
+        self, scenario: ScenarioSettings, day: ProblemDigest, forecast: str
+    ) -> PlannedScenario:
         inputs, method = self._inputs, self._method(scenario.method)
         network, study = inputs.network(scenario.network), inputs.study(scenario)
         named = {"tariff": scenario.tariff, "forecast": scenario.forecast}
@@ -243,7 +249,7 @@ class _Planner:
         daily = {"date": scenario.date, "demand_factor": scenario.demand_factor}
         search = {column: getattr(scenario, column) for column in ("demand_band", "method", "seed")}
         search["time_limit"], search["work_limit"] = self._limits(scenario, day)
-        job = Job(
+        job = ScenarioJob(
             model=network.file,
             study=study.keys,
             study_file=study.file,
@@ -257,4 +263,4 @@ class _Planner:
         facts = network.file.sha256, day.digest, forecast, daily, search, method.digest, libraries
         key = hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()
         unit = network.model.network.units.volume.name
-        return Planned(scenario, job, key, priced=day.priced, volume_unit=unit)
+        return PlannedScenario(scenario, job, key, priced=day.priced, volume_unit=unit)

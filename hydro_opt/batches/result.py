@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 from hydro_opt.api.record import GENERATOR
 from hydro_opt.batches.folder import SCENARIOS
-from hydro_opt.batches.job import NOT_RUN, Entry
-from hydro_opt.batches.planning import Plan, Planned
+from hydro_opt.batches.job import NOT_RUN, SummaryEntry
+from hydro_opt.batches.planning import BatchPlan, PlannedScenario
 from hydro_opt.batches.table import COLUMNS, FILE_COLUMNS
 from hydro_opt.files.schedule_file.link_names import guarded
 from hydro_opt.study.provenance import versions
@@ -36,7 +36,7 @@ _TIME_OR_AMOUNT = re.compile(r"(?<= )\d+[:.]\d+")
 
 
 @dataclass(frozen=True)
-class Total:
+class GroupTotal:
     """The sums over those scenarios of a group that have both a schedule and a baseline.
 
     `left_out` names the others. With none to compare, the sums are None. Without prices, every
@@ -69,7 +69,7 @@ class Batch:
     """
 
     _rows: tuple[Row, ...]
-    _totals: tuple[Total, ...]
+    _totals: tuple[GroupTotal, ...]
     _warnings: Mapping[str, int]
     consecutive: bool
     stopped: str | None
@@ -122,8 +122,8 @@ class Batch:
 
 
 def summarise(
-    plan: Plan, entries: Sequence[Entry], saved: bool
-) -> tuple[tuple[Row, ...], tuple[Total, ...]]:
+    plan: BatchPlan, entries: Sequence[SummaryEntry], saved: bool
+) -> tuple[tuple[Row, ...], tuple[GroupTotal, ...]]:
     """Return a row for each scenario and a total for each group."""
     rows: dict[int, Row] = {}
     totals = []
@@ -155,7 +155,9 @@ def _cell(value: object) -> object:
     return guarded(" ".join(value.split())) if isinstance(value, str) else value
 
 
-def _row(planned: Planned, group: str, entry: Entry, water_price: float, saved: bool) -> Row:
+def _row(
+    planned: PlannedScenario, group: str, entry: SummaryEntry, water_price: float, saved: bool
+) -> Row:
     scenario, figures = planned.scenario, entry.figures
     row: Row = {"name": scenario.name, "group": group}
     for column in COLUMNS:
@@ -188,7 +190,7 @@ def _row(planned: Planned, group: str, entry: Entry, water_price: float, saved: 
     }
 
 
-def _total(group: str, planned: Sequence[Planned], rows: Sequence[Row]) -> Total:
+def _total(group: str, planned: Sequence[PlannedScenario], rows: Sequence[Row]) -> GroupTotal:
     compared = [row for row in rows if row["saving"] is not None]
     left_out = tuple(row["name"] for row in rows if row["saving"] is None)
     priced = all(each.priced for each in planned)
@@ -201,14 +203,16 @@ def _total(group: str, planned: Sequence[Planned], rows: Sequence[Row]) -> Total
                 "saving_share": sums["saving"] / today,
                 "net_share": sums["net_saving"] / today,
             }
-    return Total(group, len(rows), len(compared), left_out, priced, planned[0].volume_unit, **sums)
+    return GroupTotal(
+        group, len(rows), len(compared), left_out, priced, planned[0].volume_unit, **sums
+    )
 
 
 def _rounded(value: float) -> float:
     return round(value, _DECIMALS) + 0.0
 
 
-def commonest_warnings(entries: Sequence[Entry]) -> dict[str, int]:
+def commonest_warnings(entries: Sequence[SummaryEntry]) -> dict[str, int]:
     """Count the scenarios with each warning. Those that differ only in their figures are one."""
     counts: Counter[str] = Counter()
     shown: dict[str, str] = {}

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, Protocol
 
-from hydro_opt.batches.job import Answer, Job
+from hydro_opt.batches.job import JobResult, ScenarioJob
 from hydro_opt.errors import EngineError, HydroOptError, InputError
 from hydro_opt.study.faults import listed
 from hydro_opt.study.provenance import versions
@@ -35,24 +35,24 @@ _THIS_MODULE = __name__
 _INSTALL = "Install the same version on every worker."
 
 
-class StoppedError(HydroOptError):
+class BatchStoppedError(HydroOptError):
     """The batch cannot go on, through no fault of a scenario."""
 
 
-class Runner(Protocol):
+class JobRunner(Protocol):
     """Runs a job for each thread that calls `run`."""
 
     def capacity(self) -> int:
         """Return how many jobs may be under way."""
 
-    def run(self, job: Job) -> Answer:
-        """Return a job's result, or raise `StoppedError`."""
+    def run(self, job: ScenarioJob) -> JobResult:
+        """Return a job's result, or raise `BatchStoppedError`."""
 
     def close(self) -> None:
         """Stop all work."""
 
 
-class Crew:
+class LocalRunner:
     """Runs each job in a process of this machine, which then stays warm for the next."""
 
     def __init__(self, capacity: int = 1) -> None:
@@ -62,38 +62,38 @@ class Crew:
         """Return how many jobs may be under way at once."""
         return self._capacity
 
-    def run(self, job: Job) -> Answer:
+    def run(self, job: ScenarioJob) -> JobResult:
         """Return a job's result. One that a crash or a hang has disturbed is begun again."""
         # A plug-in runs in the process itself, and may leave anything behind.
         reuse = not job.plugin
         for attempt in range(1, TRIES + 1):
             try:
-                answer = self._pool.run(
+                result = self._pool.run(
                     _solve, job, timeout=job.timeout, time_limit=job.longest, reuse=reuse
                 )
             except EngineError as error:
-                answer = Answer.failure(f"{error} It was tried {TRIES} times.", disturbed=True)
+                result = JobResult.failure(f"{error} It was tried {TRIES} times.", disturbed=True)
             except OverdueError as error:
-                answer = Answer.failure(str(error))
+                result = JobResult.failure(str(error))
             except PoolClosedError:
-                raise StoppedError from None
-            if not answer.disturbed:
+                raise BatchStoppedError from None
+            if not result.disturbed:
                 break
             logger.warning("Scenario %r lost a process in try %d of %d.", job.name, attempt, TRIES)
-        return answer
+        return result
 
     def close(self) -> None:
         """End the idle processes, and have the calls of `run` end theirs and raise."""
         self._pool.close()
 
 
-def _solve(job: Job, heartbeat: Heartbeat) -> Answer:
+def _solve(job: ScenarioJob, heartbeat: Heartbeat) -> JobResult:
     from hydro_opt.batches.solving import solve  # only the job's own process loads the search
 
     return solve(job, heartbeat)
 
 
-class Cluster:
+class DaskRunner:
     """Runs each job on some worker of a Dask cluster."""
 
     def __init__(self, address: str, most: int) -> None:
@@ -133,33 +133,35 @@ class Cluster:
             if self._threads:
                 self._had_workers = now
             elif now - self._had_workers > _FOR_WORKERS:
-                raise StoppedError(
+                raise BatchStoppedError(
                     f"The cluster at {self._address} has had no workers for {_FOR_WORKERS:.0f} s."
                 )
         return min(self._threads, self._most)
 
-    def run(self, job: Job) -> Answer:
-        """Return a job's answer. Dask moves the job of a worker that dies, a few times."""
+    def run(self, job: ScenarioJob) -> JobResult:
+        """Return a job's result. Dask moves the job of a worker that dies, a few times."""
         arguments = self._version, self._batch, pickle.dumps(job)
         try:
             future = self._client.submit(_task(), *arguments, key=f"hydro-opt-{uuid.uuid4().hex}")
             while not future.done():
                 if self._stop.wait(_POLL):
-                    raise StoppedError
+                    raise BatchStoppedError
             fault = future.exception() if future.status == "error" else None
             reply = None if fault else future.result()
         except Exception:
             raise self._lost() from None
         if self._stop.is_set() and fault:
-            raise StoppedError
+            raise BatchStoppedError
         if isinstance(fault, self._dask.KilledWorker):
-            return Answer.failure("Each of the cluster's workers that took it up died.")
+            return JobResult.failure("Each of the cluster's workers that took it up died.")
         if reply is None:
-            return Answer.failure(f"The cluster's worker raised {fault!r}.")
+            return JobResult.failure(f"The cluster's worker raised {fault!r}.")
         if isinstance(reply, str):
-            raise StoppedError(f"A worker of the cluster has {reply}, not {self._ours}. {_INSTALL}")
-        answer: Answer = pickle.loads(reply)
-        return answer
+            raise BatchStoppedError(
+                f"A worker of the cluster has {reply}, not {self._ours}. {_INSTALL}"
+            )
+        result: JobResult = pickle.loads(reply)
+        return result
 
     def close(self) -> None:
         """Have the calls of `run` raise, end our processes on the workers, and disconnect."""
@@ -181,14 +183,16 @@ class Cluster:
         for log, level in self._log_levels.items():
             log.setLevel(level)
 
-    def _lost(self) -> StoppedError:
-        return StoppedError(f"The connection to the Dask scheduler at {self._address} was lost.")
+    def _lost(self) -> BatchStoppedError:
+        return BatchStoppedError(
+            f"The connection to the Dask scheduler at {self._address} was lost."
+        )
 
     def _check_workers(self) -> None:
         try:
             while not self.capacity():
                 time.sleep(_POLL)
-        except StoppedError as error:
+        except BatchStoppedError as error:
             raise InputError(str(error)) from None
         replies = self._client.run(_task(), self._version, self._batch, None, on_error="return")
         # A worker that is just going away is no reason to refuse the rest.
@@ -202,7 +206,7 @@ class Cluster:
 
 
 def _task() -> Callable[[str, str, bytes | None], bytes | str | None]:
-    """Return a function that is pickled whole. It gives an answer, or names the wrong version."""
+    """Return a function that is pickled whole. It gives a result, or names the wrong version."""
 
     def task(wanted: str, batch: str, job: bytes | None) -> bytes | str | None:
         try:
@@ -215,8 +219,8 @@ def _task() -> Callable[[str, str, bytes | None], bytes | str | None]:
             return None
         pass
 
-        answer: bytes = import_module(_THIS_MODULE).run_on_this_worker(batch, job)
-        return answer
+        result: bytes = import_module(_THIS_MODULE).run_on_this_worker(batch, job)
+        return result
 
     return task
 
@@ -234,7 +238,7 @@ def _clean_up() -> Callable[[str], None]:
 class _HostedBatch:
     """What a Dask worker keeps for one batch."""
 
-    runner: Crew = field(default_factory=Crew)
+    runner: LocalRunner = field(default_factory=LocalRunner)
     running: int = 0
     timer: threading.Timer | None = None
 

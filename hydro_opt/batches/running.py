@@ -19,12 +19,12 @@ from typing import TypeVar
 from hydro_opt.api.arguments import TariffOptions, check_path, worker_count
 from hydro_opt.api.inputs import PathLike
 from hydro_opt.api.output_folder import REPORT
-from hydro_opt.batches.folder import SUMMARY, Folder, claimed
-from hydro_opt.batches.job import NOT_RUN, Answer, Entry, Figures, States
-from hydro_opt.batches.planning import Plan, Planned, Request, plan
+from hydro_opt.batches.folder import SUMMARY, BatchFolder, claimed
+from hydro_opt.batches.job import NOT_RUN, ChainStates, JobResult, SummaryEntry, SummaryFigures
+from hydro_opt.batches.planning import BatchPlan, BatchRequest, PlannedScenario, plan
 from hydro_opt.batches.result import Batch, commonest_warnings, summarise, summary_csv
-from hydro_opt.batches.runners import Cluster, Crew, Runner, StoppedError
-from hydro_opt.batches.table import CellReader, Faults, Line, is_empty, is_table, read_lines
+from hydro_opt.batches.runners import BatchStoppedError, DaskRunner, JobRunner, LocalRunner
+from hydro_opt.batches.table import CellReader, TableFaults, TableRow, is_empty, is_table, read_rows
 from hydro_opt.errors import InputError
 from hydro_opt.study.schema import Study
 
@@ -74,7 +74,7 @@ def batch(
     scenarios done and their number. Ctrl-C returns what is done, and a second call with the same
     folder `out` does only the rest. With `reports`, each scenario there gets a page of its own.
     """
-    started, faults = time.monotonic(), Faults()
+    started, faults = time.monotonic(), TableFaults()
     _check_arguments(scheduler, progress, out, consecutive=consecutive, reports=reports)
     at_once = _MOST_AT_ONCE if scheduler and workers is None else worker_count(workers)
     options = TariffOptions(
@@ -85,9 +85,9 @@ def batch(
     )
     reader = CellReader(Path(), day_first)
     if is_table(scenarios):
-        lines = read_lines(scenarios, day_first, faults)
+        rows = read_rows(scenarios, day_first, faults)
     elif network is None and not is_empty(scenarios):
-        lines, network = [Line(0, {})], scenarios
+        rows, network = [TableRow(0, {})], scenarios
     else:
         raise InputError("Give either a table of scenarios, as .csv or .xlsx, or one network.")
     given = {
@@ -104,11 +104,11 @@ def batch(
     }
     first, last = _days(first_day, last_day, reader)
     defaults = _defaults(given, reader, faults)
-    planned = plan(Request(lines, defaults, first, last, options, consecutive, reports), faults)
+    planned = plan(BatchRequest(rows, defaults, first, last, options, consecutive, reports), faults)
     if isinstance(scenarios, str | os.PathLike):
         planned = replace(planned, inputs=planned.inputs | {Path(scenarios).absolute()})
     with ExitStack() as stack:
-        runner: Runner = Cluster(scheduler, at_once) if scheduler else Crew(at_once)
+        runner: JobRunner = DaskRunner(scheduler, at_once) if scheduler else LocalRunner(at_once)
         stack.enter_context(closing(runner))
         folder = None if out is None else stack.enter_context(claimed(Path(out), planned.inputs))
         if folder:
@@ -142,7 +142,7 @@ def _days(first: object, last: object, reader: CellReader) -> list[datetime.date
 
 
 def _defaults(
-    given: Mapping[str, object], reader: CellReader, faults: Faults
+    given: Mapping[str, object], reader: CellReader, faults: TableFaults
 ) -> dict[str, list[object]]:
     """Read the arguments as cells are read. One that cannot be is a fault, and is left out."""
     defaults = {}
@@ -159,7 +159,11 @@ def _defaults(
 
 
 def _run(
-    planned: Plan, runner: Runner, folder: Folder | None, progress: BatchProgress, started: float
+    planned: BatchPlan,
+    runner: JobRunner,
+    folder: BatchFolder | None,
+    progress: BatchProgress,
+    started: float,
 ) -> Batch:
     entries, stopped = _run_all(planned, runner, folder, progress)
 
@@ -191,22 +195,22 @@ class _Chain:
 
     places: Sequence[int]
     turn: int = 0
-    states: States | None = None
+    states: ChainStates | None = None
 
 
 def _run_all(
-    plan: Plan, runner: Runner, folder: Folder | None, progress: BatchProgress
-) -> tuple[list[Entry], str | None]:
+    plan: BatchPlan, runner: JobRunner, folder: BatchFolder | None, progress: BatchProgress
+) -> tuple[list[SummaryEntry], str | None]:
     """Return an entry for each scenario, and why the batch stopped early, if it did.
 
     Files are written by other threads than this, so that Ctrl-C never leaves a folder half done.
     """
     total, stopped = len(plan.scenarios), None
     if plan.consecutive:
-        ready = deque(_Chain(places, states=States()) for places in plan.groups.values())
+        ready = deque(_Chain(places, states=ChainStates()) for places in plan.groups.values())
     else:
         ready = deque(_Chain([place]) for place in range(total))
-    entries: dict[int, Entry] = {}
+    entries: dict[int, SummaryEntry] = {}
     # Unlike `wait`, this queue holds no lock that Ctrl-C could leave taken.
     ended: SimpleQueue[Future[_Chain]] = SimpleQueue()
     running = 0
@@ -217,7 +221,7 @@ def _run_all(
         figures = entry.figures
         entries[place] = replace(entry, figures=replace(figures, ours=None, todays=None))
         # A day that could not be run is skipped, for today's operation too.
-        states = chain.states if figures.ours is None else States(figures.ours, figures.todays)
+        states = chain.states if figures.ours is None else ChainStates(figures.ours, figures.todays)
         return _Chain(chain.places, chain.turn + 1, states)
 
     logger.info("Scenarios in the batch: %d. Groups: %d.", total, len(plan.groups))
@@ -235,12 +239,12 @@ def _run_all(
         progress(total, total)
     except KeyboardInterrupt:
         stopped = "The batch was interrupted."
-    except StoppedError as error:
+    except BatchStoppedError as error:
         stopped = str(error)
     finally:
         _uninterrupted(runner.close)
         _uninterrupted(threads.shutdown)
-    missing = Entry(Figures(NOT_RUN, stopped or ""))
+    missing = SummaryEntry(SummaryFigures(NOT_RUN, stopped or ""))
     stopped = stopped if len(entries) < total else None
     if stopped:
         logger.warning("%s Scenarios done: %d of %d.", stopped, len(entries), total)
@@ -257,7 +261,12 @@ def _uninterrupted(function: Callable[[], T]) -> T:
     return future.result()
 
 
-def _entry(planned: Planned, states: States | None, runner: Runner, folder: Folder | None) -> Entry:
+def _entry(
+    planned: PlannedScenario,
+    states: ChainStates | None,
+    runner: JobRunner,
+    folder: BatchFolder | None,
+) -> SummaryEntry:
     job, key, name = planned.job, planned.key, planned.scenario.name
     if states is not None:
         key = hashlib.sha256(json.dumps([key, asdict(states)], sort_keys=True).encode()).hexdigest()
@@ -265,13 +274,13 @@ def _entry(planned: Planned, states: States | None, runner: Runner, folder: Fold
     if earlier is None:
         logger.info("Scenario %r begins.", name)
         began, job = time.monotonic(), job and replace(job, name=name, states=states)
-        answer = runner.run(job) if job else Answer.failure(planned.fault)
-        ending = f"{answer.figures.status}. {answer.figures.message}".strip()
+        result = runner.run(job) if job else JobResult.failure(planned.fault)
+        ending = f"{result.figures.status}. {result.figures.message}".strip()
         logger.info("Scenario %r ended after %.1f s: %s", name, time.monotonic() - began, ending)
         if folder:
-            folder.keep(planned.folder, key, answer)
+            folder.keep(planned.folder, key, result)
     else:
         logger.info("Scenario %r is taken from an earlier run.", name)
-        answer = earlier
-    warnings = tuple(map(sys.intern, answer.record.get("warnings", ())))
-    return Entry(answer.figures, warnings, reused=earlier is not None)
+        result = earlier
+    warnings = tuple(map(sys.intern, result.record.get("warnings", ())))
+    return SummaryEntry(result.figures, warnings, reused=earlier is not None)

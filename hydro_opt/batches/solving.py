@@ -22,7 +22,7 @@ from hydro_opt.api.inputs import read_inputs
 from hydro_opt.api.output_folder import REPORT, files_of
 from hydro_opt.api.record import record, saving_in_model_units
 from hydro_opt.api.result import Result
-from hydro_opt.batches.job import Answer, Figures, Job, State, States
+from hydro_opt.batches.job import ChainStates, JobResult, ScenarioJob, State, SummaryFigures
 from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
 from hydro_opt.driver.conclusion import conclude
@@ -40,25 +40,25 @@ from hydro_opt.workers.worker import Worker
 logger = logging.getLogger(__name__)
 
 
-def solve(job: Job, heartbeat: Heartbeat) -> Answer:
-    """Return a job's answer, whatever goes wrong. `heartbeat` is called several times a second."""
+def solve(job: ScenarioJob, heartbeat: Heartbeat) -> JobResult:
+    """Return a job's result, whatever goes wrong. `heartbeat` is called several times a second."""
     logger.info("Solving scenario %r.", job.name)
     mishaps, repeats = Worker.mishaps, job.search["time_limit"] is None
     try:
         with _unpacked(job):
-            answer = _answer(job, heartbeat)
+            result = _scheduled(job, heartbeat)
     except HydroOptError as error:
-        answer, repeats = Answer.failure(_as_given(str(error), job)), True
+        result, repeats = JobResult.failure(_as_given(str(error), job)), True
     except Exception as error:
         logger.exception("Scenario %r raised an unexpected error.", job.name)
         cause = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
-        answer = Answer.failure(f"This is a fault in hydro-opt. {cause}")
+        result = JobResult.failure(f"This is a fault in hydro-opt. {cause}")
     # A search goes on after a crash, but not as it would have without one.
-    return replace(answer, disturbed=repeats and Worker.mishaps > mishaps)
+    return replace(result, disturbed=repeats and Worker.mishaps > mishaps)
 
 
 @contextmanager
-def _unpacked(job: Job) -> Iterator[None]:
+def _unpacked(job: ScenarioJob) -> Iterator[None]:
     try:
         for attachment in job.attachments:
             attachment.path.parent.mkdir(exist_ok=True)
@@ -69,7 +69,7 @@ def _unpacked(job: Job) -> Iterator[None]:
             shutil.rmtree(attachment.path.parent, ignore_errors=True)
 
 
-def _answer(job: Job, heartbeat: Heartbeat) -> Answer:
+def _scheduled(job: ScenarioJob, heartbeat: Heartbeat) -> JobResult:
     if job.plugin:
         _adopt(job.search["method"], job.plugin)
     result = schedule(
@@ -94,10 +94,12 @@ def _answer(job: Job, heartbeat: Heartbeat) -> Answer:
         from hydro_opt.report.page import render
 
         files[REPORT] = render(outcome).encode()
-    return Answer(figures, files, record(outcome))
+    return JobResult(figures, files, record(outcome))
 
 
-def _in_a_chain(job: Job, states: States, ours: Outcome, heartbeat: Heartbeat) -> Figures:
+def _in_a_chain(
+    job: ScenarioJob, states: ChainStates, ours: Outcome, heartbeat: Heartbeat
+) -> SummaryFigures:
     """Compare with today's operation from its own levels, and say where both end.
 
     With no accepted schedule, the model's own controls take our tanks through the day, and if no
@@ -117,11 +119,13 @@ def _in_a_chain(job: Job, states: States, ours: Outcome, heartbeat: Heartbeat) -
     return replace(figures, message=f"{figures.message} {anew}".strip(), ours={}, todays={})
 
 
-def _figures(outcome: Outcome, today: Verdict | None, fault: str | None) -> Figures:
+def _figures(outcome: Outcome, today: Verdict | None, fault: str | None) -> SummaryFigures:
     if not outcome.accepted:
-        return Figures(outcome.status, _obstacle(outcome))
+        return SummaryFigures(outcome.status, _obstacle(outcome))
     ours, network = outcome.verdict, outcome.problem.network
-    figures = Figures("accepted", "", ours.bill.cost, ours.bill.energy_kwh, len(outcome.eased))
+    figures = SummaryFigures(
+        "accepted", "", ours.bill.cost, ours.bill.energy_kwh, len(outcome.eased)
+    )
     if today is None:
         return replace(figures, message=f"The model as it stands is no baseline. {fault}")
     at_the_end = saving_in_model_units(saving(outcome.problem, today, ours), network)
@@ -143,7 +147,7 @@ def _obstacle(outcome: Outcome) -> str:
     return reasons[0] if reasons else ""
 
 
-def _with_given_names(outcome: Outcome, job: Job) -> Outcome:
+def _with_given_names(outcome: Outcome, job: ScenarioJob) -> Outcome:
     """Name the user's files in place of their copies."""
     checksums = [replace(each, name=_as_given(each.name, job)) for each in outcome.checksums]
     if job.study_file:
@@ -156,13 +160,13 @@ def _with_given_names(outcome: Outcome, job: Job) -> Outcome:
     )
 
 
-def _as_given(text: str, job: Job) -> str:
+def _as_given(text: str, job: ScenarioJob) -> str:
     for attachment in job.attachments:
         text = text.replace(str(attachment.path), attachment.shown)
     return text
 
 
-def _own_controls(job: Job, state: State) -> Outcome:
+def _own_controls(job: ScenarioJob, state: State) -> Outcome:
     """Run the model's own controls through a day, with a solver option if they need one.
 
     So does `schedule` for its baseline, but `validate` judges a model with its own options.

@@ -194,7 +194,7 @@ def _demand(key: str, text: str) -> float:
 
 
 @dataclass(frozen=True)
-class Line:
+class TableRow:
     """A row's number, the values of its cells by column, and the columns that are `unread`."""
 
     number: int
@@ -203,16 +203,16 @@ class Line:
 
 
 @dataclass
-class Faults:
+class TableFaults:
     """All that is wrong with a table and the arguments beside it. Each cause is told once."""
 
     source: str = "The table"
     count: int = 0
     _places: dict[str, list[tuple[int, str]]] = field(default_factory=dict)
 
-    def add(self, line: Line | None, column: str, cause: str) -> None:
+    def add(self, row: TableRow | None, column: str, cause: str) -> None:
         """Note a fault in a cell, or in the argument that stands in for it."""
-        place = (line.number, column) if line and column in line.values else (0, column)
+        place = (row.number, column) if row and column in row.values else (0, column)
         self.add_at(*place, cause)
 
     def add_at(self, row: int, column: str, cause: str) -> None:
@@ -223,12 +223,12 @@ class Faults:
             places.append((row, column))
 
     @contextmanager
-    def caught(self, line: Line | None, column: str) -> Iterator[None]:
+    def caught(self, row: TableRow | None, column: str) -> Iterator[None]:
         """Note an `InputError` as the fault of a cell, and go on."""
         try:
             yield
         except InputError as error:
-            self.add(line, column, str(error))
+            self.add(row, column, str(error))
 
     def check(self) -> None:
         """Raise `InputError` if there is any fault."""
@@ -258,7 +258,7 @@ def is_table(given: object) -> bool:
     return isinstance(given, Iterable)
 
 
-def read_lines(table: object, day_first: bool | None, faults: Faults) -> list[Line]:
+def read_rows(table: object, day_first: bool | None, faults: TableFaults) -> list[TableRow]:
     """Return a table's rows. Paths are relative to its file, if it is one."""
     folder = Path()
     if isinstance(table, str | os.PathLike):
@@ -271,14 +271,14 @@ def read_lines(table: object, day_first: bool | None, faults: Faults) -> list[Li
         raise InputError(f"{faults.source} has no scenarios.")
     reader = CellReader(folder, day_first)
     reader.settle_dates(cells.get("date") for _, cells in rows)
-    lines = []
+    table_rows = []
     for number, cells in rows:
         values, filled = {}, {name: cell for name, cell in cells.items() if not is_empty(cell)}
         for column, cell in filled.items():
-            with faults.caught(Line(number, filled), column):
+            with faults.caught(TableRow(number, filled), column):
                 values[column] = reader.read(column, cell)
-        lines.append(Line(number, values, frozenset(filled.keys() - values.keys())))
-    return lines
+        table_rows.append(TableRow(number, values, frozenset(filled.keys() - values.keys())))
+    return table_rows
 
 
 def _plain(heading: object) -> str:
@@ -313,7 +313,7 @@ def _adds_up(last: Row, above: Sequence[Row]) -> bool:
     return True
 
 
-def _file_rows(table: Table, faults: Faults) -> list[_Cells]:
+def _file_rows(table: Table, faults: TableFaults) -> list[_Cells]:
     top, *body = table.rows
     faults.source = table.source
     columns = _columns(top.cells, top.number, faults)
@@ -329,7 +329,7 @@ def _file_rows(table: Table, faults: Faults) -> list[_Cells]:
     return [(row.number, {name: row.cell(n) for n, name in columns.items()}) for row in body]
 
 
-def _given_rows(table: Any, faults: Faults) -> list[_Cells]:  # noqa: ANN401
+def _given_rows(table: Any, faults: TableFaults) -> list[_Cells]:  # noqa: ANN401
     if hasattr(table, "itertuples"):
         frame = table.reset_index() if _plain(table.index.name) in _HEADINGS else table
         columns = _columns(list(frame.columns), 1, faults)
@@ -347,7 +347,7 @@ def _given_rows(table: Any, faults: Faults) -> list[_Cells]:  # noqa: ANN401
     return found
 
 
-def _columns(headings: Sequence[object], row: int, faults: Faults) -> dict[int, str]:
+def _columns(headings: Sequence[object], row: int, faults: TableFaults) -> dict[int, str]:
     """Return the columns that are known, by their places."""
     columns: dict[int, str] = {}
     for place, heading in enumerate(headings):

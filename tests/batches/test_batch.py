@@ -9,9 +9,9 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.api import output_folder, plugins
-from hydro_opt.batches.job import Answer, Entry, Figures, States
+from hydro_opt.batches.job import ChainStates, JobResult, SummaryEntry, SummaryFigures
 from hydro_opt.batches.result import commonest_warnings
-from hydro_opt.batches.runners import Crew
+from hydro_opt.batches.runners import LocalRunner
 from hydro_opt.batches.solving import solve
 from hydro_opt.files.catalogue import locate
 from hydro_opt.workers.worker import Worker, kept_warm
@@ -28,11 +28,11 @@ def asked(monkeypatch):
     """The days that are sent to be solved. None is."""
     days = []
 
-    def run(crew, job):
+    def run(runner, job):
         days.append(job.conditions["date"].day)
-        return Answer.failure("Not solved.")
+        return JobResult.failure("Not solved.")
 
-    monkeypatch.setattr(Crew, "run", run)
+    monkeypatch.setattr(LocalRunner, "run", run)
     return days
 
 
@@ -94,12 +94,14 @@ def test_after_a_day_without_a_schedule_the_chain_goes_on_from_its_own_controls(
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plugins, "_registered", {"silent": lambda task: (_ for _ in ())})
     study, jobs = ho.Study(pressure={"min": 500}), []
-    monkeypatch.setattr(Crew, "run", lambda crew, job: jobs.append(job) or Answer.failure(""))
+    monkeypatch.setattr(
+        LocalRunner, "run", lambda runner, job: jobs.append(job) or JobResult.failure("")
+    )
     ho.batch([{"work_limit": 1, "method": "silent"}], network="demo", study=study)
     with kept_warm():
         today = ho.validate("demo", None, study, workers=1)
         low = {"levels": dict.fromkeys(today.final_levels, 2.0)}
-        figures = solve(replace(jobs[0], states=States(ours=low)), lambda: None).figures
+        figures = solve(replace(jobs[0], states=ChainStates(ours=low)), lambda: None).figures
         assert figures.status != "accepted" and figures.cost is None
         assert figures.ours == ho.validate("demo", None, study, state=low, workers=1).final_state
         assert figures.todays == today.final_state != figures.ours
@@ -186,7 +188,9 @@ def test_warnings_that_differ_only_in_their_figures_are_counted_together():
         ("Tank T1 loses 2.7 m3 at 06:04.", "Tank T2 loses 2.7 m3 at 06:04.", "Tank T2 is full."),
         ("Tank T1 loses 0.3 m3 at 05:19.",),
     )
-    assert commonest_warnings([Entry(Figures("accepted", ""), day) for day in days]) == {
+    assert commonest_warnings(
+        [SummaryEntry(SummaryFigures("accepted", ""), day) for day in days]
+    ) == {
         "For example: Tank T1 loses 0.3 m3 at 05:19.": 3,
         "Tank T2 is full.": 2,
         "Tank T2 loses 2.7 m3 at 06:04.": 1,

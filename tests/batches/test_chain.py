@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.batches.runners import Crew
+from hydro_opt.batches.runners import LocalRunner
 from hydro_opt.batches.solving import solve
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import reader, with_forecast
@@ -30,7 +30,9 @@ def chain(tmp_path, monkeypatch):
     """Return a function that runs days in this process, on `demo` with some lines added."""
     monkeypatch.chdir(tmp_path)
     jobs = []
-    monkeypatch.setattr(Crew, "run", lambda _, job: jobs.append(job) or solve(job, lambda: None))
+    monkeypatch.setattr(
+        LocalRunner, "run", lambda _, job: jobs.append(job) or solve(job, lambda: None)
+    )
 
     def run(rows, lines=""):
         model = tmp_path / "model.inp"

@@ -111,7 +111,7 @@ def test_a_scenario_that_hangs_is_given_up(monkeypatch):
         yield
 
     ho.register_method("asleep", asleep)
-    monkeypatch.setattr(job.Job, "timeout", 0.1)
+    monkeypatch.setattr(job.ScenarioJob, "timeout", 0.1)
     monkeypatch.setattr(pool, "_GRACE", 0.0)
     (row,) = ho.batch("demo", method="asleep", work_limit=10).to_dict()["scenarios"]
     assert row["status"] == "failed" and "no sign of life" in row["message"]

@@ -9,7 +9,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.batches import naming
-from hydro_opt.batches.table import Faults, InputSource, ScenarioSettings, read_lines
+from hydro_opt.batches.table import InputSource, ScenarioSettings, TableFaults, read_rows
 from hydro_opt.files.catalogue import locate
 from tests.batches.support import interrupt, planned, prices, summary
 
@@ -18,8 +18,8 @@ WANTED = [{"name": "Max day", "date": DAY, "demand_factor": 1.125}, {"name": "To
 
 
 def values(table):
-    faults = Faults()
-    lines = read_lines(table, None, faults)
+    faults = TableFaults()
+    lines = read_rows(table, None, faults)
     faults.check()
     return [line.values for line in lines]
 
