@@ -28,7 +28,7 @@ class LinearProgram:
 
     def __init__(self, *, presolve: bool = True) -> None:
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        self._sound = True
+        self._valid = True
         self._highs.setOptionValue("output_flag", False)
         self._highs.setOptionValue("threads", 1)
         self._highs.setOptionValue("presolve", "on" if presolve else "off")
@@ -57,7 +57,7 @@ class LinearProgram:
         indices, values = columns[kept].astype(np.int32), weights[kept].astype(np.float64)
         lower, upper = _flat(lower, shape), _flat(upper, shape)
         status = self._highs.addRows(count, lower, upper, len(values), starts, indices, values)
-        self._sound &= status != highspy.HighsStatus.kError
+        self._valid &= status != highspy.HighsStatus.kError
         return np.arange(first, first + count).reshape(shape)
 
     def add_column_to_rows(self, cost: float, upper: float, weights: Floats) -> int:
@@ -76,7 +76,7 @@ class LinearProgram:
 
     def solve(self) -> LinearSolution | None:
         """Return the optimum, or None if there is none or HiGHS cannot take the numbers."""
-        if not self._sound:
+        if not self._valid:
             return None
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:

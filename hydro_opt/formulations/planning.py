@@ -17,20 +17,22 @@ from hydro_opt.formulations.system.components import System
 
 def planning_model(system: System, bounds: Bounds) -> NetworkVariables:
     """Return the linear part of the model, and its relations, which a formulation must add."""
-    plan = graph(system, bounds)
-    junctions(plan)
-    tanks(plan)
-    sources(plan)
-    deliveries(plan)
-    pipes(plan)
-    pumps(plan)
-    throttles(plan)
-    regulators(plan)
-    electricity(plan)
-    switching(plan.block("starts"), plan.on, system.decisions, system.edges, system.start_costs)
-    model = plan.model
+    network = graph(system, bounds)
+    junctions(network)
+    tanks(network)
+    sources(network)
+    deliveries(network)
+    pipes(network)
+    pumps(network)
+    throttles(network)
+    regulators(network)
+    electricity(network)
+    switching(
+        network.block("starts"), network.on, system.decisions, system.edges, system.start_costs
+    )
+    model = network.model
     costs = (model.electricity, model.starts, model.sources, model.deliveries)
     model.cost = pyo.Objective(expr=sum(block.cost for block in costs))
     model.priority = pyo.Suffix(direction=pyo.Suffix.EXPORT, datatype=pyo.Suffix.INT)
-    model.priority.update((switch, 1) for switch in plan.pump_switches.values())
-    return plan
+    model.priority.update((switch, 1) for switch in network.pump_switches.values())
+    return network

@@ -16,11 +16,11 @@ def polished(
     near: NetworkVariables, system: System, bounds: Bounds, limits: SolverLimits
 ) -> NetworkVariables | None:
     """Return a solved model of a system with exact laws, or None if Ipopt finds no solution."""
-    graph = planning_model(system, bounds)
-    graph.take_values(near)
-    for variable in graph.model.component_data_objects(pyo.Var):
+    network = planning_model(system, bounds)
+    network.take_values(near)
+    for variable in network.model.component_data_objects(pyo.Var):
         if variable.is_binary():
             variable.fix(round(variable.value or 0))
-    graph.model.laws, graph.exact = exact(graph.relations, smooth=True), True
-    solved = solve(graph.model, "ipopt", limits, options=_IPOPT)
-    return None if solved.objective is None else graph
+    network.model.laws, network.exact = exact(network.relations, smooth=True), True
+    solved = solve(network.model, "ipopt", limits, options=_IPOPT)
+    return None if solved.objective is None else network

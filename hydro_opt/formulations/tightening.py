@@ -10,13 +10,14 @@ from hydro_opt.formulations.approximations.piecewise import Piecewise
 from hydro_opt.formulations.blocks.algebra import Pyomo
 from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.planning import planning_model
-from hydro_opt.formulations.solvers.highs import Relaxation
+from hydro_opt.formulations.solvers.highs import LinearRelaxation
 from hydro_opt.formulations.system.bounds import Bounds, Place, balance_flows, intersection
 from hydro_opt.formulations.system.components import System
 from hydro_opt.formulations.system.laws import Span
+from hydro_opt.workers.deadline import Deadline
 
 # A table of bounds, a place in it, the variable that it bounds, and the allowance for rounding.
-Question = tuple[dict[Place, Span], Place, Pyomo, float]
+BoundQuery = tuple[dict[Place, Span], Place, Pyomo, float]
 
 _MOST_ROUNDS = 4
 # Another round follows if some flow's span has shrunk by this share.
@@ -28,44 +29,44 @@ _FLOW_ALLOWANCE, _HEAD_ALLOWANCE = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
-class Impossible:
+class InfeasiblePeriod:
     """A period in which no state keeps the limits, whatever the tanks hold."""
 
     period: int
 
 
-def tightened(system: System, bounds: Bounds, seconds: float | None) -> Bounds | Impossible:
+def tightened(system: System, bounds: Bounds, seconds: float | None) -> Bounds | InfeasiblePeriod:
     """Return narrower bounds that every solution still keeps, within about so many seconds.
 
     Each flow is minimised and maximised over the linear relaxation of its period alone, with its
     arc on, and each idle drop with its arc off. Narrower spans make a tighter relaxation, so this
     is repeated. Periods with the same data share the work.
     """
-    deadline = None if seconds is None else time.monotonic() + seconds
+    deadline = Deadline(None if seconds is None else time.monotonic() + seconds)
     alone = [system.alone(t) for t in system.periods]
     first = [alone.index(each) for each in alone]
     found = {t: bounds.of_period(t, 0) for t in dict.fromkeys(first)}
     shrinking = list(found)
     for _ in range(_MOST_ROUNDS):
         for t in list(shrinking):
-            if deadline is not None and time.monotonic() > deadline:
+            if deadline.over:
                 break
             if (narrower := _narrowed(alone[t], found[t], deadline)) is None:
-                return Impossible(t)
+                return InfeasiblePeriod(t)
             if not _shrunk(found[t], narrower):
                 shrinking.remove(t)
             found[t] = narrower
     return Bounds.joined([found[same].of_period(0, t) for t, same in enumerate(first)])
 
 
-def _narrowed(system: System, bounds: Bounds, deadline: float | None) -> Bounds | None:
-    graph, narrower = planning_model(system, bounds), bounds.of_period(0, 0)
-    graph.model.laws = Piecewise(Mesh(4, 4), convex_hull).block(graph.relations)
-    relaxation = Relaxation(graph.model)
+def _narrowed(system: System, bounds: Bounds, deadline: Deadline) -> Bounds | None:
+    network, narrower = planning_model(system, bounds), bounds.of_period(0, 0)
+    network.model.laws = Piecewise(Mesh(4, 4), convex_hull).block(network.relations)
+    relaxation = LinearRelaxation(network.model)
     if not relaxation.feasible():
         return None
-    for table, place, variable, allowance in _questions(graph, narrower, relaxation):
-        if deadline is not None and time.monotonic() > deadline:
+    for table, place, variable, allowance in _queries(network, narrower, relaxation):
+        if deadline.over:
             break
         if table[place][1] - table[place][0] > 4 * allowance:
             low, high = relaxation.extremes(variable)
@@ -75,20 +76,20 @@ def _narrowed(system: System, bounds: Bounds, deadline: float | None) -> Bounds 
     return narrower
 
 
-def _questions(
-    graph: NetworkVariables, bounds: Bounds, relaxation: Relaxation
-) -> Iterator[Question]:
+def _queries(
+    network: NetworkVariables, bounds: Bounds, relaxation: LinearRelaxation
+) -> Iterator[BoundQuery]:
     """Yield each variable to bound, with its arc held on or off. Drop the states that cannot be."""
-    model = graph.model
+    model = network.model
 
-    def while_on(place: Place) -> Iterator[Question]:
+    def while_on(place: Place) -> Iterator[BoundQuery]:
         yield bounds.flow, place, model.flow[place], _FLOW_ALLOWANCE
         if place in bounds.lift:
             yield bounds.lift, place, model.pumps.gain[place], _HEAD_ALLOWANCE
 
     straight = {
         (pipe.id, 0)
-        for pipe in graph.system.pipes
+        for pipe in network.system.pipes
         if (pipe.id, 0) in bounds.flow and pipe.loss.chord(bounds.flow[pipe.id, 0], _STRAIGHT)
     }
     for place in [place for place in bounds.flow if place in model.on or place not in straight]:
@@ -107,7 +108,7 @@ def _questions(
             else:
                 del bounds.idle_drop[place]
     for node in dict.fromkeys(
-        n for v in graph.system.valves if v.holds != "flow" or v.sill for n in (v.start, v.end)
+        n for v in network.system.valves if v.holds != "flow" or v.sill for n in (v.start, v.end)
     ):
         yield bounds.head, (node, 0), model.head[node, 0], _HEAD_ALLOWANCE
 

@@ -30,7 +30,7 @@ class Arcs:
     """The arcs as the model starts. `under` gives them for one solve.
 
     A PRV `reduces` its end's head to `held_head`, and a PSV `sustains` its start's.
-    `creeping_slopes` are the pipes' dh/dQ at a tenth of a usual velocity.
+    `low_flow_slopes` are the pipes' dh/dQ at a tenth of a usual velocity.
     """
 
     def __init__(self, network: Network) -> None:
@@ -59,11 +59,11 @@ class Arcs:
         self._curves: dict[int, Callable[[float], tuple[float, float]]] = {}
         self._pumps: dict[int, tuple[HeadCurve, float]] = {}
         for arc, link in enumerate(links):
-            self._obey(arc, _first_command(link))
+            self._apply_command(arc, _first_command(link))
             if not isinstance(link, Pump):
                 self._usual_flows[arc] = _USUAL_VELOCITY * cross_section(link.diameter)
-        self.creeping_slopes = np.zeros(count)
-        self.creeping_slopes[self._pipes] = self._friction(self._usual_flows[self._pipes] / 10)[1]
+        self.low_flow_slopes = np.zeros(count)
+        self.low_flow_slopes[self._pipes] = self._friction(self._usual_flows[self._pipes] / 10)[1]
 
     def under(self, conditions: BoundaryConditions) -> Self:
         """Return a copy with the commands, the heads and the tanks' limits of some conditions."""
@@ -72,7 +72,7 @@ class Arcs:
             if isinstance(value, np.ndarray | dict):
                 setattr(arcs, name, value.copy())
         for link, command in conditions.commands.items():
-            arcs._obey(network.link_index[link], command)
+            arcs._apply_command(network.link_index[link], command)
         arcs._offset[self.sources] = conditions.heads[self.start[self.sources]]
         if conditions.storage_time:
             arcs._store_for(conditions.storage_time)
@@ -134,7 +134,7 @@ class Arcs:
                 first_head = self._offset.item(arc)
                 self._curves[arc] = partial(curves.mean_head, tanks[node], first_head, seconds)
 
-    def _obey(self, arc: int, command: Command) -> None:
+    def _apply_command(self, arc: int, command: Command) -> None:
         link, setting = self.network.links[arc], command.setting
         self._curves.pop(arc, None)
         self._pumps.pop(arc, None)

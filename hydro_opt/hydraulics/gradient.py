@@ -107,10 +107,10 @@ class GradientSolver:
             if not settled and iteration not in _EARLY_CHECKS:
                 continue
             heads = islands.levelled(now.heads, demands, arcs.outflows(now.flows))
-            wanted, urges = reviewed(arcs, now.statuses, heads, now.flows)
+            wanted, drives = reviewed(arcs, now.statuses, heads, now.flows)
             wrong = np.flatnonzero(wanted != now.statuses)
             if wrong.size:
-                ready = np.setdiff1d(wrong, islands.waiting(urges), assume_unique=True)
+                ready = np.setdiff1d(wrong, islands.waiting(drives), assume_unique=True)
                 changes = guard.changes(now.statuses, wrong, ready) if settled else ready
                 now.switch(changes, wanted, heads)
                 islands, last_switch = self._islands(now), iteration
@@ -123,7 +123,7 @@ class GradientSolver:
         arcs, heads, flows = now.arcs, now.heads, now.flows
         losses, slopes = arcs.losses(flows)
         if steps == 1:  # still water has no slope, so a new drive would throw it out of all scale
-            slopes = np.maximum(slopes, arcs.creeping_slopes)
+            slopes = np.maximum(slopes, arcs.low_flow_slopes)
         residuals = heads[arcs.start] - heads[arcs.end] - losses
         at_start = at_end = conductances = (now.statuses == FREE) / slopes
         holding = now.statuses == HOLDING

@@ -17,7 +17,7 @@ from hydro_opt.problem.policies.schedule import Schedule
 
 
 @dataclass(frozen=True)
-class Simulation:
+class PeriodSimulation:
     """`states[i]` holds from `times[i]` to `times[i + 1]`. `levels` are by time and tank."""
 
     times: tuple[int, ...]
@@ -33,9 +33,9 @@ def simulate(
     *,
     mean_levels: bool,
     solver: GradientSolver | None = None,
-    start: Simulation | None = None,
+    start: PeriodSimulation | None = None,
     spilling: Collection[str] = (),
-) -> Simulation:
+) -> PeriodSimulation:
     """Follow a schedule from the first edge, with the tanks at their initial levels, to the last.
 
     No control or rule is evaluated. A link outside the schedule stays as the model starts, or
@@ -73,7 +73,7 @@ def simulate(
         levels[-1] = np.minimum(levels[-1], tops).tolist()
         times.append(end)
     converged = all(state.converged for state in states)
-    return Simulation(tuple(times), np.array(levels), tuple(states), converged)
+    return PeriodSimulation(tuple(times), np.array(levels), tuple(states), converged)
 
 
 def _cuts(schedule: Schedule, edges: Sequence[int], only_at_edges: bool) -> list[int]:
@@ -119,10 +119,10 @@ def _time_to_limit(tank: Tank, level: float, inflow: float, longest: int) -> int
     As in EPANET, less than half a second counts as never, or two full tanks could chatter all day.
     """
     limit = tank.max_level if inflow > 0 else tank.min_level
-    room = volume_at(tank, limit) - volume_at(tank, level)
-    if room * inflow <= 0 or room / inflow > longest:
+    spare_volume = volume_at(tank, limit) - volume_at(tank, level)
+    if spare_volume * inflow <= 0 or spare_volume / inflow > longest:
         return longest
-    return round(room / inflow) or longest
+    return round(spare_volume / inflow) or longest
 
 
 def _level_after(tank: Tank, level: float, inflow: float, seconds: int) -> float:

@@ -18,7 +18,7 @@ FREE, AT_LOWER, AT_UPPER, HOLDING = np.arange(4, dtype=np.int8)
 
 FLOW_TOLERANCE = 1e-9
 _HEAD_TOLERANCE = 1e-6
-_PATIENCE = 3
+_MOST_STALLS = 3
 
 
 def spare_head(arcs: Arcs, heads: Floats, flows: Floats) -> Floats:
@@ -38,7 +38,7 @@ def statuses_of(arcs: Arcs, heads: Floats, flows: Floats) -> Statuses:
 def reviewed(
     arcs: Arcs, statuses: Statuses, heads: Floats, flows: Floats
 ) -> tuple[Statuses, Floats]:
-    """Return the statuses that the heads and flows call for, and the metres urging each change."""
+    """Return the statuses that the heads and flows call for, and the head driving each change."""
     drive = heads[arcs.start] - heads[arcs.end] - arcs.losses(flows)[0]
     spare = spare_head(arcs, heads, flows)
     holding, beyond_setting = statuses == HOLDING, spare < -_HEAD_TOLERANCE
@@ -66,7 +66,7 @@ class CycleGuard:
         """Return the arcs to change. On each return to the same statuses, it is another one."""
         self._tries = 0 if len(wrong) < self._fewest else self._tries + 1
         self._fewest = min(self._fewest, len(wrong))
-        if self._tries <= _PATIENCE:
+        if self._tries <= _MOST_STALLS:
             return ready
         visits = self._visits.get(statuses.tobytes(), 0)
         self._visits[statuses.tobytes()] = visits + 1

@@ -11,7 +11,7 @@ from hydro_opt.formulations.system.laws import Law
 from hydro_opt.network.head_loss import head_loss, minor_loss
 from hydro_opt.network.pumping import pump_flow, pump_power
 from hydro_opt.scheduling.convex import fits
-from hydro_opt.scheduling.convex.capacity import Station, static_head
+from hydro_opt.scheduling.convex.capacity import StationCurves, static_head
 from hydro_opt.scheduling.convex.conversion import convert, price
 from hydro_opt.scheduling.convex.model import branched_model
 from tests.convex.support import UNLIKE, case, exact_system, problem_of, run_convex, tree
@@ -38,7 +38,8 @@ def test_power_that_rises_steeply_is_not_fitted_below_zero(tmp_path):
     exact = exact_system(problem_of(tree(tmp_path, curve)))
     flows = np.linspace(*exact.pumps[0].span)
     real, under, near = (
-        system.pumps[0].draw(flows) for system in (exact, fits.hopeful(exact), fits.cautious(exact))
+        system.pumps[0].draw(flows)
+        for system in (exact, fits.optimistic(exact), fits.conservative(exact))
     )
     assert (under <= real + 1e-6).all()
     assert min((under / real).min(), (near / real).min()) > 0.5
@@ -46,7 +47,7 @@ def test_power_that_rises_steeply_is_not_fitted_below_zero(tmp_path):
 
 def unevenly_shared(problem, flow=0.028):
     """Return a relaxed solution in which both pumps run in the first period, 1 L/s apart."""
-    graph = branched_model(fits.hopeful(exact_system(problem)), [], 0.0)
+    graph = branched_model(fits.optimistic(exact_system(problem)), [], 0.0)
     model = graph.model
     model.laws = convex(graph.relations)
     model.apart = pyo.Constraint(expr=model.flow["P1", 0] == model.flow["P2", 0] + 0.001)
@@ -142,9 +143,9 @@ def test_the_bound_is_just_under_the_brute_force_optimum(tmp_path, changes, pric
 
 def test_the_combinations_raise_the_relaxation_and_keep_the_optimum(tmp_path):
     exact = exact_system(problem_of(tree(tmp_path, UNLIKE), horizon=TWO_PERIODS))
-    system, costs = fits.hopeful(exact), []
+    system, costs = fits.optimistic(exact), []
     for cuts, whole in product((False, True), repeat=2):
-        combinations = Station(exact, system).combinations() if cuts else []
+        combinations = StationCurves(exact, system).combinations() if cuts else []
         graph = branched_model(system, combinations, static_head(system, full=True))
         graph.model.laws = polygonal(graph.relations, 0.01, inner=False)
         if not whole:
@@ -157,7 +158,7 @@ def test_the_combinations_raise_the_relaxation_and_keep_the_optimum(tmp_path):
 
 @pytest.mark.parametrize(("max_starts", "ending"), [(1, "optimal"), (None, "infeasible")])
 def test_pumps_may_take_turns_only_where_their_starts_are_limited(tmp_path, max_starts, ending):
-    system = fits.hopeful(exact_system(problem_of(tree(tmp_path))))
+    system = fits.optimistic(exact_system(problem_of(tree(tmp_path))))
     decisions = (
         replace(d, max_starts=max_starts) if "P" in d.link else d for d in system.decisions
     )

@@ -3,7 +3,7 @@ import tomllib
 import pytest
 
 from hydro_opt.errors import InputError
-from hydro_opt.scheduling.convex.recognition import Reach, recognise
+from hydro_opt.scheduling.convex.recognition import LinksInSeries, recognise
 from tests.convex.support import VALVES, exact_system, problem_of, tree
 
 BARE = {"V2 A2 B2 150 FCV 6 2": "", "L2 F A2 1200 150 120": "L2 F A2 9 150 120;X A2 B2 9 150 120"}
@@ -66,6 +66,6 @@ def test_connectors_stubs_closed_pipes_and_loops_behind_a_tank_do_no_harm(tmp_pa
     found = recognise(problem_of(path))
     assert (found.station, found.suction) == ("S", ("In",))
     assert found.pumps == {"P1": ("Out",), "P2": ()}
-    assert found.mains == (Reach("S", "F", ("M",)),)
-    assert found.inlets[0] == Reach("F", "T1", ("L1", "V1", "K1"))
+    assert found.mains == (LinksInSeries("S", "F", ("M",)),)
+    assert found.inlets[0] == LinksInSeries("F", "T1", ("L1", "V1", "K1"))
     assert found.consumers == {"T1": ("C1", "C3"), "T2": ("C2",)}

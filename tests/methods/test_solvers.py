@@ -5,7 +5,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.formulations.solvers import SolverLimits, require, solve
-from hydro_opt.formulations.solvers.highs import Relaxation
+from hydro_opt.formulations.solvers.highs import LinearRelaxation
 from hydro_opt.workers.worker import Worker
 
 
@@ -89,7 +89,7 @@ def test_a_solve_that_has_had_enough_still_ends_with_a_solution(solver):
 def test_the_extremes_of_a_relaxation():
     model = linear(pyo.Integers)
     model.y.setub(2)
-    relaxation = Relaxation(model)
+    relaxation = LinearRelaxation(model)
     with relaxation.given(model.x, 1):
         assert not relaxation.feasible()
     with relaxation.given(model.y, 0):

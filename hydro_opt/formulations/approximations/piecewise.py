@@ -10,7 +10,7 @@ import numpy as np
 from hydro_opt.formulations.approximations.bands import band, samples
 from hydro_opt.formulations.approximations.encodings import Encoding, logarithmic, workspace
 from hydro_opt.formulations.approximations.mesh import Mesh
-from hydro_opt.formulations.approximations.speed_strip import Strip
+from hydro_opt.formulations.approximations.speed_strip import SpeedStrip
 from hydro_opt.formulations.approximations.straight import curved_values
 from hydro_opt.formulations.blocks.algebra import Pyomo
 from hydro_opt.formulations.relations import Curve, Relation, SpeedCurves, Value
@@ -108,7 +108,7 @@ class Piecewise:
         """
         pump, parts = curves.pump, []
         for s in self.mesh.speeds(curves).tolist():
-            if span := Strip(curves, s, s).span:
+            if span := SpeedStrip(curves, s, s).span:
                 on, (flow, gain, power) = block.binaries.add(), _amounts(block, 3)
                 laws = pump.gain.scaled(s, s**2), pump.draw.scaled(s, s**3)
                 values = Value(gain, laws[0], "head"), Value(power, laws[1], "power")
@@ -128,7 +128,7 @@ class Piecewise:
         """
         pump, parts = curves.pump, []
         for slow, fast in pairwise(self.mesh.speeds(curves).tolist()):
-            strip = Strip(curves, slow, fast)
+            strip = SpeedStrip(curves, slow, fast)
             if not (span := strip.span):
                 continue
             on, (flow, speed, gain, power) = block.binaries.add(), _amounts(block, 4)

@@ -15,7 +15,7 @@ _FLOWS, _SPEEDS = 129, 17
 
 
 @dataclass(frozen=True)
-class Strip:
+class SpeedStrip:
     """The flows and speeds, from `slow` to `fast`, at which a pump's gain lies within its lift.
 
     The network allows little else, so that the laws need to be enclosed only here.

@@ -5,7 +5,7 @@ from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.network.operation import DAY, HOUR
 
 
-def sources(graph: NetworkVariables) -> None:
+def sources(network: NetworkVariables) -> None:
     """Produce water (Verleye 2015, equations 3.28 to 3.34). P is what a source gives.
 
     P >= outflow,  0 <= P <= capacity
@@ -14,10 +14,10 @@ def sources(graph: NetworkVariables) -> None:
     outflow = sum of rate[k] chosen[k],  sum of chosen[k] = 1, where rates are listed
     cost = sum of cost length[t] P[t]
     """
-    block, system = graph.block("sources"), graph.system
+    block, system = network.block("sources"), network.system
     periods, edges = system.periods, system.edges
     places = [(s, t) for s in system.sources for t in periods]
-    outflow = {(s, t): -graph.inflow(s.reservoir, t) for s, t in places}
+    outflow = {(s, t): -network.inflow(s.reservoir, t) for s, t in places}
     block.produced = produced = variables({(s.reservoir, t): (0, s.capacity) for s, t in places})
     block.counted = constraints(
         {(s.reservoir, t): produced[s.reservoir, t] >= outflow[s, t] for s, t in places}
@@ -59,16 +59,16 @@ def sources(graph: NetworkVariables) -> None:
     block.cost = sum(s.cost * system.length(t) * produced[s.reservoir, t] for s, t in places)
 
 
-def deliveries(graph: NetworkVariables) -> None:
+def deliveries(network: NetworkVariables) -> None:
     """Sell water, or at a negative flow buy it (Verleye 2015, equations 3.3 and 3.37).
 
     min_flow <= inflow <= max_flow
     cost = -sum of price length[t] inflow[t]
     """
-    block, system = graph.block("deliveries"), graph.system
+    block, system = network.block("deliveries"), network.system
     places = [(d, t) for d in system.deliveries for t in system.periods]
     block.sold = sold = variables({(d.node, t): (d.min_flow, d.max_flow) for d, t in places})
     block.balance = constraints(
-        {(d.node, t): sold[d.node, t] == graph.inflow(d.node, t) for d, t in places}
+        {(d.node, t): sold[d.node, t] == network.inflow(d.node, t) for d, t in places}
     )
     block.cost = -sum(d.price * system.length(t) * sold[d.node, t] for d, t in places)

@@ -5,14 +5,14 @@ from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.network.operation import HOUR
 
 
-def electricity(graph: NetworkVariables) -> None:
+def electricity(network: NetworkVariables) -> None:
     """Pay for energy (Verleye 2015, equations 3.35 and 3.36), and for each meter's peak.
 
     sum of power[t] over a meter's pumps <= peak <= max_power
     added >= peak - peak_so_far,  added >= 0
     cost = sum of price[t] length[t] power[t] + sum of demand_charge added
     """
-    block, system, power = graph.block("electricity"), graph.system, graph.model.pumps.power
+    block, system, power = network.block("electricity"), network.system, network.model.pumps.power
     meters = dict(enumerate(system.meters))
     block.peak = peak = variables({m: (0, meter.max_power) for m, meter in meters.items()})
     block.added = added = variables(dict.fromkeys(meters, (0, None)))

@@ -61,14 +61,14 @@ class NetworkVariables:
         """Whether an arc can be on in a period."""
         return (arc.id, t) in self.bounds.flow
 
-    def reach(self, law: Law, place: Place) -> Span:
+    def value_range(self, law: Law, place: Place) -> Span:
         """Return the bounds of a law of an arc's flow, which is zero while the arc is off."""
-        low, high = law.reach(self.bounds.flow[place])
+        low, high = law.value_range(self.bounds.flow[place])
         return (min(low, 0), max(high, 0)) if place in self.bounds.idle_drop else (low, high)
 
     def losses(self, arcs: Iterable[tuple[PipeArc | ValveArc, int]]) -> Pyomo:
         """Return a variable for each arc's head loss."""
-        return variables({(a.id, t): self.reach(a.loss, (a.id, t)) for a, t in arcs})
+        return variables({(a.id, t): self.value_range(a.loss, (a.id, t)) for a, t in arcs})
 
 
 def graph(system: System, bounds: Bounds) -> NetworkVariables:

@@ -9,11 +9,11 @@ from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.system.components import PumpArc, System
 from hydro_opt.problem.switching_history import starts_left
 
-Kind = tuple[PumpArc, ...]
+IdenticalPumps = tuple[PumpArc, ...]
 
 
 @dataclass(frozen=True)
-class Corner:
+class CurveVertex:
     """A lift, and the most that the running pumps of each kind give together against it."""
 
     lift: float
@@ -21,14 +21,14 @@ class Corner:
 
 
 @dataclass(frozen=True)
-class Combination:
+class PumpCombination:
     """How many pumps of each kind run, and the corners of their curve."""
 
     counts: tuple[int, ...]
-    corners: tuple[Corner, ...]
+    corners: tuple[CurveVertex, ...]
 
 
-def kinds_of(system: System) -> list[Kind]:
+def kinds_of(system: System) -> list[IdenticalPumps]:
     """Group the pumps that nothing but their ids and their pasts tell apart."""
     decisions = {decision.link: decision for decision in system.decisions}
     kinds: dict[object, list[PumpArc]] = {}
@@ -40,7 +40,7 @@ def kinds_of(system: System) -> list[Kind]:
     return [tuple(kind) for kind in kinds.values()]
 
 
-def symmetry(graph: NetworkVariables) -> None:
+def symmetry(network: NetworkVariables) -> None:
     """Order the pumps of a kind that have the same past (Bonvin et al. 2017, equation 10).
 
         on[k + 1, t] <= on[k, t]
@@ -50,16 +50,16 @@ def symmetry(graph: NetworkVariables) -> None:
 
         sum of on[k + 1, t] <= sum of on[k, t]
     """
-    block, system, on = graph.block("symmetry"), graph.system, graph.on
+    block, system, on = network.block("symmetry"), network.system, network.on
     decisions = {decision.link: decision for decision in system.decisions}
     shortest = min(map(system.length, system.periods))
     rules: dict[tuple[str, int], Pyomo] = {}
-    twins = (
+    identical = (
         [pump for pump in kind if decisions[pump.id].past == past]
         for kind in kinds_of(system)
         for past in dict.fromkeys(decisions[pump.id].past for pump in kind)
     )
-    for first, second in (pair for alike in twins for pair in pairwise(alike)):
+    for first, second in (pair for alike in identical for pair in pairwise(alike)):
         limits = decisions[first.id]
         leads = [on[first.id, t] - on[second.id, t] for t in system.periods]
         most, possible = limits.max_starts, (len(leads) + bool(limits.past)) // 2
@@ -70,7 +70,9 @@ def symmetry(graph: NetworkVariables) -> None:
     block.order = constraints(rules)
 
 
-def station(graph: NetworkVariables, combinations: Sequence[Combination], rest: float) -> None:
+def station(
+    network: NetworkVariables, combinations: Sequence[PumpCombination], rest: float
+) -> None:
     """Choose one combination c for each period, and a point on its curve between corners v.
 
     This keeps a fraction of a pump from borrowing the head of an idle one, as the big M allows.
@@ -82,7 +84,7 @@ def station(graph: NetworkVariables, combinations: Sequence[Combination], rest: 
 
     `rest` is a head that reaches every tank while no water moves.
     """
-    block, system, model = graph.block("station"), graph.system, graph.model
+    block, system, model = network.block("station"), network.system, network.model
     outlet, inlet = system.pumps[0].end, system.reservoirs[0]
     choices, periods = dict(enumerate(combinations)), system.periods
     corners = {(c, v): each for c in choices for v, each in enumerate(choices[c].corners)}
@@ -99,7 +101,7 @@ def station(graph: NetworkVariables, combinations: Sequence[Combination], rest: 
     )
     block.count = constraints(
         {
-            (k, t): sum(graph.on[pump.id, t] for pump in kind)
+            (k, t): sum(network.on[pump.id, t] for pump in kind)
             == sum(each.counts[k] * chosen[c, t] for c, each in choices.items())
             for k, kind, t in kinds
         }

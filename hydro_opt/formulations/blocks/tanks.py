@@ -8,7 +8,7 @@ from hydro_opt.formulations.system.components import SystemTank
 _LAST = 3
 
 
-def tanks(graph: NetworkVariables) -> None:
+def tanks(network: NetworkVariables) -> None:
     """Carry water from period to period (Verleye 2015, equations 3.12 to 3.15).
 
     L[t] is the level at the start of period t, and V the volume over the tank's mean area.
@@ -21,7 +21,7 @@ def tanks(graph: NetworkVariables) -> None:
     The thesis has no spill. It stands for EPANET shutting a full tank's inlet, so a tank that may
     fill has one, in a period that ends with it full.
     """
-    block, system, head = graph.block("tanks"), graph.system, graph.model.head
+    block, system, head = network.block("tanks"), network.system, network.model.head
     last, places = len(system.periods), [(k, t) for k in system.tanks for t in system.periods]
     spans = {
         (k, t): (k.lowest, k.highest) if t or k.initial is None else (k.initial, k.initial)
@@ -29,14 +29,16 @@ def tanks(graph: NetworkVariables) -> None:
         for t in range(last + 1)
     }
     block.level = level = variables({(k.id, t): span for (k, t), span in spans.items()})
-    block.volume = volume = variables({(k.id, t): k.volume.reach(s) for (k, t), s in spans.items()})
-    graph.relations += [
+    block.volume = volume = variables(
+        {(k.id, t): k.volume.value_range(s) for (k, t), s in spans.items()}
+    )
+    network.relations += [
         Curve(
             ("tank", k.id, t), level[k.id, t], 1, s, (Value(volume[k.id, t], k.volume, "volume"),)
         )
         for (k, t), s in spans.items()
     ]
-    most = {(k, t): _most_inflow(graph, k, t) for k, t in places if k.spills}
+    most = {(k, t): _most_inflow(network, k, t) for k, t in places if k.spills}
     block.spill = spill = variables({(k.id, t): (0, most.get((k, t), 0)) for k, t in places})
     block.full = full = binaries((k.id, t) for k, t in most)
     block.spills_when_full = constraints(
@@ -59,7 +61,7 @@ def tanks(graph: NetworkVariables) -> None:
     block.balance = constraints(
         {
             (k.id, t): volume[k.id, t + 1] - volume[k.id, t]
-            == system.length(t) / k.area * (graph.inflow(k.id, t) - spill[k.id, t])
+            == system.length(t) / k.area * (network.inflow(k.id, t) - spill[k.id, t])
             for k, t in places
         }
     )
@@ -74,6 +76,8 @@ def tanks(graph: NetworkVariables) -> None:
     )
 
 
-def _most_inflow(graph: NetworkVariables, tank: SystemTank, t: int) -> float:
-    arcs = graph.system.incidence[tank.id]
-    return max(0, sum(max(sign * q for q in graph.bounds.any_flow((a.id, t))) for a, sign in arcs))
+def _most_inflow(network: NetworkVariables, tank: SystemTank, t: int) -> float:
+    arcs = network.system.incidence[tank.id]
+    return max(
+        0, sum(max(sign * q for q in network.bounds.any_flow((a.id, t))) for a, sign in arcs)
+    )

@@ -8,7 +8,7 @@ from hydro_opt.formulations.system.components import ValveArc
 _STATES = ("holding", "open", "satisfied", "reversed")
 
 
-def throttles(graph: NetworkVariables) -> None:
+def throttles(network: NetworkVariables) -> None:
     """Pass any flow that the head allows. A tower is filled and drained through two of these.
 
     These are Verleye's (2015) equations 3.5 to 3.8. While it is on,
@@ -17,20 +17,25 @@ def throttles(graph: NetworkVariables) -> None:
         H[start] >= sill + headroom, at an inlet above the water
         the head that it holds, if any, lies within its targets
     """
-    block, system, head, on = graph.block("throttles"), graph.system, graph.model.head, graph.on
+    block, system, head, on = (
+        network.block("throttles"),
+        network.system,
+        network.model.head,
+        network.on,
+    )
     valves = [valve for valve in system.valves if valve.throttle]
-    places = [(v, t) for v in valves for t in system.periods if graph.passable(v, t)]
-    block.loss = loss = graph.losses(places)
-    _relate(graph, places, loss)
+    places = [(v, t) for v in valves for t in system.periods if network.passable(v, t)]
+    block.loss = loss = network.losses(places)
+    _relate(network, places, loss)
     block.energy = constraints(
         {
-            (v.id, t): graph.drop(v, t) >= loss[v.id, t] + v.headroom[t] * on[v.id, t]
+            (v.id, t): network.drop(v, t) >= loss[v.id, t] + v.headroom[t] * on[v.id, t]
             for v, t in places
         }
     )
     block.one_state = constraints(
         {
-            (v.id, t): graph.drop(v, t) <= max(0, graph.bounds.drop(v, t)[1]) * on[v.id, t]
+            (v.id, t): network.drop(v, t) <= max(0, network.bounds.drop(v, t)[1]) * on[v.id, t]
             for v, t in places
         }
     )
@@ -41,7 +46,7 @@ def throttles(graph: NetworkVariables) -> None:
             if v.sill is not None
         }
     )
-    by_head = [(v, t, _held(graph, v, t)) for v, t in places if v.holds != "flow"]
+    by_head = [(v, t, _held(network, v, t)) for v, t in places if v.holds != "flow"]
     block.lowest = constraints(
         {(v.id, t): _at_least(held, v.targets[0], on[v.id, t]) for v, t, held in by_head}
     )
@@ -50,7 +55,7 @@ def throttles(graph: NetworkVariables) -> None:
     )
 
 
-def regulators(graph: NetworkVariables) -> None:
+def regulators(network: NetworkVariables) -> None:
     """Keep a flow or a downstream head from passing a target, or an upstream head from sinking.
 
     While it is on, a regulator is in one of four states. X is the head that it destroys.
@@ -63,24 +68,29 @@ def regulators(graph: NetworkVariables) -> None:
 
     A flow-control valve has only the first two.
     """
-    block, system, flow, on = graph.block("regulators"), graph.system, graph.model.flow, graph.on
+    block, system, flow, on = (
+        network.block("regulators"),
+        network.system,
+        network.model.flow,
+        network.on,
+    )
     valves = [valve for valve in system.valves if not valve.throttle]
-    places = [(v, t) for v in valves for t in system.periods if graph.passable(v, t)]
-    drops = {(v.id, t): graph.bounds.drop(v, t) for v, t in places}
-    block.loss = loss = graph.losses(places)
-    _relate(graph, places, loss)
+    places = [(v, t) for v in valves for t in system.periods if network.passable(v, t)]
+    drops = {(v.id, t): network.bounds.drop(v, t) for v, t in places}
+    block.loss = loss = network.losses(places)
+    _relate(network, places, loss)
     block.destroyed = variables({at: (min(d[0], 0), max(d[1], 0)) for at, d in drops.items()})
     block.state = binaries((v.id, t, state) for v, t in places for state in _STATES)
     rules: dict[tuple[str, int, str], Pyomo] = {}
     for valve, t in places:
-        at, held, target = (valve.id, t), _held(graph, valve, t), valve.targets[0]
+        at, held, target = (valve.id, t), _held(network, valve, t), valve.targets[0]
         holding, opened, satisfied, backward = (block.state[(*at, state)] for state in _STATES)
         short_of, beyond = (
             (_at_least, _at_most) if valve.holds == "upstream" else (_at_most, _at_least)
         )
         destroyed = block.destroyed[at]
         rules |= {
-            (*at, "energy"): graph.drop(valve, t) == loss[at] + destroyed,
+            (*at, "energy"): network.drop(valve, t) == loss[at] + destroyed,
             (*at, "one state"): holding + opened + satisfied + backward == on[at],
             (*at, "short of target"): short_of(held, target, holding + opened),
             (*at, "beyond target"): beyond(held, target, holding + satisfied),
@@ -93,20 +103,20 @@ def regulators(graph: NetworkVariables) -> None:
     block.rules = constraints(rules)
 
 
-def _held(graph: NetworkVariables, valve: ValveArc, t: int) -> Pyomo:
+def _held(network: NetworkVariables, valve: ValveArc, t: int) -> Pyomo:
     if valve.holds == "flow":
-        return graph.model.flow[valve.id, t]
-    return graph.model.head[valve.start if valve.holds == "upstream" else valve.end, t]
+        return network.model.flow[valve.id, t]
+    return network.model.head[valve.start if valve.holds == "upstream" else valve.end, t]
 
 
-def _relate(graph: NetworkVariables, places: list[tuple[ValveArc, int]], loss: Pyomo) -> None:
+def _relate(network: NetworkVariables, places: list[tuple[ValveArc, int]], loss: Pyomo) -> None:
     for valve, t in places:
         at = valve.id, t
         values = (Value(loss[at], valve.loss, "head"),)
         curve = Curve(
-            ("valve", *at), graph.model.flow[at], graph.on[at], graph.bounds.flow[at], values
+            ("valve", *at), network.model.flow[at], network.on[at], network.bounds.flow[at], values
         )
-        graph.relations.append(curve)
+        network.relations.append(curve)
 
 
 def _at_least(variable: Pyomo, limit: float, binding: Pyomo) -> Pyomo:

@@ -5,7 +5,7 @@ import numpy as np
 from scipy import sparse
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.solvers.flat import Flat, Symbol, flatten
+from hydro_opt.formulations.solvers.flat import FlatModel, Symbol, flatten
 from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 from hydro_opt.network.arrays import Floats
 
@@ -54,7 +54,7 @@ def solve(model: Pyomo, request: SolverRequest) -> Solved:
     return Solved(ending, value, None, duals, status, statistics.get("iter_count", 0))
 
 
-def _program(flat: Flat, factors: Floats) -> dict[str, Symbol]:
+def _program(flat: FlatModel, factors: Floats) -> dict[str, Symbol]:
     scaled = casadi.SX.sym("x", len(flat.variables))
     x = scaled * casadi.DM(1 / factors)
     terms = flat.translate(casadi.vertsplit(x), _FUNCTIONS)
@@ -66,7 +66,7 @@ def _program(flat: Flat, factors: Floats) -> dict[str, Symbol]:
     return {"x": scaled, "f": objective, "g": casadi.densify(rows)}
 
 
-def _options(flat: Flat, request: SolverRequest) -> dict[str, object]:
+def _options(flat: FlatModel, request: SolverRequest) -> dict[str, object]:
     limits, whole = request.limits, {}
     own: dict[str, object] = {"print_level": 0, "sb": "yes"}
     if request.solver == "ipopt":

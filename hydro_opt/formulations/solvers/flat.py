@@ -22,7 +22,7 @@ _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
-class Flat:
+class FlatModel:
     """Minimise `costs x + offset + nonlinear[-1]` with `low <= matrix x + nonlinear <= high`.
 
     Fixed variables count as numbers. `contradicted` says that they alone break a constraint.
@@ -96,7 +96,7 @@ class Flat:
         return {row: convert(term) for row, term in self.nonlinear.items()}
 
 
-def flatten(model: Pyomo) -> Flat:
+def flatten(model: Pyomo) -> FlatModel:
     """Split the active objective and constraints into their linear and nonlinear parts."""
     variables: list[Pyomo] = []
     places: dict[int, int] = {}
@@ -141,7 +141,7 @@ def flatten(model: Pyomo) -> Flat:
     matrix = sparse.csr_array((np.array(weights, float), np.array(columns, int), starts), shape)
     rows = np.array(low, float), np.array(high, float)
     offset = float(parts.constant)
-    return Flat(variables, constraints, costs, offset, matrix, *rows, nonlinear, contradicted)
+    return FlatModel(variables, constraints, costs, offset, matrix, *rows, nonlinear, contradicted)
 
 
 def fill_in(model: Pyomo) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.solvers.flat import Flat, flatten
+from hydro_opt.formulations.solvers.flat import FlatModel, flatten
 from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 from hydro_opt.network.arrays import Floats
 
@@ -73,7 +73,7 @@ def solve(model: Pyomo, request: SolverRequest) -> Solved:
     return Solved(ending, objective, bound, duals, highs.modelStatusToString(status), count)
 
 
-class Relaxation:
+class LinearRelaxation:
     """A model's linear relaxation, of which many questions are asked, each from the last answer."""
 
     def __init__(self, model: Pyomo) -> None:
@@ -124,7 +124,7 @@ class Relaxation:
         return np.full(len(self._columns), np.inf), np.full(len(self._columns), -np.inf)
 
 
-def _loaded(flat: Flat, units: Floats | None) -> Any:  # noqa: ANN401
+def _loaded(flat: FlatModel, units: Floats | None) -> Any:  # noqa: ANN401
     """Hand over the linear relaxation, or with `units` the integer model, scaled to them.
 
     HiGHS does not scale for its cuts. On rows of small numbers they can cut off the optimum.

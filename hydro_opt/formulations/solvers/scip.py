@@ -6,7 +6,7 @@ import numpy as np
 import pyscipopt
 
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.solvers.flat import Flat, Symbol, flatten
+from hydro_opt.formulations.solvers.flat import FlatModel, Symbol, flatten
 from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 
 _FUNCTIONS: dict[str, Any] = {"abs": abs} | {
@@ -72,7 +72,7 @@ def solve(model: Pyomo, request: SolverRequest) -> Solved:
     return Solved(ending, objective, proven, message=status, iterations=scip.getNTotalNodes())
 
 
-def _loaded(flat: Flat, priorities: Pyomo) -> tuple[Any, list[Symbol]]:
+def _loaded(flat: FlatModel, priorities: Pyomo) -> tuple[Any, list[Symbol]]:
     scip = pyscipopt.Model()
     scip.setParam("display/verblevel", 0)
     units, (lower, upper) = flat.units, flat.bounds
@@ -102,7 +102,7 @@ def _finite(bound: float) -> float | None:
     return float(bound) if np.isfinite(bound) else None
 
 
-def _load_best(scip: Any, flat: Flat, symbols: list[Symbol]) -> float:  # noqa: ANN401
+def _load_best(scip: Any, flat: FlatModel, symbols: list[Symbol]) -> float:  # noqa: ANN401
     best = scip.getBestSol()
     flat.load(flat.units * [scip.getSolVal(best, symbol) for symbol in symbols])
     return float(scip.getSolObjVal(best))

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
-import networkx as nx
-
 from hydro_opt.formulations.system.components import Arc, PipeArc, PumpArc, System, ValveArc
 from hydro_opt.formulations.system.laws import Law, Span
+from hydro_opt.network.topology import zone_numbers
 
 Place = tuple[str, int]
 
@@ -81,21 +80,15 @@ def first_bounds(system: System) -> Bounds:
 
 def _zones(system: System) -> dict[str, int]:
     """Number the sets of junctions that only passive arcs join."""
-    graph = nx.Graph()
-    graph.add_nodes_from(node.id for node in system.nodes)
     junctions = {junction.id for junction in system.junctions}
-    graph.add_edges_from(
-        (arc.start, arc.end)
-        for arc in system.arcs
-        if {arc.start, arc.end} <= junctions and _rise(arc) == 0
-    )
-    return {node: n for n, zone in enumerate(nx.connected_components(graph)) for node in zone}
+    ends = ((arc.start, arc.end) for arc in system.arcs if _rise(arc) == 0)
+    return zone_numbers((node.id for node in system.nodes), filter(junctions.issuperset, ends))
 
 
 def _rise(arc: PipeArc | PumpArc | ValveArc) -> float:
     """Return the most head that water can gain on an arc."""
     if isinstance(arc, PumpArc):
-        return arc.speeds[1] ** 2 * arc.gain.reach(arc.nominal_span)[1]
+        return arc.speeds[1] ** 2 * arc.gain.value_range(arc.nominal_span)[1]
     return abs(float(arc.loss(0.0)))
 
 

@@ -38,7 +38,7 @@ def system_of(
         more = [f"... and {len(obstacles) - _MOST_NAMED} more."] * (len(obstacles) > _MOST_NAMED)
         lines = [f"The method {method} cannot represent {each}" for each in obstacles[:_MOST_NAMED]]
         raise InputError("\n".join([*lines, *more, "The method auto takes any model."]))
-    network, links = problem.network, _Links(problem, tuple(edges), given or {})
+    network, links = problem.network, _ArcBuilder(problem, tuple(edges), given or {})
 
     @cache
     def means(pattern: Pattern | None) -> ByPeriod:
@@ -113,7 +113,7 @@ def _tank(tank: Tank, problem: Problem) -> parts.SystemTank:
 _HOLDS: dict[str, Any] = {"FCV": "flow", "PSV": "upstream", "PRV": "downstream"}
 
 
-class _Links:
+class _ArcBuilder:
     """Turns links into arcs."""
 
     def __init__(self, problem: Problem, edges: tuple[int, ...], given: Statuses) -> None:

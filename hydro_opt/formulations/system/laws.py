@@ -72,7 +72,7 @@ class Law:
         points = np.linspace(*span, count)
         return np.sort(np.append(points, knots)) if knots else points
 
-    def reach(self, span: Span) -> Span:
+    def value_range(self, span: Span) -> Span:
         """Return bounds on f over a span. They allow for what sampling misses of a smooth peak."""
         values = self(self.samples(span, 41))
         low, high = float(values.min()), float(values.max())

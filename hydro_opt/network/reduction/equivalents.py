@@ -40,10 +40,10 @@ def in_sequence(
     main: Pipe, other: Pipe, flow: float, options: HydraulicOptions
 ) -> tuple[Pipe, float]:
     """Return `main` with the loss of both pipes at a flow, and its own share of that loss."""
-    flow = _telling(flow, main)
+    flow = _matching_flow(flow, main)
     length, diameter = main.length + other.length, main.diameter
     if options.head_loss != "D-W" and other.diameter != diameter:
-        diameter = math.sqrt((_bulk(main) + _bulk(other)) / length)
+        diameter = math.sqrt((_volume(main) + _volume(other)) / length)
     fittings = sum(pipe.minor_loss * (diameter / pipe.diameter) ** 4 for pipe in (main, other))
     shape = replace(main, length=length, diameter=diameter, minor_loss=fittings)
     friction = float(friction_loss(main, flow, options) + friction_loss(other, flow, options))
@@ -56,7 +56,7 @@ def in_parallel(
     main: Pipe, other: Pipe, flow: float, options: HydraulicOptions
 ) -> tuple[Pipe, float]:
     """Return `main` with the capacity of both pipes at a total flow, and its share of that flow."""
-    flow, share = _telling(flow, main), 0.5
+    flow, share = _matching_flow(flow, main), 0.5
     for _ in range(1 if parallel_is_exact(main, other, options) else 4):
         losses = (
             head_loss(main, share * flow, options),
@@ -68,7 +68,7 @@ def in_parallel(
         shape = replace(main, diameter=main.diameter / share, roughness=main.roughness / share)
     else:
         length = (main.length + other.length) / 2
-        diameter = math.sqrt((_bulk(main) + _bulk(other)) / length)
+        diameter = math.sqrt((_volume(main) + _volume(other)) / length)
         shape = replace(main, length=length, diameter=diameter)
     fittings = main.minor_loss * share**2 * (shape.diameter / main.diameter) ** 4
     friction = float(friction_loss(main, share * flow, options))
@@ -79,11 +79,12 @@ def _with_friction(pipe: Pipe, friction: float, flow: float, options: HydraulicO
     return with_friction_times(pipe, friction / float(friction_loss(pipe, flow, options)), options)
 
 
-def _telling(flow: float, pipe: Pipe) -> float:
+def _matching_flow(flow: float, pipe: Pipe) -> float:
     return max(flow, _SLOWEST * cross_section(pipe.diameter))
 
 
-def _bulk(pipe: Pipe) -> float:
+def _volume(pipe: Pipe) -> float:
+    """Return a pipe's volume, but for the factor pi / 4."""
     return pipe.length * pipe.diameter**2
 
 

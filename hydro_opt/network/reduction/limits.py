@@ -29,10 +29,10 @@ def reduced_limits(
     def carried(limits: Mapping[str, float], tightest: Callable[..., float]) -> dict[str, float]:
         moved: dict[str, float] = {}
         for junction, limit in limits.items():
-            heir = reduction.node_map[junction]
-            there, here = (pressures[:, original.node_index[node]] for node in (heir, junction))
+            receiver = reduction.node_map[junction]
+            there, here = (pressures[:, original.node_index[node]] for node in (receiver, junction))
             needed = limit + tightest((there - here).tolist())
-            moved[heir] = tightest(needed, moved.get(heir, needed))
+            moved[receiver] = tightest(needed, moved.get(receiver, needed))
         return moved
 
     return carried(min_pressure, max), carried(max_pressure, min)

@@ -14,8 +14,8 @@ from hydro_opt.network.reduction import equivalents
 from hydro_opt.network.reduction.steps import (
     CollapseStep,
     ParallelStep,
+    ReductionStep,
     SeriesStep,
-    Step,
     far_end,
     towards,
 )
@@ -55,10 +55,10 @@ class Branch:
         return float(np.abs(self.drop).max())
 
 
-class Move(NamedTuple):
+class CandidateStep(NamedTuple):
     """A step, the branches that it takes out, and those that it puts in."""
 
-    step: Step
+    step: ReductionStep
     old: tuple[Branch, ...]
     new: tuple[Branch, ...]
 
@@ -68,7 +68,7 @@ class Move(NamedTuple):
         return max((branch.error for branch in self.new), default=0.0)
 
 
-def merge_parallel(first: Branch, second: Branch) -> Move:
+def merge_parallel(first: Branch, second: Branch) -> CandidateStep:
     """Replace two pipes between the same nodes."""
     options = first.options
     main, other = sorted((first, second), key=lambda branch: -branch.pipe.diameter)
@@ -79,12 +79,12 @@ def merge_parallel(first: Branch, second: Branch) -> Move:
     bias = share * main.bias + (1 - share) * sign * other.bias
     exact = equivalents.parallel_is_exact(main.pipe, other.pipe, options)
     merged = Branch(pipe, options, flow, drop, bias, exact and main.exact and other.exact)
-    return Move(ParallelStep(main.pipe, other.pipe, share), (main, other), (merged,))
+    return CandidateStep(ParallelStep(main.pipe, other.pipe, share), (main, other), (merged,))
 
 
 def merge_series(
     node: str, pair: Sequence[Branch], demand: Floats | None, source: str | None
-) -> Move:
+) -> CandidateStep:
     """Replace the two pipes of a node, and split its demand, if any, between their far ends."""
     main, other = sorted(pair, key=lambda branch: -branch.largest_drop)
     options = main.options
@@ -96,10 +96,12 @@ def merge_series(
     drop, bias = main.drop + sign * other.drop, main.bias + sign * other.bias
     exact = demand is None and equivalents.sequence_is_exact(main.pipe, other.pipe, options)
     merged = Branch(pipe, options, flow, drop, bias, exact and main.exact and other.exact)
-    return Move(SeriesStep(node, main.pipe, other.pipe, share, source), (main, other), (merged,))
+    return CandidateStep(
+        SeriesStep(node, main.pipe, other.pipe, share, source), (main, other), (merged,)
+    )
 
 
-def collapse(node: str, short: Branch, others: Sequence[Branch]) -> Move:
+def collapse(node: str, short: Branch, others: Sequence[Branch]) -> CandidateStep:
     """Merge a node into the far end of one pipe. Its other pipes make up for that one's loss."""
     root = far_end(short.pipe, node)
     fall = short.drop * towards(short.pipe, node)
@@ -111,7 +113,7 @@ def collapse(node: str, short: Branch, others: Sequence[Branch]) -> Move:
         moved.append(Branch(pipe, branch.options, branch.flow, branch.drop + shift, bias, False))
     most_loss = _BEYOND_REFERENCE * short.largest_drop if others else np.inf
     step = CollapseStep(node, short.pipe, tuple(branch.pipe for branch in others), most_loss)
-    return Move(step, (short, *others), tuple(moved))
+    return CandidateStep(step, (short, *others), tuple(moved))
 
 
 def _refitted(branch: Branch, bias: Floats) -> tuple[Pipe, Floats]:

@@ -17,7 +17,7 @@ from hydro_opt.network.reduction.states import ReferenceStates, demands_at, refe
 from hydro_opt.network.reduction.steps import (
     CollapseStep,
     ParallelStep,
-    Step,
+    ReductionStep,
     Values,
     gather_demands,
 )
@@ -37,7 +37,7 @@ class Reduction:
     network: Network
     accuracy: float
     shares: Shares
-    steps: tuple[Step, ...]
+    steps: tuple[ReductionStep, ...]
     states: ReferenceStates
 
     @cached_property
@@ -112,13 +112,13 @@ def _by_id(ids: Iterable[str], rows: Floats) -> Values:
     return dict(zip(ids, rows, strict=True))
 
 
-def _shares(network: Network, steps: tuple[Step, ...]) -> Shares:
+def _shares(network: Network, steps: tuple[ReductionStep, ...]) -> Shares:
     shares: dict[str, Mapping[str, float]] = {node.id: {node.id: 1.0} for node in network.nodes}
     for step in reversed(steps):
         if not isinstance(step, ParallelStep):
             own: dict[str, float] = defaultdict(float)
-            for heir, share in step.heirs:
-                for survivor, part in shares[heir].items():
+            for receiver, share in step.receivers:
+                for survivor, part in shares[receiver].items():
                     own[survivor] += share * part
             shares[step.node] = dict(own)
     return shares

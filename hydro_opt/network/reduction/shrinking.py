@@ -9,9 +9,9 @@ import numpy as np
 from hydro_opt.network.graph import Junction, Network, Pipe
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.reduction import moves
-from hydro_opt.network.reduction.moves import Branch, Move
+from hydro_opt.network.reduction.moves import Branch, CandidateStep
 from hydro_opt.network.reduction.states import ReferenceStates
-from hydro_opt.network.reduction.steps import ParallelStep, Step, far_end
+from hydro_opt.network.reduction.steps import ParallelStep, ReductionStep, far_end
 
 # The allowance rises in stages, so that the most harmless steps come first.
 _STAGES = (0.0, 1 / 16, 1 / 4, 1 / 2, 1.0)
@@ -21,19 +21,19 @@ _MOST_MOVED = 8
 
 def shrink(
     network: Network, states: ReferenceStates, accuracy: float, keep: Set[str]
-) -> tuple[tuple[Step, ...], dict[str, Pipe]]:
+) -> tuple[tuple[ReductionStep, ...], dict[str, Pipe]]:
     """Return the steps taken, and by id what is left of the pipes that steps may change."""
-    graph = _Graph(network, states, keep)
+    graph = _ShrinkingNetwork(network, states, keep)
     for allowance in sorted({stage * accuracy for stage in _STAGES}):
-        graph.settle(allowance)
+        graph.take_steps(allowance)
     return tuple(graph.steps), {name: branch.pipe for name, branch in graph.branches.items()}
 
 
-class _Graph:
+class _ShrinkingNetwork:
     """The pipes that may change, and the junctions that may go."""
 
     def __init__(self, network: Network, states: ReferenceStates, keep: Set[str]) -> None:
-        self.steps: list[Step] = []
+        self.steps: list[ReductionStep] = []
         self.branches: dict[str, Branch] = {}
         self._pipes_at: dict[str, dict[str, Branch]] = {node.id: {} for node in network.nodes}
         self._between: dict[frozenset[str], dict[str, Branch]] = {}
@@ -59,7 +59,7 @@ class _Graph:
             if junction.id not in named and not self._follows_pressure(junction, network)
         }
 
-    def settle(self, allowance: float) -> None:
+    def take_steps(self, allowance: float) -> None:
         """Take steps until none is left whose error is within the allowance."""
         for ends in list(self._between):
             self._merge_between(ends, allowance)
@@ -92,7 +92,7 @@ class _Graph:
                 return
             self._apply(move)
 
-    def _moves(self, node: str, allowance: float) -> Iterator[Move]:
+    def _moves(self, node: str, allowance: float) -> Iterator[CandidateStep]:
         """Yield the ways to remove a node, the most faithful first."""
         if len(self._pipes_at[node]) > _MOST_MOVED:
             return
@@ -113,10 +113,10 @@ class _Graph:
             if short.largest_drop < allowance and junctions.count(root) == 1:
                 yield moves.collapse(node, short, [one for one in branches if one is not short])
 
-    def _apply(self, move: Move) -> None:
+    def _apply(self, move: CandidateStep) -> None:
         for branch in move.old:
             pipe = branch.pipe
-            for pipes in self._homes(branch):
+            for pipes in self._tables_of(branch):
                 del pipes[pipe.id]
         for branch in move.new:
             self._add(branch)
@@ -126,14 +126,16 @@ class _Graph:
             return
         del self._removable[step.node]
         if step.node in self._demands:
-            for heir, share in step.heirs:
-                self._demands[heir] = self._demands.get(heir, 0) + share * self._demands[step.node]
+            for receiver, share in step.receivers:
+                self._demands[receiver] = (
+                    self._demands.get(receiver, 0) + share * self._demands[step.node]
+                )
 
     def _add(self, branch: Branch) -> None:
-        for pipes in self._homes(branch):
+        for pipes in self._tables_of(branch):
             pipes[branch.pipe.id] = branch
 
-    def _homes(self, branch: Branch) -> tuple[dict[str, Branch], ...]:
+    def _tables_of(self, branch: Branch) -> tuple[dict[str, Branch], ...]:
         between = self._between.setdefault(_ends(branch), {})
         at_start, at_end = self._pipes_at[branch.pipe.start], self._pipes_at[branch.pipe.end]
         return self.branches, between, at_start, at_end

@@ -50,7 +50,7 @@ class SeriesStep:
     source: str | None
 
     @property
-    def heirs(self) -> tuple[tuple[str, float], ...]:
+    def receivers(self) -> tuple[tuple[str, float], ...]:
         """The nodes that take over the demand, and their shares: the nearer takes more."""
         near, far = far_end(self.main, self.node), far_end(self.other, self.node)
         return (near, 1 - self.share), (far, self.share)
@@ -62,7 +62,7 @@ class SeriesStep:
         through = flows[self.main.id] * towards(self.main, self.node)
         estimates = []
         for pipe, (end, share), sign in zip(
-            (self.main, self.other), self.heirs, (1, -1), strict=True
+            (self.main, self.other), self.receivers, (1, -1), strict=True
         ):
             inflow = sign * through + share * demands[self.node]
             flows[pipe.id] = inflow * towards(pipe, self.node)
@@ -85,7 +85,7 @@ class CollapseStep:
     most_loss: float
 
     @property
-    def heirs(self) -> tuple[tuple[str, float], ...]:
+    def receivers(self) -> tuple[tuple[str, float], ...]:
         """The node that takes over all of the demand."""
         return ((far_end(self.pipe, self.node), 1.0),)
 
@@ -101,14 +101,14 @@ class CollapseStep:
         heads[self.node] = heads[far_end(self.pipe, self.node)] - loss
 
 
-Step = ParallelStep | SeriesStep | CollapseStep
+ReductionStep = ParallelStep | SeriesStep | CollapseStep
 
 
-def gather_demands(steps: tuple[Step, ...], demands: Values) -> Values:
+def gather_demands(steps: tuple[ReductionStep, ...], demands: Values) -> Values:
     """Return each node's demand with all that it had taken over when it went, or at the end."""
     gathered = dict(demands)
     for step in steps:
         if not isinstance(step, ParallelStep):
-            for heir, share in step.heirs:
-                gathered[heir] = gathered[heir] + share * gathered[step.node]
+            for receiver, share in step.receivers:
+                gathered[receiver] = gathered[receiver] + share * gathered[step.node]
     return gathered

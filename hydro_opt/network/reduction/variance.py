@@ -6,10 +6,10 @@ is r (Q^2 + (n - 1) V)^(n/2): exactly for n = 2, and else to the second order in
 
 import numpy as np
 
-from hydro_opt.network.reduction.steps import CollapseStep, SeriesStep, Step, Values
+from hydro_opt.network.reduction.steps import CollapseStep, ReductionStep, SeriesStep, Values
 
 
-def flow_variances(steps: tuple[Step, ...], demands: Values) -> Values:
+def flow_variances(steps: tuple[ReductionStep, ...], demands: Values) -> Values:
     """Return V by pipe and time, given each node's demand when it went.
 
     In parallel, each branch's extra loss counts by its share of the flow: right to first order.

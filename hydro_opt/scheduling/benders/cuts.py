@@ -11,7 +11,7 @@ Point = Mapping[str, Pyomo]
 
 
 @dataclass
-class Line:
+class LinearisedLaw:
     """What stands for `weight (law(x) - law(anchor))` in a cut, while the arc is on.
 
     `x` and `on` name variables of the master. An arc without `on` is always on.
@@ -40,13 +40,13 @@ class Line:
 
 
 @dataclass
-class Cut:
+class BendersCut:
     """The slack that a period is expected to need: `constant + slopes . y + lines`."""
 
     period: int
     constant: float
     slopes: dict[str, float]
-    lines: list[Line]
+    lines: list[LinearisedLaw]
 
     def at(self, point: Point) -> Pyomo:
         """Return the expected slack at some values, or as an expression in the variables."""

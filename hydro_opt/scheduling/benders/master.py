@@ -11,14 +11,14 @@ from hydro_opt.formulations.blocks.algebra import variables
 from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve, Relation
 from hydro_opt.formulations.solvers import Solved, SolverLimits, solve
-from hydro_opt.scheduling.benders.cuts import Cut, Point
+from hydro_opt.scheduling.benders.cuts import BendersCut, Point
 from hydro_opt.scheduling.benders.sides import constraints_by_side
 
 _SEGMENTS = 2
 _NO_SLACK = 1e-6
 
 
-class Master:
+class BendersMaster:
     """The reduced master problem (Verleye 2015, 5.2.2 and 5.2.3):
 
         minimise    cost + penalty (sum of slack[t])
@@ -31,21 +31,21 @@ class Master:
     """
 
     def __init__(
-        self, graph: NetworkVariables, integer: bool, solver: str, cuts: list[Cut]
+        self, network: NetworkVariables, integer: bool, solver: str, cuts: list[BendersCut]
     ) -> None:
-        self.graph, self.solver, self._cuts = graph, solver, cuts
+        self.network, self.solver, self._cuts = network, solver, cuts
         self._choices: Point = {}
-        model = graph.model
+        model = network.model
         self._variables = {v.name: v for v in model.component_data_objects(pyo.Var)}
-        for constraint, _, period in constraints_by_side(graph):
+        for constraint, _, period in constraints_by_side(network):
             if period is not None:
                 constraint.deactivate()
         laws = Piecewise(Mesh(_SEGMENTS, 2 * _SEGMENTS), incremental if integer else convex_hull)
-        model.laws = laws.block(map(_without_head, graph.relations))
+        model.laws = laws.block(map(_without_head, network.relations))
         for variable in model.component_data_objects(pyo.Var):
             if variable.is_binary() and not integer:
                 variable.domain = pyo.UnitInterval
-        model.expected = variables(dict.fromkeys(graph.system.periods, (0, None)))
+        model.expected = variables(dict.fromkeys(network.system.periods, (0, None)))
         model.penalty = pyo.Param(mutable=True, initialize=0.0)
         model.cost.deactivate()
         model.total = pyo.Objective(expr=model.cost.expr + model.penalty * sum(model.expected[:]))
@@ -61,13 +61,13 @@ class Master:
     @property
     def expected_slack(self) -> float:
         """The slack that the cuts expect at the last solution."""
-        return float(sum(slack.value or 0.0 for slack in self.graph.model.expected.values()))
+        return float(sum(slack.value or 0.0 for slack in self.network.model.expected.values()))
 
-    def learn(self, cuts: list[Cut], heads: Point, choices: Point) -> float:
+    def learn(self, cuts: list[BendersCut], heads: Point, choices: Point) -> float:
         """Take in the subproblem's answer, lower the cuts that overshoot, and return the slack."""
         for name, value in {**heads, **choices}.items():
             self._variables[name].set_value(value, skip_validation=True)
-        idle = {switch.name for switch in self.graph.pump_switches.values() if not switch.value}
+        idle = {switch.name for switch in self.network.pump_switches.values() if not switch.value}
         self._choices = {name: value for name, value in choices.items() if name not in idle}
         point = self.values
         slack = {cut.period: cut.at(point) for cut in cuts}
@@ -78,7 +78,7 @@ class Master:
 
     def solve(self, penalty: float, limits: SolverLimits) -> Solved:
         """Solve it with the cuts so far."""
-        model = self.graph.model
+        model = self.network.model
         model.penalty = penalty
         model.del_component("cuts")
         model.cuts = pyo.ConstraintList()

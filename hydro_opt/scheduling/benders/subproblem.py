@@ -8,7 +8,7 @@ from hydro_opt.formulations.blocks.algebra import Pyomo
 from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.relations import Curve, SpeedCurves
 from hydro_opt.formulations.solvers import SolverLimits, solve
-from hydro_opt.scheduling.benders.cuts import Cut, Line, Point
+from hydro_opt.scheduling.benders.cuts import BendersCut, LinearisedLaw, Point
 from hydro_opt.scheduling.benders.sides import constraints_by_side, head_variables
 
 # A flow outside its arc's range by the whole of that range counts as this many metres of slack.
@@ -18,7 +18,7 @@ _NEVER_STOP_A_PUMP = 100.0
 _NO_SLOPE = 1e-8
 
 
-class Subproblem:
+class BendersSubproblem:
     """For the master's y, at which each law is a number (Verleye 2015, 5.13 to 5.21):
 
         minimise    sum of s + e
@@ -31,17 +31,17 @@ class Subproblem:
     That begins once `continuous` is set to false. Until then it takes the master's fractions.
     """
 
-    def __init__(self, graph: NetworkVariables, integer: bool, solver: str) -> None:
-        self.graph, self.solver, self.continuous = graph, solver, integer
-        model, self._own = graph.model, head_variables(graph)
-        self._slacks: dict[int, list[Pyomo]] = {t: [] for t in graph.system.periods}
+    def __init__(self, network: NetworkVariables, integer: bool, solver: str) -> None:
+        self.network, self.solver, self.continuous = network, solver, integer
+        model, self._own = network.model, head_variables(network)
+        self._slacks: dict[int, list[Pyomo]] = {t: [] for t in network.system.periods}
         self._given = ComponentMap()
         everything = model.component_data_objects(pyo.Var)
         self._choices = [variable for variable in everything if integer and variable.is_binary()]
         counted = [*model.starts.start.values(), *model.starts.stop.values()] * integer
         self._free = ComponentSet([*self._choices, *counted])
-        pumps = ComponentSet(graph.pump_switches.values())
-        sides = list(constraints_by_side(graph))
+        pumps = ComponentSet(network.pump_switches.values())
+        sides = list(constraints_by_side(network))
         model.cost.deactivate()
         model.missed, model.elastic = pyo.VarList(bounds=(0, None)), pyo.ConstraintList()
         for constraint, variables, period in sides:
@@ -53,7 +53,7 @@ class Subproblem:
             if period is not None:
                 self._add_elastic(constraint, variables, period, 1.0)
             elif chosen and len(flows) == 1 == len(variables) - len(chosen):
-                reach = max(map(abs, graph.bounds.any_flow(flows[0].index()))) / _FLOW_AS_HEAD
+                reach = max(map(abs, network.bounds.any_flow(flows[0].index()))) / _FLOW_AS_HEAD
                 stops_a_pump = (
                     constraint.parent_component() is model.most_flow and chosen[0] in pumps
                 )
@@ -72,13 +72,13 @@ class Subproblem:
         chosen = [] if self.continuous else self._choices
         return {variable.name: round(variable.value or 0) for variable in chosen}
 
-    def cuts(self, master: Point, limits: SolverLimits) -> list[Cut] | None:
+    def cuts(self, master: Point, limits: SolverLimits) -> list[BendersCut] | None:
         """Return each period's cut at the master's values, or None if the solver gives none."""
-        model, lines = self.graph.model, []
+        model, lines = self.network.model, []
         for name in ("laws", "pins"):
             model.del_component(name)
         model.laws, model.pins = pyo.ConstraintList(), pyo.ConstraintList()
-        for relation in self.graph.relations:
+        for relation in self.network.relations:
             if isinstance(relation, Curve):
                 lines += self._add_law(relation, master)
             else:
@@ -97,7 +97,7 @@ class Subproblem:
         if solved.ending != "optimal":
             return None
         duals = solved.duals
-        cuts = {t: Cut(t, 0.0, {}, []) for t in self._slacks}
+        cuts = {t: BendersCut(t, 0.0, {}, []) for t in self._slacks}
         for name, t, pin in pins:
             if abs(slope := duals.get(pin, 0.0)) > _NO_SLOPE:
                 cuts[t].slopes[name] = slope
@@ -111,10 +111,10 @@ class Subproblem:
 
     def _pin(self, variable: Pyomo, value: float) -> tuple[str, int, Pyomo]:
         period = self._given[variable] if variable in self._given else variable.index()[1]
-        return variable.name, period, self.graph.model.pins.add(variable == value)
+        return variable.name, period, self.network.model.pins.add(variable == value)
 
     def _add_elastic(self, constraint: Pyomo, variables: list[Pyomo], t: int, unit: float) -> None:
-        model = self.graph.model
+        model = self.network.model
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         for sign, bound in ((1, lower), (-1, upper)):
             if bound is not None:
@@ -129,16 +129,18 @@ class Subproblem:
                 variable.domain, variable.bounds = pyo.Reals, (None, None)
                 self._given[variable] = t
 
-    def _add_law(self, curve: Curve, master: Point) -> list[tuple[Line, int, Pyomo]]:
+    def _add_law(self, curve: Curve, master: Point) -> list[tuple[LinearisedLaw, int, Pyomo]]:
         """Hold a loss or gain at its law's value. Return its tangent, its period and its row."""
         (low, high), t, found = curve.span, curve.name[2], []
         anchor, switched = min(max(master[curve.x.name], low), high), not isinstance(curve.on, int)
         for value in (value for value in curve.values if value.quantity == "head"):
             value.variable.bounds, law = (None, None), value.law
-            row = self.graph.model.laws.add(value.variable - float(law(anchor)) * curve.on == 0)
+            row = self.network.model.laws.add(value.variable - float(law(anchor)) * curve.on == 0)
             self._take_as_given([curve.on] * switched, t)
             on = curve.on.name if switched else None
-            line = Line(curve.x.name, on, curve.span, law, 0.0, anchor, float(law.slope(anchor)))
+            line = LinearisedLaw(
+                curve.x.name, on, curve.span, law, 0.0, anchor, float(law.slope(anchor))
+            )
             found.append((line, t, row))
         return found
 
@@ -151,5 +153,5 @@ class Subproblem:
         tangent = s**2 * gain * on + s * slope * (curves.flow - q * on)
         tangent += (2 * s * gain - q * slope) * (curves.speed - s * on)
         curves.gain.bounds = (None, None)
-        self.graph.model.laws.add(curves.gain == tangent)
+        self.network.model.laws.add(curves.gain == tangent)
         self._take_as_given(list(identify_variables(tangent)), curves.name[2])

@@ -7,7 +7,12 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hydro_opt.formulations.blocks.station import Combination, Corner, Kind, kinds_of
+from hydro_opt.formulations.blocks.station import (
+    CurveVertex,
+    IdenticalPumps,
+    PumpCombination,
+    kinds_of,
+)
 from hydro_opt.formulations.system.components import PipeArc, PumpArc, System, ValveArc
 from hydro_opt.formulations.system.laws import Span
 from hydro_opt.network.arrays import Floats
@@ -35,7 +40,7 @@ def static_head(system: System, full: bool = False) -> float:
     return max(inlets)
 
 
-class Station:
+class StationCurves:
     """The combinations of a tree's pumps, and the lifts at which each of them works."""
 
     def __init__(self, exact: System, fitted: System) -> None:
@@ -49,7 +54,7 @@ class Station:
         most = _ample_head(fitted, outlet, flows, dict.fromkeys(shares, 1.0))
         self._most = np.maximum(most, static_head(fitted, full=True)) - min(inlet)
 
-    def combinations(self) -> list[Combination]:
+    def combinations(self) -> list[PumpCombination]:
         """Return each combination, with corners that enclose its curve where that is of use.
 
         A real lift is at least what the tree needs for that flow, however the tanks share it. Head
@@ -59,10 +64,10 @@ class Station:
         for counts in self._counts():
             low = self._meeting(self.exact, counts, self._least)[0]
             high = max(low, self._meeting(self.fitted, counts, self._most)[1])
-            found.append(Combination(counts, _corners(self.kinds, counts, (low, high))))
+            found.append(PumpCombination(counts, _corners(self.kinds, counts, (low, high))))
         return found
 
-    def rated(self, optimism: float) -> list[Combination]:
+    def rated(self, optimism: float) -> list[PumpCombination]:
         """Return each combination with one corner, which is a guess at where it works.
 
         At an `optimism` of 0 the tanks are full and share the flow as they share the demand. At 1
@@ -73,7 +78,7 @@ class Station:
             low = self._meeting(self.exact, counts, self._least)[0]
             even = self._meeting(self.fitted, counts, self._even)[1]
             lift = even - optimism * (even - low)
-            found.append(Combination(counts, _corners(self.kinds, counts, (lift, lift))))
+            found.append(PumpCombination(counts, _corners(self.kinds, counts, (lift, lift))))
         return found
 
     def _counts(self) -> list[tuple[int, ...]]:
@@ -93,7 +98,9 @@ class Station:
         return float(lifts[max(0, short - 1)]), float(lifts[min(short, _POINTS - 1)])
 
 
-def _corners(kinds: Sequence[Kind], counts: Sequence[int], span: Span) -> tuple[Corner, ...]:
+def _corners(
+    kinds: Sequence[IdenticalPumps], counts: Sequence[int], span: Span
+) -> tuple[CurveVertex, ...]:
     lifts = np.linspace(*span, 1 + math.ceil((span[1] - span[0]) / _BETWEEN_CORNERS))
     between, flows = np.linspace(*span, _POINTS), []
     for (pump, *_), count in zip(kinds, counts, strict=True):
@@ -101,7 +108,7 @@ def _corners(kinds: Sequence[Kind], counts: Sequence[int], span: Span) -> tuple[
         bulge = (flow_at(pump, between) - np.interp(between, lifts, on_curve)).max()
         flows.append((count * (on_curve + bulge)).tolist())
     points = zip(lifts.tolist(), *flows, strict=True)
-    return tuple(Corner(lift, tuple(each)) for lift, *each in points)
+    return tuple(CurveVertex(lift, tuple(each)) for lift, *each in points)
 
 
 def _surface(system: System, valve: ValveArc, full: bool) -> float:

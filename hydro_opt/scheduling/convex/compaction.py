@@ -15,33 +15,38 @@ from hydro_opt.formulations.system.components import (
 )
 from hydro_opt.formulations.system.laws import Law
 from hydro_opt.network.arrays import Floats
-from hydro_opt.scheduling.convex.recognition import Reach, Tree, refuse
+from hydro_opt.scheduling.convex.recognition import BranchedNetwork, LinksInSeries, refuse
 
 # A tank is a cylinder if its volume, in metres of level, keeps this close to a straight line.
 _CYLINDRICAL = 1e-4
 
 
-def compacted(system: System, tree: Tree) -> System:
+def compacted(system: System, tree: BranchedNetwork) -> System:
     """Return the paper's graph: pumps from the reservoir to one node, mains, valves and tanks.
 
     A pump's gain is less what its own connectors lose. The suction main is moved behind the pumps,
     which changes no head in the tree. Every valve is on throughout, and shut at a flow of zero.
     """
     _require_cylinders(system)
-    parts = _Parts(system)
-    suction = [Reach(f"{tree.reservoir} outlet", tree.station, tree.suction)] * bool(tree.suction)
+    parts = _SeriesJoiner(system)
+    suction = [LinksInSeries(f"{tree.reservoir} outlet", tree.station, tree.suction)] * bool(
+        tree.suction
+    )
     mains = [*suction, *tree.mains]
     outlet = mains[0].start if suction else tree.station
     junctions = {junction.id: junction for junction in system.junctions}
     forks = [junctions[node] for node in (tree.station, *(main.end for main in tree.mains))]
     header = [replace(forks[0], id=outlet)] * bool(suction)
     supplied = {tank: nodes for tank, nodes in tree.consumers.items() if nodes}
-    towns = [_town(tank, [junctions[node] for node in nodes]) for tank, nodes in supplied.items()]
+    consumers = [
+        _consumer_node(tank, [junctions[node] for node in nodes])
+        for tank, nodes in supplied.items()
+    ]
     feeders = (parts.feeder(tank) for tank in supplied)
     pumps = (parts.pump(pump, tree.pumps[pump.id]) for pump in system.pumps)
     return replace(
         system,
-        junctions=(*header, *forks, *towns),
+        junctions=(*header, *forks, *consumers),
         tanks=tuple(replace(tank, spills=False) for tank in system.tanks),
         pipes=(*map(parts.main, mains), *feeders),
         pumps=tuple(replace(pump, start=tree.reservoir, end=outlet) for pump in pumps),
@@ -49,14 +54,16 @@ def compacted(system: System, tree: Tree) -> System:
     )
 
 
-def town_of(tank: str) -> str:
+def consumer_node_of(tank: str) -> str:
     """Return the id of the junction that stands for a tank's consumers."""
     return f"{tank} consumers"
 
 
 def demand_on(system: System, tank: str) -> Floats:
     """Return what a tank's consumers draw in each period, in a compacted system."""
-    demands = [junction.demand for junction in system.junctions if junction.id == town_of(tank)]
+    demands = [
+        junction.demand for junction in system.junctions if junction.id == consumer_node_of(tank)
+    ]
     return np.array(demands[0]) if demands else np.zeros(len(system.periods))
 
 
@@ -85,15 +92,15 @@ def _require_cylinders(system: System) -> None:
             refuse(f"tank {tank.id} has a volume curve that is not straight. Give it a diameter.")
 
 
-def _town(tank: str, junctions: Sequence[SystemJunction]) -> SystemJunction:
+def _consumer_node(tank: str, junctions: Sequence[SystemJunction]) -> SystemJunction:
     """Join a tank's consumers. Their losses are left out, and so their highest heads are too."""
     demand = np.sum([junction.demand for junction in junctions], axis=0)
     lowest = max(junction.lowest for junction in junctions)
     ground = min(junction.elevation for junction in junctions)
-    return SystemJunction(town_of(tank), ground, tuple(demand.tolist()), lowest, math.inf)
+    return SystemJunction(consumer_node_of(tank), ground, tuple(demand.tolist()), lowest, math.inf)
 
 
-class _Parts:
+class _SeriesJoiner:
     """Joins the links of one system."""
 
     def __init__(self, system: System) -> None:
@@ -106,13 +113,13 @@ class _Parts:
         most = min((arc.span[1] for arc in arcs), default=math.inf)
         return sum((arc.loss for arc in arcs), Law()), most
 
-    def main(self, reach: Reach) -> PipeArc:
-        loss, most = self._series(reach.links)
-        first = self.conduits[reach.links[0]]
+    def main(self, series: LinksInSeries) -> PipeArc:
+        loss, most = self._series(series.links)
+        first = self.conduits[series.links[0]]
         return PipeArc(
             id=first.id,
-            start=reach.start,
-            end=reach.end,
+            start=series.start,
+            end=series.end,
             span=(0.0, most),
             status=self.always,
             loss=loss,
@@ -120,17 +127,22 @@ class _Parts:
         )
 
     def feeder(self, tank: str) -> PipeArc:
-        town, span = town_of(tank), (-math.inf, math.inf)
+        node, span = consumer_node_of(tank), (-math.inf, math.inf)
         return PipeArc(
-            id=town, start=tank, end=town, span=span, status=self.always, loss=Law(), area=1.0
+            id=node, start=tank, end=node, span=span, status=self.always, loss=Law(), area=1.0
         )
 
-    def inlet(self, reach: Reach) -> ValveArc:
-        loss, most = self._series(reach.links)
-        arcs = (self.conduits[link] for link in reach.links)
+    def inlet(self, series: LinksInSeries) -> ValveArc:
+        loss, most = self._series(series.links)
+        arcs = (self.conduits[link] for link in series.links)
         valve = next(arc for arc in arcs if isinstance(arc, ValveArc) and arc.throttle)
         return replace(
-            valve, start=reach.start, end=reach.end, span=(0.0, most), status=self.always, loss=loss
+            valve,
+            start=series.start,
+            end=series.end,
+            span=(0.0, most),
+            status=self.always,
+            loss=loss,
         )
 
     def pump(self, pump: PumpArc, connectors: Iterable[str]) -> PumpArc:

@@ -12,34 +12,34 @@ from hydro_opt.formulations.system.components import PumpArc
 _NO_FLOW, _NO_HEAD = 1e-9, 1e-3
 
 
-def convert(graph: NetworkVariables) -> float | None:
+def convert(network: NetworkVariables) -> float | None:
     """Put a solution's pumps on their curves, and its heads on the losses. Return the added cost.
 
     The flows in the tree stay. The pumps share their sum so that all lift alike, which is no lower
     than before, and the valves throttle what that adds. Pumps of one power slope cost no more.
     The answer is None if that lift pushes a weaker pump under its least flow.
     """
-    model, system = graph.model, graph.system
+    model, system = network.model, network.system
     before = pyo.value(model.cost)
     for t in system.periods:
-        if running := [p for p in system.pumps if pyo.value(graph.on[p.id, t]) > 0.5]:
+        if running := [p for p in system.pumps if pyo.value(network.on[p.id, t]) > 0.5]:
             lift = common_lift(running, sum(model.flow[p.id, t].value for p in running))
             if any(pump.gain(pump.span[0]) < lift - _NO_HEAD for pump in running):
                 return None
             for pump in running:
                 model.flow[pump.id, t].set_value(_flow(pump, lift), skip_validation=True)
                 model.pumps.gain[pump.id, t].set_value(lift, skip_validation=True)
-            _set_heads(graph, t, system.reservoirs[0].head[t] + lift)
-    price(graph)
+            _set_heads(network, t, system.reservoirs[0].head[t] + lift)
+    price(network)
     return float(pyo.value(model.cost) - before)
 
 
-def price(graph: NetworkVariables) -> None:
+def price(network: NetworkVariables) -> None:
     """Set each pump's power and each meter's peak from the flows."""
-    model, system, power = graph.model, graph.system, graph.model.pumps.power
+    model, system, power = network.model, network.system, network.model.pumps.power
     pumps = {pump.id: pump for pump in system.pumps}
     for at in power:
-        drawn = float(pumps[at[0]].draw(model.flow[at].value)) * round(pyo.value(graph.on[at]))
+        drawn = float(pumps[at[0]].draw(model.flow[at].value)) * round(pyo.value(network.on[at]))
         power[at].set_value(drawn, skip_validation=True)
     for number, meter in enumerate(system.meters):
         peak = max(
@@ -73,10 +73,10 @@ def _flow(pump: PumpArc, lift: float) -> float:
     return float(brentq(lambda flow: pump.gain(flow) - lift, low, high, xtol=1e-15))
 
 
-def _set_heads(graph: NetworkVariables, t: int, at_outlet: float) -> None:
+def _set_heads(network: NetworkVariables, t: int, at_outlet: float) -> None:
     """Carry the head down the mains, each of which is listed after the one that feeds it."""
-    model, heads = graph.model, {graph.system.pumps[0].end: at_outlet}
-    for pipe in graph.system.pipes:
+    model, heads = network.model, {network.system.pumps[0].end: at_outlet}
+    for pipe in network.system.pipes:
         if pipe.start in heads:
             loss = float(pipe.loss(model.flow[pipe.id, t].value))
             model.pipes.loss[pipe.id, t].set_value(loss, skip_validation=True)

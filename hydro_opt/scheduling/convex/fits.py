@@ -53,13 +53,13 @@ def in_working_range(system: System, min_flow: float) -> System:
     return replace(system, pumps=tuple(pumps), valves=valves, pipes=tuple(pipes))
 
 
-def hopeful(system: System) -> System:
-    """Return the system with too little loss and power, and too much gain: a relaxation of it."""
+def optimistic(system: System) -> System:
+    """Return the system with too little loss and power, and too much gain: a relaxation."""
     pumps = tuple(_pump(pump, gain=OVER, draw=UNDER) for pump in system.pumps)
     return replace(_with_losses(system, UNDER), pumps=pumps)
 
 
-def cautious(system: System) -> System:
+def conservative(system: System) -> System:
     """Return the system with too much loss and too little gain, so that its flows can be had."""
     pumps = tuple(_pump(pump, gain=UNDER, draw=None) for pump in system.pumps)
     tanks = tuple(

@@ -15,7 +15,7 @@ from hydro_opt.formulations.system.components import System
 from hydro_opt.formulations.system.derivation import system_of
 from hydro_opt.formulations.system.periods import period_edges
 from hydro_opt.scheduling.convex import fits
-from hydro_opt.scheduling.convex.capacity import Station, static_head
+from hydro_opt.scheduling.convex.capacity import StationCurves, static_head
 from hydro_opt.scheduling.convex.compaction import compacted
 from hydro_opt.scheduling.convex.conversion import convert, price
 from hydro_opt.scheduling.convex.model import (
@@ -25,10 +25,10 @@ from hydro_opt.scheduling.convex.model import (
     running_in,
     solve_linear,
 )
-from hydro_opt.scheduling.convex.options import Options
-from hydro_opt.scheduling.convex.pooling import guess
-from hydro_opt.scheduling.convex.realisation import Realiser
+from hydro_opt.scheduling.convex.pooling import initial_pumps
+from hydro_opt.scheduling.convex.realisation import SettingRecovery
 from hydro_opt.scheduling.convex.recognition import recognise
+from hydro_opt.scheduling.period_methods.options import ConvexOptions
 from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for a guess, and for a solve that may have to be followed by others.
@@ -47,28 +47,28 @@ _FROM_A_START: dict[str, object] = {
 
 def run(context: MethodContext) -> None:
     """Find a start and a bound with linear programs, and improve both with the convex model."""
-    search = _Search(context, cast(Options, context.task.options))
+    search = _ConvexSearch(context, cast(ConvexOptions, context.task.options))
     guesses = search.guesses()
     any(guesses)
     search.bound_by_polygons()
     for _ in guesses:
         pass
     if not search.solve():
-        search.solve_cautiously()
+        search.solve_conservatively()
     search.explain()
 
 
-class _Search:
+class _ConvexSearch:
     """The models of one tree, the best solution of the untightened one, and its bound."""
 
-    def __init__(self, context: MethodContext, options: Options) -> None:
+    def __init__(self, context: MethodContext, options: ConvexOptions) -> None:
         problem, self.context, self.options = context.task.problem, context, options
         tree = recognise(problem)
         edges = period_edges(problem, options.period // timedelta(seconds=1))
         system = compacted(system_of(problem, edges, "convex"), tree)
         self.exact = fits.in_working_range(system, options.min_flow)
-        self.relaxed = self._model(fits.hopeful(self.exact))
-        self.realiser = Realiser(context, tree, fits.cautious(self.exact), self._keep)
+        self.relaxed = self._model(fits.optimistic(self.exact))
+        self.recovery = SettingRecovery(context, tree, fits.conservative(self.exact), self._keep)
         self.solver = context.task.solver or "scip"
         self.bound, self.objective = -math.inf, math.inf
         self.solved = Solved("stopped")
@@ -81,24 +81,24 @@ class _Search:
 
     def within(self, gap: float) -> bool:
         """Whether an accepted solution is this close to the bound."""
-        cost = self.realiser.cost
-        return self.realiser.succeeded and cost - self.bound <= gap * abs(cost)
+        cost = self.recovery.cost
+        return self.recovery.succeeded and cost - self.bound <= gap * abs(cost)
 
     @property
     def finished(self) -> bool:
         """Whether there is no need, no time or no solution to search for."""
-        hopeless = self.context.out_of_time or self.solved.ending == "infeasible"
-        return hopeless or self.within(self.options.gap)
+        futile = self.context.out_of_time or self.solved.ending == "infeasible"
+        return futile or self.within(self.options.gap)
 
     def guesses(self) -> Iterator[bool]:
-        """Yield whether each guess is accepted, while closing in on the boldest that is."""
+        """Yield whether each guess is accepted, while bisecting for the most optimistic that is."""
         optimism, step, accepted = _OPTIMISM, _STEP, set[bool]()
         for _ in range(_GUESSES * self.options.start):
-            system = self.realiser.system
-            if self.finished or not (rated := Station(self.exact, system).rated(optimism)):
+            system = self.recovery.system
+            if self.finished or not (rated := StationCurves(self.exact, system).rated(optimism)):
                 return
-            running = guess(system, rated, self.context.limits(_GUESS, longer=2 * _GUESS))
-            accepted.add(good := running is not None and self.realiser.realise(running))
+            running = initial_pumps(system, rated, self.context.limits(_GUESS, longer=2 * _GUESS))
+            accepted.add(good := running is not None and self.recovery.recover_settings(running))
             yield good
             step *= 0.5 if len(accepted) > 1 else 1 if good else 2
             optimism += step if good else -step
@@ -115,9 +115,9 @@ class _Search:
     def solve(self) -> bool:
         """Solve the convex model. Return whether its solution, or else a guess, is accepted."""
         if self.finished:
-            return self.realiser.succeeded
-        graph, model = self.relaxed, self.relaxed.model
-        self._write(graph, convex(graph.relations))
+            return self.recovery.succeeded
+        network, model = self.relaxed, self.relaxed.model
+        self._write(network, convex(network.relations))
         for variable in model.component_data_objects(pyo.Var):
             variable.set_value(self._start.get(id(variable)), skip_validation=True)
         warm = bool(self._start) and self.solver == "scip"
@@ -128,22 +128,25 @@ class _Search:
         self.context.state(SolverReport(details=details))
         self._prove(solved.bound if proves_bounds(self.solver) else None)
         if solved.objective is None:
-            return self.realiser.succeeded
+            return self.recovery.succeeded
         self._convert()
-        return self.realiser.realise(running_in(graph))
+        return self.recovery.recover_settings(running_in(network))
 
-    def solve_cautiously(self) -> None:
-        """Choose the pumps anew in the cautious model, if the relaxed optimum's are too few."""
+    def solve_conservatively(self) -> None:
+        """Choose the pumps in the conservative model, if the relaxed optimum has too few."""
         for _ in self.context.rounds(_MOST_SOLVES_AGAIN):
             if self.finished:
                 return
-            corrections, graph = self.realiser.corrections, self._model(self.realiser.system)
-            moving_levels(graph)
-            graph.model.laws = polygonal(graph.relations, POLYGONS, inner=True)
+            corrections, network = self.recovery.corrections, self._model(self.recovery.system)
+            moving_levels(network)
+            network.model.laws = polygonal(network.relations, POLYGONS, inner=True)
             limits = self.context.limits(_SOLVE_AGAIN, self.options.gap, longer=_SOLVE)
-            if solve(graph.model, "highs", limits).objective is None:
+            if solve(network.model, "highs", limits).objective is None:
                 return
-            if self.realiser.realise(running_in(graph)) or corrections == self.realiser.corrections:
+            if (
+                self.recovery.recover_settings(running_in(network))
+                or corrections == self.recovery.corrections
+            ):
                 return
 
     def explain(self) -> None:
@@ -154,7 +157,7 @@ class _Search:
             sentence = (
                 f"The solver {self.solver} failed on the model of convex: {self.solved.message}."
             )
-        elif self.realiser.succeeded:
+        elif self.recovery.succeeded:
             if self.solved.ending != "stopped" or self.within(gap):
                 return
             sentence = (
@@ -162,7 +165,7 @@ class _Search:
                 f"{100 * gap:g} %. The schedule holds. A higher limit may raise the bound, or "
                 "lower the cost."
             )
-        elif missed := self.realiser.missed:
+        elif missed := self.recovery.missed:
             cause = "time ran out" if self.context.out_of_time else "no tighter limits mended it"
             sentence = (
                 f"EPANET rejected the last solution of convex, and {cause}. {missed[0].message}"
@@ -186,13 +189,13 @@ class _Search:
         self.context.warn(sentence)
 
     def _model(self, system: System) -> NetworkVariables:
-        combinations = Station(self.exact, system).combinations() if self.options.cuts else []
+        combinations = StationCurves(self.exact, system).combinations() if self.options.cuts else []
         return branched_model(system, combinations, static_head(system, full=True))
 
     @staticmethod
-    def _write(graph: NetworkVariables, laws: object) -> None:
-        graph.model.del_component("laws")
-        graph.model.laws = laws
+    def _write(network: NetworkVariables, laws: object) -> None:
+        network.model.del_component("laws")
+        network.model.laws = laws
 
     def _prove(self, bound: float | None) -> None:
         if bound is not None:
@@ -201,11 +204,11 @@ class _Search:
 
     def _keep(self, accepted: NetworkVariables) -> None:
         """Take an accepted solution as one of the untightened model, and as the solver's start."""
-        graph = self.relaxed
-        graph.take_values(accepted)
-        given = (*graph.pump_switches.values(), *graph.model.flow.values())
+        network = self.relaxed
+        network.take_values(accepted)
+        given = (*network.pump_switches.values(), *network.model.flow.values())
         self._start = {id(variable): variable.value for variable in given}
-        price(graph)
+        price(network)
         self._convert()
 
     def _convert(self) -> None:

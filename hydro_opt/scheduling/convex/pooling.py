@@ -9,7 +9,7 @@ import numpy as np
 from hydro_opt.formulations.approximations.convex import polygonal
 from hydro_opt.formulations.blocks.algebra import constraints, variables
 from hydro_opt.formulations.blocks.graph import NetworkVariables
-from hydro_opt.formulations.blocks.station import Combination
+from hydro_opt.formulations.blocks.station import PumpCombination
 from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.components import System, SystemReservoir
 from hydro_opt.network.arrays import Floats
@@ -19,8 +19,10 @@ from hydro_opt.scheduling.convex.model import Running, branched_model, running_i
 _NODES, _GAP = 50, 3e-3
 
 
-def guess(system: System, rated: Sequence[Combination], limits: SolverLimits) -> Running | None:
-    """Return the cheapest way to fill the pool, if each combination gives its rated flow."""
+def initial_pumps(
+    system: System, rated: Sequence[PumpCombination], limits: SolverLimits
+) -> Running | None:
+    """Return the cheapest way to fill all tanks as one, with each combination at its rating."""
     inlet, outlet = system.reservoirs[0], system.pumps[0].end
     pumps = {pump.id for pump in system.pumps}
     alone = replace(
@@ -32,12 +34,12 @@ def guess(system: System, rated: Sequence[Combination], limits: SolverLimits) ->
         pipes=(),
         valves=(),
     )
-    graph = branched_model(alone, rated, max(inlet.head))
-    graph.model.station.head.deactivate()
-    graph.model.laws = polygonal(graph.relations, np.inf, inner=True)
-    _pool(graph, *_volumes(system))
-    solved = solve(graph.model, "highs", replace(limits, nodes=_NODES, gap=_GAP))
-    return None if solved.objective is None else running_in(graph)
+    network = branched_model(alone, rated, max(inlet.head))
+    network.model.station.head.deactivate()
+    network.model.laws = polygonal(network.relations, np.inf, inner=True)
+    _aggregate_tank(network, *_volumes(system))
+    solved = solve(network.model, "highs", replace(limits, nodes=_NODES, gap=_GAP))
+    return None if solved.objective is None else running_in(network)
 
 
 def _volumes(system: System) -> tuple[Floats, Floats]:
@@ -54,11 +56,11 @@ def _volumes(system: System) -> tuple[Floats, Floats]:
     return least, np.maximum(least, most)
 
 
-def _pool(graph: NetworkVariables, least: Floats, most: Floats) -> None:
-    block, system = graph.block("pool"), graph.system
+def _aggregate_tank(network: NetworkVariables, least: Floats, most: Floats) -> None:
+    block, system = network.block("aggregate_tank"), network.system
     block.used = used = variables(dict.fromkeys(system.periods, (0, None)))
     block.pumped = constraints(
-        {t: used[t] <= system.length(t) * graph.inflow(system.pumps[0].end, t) for t in used}
+        {t: used[t] <= system.length(t) * network.inflow(system.pumps[0].end, t) for t in used}
     )
     so_far = list(accumulate(used.values()))
     block.stored = constraints({t: (float(least[t]), so_far[t], float(most[t])) for t in used})

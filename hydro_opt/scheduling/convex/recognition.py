@@ -10,12 +10,13 @@ import networkx as nx
 from hydro_opt.errors import InputError
 from hydro_opt.network.curves import ConstantPower
 from hydro_opt.network.graph import Junction, Link, Pipe, Pump, Reservoir, Tank, Valve
+from hydro_opt.network.topology import zone_numbers
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.baseline_controls import highest_setting, operation_of
 
 
 @dataclass(frozen=True)
-class Reach:
+class LinksInSeries:
     """Links in series, in the order in which water passes them on its way from `start` to `end`."""
 
     start: str
@@ -24,7 +25,7 @@ class Reach:
 
 
 @dataclass(frozen=True)
-class Tree:
+class BranchedNetwork:
     """A network of the class.
 
     Each of `pumps` has a pump with the links that carry its water alone, and `suction` the links
@@ -37,8 +38,8 @@ class Tree:
     station: str
     suction: tuple[str, ...]
     pumps: dict[str, tuple[str, ...]]
-    mains: tuple[Reach, ...]
-    inlets: tuple[Reach, ...]
+    mains: tuple[LinksInSeries, ...]
+    inlets: tuple[LinksInSeries, ...]
     consumers: dict[str, tuple[str, ...]]
 
 
@@ -50,11 +51,11 @@ def refuse(cause: str) -> NoReturn:
     )
 
 
-def recognise(problem: Problem) -> Tree:
+def recognise(problem: Problem) -> BranchedNetwork:
     """Return the tree, or raise `InputError` with the element that breaks the class."""
-    survey = _Survey(problem)
-    tree = survey.tree()
-    survey.require_scheduled_valves(tree)
+    recogniser = _TreeRecogniser(problem)
+    tree = recogniser.tree()
+    recogniser.require_scheduled_valves(tree)
     return tree
 
 
@@ -69,7 +70,7 @@ def _regulates(link: Link) -> bool:
     return link.kind == "GPV" or link.setting is not None
 
 
-class _Survey:
+class _TreeRecogniser:
     """The links that can ever be open, less the pumps, as a graph that is cut at the tanks."""
 
     def __init__(self, problem: Problem) -> None:
@@ -83,7 +84,7 @@ class _Survey:
         self.graph.add_nodes_from(node.id for node in self.network.nodes)
         self.graph.add_edges_from((k.start, k.end, k.id) for k in live if not isinstance(k, Pump))
 
-    def tree(self) -> Tree:
+    def tree(self) -> BranchedNetwork:
         reservoir = self._reservoir()
         self._check_pumps()
         intake = self._routes(reservoir)
@@ -104,8 +105,8 @@ class _Survey:
         self._check_links(station, routes_to_tanks)
         for pump in self.pumps:
             self._check_links(pump.end, [outlets[pump.id]])
-        mains, inlets = self._reaches(station, routes_to_tanks)
-        return Tree(
+        mains, inlets = self._series(station, routes_to_tanks)
+        return BranchedNetwork(
             reservoir=reservoir,
             station=station,
             suction=tuple(link for link, count in users.items() if count == len(own) > 1),
@@ -216,13 +217,13 @@ class _Survey:
                 if place != inlet and _regulates(link) and link.id not in sills:
                     refuse(f"{_named(link)} regulates, and is not the valve of a tank.")
 
-    def _reaches(
+    def _series(
         self, station: str, routes: list[tuple[str, ...]]
-    ) -> tuple[tuple[Reach, ...], tuple[Reach, ...]]:
+    ) -> tuple[tuple[LinksInSeries, ...], tuple[LinksInSeries, ...]]:
         """Part the routes to the tanks at forks, and at the valves that stand for inflow points."""
         users = Counter(link for route in routes for link in route)
         sills = {tower.sill for tower in self.problem.towers}
-        mains: dict[Reach, None] = {}
+        mains: dict[LinksInSeries, None] = {}
         inlets = []
         for route in routes:
             if users[valve := route[self._valve_place(route)]] > 1:
@@ -231,21 +232,22 @@ class _Survey:
             for (_, link, end), after in zip(self._walk(station, route), route[1:], strict=False):
                 links.append(link.id)
                 if users[after] < users[link.id] or after in sills:
-                    mains[Reach(start, end, tuple(links))] = None
+                    mains[LinksInSeries(start, end, tuple(links))] = None
                     start, links = end, []
             *_, (_, _, tank) = self._walk(station, route)
-            inlets.append(Reach(start, tank, (*links, route[-1])))
+            inlets.append(LinksInSeries(start, tank, (*links, route[-1])))
         return tuple(mains), tuple(inlets)
 
     def _consumers(self, tank: str, inlet: str) -> tuple[str, ...]:
-        beyond = nx.subgraph_view(self.graph, filter_edge=lambda _a, _b, link: link != inlet)
-        zone = nx.node_connected_component(beyond, tank)
+        ends = ((start, end) for start, end, link in self.graph.edges(keys=True) if link != inlet)
+        numbers = zone_numbers(self.network.node_index, ends)
+        zone = {node for node, number in numbers.items() if number == numbers[tank]}
         for node in self.network.tanks:
             if node.id in zone and node.id != tank:
                 refuse(f"tanks {tank} and {node.id} are joined behind their valves.")
         return tuple(junction.id for junction in self.network.junctions if junction.id in zone)
 
-    def require_scheduled_valves(self, tree: Tree) -> None:
+    def require_scheduled_valves(self, tree: BranchedNetwork) -> None:
         valves = [inlet.links[self._valve_place(inlet.links)] for inlet in tree.inlets]
         for link in self.problem.scheduled_links:
             if link not in valves and link not in tree.pumps:

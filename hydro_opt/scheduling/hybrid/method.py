@@ -14,19 +14,19 @@ from hydro_opt.formulations.planning import planning_model
 from hydro_opt.formulations.solution import schedule_of
 from hydro_opt.formulations.solvers import Solved, solve
 from hydro_opt.formulations.system.components import System
-from hydro_opt.scheduling.hybrid.options import Options
 from hydro_opt.scheduling.hybrid.refinement import refine
-from hydro_opt.scheduling.period_methods.correction import Corrector
+from hydro_opt.scheduling.period_methods.correction import SolutionCorrector
 from hydro_opt.scheduling.period_methods.neighbourhood import held_pumps
-from hydro_opt.scheduling.period_methods.preparation import Setting, prepare, why_no_solution
-from hydro_opt.scheduling.period_methods.repair import Miss, Repairer
+from hydro_opt.scheduling.period_methods.options import HybridOptions
+from hydro_opt.scheduling.period_methods.preparation import BoundedSystem, prepare, why_no_solution
+from hydro_opt.scheduling.period_methods.repair import MissedLimit, Repairer
 from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for a solve with all pumps free, for one with some held, and for
 # refining. A first solve may take nearly all of it while it has no solution.
-_FREE, _HELD, _REFINING, _DESPERATE = 0.25, 0.05, 0.4, 0.8
+_FREE, _HELD, _REFINING, _FIRST_SOLUTION = 0.25, 0.05, 0.4, 0.8
 _MOST_ATTEMPTS, _MOST_ROUNDS = 3, 10
-# Where the first solve was stopped early, later ones only have to mend its solution.
+# Where the first solve was stopped early, later ones only have to correct its solution.
 _HELD_GAP = 0.01
 # How many periods' pumps are set free in turn, and the share by which holding all may cost more.
 _WINDOWS, _STILL_GOOD = (6, 12), 0.005
@@ -40,18 +40,18 @@ def run(context: MethodContext) -> None:
 
     While a gap remains, the time left goes to another attempt, on the finer mesh.
     """
-    options = cast(Options, context.task.options)
-    if (setting := prepare(context, "hybrid", options)) is None:
+    options = cast(HybridOptions, context.task.options)
+    if (bounded := prepare(context, "hybrid", options)) is None:
         return
-    hybrid = Hybrid(context, setting, options)
-    corrector = Corrector(context, setting, hybrid.solve_again)
+    hybrid = Hybrid(context, bounded, options)
+    corrector = SolutionCorrector(context, bounded, hybrid.solve_again)
     for _ in context.rounds(_MOST_ATTEMPTS):
         if (first := hybrid.first_solution()) is None:
             break
         # A finer mesh will be slower still, so make sure of a schedule before refining.
-        if hasty := not (hybrid.finished or corrector.accepted):
+        if correct_first := not (hybrid.finished or corrector.accepted):
             corrector.correct(first, hybrid.rough)
-        if (refined := hybrid.refined(first)) is not first or not hasty:
+        if (refined := hybrid.refined(first)) is not first or not correct_first:
             corrector.correct(refined, hybrid.rough)
         if hybrid.proven:
             break
@@ -63,15 +63,17 @@ def run(context: MethodContext) -> None:
 class Hybrid:
     """Algorithm 2 of Verleye (2015). The mesh only ever grows finer."""
 
-    def __init__(self, context: MethodContext, setting: Setting, options: Options) -> None:
-        self.context, self.setting, self.options = context, setting, options
+    def __init__(
+        self, context: MethodContext, bounded: BoundedSystem, options: HybridOptions
+    ) -> None:
+        self.context, self.bounded, self.options = context, bounded, options
         self.solver = context.task.solver or "highs"
         listed = options.speeds == "reformulation"
         self.mesh = Mesh(options.segments, _LISTED_SPEEDS if listed else 4 * options.segments)
-        self.repairer = Repairer(context.task.problem, setting.system)
+        self.repairer = Repairer(context.task.problem, bounded.system)
         self.finished = self.rough = False
-        self.misses: list[Miss] = []
-        self._relaxes = not listed or all(p.speeds[0] == p.speeds[1] for p in setting.system.pumps)
+        self.misses: list[MissedLimit] = []
+        self._relaxes = not listed or all(p.speeds[0] == p.speeds[1] for p in bounded.system.pumps)
         self._rounds: list[dict[str, object]] = []
         self.best, self._bound = math.inf, -math.inf
 
@@ -86,29 +88,29 @@ class Hybrid:
 
     def first_solution(self) -> NetworkVariables | None:
         """Solve the relaxation on the present mesh, with every pump free, and repair it."""
-        graph, again = self._model(self.setting.system), bool(self._rounds)
-        solved = self._solve(graph, _FREE, self.options.gap, _DESPERATE)
+        network, again = self._model(self.bounded.system), bool(self._rounds)
+        solved = self._solve(network, _FREE, self.options.gap, _FIRST_SOLUTION)
         if solved.objective is None:
             if not again:
-                self.context.warn(why_no_solution(self.setting, self.solver, solved))
+                self.context.warn(why_no_solution(self.bounded, self.solver, solved))
             return None
         self.finished = solved.ending == "optimal"
-        self._repair(graph, solved, free=True)
-        return graph
+        self._repair(network, solved, free=True)
+        return network
 
-    def refined(self, graph: NetworkVariables) -> NetworkVariables:
+    def refined(self, network: NetworkVariables) -> NetworkVariables:
         """Return the first solution whose repair keeps its limits and cost, or else the last."""
-        timer = self.context.timer(_REFINING)
+        deadline = self.context.timer(_REFINING)
         for _ in range(_MOST_ROUNDS - len(self._rounds)):
-            if not self.rough or timer.over or not self._refine(graph):
+            if not self.rough or deadline.over or not self._refine(network):
                 break
             time = min((miss.time for miss in self.misses), default=0)
-            found = self._near(self.setting.system, graph, time)
+            found = self._near(self.bounded.system, network, time)
             if found is None:
                 break
-            graph = found[0]
+            network = found[0]
             self._repair(*found)
-        return graph
+        return network
 
     def solve_again(
         self, system: System, last: NetworkVariables, time: int
@@ -125,43 +127,47 @@ class Hybrid:
         While solves finish, pumps are held only if that costs next to nothing. After that, as many
         are held as leaves a solution.
         """
-        graph, exacting, cost = self._model(system), self.finished, pyo.value(last.model.cost)
-        gap = self.options.gap if exacting else max(self.options.gap, _HELD_GAP)
-        dearest = cost + _STILL_GOOD * abs(cost) if exacting else math.inf
-        widths = [0] * self.setting.steered + ([] if exacting else list(_WINDOWS))
-        if self.options.refine == "adaptive" or not exacting:
-            for _ in held_pumps(graph, last, time, widths):
-                solved = self._solve(graph, _FREE if exacting else _HELD, gap, _FREE)
+        network, solves_finish, cost = (
+            self._model(system),
+            self.finished,
+            pyo.value(last.model.cost),
+        )
+        gap = self.options.gap if solves_finish else max(self.options.gap, _HELD_GAP)
+        dearest = cost + _STILL_GOOD * abs(cost) if solves_finish else math.inf
+        widths = [0] * self.bounded.has_settings + ([] if solves_finish else list(_WINDOWS))
+        if self.options.refine == "adaptive" or not solves_finish:
+            for _ in held_pumps(network, last, time, widths):
+                solved = self._solve(network, _FREE if solves_finish else _HELD, gap, _FREE)
                 if solved.objective is not None and solved.objective <= dearest:
-                    return graph, solved, False
-        solved = self._solve(graph, _FREE if exacting else _HELD, gap, 2 * _FREE)
+                    return network, solved, False
+        solved = self._solve(network, _FREE if solves_finish else _HELD, gap, 2 * _FREE)
         self.finished &= solved.ending != "stopped"
-        return None if solved.objective is None else (graph, solved, True)
+        return None if solved.objective is None else (network, solved, True)
 
     def _model(self, system: System) -> NetworkVariables:
-        options, graph = self.options, planning_model(system, self.setting.bounds)
+        options, network = self.options, planning_model(system, self.bounded.bounds)
         encoding = ENCODINGS[options.formulation]
         piecewise = Piecewise(self.mesh, encoding, options.speeds, options.tangents)
-        graph.model.laws = piecewise.block(graph.relations)
-        return graph
+        network.model.laws = piecewise.block(network.relations)
+        return network
 
-    def _solve(self, graph: NetworkVariables, share: float, gap: float, longer: float) -> Solved:
-        return solve(graph.model, self.solver, self.context.limits(share, gap, longer))
+    def _solve(self, network: NetworkVariables, share: float, gap: float, longer: float) -> Solved:
+        return solve(network.model, self.solver, self.context.limits(share, gap, longer))
 
-    def _refine(self, graph: NetworkVariables) -> bool:
+    def _refine(self, network: NetworkVariables) -> bool:
         if self.options.refine == "adaptive":
-            return refine(self.mesh, graph, self.options.tangents)
+            return refine(self.mesh, network, self.options.tangents)
         self.mesh.double()
         return True
 
-    def _repair(self, graph: NetworkVariables, solved: Solved, free: bool) -> None:
+    def _repair(self, network: NetworkVariables, solved: Solved, free: bool) -> None:
         """Check a solution. State the lowest true cost that has passed, or else the latest."""
-        schedule, objective = schedule_of(graph), cast(float, solved.objective)
+        schedule, objective = schedule_of(network), cast(float, solved.objective)
         repaired = self.repairer.repair(schedule)
         self.misses, cost = self.repairer.misses(schedule, repaired), objective
         if not self.misses:
             energy = self.repairer.energy_cost(schedule, repaired)
-            cost += energy - pyo.value(graph.model.electricity.energy)
+            cost += energy - pyo.value(network.model.electricity.energy)
             self.best = min(self.best, cost)
         self.rough = bool(self.misses) or cost - objective > _COST_ERROR * abs(cost)
         passed = not self.misses
@@ -171,4 +177,4 @@ class Hybrid:
             self._bound = max(self._bound, solved.bound)
         bound = solved.bound if free and self._relaxes else None
         details = {"solver": self.solver, "rounds": list(self._rounds)}
-        self.context.state(SolverReport(best, bound, self.setting.description, details))
+        self.context.state(SolverReport(best, bound, self.bounded.description, details))

@@ -14,9 +14,9 @@ _METRES, _POWER_SHARE = 0.005, 0.002
 _SHARE_OF_LARGEST = 0.05
 
 
-def refine(mesh: Mesh, graph: NetworkVariables, tangents: bool) -> bool:
+def refine(mesh: Mesh, network: NetworkVariables, tangents: bool) -> bool:
     """Cut off each point at which a law is far out. Return whether there was one."""
-    errors = {relation: error(relation) for relation in graph.relations}
+    errors = {relation: error(relation) for relation in network.relations}
     threshold = max(1.0, _SHARE_OF_LARGEST * max(errors.values(), default=0.0))
     coarse = [relation for relation, size in errors.items() if size > threshold]
     for relation in coarse:

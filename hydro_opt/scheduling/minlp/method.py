@@ -14,9 +14,9 @@ from hydro_opt.formulations.planning import planning_model
 from hydro_opt.formulations.polishing import polished
 from hydro_opt.formulations.solvers import Solved, proves_bounds, solve
 from hydro_opt.formulations.system.components import System
-from hydro_opt.scheduling.minlp.options import Options
 from hydro_opt.scheduling.period_methods.correction import correct
-from hydro_opt.scheduling.period_methods.preparation import Setting, prepare, why_no_solution
+from hydro_opt.scheduling.period_methods.options import MinlpOptions
+from hydro_opt.scheduling.period_methods.preparation import BoundedSystem, prepare, why_no_solution
 from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for the start, the first solve, and each solve after a correction.
@@ -31,30 +31,30 @@ _OPTIONS: dict[str, dict[str, object]] = {
 
 def run(context: MethodContext) -> None:
     """Solve the model, and correct its optimum until EPANET accepts it."""
-    options = cast(Options, context.task.options)
-    if (setting := prepare(context, "minlp", options)) is None:
+    options = cast(MinlpOptions, context.task.options)
+    if (bounded := prepare(context, "minlp", options)) is None:
         return
-    model = _Exact(context, setting)
+    model = _ExactModel(context, bounded)
     solver = model.solver
-    start = model.start(setting.system) if options.start else None
-    graph, solved = model.solve(setting.system, start, _FIRST, options.gap)
+    start = model.start(bounded.system) if options.start else None
+    network, solved = model.solve(bounded.system, start, _FIRST, options.gap)
     details = {"solver": solver, "ending": solved.ending, "solver_seconds": solved.seconds}
     bound = solved.bound if proves_bounds(solver) else None
-    objective = pyo.value(graph.model.cost) if graph else None
-    context.state(SolverReport(objective, bound, setting.description, details))
-    if graph is None:
-        context.warn(why_no_solution(setting, solver, solved, proves_bounds(solver)))
+    objective = pyo.value(network.model.cost) if network else None
+    context.state(SolverReport(objective, bound, bounded.description, details))
+    if network is None:
+        context.warn(why_no_solution(bounded, solver, solved, proves_bounds(solver)))
         return
     if solved.ending != "optimal":
         context.warn(f"The solver {solver} was stopped before it had finished with the model.")
-    correct(context, setting, graph, model.solve_again)
+    correct(context, bounded, network, model.solve_again)
 
 
-class _Exact:
-    """The exact model of one setting, under any limits."""
+class _ExactModel:
+    """The exact model of one system, under any limits."""
 
-    def __init__(self, context: MethodContext, setting: Setting) -> None:
-        self.context, self.bounds = context, setting.bounds
+    def __init__(self, context: MethodContext, bounded: BoundedSystem) -> None:
+        self.context, self.bounds = context, bounded.bounds
         self.solver = context.task.solver or "scip"
 
     def start(self, system: System) -> NetworkVariables | None:
@@ -73,24 +73,24 @@ class _Exact:
         self, system: System, start: NetworkVariables | None, share: float, gap: float
     ) -> tuple[NetworkVariables | None, Solved]:
         """Return the best solution, which may be the start, and how the solver ended."""
-        graph = planning_model(system, self.bounds)
+        network = planning_model(system, self.bounds)
         if start:
-            graph.take_values(start)
-        graph.model.laws = exact(graph.relations, smooth=not proves_bounds(self.solver))
-        graph.exact, limits = True, self.context.limits(share, gap)
+            network.take_values(start)
+        network.model.laws = exact(network.relations, smooth=not proves_bounds(self.solver))
+        network.exact, limits = True, self.context.limits(share, gap)
         solved = solve(
-            graph.model,
+            network.model,
             self.solver,
             limits,
             warm_start=start is not None,
             options=_OPTIONS.get(self.solver),
         )
-        found = [each for each in (start, None if solved.objective is None else graph) if each]
+        found = [each for each in (start, None if solved.objective is None else network) if each]
         return min(found, key=lambda each: pyo.value(each.model.cost), default=None), solved
 
     def solve_again(
         self, system: System, _last: NetworkVariables, _time: int
     ) -> NetworkVariables | None:
         """Return the best solution under tighter limits."""
-        start = self.start(system) if cast(Options, self.context.task.options).start else None
+        start = self.start(system) if cast(MinlpOptions, self.context.task.options).start else None
         return self.solve(system, start, _AGAIN, _LOOSE_GAP)[0]

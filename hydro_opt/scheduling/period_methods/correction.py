@@ -11,19 +11,19 @@ from hydro_opt.formulations.solution import schedule_of
 from hydro_opt.formulations.system.components import System
 from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.scheduling.period_methods.prediction import prediction_of
-from hydro_opt.scheduling.period_methods.preparation import Setting
+from hydro_opt.scheduling.period_methods.preparation import BoundedSystem
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from hydro_opt.scheduling.relay import MethodContext
 
 # Solves a tightened system, given the last solution and when it first fails. None if it cannot.
-Solver = Callable[[System, NetworkVariables, int], NetworkVariables | None]
+Resolver = Callable[[System, NetworkVariables, int], NetworkVariables | None]
 
 _MOST_ROUNDS = 40
 _MOST_RETREATS = 3
 _POLISHING = 0.25
 
 
-class Corrector:
+class SolutionCorrector:
     """Tightens what EPANET finds missed, and solves again, until EPANET accepts.
 
     Where speeds or settings can be moved, the exact optimum beside the last solution is tried
@@ -31,11 +31,13 @@ class Corrector:
     `exact_objective` is the lowest cost of such an optimum under the limits as they were set.
     """
 
-    def __init__(self, context: MethodContext, setting: Setting, solve_again: Solver) -> None:
-        self.context, self.setting, self.solve_again = context, setting, solve_again
+    def __init__(
+        self, context: MethodContext, bounded: BoundedSystem, solve_again: Resolver
+    ) -> None:
+        self.context, self.bounded, self.solve_again = context, bounded, solve_again
         self.accepted = False
         self.exact_objective = math.inf
-        self._repairer = Repairer(context.task.problem, setting.system)
+        self._repairer = Repairer(context.task.problem, bounded.system)
         self._violations: tuple[Violation, ...] = ()
 
     def correct(self, solved: NetworkVariables, rough: bool = False) -> None:
@@ -54,8 +56,8 @@ class Corrector:
             if not (solved.exact or rough) and (exact := self._polished(solved, margins)):
                 solved = exact
                 continue
-            wider = margins.widened(violations, self._repairer.starved(schedule))
-            tighter = wider.applied(self.setting.system) != margins.applied(self.setting.system)
+            wider = margins.widened(violations, self._repairer.short_throttles(schedule))
+            tighter = wider.applied(self.bounded.system) != margins.applied(self.bounded.system)
             if not tighter or (found := self._solved(solved, margins, wider)) is None:
                 return
             (solved, margins), rough = found, False
@@ -64,7 +66,7 @@ class Corrector:
         """Warn if EPANET has rejected every solution."""
         if self._violations and not self.accepted:
             cause = "time ran out" if self.context.out_of_time else "no tighter limits mended that"
-            rejected = f"EPANET rejected the solutions of {self.setting.method}, and {cause}."
+            rejected = f"EPANET rejected the solutions of {self.bounded.method}, and {cause}."
             self.context.warn(f"{rejected} {self._violations[0].message}")
 
     def _solved(
@@ -72,26 +74,26 @@ class Corrector:
     ) -> tuple[NetworkVariables, Margins] | None:
         time = min(violation.time for violation in self._violations)
         for _ in self.context.rounds(1 + _MOST_RETREATS):
-            system = wider.applied(self.setting.system)
+            system = wider.applied(self.bounded.system)
             if found := self._polished(last, wider) or self.solve_again(system, last, time):
                 return found, wider
             wider = kept.halfway_to(wider)
         return None
 
     def _polished(self, last: NetworkVariables, margins: Margins) -> NetworkVariables | None:
-        if not self.setting.steered:
+        if not self.bounded.has_settings:
             return None
-        system = margins.applied(self.setting.system)
-        found = polished(last, system, self.setting.bounds, self.context.limits(_POLISHING))
+        system = margins.applied(self.bounded.system)
+        found = polished(last, system, self.bounded.bounds, self.context.limits(_POLISHING))
         if found and margins == Margins():
             self.exact_objective = min(self.exact_objective, found.model.cost())
         return found
 
 
 def correct(
-    context: MethodContext, setting: Setting, solved: NetworkVariables, solve_again: Solver
+    context: MethodContext, bounded: BoundedSystem, solved: NetworkVariables, solve_again: Resolver
 ) -> None:
     """Correct a method's one solution until EPANET accepts it, or warn."""
-    corrector = Corrector(context, setting, solve_again)
+    corrector = SolutionCorrector(context, bounded, solve_again)
     corrector.correct(solved)
     corrector.conclude()

@@ -28,14 +28,18 @@ class Margins:
     limits: dict[Key, float] = field(default_factory=dict)
     headroom: dict[tuple[str, int], float] = field(default_factory=dict)
 
-    def widened(self, missed: Iterable[Violation], starved: Iterable[tuple[str, int]] = ()) -> Self:
-        """Return the margins that would have covered some misses, and some starved throttles."""
+    def widened(
+        self, missed: Iterable[Violation], short_throttles: Iterable[tuple[str, int]] = ()
+    ) -> Self:
+        """Return the margins that would have covered some misses, and some short throttles."""
         limits, headroom = dict(self.limits), dict(self.headroom)
         for miss in missed:
             key, amount = _remedy(miss)
             known = self.limits.get(key, 0.0)
             limits[key] = max(limits.get(key, 0.0), known + max(amount, _GROWTH * known))
-        headroom |= {place: 2 * self.headroom.get(place, _HEADROOM / 2) for place in starved}
+        headroom |= {
+            place: 2 * self.headroom.get(place, _HEADROOM / 2) for place in short_throttles
+        }
         return type(self)(limits, headroom)
 
     def halfway_to(self, other: Self) -> Self:

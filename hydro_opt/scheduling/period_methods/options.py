@@ -1,6 +1,10 @@
-"""The options of every method on the planning model."""
+"""The options of `minlp`, `hybrid`, `benders` and `convex`.
+
+They are checked before a worker starts, so this module must not import Pyomo.
+"""
 
 from datetime import timedelta
+from typing import Literal
 
 from pydantic import Field
 
@@ -17,3 +21,53 @@ class PlanningOptions(MethodOptions):
     """Whether to narrow each flow's bounds with linear programs first."""
     gap: float = Field(default=2e-4, ge=0, le=1)
     """The relative gap at which the model counts as solved."""
+
+
+class MinlpOptions(PlanningOptions):
+    """The options of `minlp`."""
+
+    start: bool = True
+    """Whether to give the solver a first solution, rounded from a linear relaxation."""
+
+
+class HybridOptions(PlanningOptions):
+    """The options of `hybrid`."""
+
+    formulation: Literal["convex-combination", "incremental", "logarithmic", "logarithmic-cuts"] = (
+        "incremental"
+    )
+    """How binary variables choose a segment. "logarithmic-cuts" is the thesis's PWL-2."""
+    refine: Literal["adaptive", "doubling"] = "adaptive"
+    """Add breakpoints only where the error matters, or double them everywhere."""
+    segments: int = Field(default=1, ge=1, le=256)
+    """The equal segments of each law at first. A flow that may turn round has a breakpoint at 0."""
+    tangents: bool = True
+    """Whether tangents narrow the error bands."""
+    speeds: Literal["decomposition", "reformulation"] = "decomposition"
+    """A variable speed lies in one of some intervals, or is one of some listed speeds."""
+
+
+class BendersOptions(PlanningOptions):
+    """The options of `benders`."""
+
+    variant: Literal["a", "b"] = "a"
+    """Whether the master (GBD-a) or the subproblem (GBD-b) chooses the binary variables."""
+    penalty: float | None = Field(default=None, gt=0)
+    """The cost of a metre of slack in a period. By default it is chosen, and raised as needed."""
+    iterations: int = Field(default=400, ge=1)
+    """The most iterations."""
+
+
+class ConvexOptions(MethodOptions):
+    """The options of `convex`."""
+
+    period: values.Step = timedelta(hours=1)
+    """The length of a period, unless the study lists `horizon.periods`."""
+    gap: float = Field(default=5e-3, ge=0, le=1)
+    """The relative gap at which the model counts as solved."""
+    min_flow: float = Field(default=0.3, ge=0, lt=1)
+    """A running pump's least flow, as a share of what it gives against the highest tank."""
+    cuts: bool = True
+    """Whether to strengthen the model with the combinations of pumps."""
+    start: bool = True
+    """Whether to seek first solutions and a first bound with linear programs."""

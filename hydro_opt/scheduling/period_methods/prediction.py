@@ -6,9 +6,9 @@ from hydro_opt.analysis.solver_report import Prediction
 from hydro_opt.formulations.blocks.graph import NetworkVariables
 
 
-def prediction_of(graph: NetworkVariables, cost: float | None = None) -> Prediction:
+def prediction_of(network: NetworkVariables, cost: float | None = None) -> Prediction:
     """Return the levels that the variables hold, with a cost: by default the objective."""
-    system, model = graph.system, graph.model
+    system, model = network.system, network.model
     levels = {
         tank.id: tuple(float(model.tanks.level[tank.id, t].value) for t in range(len(system.edges)))
         for tank in system.tanks

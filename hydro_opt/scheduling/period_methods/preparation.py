@@ -8,7 +8,7 @@ from hydro_opt.formulations.system.bounds import Bounds, first_bounds
 from hydro_opt.formulations.system.components import System
 from hydro_opt.formulations.system.derivation import system_of
 from hydro_opt.formulations.system.periods import period_edges
-from hydro_opt.formulations.tightening import Impossible, tightened
+from hydro_opt.formulations.tightening import InfeasiblePeriod, tightened
 from hydro_opt.scheduling.period_methods.options import PlanningOptions
 from hydro_opt.scheduling.relay import MethodContext
 
@@ -16,7 +16,7 @@ _TIME_FOR_BOUNDS = 0.15
 
 
 @dataclass(frozen=True)
-class Setting:
+class BoundedSystem:
     """A method's system, and bounds that hold for it and for every tighter one."""
 
     method: str
@@ -24,7 +24,7 @@ class Setting:
     bounds: Bounds
 
     @property
-    def steered(self) -> bool:
+    def has_settings(self) -> bool:
         """Whether anything is left to decide once it is known which links are on."""
         return any(decision.setting_range for decision in self.system.decisions)
 
@@ -34,31 +34,33 @@ class Setting:
         return f"the {self.system.description}"
 
 
-def prepare(context: MethodContext, method: str, options: PlanningOptions) -> Setting | None:
-    """Return the setting, or warn and return None if some period has no state within the limits."""
+def prepare(context: MethodContext, method: str, options: PlanningOptions) -> BoundedSystem | None:
+    """Return the system and its bounds, or warn and return None if a period is infeasible."""
     problem = context.task.problem
     edges = period_edges(problem, options.period // timedelta(seconds=1))
     system = system_of(problem, edges, method)
-    bounds: Bounds | Impossible = first_bounds(system)
+    bounds: Bounds | InfeasiblePeriod = first_bounds(system)
     if options.tighten and isinstance(bounds, Bounds):
         bounds = tightened(system, bounds, context.limits(_TIME_FOR_BOUNDS).seconds)
-    if isinstance(bounds, Impossible):
+    if isinstance(bounds, InfeasiblePeriod):
         start, end = (problem.network.times.clock(edges[bounds.period + side]) for side in (0, 1))
         context.warn(
             f"The model of {method} has no solution: from {start} to {end}, no steady state keeps "
             "the limits with the pumps on their curves. Ease a limit, or try the method auto."
         )
         return None
-    return Setting(method, system, bounds)
+    return BoundedSystem(method, system, bounds)
 
 
-def why_no_solution(setting: Setting, solver: str, solved: Solved, proven: bool = True) -> str:
+def why_no_solution(
+    bounded: BoundedSystem, solver: str, solved: Solved, proven: bool = True
+) -> str:
     """Say why a solve gave nothing. `proven` is whether this solver's "infeasible" is a proof."""
-    method = setting.method
+    method = bounded.method
     if solved.ending == "infeasible":
         return (
             f"{'There is' if proven else f'The local solver {solver} found'} no solution of "
-            f"{setting.description} that {method} solves. Links switch only between periods. "
+            f"{bounded.description} that {method} solves. Links switch only between periods. "
             "Try shorter periods, looser limits, or the method auto."
         )
     if solved.ending == "stopped":

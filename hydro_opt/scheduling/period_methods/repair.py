@@ -8,7 +8,7 @@ import numpy as np
 from hydro_opt.evaluation.verdict import UNBALANCED
 from hydro_opt.formulations.system.components import System
 from hydro_opt.hydraulics.gradient import GradientSolver
-from hydro_opt.hydraulics.periods import Simulation, simulate
+from hydro_opt.hydraulics.periods import PeriodSimulation, simulate
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.pumping import pump_power
@@ -20,11 +20,11 @@ from hydro_opt.problem.problem import FLOW_NOISE, Problem
 _TOLERANCE, _PRESSURE_SCALE = 0.01, 10.0
 
 # A kind of limit, its element, by how much each period passes it, and its scale.
-Check = tuple[str, str, Floats, float]
+LimitCheck = tuple[str, str, Floats, float]
 
 
 @dataclass(frozen=True)
-class Miss:
+class MissedLimit:
     """A limit that a repaired solution misses. `kind` is as in a replay's violations."""
 
     kind: str
@@ -42,14 +42,14 @@ class Repairer:
         options = replace(problem.network.options, pressure_driven=False)
         self._solver = GradientSolver(replace(problem.network, options=options))
 
-    def repair(self, schedule: Schedule) -> Simulation:
+    def repair(self, schedule: Schedule) -> PeriodSimulation:
         """Return one steady state for each period, with the tanks at their mean levels."""
         return self._simulate(schedule, mean_levels=True)
 
-    def misses(self, schedule: Schedule, repaired: Simulation) -> list[Miss]:
+    def misses(self, schedule: Schedule, repaired: PeriodSimulation) -> list[MissedLimit]:
         """Return the limits that a repaired solution misses by more than the tolerance."""
         if not repaired.converged or any(s.cut_off.max() > FLOW_NOISE for s in repaired.states):
-            return [Miss(UNBALANCED, None, 0, 0.0)]
+            return [MissedLimit(UNBALANCED, None, 0, 0.0)]
         flows = np.array([state.flows for state in repaired.states])
         heads = np.array([state.heads for state in repaired.states])
         checks = (
@@ -59,17 +59,17 @@ class Repairer:
             *self._powers(schedule, repaired),
         )
         return [
-            Miss(kind, element, self.system.edges[int(by.argmax())], float(by.max()))
+            MissedLimit(kind, element, self.system.edges[int(by.argmax())], float(by.max()))
             for kind, element, by, scale in checks
             if by.max() > _TOLERANCE * scale + FLOW_NOISE
         ]
 
-    def energy_cost(self, schedule: Schedule, repaired: Simulation) -> float:
+    def energy_cost(self, schedule: Schedule, repaired: PeriodSimulation) -> float:
         """Return what the pumps' true power costs."""
         kilowatts, hours = self._kilowatts(schedule, repaired), np.diff(self.system.edges) / HOUR
         return sum(float(kilowatts[pump.id] @ (hours * pump.price)) for pump in self.system.pumps)
 
-    def starved(self, schedule: Schedule) -> set[tuple[str, int]]:
+    def short_throttles(self, schedule: Schedule) -> set[tuple[str, int]]:
         """Return the flow throttles and periods that fall short as the levels move within them."""
         run, index = self._simulate(schedule, mean_levels=False), self.problem.network.link_index
         throttles = {v.id for v in self.system.valves if v.throttle and v.holds == "flow"}
@@ -84,14 +84,14 @@ class Repairer:
             and FLOW_NOISE < state.flows[index[each.link]] < (1 - _TOLERANCE / 10) * each.setting
         }
 
-    def _simulate(self, schedule: Schedule, mean_levels: bool) -> Simulation:
+    def _simulate(self, schedule: Schedule, mean_levels: bool) -> PeriodSimulation:
         network, whole = self.problem.network, self.problem.with_bypasses(schedule)
         edges, spilling = self.system.edges, [tank.id for tank in self.system.tanks if tank.spills]
         return simulate(
             network, whole, edges, mean_levels=mean_levels, solver=self._solver, spilling=spilling
         )
 
-    def _levels(self, levels: Floats) -> Iterator[Check]:
+    def _levels(self, levels: Floats) -> Iterator[LimitCheck]:
         last = np.arange(len(levels) - 1) == len(levels) - 2
         for tank, column in zip(self.system.tanks, levels[1:].T, strict=True):
             depth = tank.highest - tank.lowest
@@ -100,12 +100,12 @@ class Repairer:
             if tank.final is not None:
                 yield "tanks.final", tank.id, last * (tank.final - column), depth
 
-    def _pressures(self, heads: Floats) -> Iterator[Check]:
+    def _pressures(self, heads: Floats) -> Iterator[LimitCheck]:
         for junction, column in zip(self.system.junctions, heads.T, strict=False):
             yield "pressure.min", junction.id, junction.lowest - column, _PRESSURE_SCALE
             yield "pressure.max", junction.id, column - junction.highest, _PRESSURE_SCALE
 
-    def _flows(self, flows: Floats) -> Iterator[Check]:
+    def _flows(self, flows: Floats) -> Iterator[LimitCheck]:
         problem, index = self.problem, self.problem.network.link_index
 
         def inflow(node: str) -> Floats:
@@ -131,14 +131,14 @@ class Repairer:
                         abs(limit),
                     )
 
-    def _powers(self, schedule: Schedule, repaired: Simulation) -> Iterator[Check]:
+    def _powers(self, schedule: Schedule, repaired: PeriodSimulation) -> Iterator[LimitCheck]:
         kilowatts = self._kilowatts(schedule, repaired)
         for meter in self.system.meters:
             if meter.max_power is not None:
                 drawn = sum((kilowatts[pump] for pump in meter.pumps), np.zeros(1))
                 yield "stations.max_power", meter.name, drawn - meter.max_power, meter.max_power
 
-    def _kilowatts(self, schedule: Schedule, repaired: Simulation) -> dict[str, Floats]:
+    def _kilowatts(self, schedule: Schedule, repaired: PeriodSimulation) -> dict[str, Floats]:
         network, starts, powers = self.problem.network, np.array(self.system.edges[:-1]), {}
         for pump in network.pumps:
             inlet, outlet = (network.node_index[node] for node in (pump.start, pump.end))
