@@ -6,9 +6,8 @@ import hydro_opt as ho
 from hydro_opt.files.study_file import load_problem
 from hydro_opt.formulations.system.derivation import system_of
 from hydro_opt.formulations.system.periods import period_edges
-from hydro_opt.scheduling.convex import fits
-from hydro_opt.scheduling.convex.compaction import compacted
-from hydro_opt.scheduling.convex.recognition import recognise
+from hydro_opt.scheduling.convex import approximation
+from hydro_opt.scheduling.convex.recognition import compacted, recognise
 from hydro_opt.scheduling.period_methods.options import ConvexOptions
 from tests.flow.support import case_of, run_here
 from tests.hydraulics.support import model, network_of
@@ -60,7 +59,7 @@ def problem_of(path, **tables):
 def exact_system(problem):
     found = recognise(problem)
     system = system_of(problem, period_edges(problem), "convex")
-    return fits.in_working_range(compacted(system, found), ConvexOptions().min_flow)
+    return approximation.in_working_range(compacted(system, found), ConvexOptions().min_flow)
 
 
 def run_convex(made, deadline=None, solver=None, **options):

@@ -5,15 +5,13 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from hydro_opt.formulations.approximations.convex import convex, polygonal
+from hydro_opt.formulations.branched import branched_model, convert, convex, polygonal, price
 from hydro_opt.formulations.solvers import solve
 from hydro_opt.formulations.system.laws import Law
 from hydro_opt.network.head_loss import head_loss, minor_loss
 from hydro_opt.network.pumping import pump_flow, pump_power
-from hydro_opt.scheduling.convex import fits
-from hydro_opt.scheduling.convex.capacity import StationCurves, static_head
-from hydro_opt.scheduling.convex.conversion import convert, price
-from hydro_opt.scheduling.convex.model import branched_model
+from hydro_opt.scheduling.convex import approximation
+from hydro_opt.scheduling.convex.approximation import StationCurves, static_head
 from tests.convex.support import UNLIKE, case, exact_system, problem_of, run_convex, tree
 
 TWO_PERIODS = {"duration": "8h", "periods": ["4h", "4h"]}
@@ -25,8 +23,12 @@ def test_a_fit_keeps_to_its_side_and_close_at_the_usual_flows(seed):
     most, exponent = rng.uniform(0.01, 1), rng.uniform(1.75, 2)
     loss = Law(0.0, ((20 / most**exponent, exponent),))
     gain = Law(90.0, ((-50 / most ** (exponent + 0.5), exponent + 0.5),))
-    for (law, low), side in product(((loss, 0), (gain, 0.3 * most)), (fits.UNDER, fits.OVER)):
-        fitted = fits.fit(law, (low, most), (0.4 * most, 0.7 * most), side, falling=law is gain)
+    for (law, low), side in product(
+        ((loss, 0), (gain, 0.3 * most)), (approximation.UNDER, approximation.OVER)
+    ):
+        fitted = approximation.fit(
+            law, (low, most), (0.4 * most, 0.7 * most), side, falling=law is gain
+        )
         flows = np.linspace(low, most, 997)
         assert (side * (fitted(flows) - law(flows))).min() > -1e-3
         assert abs(fitted(0.55 * most) - law(0.55 * most)) < 0.1
@@ -39,7 +41,7 @@ def test_power_that_rises_steeply_is_not_fitted_below_zero(tmp_path):
     flows = np.linspace(*exact.pumps[0].span)
     real, under, near = (
         system.pumps[0].draw(flows)
-        for system in (exact, fits.optimistic(exact), fits.conservative(exact))
+        for system in (exact, approximation.optimistic(exact), approximation.conservative(exact))
     )
     assert (under <= real + 1e-6).all()
     assert min((under / real).min(), (near / real).min()) > 0.5
@@ -47,7 +49,7 @@ def test_power_that_rises_steeply_is_not_fitted_below_zero(tmp_path):
 
 def unevenly_shared(problem, flow=0.028):
     """Return a relaxed solution in which both pumps run in the first period, 1 L/s apart."""
-    graph = branched_model(fits.optimistic(exact_system(problem)), [], 0.0)
+    graph = branched_model(approximation.optimistic(exact_system(problem)), [], 0.0)
     model = graph.model
     model.laws = convex(graph.relations)
     model.apart = pyo.Constraint(expr=model.flow["P1", 0] == model.flow["P2", 0] + 0.001)
@@ -143,7 +145,7 @@ def test_the_bound_is_just_under_the_brute_force_optimum(tmp_path, changes, pric
 
 def test_the_combinations_raise_the_relaxation_and_keep_the_optimum(tmp_path):
     exact = exact_system(problem_of(tree(tmp_path, UNLIKE), horizon=TWO_PERIODS))
-    system, costs = fits.optimistic(exact), []
+    system, costs = approximation.optimistic(exact), []
     for cuts, whole in product((False, True), repeat=2):
         combinations = StationCurves(exact, system).combinations() if cuts else []
         graph = branched_model(system, combinations, static_head(system, full=True))
@@ -158,7 +160,7 @@ def test_the_combinations_raise_the_relaxation_and_keep_the_optimum(tmp_path):
 
 @pytest.mark.parametrize(("max_starts", "ending"), [(1, "optimal"), (None, "infeasible")])
 def test_pumps_may_take_turns_only_where_their_starts_are_limited(tmp_path, max_starts, ending):
-    system = fits.optimistic(exact_system(problem_of(tree(tmp_path))))
+    system = approximation.optimistic(exact_system(problem_of(tree(tmp_path))))
     decisions = (
         replace(d, max_starts=max_starts) if "P" in d.link else d for d in system.decisions
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from hydro_opt.formulations.blocks.switching import switching
+from hydro_opt.formulations.blocks.electricity import switching
 from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.periods import period_edges
 from hydro_opt.network.operation import DAY, HOUR

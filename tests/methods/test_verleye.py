@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.formulations.polishing import polished
+from hydro_opt.formulations.planning import polished
 from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from tests.methods.support import load, model_of, schedule_from

@@ -5,9 +5,8 @@ from collections.abc import Iterable
 import pyomo.environ as pyo
 
 from hydro_opt.formulations.approximations.encodings import workspace
-from hydro_opt.formulations.approximations.straight import curved_values
 from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.relations import Curve, Relation, SpeedCurves
+from hydro_opt.formulations.relations import Curve, Relation, SpeedCurves, curved_values
 from hydro_opt.formulations.system.laws import Law, Span
 
 # A smoothed corner is rounded over this share of the span.

@@ -11,7 +11,7 @@ import numpy as np
 
 from hydro_opt.errors import InputError
 from hydro_opt.formulations.system import components as parts
-from hydro_opt.formulations.system import link_laws
+from hydro_opt.formulations.system import laws
 from hydro_opt.formulations.system.components import ByPeriod, System
 from hydro_opt.formulations.system.laws import Law, polyline
 from hydro_opt.formulations.system.periods import pattern_means, step_means
@@ -150,7 +150,7 @@ class _ArcBuilder:
         return (None if link.id in self.bypassed else link.initially_open,) * len(spans)
 
     def _pipe(self, pipe: Pipe, most: float, shared: dict[str, Any]) -> parts.PipeArc:
-        loss = link_laws.pipe_loss(pipe, self.problem.network.options)
+        loss = laws.pipe_loss(pipe, self.problem.network.options)
         if pipe.check_valve:
             shared["status"] = (None,) * len(shared["status"])
         span = (0.0 if pipe.check_valve else -most, most)
@@ -159,14 +159,14 @@ class _ArcBuilder:
     def _pump(self, pump: Pump, decision: Decision | None, shared: dict[str, Any]) -> parts.PumpArc:
         speed = (decision.setting or 1.0) if decision else pump.speed
         speeds = (decision and decision.setting_range) or (speed, speed)
-        low, high = link_laws.working_range(pump.curve)
+        low, high = laws.working_range(pump.curve)
         prices = self.problem.billing.prices[pump.id]
         gravity = self.problem.network.options.specific_gravity
         return parts.PumpArc(
             **shared,
             span=(speeds[0] * low, speeds[1] * high),
-            gain=link_laws.pump_gain(pump.curve),
-            draw=link_laws.pump_draw(pump, sum(speeds) / 2, gravity),
+            gain=laws.pump_gain(pump.curve),
+            draw=laws.pump_draw(pump, sum(speeds) / 2, gravity),
             nominal_span=(low, high),
             speeds=speeds,
             price=step_means(prices.starts, prices.values, self.edges),
@@ -178,7 +178,7 @@ class _ArcBuilder:
         setting = decision.setting if decision else valve.setting
         if valve.id in self.bypassed:
             setting = None
-        loss, chosen = link_laws.valve_loss(valve, setting), decision and decision.setting_range
+        loss, chosen = laws.valve_loss(valve, setting), decision and decision.setting_range
         if valve.id in self.sills:  # its inlet takes over the condition on the head
             return parts.PipeArc(**shared, span=(0.0, most), loss=loss)
         if valve.kind not in _HOLDS or setting is None:

@@ -1,4 +1,7 @@
-"""Functions of one variable, such as head loss against flow, in a form that every solver takes."""
+"""Functions of one variable in a form that every solver takes, and EPANET's links as such laws.
+
+For a link, head is in metres and power in kW, against the flow in m3/s.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,8 +9,13 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import nnls
 
 from hydro_opt.network.arrays import Floats
+from hydro_opt.network.curves import ConstantPower, HeadCurve, PiecewiseCurve, PowerLawCurve
+from hydro_opt.network.graph import HydraulicOptions, Pipe, Pump, Valve, cross_section
+from hydro_opt.network.head_loss import exponent_of, friction_loss, minor_loss
+from hydro_opt.network.pumping import WATER_WEIGHT, pump_head, pump_power
 
 Span = tuple[float, float]
 Pairs = tuple[tuple[float, float], ...]
@@ -115,3 +123,95 @@ def fitted(function: Callable[[Floats], Floats], span: Span, share: float) -> La
     while (misses := np.abs(np.interp(x, x[kept], y[kept]) - y)).max() > tolerance:
         kept = sorted([*kept, int(misses.argmax())])
     return polyline(tuple(zip(x[kept], y[kept], strict=True)))
+
+
+# A law may differ from EPANET's by these shares of its largest value, if that makes it plainer.
+_HEAD_SHARE = 2e-4
+_POWER_SHARE = 2e-3
+# Darcy-Weisbach loss is fitted by these powers of the flow, between these velocities in m/s.
+_DARCY_EXPONENTS = (1.0, 1.5, 1.75, 1.85, 2.0)
+_DARCY_VELOCITIES = (0.05, 4.0)
+# A term is dropped if it loses fewer metres than this even at 5 m/s.
+_NO_LOSS, _FAST = 1e-4, 5.0
+# A multi-point curve is extended to zero head, unless it ends under this share of its first.
+_SPENT = 0.02
+# A pump of constant power lifts between these heads.
+_LIFTS = (1.0, 500.0)
+
+
+def pipe_loss(pipe: Pipe, options: HydraulicOptions) -> Law:
+    """Return friction and minor loss. Only Darcy-Weisbach friction is fitted, and not exact."""
+    if options.head_loss == "D-W":
+        flows = cross_section(pipe.diameter) * np.geomspace(*_DARCY_VELOCITIES, 40)
+        losses = friction_loss(pipe, flows, options)
+        # Relative error counts, but less so where the loss is next to nothing.
+        scale = losses + 0.01 * losses.mean()
+        basis = (flows[:, None] / flows[-1]) ** np.array(_DARCY_EXPONENTS) / scale[:, None]
+        weights = nnls(basis, losses / scale, maxiter=1000)[0].tolist()
+        friction = Law(0.0, tuple(zip(weights, _DARCY_EXPONENTS, strict=True)))
+        friction = friction.scaled(float(flows[-1]), 1.0)
+    else:
+        exponent = exponent_of(options)
+        friction = Law(0.0, ((float(friction_loss(pipe, 1.0, options)), exponent),))
+    law = friction + fitting_loss(pipe.minor_loss, pipe.diameter)
+    fast = _FAST * cross_section(pipe.diameter)
+    return Law(0.0, tuple((c, p) for c, p in law.powers if c * fast**p > _NO_LOSS))
+
+
+def fitting_loss(coefficient: float, diameter: float) -> Law:
+    """Return the loss K v^2 / 2g."""
+    weight = float(minor_loss(coefficient, diameter, 1.0))
+    return Law(0.0, ((weight, 2.0),) if weight else ())
+
+
+def valve_loss(valve: Valve, setting: float | None) -> Law:
+    """Return the loss of a valve that does not regulate, or of one that does while fully open."""
+    if valve.kind == "GPV" and valve.curve:
+        points = [point for point in valve.curve if point[0] > 0]
+        return polyline((*((-q, -loss) for q, loss in reversed(points)), (0.0, 0.0), *points))
+    if valve.kind == "PBV" and setting:
+        return Law(setting)
+    if valve.kind == "TCV" and setting is not None:
+        return fitting_loss(setting, valve.diameter)
+    if valve.kind == "PCV" and setting is not None:
+        opened, flowing = np.array(sorted({(0.0, 0.0), *(valve.curve or ()), (100.0, 100.0)})).T
+        share = max(float(np.interp(setting, opened, flowing)) / 100, 1e-6)
+        return fitting_loss(valve.minor_loss / share**2, valve.diameter)
+    return fitting_loss(valve.minor_loss, valve.diameter)
+
+
+def working_range(curve: HeadCurve) -> Span:
+    """Return the flows between which a curve is defined, at nominal speed."""
+    if isinstance(curve, PowerLawCurve):
+        return 0.0, (curve.shutoff_head / curve.coefficient) ** (1 / curve.exponent)
+    if isinstance(curve, PiecewiseCurve):
+        (first, shutoff), ((before, higher), (last, head)) = curve.points[0], curve.points[-2:]
+        beyond = head * (last - before) / (higher - head) if head > _SPENT * shutoff else 0.0
+        return first, last + beyond
+    return curve.power / WATER_WEIGHT / _LIFTS[1], curve.power / WATER_WEIGHT / _LIFTS[0]
+
+
+def pump_gain(curve: HeadCurve) -> Law:
+    """Return the head that a pump adds at nominal speed."""
+    if isinstance(curve, PowerLawCurve):
+        return Law(curve.shutoff_head, ((-curve.coefficient, curve.exponent),))
+    if isinstance(curve, ConstantPower):
+        return Law(0.0, ((curve.power / WATER_WEIGHT, -1.0),))
+    smooth = fitted(lambda flow: pump_head(curve, flow), working_range(curve), _HEAD_SHARE)
+    return polyline(curve.points) if smooth.hinges else smooth
+
+
+def pump_draw(pump: Pump, speed: float, specific_gravity: float) -> Law:
+    """Return the power at nominal speed, with the efficiency that the pump has at `speed`."""
+    curve = pump.curve
+    if isinstance(curve, PowerLawCurve) and not isinstance(pump.efficiency, tuple):
+        per_lift = float(pump_power(pump, 1.0, 1.0, 1.0, specific_gravity)) / 1000
+        terms = ((curve.shutoff_head, 1.0), (-curve.coefficient, curve.exponent + 1))
+        return Law(0.0, terms).scaled(1.0, per_lift)
+
+    def kilowatts(nominal: Floats) -> Floats:
+        flow = speed * nominal
+        watts = pump_power(pump, flow, pump_head(curve, flow, speed), speed, specific_gravity)
+        return np.asarray(watts / 1000 / speed**3)
+
+    return fitted(kilowatts, working_range(curve), _POWER_SHARE)

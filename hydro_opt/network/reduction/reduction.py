@@ -1,8 +1,8 @@
-"""A reduced network, and the way back from it to the full one."""
+"""A reduced network, the way back from it to the full one, and its limits on pressure."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,9 +19,9 @@ from hydro_opt.network.reduction.steps import (
     ParallelStep,
     ReductionStep,
     Values,
+    flow_variances,
     gather_demands,
 )
-from hydro_opt.network.reduction.variance import flow_variances
 
 Shares = Mapping[str, Mapping[str, float]]
 
@@ -148,3 +148,33 @@ def _summed(demands: Iterable[Demand]) -> tuple[Demand, ...]:
         if demand.base:
             sums[key] = replace(demand, base=demand.base + (sums[key].base if key in sums else 0))
     return tuple(sums.values())
+
+
+def reduced_limits(
+    reduction: Reduction,
+    min_pressure: Mapping[str, float],
+    max_pressure: Mapping[str, float],
+    heads: ArrayLike | None = None,
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Return the least and most pressure at reduced junctions that keep the original's limits.
+
+    A limit moves by the difference in pressure between its junction and the one that stands for
+    it, at its worst over `heads`: one row or several of the original's heads, as `expand` gives
+    them. At those heads the new limits imply the old, and for one row they are the same. By default
+    the rows are the reference states, which are harsher than most schedules.
+    """
+    original = reduction.original
+    rows = reduction.states.heads.T if heads is None else np.atleast_2d(np.asarray(heads, float))
+    elevations = np.array([junction.elevation for junction in original.junctions])
+    pressures = rows[:, : len(elevations)] - elevations
+
+    def carried(limits: Mapping[str, float], tightest: Callable[..., float]) -> dict[str, float]:
+        moved: dict[str, float] = {}
+        for junction, limit in limits.items():
+            receiver = reduction.node_map[junction]
+            there, here = (pressures[:, original.node_index[node]] for node in (receiver, junction))
+            needed = limit + tightest((there - here).tolist())
+            moved[receiver] = tightest(needed, moved.get(receiver, needed))
+        return moved
+
+    return carried(min_pressure, max), carried(max_pressure, min)

@@ -1,4 +1,7 @@
-"""Passing between master and subproblem until no slack is left, and repairing what remains."""
+"""The method `benders`: the generalized Benders decomposition of Verleye (2015), chapter 5.
+
+It passes between master and subproblem until no slack is left, and repairs what remains.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,17 +11,18 @@ import pyomo.environ as pyo
 
 from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.formulations.blocks.graph import NetworkVariables
-from hydro_opt.formulations.planning import planning_model
-from hydro_opt.formulations.polishing import polished
+from hydro_opt.formulations.planning import planning_model, polished
 from hydro_opt.formulations.solvers import Solved
 from hydro_opt.formulations.system.bounds import Bounds
 from hydro_opt.formulations.system.components import System
-from hydro_opt.scheduling.benders.cuts import BendersCut
-from hydro_opt.scheduling.benders.master import BendersMaster
-from hydro_opt.scheduling.benders.subproblem import BendersSubproblem
-from hydro_opt.scheduling.period_methods.correction import correct
+from hydro_opt.scheduling.benders.decomposition import BendersCut, BendersMaster, BendersSubproblem
+from hydro_opt.scheduling.period_methods.correction import (
+    BoundedSystem,
+    correct,
+    prepare,
+    why_no_solution,
+)
 from hydro_opt.scheduling.period_methods.options import BendersOptions
-from hydro_opt.scheduling.period_methods.preparation import BoundedSystem, prepare, why_no_solution
 from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for the first run, each later one, one master, and one repair.

@@ -8,26 +8,26 @@ from typing import cast
 import pyomo.environ as pyo
 
 from hydro_opt.analysis.solver_report import SolverReport
-from hydro_opt.formulations.approximations.convex import convex, polygonal
 from hydro_opt.formulations.blocks.graph import NetworkVariables
+from hydro_opt.formulations.branched import (
+    POLYGONS,
+    branched_model,
+    convert,
+    convex,
+    moving_levels,
+    polygonal,
+    price,
+    running_in,
+    solve_linear,
+)
 from hydro_opt.formulations.solvers import Solved, proves_bounds, solve
 from hydro_opt.formulations.system.components import System
 from hydro_opt.formulations.system.derivation import system_of
 from hydro_opt.formulations.system.periods import period_edges
-from hydro_opt.scheduling.convex import fits
-from hydro_opt.scheduling.convex.capacity import StationCurves, static_head
-from hydro_opt.scheduling.convex.compaction import compacted
-from hydro_opt.scheduling.convex.conversion import convert, price
-from hydro_opt.scheduling.convex.model import (
-    POLYGONS,
-    branched_model,
-    moving_levels,
-    running_in,
-    solve_linear,
-)
-from hydro_opt.scheduling.convex.pooling import initial_pumps
-from hydro_opt.scheduling.convex.realisation import SettingRecovery
-from hydro_opt.scheduling.convex.recognition import recognise
+from hydro_opt.scheduling.convex import approximation
+from hydro_opt.scheduling.convex.approximation import StationCurves, static_head
+from hydro_opt.scheduling.convex.heuristics import SettingRecovery, initial_pumps
+from hydro_opt.scheduling.convex.recognition import compacted, recognise
 from hydro_opt.scheduling.period_methods.options import ConvexOptions
 from hydro_opt.scheduling.relay import MethodContext
 
@@ -66,9 +66,11 @@ class _ConvexSearch:
         tree = recognise(problem)
         edges = period_edges(problem, options.period // timedelta(seconds=1))
         system = compacted(system_of(problem, edges, "convex"), tree)
-        self.exact = fits.in_working_range(system, options.min_flow)
-        self.relaxed = self._model(fits.optimistic(self.exact))
-        self.recovery = SettingRecovery(context, tree, fits.conservative(self.exact), self._keep)
+        self.exact = approximation.in_working_range(system, options.min_flow)
+        self.relaxed = self._model(approximation.optimistic(self.exact))
+        self.recovery = SettingRecovery(
+            context, tree, approximation.conservative(self.exact), self._keep
+        )
         self.solver = context.task.solver or "scip"
         self.bound, self.objective = -math.inf, math.inf
         self.solved = Solved("stopped")
@@ -199,7 +201,9 @@ class _ConvexSearch:
 
     def _prove(self, bound: float | None) -> None:
         if bound is not None:
-            self.bound = max(self.bound, bound - fits.rebate(self.exact, self.relaxed.system))
+            self.bound = max(
+                self.bound, bound - approximation.rebate(self.exact, self.relaxed.system)
+            )
             self.context.state(SolverReport(lower_bound=self.bound))
 
     def _keep(self, accepted: NetworkVariables) -> None:

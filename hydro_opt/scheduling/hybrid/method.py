@@ -1,8 +1,15 @@
-"""Solving the relaxation, repairing its solution, and refining it until that keeps the limits."""
+"""The method `hybrid`: the MILP with gradient repair of Verleye (2015), chapter 4.
+
+It solves the relaxation and repairs its solution. Until that keeps the limits, it adds breakpoints
+where the solution draws on the error bands.
+"""
 
 import math
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
 from typing import cast
 
+import numpy as np
 import pyomo.environ as pyo
 
 from hydro_opt.analysis.solver_report import SolverReport
@@ -11,14 +18,18 @@ from hydro_opt.formulations.approximations.mesh import Mesh
 from hydro_opt.formulations.approximations.piecewise import Piecewise
 from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.planning import planning_model
+from hydro_opt.formulations.relations import Curve, Relation, SpeedCurves
 from hydro_opt.formulations.solution import schedule_of
 from hydro_opt.formulations.solvers import Solved, solve
 from hydro_opt.formulations.system.components import System
-from hydro_opt.scheduling.hybrid.refinement import refine
-from hydro_opt.scheduling.period_methods.correction import SolutionCorrector
-from hydro_opt.scheduling.period_methods.neighbourhood import held_pumps
+from hydro_opt.network.arrays import Floats
+from hydro_opt.scheduling.period_methods.correction import (
+    BoundedSystem,
+    SolutionCorrector,
+    prepare,
+    why_no_solution,
+)
 from hydro_opt.scheduling.period_methods.options import HybridOptions
-from hydro_opt.scheduling.period_methods.preparation import BoundedSystem, prepare, why_no_solution
 from hydro_opt.scheduling.period_methods.repair import MissedLimit, Repairer
 from hydro_opt.scheduling.relay import MethodContext
 
@@ -178,3 +189,82 @@ class Hybrid:
         bound = solved.bound if free and self._relaxes else None
         details = {"solver": self.solver, "rounds": list(self._rounds)}
         self.context.state(SolverReport(best, bound, self.bounded.description, details))
+
+
+# Errors under these do not matter: metres of head or level, and the share of a pump's power.
+_METRES, _POWER_SHARE = 0.005, 0.002
+# Nor do those under this share of the largest, as long as that one is there.
+_SHARE_OF_LARGEST = 0.05
+
+
+def refine(mesh: Mesh, network: NetworkVariables, tangents: bool) -> bool:
+    """Cut off each point at which a law is far out. Return whether there was one."""
+    errors = {relation: error(relation) for relation in network.relations}
+    threshold = max(1.0, _SHARE_OF_LARGEST * max(errors.values(), default=0.0))
+    coarse = [relation for relation, size in errors.items() if size > threshold]
+    for relation in coarse:
+        name = relation.name
+        points = mesh.breakpoints(name, relation.span)
+        if isinstance(relation, SpeedCurves):
+            mesh.points[name].append(relation.flow.value)
+            mesh.speed_points[name] += _about(relation.speed.value, mesh.speeds(relation))
+        elif not tangents:
+            mesh.points[name] += _about(relation.x.value, points)
+        elif _on_the_chords_side(relation, points):
+            mesh.points[name].append(relation.x.value)
+        else:
+            mesh.tangent_points[name].append(relation.x.value)
+    return bool(coarse)
+
+
+def _on_the_chords_side(curve: Curve, points: Floats) -> bool:
+    """Whether a value errs towards its chord, which only a breakpoint can stop, not a tangent."""
+    x = curve.x.value
+    return any(
+        (value.variable.value - true) * (np.interp(x, points, value.law(points)) - true) > 0
+        and _size(value.variable.value, true, value.quantity) > 1
+        for value in curve.values
+        for true in [float(value.law(x))]
+    )
+
+
+def error(relation: Relation) -> float:
+    """Return how far a solution is from a relation, as a multiple of what does not matter."""
+    if pyo.value(relation.on) < 0.5:
+        return 0.0
+    if isinstance(relation, Curve):
+        pairs = [(v.variable.value, v.law(relation.x.value), v.quantity) for v in relation.values]
+    else:
+        pump, speed = relation.pump, relation.speed.value
+        nominal = relation.flow.value / speed
+        pairs = [
+            (relation.gain.value, speed**2 * pump.gain(nominal), "head"),
+            (relation.power.value, speed**3 * pump.draw(nominal), "power"),
+        ]
+    return max((_size(taken, float(true), kind) for taken, true, kind in pairs), default=0.0)
+
+
+def _size(taken: float, true: float, quantity: str) -> float:
+    return abs(taken - true) / (_POWER_SHARE * abs(true) + 1e-3 if quantity == "power" else _METRES)
+
+
+def _about(x: float, points: Floats) -> list[float]:
+    """Return two points that enclose x in a segment a quarter as long as its present one."""
+    after = int(np.clip(np.searchsorted(points, x), 1, len(points) - 1))
+    reach = float(points[after] - points[after - 1]) / 8
+    return [x - reach, x + reach]
+
+
+def held_pumps(
+    network: NetworkVariables, last: NetworkVariables, time: int, widths: Iterable[int]
+) -> Iterator[None]:
+    """Hold the pumps as they last were, but for so many periods up to a time. Then free all."""
+    count = len(network.system.periods)
+    until = min(bisect_right(network.system.edges, time), count)
+    for width in (width for width in widths if width < count):
+        since = max(0, until - width)
+        for (pump, t), switch in network.pump_switches.items():
+            switch.fix(last.model.on[pump, t].value)
+            switch.fixed = not since <= t < since + width
+        yield
+    network.model.on.unfix()

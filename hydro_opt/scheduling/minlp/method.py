@@ -1,4 +1,7 @@
-"""Solving the exact model, globally on SCIP or locally on Bonmin."""
+"""The method `minlp`: the exact model of Verleye (2015), chapter 3.
+
+SCIP solves it globally, and Bonmin locally.
+"""
 
 from typing import cast
 
@@ -10,13 +13,16 @@ from hydro_opt.formulations.approximations.exact import exact
 from hydro_opt.formulations.approximations.mesh import Mesh
 from hydro_opt.formulations.approximations.piecewise import Piecewise
 from hydro_opt.formulations.blocks.graph import NetworkVariables
-from hydro_opt.formulations.planning import planning_model
-from hydro_opt.formulations.polishing import polished
+from hydro_opt.formulations.planning import planning_model, polished
 from hydro_opt.formulations.solvers import Solved, proves_bounds, solve
 from hydro_opt.formulations.system.components import System
-from hydro_opt.scheduling.period_methods.correction import correct
+from hydro_opt.scheduling.period_methods.correction import (
+    BoundedSystem,
+    correct,
+    prepare,
+    why_no_solution,
+)
 from hydro_opt.scheduling.period_methods.options import MinlpOptions
-from hydro_opt.scheduling.period_methods.preparation import BoundedSystem, prepare, why_no_solution
 from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for the start, the first solve, and each solve after a correction.

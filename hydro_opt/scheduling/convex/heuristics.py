@@ -1,27 +1,93 @@
-"""From a choice of running pumps to valve settings that EPANET accepts."""
+"""The primal heuristics: a quick choice of running pumps, and valve settings to go with it.
+
+The choice takes the station alone, filling all tanks as one. The settings come from a linear
+program, which is tightened until EPANET accepts them.
+"""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import accumulate
 
+import numpy as np
 import pyomo.environ as pyo
 
 from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.evaluation.verdict import Violation
-from hydro_opt.formulations.approximations.convex import polygonal
+from hydro_opt.formulations.blocks.algebra import constraints, variables
 from hydro_opt.formulations.blocks.graph import NetworkVariables
+from hydro_opt.formulations.branched import (
+    POLYGONS,
+    PumpCombination,
+    Running,
+    branched_model,
+    moving_levels,
+    polygonal,
+    running_in,
+    solve_linear,
+)
 from hydro_opt.formulations.planning import planning_model
 from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.bounds import first_bounds
-from hydro_opt.formulations.system.components import System
+from hydro_opt.formulations.system.components import System, SystemReservoir
+from hydro_opt.network.arrays import Floats
 from hydro_opt.problem.policies.schedule import Schedule
-from hydro_opt.scheduling.convex.compaction import consumer_node_of
-from hydro_opt.scheduling.convex.model import POLYGONS, Running, moving_levels, solve_linear
-from hydro_opt.scheduling.convex.recognition import BranchedNetwork
+from hydro_opt.scheduling.convex.recognition import BranchedNetwork, consumer_node_of, demand_on
 from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.scheduling.period_methods.prediction import prediction_of
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from hydro_opt.scheduling.relay import MethodContext
+
+_NODES, _GAP = 50, 3e-3
+
+
+def initial_pumps(
+    system: System, rated: Sequence[PumpCombination], limits: SolverLimits
+) -> Running | None:
+    """Return the cheapest way to fill all tanks as one, with each combination at its rating."""
+    inlet, outlet = system.reservoirs[0], system.pumps[0].end
+    pumps = {pump.id for pump in system.pumps}
+    alone = replace(
+        system,
+        reservoirs=(inlet, SystemReservoir(outlet, inlet.head)),
+        decisions=tuple(decision for decision in system.decisions if decision.link in pumps),
+        junctions=(),
+        tanks=(),
+        pipes=(),
+        valves=(),
+    )
+    network = branched_model(alone, rated, max(inlet.head))
+    network.model.station.head.deactivate()
+    network.model.laws = polygonal(network.relations, np.inf, inner=True)
+    _aggregate_tank(network, *_volumes(system))
+    solved = solve(network.model, "highs", replace(limits, nodes=_NODES, gap=_GAP))
+    return None if solved.objective is None else running_in(network)
+
+
+def _volumes(system: System) -> tuple[Floats, Floats]:
+    """Return the least and the most that it is of use to have pumped by the end of each period."""
+    least, most = np.zeros((2, len(system.periods)))
+    for tank in system.tanks:
+        drawn = np.cumsum(demand_on(system, tank.id) * np.diff(system.edges))
+        floors = np.full(len(drawn), tank.lowest)
+        floors[-1] = max(tank.lowest, tank.final or tank.lowest)
+        held = tank.volume(tank.lowest if tank.initial is None else tank.initial)
+        needed = np.maximum.accumulate((drawn + tank.area * (tank.volume(floors) - held)).clip(0))
+        least += needed
+        most += np.minimum(drawn + tank.area * (tank.volume(tank.highest) - held), needed[-1])
+    return least, np.maximum(least, most)
+
+
+def _aggregate_tank(network: NetworkVariables, least: Floats, most: Floats) -> None:
+    block, system = network.block("aggregate_tank"), network.system
+    block.used = used = variables(dict.fromkeys(system.periods, (0, None)))
+    block.pumped = constraints(
+        {t: used[t] <= system.length(t) * network.inflow(system.pumps[0].end, t) for t in used}
+    )
+    so_far = list(accumulate(used.values()))
+    block.stored = constraints({t: (float(least[t]), so_far[t], float(most[t])) for t in used})
+
 
 _MOST_ROUNDS = 12
 # In metres. EPANET shuts the inlet of a tank that touches its top, for the rest of a step.
