@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from hydro_opt.files.inp.inp_file import InpFile
-from hydro_opt.files.table.headings import END, PERIOD, START, TIME, words
+from hydro_opt.files.table.grid import END, PERIOD, START, TIME, words
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.forecast import Kind, demand_groups
 from hydro_opt.study.quantities import to_si

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.forecast_file.headings import Headings, Meaning
-from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.table.grid import Row, Table, words
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.stamps import parse_times
 

@@ -18,9 +18,8 @@ from hydro_opt.files.forecast_file.timeline import Series, lay_out, read_series
 from hydro_opt.files.forecast_file.values import Sizes, settle
 from hydro_opt.files.inp.demands import write_demands
 from hydro_opt.files.inp.inp_file import InpFile
-from hydro_opt.files.table.frames import frame_table
 from hydro_opt.files.table.grid import Table
-from hydro_opt.files.table.reader import read_one
+from hydro_opt.files.table.reader import frame_table, read_one
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.faults import listed
 from hydro_opt.study.forecast import Forecast

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from hydro_opt.errors import InputError
 from hydro_opt.files.forecast_file.layout import Column, is_value
 from hydro_opt.files.forecast_file.values import read_values
-from hydro_opt.files.table.grid import Row
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.table.grid import Row, words
 from hydro_opt.files.tariff_file.clock_change import repeated_hour
 from hydro_opt.files.tariff_file.intervals import Interval, read_intervals
 from hydro_opt.files.tariff_file.layout import find_layout

@@ -7,10 +7,14 @@ from itertools import pairwise
 from pathlib import Path
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.pipe_catalogue.columns import Column, choose_columns, columns_of, remarks_of
-from hydro_opt.files.pipe_catalogue.units import remarked_unit
-from hydro_opt.files.table.grid import Table
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.pipe_catalogue.columns import (
+    CatalogueColumn,
+    choose_columns,
+    columns_of,
+    remarked_unit,
+    remarks_of,
+)
+from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.table.reader import read_one
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit, Units
@@ -102,7 +106,7 @@ def _checked(table: Table, rows: list[Size]) -> tuple[Size, ...]:
     return tuple(sorted(sizes.values(), key=lambda size: (size.diameter, size.cost)))
 
 
-def _roughnesses(column: Column, network: Network) -> list[float | None]:
+def _roughnesses(column: CatalogueColumn, network: Network) -> list[float | None]:
     law, unit = network.options.head_loss, roughness_unit(network)
     named = [
         name
@@ -125,7 +129,7 @@ def _roughnesses(column: Column, network: Network) -> list[float | None]:
 
 
 def _unit_doubts(
-    diameter: Column, cost: Column, sizes: tuple[Size, ...], units: Units
+    diameter: CatalogueColumn, cost: CatalogueColumn, sizes: tuple[Size, ...], units: Units
 ) -> Iterator[str]:
     """Question what the file leaves unsaid, and refuse what is all but surely misread."""
     narrowest, widest = sizes[0].diameter, sizes[-1].diameter

@@ -22,8 +22,7 @@ from hydro_opt.files.schedule_file.row_spans import (
 from hydro_opt.files.schedule_file.runs import Entry, runs_of
 from hydro_opt.files.schedule_file.time_columns import TIMING
 from hydro_opt.files.schedule_file.times import clock_differs, say_meaning
-from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import END, words
+from hydro_opt.files.table.grid import END, Row, Table, words
 from hydro_opt.network.operation import Action
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from hydro_opt.files.schedule_file.link_names import LinkNames
 from hydro_opt.files.schedule_file.settings import read_settings, with_percent
-from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import END, START, words
+from hydro_opt.files.table.grid import END, START, Row, Table, words
 from hydro_opt.network.operation import Action
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import listed

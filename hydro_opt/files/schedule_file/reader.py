@@ -13,11 +13,9 @@ from hydro_opt.files.schedule_file.run_list import read_run_list
 from hydro_opt.files.schedule_file.time_columns import with_whole_times
 from hydro_opt.files.schedule_file.time_table import EXACT_TIME, read_time_table
 from hydro_opt.files.schedule_file.time_units import COUNTER
-from hydro_opt.files.table.frames import frame_table
-from hydro_opt.files.table.grid import Row, Table, make_table
-from hydro_opt.files.table.headings import END, START, TIME, words
+from hydro_opt.files.table.grid import END, START, TIME, Row, Table, make_table, words
 from hydro_opt.files.table.numbers import bare_number
-from hydro_opt.files.table.reader import read_one
+from hydro_opt.files.table.reader import frame_table, read_one
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.network.graph import Pipe
 from hydro_opt.problem.policies.schedule import Schedule

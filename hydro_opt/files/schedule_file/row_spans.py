@@ -7,8 +7,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file.runs import past_the_horizon
 from hydro_opt.files.schedule_file.time_columns import Edge, note_unused, sort_columns
 from hydro_opt.files.schedule_file.times import Times, read_times, with_lengths
-from hydro_opt.files.table.grid import Table
-from hydro_opt.files.table.headings import END, START, words
+from hydro_opt.files.table.grid import END, START, Table, words
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.policies.schedule import Span
 from hydro_opt.problem.problem import Problem

@@ -15,8 +15,7 @@ from hydro_opt.files.schedule_file.time_columns import (
     split_dates,
 )
 from hydro_opt.files.schedule_file.writer import COLUMNS
-from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import END, START, words
+from hydro_opt.files.table.grid import END, START, Row, Table, words
 from hydro_opt.files.table.stamps import parse_times
 
 # The columns of the table that `one_run_a_row` returns. Those that the file lacks have no heading.

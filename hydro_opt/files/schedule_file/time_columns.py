@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file.time_units import COUNTER, named_unit
-from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import END, LENGTH, START, TIME, words
+from hydro_opt.files.table.grid import END, LENGTH, START, TIME, Row, Table, words
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.network.operation import HOUR
 

@@ -14,8 +14,7 @@ from hydro_opt.files.schedule_file.runs import Entry, runs_of
 from hydro_opt.files.schedule_file.settings import OFF, read_settings, with_percent
 from hydro_opt.files.schedule_file.time_columns import TIMING
 from hydro_opt.files.schedule_file.times import say_meaning, twelve_hour
-from hydro_opt.files.table.grid import Table
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.network.graph import Pump

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.table.grid import words
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.clock import parse_duration
 

@@ -14,8 +14,7 @@ from hydro_opt.files.schedule_file.time_units import (
     named_unit,
     time_unit,
 )
-from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.table.grid import Row, Table, words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.stamps import Stamp, parse_times, readings
 from hydro_opt.network.operation import DAY

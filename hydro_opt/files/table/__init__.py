@@ -1,1 +1,1 @@
-"""Tables as people and spreadsheets save them: the one reader behind tariffs and schedules."""
+"""Tables as people and spreadsheets save them: their encodings, cells, numbers and dates."""

@@ -1,4 +1,4 @@
-"""A table's cells as text, and the split of its rows into titles, headings and body."""
+"""A table's cells as text, the words of its headings, and its split into titles and body."""
 
 import datetime
 import re
@@ -7,8 +7,28 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.halves import join_halves
 from hydro_opt.files.table.stamps import parse_times
+from hydro_opt.network.operation import HOUR
+
+# The words by which the heading of a column says what it holds.
+START = frozenset(
+    {"start", "starts", "starting", "from", "begin", "beginning", "on", "von", "ab", "beginn"}
+    | {"de", "début", "debut", "desde", "inicio", "van", "fra", "från"}
+)
+END = frozenset(
+    {"end", "ends", "ending", "to", "until", "till", "stop", "finish", "off", "he", "bis", "ende"}
+    | {"à", "fin", "hasta", "tot", "til"}
+)
+LENGTH = frozenset({"duration", "length"})
+TIME = frozenset(
+    {"time", "times", "hour", "hours", "hr", "hrs", "h", "t", "clock", "period", "interval", "mtu"}
+    | {"date", "datetime", "timestamp", "elapsed", "seconds", "minutes", "zeit", "uhrzeit"}
+    | {"stunde", "heure", "hora", "ora", "uur"}
+)
+PERIOD = frozenset(
+    {"period", "periods", "periode", "période", "periodo", "interval", "slot", "mtu", "sp", "isp"}
+    | {"ptu", "half", "halfhour", "quarter", "qh"}
+)
 
 _MOST_CELLS = 3_000_000
 _LONGEST_CELL = 300
@@ -16,6 +36,13 @@ _INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 _FOOTER = re.compile(
     r"(grand )?(totals?|summe|sum|min(imum)?|max(imum)?|average|avg|mean|source|notes?)\b", re.I
 )
+_HALF = r"[ap]\.? ?m\.?"
+_IDS = {"link", "pump", "valve", "pipe", "id"}
+
+
+def words(heading: str) -> set[str]:
+    """Split a heading such as `startTime (UTC)` or `START_TIME` into words in lower case."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()))
 
 
 @dataclass(frozen=True)
@@ -72,7 +99,7 @@ class Table:
         named = tuple(headings or ())
         titles = " ".join(cell for row in above if row.cells != named for cell in row.filled)
         padded = named + ("",) * (width - len(named))
-        cells, padded = join_halves([row.cells for row in rows], padded)
+        cells, padded = _join_halves([row.cells for row in rows], padded)
         body = tuple(Row(row.number, own) for row, own in zip(rows, cells, strict=True))
         return Table(self.source, body, self.delimiter, padded, titles)
 
@@ -133,3 +160,51 @@ def cell_text(value: object) -> str:
         return str(int(value))
     # A fourth decimal keeps the point of 1.234 from being taken to group thousands.
     return str(value) + "0" * bool(isinstance(value, float) and re.search(r"\.\d{3}$", str(value)))
+
+
+def close_up_halves(line: str) -> str:
+    """Keep the space in `7:00 AM` from parting cells, in a table delimited by spaces."""
+    return re.sub(rf"(?i)(?<=\d) +(?={_HALF}(?![^ -]))| +am/pm(?!\S)", "", line)
+
+
+def _join_halves(
+    rows: Sequence[tuple[str, ...]], headings: tuple[str, ...]
+) -> tuple[Sequence[tuple[str, ...]], tuple[str, ...]]:
+    """Move each column of AM and PM into its column of times. Return the rows and headings."""
+    for half, heading in enumerate(headings):
+        filled = [cell for row in rows[:200] if (cell := _cell(row, half))]
+        halves = sum(re.fullmatch(_HALF, cell, re.IGNORECASE) is not None for cell in filled)
+        if 2 * halves <= len(filled) or words(heading) & _IDS:
+            continue
+        time = _column_of_times(rows[0], headings, half)
+        # Beside a 24-hour clock, AM and PM add nothing.
+        if time is not None and not any(_past_twelve(_cell(row, time)) for row in rows):
+            rows = [_joined(row, time, half) for row in rows]
+            headings = (*headings[:half], "", *headings[half + 1 :])
+    return rows, headings
+
+
+def _cell(row: tuple[str, ...], column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
+def _column_of_times(first: tuple[str, ...], headings: tuple[str, ...], half: int) -> int | None:
+    """Return the nearest column of times on the left, or else on the right."""
+    for column in (*reversed(range(half)), *range(half + 1, len(headings))):
+        if words(headings[column]) & (TIME | START | END) - {"date"} or ":" in _cell(first, column):
+            return column
+    return half - 1 if half else None
+
+
+def _past_twelve(cell: str) -> bool:
+    return any(stamp.seconds >= 13 * HOUR for stamp in parse_times(f"{cell}h") or parse_times(cell))
+
+
+def _joined(row: tuple[str, ...], time: int, half: int) -> tuple[str, ...]:
+    if max(time, half) >= len(row):
+        return row
+    cells = list(row)
+    cells[time], cells[half] = f"{row[time]} {row[half]}".strip(), ""
+    while not cells[-1]:
+        cells.pop()
+    return tuple(cells)

@@ -1,22 +1,50 @@
-"""Reading delimited text and .xlsx workbooks into tables."""
+"""Reading delimited text, .xlsx workbooks and pandas tables into tables of text."""
 
 import csv
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import Table, make_table
-from hydro_opt.files.table.halves import close_up_halves
+from hydro_opt.files.table.grid import Table, close_up_halves, make_table
 from hydro_opt.files.table.text import decode, read_bytes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 T = TypeVar("T")
 _MOST_BYTES = 20_000_000
 _MOST_UNPACKED_BYTES = 100_000_000
+
+
+def read_one(path: Path, read: Callable[[Table], T]) -> T:
+    """Apply a reader to a file's table. Of several sheets, exactly one must be readable."""
+    found, errors = {}, []
+    for table in _tables(path):
+        try:
+            found[table.source] = read(table)
+        except InputError as error:
+            errors.append(str(error))
+    if not found:
+        raise InputError("\n".join(errors))
+    if len(found) > 1:
+        sheets = " and ".join(source.removeprefix(f"{path}, ") for source in found)
+        raise InputError(f"{path}: {sheets} could each be meant. Hide or delete all but one.")
+    return next(iter(found.values()))
+
+
+def frame_table(frame: "pd.DataFrame", source: str, index: Sequence[object]) -> Table:
+    """Return a frame's rows under its headings. `index` heads its index, or is empty to drop it."""
+    cells = frame.astype(object).where(frame.notna(), None).itertuples(name=None)
+    labelled = (
+        (*(label if isinstance(label, tuple) else (label,))[: len(index)], *values)
+        for label, *values in cells
+    )
+    return make_table(source, enumerate([(*index, *frame.columns), *labelled]))
 
 
 def _tables(path: Path) -> list[Table]:
@@ -95,19 +123,3 @@ def _sheets(content: bytes, source: str) -> list[Table]:
     except Exception as error:
         # A damaged workbook can fail anywhere in the zip, XML and openpyxl layers.
         raise InputError(f"{source} is not a readable .xlsx workbook: {error}") from None
-
-
-def read_one(path: Path, read: Callable[[Table], T]) -> T:
-    """Apply a reader to a file's table. Of several sheets, exactly one must be readable."""
-    found, errors = {}, []
-    for table in _tables(path):
-        try:
-            found[table.source] = read(table)
-        except InputError as error:
-            errors.append(str(error))
-    if not found:
-        raise InputError("\n".join(errors))
-    if len(found) > 1:
-        sheets = " and ".join(source.removeprefix(f"{path}, ") for source in found)
-        raise InputError(f"{path}: {sheets} could each be meant. Hide or delete all but one.")
-    return next(iter(found.values()))

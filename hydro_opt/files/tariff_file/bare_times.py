@@ -1,8 +1,7 @@
 """What the bare numbers in a column of times count: hours, minutes, or periods of a day."""
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import Table
-from hydro_opt.files.table.headings import PERIOD, words
+from hydro_opt.files.table.grid import PERIOD, Table, words
 from hydro_opt.network.operation import DAY, HOUR
 
 # The length of a period, by how many there are in a day of 23, 24 or 25 hours.

@@ -4,8 +4,7 @@ import re
 from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import Row, Table
-from hydro_opt.files.table.headings import END, PERIOD, START, TIME, words
+from hydro_opt.files.table.grid import END, PERIOD, START, TIME, Row, Table, words
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.study.faults import listed, nearest

@@ -5,8 +5,7 @@ import statistics
 from dataclasses import replace
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import Table
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.tariff_file.layout import MISSING, Layout
 from hydro_opt.study.price_units import PriceUnit, find_price_unit

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from itertools import pairwise
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.headings import START, words
+from hydro_opt.files.table.grid import START, words
 from hydro_opt.files.table.stamps import Stamp
 from hydro_opt.files.tariff_file.clock_change import change_time, repeated_hour, skipped_hour
 from hydro_opt.files.tariff_file.layout import Layout

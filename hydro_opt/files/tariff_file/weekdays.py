@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.table.grid import words
 from hydro_opt.files.tariff_file.intervals import read_intervals
 from hydro_opt.files.tariff_file.layout import Layout
 from hydro_opt.files.tariff_file.timeline import undated_steps

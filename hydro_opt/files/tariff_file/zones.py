@@ -2,7 +2,7 @@
 
 import re
 
-from hydro_opt.files.table.headings import words
+from hydro_opt.files.table.grid import words
 from hydro_opt.files.table.stamps import Stamp
 from hydro_opt.files.tariff_file.layout import Layout
 from hydro_opt.network.operation import HOUR
