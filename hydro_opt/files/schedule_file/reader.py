@@ -1,4 +1,7 @@
-"""Reading a schedule from a file or a table, in whichever layout it has."""
+"""Reading a schedule from a file or a table, in whichever layout it has.
+
+A table with a row for each time and a column for each link is read here, and lists in `lists`.
+"""
 
 import os
 from itertools import pairwise
@@ -6,18 +9,42 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.schedule_file.event_list import event_links, read_event_list
 from hydro_opt.files.schedule_file.link_names import LinkNames
-from hydro_opt.files.schedule_file.run_columns import run_links
-from hydro_opt.files.schedule_file.run_list import read_run_list
-from hydro_opt.files.schedule_file.time_columns import with_whole_times
-from hydro_opt.files.schedule_file.time_table import EXACT_TIME, read_time_table
-from hydro_opt.files.schedule_file.time_units import COUNTER
-from hydro_opt.files.table.grid import END, START, TIME, Row, Table, make_table, words
+from hydro_opt.files.schedule_file.lists import (
+    event_links,
+    read_event_list,
+    read_run_list,
+    run_links,
+)
+from hydro_opt.files.schedule_file.runs import OFF, horizon_of, read_settings, runs_of, with_percent
+from hydro_opt.files.table.grid import (
+    END,
+    START,
+    TIME,
+    Row,
+    Table,
+    make_table,
+    words,
+)
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.reader import frame_table, read_one
 from hydro_opt.files.table.stamps import parse_times
-from hydro_opt.network.graph import Pipe
+from hydro_opt.files.time_series.bare_numbers import COUNTER
+from hydro_opt.files.time_series.columns import (
+    TIMING,
+    with_whole_times,
+)
+from hydro_opt.files.time_series.elapsed import (
+    are_ends,
+    check_beginning,
+    read_row_times,
+    row_spans,
+    say_meaning,
+    twelve_hour,
+)
+from hydro_opt.files.time_series.intervals import RowInterval
+from hydro_opt.network.graph import Pipe, Pump
+from hydro_opt.network.operation import HOUR, Action
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import listed, nearest
@@ -26,6 +53,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_TITLE_ROWS = 30
+# The heading given to the times of our own table, in which 1 is a setting and not just "on".
+_EXACT_TIME = "elapsed seconds"
+_ASIDES = {"price", "tariff", "cost", "total", "note", "notes", "comment", "comments", "remarks"}
 
 
 def read_schedule(
@@ -54,7 +84,7 @@ def _frame_table(frame: object) -> Table:
         kind = type(frame).__name__
         raise InputError(f"A schedule must be a path, a DataFrame or a Schedule, not a {kind}.")
     exact = frame.attrs.get("time_unit") == "s" and pd.api.types.is_integer_dtype(frame.index)
-    heading = EXACT_TIME if exact and frame.index.name == "time" else frame.index.name or ""
+    heading = _EXACT_TIME if exact and frame.index.name == "time" else frame.index.name or ""
     return frame_table(frame, "the schedule table", [heading])
 
 
@@ -68,12 +98,32 @@ def _read(table: Table, problem: Problem) -> tuple[Schedule, list[str]]:
                 body = with_whole_times(table.below(number + 1, row.cells))
                 return read(body, link_at, names, problem, notes), notes
     if (timed := _time_table(table, names)) and timed.rows:
-        return read_time_table(with_whole_times(timed), names, problem, notes), notes
+        return _read_time_table(with_whole_times(timed), names, problem, notes), notes
     raise InputError(
         f"{table.source} is neither a list of runs, headed start,end,link,setting, nor a table "
         f"with a column of times and one for each link, headed such as time,"
         f"{','.join(problem.scheduled_links[:2]) or 'P1,P2'}."
     )
+
+
+def _check(schedule: Schedule, name: str, problem: Problem) -> None:
+    """Refuse what no replay could follow."""
+    network = problem.network
+    for link in dict.fromkeys([*schedule.links, *(run.link for run in schedule.runs)]):
+        if link not in network.link_index:
+            advice = nearest(str(link), network.link_index)
+            raise InputError(f"{name}: the model has no link {link!r}. {advice}")
+        if isinstance(pipe := network.link(link), Pipe) and pipe.check_valve:
+            raise InputError(f"{name}: pipe {link} has a check valve, which EPANET cannot control.")
+        if schedule.links.count(link) != 1:
+            raise InputError(f"{name}: {link} must be among its links exactly once.")
+        reached = 0
+        for run in schedule.runs_of(link):
+            if not reached <= run.start < run.end <= problem.duration:
+                raise InputError(f"{name}: {run} is empty, overlaps another or leaves the horizon.")
+            if run.setting is not None and not 0 <= run.setting < float("inf"):
+                raise InputError(f"{name}: {run} has no valid setting.")
+            reached = run.end
 
 
 def _time_table(table: Table, names: LinkNames) -> Table | None:
@@ -120,21 +170,88 @@ def _transposed(table: Table, heading: int) -> Table:
     return turned.below(1, turned.rows[0].cells)
 
 
-def _check(schedule: Schedule, name: str, problem: Problem) -> None:
-    """Refuse what no replay could follow."""
-    network = problem.network
-    for link in dict.fromkeys([*schedule.links, *(run.link for run in schedule.runs)]):
-        if link not in network.link_index:
-            advice = nearest(str(link), network.link_index)
-            raise InputError(f"{name}: the model has no link {link!r}. {advice}")
-        if isinstance(pipe := network.link(link), Pipe) and pipe.check_valve:
-            raise InputError(f"{name}: pipe {link} has a check valve, which EPANET cannot control.")
-        if schedule.links.count(link) != 1:
-            raise InputError(f"{name}: {link} must be among its links exactly once.")
-        reached = 0
-        for run in schedule.runs_of(link):
-            if not reached <= run.start < run.end <= problem.duration:
-                raise InputError(f"{name}: {run} is empty, overlaps another or leaves the horizon.")
-            if run.setting is not None and not 0 <= run.setting < float("inf"):
-                raise InputError(f"{name}: {run} has no valid setting.")
-            reached = run.end
+def _read_time_table(
+    table: Table, names: LinkNames, problem: Problem, notes: list[str]
+) -> Schedule:
+    """Read a table whose rows each hold until the next. Absent links keep their own controls."""
+    time_columns, links = _columns(table, names, notes)
+    aside = set(range(len(table.headings))) - set(time_columns)
+    period = horizon_of(problem)
+    times, found = read_row_times(table, time_columns, aside, period, notes)
+    moments = [row[0] for row in times.rows]
+    paired = all(len(row) == 2 for row in times.rows)
+    ending = not paired and are_ends(table.headings[found.times[0]], moments, period)
+    clock = times.clock
+    if clock is None:
+        first, start_clock = moments[0], period.start_clock
+        if ending:
+            on_start = start_clock > 0 and moments[-1] == start_clock < max(moments)
+        else:
+            on_start = first == start_clock > 0 and (min(moments) == 0 or first != HOUR)
+        clock = on_start or twelve_hour(table, found)
+    if not times.dated and table.headings[0] != _EXACT_TIME:
+        say_meaning(table, clock, period, notes)
+    if not (paired or ending or clock):
+        check_beginning(table, moments)
+    spans = row_spans(table, times.rows, ending, clock, period, notes)
+    entries = [
+        RowInterval(*span, action, row)
+        for link, column in links.items()
+        for row, span, action in zip(
+            table.rows, spans, _actions(table, link, column, problem, notes), strict=True
+        )
+        if span is not None
+    ]
+    if absent := [decision.link for decision in problem.decisions if decision.link not in links]:
+        notes.append(f"{table.source} has no column for {listed(absent)}: left to own controls.")
+    return Schedule(tuple(links), tuple(runs_of(table, entries, clock, problem)))
+
+
+def _columns(table: Table, names: LinkNames, notes: list[str]) -> tuple[list[int], dict[str, int]]:
+    """Return the columns of times, and each link's column."""
+    times: list[int] = []
+    links: dict[str, int] = {}
+    for column, heading in enumerate(table.headings):
+        cells, said = table.column(column), words(heading)
+        if not heading and not any(cells):
+            continue
+        if not names.candidates(heading):
+            if (
+                (said & TIMING and not said & _ASIDES)
+                or parse_times(cells[0])
+                or not (links or times)
+            ):
+                times.append(column)
+                continue
+            if said & _ASIDES or not any(cells):
+                notes.append(f"Column {heading!r} of {table.source} names no link, and is ignored.")
+                continue
+        try:
+            link = names.find(heading)
+        except ValueError as error:
+            raise InputError(f"{table.source}, column {column + 1}: {error}") from None
+        if links.setdefault(link, column) != column:
+            raise InputError(f"{table.source} has two columns for {link}.")
+    if not times or not links:
+        raise InputError(f"{table.source} needs a column of times, and one for each pump.")
+    return times, links
+
+
+def _actions(
+    table: Table, link: str, column: int, problem: Problem, notes: list[str]
+) -> list[Action]:
+    """Read a link's column. Empty cells mean off, unless the column has another mark for that."""
+    cells = with_percent(table.headings[column], table.column(column))
+    numbers = [(bare_number(cell) or "").replace(",", ".") for cell in cells]
+    digits = [number.rstrip("0").rstrip(".") if "." in number else number for number in numbers]
+    if "" in cells and ("0" in digits or any(cell.lower() in {*OFF, "0%"} for cell in cells)):
+        raise table.error(table.rows[cells.index("")], f"the cell for {link} is empty.")
+    decision = next((one for one in problem.decisions if one.link == link), None)
+    is_pump = isinstance(problem.network.link(link), Pump)
+    fixed = decision is None or decision.setting_range is None or not is_pump
+    if fixed and set(digits) <= {"0", "1", ""} and table.headings[0] != _EXACT_TIME:
+        cells = ["on" if digit == "1" else cell for cell, digit in zip(cells, digits, strict=True)]
+        if is_pump and decision and decision.setting != 1 and "1" in digits:
+            notes.append(f"For {link}, 1 in {table.source} means on, at speed {decision.setting}.")
+    cells = [cell or "off" for cell in cells]
+    return read_settings(table, cells, [link] * len(cells), problem, zero_closes=True)

@@ -1,100 +1,221 @@
-"""Reading a tariff file for one horizon. A file of many days is parsed once for all of them."""
+"""Reading a tariff file: which column holds its prices, and in which unit."""
 
 import datetime
-import hashlib
-from dataclasses import dataclass
-from functools import lru_cache
+import re
+import statistics
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import Table
-from hydro_opt.files.table.reader import read_one
-from hydro_opt.files.tariff_file.intervals import Interval, read_intervals
-from hydro_opt.files.tariff_file.layout import Layout, find_layout
-from hydro_opt.files.tariff_file.prices import read_prices
-from hydro_opt.files.tariff_file.timeline import dated_prices, published, undated_steps, whole_days
-from hydro_opt.files.tariff_file.weekdays import column_of_days, weekly_prices
-from hydro_opt.network.operation import DAY
-from hydro_opt.study.price_units import PriceUnit
+from hydro_opt.files.table.grid import (
+    Table,
+    words,
+)
+from hydro_opt.files.time_series.columns import PRICE, find_body, find_time_columns, heads_prices
+from hydro_opt.files.time_series.horizon import published, whole_days
+from hydro_opt.files.time_series.intervals import TimeSeries, read_series
+from hydro_opt.files.time_series.reader import (
+    SeriesLayout,
+    columns_named,
+    label,
+    only_column,
+    read_file,
+    read_steps,
+    read_values,
+    rows_of_area,
+    without_counters,
+)
+from hydro_opt.files.time_series.times import SeriesOptions
+from hydro_opt.study.faults import listed
+from hydro_opt.study.price_units import PriceUnit, find_price_unit
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff, repeated
+from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff
 
-# In a shorter file, the day that is asked for may settle whether day or month is written first.
-_LONG = 7 * DAY
-
-
-@dataclass(frozen=True)
-class _Sheet:
-    """What a table says, whatever the horizon."""
-
-    layout: Layout
-    row_prices: list[float | None]
-    unit: PriceUnit
-    intervals: list[Interval]
-    dated: bool
-    notes: tuple[str, ...]
+_CHOOSE = "--tariff-area, or with tariff.area or tariff.column in the study"
+_SETTINGS = {
+    "day_first": "--day-first or --month-first, or tariff.day_first in the study",
+    "time_zone": "tariff.time_zone",
+    "area": _CHOOSE,
+    "column": _CHOOSE,
+}
+_NO_ROWS = ", such as 07:00,0.14. A bare list of 24 prices goes in the study, as tariff.hourly."
+_OTHER = {"export", "outgoing", "sell", "feed", "intraday", "volume", "exc", "excl", "consumption"}
+_QUANTITY = re.compile(
+    r"demand|load\b|usage|quantity|temperature|carbon|co2|duration|length|\b[km]w\b", re.I
+)
+_SETTLE = "--tariff-unit, or tariff.unit in the study, such as EUR/MWh, p/kWh or kWh"
+# In euros per kWh: a typical price above the first is worth a warning, and so is a highest price
+# below the second. With no unit, one above the third is as likely to be per MWh as per kWh.
+_DOUBTFULLY_HIGH = 2.0
+_DOUBTFULLY_LOW = 0.005
+_AMBIGUOUS_PRICE = 30.0
 
 
 def read_tariff(path: Path, keys: PriceKeys, period: CalendarPeriod) -> ResolvedTariff:
     """Return a CSV or .xlsx file's prices over a horizon. `keys` settle what it leaves open."""
-    if sheet := _long_sheet(path, keys):
-        return _quote(sheet, path, keys, period)
-    return read_one(
-        path, lambda table: _quote(_sheet(table, keys, period.date), path, keys, period)
-    )
+    return read_steps(path, _parser(keys), period)
 
 
 def tariff_days(path: Path, keys: PriceKeys) -> list[datetime.date]:
     """Return the days from a file's first whole one to its last. An undated file has none."""
-    sheet = _long_sheet(path, keys) or read_one(path, lambda table: _sheet(table, keys, None))
-    return whole_days(sheet.intervals) if sheet.dated else []
+    return read_file(path, _parser(keys), None, lambda found: whole_days(*found))
 
 
-def _long_sheet(path: Path, keys: PriceKeys) -> _Sheet | None:
-    """Return a file's one table of many days, if it has that. A pipe can be read only once."""
+@dataclass(frozen=True)
+class _TariffParser:
+    keys: PriceKeys
+
+    def __call__(self, table: Table, date: datetime.date | None) -> list[TimeSeries]:
+        keys, notes = self.keys, list[str]()
+        options = SeriesOptions("price", "prices", keys.day_first, keys.time_zone, _SETTINGS)
+        layout = find_layout(table, keys, options)
+        numbers = read_values(layout.table, layout.column, options)
+        unit = _price_unit(layout, numbers, keys.unit, notes)
+        prices = [None if number is None else number / unit.divisor for number in numbers]
+        series = read_series(layout.table, layout.times, layout.column, prices, options, date)
+        details = (*layout.choices, f"given in {unit}")
+        return [replace(published(series), notes=(*notes, *series.notes), details=details)]
+
+
+def _parser(keys: PriceKeys) -> _TariffParser:
+    """Keep only the keys that say how to read a file, so that equal readings are shared."""
     reading = {name: getattr(keys, name) for name in PriceKeys.model_fields if name not in SOURCES}
-    try:
-        if not path.is_file():
-            return None
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").digest()
-    except (OSError, ValueError):
-        return None
-    return _remembered(path, digest, PriceKeys.model_construct(**reading))
+    return _TariffParser(PriceKeys.model_construct(**reading))
 
 
-@lru_cache(maxsize=4)
-def _remembered(path: Path, digest: bytes, keys: PriceKeys) -> _Sheet | None:
-    try:
-        sheet = read_one(path, lambda table: _sheet(table, keys, None))
-    except InputError:
-        return None
-    long = sheet.dated and sheet.intervals[-1].start - sheet.intervals[0].start > _LONG
-    return sheet if long else None
+def find_layout(whole: Table, keys: PriceKeys, options: SeriesOptions) -> SeriesLayout:
+    """Find a table's times, the rows of one area and auction, and its one column of prices."""
+    table = find_body(whole, options.one, _NO_ROWS)
+    times, prices = find_time_columns(table)
+    table, area, choices = rows_of_area(table, keys.area, prices, options)
+    price = _price_column(table, prices, keys.column or area, options)
+    if len(prices) > 1 or keys.column or area:
+        choices.append(f"column {label(table, price)!r}")
+    table = _rows_of_sequence(table, keys, choices)
+    return SeriesLayout(table, times, price, tuple(choices))
 
 
-def _sheet(table: Table, keys: PriceKeys, date: datetime.date | None) -> _Sheet:
-    notes: list[str] = []
-    layout = find_layout(table, keys)
-    row_prices, unit = read_prices(layout, keys.unit, notes)
-    intervals, dated = read_intervals(layout, row_prices, keys, date, notes)
-    if all(interval.price is None for interval in intervals):
-        raise InputError(f"{table.source} has no prices.")
-    intervals = published(intervals) if dated else intervals
-    return _Sheet(layout, row_prices, unit, intervals, dated, tuple(notes))
+def _rows_of_sequence(table: Table, keys: PriceKeys, choices: list[str]) -> Table:
+    """Keep the rows of one auction: by default the first, which is the main one."""
+    for column, heading in enumerate(table.headings):
+        if "sequence" in words(heading):
+            numbers = [re.sub(r"\D", "", cell) for cell in table.column(column)]
+            if not (found := sorted(set(numbers) - {""})):
+                break
+            wanted = found[0] if keys.sequence is None else str(keys.sequence)
+            if wanted not in found:
+                raise InputError(f"{table.source} has no sequence {wanted}, only {listed(found)}.")
+            if len(found) > 1:
+                choices.append(f"sequence {wanted} of {len(found)}, as tariff.sequence chooses")
+            pairs = zip(table.rows, numbers, strict=True)
+            return replace(table, rows=tuple(row for row, one in pairs if one in ("", wanted)))
+    return table
 
 
-def _quote(sheet: _Sheet, path: Path, keys: PriceKeys, period: CalendarPeriod) -> ResolvedTariff:
-    layout, notes = sheet.layout, list(sheet.notes)
-    details = [*layout.choices, f"given in {sheet.unit}"]
-    if sheet.dated:
-        prices, date = dated_prices(layout.table, sheet.intervals, period, notes)
-        details.insert(0, str(date))
-    elif (days := column_of_days(layout)) is not None:
-        prices = weekly_prices(layout, days, sheet.row_prices, keys, period, notes)
-        if period.date:
-            details.insert(0, f"by day of the week from {period.date}")
-    else:
-        prices = repeated(*undated_steps(layout.table, sheet.intervals), period)
-    name = path.name + layout.table.source.removeprefix(str(path))
-    return ResolvedTariff(prices, f"{name} ({', '.join(details)})", tuple(notes))
+def _price_column(
+    table: Table, prices: list[int], wanted: str | None, options: SeriesOptions
+) -> int:
+    if not prices:
+        raise InputError(f"{table.source} has no column of prices.")
+    if wanted is not None:
+        prices = columns_named(table, prices, wanted, options)
+    said = [words(heading) for heading in table.headings]
+    prices = [c for c in prices if not said[c] & _OTHER] or prices
+    if wanted is None and said[prices[0]] & _OTHER:
+        for column, heading in enumerate(table.headings):
+            if PRICE.search(heading) and not said[column] & _OTHER:
+                raise InputError(
+                    f"{table.source} has no prices under {heading!r}. To take "
+                    f"{table.headings[prices[0]]!r} instead, name it with tariff.column."
+                )
+    prices = without_counters(table, prices)
+    prices = [c for c in prices if not _measures(table.headings[c])] or prices
+    return only_column(table, prices, options)
+
+
+def _measures(heading: str) -> bool:
+    """Whether a heading plainly names something other than money."""
+    money = heads_prices(heading) or re.search(r"fee|charge", heading, re.IGNORECASE)
+    return not money and _QUANTITY.search(heading) is not None
+
+
+def _price_unit(
+    layout: SeriesLayout, numbers: list[float | None], stated: str | None, notes: list[str]
+) -> PriceUnit:
+    """Return the unit that was asked for, or else that which the file states or implies."""
+    table = layout.table
+    unit = _written_unit(layout, strict=stated is None)
+    if stated is not None:
+        given = find_price_unit(stated)
+        given = given if given.money else replace(unit, energy=given.energy)
+        if unit.energy and unit.divisor != given.divisor:
+            notes.append(f"{table.source} says {unit}, but is read as {given}, as was asked.")
+        unit = given
+    elif sizes := [abs(number) for number in numbers if number]:
+        unit = _likely_unit(table, unit, sizes, notes)
+    return unit
+
+
+def _likely_unit(table: Table, unit: PriceUnit, sizes: list[float], notes: list[str]) -> PriceUnit:
+    """Complete the written unit, and warn if the prices are of an unlikely size in it."""
+    typical, highest = statistics.median(sizes), max(sizes)
+    doubtful = False
+    if not unit.energy and not unit.hundredths:
+        if unit.money and any(words(name) & {"delivery", "mtu"} for name in table.headings):
+            # The exchanges' own layouts are per MWh, whether or not they say so.
+            unit = replace(unit, energy="MWh" if highest > _DOUBTFULLY_HIGH * unit.scale else "kWh")
+            doubtful = highest <= _AMBIGUOUS_PRICE * unit.scale
+        elif typical > _AMBIGUOUS_PRICE:
+            raise InputError(
+                f"{table.source} does not say whether prices such as {typical:g} are per kWh, per "
+                f"MWh or in cents. Give {_SETTLE}."
+            )
+    high = typical / unit.divisor > _DOUBTFULLY_HIGH * unit.scale
+    low = unit.divisor > 1 and highest / unit.divisor < _DOUBTFULLY_LOW
+    if doubtful or high or low:
+        notes.append(
+            f"In {table.source}, prices such as {typical:g} are taken as {unit}, which makes "
+            f"{typical / unit.divisor:g} in whole currency per kWh. If they are in another unit, "
+            f"give {_SETTLE}."
+        )
+    return unit
+
+
+def _written_unit(layout: SeriesLayout, strict: bool) -> PriceUnit:
+    """Return the unit that the file states, nearest the prices. If `strict`, only one."""
+    table = layout.table
+    columns = [layout.column]
+    columns += [c for c, name in enumerate(table.headings) if words(name) & {"unit", "currency"}]
+    places = [_unit_in_cells(layout, column) for column in columns]
+    places.append(find_price_unit(table.headings[layout.column]))
+    moneys = {place.hundredths: place.money for place in places if place.money}
+    energies = {place.energy for place in places if place.energy}
+    if strict and (len(moneys) > 1 or len(energies) > 1):
+        both = " and ".join(moneys.values() if len(moneys) > 1 else sorted(energies))
+        raise InputError(f"{table.source} states its prices in both {both}. Give {_SETTLE}.")
+    places.append(_unit_in_titles(table.titles))
+    unit = next((place for place in places if place.money), PriceUnit())
+    energy = next((place.energy for place in places if place.energy), "")
+    return replace(unit, energy=energy)
+
+
+def _unit_in_titles(titles: str) -> PriceUnit:
+    """Return the unit in a title. `(c)` and an amount such as `45 pence a day` give none."""
+    if (unit := find_price_unit(titles)).energy:
+        return unit
+    unit = find_price_unit(re.sub(r"(?i)\(c\)|(?<![\d.])(?!20\d\d)[\d.]*\d ?[^\W\d]+", "", titles))
+    return unit if unit.hundredths else PriceUnit()
+
+
+def _unit_in_cells(layout: SeriesLayout, column: int) -> PriceUnit:
+    """Return the unit written in a column's cells, which must all mean the same."""
+    found = PriceUnit()
+    for row in layout.table.rows:
+        cell = row.cell(column)
+        unit = find_price_unit(cell) if cell.strip("0123456789.,-") else PriceUnit()
+        if unit == PriceUnit():
+            continue
+        if found != PriceUnit() and unit.divisor != found.divisor:
+            raise layout.table.error(row, f"{cell!r} is in another unit than the rows above.")
+        found = unit
+    return found
