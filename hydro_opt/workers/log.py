@@ -55,7 +55,8 @@ def deliver(fields: Mapping[str, Any]) -> None:
     """Give a worker's record to this process's logger of the same name."""
     record = logging.makeLogRecord(fields)
     logger = logging.getLogger(record.name)
-    with suppress(Exception):  # a faulty filter or handler must not cut the worker off
+    # A faulty filter, or a handler that exits on a broken pipe, must not cut the worker off.
+    with suppress(Exception, SystemExit):
         if logger.isEnabledFor(record.levelno):
             logger.handle(record)
 

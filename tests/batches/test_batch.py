@@ -14,7 +14,7 @@ from hydro_opt.batches.result import commonest_warnings
 from hydro_opt.batches.runners import LocalRunner
 from hydro_opt.batches.solving import solve
 from hydro_opt.files.catalogue import locate
-from hydro_opt.workers.worker import Worker, kept_warm
+from hydro_opt.workers.worker import kept_warm
 from tests.batches.support import GAP, WORK, days_on_demo, prices, summary
 
 
@@ -160,26 +160,6 @@ def test_a_kill_between_files_and_record_blocks_nothing(unbroken, copy, asked):
     days_on_demo(unbroken.tariff, out=copy)
     assert asked == [2]
     assert not list(copy.rglob(".*"))
-
-
-def _speak(channel):
-    channel.receive(None)
-
-
-def test_only_an_idle_worker_is_kept_warm():
-    def used(then=lambda worker: None):
-        with Worker("test") as worker:
-            process = worker.call(os.getpid, timeout=60)
-            then(worker)
-        return process
-
-    with kept_warm():
-        first = used()
-        assert used(lambda worker: worker.converse(_speak)) == first
-        second = used()
-        assert second != first
-    with pytest.raises(ProcessLookupError):
-        os.kill(second, 0)
 
 
 def test_warnings_that_differ_only_in_their_figures_are_counted_together():

@@ -63,9 +63,13 @@ def auto(task: SchedulingTask) -> Proposals:
 
 
 def _candidate(incumbent: Incumbent, task: SchedulingTask) -> Candidate:
-    kind = "a feasible" if incumbent.feasible else "an infeasible"
-    logger.info("Proposing %s incumbent, of rank %s.", kind, incumbent.rank)
+    logger.info("Proposing the incumbent, %s.", _described(incumbent))
     return Candidate(to_schedule(incumbent.plan, task.problem))
+
+
+def _described(incumbent: Incumbent) -> str:
+    keeps = "keeps" if incumbent.feasible else "misses"
+    return f"which costs {incumbent.rank[-1]:.2f} and {keeps} the limits"
 
 
 def _take_part(channel: Channel, task: SchedulingTask, role: int) -> None:
@@ -94,7 +98,7 @@ class _SharedIncumbent:
                 self._pool.suspend_timeout(worker)
             elif kind == "find" and found.plan not in self._refused and self._improves(found):
                 self.best = found
-                logger.debug("New incumbent from %s, of rank %s.", worker.name, found.rank)
+                logger.debug("New incumbent from %s, %s.", worker.name, _described(found))
 
     def refuse(self, plan: EncodedSchedule) -> None:
         """Take back a plan that kept the limits in the search but not in the replay."""
