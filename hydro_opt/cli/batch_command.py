@@ -3,11 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Argument, Option
 
 from hydro_opt.cli import options
-from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
+from hydro_opt.cli.invocation import ACCEPTED, REJECTED, unstoppable
 
 if TYPE_CHECKING:
     from hydro_opt.batches.result import Batch
@@ -72,45 +71,44 @@ def batch(
     tariff_area: options.TariffArea = None,
     tariff_column: options.TariffColumn = None,
     day_first: options.DayFirst = None,
-) -> None:
+) -> int:
     """Schedule many days or scenarios, and total the saving.
 
     Options fill the table's empty cells. A row without a date runs on every day of its price file.
     Ctrl-C keeps what is done, and the same command goes on from there.
     """
-    with clean_ending():
-        from hydro_opt.batches import running
-        from hydro_opt.cli.progress import shown_count
+    from hydro_opt.batches import running
+    from hydro_opt.cli.progress import shown_count
 
-        with shown_count() as progress:
-            result = running.batch(
-                scenarios,
-                network=network,
-                study=study,
-                tariff=tariff,
-                first_day=first_day,
-                last_day=last_day,
-                demand_factor=demand_factor,
-                demand_band=demand_band,
-                forecast=forecast,
-                method=method or "auto",
-                seed=seed,
-                time_limit=time_limit,
-                work_limit=work_limit,
-                consecutive=consecutive,
-                workers=workers,
-                scheduler=scheduler,
-                progress=progress,
-                out=out,
-                reports=reports,
-                tariff_unit=tariff_unit,
-                tariff_area=tariff_area,
-                tariff_column=tariff_column,
-                day_first=day_first,
-            )
-            unstoppable()
-        _print_batch(result)
-    raise typer.Exit(ACCEPTED if result.accepted else REJECTED)
+    with shown_count() as progress:
+        result = running.batch(
+            scenarios,
+            network=network,
+            study=study,
+            tariff=tariff,
+            first_day=first_day,
+            last_day=last_day,
+            demand_factor=demand_factor,
+            demand_band=demand_band,
+            forecast=forecast,
+            method=method or "auto",
+            seed=seed,
+            time_limit=time_limit,
+            work_limit=work_limit,
+            consecutive=consecutive,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+            out=out,
+            reports=reports,
+            tariff_unit=tariff_unit,
+            tariff_area=tariff_area,
+            tariff_column=tariff_column,
+            day_first=day_first,
+        )
+        unstoppable()
+    _print_batch(result)
+    return ACCEPTED if result.accepted else REJECTED
 
 
 def _print_batch(result: "Batch") -> None:

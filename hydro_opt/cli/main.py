@@ -1,26 +1,25 @@
 """The `hydro-opt` command. Each command imports what it needs, so that `--help` answers at once."""
 
+import os
+import shlex
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from hydro_opt.cli import options
 from hydro_opt.cli.batch_command import batch
-from hydro_opt.cli.conditions import with_conditions
-from hydro_opt.cli.endings import ACCEPTED, REJECTED, clean_ending, unstoppable
-from hydro_opt.cli.reduction_command import reduce
-from hydro_opt.cli.sizing_command import size_pipes
-from hydro_opt.cli.trade_off_command import trade_off
-from hydro_opt.cli.valves_command import place_valves
-
-if TYPE_CHECKING:
-    from hydro_opt.api.arguments import Conditions
+from hydro_opt.cli.design_commands import place_valves, reduce, size_pipes
+from hydro_opt.cli.invocation import as_command
+from hydro_opt.cli.options import Command
+from hydro_opt.cli.schedule_commands import schedule, trade_off, validate
+from hydro_opt.errors import InputError
 
 # Until the command's own code runs, a process does little but compute.
 _LONGEST_START_UP = 1.0
+_WIDTH_IN_A_PIPE = 160
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 
@@ -51,117 +50,6 @@ def _overview(
     """
 
 
-@app.command()
-@with_conditions
-def schedule(
-    context: typer.Context,
-    network: options.Network,
-    study: options.Study = None,
-    tariff: options.Tariff = None,
-    method: options.Method = "auto",
-    solver: options.Solver = None,
-    option: options.MethodOptions = None,
-    time_limit: options.TimeLimit = None,
-    work_limit: options.WorkLimit = None,
-    seed: options.Seed = 0,
-    workers: options.Workers = None,
-    out: options.Out = Path("hydro-opt-out"),
-    warm_start: Annotated[
-        Path | None, Option(metavar="SCHEDULE", help="The previous schedule, or its folder.")
-    ] = None,
-    *,
-    conditions: "Conditions",
-) -> None:
-    """Find the cheapest pump schedule that EPANET accepts.
-
-    Ctrl-C ends the search and writes the best schedule so far.
-    """
-    with clean_ending():
-        from hydro_opt.api import functions
-        from hydro_opt.api.arguments import budget_of
-        from hydro_opt.api.output_folder import check_folder
-        from hydro_opt.cli.progress import shown_progress
-        from hydro_opt.cli.summary import print_summary
-
-        budget = budget_of(time_limit, work_limit, context.obj)
-        check_folder(out, [path for path in (Path(network), study, tariff) if path])
-        with shown_progress(budget) as progress:
-            result = functions.schedule(
-                network,
-                study,
-                tariff=tariff,
-                method=method,
-                solver=solver,
-                options=options.method_options(option),
-                time_limit=time_limit,
-                work_limit=work_limit,
-                seed=seed,
-                workers=workers,
-                warm_start=warm_start,
-                progress=progress,
-                started=budget.started,
-                **conditions,
-            )
-            unstoppable()
-            files = result.save(out)
-        print_summary(result.outcome, files)
-    raise typer.Exit(ACCEPTED if result.accepted else REJECTED)
-
-
-@app.command()
-@with_conditions
-def validate(
-    network: options.Network,
-    schedule: Annotated[
-        Path | None,
-        Argument(metavar="[SCHEDULE]", help="Our schedule.csv, or a table of times by pumps."),
-    ] = None,
-    study: options.Study = None,
-    tariff: options.Tariff = None,
-    workers: options.Workers = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="Where to write. Default: write nothing.")
-    ] = None,
-    draws: Annotated[
-        int, Option(metavar="N", help="Also replay under so many random demand errors.")
-    ] = 0,
-    demand_error: Annotated[
-        str | None,
-        Option(metavar="SHARE", help="The largest such error. Default: the band, or 10%."),
-    ] = None,
-    pump_failures: Annotated[
-        bool, Option("--pump-failures", help="Also replay without each pump in turn.")
-    ] = False,
-    seed: options.Seed = 0,
-    *,
-    conditions: "Conditions",
-) -> None:
-    """Check and cost a schedule, or the model as it stands."""
-    with clean_ending():
-        from hydro_opt.api import functions
-        from hydro_opt.api.output_folder import check_folder
-        from hydro_opt.cli.summary import print_summary
-
-        if out is not None:
-            check_folder(out, [path for path in (Path(network), study, tariff) if path], schedule)
-        result = functions.validate(
-            network,
-            schedule,
-            study,
-            tariff=tariff,
-            draws=draws,
-            demand_error=demand_error,
-            pump_failures=pump_failures,
-            seed=seed,
-            workers=workers,
-            **conditions,
-        )
-        unstoppable()
-        print_summary(result.outcome, () if out is None else result.save(out))
-    raise typer.Exit(ACCEPTED if result.accepted else REJECTED)
-
-
-@app.command()
 def init(
     network: options.Network,
     out: Annotated[
@@ -169,23 +57,59 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented study file for a network."""
-    with clean_ending():
-        from hydro_opt.cli.new_study import write_study
+    from hydro_opt.cli.terminal import Terminal
+    from hydro_opt.files.catalogue import locate
+    from hydro_opt.files.inp import read_model
+    from hydro_opt.files.study_template import study_template
+    from hydro_opt.workers.worker import Worker
 
-        write_study(network, out)
+    model_path = locate(network).path
+    path = out or Path(f"{Path(network).stem}.toml")
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists, and is left as it is. Name another file with --out.")
+    with Worker() as worker:
+        text = study_template(read_model(model_path, worker).network, model_path.name)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8", errors="replace") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"{path}: the study cannot be written there: {error.strerror}.") from None
+    advice = shlex.join(["hydro-opt", "schedule", network, "--study", str(path)])
+    Terminal().say(f"Wrote {path}. Edit it, then run:\n  {advice}")
 
 
-@app.command()
 def networks() -> None:
     """List the networks that are known by name."""
-    with clean_ending():
-        from hydro_opt.cli.listing import print_catalogue
+    from rich.table import Table
 
-        print_catalogue()
+    from hydro_opt.cli.terminal import Terminal
+    from hydro_opt.files.catalogue import CATALOGUE, DATA_VARIABLE
+
+    terminal = Terminal()
+    if not terminal.console.is_terminal:
+        terminal.console.width = _WIDTH_IN_A_PIPE
+    table = Table(box=None, pad_edge=False)
+    table.add_column("Name", style="bold", no_wrap=True)
+    table.add_column("Network", overflow="fold")
+    table.add_column("From", no_wrap=True)
+    table.add_column("Credit", overflow="fold")
+    for entry in CATALOGUE:
+        table.add_row(entry.name, entry.description, entry.source, entry.credit)
+    terminal.console.print(table)
+    terminal.say(f"\nA download is made once, unless the folder in {DATA_VARIABLE} has NAME.inp.")
 
 
-app.command()(batch)
-app.command()(trade_off)
-app.command()(place_valves)
-app.command()(size_pipes)
-app.command()(reduce)
+_COMMANDS: tuple[Command, ...] = (
+    schedule,
+    validate,
+    init,
+    networks,
+    batch,
+    trade_off,
+    place_valves,
+    size_pipes,
+    reduce,
+)
+for _command in _COMMANDS:
+    app.command()(as_command(_command))

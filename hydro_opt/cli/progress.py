@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from functools import partial
 
 from rich.console import RenderableType
-from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
@@ -37,8 +36,8 @@ def shown_progress(
     if not terminal.console.is_interactive:
         yield LoggedProgress(terminal, best)
         return
-    line = _LiveLine(budget, best)
-    with Live(line, console=terminal.console, transient=True, redirect_stdout=False):
+    line = _SearchProgress(budget, best)
+    with terminal.live(line):
         yield line
 
 
@@ -60,7 +59,7 @@ class LoggedProgress:
             self._terminal.say(f"{seconds:6.1f} s  {self._best(cost)}")
 
 
-class _LiveLine:
+class _SearchProgress:
     def __init__(self, budget: Budget, best: _Wording) -> None:
         self._budget, self._best = budget, best
         self._state = "reading the model and replaying today"
@@ -81,14 +80,14 @@ def shown_count() -> Iterator[Callable[[int, int], None]]:
     """Give the function to which a batch reports how many of its scenarios are done."""
     terminal = Terminal(stderr=True)
     if not terminal.console.is_interactive:
-        yield _Count(terminal)
+        yield _ScenarioCount(terminal)
         return
-    count = _Count(None)
-    with Live(count, console=terminal.console, transient=True, redirect_stdout=False):
+    count = _ScenarioCount(None)
+    with terminal.live(count):
         yield count
 
 
-class _Count:
+class _ScenarioCount:
     """Draws itself as a live line, or writes to a `log` now and then."""
 
     def __init__(self, log: Terminal | None) -> None:

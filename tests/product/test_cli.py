@@ -1,5 +1,7 @@
 import json
+import logging
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -19,6 +21,7 @@ from hydro_opt.files.catalogue import CATALOGUE, locate
 
 COMMAND = [sys.executable, "-m", "hydro_opt"]
 BASE = Path(__file__).parents[1] / "data" / "inp_cases" / "base.inp"
+LOG_LINE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d,\d{3} (\w+) +(\S+) (hydro_opt\S+): (.*)")
 
 
 @pytest.fixture(autouse=True)
@@ -193,6 +196,60 @@ def test_progress_in_a_log_is_sparse(capsys):
     assert lines[0].split() == ["1.0", "s", "best", "cost", "690.00"]
     assert lines[-1].endswith("500.00")
     assert len(lines) <= 7
+
+
+def logged(text):
+    """Return the level, the process, the logger and the message of each line of a log."""
+    return [match.groups() for match in map(LOG_LINE.fullmatch, text.splitlines()) if match]
+
+
+def test_a_verbose_batch_logs_from_its_processes_to_standard_error():
+    done = run("batch", "demo", "--work-limit", 4000, "--workers", 1, "--verbose")
+    assert done.exit_code == 0 and not logged(done.stdout)
+    lines = logged(done.stderr)
+    assert {level for level, *_ in lines} == {"INFO"}
+    said = [f"{process}: {message}" for _, process, _, message in lines]
+    expected = (
+        r"MainProcess: Scenario 'demo' begins\..*"
+        r"(worker-\d+): Solving scenario 'demo'\..*"
+        r"\1: \1\.1 started.*"
+        r"\1: Proposing the incumbent, which costs \d+.*"
+        r"MainProcess: Scenario 'demo' ended after [\d.]+ s: accepted\."
+    )
+    assert re.search(expected, "\n".join(said), re.DOTALL)
+
+
+def test_the_log_has_more_when_asked_twice_and_ends_with_its_command():
+    assert "DEBUG" in {level for level, *_ in logged(run("init", "demo", "-vv").stderr)}
+    assert run("init", "demo", "--out", "again.toml").stderr == ""
+    package = logging.getLogger("hydro_opt")
+    assert (package.level, package.propagate) == (logging.NOTSET, True)
+    assert [type(handler) for handler in package.handlers] == [logging.NullHandler]
+
+
+def test_the_log_has_the_traceback_of_an_unexpected_error(monkeypatch):
+    monkeypatch.setattr(functions, "schedule", failing_with(ZeroDivisionError("by zero")))
+    done = run("schedule", "demo", "-v")
+    assert done.exit_code == 1
+    assert re.search(r"ERROR .*\nTraceback.*in fail\n", done.stderr, re.DOTALL)
+
+
+def test_log_lines_stand_whole_above_the_live_line(monkeypatch):
+    def fail_after_a_record(*arguments, progress, **options):
+        progress(1.0, 123.0)
+        for _ in range(2):
+            logging.getLogger("hydro_opt.search").info("%s", "A long line. " * 20)
+        raise EngineError("That is all.")
+
+    monkeypatch.setattr(functions, "schedule", fail_after_a_record)
+    for name, value in {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "80"}.items():
+        monkeypatch.setenv(name, value)
+    written = run("schedule", "demo", "-v").stderr
+    # What stays on the screen of each line is what follows the last order to erase it.
+    lines = re.sub(r"\n[^\n]*\x1b\[1A", "", written).split("\n")  # the cursor goes up a line
+    screen = "\n".join(line.rpartition("\x1b[2K")[2] for line in lines)
+    assert "best cost 123.00" in written and "best cost" not in screen
+    assert [message for *_, message in logged(screen)].count("A long line. " * 20) == 2
 
 
 def test_init_writes_a_study_and_never_overwrites():

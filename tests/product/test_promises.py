@@ -1,7 +1,8 @@
 """What users have stored, and what their programs call, must keep working.
 
-Nothing is ever taken out of the two records that these tests read. New names are added to
-`surface.txt`, and a new format gets a folder of its own.
+Nothing is ever taken out of the records that these tests read. `surface.txt` has the names of the
+first release and never changes. New names go in `surface_added.txt`, and a new format gets a folder
+of its own.
 """
 
 import inspect
@@ -46,7 +47,11 @@ def surface():
 
 
 def test_the_public_surface_is_the_recorded_one():
-    assert set(surface()) == set((DATA / "surface.txt").read_text().splitlines())
+    released, added = (
+        set((DATA / name).read_text().splitlines()) for name in ("surface.txt", "surface_added.txt")
+    )
+    assert not released & added
+    assert set(surface()) == released | added
 
 
 def keys(value, path=""):
