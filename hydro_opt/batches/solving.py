@@ -43,7 +43,7 @@ logger = logging.getLogger(__name__)
 def solve(job: ScenarioJob, heartbeat: Heartbeat) -> JobResult:
     """Return a job's result, whatever goes wrong. `heartbeat` is called several times a second."""
     logger.info("Solving scenario %r.", job.name)
-    mishaps, repeats = Worker.mishaps, job.search["time_limit"] is None
+    failures, repeats = Worker.failures, job.search["time_limit"] is None
     try:
         with _unpacked(job):
             result = _scheduled(job, heartbeat)
@@ -54,7 +54,7 @@ def solve(job: ScenarioJob, heartbeat: Heartbeat) -> JobResult:
         cause = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
         result = JobResult.failure(f"This is a fault in hydro-opt. {cause}")
     # A search goes on after a crash, but not as it would have without one.
-    return replace(result, disturbed=repeats and Worker.mishaps > mishaps)
+    return replace(result, disturbed=repeats and Worker.failures > failures)
 
 
 @contextmanager

@@ -137,11 +137,11 @@ def kept_warm() -> Iterator[None]:
 class Worker:
     """A child process that runs module-level functions, one at a time.
 
-    A `purpose` names conversations that leave no state behind, so that one process may hold
-    several. `mishaps` counts the children of this process that have crashed or hung.
+    A `purpose` names functions that leave no state behind, so that one process may run
+    several. `failures` counts the children of this process that have crashed or hung.
     """
 
-    mishaps: ClassVar[int] = 0
+    failures: ClassVar[int] = 0
 
     def __init__(self, purpose: str = "") -> None:
         spare = _spares.pop(purpose, None) if _spares else None
@@ -176,7 +176,7 @@ class Worker:
         """Start `function(channel, *arguments)`. Its last message is of the kind "return"."""
         self._idle, self._reusable = False, bool(self._purpose)
         logger.debug("%s runs %s.", self.name, getattr(function, "__name__", function))
-        self.send("converse", (function, arguments))
+        self.send("start", (function, arguments))
 
     def send(self, kind: str, value: object = None) -> None:
         """Send a message to the function that `converse` started."""
@@ -225,7 +225,7 @@ class Worker:
         self._closed = True
 
     def _give_up(self) -> None:
-        Worker.mishaps += 1
+        Worker.failures += 1
         self._reusable = False
         self.close()
 
@@ -265,8 +265,8 @@ def serve() -> None:
         kind, request = channel.inbox.get()
         if kind == "configure":
             log.adopt(*request)
-        if kind not in ("call", "converse"):
-            continue  # meant for a conversation that has ended
+        if kind not in ("call", "start"):
+            continue  # meant for a function that has ended
         function, arguments = request
         try:
             value = function(*arguments) if kind == "call" else function(channel, *arguments)
