@@ -3,16 +3,19 @@
 import json
 import os
 import shutil
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
 import hydro_opt as ho
 from hydro_opt.api import output_folder, plugins
+from hydro_opt.batches.inputs import InputCache
 from hydro_opt.batches.job import ChainStates, JobResult, SummaryEntry, SummaryFigures
 from hydro_opt.batches.result import commonest_warnings
 from hydro_opt.batches.runners import LocalRunner
 from hydro_opt.batches.solving import solve
+from hydro_opt.batches.table import InputSource, ScenarioSettings
 from hydro_opt.files.catalogue import locate
 from hydro_opt.workers.worker import kept_warm
 from tests.batches.support import GAP, WORK, days_on_demo, prices, summary
@@ -142,6 +145,15 @@ def test_a_changed_input_is_never_answered_from_before(unbroken, copy, asked, tm
     keywords |= {change: settings[change]} if change in settings else {}
     assert ho.batch(tmp_path / "model", **keywords).reused == 0
     assert asked == [1]
+
+
+def test_the_digest_of_a_problem_is_the_one_that_stored_folders_have():
+    """The digest reads the names and the fields of the billing's classes, so a rename alters it."""
+    study = ho.Study(tariff={"demand_charge": 2}, pumps={"start_cost": 1})
+    scenario = ScenarioSettings("", InputSource.of_path("demo", "demo"), InputSource("", "", study))
+    with closing(InputCache({})) as inputs:
+        digest = inputs.day(scenario).digest
+    assert digest == "1a782d100e621f4868070ec2f6a1eba34c3ec8a0fd9d87d129a1b3cf19eaabcb"
 
 
 def test_a_users_file_stops_the_batch_before_any_work(unbroken, copy, asked):
