@@ -3,31 +3,20 @@
 from collections.abc import Sequence
 
 from hydro_opt.analysis.outcome import Explanation, Status
-from hydro_opt.analysis.relax_defaults import RESERVE
 from hydro_opt.analysis.study_lines import study_lines
-from hydro_opt.evaluation.findings import some
 from hydro_opt.evaluation.verdict import (
-    BROKEN,
-    DAILY_LIMIT,
-    FLOW_TABLES,
-    SHORTFALL,
     Verdict,
     Violation,
 )
-from hydro_opt.network.graph import Tank
-from hydro_opt.network.operation import DAY
+from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import Problem
 
 _MOST_OBSTACLES = 10
-# How much of each kind of shortfall, in SI, counts as one whole miss. Others count a tenth.
-_WHOLE_MISS = {"pressure.min": 10.0, "pressure.max": 10.0, SHORTFALL: 1.0, "velocity.max": 1.0}
-# A missed flow counts as its share of all the base demands, or of these m3/s if they are less.
-_LEAST_DEMAND = 0.01
 
 
 def distance(verdict: Verdict, problem: Problem) -> tuple[bool, float]:
     """Return a key by which the run that is closest to acceptance sorts first."""
-    return verdict.fault is not None, sum(_weight(v, problem) for v in verdict.violations)
+    return verdict.fault is not None, sum(_severity(v, problem) for v in verdict.violations)
 
 
 def explain(
@@ -39,7 +28,8 @@ def explain(
 ) -> Explanation:
     """Explain a verdict that is not an acceptance. `noun` is what was sought."""
     worst_first = sorted(
-        verdict.violations, key=lambda v: (v.kind not in BROKEN, -_weight(v, problem))
+        verdict.violations,
+        key=lambda v: (not problem.constraint(v.kind).is_fault, -_severity(v, problem)),
     )
     lines = study_lines(verdict, problem)
     opening, which = {
@@ -63,7 +53,7 @@ def explain(
 
 def _own_controls(verdict: Verdict, problem: Problem) -> str:
     """Name the links that a tank which misses a limit still switches by its own level."""
-    tanks = {v.element for v in verdict.violations if v.kind.startswith("tanks.")}
+    tanks = {v.element for v in verdict.violations if problem.constraint(v.kind).noun == "tank"}
     links = dict.fromkeys(
         control.action.link
         for control in problem.network.controls
@@ -77,18 +67,5 @@ def _own_controls(verdict: Verdict, problem: Problem) -> str:
     )
 
 
-def _weight(violation: Violation, problem: Problem) -> float:
-    if violation.kind in BROKEN:
-        return 2 - violation.time / max(problem.duration, 1)
-    if violation.kind in ("tanks.final", RESERVE):
-        tank = _tank(problem, violation.element)
-        return violation.amount / max(tank.max_level - tank.min_level, violation.amount)
-    if violation.kind.startswith(FLOW_TABLES):
-        demand = sum(abs(d.base) for node in problem.network.junctions for d in node.demands)
-        flow = violation.amount / (DAY if violation.kind == DAILY_LIMIT else 1)
-        return flow / max(demand, _LEAST_DEMAND)
-    return violation.amount / _WHOLE_MISS[violation.kind] if violation.kind in _WHOLE_MISS else 0.1
-
-
-def _tank(problem: Problem, tank_id: str | None) -> Tank:
-    return next(tank for tank in problem.network.tanks if tank.id == tank_id)
+def _severity(violation: Violation, problem: Problem) -> float:
+    return problem.constraint(violation.kind).severity(violation, problem)

@@ -1,51 +1,24 @@
 """Easing default limits, element by element, to what a run does keep."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import replace
 
 from hydro_opt.analysis.outcome import LimitRelaxation
-from hydro_opt.evaluation.findings import some
-from hydro_opt.evaluation.verdict import BROKEN, Verdict, Violation, amount_unit
-from hydro_opt.problem.problem import LEVEL_TOLERANCE, Problem
+from hydro_opt.evaluation.verdict import BROKEN, Verdict, Violation
+from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
+from hydro_opt.problem.constraints.switching import PUMP_MIN_OFF, PUMP_MIN_ON, PUMP_STARTS
+from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, RESERVE
+from hydro_opt.problem.phrases import some
+from hydro_opt.problem.problem import LEVEL_TOLERANCE, NumericLimit, Problem
 
-FINAL, RESERVE, PRESSURE = "tanks.final", "tanks.reserve", "pressure.min"
-RUN_LIMITS = ("pumps.max_starts", "pumps.min_on", "pumps.min_off")
+FINAL, PRESSURE = FINAL_LEVEL.kind, MIN_PRESSURE.kind
+_RUN_LIMITS = (PUMP_STARTS.kind, PUMP_MIN_ON.kind, PUMP_MIN_OFF.kind)
 TODAY = "the model as it stands keeps no more"
 _NO_BASELINE = "the model as it stands has no usable run"
-
-_NAMES = {
-    FINAL: ("final level", "tank"),
-    RESERVE: ("reserve level", "tank"),
-    PRESSURE: ("minimum pressure", "junction"),
-    "pumps.max_starts": ("limit on starts", "pump"),
-    "pumps.min_on": ("shortest run", "pump"),
-    "pumps.min_off": ("shortest rest", "pump"),
-}
-
-
-def limit_of(problem: Problem, key: str, element: str) -> float:
-    """Return the value of a numeric limit that an element has."""
-    table, name = key.split(".")
-    if table == "pressure":
-        return (problem.min_pressure if name == "min" else problem.max_pressure)[element]
-    if table == "tanks":
-        return float(getattr(problem.tanks[element], "lowest" if key == RESERVE else name))
-    if table == "velocity":
-        return problem.max_velocity[element]
-    if table == "sources":
-        return float(next(getattr(s, name) for s in problem.sources if s.reservoir == element))
-    if table == "towers":
-        return float(next(getattr(t, name) for t in problem.towers if t.tank == element))
-    if name == "max_power":
-        return next(m.max_power or 0.0 for m in problem.billing.meters if m.name == element)
-    return float(next(getattr(d, name) for d in problem.decisions if d.link == element))
 
 
 def kept(problem: Problem, violation: Violation) -> float:
     """Return the tightest value of a numeric limit that the run which missed it would keep."""
-    limit = limit_of(problem, violation.kind, violation.element or "")
-    upper = ".max" in violation.kind or violation.kind.startswith("sources.")
-    return limit + violation.amount if upper else limit - violation.amount
+    return _limit(problem, violation.kind).kept(violation, problem)
 
 
 def missed_defaults(problem: Problem, verdict: Verdict, keys: Collection[str]) -> list[Violation]:
@@ -65,21 +38,23 @@ def to_what_is_kept(
 
 
 def before_search(
-    problem: Problem, baseline: Verdict, flat_out: Callable[[], Verdict]
+    problem: Problem, baseline: Verdict, all_pumps_on: Callable[[], Verdict]
 ) -> list[LimitRelaxation]:
     """Ease the default pressures and reserves that the model as it stands does not keep.
 
     A broken baseline may have drained its tanks. It excuses only a tank that starts too low. Once
-    it is broken it excuses no negative pressure, and none that `flat_out` pumping keeps.
+    it is broken it excuses no negative pressure, and none that is kept with `all_pumps_on`.
     """
     if baseline.fault is None:
-        missed = missed_defaults(problem, baseline, (PRESSURE, RESERVE))
+        missed = missed_defaults(problem, baseline, (PRESSURE, RESERVE.kind))
         return to_what_is_kept(problem, missed, TODAY)
     network, easings = problem.network, []
     broken_from = min(found.time for found in baseline.violations if found.kind in BROKEN)
     missed = missed_defaults(problem, baseline, (PRESSURE,))
     if any(violation.time >= broken_from for violation in missed):
-        too = {violation.element for violation in missed_defaults(problem, flat_out(), (PRESSURE,))}
+        too = {
+            violation.element for violation in missed_defaults(problem, all_pumps_on(), (PRESSURE,))
+        }
         missed = [v for v in missed if v.time < broken_from or v.element in too]
     for violation in missed:
         junction, value = violation.element or "", kept(problem, violation)
@@ -89,10 +64,10 @@ def before_search(
         easings.append(_easing(problem, PRESSURE, junction, value, TODAY))
     tolerance = LEVEL_TOLERANCE * network.units.length.size
     return easings + [
-        _easing(problem, RESERVE, tank.id, tank.initial_level, "it starts at that level")
+        _easing(problem, RESERVE.kind, tank.id, tank.initial_level, "it starts at that level")
         for tank in network.tanks
         if tank.initial_level < problem.tanks[tank.id].lowest - tolerance
-        and (RESERVE, tank.id) not in problem.stated
+        and (RESERVE.kind, tank.id) not in problem.stated
     ]
 
 
@@ -129,44 +104,34 @@ def all_remaining(
     """Ease every default that the model as it stands does not keep."""
     why = "no schedule was found within the defaults"
     easings = final_levels(problem, baseline, closest, problem.tanks, why)
-    missed = missed_defaults(problem, baseline, (*RUN_LIMITS, PRESSURE))
+    missed = missed_defaults(problem, baseline, (*_RUN_LIMITS, PRESSURE))
     easings += to_what_is_kept(problem, missed, f"{why}, and today's operation needs it")
     if baseline.fault and closest and not closest.fault:
         # The closest schedule is then a better guide to what can be kept than today's run is.
         reason = f"{why}, and {_NO_BASELINE}"
         easings = [easing for easing in easings if easing.key != PRESSURE]
-        easings += to_what_is_kept(problem, missed_defaults(problem, closest, (RESERVE,)), reason)
+        easings += to_what_is_kept(
+            problem, missed_defaults(problem, closest, (RESERVE.kind,)), reason
+        )
         easings += _pressures_no_worse_than_today(problem, baseline, closest, reason)
     return easings
 
 
 def eased(problem: Problem, easings: Iterable[LimitRelaxation]) -> Problem:
     """Return the problem with these limits in place of its own."""
-    tanks, pressures = dict(problem.tanks), dict(problem.min_pressure)
-    decisions = {decision.link: decision for decision in problem.decisions}
+    values: dict[str, dict[str, float]] = {}
     for easing in easings:
-        element, value = easing.element, easing.eased
-        if easing.key == PRESSURE:
-            pressures[element] = value
-        elif easing.key == FINAL:
-            tanks[element] = replace(tanks[element], final=value)
-        elif easing.key == RESERVE:
-            tanks[element] = replace(tanks[element], lowest=value)
-        elif easing.key == "pumps.max_starts":
-            decisions[element] = replace(decisions[element], max_starts=round(value))
-        elif easing.key == "pumps.min_on":
-            decisions[element] = replace(decisions[element], min_on=round(value))
-        else:
-            decisions[element] = replace(decisions[element], min_off=round(value))
-    return replace(
-        problem, tanks=tanks, min_pressure=pressures, decisions=tuple(decisions.values())
-    )
+        values.setdefault(easing.key, {})[easing.element] = easing.eased
+    for key, limits in values.items():
+        problem = _limit(problem, key).with_limits(problem, limits)
+    return problem
 
 
 def summaries(problem: Problem, easings: Collection[LimitRelaxation]) -> list[str]:
     """Say in one sentence for each kind of limit what was eased."""
     lines = []
-    for key, (name, element) in _NAMES.items():
+    for key in dict.fromkeys(easing.key for easing in easings):
+        name, element = _limit(problem, key).default_name, _limit(problem, key).noun
         group = [easing for easing in easings if easing.key == key]
         group.sort(key=lambda easing: -abs(easing.eased - easing.default))
         if len(group) > 1:
@@ -181,7 +146,8 @@ def summaries(problem: Problem, easings: Collection[LimitRelaxation]) -> list[st
 
 
 def _easing(problem: Problem, key: str, element: str, value: float, reason: str) -> LimitRelaxation:
-    default, (name, kind) = limit_of(problem, key, element), _NAMES[key]
+    limit = _limit(problem, key)
+    default, name, kind = float(limit.limits(problem)[element]), limit.default_name, limit.noun
     message = (
         f"The default {name} of {kind} {element} is eased from {_show(problem, key, default)} to "
         f"{_show(problem, key, value)}: {reason}."
@@ -189,6 +155,12 @@ def _easing(problem: Problem, key: str, element: str, value: float, reason: str)
     return LimitRelaxation(key, element, default, value, message)
 
 
+def _limit(problem: Problem, key: str) -> NumericLimit:
+    limit = problem.constraint(key)
+    assert isinstance(limit, NumericLimit)
+    return limit
+
+
 def _show(problem: Problem, key: str, value: float) -> str:
-    unit = amount_unit(key, None, problem.network)
+    unit = problem.constraint(key).unit(None, problem.network)
     return f"{round(value / unit.size, 3):g} {unit.name}".strip()

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from hydro_opt.analysis.outcome import Saving
 from hydro_opt.analysis.saving_split import split_saving
-from hydro_opt.evaluation.costing import paid_seconds
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.graph import Junction, Reservoir
+from hydro_opt.problem.measures import paid_seconds
 from hydro_opt.problem.problem import Problem
 
 # Less than this many cubic metres is too little to take an average over.

@@ -11,10 +11,10 @@ from itertools import permutations
 import numpy as np
 
 from hydro_opt.analysis.outcome import Factor, SavingSplit
-from hydro_opt.evaluation.costing import paid_seconds
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.pumping import WATER_WEIGHT, pump_efficiency
+from hydro_opt.problem.measures import paid_seconds
 from hydro_opt.problem.problem import Problem
 
 # Less than this many kWh is no pumping to take means over.

@@ -125,4 +125,4 @@ def _under_demand(model: InpFile, loaded: LoadedStudy, forecast: object, worker:
 def _with_band(loaded: LoadedStudy, network: Network) -> Problem:
     usual, band = network.options.demand_multiplier, loaded.study.demand.band
     ends = (usual * (1 + band), usual * (1 - band)) if band else ()
-    return replace(loaded.problem, network=network, other_demands=ends)
+    return replace(loaded.problem, network=network).with_band(ends)

@@ -12,7 +12,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.evaluation.verdict import Verdict, Violation
 from hydro_opt.files.schedule_file import schedule_table
 from hydro_opt.network.graph import Network, Valve
-from hydro_opt.problem.problem import Decision
+from hydro_opt.problem.problem import Decision, Problem
 from hydro_opt.scheduling import method as own
 
 if TYPE_CHECKING:
@@ -111,9 +111,9 @@ class Trial:
     """What EPANET made of a schedule that a method yielded."""
 
     def __init__(
-        self, verdict: Verdict | None, missed: tuple[Violation, ...], network: Network
+        self, verdict: Verdict | None, missed: tuple[Violation, ...], problem: Problem
     ) -> None:
-        self._verdict, self._missed, self._network = verdict, missed, network
+        self._verdict, self._missed, self._problem = verdict, missed, problem
 
     @property
     def accepted(self) -> bool:
@@ -129,14 +129,15 @@ class Trial:
     @property
     def violations(self) -> tuple[Violation, ...]:
         """The limits that are not kept, as in `Result.violations`."""
-        return tuple(in_model_units(each, self._network) for each in self._missed)
+        return tuple(in_model_units(each, self._problem) for each in self._missed)
 
     @property
     def tank_levels(self) -> "pd.DataFrame":
         """Each tank's level at every hydraulic solve."""
         import pandas as pd
 
-        tanks, size = [tank.id for tank in self._network.tanks], self._network.units.length.size
+        network = self._problem.network
+        tanks, size = [tank.id for tank in network.tanks], network.units.length.size
         if self._verdict is None:
             return pd.DataFrame(columns=tanks)
         trace = self._verdict.trace

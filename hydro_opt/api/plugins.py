@@ -90,9 +90,7 @@ def _proposals(
             else:
                 verdicts: list[Verdict] = []
                 missed = yield own.Candidate(_schedule(name, step, task), listener=verdicts.append)
-                answer = Trial(
-                    verdicts[0] if verdicts else None, missed or (), task.problem.network
-                )
+                answer = Trial(verdicts[0] if verdicts else None, missed or (), task.problem)
                 work += len(verdicts[0].trace.times) if verdicts else 1
     finally:
         _guarded(name, lambda _: steps.close(), None)

@@ -8,10 +8,11 @@ from hydro_opt.analysis.design import Design
 from hydro_opt.analysis.outcome import Factor, LimitRelaxation, Outcome, Safety, Saving, SideReplay
 from hydro_opt.evaluation.final_state import conditions_at
 from hydro_opt.evaluation.stress import MissedLimit, Robustness
-from hydro_opt.evaluation.verdict import Bill, Margin, Verdict, Violation, amount_unit
+from hydro_opt.evaluation.verdict import Bill, Margin, Verdict, Violation
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Unit
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.initial_conditions import as_state
 
@@ -21,9 +22,9 @@ GENERATOR = "hydro-opt"
 Finding = TypeVar("Finding", Violation, Margin, MissedLimit)
 
 
-def in_model_units(finding: Finding, network: Network) -> Finding:
+def in_model_units(finding: Finding, problem: Problem) -> Finding:
     """Return a violation or margin with its amount in the unit that the model's owner reads."""
-    size = amount_unit(finding.kind, finding.element, network).size
+    size = _unit(finding, problem).size
     return replace(finding, amount=finding.amount / size)
 
 
@@ -58,11 +59,11 @@ def safety_in_model_units(safety: Safety, network: Network) -> Safety:
     return replace(safety, stored_water=safety.stored_water / network.units.volume.size)
 
 
-def robustness_in_model_units(robustness: Robustness, network: Network) -> Robustness:
+def robustness_in_model_units(robustness: Robustness, problem: Problem) -> Robustness:
     """Return the stress tests with their amounts in the model's units."""
 
     def converted(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
-        return tuple(in_model_units(finding, network) for finding in findings)
+        return tuple(in_model_units(finding, problem) for finding in findings)
 
     demand, failures = robustness.demand, robustness.pump_failures
     return Robustness(
@@ -73,7 +74,7 @@ def robustness_in_model_units(robustness: Robustness, network: Network) -> Robus
 
 def record(outcome: Outcome) -> dict[str, Any]:
     """Return an outcome as dictionaries, lists, strings and numbers."""
-    network, verdict = outcome.problem.network, outcome.verdict
+    problem, network, verdict = outcome.problem, outcome.problem.network, outcome.verdict
     units, saving, explanation = network.units, outcome.saving, outcome.explanation
     return {
         "format": FORMAT,
@@ -93,9 +94,9 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "baseline": outcome.baseline and _run(outcome.baseline, network),
         "baseline_fault": outcome.baseline_fault,
         "saving": saving and asdict(saving_in_model_units(saving, network)),
-        "violations": [_finding(violation, network) for violation in verdict.violations],
+        "violations": [_finding(violation, problem) for violation in verdict.violations],
         "warnings": list(outcome.warnings),
-        "eased": [_easing(easing, network) for easing in outcome.eased],
+        "eased": [_easing(easing, problem) for easing in outcome.eased],
         "explanation": explanation
         and {
             "summary": explanation.summary,
@@ -103,10 +104,10 @@ def record(outcome: Outcome) -> dict[str, Any]:
             "obstacles": list(explanation.obstacles),
             "study_lines": list(explanation.study_lines),
         },
-        "margins": [_finding(margin, network) for margin in verdict.margins],
-        "side_replays": [_side_replay(side, network) for side in outcome.side_replays],
+        "margins": [_finding(margin, problem) for margin in verdict.margins],
+        "side_replays": [_side_replay(side, problem) for side in outcome.side_replays],
         "safety": outcome.safety and asdict(safety_in_model_units(outcome.safety, network)),
-        "robustness": outcome.robustness and _robustness(outcome.robustness, network),
+        "robustness": outcome.robustness and _robustness(outcome.robustness, problem),
         "own_controls": outcome.own_controls,
         "solver_option": outcome.solver_option,
         "tariff": outcome.tariff_echo,
@@ -163,11 +164,8 @@ def _run(verdict: Verdict, network: Network) -> dict[str, Any]:
     levels = zip(network.tanks, verdict.trace.tank_levels[-1], strict=True)
     return {
         "cost": bill.cost,
-        "energy_cost": bill.energy_cost,
-        "demand_charge": bill.demand_charge,
-        "start_cost": bill.start_cost,
-        "production_cost": bill.production_cost,
-        "delivery_cost": bill.delivery_cost,
+        **bill.costs,
+        **bill.amounts,
         "energy_kwh": bill.energy_kwh,
         "peak_kw": bill.peak_power,
         "pump_costs": dict(bill.pump_costs),
@@ -179,38 +177,42 @@ def _run(verdict: Verdict, network: Network) -> dict[str, Any]:
     }
 
 
-def _finding(finding: Finding, network: Network) -> dict[str, Any]:
-    return asdict(in_model_units(finding, network)) | {
-        "unit": amount_unit(finding.kind, finding.element, network).name,
-        "clock": network.times.clock(finding.time),
+def _unit(finding: Finding, problem: Problem) -> Unit:
+    return problem.constraint(finding.kind).unit(finding.element, problem.network)
+
+
+def _finding(finding: Finding, problem: Problem) -> dict[str, Any]:
+    return asdict(in_model_units(finding, problem)) | {
+        "unit": _unit(finding, problem).name,
+        "clock": problem.clock(finding.time),
     }
 
 
-def _easing(easing: LimitRelaxation, network: Network) -> dict[str, Any]:
-    unit = amount_unit(easing.key, easing.element, network)
+def _easing(easing: LimitRelaxation, problem: Problem) -> dict[str, Any]:
+    unit = problem.constraint(easing.key).unit(easing.element, problem.network)
     values = {"default": easing.default / unit.size, "eased": easing.eased / unit.size}
     return asdict(easing) | values | {"unit": unit.name}
 
 
-def _robustness(robustness: Robustness, network: Network) -> dict[str, Any]:
+def _robustness(robustness: Robustness, problem: Problem) -> dict[str, Any]:
     demand = robustness.demand
-    weaknesses = [_finding(found, network) for found in demand.weaknesses] if demand else []
+    weaknesses = [_finding(found, problem) for found in demand.weaknesses] if demand else []
     return {
         "demand": demand and asdict(demand) | {"weaknesses": weaknesses},
         "pump_failures": [
-            asdict(each) | {"violations": [_finding(found, network) for found in each.violations]}
+            asdict(each) | {"violations": [_finding(found, problem) for found in each.violations]}
             for each in robustness.pump_failures
         ],
     }
 
 
-def _side_replay(side: SideReplay, network: Network) -> dict[str, Any]:
+def _side_replay(side: SideReplay, problem: Problem) -> dict[str, Any]:
     verdict = side.verdict
     return {
         "name": side.name,
         "binding": side.binding,
         "accepted": verdict and verdict.accepted,
         "cost": verdict and verdict.bill.cost,
-        "violations": [_finding(found, network) for found in verdict.violations] if verdict else [],
+        "violations": [_finding(found, problem) for found in verdict.violations] if verdict else [],
         "note": side.note,
     }

@@ -129,13 +129,13 @@ class Result:
     def robustness(self) -> Robustness | None:
         """How often and where the schedule fails in the stress tests, if any were asked for."""
         robustness = self.outcome.robustness
-        return robustness and robustness_in_model_units(robustness, self.outcome.problem.network)
+        return robustness and robustness_in_model_units(robustness, self.outcome.problem)
 
     @property
     def violations(self) -> tuple[Violation, ...]:
         """The limits that are not kept, each at its worst."""
-        network = self.outcome.problem.network
-        return tuple(in_model_units(found, network) for found in self.outcome.verdict.violations)
+        problem = self.outcome.problem
+        return tuple(in_model_units(found, problem) for found in self.outcome.verdict.violations)
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -62,7 +62,10 @@ def _design_lines(design: Design) -> dict[str, list[str]]:
 
 def _schedule_lines(outcome: Outcome) -> dict[str, list[str]]:
     tariff = [re.sub(r"^Tariff,? ", "", line) for line in outcome.tariff_echo.splitlines()]
-    return {"Cost": _cost_lines(outcome), "Saving": _saving_lines(outcome), "Tariff": tariff}
+    figures = {"Cost": _cost_lines(outcome), "Saving": _saving_lines(outcome)}
+    for measure in wording.measures(outcome) if not outcome.verdict.fault else ():
+        figures[measure.title] = [wording.amount_sentence(measure, outcome)]
+    return figures | {"Tariff": tariff}
 
 
 def _cost_lines(outcome: Outcome) -> list[str]:
@@ -75,8 +78,9 @@ def _cost_lines(outcome: Outcome) -> list[str]:
     if before:
         line += f"; today {wording.money(before.bill.cost, outcome)}"
     lines = [line]
-    if (bill.production_cost or bill.delivery_cost) and not outcome.verdict.fault:
-        parts = wording.cost_parts(bill).items()
+    beyond_pumping = bill.production_cost, bill.delivery_cost, *bill.further_costs.values()
+    if any(beyond_pumping) and not outcome.verdict.fault:
+        parts = wording.cost_parts(bill, outcome).items()
         lines.append(", ".join(f"{name} {wording.money(x, outcome)}" for name, x in parts if x))
     if model := wording.model_sentence(outcome):
         lines.append(model)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from hydro_opt.evaluation.replayer import Replay
-from hydro_opt.problem.problem import FINE_STEP, Problem
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.scenario import AT_FINE_STEP, FINE_STEP
 
 # It is called with the seconds spent, and the best accepted figure so far.
 Progress = Callable[[float, float | None], object]
@@ -49,8 +50,8 @@ class Budget:
             return None
         solves = len(baseline.verdict.trace.times)
         regular = problem.duration / problem.network.times.hydraulic_step
-        if baseline.fine is None:
-            runs = 1 + len(baseline.ends)
+        if AT_FINE_STEP not in baseline.verdicts:
+            runs = 1 + len(problem.band)
             per_solve = baseline.seconds / solves / runs
             # A baseline that chatters says nothing of how many solves a schedule takes.
             replay = per_solve * min(solves, regular + 20 * len(problem.network.pumps))

@@ -10,11 +10,11 @@ from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import RefusedError
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.acceptance import judge
-from hydro_opt.evaluation.replayer import Replay, Replayer, demand_factors, demand_name
+from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.files.inp.power import with_true_power
-from hydro_opt.problem.problem import FINE_STEP
+from hydro_opt.problem.scenario import AT_FINE_STEP, FINE_STEP
 
-FINE, PREVIOUS = "1-minute step", "EPANET 2.2"
+FINE, PREVIOUS = str(AT_FINE_STEP), "EPANET 2.2"
 _NO_TIME = "Skipped, to keep within the time limit. Run validate to see it."
 
 
@@ -34,23 +34,22 @@ def side_replays(case: Case, replay: Replay, workers: int) -> tuple[SideReplay, 
 
 def skipped(case: Case, replay: Replay, note: str) -> tuple[SideReplay, ...]:
     """Return the side replays without running any. One that binds has been run already."""
-    fine = SideReplay(
-        FINE, case.problem.require_fine_step, replay.fine, "" if replay.fine else note
-    )
+    verdict = replay.verdicts.get(AT_FINE_STEP)
+    fine = SideReplay(FINE, case.problem.require_fine_step, verdict, "" if verdict else note)
     previous = SideReplay(PREVIOUS, False, None, note)
     return (*_ends(case, replay), fine, previous) if case.problem.duration else (previous,)
 
 
 def _ends(case: Case, replay: Replay) -> list[SideReplay]:
     return [
-        SideReplay(demand_name(factor), True, end.verdict, demand_factor=factor)
-        for factor, end in zip(demand_factors(case.problem), replay.ends, strict=True)
+        SideReplay(str(level), True, replay.at_demand(level), demand_factor=level.factor)
+        for level in case.problem.band
     ]
 
 
 def _fine(case: Case, replay: Replay) -> SideReplay:
-    if replay.fine is not None:
-        return SideReplay(FINE, True, replay.fine)
+    if AT_FINE_STEP in replay.verdicts:
+        return SideReplay(FINE, True, replay.verdicts[AT_FINE_STEP])
     return _run(FINE, case, replay, case.replayer, replay.inp)
 
 
@@ -71,5 +70,4 @@ def _run(name: str, case: Case, replay: Replay, replayer: Replayer, inp: bytes) 
     except EngineError as error:
         late = deadline is not None and time.monotonic() >= deadline
         return SideReplay(name, False, None, _NO_TIME if late else str(error))
-    timed = replay.schedule.links if replay.schedule else ()
-    return SideReplay(name, False, judge(trace, case.problem, timed))
+    return SideReplay(name, False, judge(trace, case.problem, replay.timed))

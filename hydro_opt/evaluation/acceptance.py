@@ -1,43 +1,104 @@
-"""The verdict on a run: every check, in order of gravity, and the bill."""
+"""The verdict on a run: every constraint, what else is worth a warning, and the bill."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
-from hydro_opt.evaluation.costing import bill
-from hydro_opt.evaluation.findings import Violations
-from hydro_opt.evaluation.junction_checks import check_demands, check_pressures
-from hydro_opt.evaluation.link_checks import check_links, check_power
-from hydro_opt.evaluation.run_checks import check_run
-from hydro_opt.evaluation.tank_checks import check_levels, check_water_balance
+import numpy as np
+
+from hydro_opt.epanet import codes
 from hydro_opt.evaluation.verdict import Verdict
-from hydro_opt.evaluation.water_checks import check_water
-from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.constraints.tanks import MAY_FILL, spills
+from hydro_opt.problem.measures import paid_seconds
+from hydro_opt.problem.objective.bill import bill_of
+from hydro_opt.problem.phrases import first_of, minutes, some
+from hydro_opt.problem.problem import FLOW_NOISE, Problem
+from hydro_opt.problem.scenario import Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
+from hydro_opt.problem.violations import Violations
+
+# A pump that moves less than these m3/s for these seconds in all is worth a warning.
+_NO_FLOW, _BRIEF = 1e-6, 60
 
 
-def judge(trace: SimulationResult, problem: Problem, timed: Collection[str] = ()) -> Verdict:
-    """Check and cost a run. `timed` links follow a schedule, and the rest their own controls."""
-    findings = Violations()
-    check_run(trace, problem, findings)
-    spilled = check_water_balance(trace, problem, findings)
-    check_demands(trace, problem, findings)
-    check_levels(trace, problem, findings)
-    check_pressures(trace, problem, findings)
-    check_water(trace, problem, findings)
-    check_links(trace, problem, timed, findings)
-    check_power(trace, problem, findings)
-    warnings = tuple(findings.warnings)
-    costs = bill(trace, problem)
-    return Verdict(findings.violations, findings.margins, warnings, costs, spilled, trace)
+def judge(run: SimulationResult, problem: Problem, timed: Collection[str] = ()) -> Verdict:
+    """Check and cost a run. `timed` links follow timers, and the rest their own controls."""
+    found = Violations()
+    for constraint in problem.constraints:
+        constraint.check(run, problem, timed, found)
+    sources = (_from_epanet, _of_idle_pumps, _of_spills, _of_backflow)
+    warnings = (*(text for source in sources for text in source(run, problem)), *found.warnings)
+    spilled = {tank.id: volume for tank, _, volume in spills(run, problem)}
+    return Verdict(found.violations, found.margins, warnings, bill_of(run, problem), spilled, run)
 
 
-def merge_verdicts(verdict: Verdict, other: Verdict, how: str) -> Verdict:
-    """Make a verdict answer for what a run made in another way found. Costs stay its own."""
-    findings = Violations()
-    for violation in verdict.violations:
-        findings.violate(violation)
-    for violation in other.violations:
-        findings.violate(replace(violation, message=f"{how}: {violation.message}"))
-    for margin in (*verdict.margins, *other.margins):
-        findings.note(margin)
-    return replace(verdict, violations=findings.violations, margins=findings.margins)
+def merge_verdicts(verdicts: Mapping[Scenario, Verdict]) -> Verdict:
+    """Return the first verdict with the violations and margins of all. Its costs stay its own."""
+    found = Violations()
+    for scenario, verdict in verdicts.items():
+        for violation in verdict.violations:
+            found.violate(replace(violation, message=scenario.reporting(violation.message)))
+        for margin in verdict.margins:
+            found.note(margin)
+    return replace(
+        next(iter(verdicts.values())), violations=found.violations, margins=found.margins
+    )
+
+
+def _from_epanet(run: SimulationResult, problem: Problem) -> Iterator[str]:
+    for solves, what in (
+        (run.codes == codes.UNSTABLE, "EPANET converges only with link statuses frozen"),
+        (run.valve_short, "A valve cannot deliver its flow or pressure"),
+    ):
+        if len(times := run.times[solves]):
+            yield f"{what} at {problem.clock(times[0])}{first_of(len(times))}."
+    running = run.commanded[:, : run.pump_states.shape[1]] & run.converged[:, None]
+    for state, what in (
+        (codes.STATE_LIFT_TOO_HIGH, "Switched on against more than the shut-off head"),
+        (codes.STATE_FLOW_TOO_HIGH, "Running beyond the end of the head curve"),
+    ):
+        found = (run.pump_states == state) & running
+        pumps = [
+            f"{run.links[column]} at {problem.clock(run.times[found[:, column].argmax()])}"
+            for column in np.flatnonzero(found.any(axis=0))
+        ]
+        if pumps:
+            yield f"{what}: pump {some(pumps)}."
+
+
+def _of_idle_pumps(run: SimulationResult, problem: Problem) -> Iterator[str]:
+    """EPANET neither warns of nor charges for a pump whose outlet a full tank has shut."""
+    pumps = problem.network.pumps
+    idle = run.commanded[:, : len(pumps)] & (np.abs(run.pump_flows) < _NO_FLOW)
+    found = [
+        f"{pump.id} for {minutes(run.steps[rows].sum())} from "
+        f"{problem.clock(run.times[rows.argmax()])}"
+        for pump, rows in zip(pumps, idle.T, strict=True)
+        if run.steps[rows].sum() >= _BRIEF
+    ]
+    if found:
+        yield (
+            f"On but moving no water, which costs nothing in EPANET: pump {some(found)}. If a full "
+            f"tank is the cause, the pump needs a level cut-out, or set {MAY_FILL.kind} = false."
+        )
+
+
+def _of_spills(run: SimulationResult, problem: Problem) -> Iterator[str]:
+    for tank, time, volume in spills(run, problem):
+        how = "overflows" if tank.can_overflow else "is full, but EPANET leaves its inlet open"
+        yield (
+            f"Tank {tank.id} {how} at {problem.clock(time)}: "
+            f"{problem.network.units.volume.show(volume, 1)} of water is lost, and its pumping is "
+            f"paid for. Set {MAY_FILL.kind} = false to forbid this."
+        )
+
+
+def _of_backflow(run: SimulationResult, problem: Problem) -> Iterator[str]:
+    for source in problem.sources:
+        back = run.node_flows[source.reservoir]
+        rows = run.converged & (back > FLOW_NOISE)
+        if volume := float(back[rows] @ paid_seconds(run, problem)[rows]):
+            yield (
+                f"{problem.network.units.volume.show(volume, 1)} of water flows back into source "
+                f"{source.reservoir}, first at {problem.clock(run.times[rows][0])}, and earns "
+                "nothing. If that cannot happen, give its pipe a check valve."
+            )

@@ -8,7 +8,7 @@ from hydro_opt.epanet.stepping import STEP, TIME
 from hydro_opt.evaluation.flow_tables import flow_slack
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import DAY
-from hydro_opt.problem.problem import Problem, Source
+from hydro_opt.problem.problem import Problem
 
 
 class CumulativeConstraints:
@@ -19,19 +19,23 @@ class CumulativeConstraints:
     """
 
     def __init__(self, problem: Problem, first_flow: int) -> None:
-        limited = {
-            place: source
-            for place, source in enumerate(problem.sources, first_flow)
-            if source.daily_limit is not None or source.max_change is not None
-        }
-        self.columns = list(limited)
-        ramps = any(source.max_change is not None for source in limited.values())
+        bounds = problem.bounds("daily supply", "change of supply")
+        places = {s.reservoir: place for place, s in enumerate(problem.sources, first_flow)}
+        limited = [source for source in places if any(b.element == source for b in bounds)]
+        self.columns = [places[source] for source in limited]
+        ramps = any(bound.quantity == "change of supply" for bound in bounds)
         times = {*range(0, problem.duration, DAY), *(problem.change_periods if ramps else ())}
         self.edges = np.array([*sorted(times), problem.duration], dtype=np.float64)
         found = [
-            (number, *quota)
-            for number, source in enumerate(limited.values())
-            for quota in (*self._days(source), *self._ramps(source, problem))
+            (number, *row)
+            for number, source in enumerate(limited)
+            for bound in bounds
+            if bound.element == source
+            for row in (
+                self._days(bound.high)
+                if bound.quantity == "daily supply"
+                else self._ramps(bound.high, problem)
+            )
         ]
         self.bounds = np.array([bound for _, _, bound in found], dtype=np.float64)
         self.weights = np.zeros((len(found), len(times), len(limited)))
@@ -58,23 +62,21 @@ class CumulativeConstraints:
         weights: Floats = np.einsum("qis,ip->qps", self.weights, overlaps / (ends - starts))
         return weights
 
-    def _days(self, source: Source) -> Iterator[tuple[Floats, float]]:
-        if source.daily_limit is not None:
-            days = self.edges[:-1] // DAY
-            bound = source.daily_limit + DAY * flow_slack(source.daily_limit / DAY)
-            for day in np.unique(days):
-                yield (days == day).astype(np.float64), bound
+    def _days(self, volume: float) -> Iterator[tuple[Floats, float]]:
+        days = self.edges[:-1] // DAY
+        for day in np.unique(days):
+            yield (days == day).astype(np.float64), volume + DAY * flow_slack(volume / DAY)
 
-    def _ramps(self, source: Source, problem: Problem) -> Iterator[tuple[Floats, float]]:
+    def _ramps(self, max_change: float, problem: Problem) -> Iterator[tuple[Floats, float]]:
         """Weigh each change of the mean flow by the mean length of its two periods."""
         starts = problem.change_periods
-        if source.max_change is None or len(starts) == 1:
+        if len(starts) == 1:
             return
         lengths = np.diff([*starts, problem.duration])
         periods = np.searchsorted(starts, self.edges[:-1], side="right") - 1
         means = (periods == np.arange(len(starts))[:, None]) / lengths[:, None]
         for period in range(len(starts)):
-            most = source.max_change * (1 if period else 2)
+            most = max_change * (1 if period else 2)
             seconds = float(lengths[period] + lengths[period - 1]) / 2
             for sign in (1, -1):
                 change = sign * (means[period] - means[period - 1])

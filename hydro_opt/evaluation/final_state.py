@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from hydro_opt.evaluation.costing import drawn
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Tank
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.measures import drawn
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import Seconds, SimulationResult
 from hydro_opt.problem.switching_history import LONG_AGO, SwitchingHistory

@@ -9,8 +9,8 @@ import numpy as np
 from hydro_opt.epanet.outputs import FlowBound, FlowOutput
 from hydro_opt.evaluation.encoding import SwitchingRules
 from hydro_opt.evaluation.tables import TOLERANCE_USED
-from hydro_opt.network.graph import Junction, Pump, cross_section
-from hydro_opt.problem.problem import FLOW_NOISE, FLOW_TOLERANCE, VELOCITY_TOLERANCE, Problem
+from hydro_opt.network.graph import Junction
+from hydro_opt.problem.problem import FLOW_NOISE, FLOW_TOLERANCE, Problem
 
 # A flow that misses its limit by as much again counts like a pressure short by this many metres.
 _METRES_A_LIMIT = 10.0
@@ -37,8 +37,8 @@ class FlowTable:
             FlowOutput(source.reservoir, sign=-1.0, least=0.0) for source in problem.sources
         ]
         self.probes += [FlowOutput(delivery.node) for delivery in problem.deliveries]
-        prices = [source.cost for source in problem.sources]
-        prices += [-delivery.price for delivery in problem.deliveries]
+        rates = problem.rates.per_volume
+        prices = [rates.get(probe.element, 0.0) for probe in self.probes]
         self.dearest = max(
             (
                 abs(price)
@@ -58,23 +58,21 @@ class FlowTable:
 
     def _trade_gauges(self, problem: Problem, zones: Iterator[int]) -> Iterator[FlowBound]:
         """Give each side of each limit a zone of its own, so that every margin is smooth."""
-        bounds: list[tuple[float | None, float | None]] = []
-        bounds += [(None, source.capacity) for source in problem.sources]
-        bounds += [(delivery.min_flow, delivery.max_flow) for delivery in problem.deliveries]
-        for probe, (low, high) in zip(self.probes, bounds, strict=False):
-            scale = _METRES_A_LIMIT / max(abs(low or 0.0), abs(high or 0.0), _LEAST_SCALE)
-            share = _TOLERANCE_USED_BY_A_RATE if low == high else TOLERANCE_USED
-            if low is not None:
+        probes = {probe.element: probe for probe in self.probes if not probe.is_link}
+        for bound in sorted(problem.bounds("supply", "sale"), key=lambda each: bool(each.values)):
+            probe, low, high = probes[bound.element], bound.low, bound.high
+            sizes = (abs(flow) for flow in (low, high, *bound.values) if math.isfinite(flow))
+            scale = _METRES_A_LIMIT / max([*sizes, _LEAST_SCALE])
+            share = _TOLERANCE_USED_BY_A_RATE if low == high or bound.values else TOLERANCE_USED
+            if low > -math.inf:
                 yield FlowBound(probe, next(zones), low - flow_slack(low, share), math.inf, scale)
-            if high is not None:
+            if high < math.inf:
                 highest = high + flow_slack(high, share)
                 yield FlowBound(probe, next(zones), -math.inf, highest, scale)
-        for probe, source in zip(self.probes, problem.sources, strict=False):
-            if source.rates:
-                zone, scale = next(zones), _METRES_A_LIMIT / max(*source.rates, _LEAST_SCALE)
-                for place, rate in enumerate(source.rates):
-                    slack = flow_slack(rate, _TOLERANCE_USED_BY_A_RATE)
-                    yield FlowBound(probe, zone, rate - slack, rate + slack, scale, place > 0)
+            zone = next(zones) if bound.values else 0
+            for place, rate in enumerate(bound.values):
+                slack = flow_slack(rate, share)
+                yield FlowBound(probe, zone, rate - slack, rate + slack, scale, place > 0)
 
 
 def _is_fixed(problem: Problem, node_id: str) -> bool:
@@ -84,19 +82,13 @@ def _is_fixed(problem: Problem, node_id: str) -> bool:
 
 def _link_gauges(problem: Problem, first_zone: int) -> Iterator[FlowBound]:
     """Gauge the links with a limit on velocity, and the towers' valves. Many links share zones."""
-    network = problem.network
-    slack = TOLERANCE_USED * VELOCITY_TOLERANCE * network.units.length.size
     limits = [
-        (link.id, (velocity + slack) * cross_section(link.diameter))
-        for name, velocity in problem.max_velocity.items()
-        if not isinstance(link := network.link(name), Pump)
+        (bound.element, bound.largest_flow(problem.network, TOLERANCE_USED))
+        for bound in problem.bounds("velocity")
     ]
-    limits += [
-        (valve, most + flow_slack(most))
-        for tower in problem.towers
-        for valve, most in ((tower.inlet, tower.max_inflow), (tower.outlet, tower.max_outflow))
-        if valve is not None and most is not None
-    ]
+    limits += [(b.element, b.high + flow_slack(b.high)) for b in problem.bounds("link flow")]
     for place, (name, most) in enumerate(limits):
         probe, zone = FlowOutput(name, is_link=True), first_zone + place % _MOST_LINK_ZONES
-        yield FlowBound(probe, zone, -most, most, _METRES_A_LIMIT / most, at_end=True)
+        yield FlowBound(
+            probe, zone, -most, most, _METRES_A_LIMIT / max(most, FLOW_NOISE), at_end=True
+        )

@@ -17,10 +17,10 @@ class PriceTable:
     """
 
     def __init__(self, problem: Problem) -> None:
-        billing, pumps = problem.billing, problem.network.pumps
-        self.starts: list[int] = sorted({0}.union(*(p.starts for p in billing.prices.values())))
+        rates, pumps = problem.rates, problem.network.pumps
+        self.starts: list[int] = sorted({0}.union(*(p.starts for p in rates.per_kwh.values())))
         self.times = np.array(self.starts, dtype=np.float64)
-        own = {pump.id: billing.prices[pump.id].at(self.starts) for pump in pumps}
+        own = {pump.id: rates.per_kwh[pump.id].at(self.starts) for pump in pumps}
         self.by_pump = np.array(list(own.values())).reshape(-1, len(self.starts)).T.copy()
         mean = self.by_pump.sum(1) / max(1, len(pumps))
         self.by_decision: list[list[float]] = [
@@ -29,10 +29,12 @@ class PriceTable:
         self.typical = float(np.abs(mean).mean())
         lengths = np.diff(self.starts)
         self._sums = [[0.0, *np.cumsum(lengths * p[:-1]).tolist()] for p in self.by_decision]
-        self.meters = billing.meters
+        caps = {bound.element: bound.high for bound in problem.bounds("power")}
+        charged = {meter.name: meter for meter in rates.per_peak}
+        self.meters = tuple(({m.name: m for m in problem.billing.meters} | charged).values())
         metered = [[pump.id in meter.pumps for pump in pumps] for meter in self.meters]
         self.metered = np.array(metered, dtype=np.float64).reshape(len(metered), len(pumps))
-        self.caps = np.array([np.inf if m.max_power is None else m.max_power for m in self.meters])
+        self.caps = np.array([caps.get(meter.name, np.inf) for meter in self.meters])
 
     def paid_until(self, decision: int, time: int) -> float:
         """Return the sum of a decision's price up to a time, in seconds at the typical price."""

@@ -1,8 +1,9 @@
 """Running a model's text in a worker, which is replaced if it crashes or hangs."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 from hydro_opt.epanet.describe import describe
@@ -10,16 +11,18 @@ from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.trace_recorder import RecordingRequest, record, solve_limit
 from hydro_opt.epanet.trace_water import FlowRecording
 from hydro_opt.evaluation.acceptance import judge, merge_verdicts
+from hydro_opt.evaluation.scenarios import scenario_text
 from hydro_opt.evaluation.verdict import Verdict
-from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.network.graph import Network
+from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.policies.schedule import Schedule
-from hydro_opt.problem.problem import FINE_STEP, Problem
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.scenario import NOMINAL, DemandLevel, HydraulicStep, Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.workers.worker import Worker
 
 # A run is taken to hang after this long, plus the time for its most solves on a slow machine.
-_PATIENCE = 10.0
+_LEAST_TIMEOUT = 10.0
 _SECONDS_PER_LINK_AND_SOLVE = 5e-6
 _SECONDS_PER_BYTE = 1e-5
 
@@ -29,42 +32,61 @@ Extra = Literal["pressures", "peak flows"]
 
 @dataclass(frozen=True)
 class Replay:
-    """A file and its verdict. With no schedule the file is the model as it stands.
+    """A file and the verdict in each scenario. With no policy the file is the model as it stands.
 
-    `fine` is the 1-minute replay where that binds, and `own` then answers for both. `ends` are the
-    replays at the problem's other demands, and `verdict` answers for those too.
+    The first verdict is that of the file as it is. A scenario with a shorter step has none if the
+    run at the model's own step does not reach its end.
     """
 
-    schedule: Schedule | None
+    policy: ControlPolicy | None
     inp: bytes
-    verdict: Verdict
-    own: Verdict
-    fine: Verdict | None
-    ends: tuple["Replay", ...]
+    verdicts: Mapping[Scenario, Verdict]
     seconds: float
 
+    @cached_property
+    def verdict(self) -> Verdict:
+        """The verdict that answers for all scenarios, with the cost of the file as it is."""
+        return merge_verdicts(self.verdicts)
+
+    @cached_property
+    def own(self) -> Verdict:
+        """The verdict that answers for the scenarios at the model's own demand."""
+        return self.at_demand(None)
+
+    def at_demand(self, level: DemandLevel | None) -> Verdict:
+        """Return the verdict that answers for the scenarios at one level of demand."""
+        return merge_verdicts(
+            {
+                scenario.without(DemandLevel): verdict
+                for scenario, verdict in self.verdicts.items()
+                if scenario.change(DemandLevel) == level
+            }
+        )
+
+    @property
+    def schedule(self) -> Schedule | None:
+        """The policy, if it is a schedule."""
+        return self.policy if isinstance(self.policy, Schedule) else None
+
+    @property
+    def timed(self) -> tuple[str, ...]:
+        """The links that follow the policy."""
+        return self.policy.links if self.policy else ()
+
     def under(self, problem: Problem) -> "Replay":
-        """Judge the same runs against other limits."""
-        traces = self.own.trace, self.fine.trace if self.fine else None
-        alone = problem.without_band
-        ends = tuple(end.under(alone) for end in self.ends) if problem.other_demands else ()
-        return _judged(self.inp, self.schedule, traces, ends, problem, self.seconds)
-
-
-def demand_factors(problem: Problem) -> list[float]:
-    """Return the problem's other demands as factors of its own."""
-    usual = problem.network.options.demand_multiplier
-    return [round(multiplier / usual, 9) for multiplier in problem.other_demands]
+        """Judge the same runs against other limits, in those scenarios that the problem has."""
+        wanted = (NOMINAL, *problem.scenarios)
+        verdicts = {
+            scenario: judge(verdict.trace, problem, self.timed)
+            for scenario, verdict in self.verdicts.items()
+            if scenario in wanted
+        }
+        return replace(self, verdicts=verdicts)
 
 
 def demand_band(problem: Problem) -> float:
     """Return the share by which the highest of the problem's demands is above its own, or 0."""
-    return round(max(demand_factors(problem), default=1.0) - 1, 9)
-
-
-def demand_name(factor: float) -> str:
-    """Name a run at another demand."""
-    return f"demand {100 * (factor - 1):+.4g} %"
+    return round(max((level.factor for level in problem.band), default=1.0) - 1, 9)
 
 
 class Replayer:
@@ -84,31 +106,34 @@ class Replayer:
 
     def read(self, inp: bytes, encoding: str) -> Network:
         """Return the network that a file of our own making holds."""
-        timeout = _PATIENCE + _SECONDS_PER_BYTE * len(inp)
+        timeout = _LEAST_TIMEOUT + _SECONDS_PER_BYTE * len(inp)
         return self._running().call(describe, inp, encoding, timeout=timeout)
 
     def replay(
-        self, inp: bytes, problem: Problem, schedule: Schedule | None, deadline: float | None = None
+        self,
+        inp: bytes,
+        problem: Problem,
+        policy: ControlPolicy | None,
+        deadline: float | None = None,
     ) -> Replay:
-        """Run the very bytes in the acceptance library, and judge them."""
+        """Run the very bytes in the acceptance library, in each scenario too, and judge them."""
         started = time.monotonic()
-        trace, fine_trace = self.trace(inp, Engine.REPLAY, None, deadline), None
-        if problem.require_fine_step and trace.ending == "finished":
-            fine_trace = self.trace(inp, Engine.REPLAY, FINE_STEP, deadline)
-        alone = problem.without_band
-        ends = tuple(
-            self.replay(with_demand_multiplier(inp, multiplier), alone, schedule, deadline)
-            for multiplier in problem.other_demands
-        )
-        seconds = time.monotonic() - started
-        return _judged(inp, schedule, (trace, fine_trace), ends, problem, seconds)
+        runs: dict[Scenario, SimulationResult] = {}
+        for scenario in (NOMINAL, *problem.scenarios):
+            coarse = runs.get(scenario.without(HydraulicStep))
+            if coarse is None or coarse.ending == "finished":
+                text = scenario_text(inp, scenario)
+                runs[scenario] = self.trace(text, Engine.REPLAY, scenario.step, deadline)
+        seconds, timed = time.monotonic() - started, policy.links if policy else ()
+        verdicts = {scenario: judge(run, problem, timed) for scenario, run in runs.items()}
+        return Replay(policy, inp, verdicts, seconds)
 
     def trace(
         self, inp: bytes, engine: Engine, step: int | None, deadline: float | None
     ) -> SimulationResult:
         """Run a file. Raise `EngineError` if the library crashes, hangs or passes the deadline."""
         solves = solve_limit(self._duration, step or self._network.times.hydraulic_step)
-        timeout = _PATIENCE + _SECONDS_PER_LINK_AND_SOLVE * solves * len(self._network.links)
+        timeout = _LEAST_TIMEOUT + _SECONDS_PER_LINK_AND_SOLVE * solves * len(self._network.links)
         if deadline is not None:
             timeout = max(0.0, min(timeout, deadline - time.monotonic()))
         probe = self._with_extras() if engine is Engine.REPLAY and step is None else self._probe
@@ -129,22 +154,3 @@ class Replayer:
         if "peak flows" in self._extras:
             water = replace(water, gauged=links, gauged_indices=tuple(range(1, len(links) + 1)))
         return replace(self._probe, water=water, keeps_pressures="pressures" in self._extras)
-
-
-def _judged(
-    inp: bytes,
-    schedule: Schedule | None,
-    traces: tuple[SimulationResult, SimulationResult | None],
-    ends: tuple[Replay, ...],
-    problem: Problem,
-    seconds: float,
-) -> Replay:
-    timed = schedule.links if schedule else ()
-    own, fine = judge(traces[0], problem, timed), None
-    if traces[1] is not None:
-        fine = judge(traces[1], problem, timed)
-        own = merge_verdicts(own, fine, "At a 1-minute step")
-    verdict = own
-    for factor, end in zip(demand_factors(problem), ends, strict=True):
-        verdict = merge_verdicts(verdict, end.verdict, f"With {demand_name(factor)}")
-    return Replay(schedule, inp, verdict, own, fine, ends, seconds)

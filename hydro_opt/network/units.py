@@ -43,6 +43,9 @@ class Unit:
         return f"{si_value / self.size:.{decimals}f} {self.name}"
 
 
+MINUTE = Unit("min", 60.0)
+
+
 @dataclass(frozen=True)
 class Units:
     """A model's units. In SI, flow is in m3/s and pressure in metres of head."""
@@ -53,6 +56,11 @@ class Units:
     diameter: Unit
     volume: Unit
     metric: bool
+
+    @property
+    def velocity(self) -> Unit:
+        """The unit of length, in each second."""
+        return Unit(f"{self.length.name}/s", self.length.size)
 
 
 def pressure_unit(name: str, specific_gravity: float) -> Unit:

@@ -19,6 +19,10 @@ class Prices:
         """Return the price in force at each time."""
         return np.asarray(self.values)[np.searchsorted(self.starts, elapsed, side="right") - 1]
 
+    def __add__(self, other: "Prices") -> "Prices":
+        starts = sorted({*self.starts, *other.starts})
+        return Prices(tuple(starts), tuple((self.at(starts) + other.at(starts)).tolist()))
+
 
 @dataclass(frozen=True)
 class Meter:

@@ -1,13 +1,24 @@
-"""A study resolved against its network: every decision and limit by element, in SI."""
+"""A study resolved against its network, in SI, and what its constraints and cost terms can do."""
 
-from collections.abc import Mapping
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import HOUR
+from hydro_opt.network.units import Unit
 from hydro_opt.problem.billing import Billing
-from hydro_opt.problem.policies.schedule import Run, Schedule, Span, gaps_between
+from hydro_opt.problem.outputs import OutputBound, Quantity, Rates
+from hydro_opt.problem.phrases import rounded_down, rounded_up
+from hydro_opt.problem.policies.policy import ControlPolicy
+from hydro_opt.problem.policies.schedule import Span
+from hydro_opt.problem.scenario import FINE_STEP as FINE_STEP
+from hydro_opt.problem.scenario import DemandLevel, Scenario, at_demands
+from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.switching_history import SwitchingHistory
+from hydro_opt.problem.violations import Violation, Violations
 
 # Acceptance allows a limit to be missed by this much, in the model's own units.
 PRESSURE_TOLERANCE = 0.01
@@ -22,7 +33,10 @@ DEMAND_TOLERANCE = 0.001
 # setting only so closely. A flow may always miss by FLOW_NOISE m3/s, which closed links can pass.
 FLOW_TOLERANCE = 0.001
 FLOW_NOISE = 1e-5
-FINE_STEP = 60
+
+# A key of a study, as the path to it, and its value as TOML.
+StudyValue = tuple[tuple[str, ...], str]
+Policy = TypeVar("Policy", bound=ControlPolicy)
 
 
 @dataclass(frozen=True)
@@ -47,11 +61,15 @@ class Decision:
 
 @dataclass(frozen=True)
 class TankLimits:
-    """The lowest level at any time, the lowest at the end, and whether the top may be reached."""
+    """The lowest level at any time, the lowest at the end, and whether the top may be reached.
+
+    If it may not, a search keeps `freeboard` metres more below it than acceptance asks for.
+    """
 
     lowest: float
     final: float | None
     may_fill: bool
+    freeboard: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -118,8 +136,11 @@ class Problem:
     `stated` holds a (key, id) pair, such as `("tanks.reserve", "T1")`, for each limit that the
     user set. Those are never eased. Keys that have no element use an empty id.
     `periods` holds the seconds at which periods begin, from 0, if the study lists them. Links may
-    then switch at those times only. `max_velocity` is by pipe or valve, in m/s. The limits must
-    also hold with the model's demand multiplier at each of `other_demands`.
+    then switch at those times only. `max_velocity` is by pipe or valve, in m/s.
+
+    `constraints` has every kind of limit that acceptance checks, whether or not any element has
+    one. They must hold in the model as it is, and in each of `scenarios`. The cost is the sum of
+    the `cost_terms` in the model as it is.
     """
 
     network: Network
@@ -130,14 +151,15 @@ class Problem:
     min_pressure: Mapping[str, float]
     max_pressure: Mapping[str, float]
     billing: Billing
-    require_fine_step: bool = False
     stated: frozenset[tuple[str, str]] = frozenset()
     periods: tuple[int, ...] = ()
     sources: tuple[Source, ...] = ()
     deliveries: tuple[Delivery, ...] = ()
     towers: tuple[Tower, ...] = ()
     max_velocity: Mapping[str, float] = field(default_factory=dict)
-    other_demands: tuple[float, ...] = ()
+    constraints: tuple["Constraint", ...] = ()
+    cost_terms: tuple["CostTerm", ...] = ()
+    scenarios: tuple[Scenario, ...] = ()
 
     @property
     def change_periods(self) -> tuple[int, ...]:
@@ -168,40 +190,265 @@ class Problem:
         return (*(decision.link for decision in self.decisions), *bypasses)
 
     @property
+    def require_fine_step(self) -> bool:
+        """Whether the limits must also hold at a shorter hydraulic step than the model's."""
+        return any(scenario.step for scenario in self.scenarios)
+
+    @property
+    def other_demands(self) -> tuple[float, ...]:
+        """The demand multipliers at the ends of the band."""
+        return tuple(level.multiplier for level in self.band)
+
+    @property
+    def band(self) -> tuple[DemandLevel, ...]:
+        """The other levels of demand at which the limits must hold."""
+        levels = (scenario.change(DemandLevel) for scenario in self.scenarios)
+        return tuple(dict.fromkeys(filter(None, levels)))
+
+    def with_band(self, multipliers: Iterable[float]) -> "Problem":
+        """Return the problem whose limits must also hold at these demand multipliers."""
+        plain = (each for each in self.scenarios if each.change(DemandLevel) is None)
+        usual = self.network.options.demand_multiplier
+        return replace(self, scenarios=at_demands(plain, usual, multipliers))
+
+    @property
     def without_band(self) -> "Problem":
         """The same problem at its own demand alone."""
-        return replace(self, other_demands=())
+        return self.with_band(())
+
+    @property
+    def at_highest_demand(self) -> "Problem":
+        """The problem as it looks from the top of its demand band, where most limits bind."""
+        if not self.band:
+            return self
+        options = self.network.options
+        multipliers = (options.demand_multiplier, *(level.multiplier for level in self.band))
+        highest, *others = sorted(multipliers, reverse=True)
+        network = replace(self.network, options=replace(options, demand_multiplier=highest))
+        return replace(self, network=network).with_band(others)
+
+    def clock(self, elapsed: float) -> str:
+        """Write seconds of the horizon as the time of day."""
+        return self.network.times.clock(int(elapsed))
 
     def past_of(self, link: str) -> SwitchingHistory | None:
         """Return what a link did before the horizon, if it is a decision and that is known."""
         return next((decision.past for decision in self.decisions if decision.link == link), None)
 
-    def bounding_head(self, kind: str, junction: str | None) -> list[Delivery]:
-        """Return the deliveries whose bounds on head set a junction's "pressure.min" or ".max"."""
-        return [
-            each
-            for each in self.deliveries
-            for key, head in (("pressure.min", each.min_head), ("pressure.max", each.max_head))
-            if (key, each.border) == (kind, junction) and head is not None
-        ]
+    def with_bypasses(self, policy: Policy) -> Policy:
+        """Have each bypass that a policy leaves out follow its pump, if that is in it."""
+        pumps = {
+            bypass: decision.link
+            for decision in self.decisions
+            for bypass in decision.bypasses
+            if decision.link in policy.links and bypass not in policy.links
+        }
+        return policy.with_bypasses(pumps, self.duration)
 
-    def with_bypasses(self, schedule: Schedule) -> Schedule:
-        """Add the runs of each bypass that the schedule leaves out, if its pump is in it."""
-        links, runs = list(schedule.links), list(schedule.runs)
-        for decision in self.decisions:
-            for bypass in decision.bypasses:
-                if decision.link in links and bypass not in links:
-                    rests = gaps_between(schedule.spans_of(decision.link), self.duration)
-                    links.append(bypass)
-                    runs += [Run(bypass, start, end) for start, end in rests]
-        return Schedule(tuple(links), tuple(runs))
+    def constraint(self, kind: str) -> "Constraint":
+        """Return the constraint whose violations are of this kind."""
+        return next(each for each in self.constraints if each.kind == kind)
 
+    def bounds(self, *quantities: Quantity) -> list[OutputBound]:
+        """Return all that the constraints ask of some quantities."""
+        bounds = (bound for each in self.constraints for bound in each.as_bounds(self))
+        return [bound for bound in bounds if bound.quantity in quantities]
 
-def at_highest_demand(problem: Problem) -> Problem:
-    """Return a problem as it looks from the top of its demand band, where most limits bind."""
-    if not problem.other_demands:
+    def tightened_by(self, violations: Iterable[Violation]) -> "Problem":
+        """Return the problem for a search whose answer missed these limits in the replay."""
+        problem = self
+        for violation in violations:
+            problem = self.constraint(violation.kind).tightened_by(violation, problem)
         return problem
-    network = problem.network
-    highest, *others = sorted((network.options.demand_multiplier, *problem.other_demands))[::-1]
-    network = replace(network, options=replace(network.options, demand_multiplier=highest))
-    return replace(problem, network=network, other_demands=tuple(others))
+
+    @property
+    def rates(self) -> Rates:
+        """What the cost terms charge together."""
+        return sum((term.as_rates(self) or Rates() for term in self.cost_terms), Rates())
+
+    @property
+    def with_one_energy_price(self) -> "Problem":
+        """The same costs, with each further term that is only a price per kWh in the tariff.
+
+        That is how a method that knows nothing of such a term comes to minimise it.
+        """
+        prices, kept = Rates(per_kwh=self.billing.prices), []
+        for term in self.cost_terms:
+            rates = term.as_rates(self) if term.measure else None
+            if rates is not None and rates == Rates(per_kwh=rates.per_kwh):
+                prices += rates
+            else:
+                kept.append(term)
+        billing = replace(self.billing, prices=prices.per_kwh)
+        return replace(self, billing=billing, cost_terms=tuple(kept))
+
+
+class Constraint(ABC):
+    """One kind of limit: how a run is checked against it, and all that is said of it.
+
+    `kind` names its violations, and is its key in a study if it is `in_study`. `title` is its
+    line in the report, and `noun` what its elements are. After a violation that `is_fault`, a run
+    describes no real network. A constraint `on_commands` is of what links are told to do, and
+    needs no hydraulics. One that `shows_at_each_solve` can be checked on the first part of a run.
+    """
+
+    kind: str
+    title: str
+    noun = ""
+    in_study = True
+    is_fault = False
+    on_commands = False
+    for_timers_only = False
+    shows_at_each_solve = False
+    # What its amounts count, if they are whole numbers of something.
+    counts = ""
+    usual_severity = 0.1
+    # A search tightens a missed limit by this many times the miss.
+    overshoot = 1.5
+
+    @property
+    def table(self) -> str:
+        """The study's table that holds it."""
+        return self.kind.partition(".")[0]
+
+    @property
+    def key(self) -> str:
+        """Its key in that table."""
+        return self.kind.partition(".")[2]
+
+    @abstractmethod
+    def check(
+        self, run: SimulationResult, problem: Problem, timed: Collection[str], found: Violations
+    ) -> None:
+        """Put a run's margins and violations in `found`. The `timed` links follow timers."""
+
+    def applies(self, problem: Problem) -> bool:
+        """Whether a problem has any limit of this kind."""
+        return True
+
+    def limits(self, problem: Problem) -> Mapping[str, float]:
+        """Return each element's limit, where that is one number."""
+        return {}
+
+    def unit(self, element: str | None, network: Network) -> Unit:
+        """Return the unit in which the model's owner reads its amounts."""
+        return Unit("", 1.0)
+
+    def severity(self, violation: Violation, problem: Problem) -> float:
+        """Return the size of a miss on a scale that all kinds share. 1 is a whole miss."""
+        return self.usual_severity
+
+    def began(self, violation: Violation, run: SimulationResult, problem: Problem) -> int:
+        """Return when a violation begins, as far as the run shows. Its own time is of its worst."""
+        return violation.time
+
+    def as_bounds(self, problem: Problem) -> Iterable[OutputBound]:
+        """Return what the compiled loop needs to check it."""
+        return ()
+
+    def tightened_by(self, violation: Violation, problem: Problem) -> Problem:
+        """Return a problem in whose solutions the violation is less likely to recur."""
+        return problem
+
+    def study_values(
+        self,
+        violation: Violation,
+        missed: Sequence[Violation],
+        run: SimulationResult,
+        problem: Problem,
+    ) -> Iterator[StudyValue]:
+        """Yield the least change of the study that excuses a violation, one of all `missed`."""
+        raise NotImplementedError(f"No key of a study excuses {self.kind}.")
+
+    def study_key(self, violation: Violation) -> tuple[str, ...]:
+        """Return the key that sets the limit of a violation's element alone."""
+        return self.table, "id", violation.element or "", self.key
+
+
+class NumericLimit(Constraint):
+    """A lower limit, or an upper one, that is one number at each element.
+
+    One that a study has by default, and that may therefore be eased, has a `default_name`.
+    """
+
+    is_upper = False
+    default_name = ""
+
+    @abstractmethod
+    def limits(self, problem: Problem) -> Mapping[str, float]:
+        """Return each element's limit."""
+
+    @abstractmethod
+    def with_limits(self, problem: Problem, values: Mapping[str, float]) -> Problem:
+        """Return the problem with some elements' limits replaced."""
+
+    def applies(self, problem: Problem) -> bool:
+        """Whether any element has such a limit."""
+        return bool(self.limits(problem))
+
+    def kept(self, violation: Violation, problem: Problem) -> float:
+        """Return the tightest limit that the run which missed this one would keep."""
+        limit = self.limits(problem)[violation.element or ""]
+        return limit + violation.amount if self.is_upper else limit - violation.amount
+
+    def tightest(self, element: str, problem: Problem) -> float:
+        """Return the value beyond which no run could keep an element's limit."""
+        return 0.0 if self.is_upper else math.inf
+
+    def tightened_by(self, violation: Violation, problem: Problem) -> Problem:
+        """Move the limit inwards by more than it was missed, as far as a run could keep it."""
+        element = violation.element or ""
+        if (limit := self.limits(problem).get(element)) is None:
+            return problem
+        step, tightest = self.overshoot * violation.amount, self.tightest(element, problem)
+        if self.is_upper:
+            return self.with_limits(problem, {element: min(limit, max(limit - step, tightest))})
+        return self.with_limits(problem, {element: max(limit, min(limit + step, tightest))})
+
+    def study_values(
+        self,
+        violation: Violation,
+        missed: Sequence[Violation],
+        run: SimulationResult,
+        problem: Problem,
+    ) -> Iterator[StudyValue]:
+        """Yield the limit that the run keeps."""
+        value = self.in_toml(self.kept(violation, problem), violation.element or "", problem)
+        yield self.study_key(violation), value
+
+    def in_toml(self, value: float, element: str, problem: Problem) -> str:
+        """Write a limit for a study, rounded so that it is no tighter."""
+        rounded = rounded_up if self.is_upper else rounded_down
+        return str(rounded(value / self.unit(element, problem.network).size))
+
+
+@dataclass(frozen=True)
+class Measure:
+    """What a cost term puts a price on: its key in a result, its title and its unit."""
+
+    name: str
+    title: str
+    unit: str
+
+
+class CostTerm(ABC):
+    """One part of the objective. `name` is its key in a result, and `title` its words.
+
+    A term with a `measure` reports that amount beside its cost, even at a price of 0.
+    """
+
+    name: str
+    title: str
+    measure: Measure | None = None
+
+    @abstractmethod
+    def cost(self, run: SimulationResult, problem: Problem) -> float:
+        """Return what a run costs."""
+
+    @abstractmethod
+    def as_rates(self, problem: Problem) -> Rates | None:
+        """Return the prices for the compiled loop, or None if it has no such form."""
+
+    def amount(self, run: SimulationResult, problem: Problem) -> float:
+        """Return how much of its `measure` a run has."""
+        raise NotImplementedError(f"{self.name} measures nothing.")

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hydro_opt.analysis.outcome import Outcome, Safety, SideReplay
-from hydro_opt.evaluation.findings import minutes
 from hydro_opt.evaluation.stress import DemandDraws, PumpFailure
+from hydro_opt.problem.phrases import minutes
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.switching_history import LONG_AGO
 from hydro_opt.report import wording

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 from hydro_opt.analysis.design import Listing
 from hydro_opt.analysis.outcome import Outcome, SavingSplit
-from hydro_opt.evaluation.costing import count_starts, paid_seconds
 from hydro_opt.evaluation.verdict import Bill
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.problem.measures import count_starts, paid_seconds
 from hydro_opt.problem.policies.schedule import Run
 from hydro_opt.report.checks import Grade
 from hydro_opt.report.plots.pump_curves import duty, mean_efficiency
-from hydro_opt.report.wording import cost_parts, money, shown_setting, today
+from hydro_opt.report.wording import cost_parts, measures, money, shown_setting, today
 
 _MOST_RUNS = 170
 _MOST_JUNCTIONS = 5
@@ -37,7 +37,8 @@ def bill_table(outcome: Outcome) -> ReportTable:
     """Set the parts of the bill beside today's."""
     before = today(outcome)
     bills: list[Bill] = [outcome.verdict.bill, *([before.bill] if before else [])]
-    parts = {name: [cost_parts(bill)[name] for bill in bills] for name in cost_parts(bills[0])}
+    named = [cost_parts(bill, outcome) for bill in bills]
+    parts = {name: [each[name] for each in named] for name in named[0]}
     rows = [
         [name.capitalize(), *(money(amount, outcome) for amount in amounts)]
         for name, amounts in parts.items()
@@ -47,6 +48,9 @@ def bill_table(outcome: Outcome) -> ReportTable:
         rows.append(["Cost in all", *(money(bill.cost, outcome) for bill in bills)])
     rows.append(["Energy (kWh)", *(f"{bill.energy_kwh:.1f}" for bill in bills)])
     rows.append(["Peak power (kW)", *(f"{bill.peak_power:.1f}" for bill in bills)])
+    for measure in measures(outcome):
+        amounts = (f"{bill.amounts[measure.name]:.1f}" for bill in bills)
+        rows.append([f"{measure.title} ({measure.unit})", *amounts])
     return ReportTable(["", "This run", *(["Today"] if before else [])], rows)
 
 

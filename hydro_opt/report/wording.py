@@ -3,11 +3,13 @@
 import unicodedata
 
 from hydro_opt.analysis.outcome import Outcome, Safety, Saving, SideReplay
-from hydro_opt.evaluation.findings import minutes, some
 from hydro_opt.evaluation.stress import PumpFailure, Robustness
 from hydro_opt.evaluation.verdict import Bill, Verdict
 from hydro_opt.network.graph import Network, Pump
+from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
+from hydro_opt.problem.phrases import minutes, some
 from hydro_opt.problem.policies.schedule import Run
+from hydro_opt.problem.problem import Measure
 from hydro_opt.study.initial_conditions import InitialConditions
 
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
@@ -77,15 +79,28 @@ def money(amount: float, outcome: Outcome) -> str:
     return f"{text} kWh" if outcome.problem.billing.source == "none" else text
 
 
-def cost_parts(bill: Bill) -> dict[str, float]:
+def cost_parts(bill: Bill, outcome: Outcome) -> dict[str, float]:
     """Name the parts that add up to the cost."""
-    return {
-        "energy cost": bill.energy_cost,
-        "demand charge": bill.demand_charge,
-        "cost of starts": bill.start_cost,
-        "production cost": bill.production_cost,
-        "water bought less sold": bill.delivery_cost,
-    }
+    return {term.title: bill.costs[term.name] for term in outcome.problem.cost_terms}
+
+
+def measures(outcome: Outcome) -> list[Measure]:
+    """Return what the cost terms measure beside money."""
+    return [term.measure for term in outcome.problem.cost_terms if term.measure]
+
+
+def amount_sentence(measure: Measure, outcome: Outcome) -> str:
+    """Write how much of a measure the run has, beside today's."""
+    amount, before = outcome.verdict.bill.amounts[measure.name], today(outcome)
+    text = f"{amount:.1f} {measure.unit}"
+    if before is None:
+        return text
+    usual = before.bill.amounts[measure.name]
+    text += f"; today {usual:.1f} {measure.unit}"
+    change = round(amount / usual - 1, 3) if usual > 0 else 0.0
+    return (
+        f"{text}, so {percent(abs(change))} {'more' if change > 0 else 'less'}" if change else text
+    )
 
 
 def money_and_share(amount: float, share: float | None, outcome: Outcome) -> str:
@@ -225,4 +240,4 @@ def stress_sentences(robustness: Robustness) -> list[str]:
 
 def only_ends_low(failure: PumpFailure) -> bool:
     """Whether a failure keeps every limit through the horizon, but for some tanks' last levels."""
-    return {found.kind for found in failure.violations} == {"tanks.final"}
+    return {found.kind for found in failure.violations} == {FINAL_LEVEL.kind}

@@ -17,7 +17,6 @@ from hydro_opt.evaluation.verdict import HALTED, Verdict, Violation
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.problem.policies.schedule import Schedule
-from hydro_opt.problem.problem import at_highest_demand
 from hydro_opt.scheduling.method import Candidate, SchedulingTask
 from hydro_opt.scheduling.registry import Choice
 from hydro_opt.scheduling.relay import too_late
@@ -144,8 +143,9 @@ class Search:
             if replay and replay.schedule
         ]
         starts += filter(None, (self._warm_start, case.todays_schedule()))
-        problem, inp = at_highest_demand(case.problem), patch_for_search(case.model, case.problem)
-        if problem.other_demands:
+        problem = case.problem.at_highest_demand.with_one_energy_price
+        inp = patch_for_search(case.model, case.problem)
+        if problem.band:
             inp = with_demand_multiplier(inp, problem.network.options.demand_multiplier)
         return SchedulingTask(
             problem=problem,
@@ -187,7 +187,7 @@ class Search:
         self, proposal: Candidate | SolverReport, deadline: float | None
     ) -> tuple[Violation, ...] | None:
         if isinstance(proposal, Candidate):
-            if proposal.prediction and not self.case.problem.other_demands:
+            if proposal.prediction and not self.case.problem.band:
                 replayed = self.case.problem.with_bypasses(proposal.schedule)
                 self.predictions.setdefault(replayed, proposal.prediction)
             violations = self.offer(proposal.schedule, deadline, proposal.listener)

@@ -13,8 +13,8 @@ from hydro_opt.driver.case import Case
 from hydro_opt.driver.conclusion import conclude
 from hydro_opt.driver.side_replays import side_replays, skipped
 from hydro_opt.errors import EngineError
-from hydro_opt.evaluation.replayer import Replay, demand_factors, demand_name
-from hydro_opt.problem.problem import Problem, at_highest_demand
+from hydro_opt.evaluation.replayer import Replay
+from hydro_opt.problem.problem import Problem
 from hydro_opt.scheduling.loop import Search, SearchSettings
 from hydro_opt.scheduling.safety import PLAIN_SHARE, safety_of
 
@@ -76,22 +76,22 @@ def optimise(case: Case, settings: SearchSettings) -> Outcome:
 
 
 def _prices_band(search: Search) -> bool:
-    return search.settings.prices_band and bool(search.case.problem.other_demands)
+    return search.settings.prices_band and bool(search.case.problem.band)
 
 
 def _proofs(problem: Problem) -> list[str]:
     """Prove that no schedule exists, if only at the top of the demand band."""
     proofs = [proof.message for proof in prove_impossible(problem)]
-    if proofs or not problem.other_demands:
+    if proofs or not problem.band:
         return proofs
-    name = demand_name(max(demand_factors(problem)))
-    return [f"With {name}: {p.message}" for p in prove_impossible(at_highest_demand(problem))]
+    top = max(problem.band, key=lambda level: level.factor)
+    return [f"{top.condition}: {p.message}" for p in prove_impossible(problem.at_highest_demand)]
 
 
 def _statement_for(search: Search, replay: Replay) -> SolverReport:
     """Return what the method stated. No bound stands above the cost that it is shown beside."""
     statement, cost = search.statement, replay.verdict.bill.cost
-    if search.case.problem.other_demands:  # its model has another demand than the cost has
+    if search.case.problem.band:  # its model has another demand than the cost has
         model = statement.model and f"{statement.model}, at the top of the demand band"
         return replace(statement, lower_bound=None, model=model)
     if statement.lower_bound is None or search.best is None:

@@ -3,8 +3,11 @@
 from dataclasses import dataclass, replace
 
 from hydro_opt.network.graph import Network
+from hydro_opt.problem.constraints import CONSTRAINTS
+from hydro_opt.problem.objective.charges import CHARGES
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.scenario import AT_FINE_STEP
 from hydro_opt.study.code_pages import with_model_ids
 from hydro_opt.study.decisions import decisions_of
 from hydro_opt.study.designing import (
@@ -93,13 +96,15 @@ def resolve(
         min_pressure=min_pressure,
         max_pressure=max_pressure,
         billing=billing,
-        require_fine_step=study.replay.require_fine_step,
         stated=frozenset(findings.stated),
         periods=period_starts(study.horizon, moment),
         sources=sources,
         deliveries=deliveries,
         towers=towers,
         max_velocity=max_velocity,
+        constraints=CONSTRAINTS,
+        cost_terms=CHARGES,
+        scenarios=(AT_FINE_STEP,) if study.replay.require_fine_step else (),
     )
     if design:
         problem = without_defaults(problem)

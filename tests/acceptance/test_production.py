@@ -18,7 +18,6 @@ from hydro_opt.analysis.saving import saving
 from hydro_opt.analysis.study_lines import study_lines
 from hydro_opt.cli.summary import print_summary
 from hydro_opt.epanet.library import Engine
-from hydro_opt.evaluation.verdict import amount_unit
 from hydro_opt.files.inp import patch
 from hydro_opt.files.schedule_file import read_schedule, write_schedule
 
@@ -88,7 +87,7 @@ def test_each_limit_is_held_and_its_study_lines_pass(
     assert planned(worker, line.format(kept))[1].accepted
     case, verdict = planned(worker, line.format(tight))
     (violation,) = verdict.violations
-    unit = amount_unit(kind, element, case.problem.network)
+    unit = case.problem.constraint(kind).unit(element, case.problem.network)
     assert (violation.kind, violation.element) == (kind, element)
     assert violation.amount / unit.size == pytest.approx(amount, rel=1e-2)
     assert hour is None or violation.time // 3600 in range(hour, hour + 6)

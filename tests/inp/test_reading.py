@@ -173,7 +173,8 @@ def test_a_solver_option_replaces_the_models_own(read):
 def test_the_calling_process_loads_neither_epanet_nor_wntr():
     script = (
         "import sys\n"
-        "from hydro_opt.epanet import library, worker\n"
+        "from hydro_opt.epanet import library\n"
+        "from hydro_opt.workers import worker\n"
         "from hydro_opt.files.inp import read_model\n"
         "with worker.Worker() as child: read_model(sys.argv[1], child)\n"
         "print(library.load.cache_info().currsize, {'wntr', 'epyt', 'epanet'} & set(sys.modules))"

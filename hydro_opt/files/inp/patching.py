@@ -1,4 +1,4 @@
-"""Writing a problem's horizon, tariff and schedule into the user's own text."""
+"""Writing a problem's horizon, tariff and controls into the user's own text."""
 
 from collections.abc import Sequence
 
@@ -8,18 +8,17 @@ from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.prices import price_changes, write_demand_charge, write_prices
 from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.steps import plan_times, write_times
-from hydro_opt.files.inp.timers import timers_of, write_timers
+from hydro_opt.files.inp.timers import write_timers
 from hydro_opt.network.graph import Pipe
-from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem
 
 
-def patch(model: InpFile, problem: Problem, schedule: Schedule | None) -> bytes:
-    """Return the model with the horizon and tariff written in, and the schedule if there is one."""
-    edit, _ = _prepare(model, problem, schedule.links if schedule else None)
-    if schedule:
-        timers = timers_of(model.network, schedule, problem.duration, problem.begins_again)
-        write_timers(edit, timers)
+def patch(model: InpFile, problem: Problem, policy: ControlPolicy | None) -> bytes:
+    """Return the model with the horizon and tariff written in, and the policy if there is one."""
+    edit, _ = _prepare(model, problem, policy.links if policy else None)
+    if policy:
+        write_timers(edit, policy.controls(model.network, problem.duration, problem.begins_again))
     return edit.apply()
 
 

@@ -1,46 +1,15 @@
-"""A schedule as EPANET's timer controls."""
+"""Writing timer controls."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.network.graph import Network, Pipe, Pump, Valve
+from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import HOUR
-from hydro_opt.problem.policies.schedule import Run, Schedule, join_spans
+from hydro_opt.problem.policies.policy import Timer as Timer
+from hydro_opt.problem.policies.schedule import Schedule
 
 
-@dataclass(frozen=True)
-class Timer:
-    """One control. `setting` is in the model's units, rounded as it is written, or None."""
-
-    link: str
-    time: int
-    opens: bool
-    setting: float | None = None
-
-
-def timers_of(
-    network: Network, schedule: Schedule, duration: int, begins_again: bool = False
-) -> list[Timer]:
-    """Return the timers in the order in which they are written: by link, then by time."""
-    runs: dict[str, list[Run]] = {link: [] for link in schedule.links}
-    for run in sorted(schedule.runs, key=lambda run: run.start):
-        if run.link in runs and run.start < run.end:
-            runs[run.link].append(run)
-    timers = []
-    for link, own in runs.items():
-        stops = [0, *(end for _, end in join_spans([(run.start, run.end) for run in own]))]
-        states: dict[int, tuple[bool, float | None]] = dict.fromkeys(stops, (False, None))
-        states |= {run.start: _state(network, run) for run in own}
-        changes = sorted(change for change in states.items() if change[0] < duration)
-        last = None
-        for time, state in [*changes, *[(duration, states[0])] * begins_again]:
-            if state != last:
-                timers.append(Timer(link, int(time), *state))
-            last = state
-    return timers
-
-
-def write_timers(edit: Edit, timers: list[Timer]) -> None:
+def write_timers(edit: Edit, timers: Iterable[Timer]) -> None:
     """Add timers after all other controls."""
     for timer in timers:
         if timer.setting is not None:
@@ -71,12 +40,8 @@ def _reads_exactly(seconds: int) -> bool:
     return int(HOUR * hours) == seconds
 
 
-def _state(network: Network, run: Run) -> tuple[bool, float | None]:
-    link = network.link(run.link)
-    has_no_setting = isinstance(link, Pipe) or (isinstance(link, Valve) and link.kind == "GPV")
-    if run.setting is None or has_no_setting:
-        return True, None
-    setting = float(f"{run.setting / network.setting_unit(run.link).size:.10g}")
-    if isinstance(link, Pump) and setting in (0, 1):
-        return setting == 1, None
-    return True, setting
+def timers_of(
+    network: Network, schedule: Schedule, duration: int, begins_again: bool = False
+) -> list[Timer]:
+    """Return a schedule's timers."""
+    return schedule.controls(network, duration, begins_again)

@@ -1,7 +1,10 @@
 """A schedule: when each scheduled link is open, and at what setting."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+from hydro_opt.network.graph import Network, Pipe, Pump, Valve
+from hydro_opt.problem.policies.policy import Timer
 
 Span = tuple[int, int]
 
@@ -33,6 +36,45 @@ class Schedule:
     def spans_of(self, link: str) -> list[Span]:
         """Return the unbroken stretches during which a link is open."""
         return join_spans([(run.start, run.end) for run in self.runs_of(link)])
+
+    def with_bypasses(self, pumps: Mapping[str, str], duration: int) -> "Schedule":
+        """Add some links, each of which is open exactly while its pump is off."""
+        runs = (
+            Run(bypass, start, end)
+            for bypass, pump in pumps.items()
+            for start, end in gaps_between(self.spans_of(pump), duration)
+        )
+        return Schedule((*self.links, *pumps), (*self.runs, *runs))
+
+    def controls(self, network: Network, duration: int, begins_again: bool = False) -> list[Timer]:
+        """Return the timers in the order in which they are written: by link, then by time."""
+        runs: dict[str, list[Run]] = {link: [] for link in self.links}
+        for run in sorted(self.runs, key=lambda run: run.start):
+            if run.link in runs and run.start < run.end:
+                runs[run.link].append(run)
+        timers = []
+        for link, own in runs.items():
+            stops = [0, *(end for _, end in join_spans([(run.start, run.end) for run in own]))]
+            states: dict[int, tuple[bool, float | None]] = dict.fromkeys(stops, (False, None))
+            states |= {run.start: _state(network, run) for run in own}
+            changes = sorted(change for change in states.items() if change[0] < duration)
+            last = None
+            for time, state in [*changes, *[(duration, states[0])] * begins_again]:
+                if state != last:
+                    timers.append(Timer(link, int(time), *state))
+                last = state
+        return timers
+
+
+def _state(network: Network, run: Run) -> tuple[bool, float | None]:
+    link = network.link(run.link)
+    has_no_setting = isinstance(link, Pipe) or (isinstance(link, Valve) and link.kind == "GPV")
+    if run.setting is None or has_no_setting:
+        return True, None
+    setting = float(f"{run.setting / network.setting_unit(run.link).size:.10g}")
+    if isinstance(link, Pump) and setting in (0, 1):
+        return setting == 1, None
+    return True, setting
 
 
 def join_spans(spans: Sequence[Span]) -> list[Span]:

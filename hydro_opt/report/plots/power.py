@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from hydro_opt.analysis.outcome import Outcome
-from hydro_opt.evaluation.costing import metered_power
 from hydro_opt.problem.billing import Meter
+from hydro_opt.problem.measures import metered_power
 from hydro_opt.report.canvas.axes import fitted_axis
 from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, steps
 from hydro_opt.report.canvas.plot import MOST_PANELS, Plot

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hydro_opt.analysis.outcome import Outcome
-from hydro_opt.evaluation.costing import paid_seconds
-from hydro_opt.evaluation.findings import some
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, PiecewiseCurve
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.pumping import pump_efficiency, pump_flow, pump_head
+from hydro_opt.problem.measures import paid_seconds
+from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import FLOW_NOISE, Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.report import wording

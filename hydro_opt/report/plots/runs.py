@@ -8,9 +8,9 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from hydro_opt.analysis.outcome import Outcome
-from hydro_opt.evaluation.findings import some
 from hydro_opt.network.arrays import Flags
 from hydro_opt.problem.billing import Prices
+from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.schedule import Span
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import SimulationResult

@@ -1,0 +1,116 @@
+"""The conditions, other than the model's own, under which a candidate is run."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TypeVar
+
+FINE_STEP = 60
+
+
+@dataclass(frozen=True)
+class DemandLevel:
+    """The model's demand multiplier is `multiplier`, which is `factor` times its own."""
+
+    multiplier: float
+    factor: float
+
+    def __str__(self) -> str:
+        return f"demand {100 * (self.factor - 1):+.4g} %"
+
+    @property
+    def condition(self) -> str:
+        """The words that open a message of such a run."""
+        return f"With {self}"
+
+
+@dataclass(frozen=True)
+class HydraulicStep:
+    """EPANET solves the network at least this often."""
+
+    seconds: int
+
+    def __str__(self) -> str:
+        return f"{self.seconds / 60:g}-minute step"
+
+    @property
+    def condition(self) -> str:
+        """The words that open a message of such a run."""
+        return f"At a {self}"
+
+
+@dataclass(frozen=True)
+class DemandDraw:
+    """Each demand is off at random by at most the share `error`. This is one draw of a seed."""
+
+    error: float
+    seed: int
+    number: int
+
+    def __str__(self) -> str:
+        return f"demand draw {self.number + 1}"
+
+    @property
+    def condition(self) -> str:
+        """The words that open a message of such a run."""
+        return f"In {self}"
+
+
+@dataclass(frozen=True)
+class PumpOutage:
+    """A pump is off throughout, and its bypasses are open."""
+
+    pump: str
+
+    def __str__(self) -> str:
+        return f"pump {self.pump} out of service"
+
+    @property
+    def condition(self) -> str:
+        """The words that open a message of such a run."""
+        return f"With {self}"
+
+
+ModelChange = DemandLevel | HydraulicStep | DemandDraw | PumpOutage
+Change = TypeVar("Change", bound=ModelChange)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Some changes to the model. With none, it is the model as it is."""
+
+    changes: tuple[ModelChange, ...] = ()
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self.changes)) or "the model as it is"
+
+    def change(self, kind: type[Change]) -> Change | None:
+        """Return the change of some kind, if there is one."""
+        return next((change for change in self.changes if isinstance(change, kind)), None)
+
+    def without(self, kind: type[ModelChange]) -> "Scenario":
+        """Return the scenario less its changes of some kind."""
+        return Scenario(tuple(change for change in self.changes if not isinstance(change, kind)))
+
+    @property
+    def step(self) -> int | None:
+        """The longest hydraulic step, unless that is the model's own."""
+        step = self.change(HydraulicStep)
+        return step.seconds if step else None
+
+    def reporting(self, message: str) -> str:
+        """Return a message of a run in this scenario, opened by what is different in it."""
+        return ": ".join([*(change.condition for change in self.changes), message])
+
+
+NOMINAL = Scenario()
+AT_FINE_STEP = Scenario((HydraulicStep(FINE_STEP),))
+
+
+def at_demands(
+    scenarios: Iterable[Scenario], usual: float, multipliers: Iterable[float]
+) -> tuple[Scenario, ...]:
+    """Return some scenarios at the usual demand, and then they and the model at each other one."""
+    plain = tuple(scenarios)
+    levels = (DemandLevel(each, round(each / usual, 9)) for each in multipliers)
+    others = (Scenario((level, *each.changes)) for level in levels for each in (NOMINAL, *plain))
+    return (*plain, *others)
