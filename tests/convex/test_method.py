@@ -6,9 +6,13 @@ import pytest
 import hydro_opt as ho
 from hydro_opt.files.catalogue import locate
 from hydro_opt.formulations.solvers import Solved
+from hydro_opt.network.graph import cross_section
+from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.convex import method
+from hydro_opt.scheduling.convex.heuristics import in_compacted
 from hydro_opt.scheduling.convex.recognition import recognise
-from tests.convex.support import UNLIKE, case, run_convex, study, tree
+from hydro_opt.scheduling.period_methods.margins import Margins
+from tests.convex.support import UNLIKE, case, exact_system, problem_of, run_convex, study, tree
 from tests.methods.support import assert_predicted
 
 QUICK = {"period": "2h", "gap": 0.02}
@@ -46,6 +50,37 @@ def test_a_pressure_that_the_model_does_not_see_is_mended(tmp_path):
     assert context.verdicts[0].violations[0].kind == "pressure.min"
     assert context.statement.details["corrections"] > 0
     assert context.statement.lower_bound <= context.best.bill.cost
+
+
+def test_a_highest_pressure_behind_a_tower_is_kept_by_a_lower_level(tmp_path):
+    with case(tree(tmp_path), pressure={"id": {"C1": {"max": 42.2}}}) as made:
+        context = run_convex(made, **QUICK)
+    assert context.verdicts[0].violations[0].kind == "pressure.max"
+    assert context.verdicts[-1].accepted
+
+
+def test_a_velocity_tightens_the_arc_that_carries_its_links_flow(tmp_path):
+    path = tree(
+        tmp_path,
+        {"P1 R S": "P1 R O", "M S F": "M S G"},
+        junctions="O 0;G 5",
+        pipes="Out O S 40 100 120;N G F 9 150 120",
+    )
+    problem = problem_of(path)
+    found, system = recognise(problem), exact_system(problem)
+    for link, diameter, arc in (("Out", 0.1, "P1"), ("N", 0.15, "M"), ("K2", 0.15, "V2")):
+        missed = in_compacted(Violation("velocity.max", link, 0, 0.1, ""), found, problem.network)
+        tighter = Margins().widened([missed]).applied(system)
+        pairs = zip(system.arcs, tighter.arcs, strict=True)
+        changes = {old.id: old.span[1] - new.span[1] for old, new in pairs if old != new}
+        assert changes == pytest.approx({arc: 0.11 * cross_section(diameter)})
+
+
+def test_a_miss_that_no_margin_reaches_is_not_replayed_again_and_again(tmp_path):
+    with case(tree(tmp_path), velocity={"id": {"D1": {"max": 0.1}}}) as made:
+        context = run_convex(made, start=False, **QUICK)
+    assert [verdict.violations[0].element for verdict in context.verdicts] in (["D1"], ["D1"] * 2)
+    assert "no tighter limits" in context.statement.warnings[0]
 
 
 def test_a_manifold_whose_loss_is_left_out_is_mended(tmp_path):

@@ -8,7 +8,7 @@ from typing import Literal, Self
 
 from hydro_opt.formulations.system.laws import Law, Span
 from hydro_opt.problem.billing import Meter
-from hydro_opt.problem.problem import Decision, Delivery, Source
+from hydro_opt.problem.problem import Decision, Delivery, Source, Tower
 
 ByPeriod = tuple[float, ...]
 
@@ -123,6 +123,7 @@ class System:
     deliveries: tuple[Delivery, ...] = ()
     meters: tuple[Meter, ...] = ()
     start_costs: Mapping[str, float] = field(default_factory=dict)
+    towers: tuple[Tower, ...] = ()
 
     @property
     def periods(self) -> range:

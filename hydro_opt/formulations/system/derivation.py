@@ -70,6 +70,7 @@ def system_of(
         deliveries=problem.deliveries,
         meters=problem.billing.meters,
         start_costs=problem.billing.start_costs,
+        towers=problem.towers,
     )
     return _without_idle_check_valves(_without_needless_spills(system))
 

@@ -5,7 +5,7 @@ program, which is tightened until EPANET accepts them.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
@@ -13,7 +13,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 from hydro_opt.analysis.solver_report import SolverReport
-from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.formulations.blocks.algebra import constraints, variables
 from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.branched import (
@@ -32,9 +31,15 @@ from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.bounds import first_bounds
 from hydro_opt.formulations.system.components import System, SystemReservoir
 from hydro_opt.network.arrays import Floats
+from hydro_opt.network.graph import Network, Pump, cross_section
+from hydro_opt.problem.constraints.demand import SHORTFALL
+from hydro_opt.problem.constraints.pressure import MAX_PRESSURE, MIN_PRESSURE
+from hydro_opt.problem.constraints.tanks import MAY_FILL
+from hydro_opt.problem.constraints.velocity import MAX_VELOCITY
 from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.convex.recognition import BranchedNetwork, consumer_node_of, demand_on
-from hydro_opt.scheduling.period_methods.margins import Margins
+from hydro_opt.scheduling.period_methods.margins import ARC_FLOW, Margins
 from hydro_opt.scheduling.period_methods.prediction import prediction_of
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from hydro_opt.scheduling.relay import MethodContext
@@ -91,7 +96,7 @@ def _aggregate_tank(network: NetworkVariables, least: Floats, most: Floats) -> N
 
 _MOST_ROUNDS = 12
 # In metres. EPANET shuts the inlet of a tank that touches its top, for the rest of a step.
-_FIRST_MARGINS = Margins({("tanks.may_fill", None): 0.002})
+_FIRST_MARGINS = Margins({(MAY_FILL.kind, None): 0.002})
 
 
 class SettingRecovery:
@@ -111,9 +116,7 @@ class SettingRecovery:
         self.context, self.cost, self.corrections = context, math.inf, 0
         self.missed: tuple[Violation, ...] = ()
         self._conservative, self._margins, self._keep = conservative, _FIRST_MARGINS, keep
-        self._consumer_nodes = {
-            node: consumer_node_of(k) for k, nodes in tree.consumers.items() for node in nodes
-        }
+        self._tree = tree
         self._network: NetworkVariables | None = None
         self._tried: dict[frozenset[tuple[object, bool]], bool] = {}
 
@@ -139,8 +142,9 @@ class SettingRecovery:
                 break
             schedule = schedule_of(network)
             if missed := self.context.propose(schedule, prediction_of(network)):
-                self._tighten(schedule, missed)
-                continue
+                if self._tighten(schedule, missed):
+                    continue
+                break
             if (cost := pyo.value(network.model.cost)) < self.cost:
                 self.cost = cost
                 self._keep(network)
@@ -159,19 +163,33 @@ class SettingRecovery:
             None if solve_linear(network, self.context.limits(1)).ending != "optimal" else network
         )
 
-    def _tighten(self, schedule: Schedule, missed: tuple[Violation, ...]) -> None:
-        short_throttles = Repairer(self.context.task.problem, self._conservative).short_throttles(
-            schedule
-        )
-        self._margins = self._margins.widened(self._at_consumer_nodes(missed), short_throttles)
-        self._network, self.missed, self.corrections = None, missed, self.corrections + 1
+    def _tighten(self, schedule: Schedule, missed: tuple[Violation, ...]) -> bool:
+        """Widen the margins, and return whether that has changed the system."""
+        problem, before, self.missed = self.context.task.problem, self.system, missed
+        short = Repairer(problem, self._conservative).short_throttles(schedule)
+        compact = (in_compacted(each, self._tree, problem.network) for each in missed)
+        self._margins = self._margins.widened(compact, short)
+        if self.system == before:
+            return False
+        self._network, self.corrections = None, self.corrections + 1
         self.context.state(SolverReport(details={"corrections": self.corrections}))
+        return True
 
-    def _at_consumer_nodes(self, missed: Iterable[Violation]) -> list[Violation]:
-        """Move what a consumer misses to the junction that stands for it."""
-        return [
-            replace(each, element=self._consumer_nodes.get(each.element or "", each.element))
-            if each.kind.startswith(("pressure.", "demand."))
-            else each
-            for each in missed
-        ]
+
+def in_compacted(missed: Violation, tree: BranchedNetwork, network: Network) -> Violation:
+    """Return a violation as one of the element that stands for its own in the compacted system.
+
+    The consumers' pressures follow their tank's level, so a highest one is a limit on that level.
+    """
+    element = missed.element or ""
+    if tank := next((k for k, nodes in tree.consumers.items() if element in nodes), None):
+        if missed.kind == MAX_PRESSURE.kind:
+            return replace(missed, kind=MAY_FILL.kind, element=tank)
+        if missed.kind in (MIN_PRESSURE.kind, SHORTFALL.kind):
+            return replace(missed, element=consumer_node_of(tank))
+    if missed.kind == MAX_VELOCITY.kind and (arc := tree.arc_of(element)):
+        link = network.link(element)
+        assert not isinstance(link, Pump)
+        flow = missed.amount * cross_section(link.diameter)
+        return replace(missed, kind=ARC_FLOW, element=arc, amount=flow)
+    return missed

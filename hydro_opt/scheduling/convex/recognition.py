@@ -45,8 +45,8 @@ class BranchedNetwork:
 
     Each of `pumps` has a pump with the links that carry its water alone, and `suction` the links
     that carry all water to the station. `mains` lead from the `station` node to the forks, each
-    after the one that feeds it. Each of `inlets` ends at a tank, and holds its valve. `consumers`
-    are the junctions that each tank supplies.
+    after the one that feeds it. Each of `inlets` ends at a tank, and holds its one of `valves`.
+    `consumers` are the junctions that each tank supplies.
     """
 
     reservoir: str
@@ -56,6 +56,14 @@ class BranchedNetwork:
     mains: tuple[LinksInSeries, ...]
     inlets: tuple[LinksInSeries, ...]
     consumers: dict[str, tuple[str, ...]]
+    valves: tuple[str, ...]
+
+    def arc_of(self, link: str) -> str | None:
+        """Return the arc of the compacted system that carries a link's flow, if one does."""
+        series = (self.suction, *(main.links for main in self.mains))
+        arcs = {links[0]: links for links in series if links} | self.pumps
+        arcs |= {valve: inlet.links for valve, inlet in zip(self.valves, self.inlets, strict=True)}
+        return next((arc for arc, links in arcs.items() if link in links), None)
 
 
 def refuse(cause: str) -> NoReturn:
@@ -128,6 +136,7 @@ class _TreeRecogniser:
             pumps={p: tuple(k for k in links if users[k] == 1) for p, links in own.items()},
             mains=mains,
             inlets=inlets,
+            valves=tuple(inlet.links[self._valve_place(inlet.links)] for inlet in inlets),
             consumers={k.id: self._consumers(k.id, routes[k.id][-1]) for k in self.network.tanks},
         )
 
@@ -263,7 +272,7 @@ class _TreeRecogniser:
         return tuple(junction.id for junction in self.network.junctions if junction.id in zone)
 
     def require_scheduled_valves(self, tree: BranchedNetwork) -> None:
-        valves = [inlet.links[self._valve_place(inlet.links)] for inlet in tree.inlets]
+        valves = tree.valves
         for link in self.problem.scheduled_links:
             if link not in valves and link not in tree.pumps:
                 refuse(f"{_named(self.network.link(link))} is scheduled, and fills no tank.")

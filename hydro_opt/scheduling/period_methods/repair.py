@@ -5,22 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hydro_opt.evaluation.verdict import UNBALANCED
 from hydro_opt.formulations.system.components import System
 from hydro_opt.hydraulics.gradient import GradientSolver
 from hydro_opt.hydraulics.periods import PeriodSimulation, simulate
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.pumping import pump_power
+from hydro_opt.problem.constraints.hydraulics import UNBALANCED
+from hydro_opt.problem.constraints.power import STATION_POWER
+from hydro_opt.problem.constraints.pressure import MAX_PRESSURE, MIN_PRESSURE
+from hydro_opt.problem.constraints.supply import CAPACITY, DELIVERY_FLOW
+from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, MAY_FILL, RESERVE
+from hydro_opt.problem.constraints.velocity import MAX_VELOCITY
 from hydro_opt.problem.policies.schedule import Schedule
-from hydro_opt.problem.problem import FLOW_NOISE, Problem
+from hydro_opt.problem.problem import FLOW_NOISE, Constraint, Problem
 
 # A repaired solution passes if it misses no limit by more than this share of the limit's scale:
 # a tank's range, a flow, or ten metres of pressure.
 _TOLERANCE, _PRESSURE_SCALE = 0.01, 10.0
 
 # A kind of limit, its element, by how much each period passes it, and its scale.
-LimitCheck = tuple[str, str, Floats, float]
+LimitCheck = tuple[Constraint, str, Floats, float]
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Repairer:
     def misses(self, schedule: Schedule, repaired: PeriodSimulation) -> list[MissedLimit]:
         """Return the limits that a repaired solution misses by more than the tolerance."""
         if not repaired.converged or any(s.cut_off.max() > FLOW_NOISE for s in repaired.states):
-            return [MissedLimit(UNBALANCED, None, 0, 0.0)]
+            return [MissedLimit(UNBALANCED.kind, None, 0, 0.0)]
         flows = np.array([state.flows for state in repaired.states])
         heads = np.array([state.heads for state in repaired.states])
         checks = (
@@ -59,8 +64,8 @@ class Repairer:
             *self._powers(schedule, repaired),
         )
         return [
-            MissedLimit(kind, element, self.system.edges[int(by.argmax())], float(by.max()))
-            for kind, element, by, scale in checks
+            MissedLimit(limit.kind, element, self.system.edges[int(by.argmax())], float(by.max()))
+            for limit, element, by, scale in checks
             if by.max() > _TOLERANCE * scale + FLOW_NOISE
         ]
 
@@ -95,15 +100,15 @@ class Repairer:
         last = np.arange(len(levels) - 1) == len(levels) - 2
         for tank, column in zip(self.system.tanks, levels[1:].T, strict=True):
             depth = tank.highest - tank.lowest
-            yield "tanks.reserve", tank.id, tank.lowest - column, depth
-            yield "tanks.may_fill", tank.id, column - tank.highest, depth
+            yield RESERVE, tank.id, tank.lowest - column, depth
+            yield MAY_FILL, tank.id, column - tank.highest, depth
             if tank.final is not None:
-                yield "tanks.final", tank.id, last * (tank.final - column), depth
+                yield FINAL_LEVEL, tank.id, last * (tank.final - column), depth
 
     def _pressures(self, heads: Floats) -> Iterator[LimitCheck]:
         for junction, column in zip(self.system.junctions, heads.T, strict=False):
-            yield "pressure.min", junction.id, junction.lowest - column, _PRESSURE_SCALE
-            yield "pressure.max", junction.id, column - junction.highest, _PRESSURE_SCALE
+            yield MIN_PRESSURE, junction.id, junction.lowest - column, _PRESSURE_SCALE
+            yield MAX_PRESSURE, junction.id, column - junction.highest, _PRESSURE_SCALE
 
     def _flows(self, flows: Floats) -> Iterator[LimitCheck]:
         problem, index = self.problem, self.problem.network.link_index
@@ -115,17 +120,17 @@ class Repairer:
         for arc in self.system.conduits:
             if most := problem.max_velocity.get(arc.id):
                 fastest = np.abs(flows[:, index[arc.id]]) / arc.area
-                yield "velocity.max", arc.id, fastest - most, most
+                yield MAX_VELOCITY, arc.id, fastest - most, most
         for source in problem.sources:
             if (most := source.capacity or 0.0) > 0:
                 drawn = -inflow(source.reservoir)
-                yield "sources.capacity", source.reservoir, drawn - most, most
+                yield CAPACITY, source.reservoir, drawn - most, most
         for delivery in problem.deliveries:
             sold = inflow(delivery.node)
             for sign, limit in ((-1, delivery.min_flow), (1, delivery.max_flow)):
                 if limit is not None:
                     yield (
-                        "deliveries.flow",
+                        DELIVERY_FLOW,
                         delivery.node,
                         sign * (sold - limit),
                         abs(limit),
@@ -136,7 +141,7 @@ class Repairer:
         for meter in self.system.meters:
             if meter.max_power is not None:
                 drawn = sum((kilowatts[pump] for pump in meter.pumps), np.zeros(1))
-                yield "stations.max_power", meter.name, drawn - meter.max_power, meter.max_power
+                yield STATION_POWER, meter.name, drawn - meter.max_power, meter.max_power
 
     def _kilowatts(self, schedule: Schedule, repaired: PeriodSimulation) -> dict[str, Floats]:
         network, starts, powers = self.problem.network, np.array(self.system.edges[:-1]), {}
