@@ -8,7 +8,7 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.plain_loop import HydraulicStep, PlainLoop
+from hydro_opt.epanet.plain_loop import PlainLoop, SolveOutcome
 from hydro_opt.epanet.project import Project
 from hydro_opt.network.arrays import Floats
 
@@ -39,7 +39,7 @@ def first_breach(
     values = np.empty(len(bounds))
     breach: tuple[int, int] | None = None
 
-    def read(step: HydraulicStep) -> bool:
+    def read(step: SolveOutcome) -> bool:
         nonlocal breach
         if step.time >= before or step.error:
             return True

@@ -23,7 +23,7 @@ def solve_limit(duration: int, step: int) -> int:
     return 3 * (duration // step) + _EXTRA_SOLVES_PER_DAY * max(1, math.ceil(duration / DAY))
 
 
-class HydraulicStep(NamedTuple):
+class SolveOutcome(NamedTuple):
     """One solve, with its warning code. A solve that failed has an `error`, and is the last."""
 
     time: int
@@ -33,7 +33,7 @@ class HydraulicStep(NamedTuple):
 
 
 # Reads the project after a solve, before the tanks move and the rules fire. True stops the run.
-Recorder = Callable[[HydraulicStep], bool | None]
+Recorder = Callable[[SolveOutcome], bool | None]
 
 
 class PlainLoop:
@@ -66,11 +66,11 @@ class PlainLoop:
             code = library.EN_runH(handle, to_time)
             if stop := code > codes.LAST_WARNING:
                 error = project.error_text("runH", code)
-                step = HydraulicStep(time.value, codes.NOT_CONVERGED, False, error)
+                step = SolveOutcome(time.value, codes.NOT_CONVERGED, False, error)
             else:
                 library.EN_getstatistic(handle, codes.RELATIVEERROR, to_residual)
                 converged = code != codes.NOT_CONVERGED and residual.value <= self._accuracy
-                step = HydraulicStep(time.value, code, converged)
+                step = SolveOutcome(time.value, code, converged)
             for recorder in recorders:
                 stop = recorder(step) or stop
             if stop:

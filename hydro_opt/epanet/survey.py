@@ -8,7 +8,7 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.plain_loop import HydraulicStep, PlainLoop
+from hydro_opt.epanet.plain_loop import PlainLoop, SolveOutcome
 from hydro_opt.epanet.project import Project
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Network
@@ -64,13 +64,13 @@ class StateRecorder:
             if count:
                 self._reads.append((read, code, ctypes.c_void_p(self._values[first:].ctypes.data)))
             first += count
-        self._steps: list[HydraulicStep] = []
+        self._steps: list[SolveOutcome] = []
         self._rows: list[Floats] = []
 
     def __len__(self) -> int:
         return len(self._steps)
 
-    def read(self, step: HydraulicStep) -> None:
+    def read(self, step: SolveOutcome) -> None:
         """Keep the state that the project holds."""
         for read, code, address in self._reads:
             read(self._handle, code, address)
@@ -118,7 +118,7 @@ def states_at(inp: bytes, units: Units, times: Container[int]) -> Survey:
     with Project(inp, Engine.SEARCH) as project:
         recorder = StateRecorder(project, units, complete=False)
 
-        def read(step: HydraulicStep) -> None:
+        def read(step: SolveOutcome) -> None:
             if step.converged and step.time in times:
                 recorder.read(step)
 
@@ -167,5 +167,5 @@ class DesignSimulator:
         self._written[row] = values
 
 
-def _unconverged(step: HydraulicStep) -> bool:
+def _unconverged(step: SolveOutcome) -> bool:
     return not step.converged

@@ -10,7 +10,7 @@ import numpy as np
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import FLOW_SHORT, VALVE_ACTIVE
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.plain_loop import HydraulicStep, PlainLoop, solve_limit
+from hydro_opt.epanet.plain_loop import PlainLoop, SolveOutcome, solve_limit
 from hydro_opt.epanet.project import Project
 from hydro_opt.epanet.trace_water import FlowRecording
 from hydro_opt.network.arrays import Flags, Floats
@@ -116,7 +116,7 @@ class _ResultRecorder:
         self._peak_flows = _RunningMaximum(len(request.water.gauged))
         self._gauged_places = np.array(request.water.gauged_indices, dtype=np.int64) - 1
 
-    def read(self, step: HydraulicStep) -> None:
+    def read(self, step: SolveOutcome) -> None:
         time, code, self._error = step.time, step.code, step.error
         converged = step.converged and self._valves_obey()
         water = self._request.water

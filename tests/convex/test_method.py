@@ -43,7 +43,7 @@ def test_connectors_and_a_slower_pump_need_no_correction(tmp_path):
     assert context.best.bill.cost == pytest.approx(context.statement.objective, rel=0.04)
 
 
-def test_a_pressure_that_the_model_does_not_see_is_mended(tmp_path):
+def test_a_pressure_that_the_model_does_not_see_is_corrected(tmp_path):
     path = tree(tmp_path, {"D1 T1 C1 200 200": "D1 T1 C1 600 200", "PRICE 0.1 0.2": "PRICE 1 0.1"})
     with case(path, pressure={"id": {"C1": {"min": 40.6}}}) as made:
         context = run_convex(made, **QUICK)
@@ -83,7 +83,7 @@ def test_a_miss_that_no_margin_reaches_is_not_replayed_again_and_again(tmp_path)
     assert "no tighter limits" in context.statement.warnings[0]
 
 
-def test_a_manifold_whose_loss_is_left_out_is_mended(tmp_path):
+def test_a_manifold_whose_loss_is_left_out_is_corrected(tmp_path):
     path = tree(
         tmp_path,
         {"P1 R S": "P1 R O", "P2 R S": "P2 R O", "PRICE 0.1 0.2": "PRICE 0.1 1"},

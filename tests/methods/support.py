@@ -88,10 +88,10 @@ def assert_predicted(prediction, verdict, cost, metres):
     """The model's cost and levels are near the replay's, and are not the replay's own."""
     assert prediction.cost == pytest.approx(verdict.bill.cost, rel=cost)
     assert prediction.cost != pytest.approx(verdict.bill.cost, rel=1e-9)
-    trace = verdict.trace
-    assert (prediction.times[0], prediction.times[-1]) == (0, trace.times[-1])
-    for levels, true in zip(prediction.levels.values(), trace.tank_levels.T, strict=True):
-        assert levels == pytest.approx(np.interp(prediction.times, trace.times, true), abs=metres)
+    run = verdict.trace
+    assert (prediction.times[0], prediction.times[-1]) == (0, run.times[-1])
+    for levels, true in zip(prediction.levels.values(), run.tank_levels.T, strict=True):
+        assert levels == pytest.approx(np.interp(prediction.times, run.times, true), abs=metres)
 
 
 def brute_force(problem, system, settings=(False, 1.0)):

@@ -27,8 +27,8 @@ _SETTINGS = dict.fromkeys(
     -1,
 )
 # Once the pumps are fixed, propagation closes in on the one steady state. Unless it leaves this
-# much room, rounding then makes that state seem impossible, and SCIP proves a false bound.
-_ROOM = {
+# much slack, rounding then makes that state seem impossible, and SCIP proves a false bound.
+_BOUND_RELAXATION = {
     "constraints/nonlinear/varboundrelax": "b",
     "constraints/nonlinear/varboundrelaxamount": 1e-4,
 }
@@ -46,7 +46,7 @@ def solve(model: Pyomo, request: SolverRequest) -> Solved:
         "limits/gap": limits.gap,
         "randomization/randomseedshift": limits.seed % 2**31,
     }
-    for name, value in {**_SETTINGS, **_ROOM, **options, **request.options}.items():
+    for name, value in {**_SETTINGS, **_BOUND_RELAXATION, **options, **request.options}.items():
         if value is not None:
             scip.setParam(name, value)
     if request.warm_start:

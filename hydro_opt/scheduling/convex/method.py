@@ -168,7 +168,7 @@ class _ConvexSearch:
                 "lower the cost."
             )
         elif missed := self.recovery.missed:
-            cause = "time ran out" if self.context.out_of_time else "no tighter limits mended it"
+            cause = "time ran out" if self.context.out_of_time else "no tighter limits fixed it"
             sentence = (
                 f"EPANET rejected the last solution of convex, and {cause}. {missed[0].message}"
             )

@@ -30,7 +30,7 @@ from hydro_opt.scheduling.period_methods.correction import (
     why_no_solution,
 )
 from hydro_opt.scheduling.period_methods.options import HybridOptions
-from hydro_opt.scheduling.period_methods.repair import MissedLimit, Repairer
+from hydro_opt.scheduling.period_methods.repair import Repairer, RepairViolation
 from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for a solve with all pumps free, for one with some held, and for
@@ -83,7 +83,7 @@ class Hybrid:
         self.mesh = Mesh(options.segments, _LISTED_SPEEDS if listed else 4 * options.segments)
         self.repairer = Repairer(context.task.problem, bounded.system)
         self.finished = self.rough = False
-        self.misses: list[MissedLimit] = []
+        self.misses: list[RepairViolation] = []
         self._relaxes = not listed or all(p.speeds[0] == p.speeds[1] for p in bounded.system.pumps)
         self._rounds: list[dict[str, object]] = []
         self.best, self._bound = math.inf, -math.inf

@@ -131,7 +131,7 @@ class SolutionCorrector:
     def conclude(self) -> None:
         """Warn if EPANET has rejected every solution."""
         if self._violations and not self.accepted:
-            cause = "time ran out" if self.context.out_of_time else "no tighter limits mended that"
+            cause = "time ran out" if self.context.out_of_time else "no tighter limits fixed that"
             rejected = f"EPANET rejected the solutions of {self.bounded.method}, and {cause}."
             self.context.warn(f"{rejected} {self._violations[0].message}")
 

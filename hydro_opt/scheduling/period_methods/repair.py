@@ -29,7 +29,7 @@ LimitCheck = tuple[Constraint, str, Floats, float]
 
 
 @dataclass(frozen=True)
-class MissedLimit:
+class RepairViolation:
     """A limit that a repaired solution misses. `kind` is as in a replay's violations."""
 
     kind: str
@@ -51,10 +51,10 @@ class Repairer:
         """Return one steady state for each period, with the tanks at their mean levels."""
         return self._simulate(schedule, mean_levels=True)
 
-    def misses(self, schedule: Schedule, repaired: PeriodSimulation) -> list[MissedLimit]:
+    def misses(self, schedule: Schedule, repaired: PeriodSimulation) -> list[RepairViolation]:
         """Return the limits that a repaired solution misses by more than the tolerance."""
         if not repaired.converged or any(s.cut_off.max() > FLOW_NOISE for s in repaired.states):
-            return [MissedLimit(UNBALANCED.kind, None, 0, 0.0)]
+            return [RepairViolation(UNBALANCED.kind, None, 0, 0.0)]
         flows = np.array([state.flows for state in repaired.states])
         heads = np.array([state.heads for state in repaired.states])
         checks = (
@@ -64,7 +64,9 @@ class Repairer:
             *self._powers(schedule, repaired),
         )
         return [
-            MissedLimit(limit.kind, element, self.system.edges[int(by.argmax())], float(by.max()))
+            RepairViolation(
+                limit.kind, element, self.system.edges[int(by.argmax())], float(by.max())
+            )
             for limit, element, by, scale in checks
             if by.max() > _TOLERANCE * scale + FLOW_NOISE
         ]
