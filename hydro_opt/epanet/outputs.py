@@ -90,6 +90,15 @@ class OutputRequest:
         """The number of zones of pressure, which is at least one."""
         return 1 + max((gauge.zone for gauge in self.gauges), default=0)
 
+    def pressure_table(self, network: Network, full_demand: float) -> Floats:
+        """Return the stepping loop's `pressure_bounds`. Demand needs the pressure `full_demand`."""
+        rows = []
+        for bound in self.gauges:
+            node = network.node_index[bound.junction]
+            needed = full_demand if network.junctions[node].has_demand else -np.inf
+            rows.append((node + 1, bound.zone, max(bound.lowest, needed), bound.highest))
+        return np.array(rows, dtype=np.float64).reshape(-1, 4)
+
     def flow_tables(self, network: Network) -> tuple[Floats, Floats]:
         """Return the `probes` and `bands` tables of the stepping loop."""
 

@@ -69,25 +69,28 @@ class Simulator:
             for tank, top in zip(network.tanks, tops, strict=True)
         ]
         links = [(network.link_index[link] + 1, _kind(network, link)) for link in self.links]
-        lowest = _pressure_for_full_demand(self._whole, network)
-        limits = [
-            (network.node_index[g.junction] + 1, g.zone, max(g.lowest, lowest), g.highest)
-            if network.junctions[network.node_index[g.junction]].has_demand
-            else (network.node_index[g.junction] + 1, g.zone, g.lowest, g.highest)
-            for g in instruments.gauges
-        ]
-        self._tables = (
+        self._network = network
+        self._elements = (
             np.array(tanks, dtype=np.float64).reshape(-1, 6),
             np.array(links, dtype=np.int64).reshape(-1, 2),
             np.array([network.link_index[pump.id] + 1 for pump in network.pumps], dtype=np.int64),
-            np.array(limits, dtype=np.float64).reshape(-1, 4),
-            *instruments.flow_tables(network),
-            instruments.elements.table(network),
         )
+        self.set_bounds(instruments)
         self._rows = np.empty((_BATCH_ROWS, self.columns.width))
         self._origin = np.zeros((1, self.columns.width))
         self._horizon = np.array([float(self.duration)])
         self._end = np.zeros(1, dtype=np.int64)
+
+    def set_bounds(self, request: OutputRequest) -> None:
+        """Measure margins from the limits of a request, which has the same zones as the first."""
+        network = self._network
+        full_demand = _pressure_for_full_demand(self._whole, network)
+        self._tables = (
+            *self._elements,
+            request.pressure_table(network, full_demand),
+            *request.flow_tables(network),
+            request.elements.table(network),
+        )
 
     def run(self, timers: Floats, most_rows: int, start: Floats | None = None) -> Floats:
         """Run to the end under (toolkit link index, time, state) timers, and return the rows.
@@ -179,7 +182,7 @@ class Simulator:
 
     def _set_timers(self, project: Project, timers: Floats) -> None:
         count, before = len(timers), self._timers_set[project]
-        link = int(self._tables[1][0, 0])
+        link = int(self._elements[1][0, 0])
         while self._timers_made[project] < count:
             project.integer("addcontrol", codes.TIMER, link, codes.SET_CLOSED, 0, float(_NEVER))
             self._timers_made[project] += 1

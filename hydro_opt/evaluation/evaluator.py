@@ -1,6 +1,6 @@
 """The test bench: it tries plans in EPANET, counts the work, and remembers the best."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +14,14 @@ from hydro_opt.evaluation.encoding import CLOSED, OPEN, EncodedSchedule, LinkSch
 from hydro_opt.evaluation.flow_tables import FlowTable
 from hydro_opt.evaluation.layout import layout_of
 from hydro_opt.evaluation.price_table import PriceTable
+from hydro_opt.evaluation.scenarios import scenario_text
 from hydro_opt.evaluation.switching_rules import rules_for
 from hydro_opt.evaluation.tables import TankTable, gauges_of
-from hydro_opt.files.inp.multiplier import with_demand_multiplier
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.graph import Tank
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.problem.problem import FINE_STEP, Problem
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.violations import Violation
 
 # A run may take this many steps a day, and this many more for each tank, beyond its regular ones.
 _SPARE_STEPS, _SPARE_STEPS_PER_TANK = 200, 60
@@ -79,10 +80,10 @@ class Evaluator:
         self.duration, self.grid = problem.duration, self.switches[0].grid
         self.all_pumps_on: EncodedSchedule = tuple(((0, switch.on),) for switch in self.switches)
         self.layout = layout_of(problem, self.switches)
-        self.flows = flows = FlowTable(problem, self.switches)
+        self.flows = FlowTable(problem, self.switches)
         links = problem.scheduled_links
-        pressures = gauges_of(problem, self.layout.zones)
-        request = OutputRequest(pressures, flows.probes, flows.gauges, outputs or ElementOutputs())
+        self._outputs = outputs or ElementOutputs()
+        request = self._request()
         self.overflow_levels = np.array(
             [_overflow_level(tank, problem, soft_tanks) for tank in network.tanks]
         )
@@ -92,10 +93,10 @@ class Evaluator:
             return Simulator(text, network, links, request, step, tops)
 
         self.simulator = simulator(inp)
-        texts = [inp, *(with_demand_multiplier(inp, each) for each in problem.other_demands)]
-        self._others = [simulator(text) for text in texts[1:]]
-        if problem.require_fine_step and self.simulator.hydraulic_step > FINE_STEP:
-            self._others += [simulator(text, FINE_STEP) for text in texts]
+        # A scenario whose step is no shorter than the model's is the same as another one.
+        scenarios = [s for s in problem.scenarios if (s.step or 0) < self.simulator.hydraulic_step]
+        scenarios.sort(key=lambda scenario: scenario.step is not None)
+        self._others = [simulator(scenario_text(inp, each), each.step) for each in scenarios]
         self.has_scenarios = bool(self._others)
         self.columns = columns = self.simulator.columns
         self.cumulative = CumulativeConstraints(problem, columns.flows.start)
@@ -178,6 +179,26 @@ class Evaluator:
         self.pause()
         return evaluation
 
+    def tighten(self, violations: Iterable[Violation], plan: EncodedSchedule | None = None) -> None:
+        """Take up tighter limits, after the replay has rejected a plan that seemed to keep them.
+
+        Some violations, such as a step that does not converge, have no limit to tighten. So the
+        rejected `plan` never counts as feasible again. `best` is evaluated anew, and all other
+        evaluations from before are out of date.
+        """
+        self.problem = problem = self.problem.tightened_by(violations)
+        self.flows, self.prices = FlowTable(problem, self.switches), PriceTable(problem)
+        self.storage = TankTable(problem, self.origin[self.columns.volumes])
+        self.cumulative = CumulativeConstraints(problem, self.columns.flows.start)
+        request = self._request()
+        for simulator in (self.simulator, *self._others):
+            simulator.set_bounds(request)
+        if plan is not None:
+            self.refused.add(plan)
+        best, self.best = self.best, None
+        if best is not None:
+            self.run(best.plan)
+
     def simulate(self, plan: EncodedSchedule) -> Floats:
         """Return the rows of any plan, without taking it as a candidate."""
         timers = self._timers_for(plan)
@@ -235,6 +256,10 @@ class Evaluator:
         loss = np.where(misses > 0, scoring.LEAST_LOSS + misses, 0.0).sum(-1)
         rates: Floats = self.typical_flow * (loss + (rows[..., FAULT] > self.worst_fault))
         return rates
+
+    def _request(self) -> OutputRequest:
+        pressures = gauges_of(self.problem, self.layout.zones)
+        return OutputRequest(pressures, self.flows.probes, self.flows.gauges, self._outputs)
 
     def _judge(self, plan: EncodedSchedule, rows: Floats) -> tuple[float, float, float]:
         cost, infeasibility, hydraulic_failure, *peaks = self.score(rows, np.array([len(rows)]))[
