@@ -238,6 +238,7 @@ def test_other_uses_of_a_demand_pattern_keep_their_values(forecast):
         ("pattern,factor\nall,1\nDEM,\n", "row 3: pattern 'DEM' has no value"),
         ("0:00,1.1\n12:00,1.2\n", "row 1: a forecast begins with a row of headings"),
         ("time,factor\n0,1\n3600,2\n7200,1\n", "row 3, column 'time': '3600' is not a time"),
+        ("from,to,factor\n6.00,9:00,1.2\n", "column 'from': its bare numbers do not go with"),
         ("time,factor\n", "row 1: there are no rows"),
         ("time\n0:00\n", "row 1: no column is headed"),
         (pd.DataFrame({"factor": [1, np.nan]}, STAMPS[:2]), "row 2, column 'factor': .* missing"),

@@ -34,6 +34,7 @@ def read(folder, text, start_hour=0, duration="24h"):
         (f"{DATED}{DAY_ONE} 00:00:00,22:00,2026-01-16 00:00:00,00:00", [(22, 24)]),
         (f"pump,start date,end date\nP1,{DAY_ONE} 00:00,{DAY_ONE} 05:00", [(0, 5)]),
         (f"start date,start time,end date,end time,P1\n{DAY_ONE},1:00,{DAY_ONE},5:00,1", [(1, 5)]),
+        ("date,pump,start,end\n20260115,P1,1:00,5:00\n46037,P2,6:00,7:00", [(1, 5)]),
         ("start,end,link,setting\n0:00,0:00,P1,1", [(0, 24)]),
         ("pump,start,duration\nP1,0:00,0\nP1,6:00,1", [(6, 7)]),
         ("pump,start,duration\nP1,6:00,24", [(0, 24)]),

@@ -59,6 +59,7 @@ def test_samples_as_they_are_and_saved_again(tmp_path, path):
         "von;bis;Preis\n24.00;7.00;0,06 €\n7.00;16.00;0,14 €\n16.00;20.00;0,28 €\n20.00;23.00;"
         "0,14 €\n23.00;24.00;0,06 €",
         "sep=|\nfrom|to|rate\n2300|0700|6p\n0700|1600|14p\n1600|2000|28p\n2000|2300|14p",
+        "hours,price\n2300-0700,0.06\n0700-1600,0.14\n1600 - 2000,0.28\n2000 to 2300,0.14",
         "Prices in EUR/MWh\nDate:,15/01/2026\n\n" + hourly("Hour,Price", "{h},{m}") + "Mean,137\n",
         "(c) The Water Company\n" + PLAIN + "24:00,0.06\n",
         PLAIN + "00:00,0.06\n",
@@ -120,6 +121,11 @@ def test_negative_and_grouped_prices(tmp_path):
         (hourly("time,Import price,Export price", "{t},,{p}"), "no prices under 'Import price'"),
         ("time,price\n01/02/2026 0:00,1\n02/01/2026 0:00,2", "--day-first"),
         ("time,price\n0:00,1\n25:00,2", "row 3: 25:00 is not a time of day"),
+        (
+            "date,time,price\n2026-01-15,0-180,1\n2026-01-15,180-300,2",
+            "row 3: 180:00 is not a time",
+        ),
+        ("time,price\n13/01/2026 0:00,1\n01/14/2026 0:00,2", "mixes dates"),
         ("", "is empty"),
         ("price\n1\n2", "tariff.hourly"),
         (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
@@ -156,6 +162,12 @@ def test_a_short_file_repeats_and_says_so():
 def test_hours_may_count_on_through_several_days(tmp_path):
     prices, _ = read(saved(tmp_path, hourly("hour,EUR/kWh", "{h},{h}", hours=48)), duration="3d")
     assert prices.values == (*range(48), *range(24))
+
+
+def test_a_dated_row_from_24_to_25_lasts_one_hour(tmp_path):
+    text = hourly("date,from,to,EUR/kWh", "2026-01-15,{h},{n},{h}", hours=25)
+    prices, _ = read(saved(tmp_path, text), duration="2d")
+    assert prices.values == (*range(25), *range(1, 24))
 
 
 def test_a_long_file_gives_the_days_asked_for(tmp_path):

@@ -35,7 +35,7 @@ from hydro_opt.files.table.reader import frame_table
 from hydro_opt.files.time_series.columns import MISSING, TimeColumns, find_time_columns
 from hydro_opt.files.time_series.horizon import horizon_starts, partial_intervals
 from hydro_opt.files.time_series.intervals import RowInterval, TimeSeries, read_series
-from hydro_opt.files.time_series.reader import read_file
+from hydro_opt.files.time_series.reader import read_file, without_counters
 from hydro_opt.files.time_series.times import SeriesOptions, between, not_a_time
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.faults import listed
@@ -161,7 +161,12 @@ def _read_series(column: ForecastColumn, date: datetime.date | None) -> _DemandS
         )
         headings = (*(whole.headings[place] or "time" for place in column.times), "value")
         table, last = replace(whole, rows=rows, headings=headings), len(column.times)
-        times, _ = find_time_columns(table, [last])
+        times, numeric = find_time_columns(table, [last])
+        if (unread := without_counters(table, numeric)[0]) != last:
+            raise InputError(
+                f"{table.source}, column {headings[unread]!r}: its bare numbers do not go with the "
+                "other times. Write them as 07:30 or 2026-01-15, or delete the column."
+            )
         series = read_series(table, times, last, values, options, date, partial=True)
         if not series.intervals:
             raise InputError(f"{table.source} has no row that lasts any time.")

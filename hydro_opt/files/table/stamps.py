@@ -20,6 +20,8 @@ _NAME_AND_DAY = re.compile(rf"{_MONTH} (\d\d?)(?:st|nd|rd|th)?,? {_YEAR}")
 _ZONE = re.compile(r" ?\(?(?:(z|utc|gmt)|[cew]es?t|bst|[ecmp][sd]t|ae[sd]t)\)?$")
 _OFFSET = re.compile(r"(?<=:\d\d)(?:\.\d+)? ?(?:utc|gmt)?([-+])([01]\d):?(00|30|45)?$")
 _DAYS_IN = re.compile(r"(\d{1,2}) days?,? \+?")
+_PACKED = r"([01]\d|2[0-4])([0-5]\d)"
+_PACKED_INTERVAL = re.compile(rf"^{_PACKED} ?{DASH} ?{_PACKED}$")
 # Spreadsheets count days from here, and so show 25:00 as a time on a day of 1900.
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
@@ -47,6 +49,7 @@ def parse_times(cell: str) -> tuple[Stamp, ...]:
     text = with_both_halves(cell).lower().lstrip("'")
     if len(text) > 90 or re.fullmatch(r"[-+]?[\d]*[.,]?\d*", text):
         return ()
+    text = _PACKED_INTERVAL.sub(r"\1:\2-\3:\4", text)
     if stamp := _stamp(text, offsets=False):
         return (stamp,)
     dashes = list(re.finditer(rf"{DASH}|/(?=\d{{4}}-)", text))

@@ -105,6 +105,9 @@ def read_series(
         firsts = [own[0] for own in stamps]
         starts, ends = _implied_spans(table, columns, firsts, starts, options, notes)
     else:
+        for row, own in zip(table.rows, stamps, strict=True):
+            if own[0].dates and own[0].seconds > 2 * DAY:
+                raise table.error(row, f"{show_clock(own[0].seconds)} is not a time of day.")
         rows = zip(starts, times, stamps, strict=True)
         ends = [_end(start, own[-1], bool(stamp[-1].dates)) for start, own, stamp in rows]
     shifts = zone_shifts(table, columns, stamps, starts, options, notes)

@@ -103,7 +103,7 @@ def _on_days(
         if not first.dates and (cell or not is_end):
             day = next(iter(parse_times(cell)), None) or numbered_date(cell, number)
             # Beside times of day, a count such as the day of the month does no harm.
-            counted = unit.calendar and (day is not None or number is not None)
+            counted = unit.calendar and (day is not None or (number is not None and number >= 0))
             if day and day.dates:
                 first = replace(first, dates=day.dates)
             elif not counted:
