@@ -4,12 +4,15 @@ import random
 import re
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp import patch
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.billing import Prices
 from hydro_opt.problem.policies.schedule import Run, Schedule
+from tests.readers.support import NEWLINES, damaged, seeded
 
 from .support import DAY_RATE, energy_report, problem_for, run
 from .test_graph import US_MODEL
@@ -108,3 +111,29 @@ def test_a_mangled_file_is_refused_or_else_can_be_patched(read, seed):
         assert patched.times.duration == DAY
         outcomes.add("patched")
     assert outcomes == {"refused", "patched"}
+
+
+@settings(seeded, max_examples=seeded.max_examples // 2)
+@given(
+    st.randoms(use_true_random=True),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from(NEWLINES),
+    st.sampled_from([" ", "\t", "  \t "]),
+)
+def test_a_model_reads_the_same_however_it_is_saved(read, rng, encoding, newline, space):
+    text = random_network(rng)[0].replace("\r", "").replace("J1", "Jé")
+    saved = text.replace(" ", space).replace("\n", newline).encode(encoding)
+    network = read(saved).network
+    assert network == read(text).network
+    assert "Jé" in network.node_index
+
+
+@seeded
+@given(damaged(st.just(US_MODEL.encode())))
+def test_a_model_with_damaged_bytes_is_read_or_refused_by_name(read, content):
+    try:
+        network = read(content).network
+    except InputError as error:
+        assert str(error).startswith(str(read.path))
+    else:
+        assert all({link.start, link.end} <= set(network.node_index) for link in network.links)
