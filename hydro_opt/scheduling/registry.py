@@ -1,13 +1,26 @@
 """The scheduling methods by name. Each is imported only when it is used."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
 
 from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
 from hydro_opt.formulations.solvers import Kind, require
+from hydro_opt.problem.constraints import power, switching, tanks, velocity
+from hydro_opt.problem.constraints.pressure import MAX_PRESSURE, MIN_PRESSURE
+from hydro_opt.problem.constraints.supply import (
+    CAPACITY,
+    DAILY_LIMIT,
+    DELIVERY_FLOW,
+    MAX_CHANGE,
+    RATES,
+)
+from hydro_opt.problem.objective.charges import CHARGES
+from hydro_opt.problem.phrases import some
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.support import Support
 from hydro_opt.scheduling.method import Method
 from hydro_opt.scheduling.relay import run_in_worker
 
@@ -29,16 +42,33 @@ class Modelling:
 
     package: str
     solves: Kind
+    support: Support
 
+
+# The published methods are not extended for each new limit or cost, so this list does not grow
+# with `CONSTRAINTS`. What they cannot take of a network itself, each says as it builds its model.
+_PUBLISHED = Support(
+    frozenset(
+        each.kind
+        for each in (
+            *(tanks.RESERVE, tanks.MAY_FILL, tanks.FINAL_LEVEL, MIN_PRESSURE, MAX_PRESSURE),
+            *(CAPACITY, RATES, DAILY_LIMIT, MAX_CHANGE, DELIVERY_FLOW),
+            *(velocity.MAX_VELOCITY, velocity.TOWER_INFLOW, velocity.TOWER_OUTFLOW),
+            *(*switching.ON_PUMPS, *switching.ON_LINKS, switching.SWITCH_GRID, switching.PERIODS),
+            *(power.PUMP_POWER, power.STATION_POWER),
+        )
+    ),
+    frozenset(term.name for term in CHARGES),
+)
 
 METHODS: dict[str, Searching | Modelling] = {
     "auto": Searching("hydro_opt.scheduling.auto.search", "auto"),
-    "minlp": Modelling("hydro_opt.scheduling.minlp", "MINLP"),
-    "hybrid": Modelling("hydro_opt.scheduling.hybrid", "MILP"),
-    "benders": Modelling("hydro_opt.scheduling.benders", "MILP"),
-    "nlp": Modelling("hydro_opt.scheduling.nlp", "NLP"),
-    "convex": Modelling("hydro_opt.scheduling.convex", "MINLP"),
-    "flow": Modelling("hydro_opt.scheduling.flow", "MILP"),
+    "minlp": Modelling("hydro_opt.scheduling.minlp", "MINLP", _PUBLISHED),
+    "hybrid": Modelling("hydro_opt.scheduling.hybrid", "MILP", _PUBLISHED),
+    "benders": Modelling("hydro_opt.scheduling.benders", "MILP", _PUBLISHED),
+    "nlp": Modelling("hydro_opt.scheduling.nlp", "NLP", _PUBLISHED.without(RATES)),
+    "convex": Modelling("hydro_opt.scheduling.convex", "MINLP", _PUBLISHED),
+    "flow": Modelling("hydro_opt.scheduling.flow", "MILP", _PUBLISHED.without(MAX_CHANGE)),
 }
 
 
@@ -51,6 +81,19 @@ class Choice:
     options: MethodOptions
     solver: str | None = None
     slow: bool = False
+    support: Support = field(default_factory=Support)
+
+    def check(self, problem: Problem) -> None:
+        """Raise `InputError` that names each limit and cost which the method cannot take."""
+        others = [
+            name
+            for name, entry in METHODS.items()
+            if not any(
+                (entry.support if isinstance(entry, Modelling) else Support()).lacks(problem)
+            )
+        ]
+        advice = f"Use one of the methods {some(others, 9)}." if others else "No method can."
+        self.support.check(problem, self.name, advice)
 
 
 def choose(name: str, solver: str | None, options: Mapping[str, object]) -> Choice:
@@ -65,5 +108,10 @@ def choose(name: str, solver: str | None, options: Mapping[str, object]) -> Choi
         require(solver := solver.lower(), entry.solves)
     checked = import_module(f"{entry.package}.options").Options.of(name, options)
     return Choice(
-        name, partial(run_in_worker, name, f"{entry.package}.method"), checked, solver, True
+        name,
+        partial(run_in_worker, name, f"{entry.package}.method"),
+        checked,
+        solver,
+        True,
+        entry.support,
     )
