@@ -1,21 +1,21 @@
 """Replaying a file under random errors in its demands, and with each pump failed in turn."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import chain, islice
 
 from hydro_opt.driver.case import Case
 from hydro_opt.epanet.trace_recorder import solve_limit
 from hydro_opt.errors import EngineError
-from hydro_opt.evaluation.demand_errors import DemandErrors
 from hydro_opt.evaluation.replayer import Replay
 from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, Robustness
-from hydro_opt.evaluation.trials import StressCases, StressResult
+from hydro_opt.evaluation.stress_cases import StressCases, StressResult, outage_of
 from hydro_opt.evaluation.verdict import HALTED, Violation
+from hydro_opt.problem.scenario import DemandDraw, Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.workers.pool import WorkerPool
 
-# A trial is taken to hang after this long, plus the time for its most solves at a slow pace.
+# A run is taken to hang after this long, plus the time for its most solves at a slow pace.
 _TIMEOUT = 20.0
 _TIMES_SLOWER = 3
 
@@ -35,15 +35,12 @@ def stress(
     `error` is a share from 0 to 1. The result does not depend on the number of workers.
     """
     model, problem, trace = case.model, case.problem, replay.verdict.trace
-    errors = None
-    if draws:
-        errors = DemandErrors.of(case.replayer.read(replay.inp, model.encoding), error, seed)
-    timed = replay.schedule.links if replay.schedule else ()
-    cases = StressCases(replay.inp, model.name, model.encoding, problem, timed, errors)
+    cases = StressCases(replay.inp, model.encoding, problem, replay.timed)
     pumps = [pump.id for pump in problem.network.pumps] if pump_failures else []
     solves = solve_limit(problem.duration, problem.network.times.hydraulic_step)
     timeout = _TIMEOUT + _TIMES_SLOWER * solves * replay.seconds / len(trace.times)
-    jobs: Iterator[int | str] = chain(range(draws), pumps)
+    drawn = (Scenario((DemandDraw(error, seed, number),)) for number in range(draws))
+    jobs = chain(drawn, (outage_of(pump, problem) for pump in pumps))
     workers = min(workers, draws + len(pumps))
     with WorkerPool(timeout=timeout) as pool:
         answers = pool.map(cases.run, jobs, workers)
@@ -57,7 +54,7 @@ def stress(
 
 
 def _or_lost(answer: StressResult | EngineError, duration: int) -> StressResult:
-    """Count a trial that crashed or hung as one that halts at once."""
+    """Count a run that crashed or hung as one that halts at once."""
     if isinstance(answer, StressResult):
         return answer
     lost = Violation(HALTED, None, 0, duration, f"{answer} The trial counts as failed.")

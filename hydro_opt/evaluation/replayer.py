@@ -11,7 +11,7 @@ from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.trace_recorder import RecordingRequest, record, solve_limit
 from hydro_opt.epanet.trace_water import FlowRecording
 from hydro_opt.evaluation.acceptance import judge, merge_verdicts
-from hydro_opt.evaluation.scenarios import scenario_text
+from hydro_opt.evaluation.scenarios import ScenarioWriter
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.graph import Network
 from hydro_opt.problem.policies.policy import ControlPolicy
@@ -117,12 +117,12 @@ class Replayer:
         deadline: float | None = None,
     ) -> Replay:
         """Run the very bytes in the acceptance library, in each scenario too, and judge them."""
-        started = time.monotonic()
+        started, writer = time.monotonic(), ScenarioWriter(inp, read=self.read)
         runs: dict[Scenario, SimulationResult] = {}
         for scenario in (NOMINAL, *problem.scenarios):
             coarse = runs.get(scenario.without(HydraulicStep))
             if coarse is None or coarse.ending == "finished":
-                text = scenario_text(inp, scenario)
+                text = writer.text(scenario)
                 runs[scenario] = self.trace(text, Engine.REPLAY, scenario.step, deadline)
         seconds, timed = time.monotonic() - started, policy.links if policy else ()
         verdicts = {scenario: judge(run, problem, timed) for scenario, run in runs.items()}

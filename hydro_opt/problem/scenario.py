@@ -60,6 +60,7 @@ class PumpOutage:
     """A pump is off throughout, and its bypasses are open."""
 
     pump: str
+    bypasses: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return f"pump {self.pump} out of service"

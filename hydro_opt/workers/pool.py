@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, Self, TypeVar, cast
@@ -274,14 +274,6 @@ class WorkerPool:
                 logger.warning("%s was given up after %.0f s.", worker.name, waited)
                 raise OverdueError(f"It was given up after {time_limit:.0f} s.")
         raise PoolClosedError
-
-
-def in_order(
-    function: Callable[[Job], Answer], jobs: Iterable[Job], workers: int, timeout: float
-) -> Generator[Answer | EngineError, None, None]:
-    """Yield what `WorkerPool.map` does, from a pool that lasts until the iterator is closed."""
-    with WorkerPool(timeout=timeout) as pool:
-        yield from pool.map(function, jobs, workers)
 
 
 class _Stopwatch:

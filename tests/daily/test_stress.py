@@ -4,7 +4,6 @@ import math
 import os
 import signal
 import tempfile
-import time
 from dataclasses import replace
 from functools import partial
 
@@ -14,13 +13,11 @@ import pytest
 from hydro_opt.driver.stress import stress
 from hydro_opt.epanet.describe import describe
 from hydro_opt.epanet.library import Engine
-from hydro_opt.errors import EngineError
-from hydro_opt.evaluation.demand_errors import DemandErrors
-from hydro_opt.evaluation.trials import StressCases
+from hydro_opt.evaluation.scenarios import ScenarioWriter
+from hydro_opt.evaluation.stress_cases import StressCases, outage_of
 from hydro_opt.evaluation.verdict import CUT_OFF, HALTED, SHORTFALL
-from hydro_opt.files.inp.document import Document
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.workers.pool import in_order
+from hydro_opt.problem.scenario import DemandDraw, Scenario
 from hydro_opt.workers.worker import Worker
 from tests.acceptance.bench import case_of
 from tests.acceptance.support import CHEAP, CONTROLS, hours
@@ -55,12 +52,14 @@ def stressed(case, schedule=None, **options):
 
 def failure(case, pump="P1"):
     """Fail a pump of the model as it stands, in this process."""
-    return StressCases(case.baseline.inp, "model", "utf-8", case.problem, (), None).run(pump)
+    return StressCases(case.baseline.inp, "utf-8", case.problem, ()).run(
+        outage_of(pump, case.problem)
+    )
 
 
 def drawn(text, error, count, seed=0):
-    errors = DemandErrors.of(describe(text.encode(), "utf-8"), error, seed)
-    return [errors.written(Document(text.encode(), "model", "utf-8"), n) for n in range(count)]
+    writer = ScenarioWriter(text.encode(), "utf-8")
+    return [writer.text(Scenario((DemandDraw(error, seed, n),))) for n in range(count)]
 
 
 @pytest.mark.parametrize("error", [0, 0.1, 1])
@@ -203,10 +202,10 @@ def test_both_builds_of_epanet_run_a_draw_alike():
     assert run(inp).heads == pytest.approx(run(inp, Engine.REPLAY).heads, abs=1e-9)
 
 
-def crash_in_the_second_draw(trials, trial):
-    if trial == 1:
+def crash_in_the_second_draw(cases, scenario):
+    if scenario.change(DemandDraw).number == 1:
         os.kill(os.getpid(), signal.SIGKILL)
-    return trials.run(trial)
+    return cases.run(scenario)
 
 
 def test_a_trial_that_crashes_counts_as_failed(case, monkeypatch):
@@ -217,14 +216,6 @@ def test_a_trial_that_crashes_counts_as_failed(case, monkeypatch):
     assert found.passed == 3
     assert [(weakness.kind, weakness.count) for weakness in found.weaknesses] == [(HALTED, 1)]
     assert "crashed" in found.weaknesses[0].message
-
-
-def test_a_job_that_hangs_is_given_up_and_the_next_is_answered(monkeypatch):
-    receive, patience = Worker.receive, iter([0])
-    monkeypatch.setattr(Worker, "receive", lambda self, most: receive(self, next(patience, most)))
-    hung, answered = in_order(time.sleep, [DAY, 0], 1, timeout=600)
-    assert isinstance(hung, EngineError)
-    assert answered is None
 
 
 def test_ctrl_c_leaves_no_process_or_folder(case, monkeypatch, tmp_path):

@@ -1,16 +1,24 @@
-"""When a run first misses a limit. A violation's own time is often that of the worst miss."""
+"""The runs of a stress test, and when each first misses a limit. They are made in a worker."""
 
+import re
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from hydro_opt.epanet.breaches import OutputRange, first_breach
 from hydro_opt.epanet.library import Engine
-from hydro_opt.network.graph import Network
+from hydro_opt.epanet.trace_recorder import RecordingRequest, record
+from hydro_opt.epanet.trace_water import FlowRecording
+from hydro_opt.evaluation.acceptance import judge
+from hydro_opt.evaluation.scenarios import ScenarioWriter
+from hydro_opt.network.graph import Network, Pump
 from hydro_opt.problem.outputs import OutputBound
 from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.scenario import PumpOutage, Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.violations import Violation, Violations
+from hydro_opt.study import baseline_controls
 
 
 def first_miss(
@@ -89,3 +97,71 @@ def _in_model_units(bound: OutputBound, network: Network) -> OutputRange | None:
         most = bound.largest_flow(network, 1.0) / units.flow.size
         return OutputRange("flow", network.link_index[bound.element], -most, most)
     return None
+
+
+_ENGINE = Engine.SEARCH
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
+
+
+@dataclass(frozen=True)
+class StressResult:
+    """What a run missed. A draw may have a `cost`, and an outage a `holds_until`."""
+
+    violations: tuple[Violation, ...]
+    cost: float | None = None
+    holds_until: int | None = None
+
+
+@dataclass(frozen=True)
+class StressCases:
+    """Runs one file in any scenario. `timed` are the links that follow a schedule in it."""
+
+    inp: bytes
+    encoding: str
+    problem: Problem
+    timed: tuple[str, ...]
+
+    def run(self, scenario: Scenario) -> StressResult:
+        """Run a scenario. If a pump is out of service in it, find how long the limits hold."""
+        inp = self._writer.text(scenario)
+        verdict = judge(record(inp, self._request, _ENGINE), self.problem, self.timed)
+        if (outage := scenario.change(PumpOutage)) is None:
+            return StressResult(verdict.violations, None if verdict.fault else verdict.bill.cost)
+        # The advice after a message's first sentence is for a network whose pumps all work.
+        missed = [
+            replace(found, message=_SENTENCE_END.split(found.message)[0])
+            for found in verdict.violations
+            if (found.element, self.problem.constraint(found.kind).noun) != (outage.pump, "pump")
+        ]
+        if not missed:
+            return StressResult(())
+        time, first = first_miss(inp, _ENGINE, verdict.trace, self.problem, missed)
+        return StressResult(
+            (first, *(found for found in missed if found is not first)), holds_until=time
+        )
+
+    @cached_property
+    def _writer(self) -> ScenarioWriter:
+        return ScenarioWriter(self.inp, self.encoding)
+
+    @cached_property
+    def _request(self) -> RecordingRequest:
+        request = RecordingRequest.of(self.problem.network, self.problem.scheduled_links)
+        return replace(request, water=FlowRecording.of(self.problem))
+
+
+def outage_of(pump_id: str, problem: Problem) -> Scenario:
+    """Take a pump out of service. Its bypasses are the study's, or else those of its controls."""
+    network = problem.network
+    bypasses = {decision.link: decision.bypasses for decision in problem.decisions}.get(pump_id)
+    if bypasses is None:
+        operation = baseline_controls.operation_of(network)
+        pump = [pump for pump in network.pumps if pump.id == pump_id]
+        links = (network.link(name) for name in operation if name not in problem.scheduled_links)
+        bypasses = tuple(
+            link.id
+            for link in links
+            if not isinstance(link, Pump)
+            and baseline_controls.pumps_bypassed(link, pump, operation)
+        )
+    return Scenario((PumpOutage(pump_id, bypasses),))
