@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hydro_opt.analysis.zones import Zones, may_draw_in
-from hydro_opt.evaluation.findings import some
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Junction, Node, Pump, Reservoir, Tank
 from hydro_opt.network.operation import DAY, Pattern
+from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, RESERVE
+from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import FLOW_NOISE, LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
 from hydro_opt.problem.simulation_result import Seconds
 
@@ -41,9 +42,9 @@ def without_tank_defaults(problem: Problem) -> Problem:
     tanks = {}
     for tank in problem.network.tanks:
         limits = problem.tanks[tank.id]
-        if ("tanks.final", tank.id) not in problem.stated:
+        if (FINAL_LEVEL.kind, tank.id) not in problem.stated:
             limits = replace(limits, final=None)
-        if ("tanks.reserve", tank.id) not in problem.stated:
+        if (RESERVE.kind, tank.id) not in problem.stated:
             limits = replace(limits, lowest=tank.min_level)
         tanks[tank.id] = limits
     return replace(problem, tanks=tanks)

@@ -21,7 +21,6 @@ from hydro_opt.analysis.zones import least_pressure, may_draw_in
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Junction, Link, Network, Pump, cross_section
 from hydro_opt.problem.problem import DEMAND_TOLERANCE, VELOCITY_TOLERANCE, Problem
-from hydro_opt.study.quantities import velocity_unit
 
 # The nodes that stand for all reservoirs and tanks, and for all that draws water.
 SOURCE, _SINK = -1, -2
@@ -61,7 +60,7 @@ def less_tolerances(outflows: Floats) -> Floats:
 def flow_capacities(problem: Problem, diameters: Mapping[str, float] | None = None) -> Floats:
     """Return the most that each link may pass. `diameters` take the place of the model's."""
     network, capacities = problem.network, np.full(len(problem.network.links), np.inf)
-    tolerance = VELOCITY_TOLERANCE * velocity_unit(network).size
+    tolerance = VELOCITY_TOLERANCE * network.units.velocity.size
     for row, link in enumerate(network.links):
         if link.id in problem.max_velocity and not isinstance(link, Pump):
             section = cross_section((diameters or {}).get(link.id, link.diameter))

@@ -1,21 +1,29 @@
 """One model under one study: its baseline, its limits as they are eased, and its replays."""
 
-import time
-from collections.abc import Collection, Sequence
+import logging
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from functools import partial
+from typing import TypeVar
 
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.outcome import LimitRelaxation
+from hydro_opt.analysis.reference_schedules import all_pumps_on, always_open, schedule_in
 from hydro_opt.driver.budget import Budget
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.evaluation.verdict import HALTED, UNBALANCED, Verdict, Violation
 from hydro_opt.files.inp import InpFile, patch, with_solver_option
 from hydro_opt.files.inp.solver_options import SolverOption
-from hydro_opt.problem.policies.schedule import Run, Schedule, Span, gaps_between, join_spans
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.phrases import some
+from hydro_opt.problem.policies.policy import ControlPolicy
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.resolve import LoadedStudy
+from hydro_opt.workers.deadline import Deadline
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 # These change how EPANET iterates, and not the equations that it solves.
 _SOLVER_OPTIONS: tuple[tuple[SolverOption, float | str], ...] = (
@@ -31,35 +39,50 @@ _TIME_FOR_SOLVER_OPTIONS = 0.25
 
 
 class Case:
-    """What scheduling and validating share. Creating it replays the model as it stands."""
+    """What all commands start from. Creating it replays the model as it stands."""
 
     def __init__(
         self, model: InpFile, study: LoadedStudy, replayer: Replayer, budget: Budget
     ) -> None:
-        self.model, self.problem, self.replayer, self.budget = (
-            model,
-            study.problem,
-            replayer,
-            budget,
-        )
+        self.model, self.problem = model, study.problem
+        self.replayer, self.budget = replayer, budget
         self.tariff_echo, self._baseline_finals = study.tariff_echo, study.baseline_finals
         self.date, self.situation, self.given = study.moment.date, study.situation, study.schedule
         self.warnings = list(study.notes)
         self.eased: tuple[LimitRelaxation, ...] = ()
         self.solver_option: str | None = None
         self.baseline = self.replay(None)
+        logger.info(
+            "Replayed %s as it stands in %.2f s: %d solves, cost %.8g, %s.",
+            model.name,
+            self.baseline.seconds,
+            len(self.baseline.verdict.trace.times),
+            self.baseline.verdict.bill.cost,
+            in_brief(self.baseline.verdict),
+        )
 
-    def replay(self, schedule: Schedule | None, deadline: float | None = None) -> Replay:
-        """Replay a schedule, or the model as it stands. A crash or hang gets one more try."""
-        schedule = schedule and self.problem.with_bypasses(schedule)
-        inp = patch(self.model, self.problem, schedule)
+    def warn(self, sentence: str) -> None:
+        """Note something that the user is to be told."""
+        logger.info("%s", sentence)
+        self.warnings.append(sentence)
+
+    def replay(self, policy: ControlPolicy | None, deadline: float | None = None) -> Replay:
+        """Replay a policy, or the model as it stands. A crash or hang gets one more try."""
+        policy = policy and self.problem.with_bypasses(policy)
+        inp = patch(self.model, self.problem, policy)
+        return self.retrying(
+            partial(self.replayer.replay, inp, self.problem, policy, deadline), deadline
+        )
+
+    def retrying(self, replay: Callable[[], T], deadline: float | None) -> T:
+        """Run a replay, and once more if its process crashes or hangs before the deadline."""
         try:
-            return self.replayer.replay(inp, self.problem, schedule, deadline)
+            return replay()
         except EngineError as error:
-            if deadline is not None and time.monotonic() >= deadline:
+            if Deadline(deadline).over:
                 raise
-            self.warnings.append(f"{error} The replay was run again in a fresh process.")
-            return self.replayer.replay(inp, self.problem, schedule, deadline)
+            self.warn(f"{error} The replay was run again in a fresh process.")
+            return replay()
 
     def balanced(self, replay: Replay) -> Replay:
         """Return a replay that does not balance, run again with a solver option that lets it.
@@ -70,6 +93,7 @@ class Case:
         if found is None:
             return replay
         self.solver_option, self.model, replay = found
+        logger.info("The model balances with %s, which is kept.", self.solver_option)
         return replay
 
     def find_solver_option(self, replay: Replay) -> tuple[str, InpFile, Replay] | None:
@@ -81,14 +105,14 @@ class Case:
         reason = f"With the model's own options EPANET does not balance at {when}, so"
         for name, value in _SOLVER_OPTIONS:
             model = with_solver_option(self.model, name, value, reason)
-            inp = patch(model, self.problem, replay.schedule)
+            inp = patch(model, self.problem, replay.policy)
             try:
-                trial = self.replayer.replay(inp, self.problem, replay.schedule)
+                again = self.replayer.replay(inp, self.problem, replay.policy)
             except EngineError as error:
-                self.warnings.append(f"{error} That was a trial with {name} {value}.")
+                self.warn(f"{error} That was a trial with {name} {value}.")
             else:
-                if _unbalanced(trial) is None and trial.verdict.trace.ending == "finished":
-                    return f"{name} {value}", model, trial
+                if _unbalanced(again) is None and again.verdict.trace.ending == "finished":
+                    return f"{name} {value}", model, again
             if self.budget.spent(_TIME_FOR_SOLVER_OPTIONS):
                 break
         return None
@@ -101,7 +125,7 @@ class Case:
                 final = min(tanks[tank.id].final or 0.0, max(tank.min_level, float(last)))
                 tanks[tank.id] = replace(tanks[tank.id], final=final)
         if self._baseline_finals and trace.ending != "finished":
-            self.warnings.append(
+            self.warn(
                 'tanks.final = "baseline" is taken as "initial": the model as it stands does not '
                 "run to its end."
             )
@@ -111,21 +135,15 @@ class Case:
         )
 
     def pumping_flat_out(self) -> Verdict:
-        """Return the verdict on running every scheduled pump all the time.
-
-        The valves that bring water into the network or into a tower are wide open too.
-        """
-        problem = self.problem
-        links = {pump.id for pump in problem.network.pumps}
-        links |= {source.valve for source in problem.sources if source.valve}
-        buying = (d for d in problem.deliveries if d.max_flow is not None and d.max_flow <= 0)
-        links |= {delivery.valve for delivery in buying if delivery.valve}
-        schedule = self.flat_out(links | {tower.inlet for tower in problem.towers})
-        return (self.replay(schedule) if schedule.links else self.baseline).verdict
+        """Return the verdict on running every scheduled pump all the time."""
+        policy = all_pumps_on(self.problem)
+        return (self.replay(policy) if policy.links else self.baseline).verdict
 
     def ease(self, easings: Sequence[LimitRelaxation]) -> None:
         """Apply some easings. One that eases a limit further takes the place of the earlier."""
         listed = {(each.key, each.element): each for each in (*self.eased, *easings)}
+        for easing in easings:
+            logger.info("Eased a default limit. %s", easing.message)
         if easings:
             self.set_limits(relax_defaults.eased(self.problem, easings), tuple(listed.values()))
 
@@ -134,35 +152,19 @@ class Case:
         self.problem, self.eased = problem, eased
         self.baseline = self.baseline.under(problem)
 
-    def todays_schedule(self) -> Schedule | None:
-        """Return what the decisions' links do today, to the second, if that run reaches its end."""
-        trace, duration = self.baseline.verdict.trace, self.problem.duration
-        if trace.ending != "finished":
-            return None
-        today = trace.schedule_of(tuple(decision.link for decision in self.problem.decisions))
-        runs = (replace(run, end=min(run.end, duration)) for run in today.runs)
-        return Schedule(today.links, tuple(runs))
+    def todays_schedule(self) -> ControlPolicy | None:
+        """Return what the decisions' links do today, if that run reaches its end."""
+        return schedule_in(self.baseline.verdict.trace, self.problem)
 
-    def flat_out(self, links: Collection[str]) -> Schedule:
-        """Return the schedule in which some decisions are as open as they may be, all the time."""
-        decisions = [decision for decision in self.problem.decisions if decision.link in links]
-        tops = {d.link: d.setting_range[1] if d.setting_range else d.setting for d in decisions}
-        tops |= {s.valve: max(s.rates) for s in self.problem.sources if s.valve and s.rates}
-        runs = (
-            Run(d.link, start, end, tops[d.link])
-            for d in decisions
-            for start, end in _available(d, self.problem)
-        )
-        return Schedule(tuple(decision.link for decision in decisions), tuple(runs))
+    def flat_out(self, links: Collection[str]) -> ControlPolicy:
+        """Return the policy in which some decisions are as open as they may be, all the time."""
+        return always_open(self.problem, links)
 
 
-def _available(decision: Decision, problem: Problem) -> list[Span]:
-    """Return when a link may be open: with periods, only for whole ones."""
-    spans = gaps_between(decision.unavailable, problem.duration)
-    if not problem.periods:
-        return spans
-    periods = pairwise((*problem.periods, problem.duration))
-    return join_spans([(a, b) for a, b in periods if any(c <= a and b <= d for c, d in spans)])
+def in_brief(verdict: Verdict) -> str:
+    """Say for the log whether a run is accepted, or else which limits it misses."""
+    missed = (f"{v.kind} at {v.element}" if v.element else v.kind for v in verdict.violations)
+    return "accepted" if verdict.accepted else f"rejected for {some(missed)}"
 
 
 def _unbalanced(replay: Replay) -> Violation | None:

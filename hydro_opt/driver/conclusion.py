@@ -1,18 +1,35 @@
-"""From the chosen replay to the outcome that the user gets."""
+"""From the chosen replay to the outcome that the user gets.
 
+The side replays stand beside its verdict: the ends of a demand band, a 1-minute step, EPANET 2.2.
+"""
+
+import logging
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 from hydro_opt.analysis.design import Design
 from hydro_opt.analysis.explanation import explain
 from hydro_opt.analysis.outcome import Command, Outcome, SideReplay, Status
 from hydro_opt.analysis.relax_defaults import summaries
 from hydro_opt.analysis.saving import saving
-from hydro_opt.driver.case import Case
-from hydro_opt.evaluation.findings import some
-from hydro_opt.evaluation.replayer import Replay
+from hydro_opt.driver.case import Case, in_brief
+from hydro_opt.epanet.library import Engine
+from hydro_opt.epanet.project import RefusedError
+from hydro_opt.errors import EngineError
+from hydro_opt.evaluation.acceptance import judge
+from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.files.inp import patch_notes
-from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.files.inp.power import with_true_power
+from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.scenario import AT_FINE_STEP, FINE_STEP
+from hydro_opt.workers.deadline import Deadline
+
+logger = logging.getLogger(__name__)
+
+FINE, PREVIOUS = str(AT_FINE_STEP), "EPANET 2.2"
+_NO_TIME = "Skipped, to keep within the time limit. Run validate to see it."
 
 
 def conclude(
@@ -27,18 +44,18 @@ def conclude(
     design: Design | None = None,
 ) -> Outcome:
     """Gather the verdict, the comparison with today, and all that the user should be told."""
-    problem, verdict, today = case.problem, replay.verdict, case.baseline.own
-    as_it_stands = command == "validate" and replay.schedule is None
-    fault = today.fault.message if today.fault else None
+    problem, verdict, baseline = case.problem, replay.verdict, case.baseline.own
+    as_it_stands = command == "validate" and replay.policy is None
+    fault = baseline.fault.message if baseline.fault else None
     saving_sought = design is None and not as_it_stands
     compared = saving_sought and verdict.accepted and fault is None
     # A price to build does not compare with today's bill.
     has_baseline = fault is None and (design is None or design.cost is None)
-    runs = Schedule((), ()) if design else verdict.trace.schedule_of(problem.scheduled_links)
+    runs = verdict.trace.schedule_of(() if design else problem.scheduled_links)
     noun = "design" if design else "schedule"
     warnings = [
         *case.model.notes,
-        *patch_notes(case.model, problem, scheduled=replay.schedule is not None),
+        *patch_notes(case.model, problem, scheduled=replay.policy is not None),
         *case.warnings,
         *summaries(problem, case.eased),
         *verdict.warnings,
@@ -46,6 +63,12 @@ def conclude(
     ]
     if fault and saving_sought:
         warnings.append(f"The model as it stands is no baseline, so no saving is shown. {fault}")
+    for side in sides:
+        found = in_brief(side.verdict) if side.verdict else side.note
+        logger.debug("Side replay, %s: %s", side.name, found)
+    for proof in proofs:
+        logger.info("Proven impossible. %s", proof)
+    logger.info("The outcome of %s after %.1f s: %s.", command, case.budget.elapsed, status)
     return Outcome(
         command=command,
         status=status,
@@ -53,12 +76,12 @@ def conclude(
         method=method,
         problem=problem,
         schedule=replay.schedule or runs,
-        own_controls=replay.schedule is None,
+        own_controls=replay.policy is None,
         inp=replay.inp,
         verdict=verdict,
-        baseline=today if has_baseline else None,
+        baseline=baseline if has_baseline else None,
         baseline_fault=fault,
-        saving=saving(problem, today, verdict) if compared else None,
+        saving=saving(problem, baseline, verdict) if compared else None,
         side_replays=sides,
         eased=case.eased,
         warnings=tuple(dict.fromkeys(warnings)),
@@ -78,3 +101,58 @@ def _spills_at_the_ends(sides: Sequence[SideReplay], problem: Problem) -> Iterat
         if side.demand_factor != 1 and side.verdict and (lost := side.verdict.spilled):
             volume = problem.network.units.volume.show(sum(lost.values()), 1)
             yield f"With {side.name}, {volume} of water is lost at the top of {some(lost)}."
+
+
+def side_replays(case: Case, replay: Replay, workers: int) -> tuple[SideReplay, ...]:
+    """Run both side replays, at the same time if two workers are allowed."""
+    if replay.verdict.trace.ending != "finished":
+        return skipped(case, replay, "Skipped: the run itself does not reach its end.")
+    if not case.problem.duration:
+        return (_previous(case, replay, case.replayer),)  # a steady state has no step to shorten
+    with ThreadPoolExecutor(1) as pool, closing(Replayer(case.problem)) as second:
+        if workers == 1:
+            previous = _previous(case, replay, case.replayer)
+            return *_ends(case, replay), _fine(case, replay), previous
+        meanwhile = pool.submit(_previous, case, replay, second)
+        return *_ends(case, replay), _fine(case, replay), meanwhile.result()
+
+
+def skipped(case: Case, replay: Replay, note: str) -> tuple[SideReplay, ...]:
+    """Return the side replays without running any. One that binds has been run already."""
+    verdict = replay.verdicts.get(AT_FINE_STEP)
+    fine = SideReplay(FINE, case.problem.require_fine_step, verdict, "" if verdict else note)
+    previous = SideReplay(PREVIOUS, False, None, note)
+    return (*_ends(case, replay), fine, previous) if case.problem.duration else (previous,)
+
+
+def _ends(case: Case, replay: Replay) -> list[SideReplay]:
+    return [
+        SideReplay(str(level), True, replay.at_demand(level), demand_factor=level.factor)
+        for level in case.problem.band
+    ]
+
+
+def _fine(case: Case, replay: Replay) -> SideReplay:
+    if AT_FINE_STEP in replay.verdicts:
+        return SideReplay(FINE, True, replay.verdicts[AT_FINE_STEP])
+    return _run(FINE, case, replay, case.replayer, replay.inp)
+
+
+def _previous(case: Case, replay: Replay, replayer: Replayer) -> SideReplay:
+    inp = with_true_power(replay.inp, case.model.document)
+    return _run(PREVIOUS, case, replay, replayer, inp)
+
+
+def _run(name: str, case: Case, replay: Replay, replayer: Replayer, inp: bytes) -> SideReplay:
+    engine, step = (Engine.SEARCH, FINE_STEP) if name == FINE else (Engine.PREVIOUS, None)
+    deadline = case.budget.replay_deadline(case.problem)
+    if Deadline(deadline).over:
+        return SideReplay(name, False, None, _NO_TIME)
+    try:
+        trace = replayer.trace(inp, engine, step, deadline)
+    except RefusedError:
+        return SideReplay(name, False, None, "This version does not read the file.")
+    except EngineError as error:
+        late = Deadline(deadline).over
+        return SideReplay(name, False, None, _NO_TIME if late else str(error))
+    return SideReplay(name, False, judge(trace, case.problem, replay.timed))

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.outcome import Outcome, Status
 from hydro_opt.driver.case import Case
-from hydro_opt.driver.conclusion import conclude
-from hydro_opt.driver.side_replays import side_replays
+from hydro_opt.driver.conclusion import conclude, side_replays
 from hydro_opt.driver.stress import stress
 from hydro_opt.evaluation.replayer import Replay, demand_band
 
@@ -28,7 +27,7 @@ def check(case: Case, workers: int, tests: StressTests) -> Outcome:
     schedule = case.given
     if schedule is None:
         if found := case.find_solver_option(case.baseline):
-            case.warnings.append(
+            case.warn(
                 f"With {found[0]} in [OPTIONS] the model balances and runs to its end. "
                 "Scheduling it adds that line."
             )
@@ -45,7 +44,7 @@ def check(case: Case, workers: int, tests: StressTests) -> Outcome:
     sides = side_replays(case, replay, workers)
     stressed = tests.draws or tests.pump_failures
     if stressed and not replay.own.accepted:
-        case.warnings.append("The limits that are missed anyway count in every stress test too.")
+        case.warn("The limits that are missed anyway count in every stress test too.")
     outcome = conclude(case, replay, sides, command="validate", status=status, method=method)
     if not stressed:
         return outcome
@@ -65,19 +64,19 @@ def check(case: Case, workers: int, tests: StressTests) -> Outcome:
 
 
 def _ease_unreachable_final_levels(case: Case, replay: Replay) -> bool:
-    """Ease default final levels that neither today's operation nor flat-out pumping restores."""
-    problem, today = case.problem, case.baseline.verdict
+    """Ease default final levels that neither today's operation nor running all pumps restores."""
+    problem, baseline = case.problem, case.baseline.verdict
     missed = {
         v.element or ""
         for v in relax_defaults.missed_defaults(problem, replay.verdict, [relax_defaults.FINAL])
     }
     why = "running every scheduled pump flat out does not refill it"
-    easings = relax_defaults.final_levels(problem, today, replay.verdict, missed, why)
+    easings = relax_defaults.final_levels(problem, baseline, replay.verdict, missed, why)
     if not easings:
         return False
-    flat_out = case.pumping_flat_out()
+    all_on = case.pumping_flat_out()
     short = {
-        v.element for v in relax_defaults.missed_defaults(problem, flat_out, [relax_defaults.FINAL])
+        v.element for v in relax_defaults.missed_defaults(problem, all_on, [relax_defaults.FINAL])
     }
     case.ease([each for each in easings if each.element in short])
     return True

@@ -1,5 +1,6 @@
 """The front of cost against starts, from searches under other limits and prices for starts."""
 
+import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
@@ -10,19 +11,20 @@ from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.analysis.relax_defaults import FINAL
 from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
-from hydro_opt.driver.conclusion import conclude
-from hydro_opt.driver.side_replays import skipped
+from hydro_opt.driver.conclusion import conclude, skipped
 from hydro_opt.evaluation.costing import count_starts
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp import InpFile
 from hydro_opt.network.graph import Pump
-from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import busiest_day, start_times
-from hydro_opt.scheduling.loop import Search, SearchSettings
+from hydro_opt.scheduling.loop import ScheduleSearch, SearchSettings
 from hydro_opt.scheduling.optimisation import optimise
 from hydro_opt.study.resolve import LoadedStudy
+
+logger = logging.getLogger(__name__)
 
 # Shares of the time limit: for the search under the study as it is, and for each later one.
 _FIRST_SHARE, _LATER_SHARE = 0.35, 0.1
@@ -67,8 +69,8 @@ class _RecordedCase(Case):
         self.replays: list[Replay] = []
         super().__init__(model, study, replayer, budget)
 
-    def replay(self, schedule: Schedule | None, deadline: float | None = None) -> Replay:
-        self.replays.append(super().replay(schedule, deadline))
+    def replay(self, policy: ControlPolicy | None, deadline: float | None = None) -> Replay:
+        self.replays.append(super().replay(policy, deadline))
         return self.replays[-1]
 
 
@@ -101,12 +103,12 @@ def trace_front(
     if not first.accepted:
         return first, []
     case.budget = budget
-    explorer = _Explorer(case, settings)
+    explorer = _FrontSearch(case, settings)
     try:
         if not first.interrupted:
             explorer.explore()
     except KeyboardInterrupt:
-        case.warnings.append("The search was interrupted, so this is only the front so far.")
+        case.warn("The search was interrupted, so this is only the front so far.")
         first = replace(first, interrupted=True)
     return first, [_outcome(case, replay, first) for replay in explorer.front().values()]
 
@@ -136,7 +138,9 @@ def _first_search(
     return again, second
 
 
-class _Explorer:
+class _FrontSearch:
+    """Searches under variations of the study, and keeps the cheapest for each number of starts."""
+
     def __init__(self, case: _RecordedCase, settings: SearchSettings) -> None:
         self._case, self._settings = case, settings
         self._cheapest: dict[int, Replay] = {}
@@ -193,14 +197,15 @@ class _Explorer:
 
     def _search(self, variation: Variation, deadline: float | None) -> None:
         """Search under a variation, from the known schedule that suits it best."""
-        case = copy(
-            self._case
-        )  # it shares the list of replays, but its warnings are not the user's
+        logger.info("Searching for the front under %s.", variation)
+        # The copy shares the list of replays, but its warnings are not the user's.
+        case = copy(self._case)
         case.warnings = []
         case.set_limits(variation.of(case.problem), case.eased)
-        search = Search(case, replace(self._settings, progress=self._progress))
+        search = ScheduleSearch(case, replace(self._settings, progress=self._progress))
         known = (replay.under(case.problem) for replay in self._cheapest.values())
-        search.best = min((r for r in known if r.verdict.accepted), key=_cost, default=None)
+        if start := min((r for r in known if r.verdict.accepted), key=_cost, default=None):
+            search.driver.best = search.space.replayed(start)
         search.run(deadline, case.budget.work_limit, may_ease=False)
 
     def _progress(self, seconds: float, _: float | None) -> None:
@@ -214,7 +219,7 @@ def _cost(replay: Replay) -> float:
 
 def _rank(replay: Replay) -> float:
     """At the same cost, a schedule comes before the model's own controls, as in `schedule`."""
-    return _cost(replay) + _SAME_COST * abs(_cost(replay)) * (replay.schedule is None)
+    return _cost(replay) + _SAME_COST * abs(_cost(replay)) * (replay.policy is None)
 
 
 def _caps(replay: Replay, problem: Problem, fewer: int) -> tuple[tuple[str, int], ...]:

@@ -36,7 +36,7 @@ class SchedulingTask:
 class Candidate:
     """A schedule to replay. It may be only the closest that the method has come to the limits.
 
-    A method in the loop's own process may have a `listener` called with the whole verdict.
+    A method in the driver's own process may have a `listener` called with the whole verdict.
     """
 
     schedule: Schedule
@@ -45,7 +45,7 @@ class Candidate:
 
 
 # A method yields a candidate and is sent the violations that the replay found, none if it was
-# accepted. To a statement it is sent None. It yields None, several times a second, while it has
-# nothing new; the loop may then close it. It never decides acceptance and never prints.
+# accepted. To a report it is sent None. It yields None, several times a second, while it has
+# nothing new; the driver may then close it. It never decides acceptance and never prints.
 Proposals = Generator[Candidate | SolverReport | None, tuple[Violation, ...] | None, None]
 Method = Callable[[SchedulingTask], Proposals]

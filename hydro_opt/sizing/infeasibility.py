@@ -21,7 +21,6 @@ from hydro_opt.analysis.minimum_cut import (
     merged_ends,
 )
 from hydro_opt.analysis.zones import may_draw_in
-from hydro_opt.evaluation.findings import some
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import (
@@ -31,9 +30,9 @@ from hydro_opt.network.graph import (
     Valve,
 )
 from hydro_opt.network.head_loss import head_loss
+from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import PRESSURE_TOLERANCE, Problem
 from hydro_opt.sizing.task import SizeChoices, resized
-from hydro_opt.study.quantities import velocity_unit
 
 _MOST_TIMES = 200
 
@@ -137,5 +136,5 @@ def _too_narrow(
         yield (
             f"At {network.times.clock(time)} at least {flow.show(found.least_flow)} must pass "
             f"through {noun} {some(found.links)}, but in any size no more than "
-            f"{flow.show(found.capacity)} can within {velocity_unit(network).show(limit)}."
+            f"{flow.show(found.capacity)} can within {network.units.velocity.show(limit)}."
         )

@@ -2,26 +2,28 @@
 
 import math
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hydro_opt.analysis import relax_defaults
-from hydro_opt.analysis.explanation import distance
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.driver.budget import Progress
-from hydro_opt.driver.design_case import DesignCase, DesignReplay
+from hydro_opt.driver.design_case import DesignCase, DesignSpace
+from hydro_opt.driver.loop import Driver, Proposal, ProposalStream, Replayed
 from hydro_opt.errors import EngineError, InputError
-from hydro_opt.evaluation.replayer import Replay
 from hydro_opt.evaluation.verdict import HALTED, UNBALANCED
+from hydro_opt.files.inp.diameters import with_sizes
 from hydro_opt.files.pipe_catalogue import PipeCatalogue
-from hydro_opt.network.graph import Network
 from hydro_opt.sizing.infeasibility import all_fail, prove_impossible
 from hydro_opt.sizing.presentation import present
 from hydro_opt.sizing.task import Ending, SizeChoices, SizedDesign, SizingTask
-from hydro_opt.sizing.team import Team
+from hydro_opt.workers.deadline import Deadline
+from hydro_opt.workers.pool import WorkerPool
+from hydro_opt.workers.worker import Channel
 
+_POLL = 0.02
 # After a replay, this many times its length passes before the next, to leave the search the cores.
 _REST = 4.0
 # Metres within which wider pipes have cured nothing.
@@ -39,157 +41,176 @@ class SizingRequest:
     progress: Progress
 
 
-def find_sizes(case: DesignCase, settings: SizingRequest) -> Outcome:
+def find_sizes(case: DesignCase, request: SizingRequest) -> Outcome:
     """Return the cheapest accepted design, or else the closest. Ctrl-C ends the search early."""
-    if not settings.pipes:
+    if not request.pipes:
         raise InputError(
             f"{case.model.name}: there is nothing to size: no pipe is open to sizing. "
             "See sizing.pipes and sizing.exclude in the study."
         )
-    case.warnings += settings.catalogue.notes
-    designer, interrupted = _Designer(case, settings), False
-    proofs = (
-        [] if designer.trial.verdict.accepted else prove_impossible(case.problem, designer.choices)
-    )
-    if not proofs:
-        try:
-            designer.search()
-        except KeyboardInterrupt:
-            interrupted = True
+    case.warnings += request.catalogue.notes
+    choices = SizeChoices(case.problem.network, request.pipes, request.catalogue.sizes)
+    space = _SizeSpace(case, choices)
+    largest = _largest_pipes(case, space, choices)
+    driver = Driver(case, space, request.progress)
+    searches = _ParallelSearches(case, driver, choices, request)
+    proofs = [] if largest.verdict.accepted else prove_impossible(case.problem, choices)
+    with driver.interruptible():
+        driver.keep(largest)
+        if not proofs:
+            # The model as it stands may not run, and so says little of how long a replay takes.
+            deadline = case.search_deadline()
+            deadline = deadline and deadline - largest.replay.seconds
+            driver.run(searches.start, deadline, case.budget.work_limit)
+    if driver.interrupted:
         with suppress(KeyboardInterrupt):
-            designer.replay_the_last()
-    trial, endings = designer.trial, designer.endings
-    if "all fail" in endings and not trial.verdict.accepted:
-        proofs = [all_fail(designer.choices, trial.verdict)]
-    remarks = [settings.catalogue.echo]
+            driver.follow(searches.remaining())
+    chosen = driver.best or driver.closest or largest
+    if "all fail" in searches.endings and not driver.best:
+        proofs = [all_fail(choices, chosen.verdict)]
+    remarks = [request.catalogue.echo]
     # The search's cheapest design may have failed its replay, or have had none.
-    if "cheapest" in endings and trial.verdict.accepted and designer.best.cost <= designer.least:
+    if "cheapest" in searches.endings and driver.best and chosen.candidate.cost <= searches.least:
         remarks.append("No cheaper design from the catalogue keeps the limits.")
-    outcome = case.conclude(
-        trial,
-        present(designer.choices, designer.best.design, trial, remarks),
+    return driver.conclude(
+        chosen,
         command="size-pipes",
         method="auto",
-        workers=settings.workers,
+        seed=request.seed,
+        workers=request.workers,
         proofs=proofs,
-        interrupted=interrupted,
+        design=present(choices, chosen, remarks),
     )
-    return replace(outcome, seed=settings.seed, history=tuple(designer.history))
 
 
-class _Designer:
-    """`best` is the best design that has been replayed, in `trial`: at first the largest pipes.
+class _SizeSpace(DesignSpace[SizedDesign]):
+    """Designs of whole sizes, ranked by their price."""
 
-    `least` is the lowest cost at which a search has kept the limits.
+    def __init__(self, case: DesignCase, choices: SizeChoices) -> None:
+        super().__init__(case)
+        self._choices = choices
+
+    def file_of(self, candidate: SizedDesign) -> bytes:
+        sizes = self._choices.chosen(candidate.design)
+        return with_sizes(self.case.document(), self.case.problem.network, sizes)
+
+    def objective(self, replayed: Replayed[SizedDesign]) -> float:
+        return replayed.candidate.cost
+
+    def improves(self, new: Replayed[SizedDesign], best: Replayed[SizedDesign]) -> bool:
+        return _order(new.candidate) < _order(best.candidate)
+
+
+class _ParallelSearches:
+    """Searches with different seeds, each in a worker. Their designs wait here to be replayed.
+
+    `endings` has how each finished search ended, and `least` is the lowest cost at which one has
+    kept the limits.
     """
 
-    def __init__(self, case: DesignCase, settings: SizingRequest) -> None:
-        self._case, self._settings = case, settings
-        self.choices = SizeChoices(case.problem.network, settings.pipes, settings.catalogue.sizes)
-        self.history: list[tuple[float, float]] = []
-        self.endings: list[Ending] = []
-        self.least = math.inf
+    def __init__(
+        self,
+        case: DesignCase,
+        driver: Driver[SizedDesign],
+        choices: SizeChoices,
+        request: SizingRequest,
+    ) -> None:
+        self._case, self._driver, self._choices, self._request = case, driver, choices, request
         self._waiting: list[SizedDesign] = []
-        largest = self.choices.everywhere(self.choices.top)
-        self.best = SizedDesign(largest, self.choices.cost(largest), 0.0)
-        self.trial = self._replay(self.best)
-        self._settle_limits()
-        self._note_progress()
+        self.endings: set[Ending] = set()
+        self.least = math.inf
 
-    def search(self) -> None:
-        case, settings = self._case, self._settings
-        deadline, work = case.search_deadline(), case.budget.work_limit
-        # The model as it stands may not run, and so says little of how long a replay takes.
-        deadline = deadline and deadline - self.trial.replay.seconds
-        share = work and max(1, work // settings.workers)
-        tasks = [
-            SizingTask(
-                case.problem, case.document(), self.choices, (settings.seed, n), deadline, share
-            )
-            for n in range(settings.workers)
-        ]
-        with ExitStack() as stack:
-            team, due = Team(tasks, stack), 0.0
-            self.endings = team.endings
-            while not team.finished and (deadline is None or time.monotonic() < deadline):
-                self._waiting += team.finds()
-                if (now := time.monotonic()) >= due and self._replay_the_best():
-                    due = time.monotonic() + _REST * (time.monotonic() - now)
-                settings.progress(
-                    case.budget.elapsed, self.history[-1][1] if self.history else None
+    def start(self, deadline: float | None, work_limit: int | None) -> ProposalStream[SizedDesign]:
+        """Propose the best design that waits, now and then, and at the end all that may gain."""
+        problem, document, request = self._case.problem, self._case.document(), self._request
+        share, due = work_limit and max(1, work_limit // request.workers), 0.0
+        with WorkerPool(deadline=Deadline(deadline)) as pool:
+            for number in range(request.workers):
+                seed = request.seed, number
+                pool.start(
+                    _search, SizingTask(problem, document, self._choices, seed, deadline, share)
                 )
-            self._waiting += team.finds()
-            case.warnings += team.failures
+            # A search that has run every design that matters ends the others too.
+            while pool.running and not self.endings & {"cheapest", "all fail"}:
+                self._receive(pool)
+                if (now := time.monotonic()) >= due and self._any_waiting():
+                    yield from self._best_waiting()
+                    due = time.monotonic() + _REST * (time.monotonic() - now)
+                else:
+                    yield None
+            self._receive(pool, wait=0.0)
+        yield from self.remaining()
 
-    def replay_the_last(self) -> None:
-        """Replay what is waiting, the best first, until nothing better is left or time is up."""
-        while self._replay_the_best():
-            pass
+    def remaining(self) -> ProposalStream[SizedDesign]:
+        """Propose what waits, the best first, until nothing better is left."""
+        while self._any_waiting():
+            yield from self._best_waiting()
 
-    def _replay_the_best(self) -> bool:
-        """Replay the best design that waits and could be an improvement. Say if there was one."""
-        case = self._case
-        self.least = min(
-            [self.least, *(find.cost for find in self._waiting if not find.infeasibility)]
-        )
-        if self.trial.verdict.accepted:
-            self._waiting = [
-                f for f in self._waiting if not f.infeasibility and _before(f, self.best)
-            ]
-        if not self._waiting:
-            return False
-        self._waiting.sort(key=lambda find: (find.rank, find.design.tolist()))
-        find = self._waiting[0]
+    def _receive(self, pool: WorkerPool, wait: float = _POLL) -> None:
+        """Take in all that has come. A search that fails leaves the others to go on."""
         try:
-            trial = self._replay(find, case.budget.replay_deadline(case.problem))
-        except EngineError as error:
-            case.warnings.append(f"A design was left out, as its replay did not end. {error}")
-            self._waiting.clear()
-            return False
-        self._waiting = [] if find.infeasibility else self._waiting[1:]
-        closer = distance(trial.verdict, trial.problem) < distance(
-            self.trial.verdict, trial.problem
-        )
-        if trial.verdict.accepted or closer:
-            self.best, self.trial = find, trial
-            self._note_progress()
-        return True
+            for message in pool.poll(wait):
+                if message.kind == "return":
+                    self.endings.add(message.value)
+                    continue
+                self._waiting.append(design := message.value)
+                if not design.infeasibility:
+                    self.least = min(self.least, design.cost)
+        except (EngineError, RuntimeError) as error:
+            self._case.warn(f"One search ended early: {str(error).strip().splitlines()[-1]}")
+            self._receive(pool, wait=0.0)
 
-    def _replay(self, find: SizedDesign, deadline: float | None = None) -> DesignReplay:
-        case = self._case
-        task = SizingTask(case.problem, case.document(), self.choices, (0, 0), None, None)
-        return case.replay_design(task.file_of(find.design), deadline)
+    def _any_waiting(self) -> bool:
+        """Drop the designs that can be no improvement, and say whether any is left."""
+        if best := self._driver.best:
+            cutoff = _order(best.candidate)
+            self._waiting = [d for d in self._waiting if not d.infeasibility and _order(d) < cutoff]
+        return bool(self._waiting)
 
-    def _settle_limits(self) -> None:
-        """Let the model balance, and judge the largest pipes by the limits that will hold."""
-        case = self._case
-        if any(found.kind in (HALTED, UNBALANCED) for found in self.trial.verdict.violations):
-            case.baseline = case.balanced(case.baseline)
-            if case.solver_option:
-                self.trial = self._replay(self.best)
-        _ease_defaults(case, self.trial.replay, self.trial.problem.network)
-        problem = replace(case.problem, network=self.trial.problem.network)
-        self.trial = DesignReplay(self.trial.replay.under(problem), problem)
-
-    def _note_progress(self) -> None:
-        if self.trial.verdict.accepted:
-            self.history.append((self._case.budget.elapsed, self.best.cost))
+    def _best_waiting(self) -> ProposalStream[SizedDesign]:
+        design, *others = sorted(self._waiting, key=lambda d: (d.infeasibility, _order(d)))
+        yield Proposal(design)
+        # Only now, as Ctrl-C may cut a replay short. If this design misses, the others miss more.
+        self._waiting = [] if design.infeasibility else others
 
 
-def _ease_defaults(case: DesignCase, largest: Replay, built: Network) -> None:
+def _search(channel: Channel, task: SizingTask) -> Ending:
+    """Load the solvers in the worker alone."""
+    from hydro_opt.sizing.search import search
+
+    return search(channel, task)
+
+
+def _largest_pipes(
+    case: DesignCase, space: _SizeSpace, choices: SizeChoices
+) -> Replayed[SizedDesign]:
+    """Replay the largest pipes, let the model balance, and settle the limits that will hold."""
+    positions = choices.everywhere(choices.top)
+    largest = space.replay(SizedDesign(positions, choices.cost(positions), 0.0))
+    if any(found.kind in (HALTED, UNBALANCED) for found in largest.verdict.violations):
+        case.baseline = case.balanced(case.baseline)
+        if case.solver_option:
+            largest = space.replay(largest.candidate)
+    _ease_defaults(case, largest)
+    return largest.under(case.problem)
+
+
+def _ease_defaults(case: DesignCase, largest: Replayed[SizedDesign]) -> None:
     """Ease the default pressure to today's where the largest pipes miss it too.
 
     If they still miss it then, ease it wherever today's do, so that those are a design to beat.
     """
-    stated, today = case.problem, case.baseline.verdict.trace.lowest_pressure.values
+    stated, pressures = case.problem, case.baseline.verdict.trace.lowest_pressure.values
     case.settle_limits()
     case.set_limits(replace(case.problem, min_pressure=stated.min_pressure), ())
     # Suction that wider pipes would cure is no limit to design for.
     floors = np.minimum(largest.verdict.trace.lowest_pressure.values - _SAME_PRESSURE, 0.0)
-    fit = {j.id for j, kept in zip(built.junctions, today >= floors, strict=True) if kept}
+    fit = {
+        j.id for j, kept in zip(stated.network.junctions, pressures >= floors, strict=True) if kept
+    }
 
     def missed() -> set[str | None]:
-        verdict = largest.under(replace(case.problem, network=built)).verdict
+        verdict = largest.under(case.problem).verdict
         return {
             v.element
             for v in relax_defaults.missed_defaults(
@@ -202,6 +223,6 @@ def _ease_defaults(case: DesignCase, largest: Replay, built: Network) -> None:
         case.ease_default_pressures(sorted(fit))
 
 
-def _before(one: SizedDesign, other: SizedDesign) -> bool:
+def _order(sized: SizedDesign) -> tuple[float, list[float]]:
     """Order by cost, and equal costs by their sizes, so that which came first does not matter."""
-    return (one.cost, one.design.tolist()) < (other.cost, other.design.tolist())
+    return sized.cost, sized.design.tolist()

@@ -6,24 +6,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from hydro_opt.analysis.design import Cell, Design, Figure, Listing, ListingColumn, NetworkMap
-from hydro_opt.driver.design_case import DesignReplay
+from hydro_opt.driver.loop import Replayed
 from hydro_opt.files.pipe_catalogue import roughness_unit
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import cross_section
-from hydro_opt.sizing.task import SizeChoices
-from hydro_opt.study.quantities import velocity_unit
+from hydro_opt.sizing.task import SizeChoices, SizedDesign
 
 PIPES_FILE = "sized-pipes.csv"
 # A headline cost of this size has no decimals.
 _WHOLE_FROM = 10_000
 
 
-def present(
-    choices: SizeChoices, design: Floats, trial: DesignReplay, remarks: Sequence[str]
-) -> Design:
+def present(choices: SizeChoices, chosen: Replayed[SizedDesign], remarks: Sequence[str]) -> Design:
     """Return the figures, the tables and the map. All that is hydraulic comes from the replay."""
+    design = chosen.candidate.design
     network, cost = choices.network, choices.cost(design)
-    units, trace = network.units, trial.verdict.trace
+    units, trace = network.units, chosen.verdict.trace
     diameters = choices.diameters(design)
     velocities = trace.peak_flows.values[choices.links] / cross_section(diameters)
     pressures = {
@@ -36,7 +34,7 @@ def present(
     before = _cost_as_it_stands(choices)
     pipes = f"{len(design)} pipe{'s' * (len(design) > 1)}"
     extent = f"for {pipes}, {choices.lengths.sum() / units.length.size:,.0f} {units.length.name}"
-    missing = "" if trial.verdict.accepted else ", missing limits"
+    missing = "" if chosen.verdict.accepted else ", missing limits"
     figures = [Figure("Cost", _money(cost), extent + missing)]
     if before is not None:
         figures.append(Figure("As it stands", _money(before), "at the catalogue's prices"))
@@ -44,7 +42,7 @@ def present(
         value = f"{pressures[lowest]:.2f} {units.pressure.name}"
         figures.append(Figure("Pressure", value, f"at its lowest, at junction {lowest}"))
     if np.isfinite(velocities).all():
-        value, fastest = velocity_unit(network).show(velocities.max()), velocities.argmax()
+        value, fastest = network.units.velocity.show(velocities.max()), velocities.argmax()
         figures.append(
             Figure("Velocity", value, f"at its highest, in pipe {choices.names[fastest]}")
         )
@@ -119,7 +117,7 @@ def _pipes(choices: SizeChoices, design: Floats, velocities: Floats) -> Listing:
         ListingColumn("previous_diameter", "In the model", "g"),
         ListingColumn("roughness", "Roughness", "g"),
         ListingColumn("cost", "Cost", ",.2f"),
-        ListingColumn("peak_velocity", f"Peak velocity ({velocity_unit(network).name})", ".2f"),
+        ListingColumn("peak_velocity", f"Peak velocity ({network.units.velocity.name})", ".2f"),
     )
     return Listing("Each pipe", columns, tuple(rows), PIPES_FILE)
 

@@ -15,13 +15,13 @@ from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import cross_section
 from hydro_opt.sizing.descent import exchange, relax, trim
 from hydro_opt.sizing.evaluator import (
-    OutOfBudgetError,
     SizingEvaluation,
     SizingEvaluator,
     peak_flows,
 )
 from hydro_opt.sizing.sensitivity import SizeSensitivities
 from hydro_opt.sizing.task import Ending, SizingTask
+from hydro_opt.workers.deadline import BudgetExhausted
 from hydro_opt.workers.worker import Channel
 
 # If running every design takes no more solves than this, that is done.
@@ -40,15 +40,15 @@ _DECADES, _HALVINGS = 5.0, 10
 
 
 def search(channel: Channel, task: SizingTask) -> Ending:
-    """Send each better design as a "find", and return how the search ended."""
-    with closing(SizingEvaluator(task, partial(channel.send, "find"))) as evaluator:
-        with suppress(OutOfBudgetError):
+    """Send each better design, and return how the search ended."""
+    with closing(SizingEvaluator(task, partial(channel.send, "design"))) as evaluator:
+        with suppress(BudgetExhausted):
             largest = evaluator.run(task.choices.everywhere(task.choices.top))
             _existing_sizes(evaluator)
             if not _cheapest_sizes(evaluator).infeasibility:
                 return "cheapest"
             designs = (task.choices.top + 1) ** len(largest.design)
-            if designs <= max(1, _FEW_SOLVES // len(largest.states.times)):
+            if designs <= max(1, _FEW_SOLVES // len(largest.times)):
                 return _try_all(evaluator)
             SizingSearch(evaluator, largest).run()
             return "settled"
@@ -64,7 +64,7 @@ def _try_all(evaluator: SizingEvaluator) -> Ending:
         run = evaluator.run(designs[place] * 1.0)
         if not run.infeasibility:
             return "cheapest"
-        certain &= run.states.sound and run.slacks.min(initial=0.0) < -_BEYOND_TOLERANCE
+        certain &= run.converged and run.slacks.min(initial=0.0) < -_BEYOND_TOLERANCE
     return "all fail" if certain else "settled"
 
 
@@ -206,7 +206,7 @@ def _economic_sizes(
         low, high = (low, middle) if run.infeasibility <= first.infeasibility else (middle, high)
         if run.rank < best.rank or (best is first and run.infeasibility <= first.infeasibility):
             best = run
-        last = run if run.states.sound else last
+        last = run if run.converged else last
     return best
 
 

@@ -82,7 +82,7 @@ class SizeSensitivities:
         links, tanks, carried = choices.links[pipes], len(self._tanks), self._carried(run)
         for solve, following in zip(solves, np.append(solves[1:], solves[-1]), strict=True):
             step, own = _NodalEquations(self, run, solve), np.flatnonzero(stand_ins == solve)
-            flows = run.states.flows[solve, links]
+            flows = run.flows[solve, links]
             before = choices.losses(run.design[pipes], flows, pipes)
             added = choices.losses(targets, flows, pipes) - before
             if whole and len(choices.links) * len(self._network.nodes) <= _MOST_ENTRIES:
@@ -91,7 +91,7 @@ class SizeSensitivities:
             total = by_loss[:, links] * added + by_level[:, self._tanks] @ levels
             effects[own] = total[tanks:]
             if tanks:
-                seconds = (run.states.times[following] - run.states.times[solve]) / self._areas
+                seconds = (run.times[following] - run.times[solve]) / self._areas
                 feedback = np.eye(tanks) - seconds[:, None] * by_level[:tanks, self._tanks]
                 levels += np.linalg.lstsq(feedback, seconds[:, None] * total[:tanks])[0]
                 levels *= carried[solve + 1 : following + 1].prod(axis=0)[:, None]
@@ -103,33 +103,33 @@ class SizeSensitivities:
 
     def shares(self, run: SizingEvaluation) -> Floats:
         """Return each sized pipe's share of the resistance round its loop: 0 if it is in none."""
-        solve = int(np.abs(run.states.flows).sum(axis=1).argmax())
+        solve = int(np.abs(run.flows).sum(axis=1).argmax())
         return _NodalEquations(self, run, solve).shares(self._evaluator.choices.links)
 
     def conductances(self, run: SizingEvaluation, solve: int) -> tuple[Floats, Floats]:
         """Return how each link's flow answers to the head at its start, and to that at its end."""
-        choices, states = self._evaluator.choices, run.states
-        flows = np.maximum(np.abs(states.flows[solve]), _LEAST_FLOW)
+        choices = self._evaluator.choices
+        flows = np.maximum(np.abs(run.flows[solve]), _LEAST_FLOW)
         losses = head_loss(self._pipes, flows, self._network.options)
         losses[choices.links] = choices.losses(run.design, flows[choices.links])
         slopes = _EXPONENT * losses / flows
-        falls = np.abs(states.heads[solve, self.starts] - states.heads[solve, self.ends])
+        falls = np.abs(run.heads[solve, self.starts] - run.heads[solve, self.ends])
         for at, link in self._others:
             slopes[at] = 2 * falls[at] / flows[at]
             if isinstance(link, Pump):
                 lifts = pump_head(link.curve, flows[at] * np.array([1.0, 1.01]))
                 slopes[at] = (lifts[0] - lifts[1]) / (0.01 * flows[at])
         at_start = 1 / np.clip(slopes, 1 / _FREE, 1 / _SHUT)
-        at_start[states.statuses[solve] <= codes.STATE_CLOSED] = _SHUT
+        at_start[run.statuses[solve] <= codes.STATE_CLOSED] = _SHUT
         at_end = at_start.copy()
         for at, link in self._others:
-            if isinstance(link, Valve) and states.statuses[solve, at] == VALVE_ACTIVE:
+            if isinstance(link, Valve) and run.statuses[solve, at] == VALVE_ACTIVE:
                 at_start[at], at_end[at] = _REGULATING.get(link.kind, (at_start[at], at_end[at]))
         return at_start, at_end
 
     def _solves(self, run: SizingEvaluation, times: Indices) -> Indices:
         """Choose the solves to linearise. Each stands in for those up to the next."""
-        count, nodes = run.states.heads.shape
+        count, nodes = run.heads.shape
         most = max(2, min(_MOST_SOLVES, _MOST_NODES // nodes))
         needed = np.array(list(dict.fromkeys(times.tolist())), dtype=np.int64)
         if not len(self._tanks):
@@ -148,7 +148,7 @@ class SizeSensitivities:
         on_heads[limits.nodes[rows[is_head]], columns[is_head]] = limits.signs[rows[is_head]]
         links = limits.links[rows[~is_head] - len(limits.nodes)]
         scales = METRES_PER_VELOCITY / self._sections(run)[links]
-        on_flows[links, columns[~is_head]] = -np.sign(run.states.flows[solve, links]) * scales
+        on_flows[links, columns[~is_head]] = -np.sign(run.flows[solve, links]) * scales
         return on_flows, on_heads
 
     def _add_areas(
@@ -173,12 +173,12 @@ class SizeSensitivities:
 
         A tank that reaches its top or a control's level sooner is also sooner at its new inflow.
         """
-        states, factors = run.states, np.ones((len(run.states.times), len(self._tanks)))
+        factors = np.ones((len(run.times), len(self._tanks)))
         for column, (tank, node) in enumerate(zip(self._network.tanks, self._tanks, strict=True)):
             triggers = (c.value for c in self._network.controls if c.node == tank.id)
             edges = tank.elevation + np.array([tank.max_level, *triggers])
-            there = (np.abs(states.heads[:, node, None] - edges) < _AT_A_LEVEL).any(axis=1)
-            inflows = states.flows @ ((self.ends == node) * 1.0 - (self.starts == node))
+            there = (np.abs(run.heads[:, node, None] - edges) < _AT_A_LEVEL).any(axis=1)
+            inflows = run.flows @ ((self.ends == node) * 1.0 - (self.starts == node))
             arrived = np.flatnonzero(there[1:] & (np.abs(inflows[:-1]) > _LEAST_FLOW)) + 1
             factors[arrived, column] = (inflows[arrived] / inflows[arrived - 1]).clip(-1.0, 1.0)
         return factors
@@ -192,7 +192,7 @@ class _NodalEquations:
         at_start, at_end = network.conductances(run, solve)
         self._junctions = network.junctions
         self._conductances, links = at_start, np.tile(np.arange(len(starts)), 2)
-        places, shape = (links, np.append(starts, ends)), (len(starts), run.states.heads.shape[1])
+        places, shape = (links, np.append(starts, ends)), (len(starts), run.heads.shape[1])
         self._weights = csc_array((np.append(at_start, -at_end), places), shape=shape).T
         self._incidence = csc_array((np.repeat([1.0, -1.0], len(starts)), places), shape=shape)
         matrix = (self._weights @ self._incidence)[: self._junctions, : self._junctions].tocsc()

@@ -127,7 +127,7 @@ class SizingTask:
         return with_sizes(self.document, self.problem.network, self.choices.chosen(design))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SizedDesign:
     """A design, and by how many metres in all it misses the limits."""
 

@@ -6,14 +6,15 @@ import numpy as np
 
 from hydro_opt.epanet.survey import Survey, take_survey
 from hydro_opt.errors import InputError
-from hydro_opt.evaluation.findings import some
 from hydro_opt.files.inp.document import Document
 from hydro_opt.hydraulics.loop_flows import SpanningForest
 from hydro_opt.network.graph import Pipe
+from hydro_opt.problem.phrases import some
 from hydro_opt.valves.controlled_zone import ControlledZone, is_one_way, is_reducing
 from hydro_opt.valves.reduction import candidate_links, eliminate_trees, screened
 from hydro_opt.valves.setting_optimisation import SettingOptimiser
 from hydro_opt.valves.task import PlacementTask, ValveDesign
+from hydro_opt.workers.deadline import BudgetExhausted, Deadline
 from hydro_opt.workers.worker import Channel
 
 # Links times solves. Each costs about 200 bytes.
@@ -22,10 +23,6 @@ _MOST_BRANCHES = 60
 # Until it has been measured, correcting a set of sites is taken to cost so many preparations, and
 # for each valve this share of the time, up to a third.
 _FIRST_CORRECTION, _SHARE_A_VALVE = 4, 0.03
-
-
-class OutOfTimeError(Exception):
-    """The search must end, by the limit on time or on work."""
 
 
 class PlacementContext:
@@ -70,7 +67,7 @@ class PlacementContext:
         return eliminate_trees(self.zone, self.forest, set(links)), links
 
     def optimiser(self, zone: ControlledZone, *, limited: bool) -> SettingOptimiser:
-        """Return an optimiser. One that is `limited` raises `OutOfTimeError` at the limit."""
+        """Return an optimiser. One that is `limited` raises `BudgetExhausted` at the limit."""
         check = self._spend if limited else lambda _: None
         taken = [
             link for link in self.task.pinned if is_one_way(self.task.problem.network.link(link))
@@ -80,18 +77,21 @@ class PlacementContext:
     @property
     def seconds_left(self) -> float | None:
         """The time that the search still has, or None under a work limit."""
-        deadline = self.task.deadline
-        return deadline and max(0.0, deadline - self.reserve - time.monotonic())
+        return Deadline(self.task.deadline).extended(-self.reserve).seconds_left
 
-    def send(self, news: ValveDesign | str | list[str]) -> None:
-        """Hand in a proposal, a warning, or the proofs that there is no solution."""
-        self._channel.send("news", news)
+    def propose(self, design: ValveDesign) -> None:
+        """Hand in a design to be replayed."""
+        self._channel.send("design", design)
+
+    def warn(self, sentence: str) -> None:
+        """Tell the user something."""
+        self._channel.send("warning", sentence)
 
     def _spend(self, work: int) -> None:
         if work:  # threads only look at the clock
             self._work += work
         if self.seconds_left == 0 or self._work > (self.task.work_limit or np.inf):
-            raise OutOfTimeError
+            raise BudgetExhausted
 
     def _check_sites(self) -> None:
         task, rows, network = self.task, self.zone.link_index, self.task.problem.network
@@ -112,4 +112,4 @@ class PlacementContext:
                 f"check valve and is not in valves.exclude.{why}"
             )
         if trunk and task.request.count > len(task.pinned):
-            self.send(f"The model has tanks, so not every pipe is a candidate.{why}")
+            self.warn(f"The model has tanks, so not every pipe is a candidate.{why}")

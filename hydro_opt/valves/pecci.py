@@ -12,7 +12,6 @@ from scipy.optimize import nnls
 
 from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.errors import InputError
-from hydro_opt.evaluation.findings import some
 from hydro_opt.formulations.solvers import SolverLimits, require, solve
 from hydro_opt.formulations.valve_placement import (
     LITRE,
@@ -24,6 +23,7 @@ from hydro_opt.formulations.valve_placement import (
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import HydraulicOptions, Link, Pipe
 from hydro_opt.network.head_loss import friction_loss
+from hydro_opt.problem.phrases import some
 from hydro_opt.valves.context import PlacementContext
 from hydro_opt.valves.controlled_zone import ControlledZone, ValveSite, is_one_way
 from hydro_opt.valves.outer_approximation import (
@@ -89,11 +89,11 @@ def run(context: PlacementContext) -> None:
             details={"solver": solver, "fit": fit, "time_steps": len(sample.steps)}
             | ({} if whole else {"found_in_iteration": best.iterations}),
         )
-        context.send(replace(correct_settings(context, sites).proposal, report=report))
+        context.propose(replace(correct_settings(context, sites).design, report=report))
     if limits.binding:
-        context.send(f"The limit cut the method {request.method} short, so it might do better.")
+        context.warn(f"The limit cut the method {request.method} short, so it might do better.")
     elif best is None:
-        context.send(
+        context.warn(
             "No sites keep the limits under the quadratic head loss. Try the other fit, as in "
             "--option fit=relative, or the method auto."
         )
@@ -108,7 +108,7 @@ def _model_zone(context: PlacementContext) -> tuple[ControlledZone, StepSample, 
     zone, links = context.reduced()
     count = max(1, _LARGEST // len(zone.start) - 1)
     sample = sample_of(zone, count, hardest_steps(zone)[:1])
-    context.send(
+    context.warn(
         f"The model is large, so the sites were chosen among {len(links)} screened candidates, "
         f"on {len(sample.steps)} of {len(zone.times)} time steps. The settings are for all."
     )

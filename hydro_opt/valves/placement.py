@@ -1,25 +1,30 @@
 """Placing valves: a worker proposes files, each is replayed, and the best is the answer."""
 
-import time
+import math
+from collections.abc import Collection
 from dataclasses import replace
 
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.explanation import distance
 from hydro_opt.analysis.outcome import Explanation, Outcome
+from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.driver.budget import Progress
-from hydro_opt.driver.design_case import DesignCase, DesignReplay
-from hydro_opt.errors import EngineError, InputError
-from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.driver.design_case import DesignCase, DesignSpace
+from hydro_opt.driver.loop import RESTARTS_AFTER_A_CRASH, Driver, Proposal, ProposalStream, Replayed
+from hydro_opt.errors import InputError
 from hydro_opt.files.inp import with_solver_option
-from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.problem import Constraint, Problem
+from hydro_opt.problem.simulation_result import SimulationResult
+from hydro_opt.problem.violations import Violation, Violations
 from hydro_opt.study.quantities import to_si
 from hydro_opt.study.schema import Study
-from hydro_opt.valves.controlled_zone import ZonePressures
 from hydro_opt.valves.presentation import design_of
 from hydro_opt.valves.task import PlacementRequest, PlacementTask, ValveDesign
-from hydro_opt.workers.worker import Channel, Worker
+from hydro_opt.valves.zone_pressure import ZonePressures
+from hydro_opt.workers.deadline import Deadline
+from hydro_opt.workers.pool import WorkerPool
+from hydro_opt.workers.worker import Channel
 
-_POLL = 0.05
 _USUAL_ACCURACY = 0.001
 # Seconds to draw a node on both maps.
 _MAPS_PER_NODE = 3e-4
@@ -36,80 +41,112 @@ def place(case: DesignCase, study: Study, request: PlacementRequest, progress: P
     case.baseline = case.balanced(case.baseline)
     _sharpen(case)
     case.settle_limits()
-    referee, network, interrupted = _Referee(case), case.problem.network, False
+    network, published = case.problem.network, request.method != "auto"
+    driver, method = (
+        Driver(case, _ValveSpace(case, published), progress),
+        _Placer(case, study, request),
+    )
     if fault := case.baseline.verdict.fault:
-        case.warnings.append(f"Valves are placed only in a model that runs. {fault.message}")
+        case.warn(f"Valves are placed only in a model that runs. {fault.message}")
     else:
         deadline = case.search_deadline()
+        deadline = deadline and deadline - _MAPS_PER_NODE * len(network.nodes)
+        # A published method would only begin again with its first and worst sites.
+        restarts = 0 if published else RESTARTS_AFTER_A_CRASH
+        with driver.interruptible():
+            driver.run(method.start, deadline, case.budget.work_limit, restarts=restarts)
+    chosen = _chosen(driver)
+    case.warnings += chosen.candidate.notes
+    outcome = driver.conclude(
+        chosen,
+        command="place-valves",
+        method=request.method,
+        seed=request.seed,
+        workers=request.workers,
+        proofs=method.proofs,
+        design=design_of(network, case.baseline.verdict, chosen, table.leakage_exponent),
+    )
+    if outcome.accepted and not chosen.candidate.valves:
+        outcome = _without_valves(outcome, request.count)
+    return replace(outcome, statement=chosen.candidate.report)
+
+
+class _ValveSpace(DesignSpace[ValveDesign]):
+    """Files with valves, ranked by their average zone pressure.
+
+    A `published` method ranks them by its own model, so its last accepted design is its answer.
+    """
+
+    def __init__(self, case: DesignCase, published: bool) -> None:
+        super().__init__(case)
+        self._network, self._published = case.problem.network, published
+
+    def file_of(self, candidate: ValveDesign) -> bytes:
+        return candidate.inp
+
+    def objective(self, replayed: Replayed[ValveDesign]) -> float:
+        if replayed.verdict.fault:
+            return math.inf
+        run = ZonePressures.of(self._network, replayed.problem.network, replayed.verdict.trace)
+        return run.mean / self._network.units.pressure.size
+
+    def improves(self, new: Replayed[ValveDesign], best: Replayed[ValveDesign]) -> bool:
+        return self._published or super().improves(new, best)
+
+
+class _Placer:
+    """Runs the requested method in a worker. `proofs` are those that the worker returns."""
+
+    def __init__(self, case: DesignCase, study: Study, request: PlacementRequest) -> None:
+        self._case, self._study, self._request = case, study, request
+        self.proofs: list[str] = []
+
+    def start(self, deadline: float | None, work_limit: int | None) -> ProposalStream[ValveDesign]:
+        """Pass on the worker's designs and warnings until it ends or its time is up."""
+        case, table = self._case, self._study.valves
         task = PlacementTask(
-            problem=_with_minimum_throughout(case, study),
+            problem=_with_minimum_throughout(case, self._study),
             binding=case.problem,
             name=case.model.name,
             inp=case.baseline.inp,
             encoding=case.model.encoding,
-            request=request,
+            request=self._request,
             pinned=table.sites,
             excluded=frozenset(table.exclude),
-            deadline=deadline and deadline - _MAPS_PER_NODE * len(network.nodes),
-            work_limit=case.budget.work_limit,
+            deadline=deadline,
+            work_limit=work_limit,
         )
-        try:
-            _listen(task, referee, progress)
-        except KeyboardInterrupt:
-            interrupted = True
-    evaluation, proposal = referee.answer()
-    case.warnings += proposal.notes
-    outcome = case.conclude(
-        evaluation,
-        design_of(network, case.baseline.verdict, evaluation, proposal, table.leakage_exponent),
-        command="place-valves",
-        method=request.method,
-        workers=request.workers,
-        proofs=referee.proofs,
-        interrupted=interrupted,
-    )
-    if outcome.accepted and not proposal.valves:
-        outcome = _without_valves(outcome, request.count)
-    history = tuple(referee.history)
-    return replace(outcome, seed=request.seed, history=history, statement=proposal.report)
+        with WorkerPool(deadline=Deadline(deadline)) as pool:
+            pool.start(_search, task)
+            while pool.running:
+                match pool.receive():
+                    case (_, "design", design):
+                        yield Proposal(design)
+                    case (_, "warning", warning):
+                        yield SolverReport(warnings=(warning,))
+                    case (_, "return", proofs):
+                        self.proofs = proofs
+                        return
+                    case _:
+                        yield None
+        case.warn("The time limit ended the search. With more it may do better.")
 
 
-class _Referee:
-    """Replays proposals. A method's last accepted one is its answer, or else its closest."""
+def _search(channel: Channel, task: PlacementTask) -> list[str]:
+    """Load the solvers in the worker alone."""
+    from hydro_opt.valves.search import search
 
-    def __init__(self, case: DesignCase) -> None:
-        self.case = case
-        self.best: tuple[DesignReplay, ValveDesign] | None = None
-        self.proofs: list[str] = []
-        self.history: list[tuple[float, float]] = []
+    return search(channel, task)
 
-    def hear(self, news: ValveDesign | str | list[str]) -> None:
-        """Take what the worker sends."""
-        if isinstance(news, str):
-            self.case.warnings.append(news)
-        elif isinstance(news, list):
-            self.proofs += news
-        else:
-            self._judge(news)
 
-    def answer(self) -> tuple[DesignReplay, ValveDesign]:
-        """Return the best, or the model as it stands if that shows more plainly what is amiss."""
-        today = DesignReplay(self.case.baseline, self.case.problem)
-        if self.best and (today.verdict.accepted or _distance(self.best[0]) < _distance(today)):
-            return self.best
-        return today, ValveDesign(today.replay.inp, ())
-
-    def _judge(self, proposal: ValveDesign) -> None:
-        case, network = self.case, self.case.problem.network
-        evaluation = case.replay_design(proposal.inp, case.budget.replay_deadline(case.problem))
-        if evaluation.verdict.accepted:
-            self.best = evaluation, proposal
-            pressure = ZonePressures.of(
-                network, evaluation.problem.network, evaluation.verdict.trace
-            ).mean
-            self.history.append((case.budget.elapsed, pressure / network.units.pressure.size))
-        elif self.best is None or _distance(evaluation) < _distance(self.best[0]):
-            self.best = evaluation, proposal
+def _chosen(driver: Driver[ValveDesign]) -> Replayed[ValveDesign]:
+    """Return the best, or the model as it stands if that shows more plainly what is amiss."""
+    case, found = driver.case, driver.best or driver.closest
+    baseline = Replayed(ValveDesign(case.baseline.inp, ()), case.baseline, case.problem)
+    if found is None:
+        return baseline
+    closer = distance(found.verdict, found.problem) < distance(baseline.verdict, case.problem)
+    return found if closer or baseline.verdict.accepted else baseline
 
 
 def _sharpen(case: DesignCase) -> None:
@@ -117,69 +154,55 @@ def _sharpen(case: DesignCase) -> None:
 
     A limit that is eased to today's pressure has no margin, and any new valve changes the error.
     """
-    model, today = case.model, case.baseline
-    coarse = model.network.options.accuracy > _USUAL_ACCURACY and not today.verdict.fault
+    model, baseline = case.model, case.baseline
+    coarse = model.network.options.accuracy > _USUAL_ACCURACY and not baseline.verdict.fault
     if coarse and relax_defaults.missed_defaults(
-        case.problem, today.verdict, [relax_defaults.PRESSURE]
+        case.problem, baseline.verdict, [relax_defaults.PRESSURE]
     ):
         reason = "The model's ACCURACY is too coarse to hold pressures to today's, so"
         case.model = with_solver_option(model, "HEADERROR", 0.001, reason)
         case.baseline = case.replay(None)
         if case.baseline.verdict.fault:
-            case.model, case.baseline = model, today
+            case.model, case.baseline = model, baseline
 
 
 def _with_minimum_throughout(case: DesignCase, study: Study) -> Problem:
     """Extend the minimum pressure to the junctions without demand that keep it today."""
-    problem, today = case.problem, case.baseline.verdict.trace.lowest_pressure.values
+    problem, pressures = case.problem, case.baseline.verdict.trace.lowest_pressure.values
     if study.pressure.min is None:
         return problem
     least = to_si(study.pressure.min, "pressure", problem.network)
     kept = {
         junction.id: least
-        for junction, lowest in zip(problem.network.junctions, today, strict=True)
+        for junction, lowest in zip(problem.network.junctions, pressures, strict=True)
         if lowest >= least and not junction.has_demand and junction.id not in study.pressure.id
     }
     return replace(problem, min_pressure={**kept, **problem.min_pressure})
 
 
-def _listen(task: PlacementTask, referee: _Referee, progress: Progress) -> None:
-    """Pass on the worker's news until it ends or its time is up. A crash keeps what was found."""
-    case = referee.case
-    with Worker() as worker:
-        worker.converse(_search, task)
-        try:
-            while task.deadline is None or time.monotonic() < task.deadline:
-                progress(case.budget.elapsed, referee.history[-1][1] if referee.history else None)
-                kind, news = worker.receive(_POLL) or ("", None)
-                if kind == "return":
-                    return
-                if news is not None:
-                    referee.hear(news)
-        except EngineError as error:
-            case.warnings.append(f"The search ended early. {error}")
-        else:
-            case.warnings.append("The time limit ended the search. With more it may do better.")
+class _MissingValves(Constraint):
+    """The model as it stands is no answer, even if it keeps every limit."""
 
+    kind = "valves.count"
+    title = "The valves are placed"
+    in_study = False
 
-def _search(channel: Channel, task: PlacementTask) -> None:
-    """Load the solvers in the worker alone."""
-    from hydro_opt.valves.search import search
+    def __init__(self, count: int) -> None:
+        message = f"No sites were found for {count} valve{'s' * (count > 1)}."
+        self.violation = Violation(self.kind, None, 0, count, message)
 
-    search(channel, task)
-
-
-def _distance(evaluation: DesignReplay) -> tuple[bool, float]:
-    return distance(evaluation.verdict, evaluation.problem)
+    def check(
+        self, run: SimulationResult, problem: Problem, timed: Collection[str], found: Violations
+    ) -> None:
+        found.violate(self.violation)
 
 
 def _without_valves(outcome: Outcome, count: int) -> Outcome:
-    """The model as it stands is no answer, even if it keeps every limit."""
-    message = f"No sites were found for {count} valve{'s' * (count > 1)}."
-    missing = Violation("valves.count", None, 0, count, message)
+    missing, problem = _MissingValves(count), outcome.problem
     return replace(
         outcome,
         status="none found in time",
-        verdict=replace(outcome.verdict, violations=(missing,)),
+        problem=replace(problem, constraints=(*problem.constraints, missing)),
+        verdict=replace(outcome.verdict, violations=(missing.violation,)),
         explanation=Explanation("The search gave no design. The warnings say why.", (), (), ()),
     )

@@ -5,32 +5,28 @@ from collections.abc import Sequence
 import numpy as np
 
 from hydro_opt.analysis.design import Chart, Design, Figure, Listing, ListingColumn, NetworkMap
-from hydro_opt.driver.design_case import DesignReplay
-from hydro_opt.evaluation.findings import some
+from hydro_opt.driver.loop import Replayed
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp.timers import hours_and_minutes
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
+from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE
-from hydro_opt.valves.controlled_zone import ZonePressures
 from hydro_opt.valves.task import PlacedValve, ValveDesign
+from hydro_opt.valves.zone_pressure import ZonePressures
 
 VALVES_FILE, SETTINGS_FILE = "valves.csv", "settings.csv"
 
 
 def design_of(
-    network: Network,
-    today: Verdict,
-    evaluation: DesignReplay,
-    proposal: ValveDesign,
-    exponent: float,
+    network: Network, baseline: Verdict, chosen: Replayed[ValveDesign], exponent: float
 ) -> Design:
     """Return the figures, tables, maps and charts. `network` is the model's as it stands."""
-    unit, valves = network.units.pressure, proposal.valves
-    before = None if today.fault else ZonePressures.of(network, network, today.trace)
+    unit, valves = network.units.pressure, chosen.candidate.valves
+    before = None if baseline.fault else ZonePressures.of(network, network, baseline.trace)
     after = None
-    if valves and not evaluation.verdict.fault:
-        after = ZonePressures.of(network, evaluation.problem.network, evaluation.verdict.trace)
+    if valves and not chosen.verdict.fault:
+        after = ZonePressures.of(network, chosen.problem.network, chosen.verdict.trace)
     drop = None
     if before and after and before.leakage(exponent) > 0:
         drop = 1 - after.leakage(exponent) / before.leakage(exponent)
@@ -45,8 +41,8 @@ def design_of(
         },
         listings={"valves": _sites(valves, unit), "valve_settings": _settings(valves, unit)},
         maps=_maps(runs, valves, network),
-        charts=_charts(runs, valves, unit, evaluation.problem.duration),
-        remarks=_remarks(proposal, network),
+        charts=_charts(runs, valves, unit, chosen.problem.duration),
+        remarks=_remarks(chosen.candidate, network),
     )
 
 
@@ -75,14 +71,14 @@ def _figures(
     return tuple(figures)
 
 
-def _remarks(proposal: ValveDesign, network: Network) -> tuple[str, ...]:
-    remarks, report = [], proposal.report
+def _remarks(design: ValveDesign, network: Network) -> tuple[str, ...]:
+    remarks, report = [], design.report
     if report.objective is not None:
         remarks.append(
             f"Under {report.model}, these sites give {report.objective:.2f} "
             f"{network.units.pressure.name}. The settings are for the true head loss."
         )
-    if reset := [valve.link for valve in proposal.valves if valve.valve == valve.link]:
+    if reset := [valve.link for valve in design.valves if valve.valve == valve.link]:
         remarks.append(f"PRV {some(reset)} is there already. Its settings replace its controls.")
     return tuple(remarks)
 

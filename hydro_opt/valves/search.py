@@ -7,8 +7,8 @@ import numpy as np
 from hydro_opt.analysis.minimum_cut import find_bottleneck, flow_capacities, least_outflows
 from hydro_opt.analysis.zones import may_draw_in
 from hydro_opt.epanet.survey import Survey
-from hydro_opt.evaluation.findings import some
 from hydro_opt.network.graph import Valve
+from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import PRESSURE_TOLERANCE, Problem
 from hydro_opt.valves import auto
 from hydro_opt.valves.context import PlacementContext
@@ -17,18 +17,19 @@ from hydro_opt.valves.task import PlacementTask
 from hydro_opt.workers.worker import Channel
 
 
-def search(channel: Channel, task: PlacementTask) -> None:
-    """Send the proofs that there is no solution, or else all that the task's method finds."""
+def search(channel: Channel, task: PlacementTask) -> list[str]:
+    """Return the proofs that there is no solution, or else send all that the method finds."""
     context = PlacementContext(channel, task)
     problem, baseline = task.binding, context.baseline
     if proofs := [*_heads_too_low(problem, baseline), *_pipes_too_narrow(problem, baseline)]:
-        context.send(proofs)
-    elif task.request.method == "auto":
+        return proofs
+    if task.request.method == "auto":
         auto.run(context)
     else:
         from hydro_opt.valves import pecci  # only these methods need Pyomo
 
         pecci.run(context)
+    return []
 
 
 def _heads_too_low(problem: Problem, run: Survey) -> Iterator[str]:

@@ -15,13 +15,13 @@ from hydro_opt.network.graph import Junction, Network
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.topology import connected_nodes
 from hydro_opt.problem.problem import PRESSURE_TOLERANCE, VELOCITY_TOLERANCE
-from hydro_opt.study.quantities import velocity_unit
 from hydro_opt.valves.context import PlacementContext
-from hydro_opt.valves.controlled_zone import ControlledZone, ValveSite, time_shares
+from hydro_opt.valves.controlled_zone import ControlledZone, ValveSite
 from hydro_opt.valves.fitting import ends_of, fittings_of
 from hydro_opt.valves.reduction import eliminate_trees
 from hydro_opt.valves.setting_optimisation import STILL, ValveStates
 from hydro_opt.valves.task import PlacedValve, ValveDesign
+from hydro_opt.valves.zone_pressure import time_shares
 
 _MOST_ROUNDS = 12
 # The share of acceptance's tolerance that EPANET's own rounding may use.
@@ -44,7 +44,7 @@ class CorrectedDesign(NamedTuple):
 
     holds: bool
     pressure: float
-    proposal: ValveDesign
+    design: ValveDesign
 
 
 def correct_settings(
@@ -123,7 +123,7 @@ def _tightened(
     rows = [network.link_index[link.id] for link in limits.laws.links]
     peaks = np.abs(survey.flows[rows][:, survey.converged]).max(axis=1)
     allowed = _USED_TOLERANCE * PRESSURE_TOLERANCE * network.units.pressure.size
-    slack = _USED_TOLERANCE * VELOCITY_TOLERANCE * velocity_unit(network).size * limits.laws.areas
+    slack = _USED_TOLERANCE * VELOCITY_TOLERANCE * network.units.velocity.size * limits.laws.areas
     low, high = np.zeros((2, *limits.lowest.shape))
     np.maximum.at(low.T, steps, (limits.lowest[:, steps] - heads).T)
     np.maximum.at(high.T, steps, (heads - limits.highest[:, steps]).T)

@@ -65,7 +65,7 @@ class PlacedValve:
     settings: tuple[tuple[int, float], ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ValveDesign:
     """A file to replay, its valves, `notes` on other changes, and the method's own figures."""
 

@@ -12,6 +12,8 @@ from hydro_opt.analysis.design import Chart, Design, Figure, Listing, ListingCol
 from hydro_opt.api.running import DesignRequest, run_design
 from hydro_opt.cli.summary import print_summary
 from hydro_opt.driver.budget import Budget
+from hydro_opt.driver.design_case import DesignSpace
+from hydro_opt.driver.loop import Driver
 from hydro_opt.files.study_file import DesignLimits, load_problem
 from hydro_opt.network.graph import Junction, Pipe
 from hydro_opt.report.layout import positions
@@ -31,13 +33,25 @@ UNITS LPS
 """
 
 
+class Diameters(DesignSpace):
+    """The candidate is the diameter of pipe 2, and its own objective."""
+
+    def file_of(self, candidate):
+        return self.case.document().data.replace(b"1000 200", b"1000 %d" % candidate)
+
+    def objective(self, replayed):
+        return replayed.candidate
+
+
 def narrowed(tmp_path, out=None, proofs=(), more="", **limits):
     path = tmp_path / "two.inp"
     path.write_text(MODEL + more)
 
     def find(case, study, progress):
-        trial = case.replay_design(case.document().data.replace(b"1000 200", b"1000 100"))
-        trace = trial.verdict.trace
+        driver = Driver(case, Diameters(case))
+        driver.offer(100)
+        chosen = driver.best or driver.closest
+        trace = chosen.verdict.trace
         design = Design(
             (Figure("Price", "7.00", "for one pipe"),),
             7.0,
@@ -46,9 +60,8 @@ def narrowed(tmp_path, out=None, proofs=(), more="", **limits):
             (NetworkMap("After", {"<B>": 1.0}, "Pressure", marked_links={"2": "<2>"}),),
             (Chart("At A", "m", {"A": (trace.times, trace.pressures[:, 0])}),),
         )
-        return case.conclude(
-            trial, design, command="size-pipes", method="narrowing", workers=1, proofs=proofs
-        )
+        run = {"command": "size-pipes", "method": "narrowing", "seed": 0, "workers": 1}
+        return driver.conclude(chosen, proofs=proofs, design=design, **run)
 
     budget, limits = Budget(time.monotonic()), DesignLimits(**limits)
     return run_design(

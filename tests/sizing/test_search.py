@@ -7,17 +7,18 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.files.pipe_catalogue import Size
-from hydro_opt.sizing.evaluator import OutOfBudgetError, SizingEvaluator
+from hydro_opt.sizing.evaluator import SizingEvaluator
 from hydro_opt.sizing.infeasibility import prove_impossible
 from hydro_opt.sizing.search import SizingSearch
 from hydro_opt.sizing.sensitivity import SizeSensitivities, tightest
+from hydro_opt.workers.deadline import BudgetExhausted
 from tests.sizing.support import brute_force, looped, saved, task_of
 
 REFILLED = ho.Study(tanks={"final": "initial"})
 
 
 def searched(task):
-    with closing(SizingEvaluator(task, lambda _: None)) as evaluator, suppress(OutOfBudgetError):
+    with closing(SizingEvaluator(task, lambda _: None)) as evaluator, suppress(BudgetExhausted):
         SizingSearch(evaluator, evaluator.run(task.choices.everywhere(task.choices.top))).run()
     return evaluator.best
 

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import pytest
 
 from hydro_opt.api import running
-from hydro_opt.driver import design_case
+from hydro_opt.driver import loop
 from hydro_opt.valves import placement
-from hydro_opt.valves.search import search
+from hydro_opt.workers.pool import WorkerMessage, WorkerPool
 from hydro_opt.workers.worker import Worker
 
 
@@ -26,6 +26,20 @@ class Here(Worker):
         pass
 
 
+class PoolHere(WorkerPool):
+    """Runs a function to its end in this process, and then hands out its messages."""
+
+    running = True
+
+    def start(self, function, *arguments):
+        self.messages = []
+        channel = SimpleNamespace(send=lambda *message: self.messages.append(message))
+        channel.send("return", function(channel, *arguments))
+
+    def receive(self):
+        return WorkerMessage(None, *self.messages.pop(0))
+
+
 @pytest.fixture
 def real_workers():
     """Asking for this leaves the processes as a user has them."""
@@ -33,10 +47,7 @@ def real_workers():
 
 @pytest.fixture(autouse=True)
 def _in_this_process(request, monkeypatch):
-    def listen(task, referee, _):
-        search(SimpleNamespace(send=lambda _, news: referee.hear(news)), task)
-
     if "real_workers" not in request.fixturenames:
         monkeypatch.setattr(running, "Worker", Here)
-        monkeypatch.setattr(placement, "_listen", listen)
-        monkeypatch.setattr(design_case, "side_replays", lambda *_: ())
+        monkeypatch.setattr(placement, "WorkerPool", PoolHere)
+        monkeypatch.setattr(loop, "side_replays", lambda *_: ())

@@ -8,8 +8,10 @@ from typer.testing import CliRunner
 
 import hydro_opt as ho
 from hydro_opt.cli.main import app
+from hydro_opt.errors import EngineError
 from hydro_opt.network.graph import Valve
 from hydro_opt.network.head_loss import head_loss
+from hydro_opt.valves import placement
 from tests.hydraulics.support import model, network_of
 from tests.valves.support import LINE, assert_proven, place, pressures, random_town, weights_of
 
@@ -184,6 +186,22 @@ def test_the_least_work_still_gives_every_valve(tmp_path):
     result = place(tmp_path, LINE, 2, work_limit=1)
     assert_proven(result, LINE)
     assert len(result.valves) == 2 and any("early" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("method", "starts"), [("auto", 2), ("oa", 1)])
+def test_after_a_crash_only_auto_starts_again(tmp_path, monkeypatch, method, starts):
+    search, tasks = placement._search, []
+
+    def crashing_once(channel, task):
+        tasks.append(task)
+        if len(tasks) == 1:
+            raise EngineError("The process crashed.")
+        return search(channel, task)
+
+    monkeypatch.setattr(placement, "_search", crashing_once)
+    result = place(tmp_path, LINE, 1, method=method)
+    assert (len(tasks), result.accepted) == (starts, starts > 1)
+    assert any(warning.startswith("The process crashed.") for warning in result.warnings)
 
 
 @pytest.mark.usefixtures("real_workers")
