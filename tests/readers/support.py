@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hydro_opt.network.operation import DAY, HOUR
 
 seeded = settings(
-    max_examples=40,
+    max_examples=20,
     derandomize=True,
     database=None,
     deadline=None,

@@ -258,7 +258,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, model, kind):
         "state": lambda path: read_state(path, {}),
     }[kind]
 
-    @settings(seeded, max_examples=2 * seeded.max_examples)
+    @settings(seeded, max_examples=3 * seeded.max_examples)
     @given(damaged(whole_files(kind)))
     def check(content):
         try:

@@ -130,3 +130,8 @@ def test_unused_columns_are_named_but_for_our_clocks(tmp_path):
 def test_refusals(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text)
+
+
+def test_a_row_of_units_in_a_list_is_refused_as_such(tmp_path):
+    with pytest.raises(InputError, match=r"row 2: it names no link.*units"):
+        read(tmp_path, "pump,start,end,speed\n,hh:mm,hh:mm,%\nP1,1:00,5:00,80")

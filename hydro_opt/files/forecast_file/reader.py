@@ -25,11 +25,7 @@ from hydro_opt.files.forecast_file.columns import (
 )
 from hydro_opt.files.inp.demands import write_demands
 from hydro_opt.files.inp.inp_file import InpFile
-from hydro_opt.files.table.grid import (
-    Row,
-    Table,
-    words,
-)
+from hydro_opt.files.table.grid import Row, Table, words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.reader import frame_table
 from hydro_opt.files.time_series.columns import MISSING, TimeColumns, find_time_columns

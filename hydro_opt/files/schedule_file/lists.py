@@ -11,13 +11,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file.link_names import LinkNames
 from hydro_opt.files.schedule_file.runs import OFF, horizon_of, read_settings, runs_of, with_percent
 from hydro_opt.files.schedule_file.writer import COLUMNS
-from hydro_opt.files.table.grid import (
-    END,
-    START,
-    Row,
-    Table,
-    words,
-)
+from hydro_opt.files.table.grid import END, START, Row, Table, words
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.files.time_series.columns import (
     TIMING,
@@ -29,7 +23,7 @@ from hydro_opt.files.time_series.columns import (
     tells_days,
 )
 from hydro_opt.files.time_series.elapsed import (
-    SERIES,
+    FEWEST_SERIES_ROWS,
     are_ends,
     clock_differs,
     read_row_times,
@@ -198,7 +192,7 @@ def read_event_list(
         part = replace(table, rows=tuple(table.rows[index] for index in own))
         rows, done = [times.rows[index] for index in own], [actions[index] for index in own]
         moments = [row[0] for row in rows]
-        may_end = len(own) >= SERIES or bool(words(heading) & END)
+        may_end = len(own) >= FEWEST_SERIES_ROWS or bool(words(heading) & END)
         ending = may_end and are_ends(heading, moments, period)
         if not ending and any(len(row) != 2 for row in rows):
             _check_before(part, moments, done, clock, problem)
@@ -260,9 +254,11 @@ def _read_links(table: Table, column: int, names: LinkNames) -> list[str]:
     """Return each row's link. An empty cell repeats the one above."""
     links: list[str] = []
     for row in table.rows:
+        cell = row.cell(column)
+        if not cell and not links:
+            raise table.error(row, "it names no link. Delete it if it only gives units.")
         try:
-            cell = row.cell(column)
-            links.append(links[-1] if links and not cell else names.find(cell))
+            links.append(names.find(cell) if cell else links[-1])
         except ValueError as error:
             raise table.error(row, str(error)) from None
     return links

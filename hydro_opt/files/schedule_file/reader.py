@@ -17,23 +17,12 @@ from hydro_opt.files.schedule_file.lists import (
     run_links,
 )
 from hydro_opt.files.schedule_file.runs import OFF, horizon_of, read_settings, runs_of, with_percent
-from hydro_opt.files.table.grid import (
-    END,
-    START,
-    TIME,
-    Row,
-    Table,
-    make_table,
-    words,
-)
+from hydro_opt.files.table.grid import END, START, TIME, Row, Table, make_table, words
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.reader import frame_table, read_one
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.files.time_series.bare_numbers import COUNTER
-from hydro_opt.files.time_series.columns import (
-    TIMING,
-    with_whole_times,
-)
+from hydro_opt.files.time_series.columns import TIMING, with_whole_times
 from hydro_opt.files.time_series.elapsed import (
     are_ends,
     check_beginning,

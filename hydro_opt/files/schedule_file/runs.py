@@ -6,13 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hydro_opt.files.schedule_file.writer import ZERO_SETTING
-from hydro_opt.files.table.grid import (
-    Table,
-)
+from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.numbers import bare_number, read_numbers
-from hydro_opt.files.time_series.elapsed import (
-    spans_in_horizon,
-)
+from hydro_opt.files.time_series.elapsed import spans_in_horizon
 from hydro_opt.files.time_series.intervals import RowInterval, first_overlap
 from hydro_opt.network.graph import Pump, Valve
 from hydro_opt.network.operation import Action

@@ -7,10 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import (
-    Table,
-    words,
-)
+from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.time_series.columns import PRICE, find_body, find_time_columns, heads_prices
 from hydro_opt.files.time_series.horizon import published, whole_days
 from hydro_opt.files.time_series.intervals import TimeSeries, read_series

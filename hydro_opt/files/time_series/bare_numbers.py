@@ -10,11 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import (
-    PERIOD,
-    Table,
-    words,
-)
+from hydro_opt.files.table.grid import PERIOD, Table, words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.stamps import Stamp, parse_times, serial_stamp
 from hydro_opt.network.operation import DAY, HOUR

@@ -9,15 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import (
-    END,
-    LENGTH,
-    START,
-    TIME,
-    Row,
-    Table,
-    words,
-)
+from hydro_opt.files.table.grid import END, LENGTH, START, TIME, Row, Table, words
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.files.time_series.bare_numbers import COUNTER, named_unit

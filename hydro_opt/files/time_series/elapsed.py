@@ -9,11 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import (
-    Row,
-    Table,
-    words,
-)
+from hydro_opt.files.table.grid import Row, Table, words
 from hydro_opt.files.time_series.bare_numbers import (
     DAYS,
     SECONDS,
@@ -50,7 +46,7 @@ from hydro_opt.study.clock import every_day, show_clock
 from hydro_opt.study.tariff import CalendarPeriod
 
 # From this many evenly spaced rows on, they are a series of intervals and not a few switches.
-SERIES = 12
+FEWEST_SERIES_ROWS = 12
 _ADVICE = "Set horizon.duration in the study, or shorten the schedule."
 
 
@@ -204,7 +200,7 @@ def are_ends(heading: str, times: Sequence[int], period: CalendarPeriod) -> bool
     if heads_starts(heading) or heads_ends(heading):
         return heads_ends(heading)
     ordered = sorted(set(times))
-    series = len(ordered) >= SERIES and set(steps_between(ordered)) == {ordered[0]}
+    series = len(ordered) >= FEWEST_SERIES_ROWS and set(steps_between(ordered)) == {ordered[0]}
     return series and ordered[-1] in (DAY, period.duration)
 
 
@@ -253,7 +249,7 @@ def _spans_from(
     cycle = DAY if clock else period.duration
     ordered = sorted(set(starts))
     steps = steps_between(ordered)
-    series = len(steps) == 1 and len(ordered) >= SERIES
+    series = len(steps) == 1 and len(ordered) >= FEWEST_SERIES_ROWS
     if series and ordered[-1] + min(steps) < cycle and not clock:
         notes.append(
             f"{table.source} stops at {show_clock(ordered[-1])}; that row holds to the end of the "

@@ -13,10 +13,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import (
-    Row,
-    words,
-)
+from hydro_opt.files.table.grid import Row, words
 from hydro_opt.files.time_series.intervals import (
     TimeSeries,
     ValueInterval,

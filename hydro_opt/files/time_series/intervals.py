@@ -12,10 +12,7 @@ from itertools import pairwise
 from typing import Generic, TypeVar
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import (
-    Row,
-    Table,
-)
+from hydro_opt.files.table.grid import Row, Table
 from hydro_opt.files.table.stamps import Stamp
 from hydro_opt.files.time_series.bare_numbers import clock_unit
 from hydro_opt.files.time_series.columns import TimeColumns, heads_starts

@@ -8,10 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import (
-    Table,
-    words,
-)
+from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.time_series.columns import PRICE, find_body, find_time_columns
 from hydro_opt.files.time_series.horizon import published
 from hydro_opt.files.time_series.intervals import TimeSeries, read_series

@@ -13,12 +13,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import (
-    PERIOD,
-    TIME,
-    Table,
-    words,
-)
+from hydro_opt.files.table.grid import PERIOD, TIME, Table, words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.reader import read_one
 from hydro_opt.files.time_series.columns import MISSING, TimeColumns

@@ -10,11 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import (
-    Row,
-    Table,
-    words,
-)
+from hydro_opt.files.table.grid import Row, Table, words
 from hydro_opt.files.table.stamps import Stamp, parse_times, readings
 from hydro_opt.files.time_series.bare_numbers import TimeUnit, cell_numbers, numbered_date
 from hydro_opt.files.time_series.columns import TimeColumns
