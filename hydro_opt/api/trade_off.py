@@ -56,7 +56,7 @@ class Front:
     def to_dict(self) -> dict[str, Any]:
         """Return what `front.json` holds."""
         outcome = self.first.outcome
-        today = outcome.baseline
+        baseline = outcome.baseline
         return {
             "format": FORMAT,
             "generator": GENERATOR,
@@ -65,11 +65,11 @@ class Front:
             "accepted": self.accepted,
             "method": outcome.method,
             "points": self._rows(),
-            "baseline": today
+            "baseline": baseline
             and {
-                "starts": total_starts(today, outcome.problem),
-                "cost": today.bill.cost,
-                "accepted": today.accepted,
+                "starts": total_starts(baseline, outcome.problem),
+                "cost": baseline.bill.cost,
+                "accepted": baseline.accepted,
             },
             "interrupted": outcome.interrupted,
         }

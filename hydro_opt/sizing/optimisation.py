@@ -19,9 +19,9 @@ from hydro_opt.files.pipe_catalogue import PipeCatalogue
 from hydro_opt.sizing.infeasibility import all_fail, prove_impossible
 from hydro_opt.sizing.presentation import present
 from hydro_opt.sizing.task import Ending, SizeChoices, SizedDesign, SizingTask
+from hydro_opt.sizing.worker import run_search
 from hydro_opt.workers.deadline import Deadline
 from hydro_opt.workers.pool import WorkerPool
-from hydro_opt.workers.worker import Channel
 
 _POLL = 0.02
 # After a replay, this many times its length passes before the next, to leave the search the cores.
@@ -127,9 +127,8 @@ class _ParallelSearches:
         with WorkerPool(deadline=Deadline(deadline)) as pool:
             for number in range(request.workers):
                 seed = request.seed, number
-                pool.start(
-                    _search, SizingTask(problem, document, self._choices, seed, deadline, share)
-                )
+                task = SizingTask(problem, document, self._choices, seed, deadline, share)
+                pool.start(run_search, task)
             # A search that has run every design that matters ends the others too.
             while pool.running and not self.endings & {"cheapest", "all fail"}:
                 self._receive(pool)
@@ -172,13 +171,6 @@ class _ParallelSearches:
         yield Proposal(design)
         # Only now, as Ctrl-C may cut a replay short. If this design misses, the others miss more.
         self._waiting = [] if design.infeasibility else others
-
-
-def _search(channel: Channel, task: SizingTask) -> Ending:
-    """Load the solvers in the worker alone."""
-    from hydro_opt.sizing.search import search
-
-    return search(channel, task)
 
 
 def _largest_pipes(

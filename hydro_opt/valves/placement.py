@@ -39,13 +39,11 @@ def place(case: DesignCase, study: Study, request: PlacementRequest, progress: P
             "The count includes them."
         )
     case.baseline = case.balanced(case.baseline)
-    _sharpen(case)
+    _tighten_accuracy(case)
     case.settle_limits()
     network, published = case.problem.network, request.method != "auto"
-    driver, method = (
-        Driver(case, _ValveSpace(case, published), progress),
-        _Placer(case, study, request),
-    )
+    driver = Driver(case, _ValveSpace(case, published), progress)
+    method = _PlacementMethod(case, study, request)
     if fault := case.baseline.verdict.fault:
         case.warn(f"Valves are placed only in a model that runs. {fault.message}")
     else:
@@ -94,7 +92,7 @@ class _ValveSpace(DesignSpace[ValveDesign]):
         return self._published or super().improves(new, best)
 
 
-class _Placer:
+class _PlacementMethod:
     """Runs the requested method in a worker. `proofs` are those that the worker returns."""
 
     def __init__(self, case: DesignCase, study: Study, request: PlacementRequest) -> None:
@@ -149,7 +147,7 @@ def _chosen(driver: Driver[ValveDesign]) -> Replayed[ValveDesign]:
     return found if closer or baseline.verdict.accepted else baseline
 
 
-def _sharpen(case: DesignCase) -> None:
+def _tighten_accuracy(case: DesignCase) -> None:
     """Have EPANET converge further if its coarse results would become limits.
 
     A limit that is eased to today's pressure has no margin, and any new valve changes the error.

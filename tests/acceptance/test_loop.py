@@ -5,6 +5,7 @@ import time
 import pytest
 
 import hydro_opt as ho
+from hydro_opt.analysis.infeasibility import prove_impossible
 from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.evaluation import replayer
 from hydro_opt.scheduling.method import Candidate
@@ -163,6 +164,17 @@ def test_what_is_only_just_possible_is_not_called_impossible(run, tmp_path):
     model = variant(tmp_path, {"J2 20 20": "J2 20 41"})
     result = run(Script(hours((0, 24))), model, {"tanks": {"final": "initial"}})
     assert result.accepted
+
+
+@pytest.mark.parametrize("least", [20, 55])
+def test_an_emitter_under_suction_is_a_source_of_water_and_of_head(tmp_path, least):
+    """The pump can deliver neither this demand nor 55 m, and yet EPANET keeps every limit."""
+    changes = {
+        "J2 20 20 DEM": "J2 20 90 DEM\nJ3 120 0",
+        "[PUMPS]": "L3 J3 J2 10 400 120\n[EMITTERS]\nJ3 400\n[PUMPS]",
+    }
+    result = validate(variant(tmp_path, changes), pressure={"min": least})
+    assert result.accepted and not prove_impossible(result.outcome.problem)
 
 
 def test_ctrl_c_returns_the_best_so_far(run):
