@@ -11,6 +11,7 @@ from hydro_opt.problem.constraints.switching import ON_LINKS, ON_PUMPS, PERIODS,
 from hydro_opt.problem.problem import Delivery, Source, Tower
 from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.period_methods.margins import Margins
+from hydro_opt.scheduling.registry import METHODS
 from tests.methods.support import load, write
 
 MISS = 0.001
@@ -65,7 +66,9 @@ def system(tmp_path_factory, worker):
 
 
 def test_no_kind_of_limit_is_left_out():
-    assert {constraint.kind for constraint in CONSTRAINTS} == TIGHTENED.keys() | EXACT
+    always = {constraint.kind for constraint in CONSTRAINTS if not constraint.in_study}
+    for method in ("minlp", "hybrid", "benders", "convex"):
+        assert always | METHODS[method].support.constraints == TIGHTENED.keys() | EXACT
 
 
 @pytest.mark.parametrize("kind", TIGHTENED)
