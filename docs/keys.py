@@ -6,22 +6,22 @@ A page asks for a table with the line `<!-- keys: PumpKeys -->`, and the table f
 import datetime
 import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from pydantic.fields import FieldInfo
 
-from hydro_opt.evaluation.findings import minutes
-from hydro_opt.study import state, tables, water_tables
+from hydro_opt.problem.phrases import minutes
+from hydro_opt.study import schema, state  # noqa: F401 - they define the tables
 from hydro_opt.study.clock import WEEKDAYS
+from hydro_opt.study.tables import Keys
 
 REQUEST = re.compile(r"<!-- keys: (\w+) -->\n(?:\|.*\n)*")
 
 
 def table_of(name: str) -> str:
     """Return the keys of the class of this name, other than its overrides by id."""
-    keys = next(
-        getattr(home, name) for home in (tables, water_tables, state) if hasattr(home, name)
-    )
+    keys = next(each for each in _kinds_of(Keys) if each.__name__ == name)
     rows = [
         f"| `{key}` | {_meaning(field)} | {_default(field)} |".replace("|  |", "| |")
         for key, field in keys.model_fields.items()
@@ -30,6 +30,12 @@ def table_of(name: str) -> str:
     return "\n".join(
         [f"<!-- keys: {name} -->", "| Key | Meaning | Default |", "|---|---|---|", *rows, ""]
     )
+
+
+def _kinds_of(table: type[Keys]) -> Iterator[type[Keys]]:
+    for kind in table.__subclasses__():
+        yield kind
+        yield from _kinds_of(kind)
 
 
 def brought_up_to_date(page: str) -> str:

@@ -59,7 +59,8 @@ def _energy_cost(problem: Problem, verdict: Verdict) -> float | None:
     pumped = float(verdict.trace.pump_flows.sum(axis=1) @ paid_seconds(verdict.trace, problem))
     supplied = _supplied(problem, verdict)
     volume = min(pumped, supplied) if supplied >= _LEAST_VOLUME else pumped
-    return max(0.0, verdict.bill.energy_cost) / volume if volume >= _LEAST_VOLUME else None
+    cost = verdict.bill.energy_cost + sum(verdict.bill.further_costs.values())
+    return max(0.0, cost) / volume if volume >= _LEAST_VOLUME else None
 
 
 def _water_cost(problem: Problem, verdict: Verdict) -> float | None:

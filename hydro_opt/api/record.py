@@ -12,6 +12,7 @@ from hydro_opt.evaluation.verdict import Bill, Margin, Verdict, Violation
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Unit
+from hydro_opt.problem.objective.bill import MEASURES
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.initial_conditions import as_state
@@ -165,6 +166,7 @@ def _run(verdict: Verdict, network: Network) -> dict[str, Any]:
     return {
         "cost": bill.cost,
         **bill.costs,
+        **dict.fromkeys(MEASURES),
         **bill.amounts,
         "energy_kwh": bill.energy_kwh,
         "peak_kw": bill.peak_power,

@@ -22,18 +22,18 @@ from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import InpFile, read_model
 from hydro_opt.files.inp.checks import MAX_BYTES
 from hydro_opt.files.inp.wntr_model import write_wntr_model
-from hydro_opt.files.study_file import load_problem, price_file, reading_keys
+from hydro_opt.files.study_file import load_problem, named_file, reading_keys
 from hydro_opt.files.study_toml import parse_toml, read_text
 from hydro_opt.files.table.text import read_bytes
 from hydro_opt.files.tariff_file import tariff_days
 from hydro_opt.scheduling.registry import METHODS
 from hydro_opt.study.schema import Study, sift
-from hydro_opt.study.tables import PriceKeys
+from hydro_opt.study.tables import Keys
 from hydro_opt.study.tariff import CalendarPeriod
 from hydro_opt.workers.worker import Worker
 
 T = TypeVar("T")
-Keys = TypeVar("Keys", bound=PriceKeys)
+Table = TypeVar("Table", bound=Keys)
 
 
 @dataclass(frozen=True)
@@ -180,21 +180,31 @@ class InputCache:
     def _packed(self, study: PackedStudy, folder: Path) -> PackedStudy:
         attachments = []
 
-        def moved(keys: Keys) -> Keys:
+        def packed(name: object) -> object:
             # A file that is missing is no fault if other prices take its place.
-            if keys.file is None or not os.path.isfile(price_file(keys, folder)):
-                return keys
-            attachments.append(self.attachment(price_file(keys, folder)))
-            return keys.model_copy(update={"file": attachments[-1].path})
+            if not isinstance(name, Path) or not os.path.isfile(named_file(name, folder)):
+                return name
+            attachments.append(self.attachment(named_file(name, folder)))
+            return attachments[-1].path
 
-        tariff = study.keys.tariff
-        own = {pump: moved(keys) for pump, keys in tariff.id.items()}
-        moved_keys = moved(tariff).model_copy(update={"id": own} if own else {})
+        def moved(keys: Table) -> Table:
+            """Return a table with each file that it, or a table in it, names attached."""
+            update: dict[str, object] = {}
+            for key in sorted(keys.model_fields_set):
+                if isinstance(value := getattr(keys, key), dict):
+                    update[key] = {name: moved(inner) for name, inner in value.items()}
+                else:
+                    update[key] = moved(value) if isinstance(value, Keys) else packed(value)
+            return keys.model_copy(update=update)
+
+        keys, tariff = moved(study.keys), study.keys.tariff
+        if not keys.gives("tariff"):  # the digests of stored batches are of a study that has one
+            keys = keys.model_copy(update={"tariff": tariff})
         return replace(
             study,
-            keys=study.keys.model_copy(update={"tariff": moved_keys}),
+            keys=keys,
             attachments=tuple(attachments),
-            price_file=price_file(tariff, folder) if tariff.file else None,
+            price_file=named_file(tariff.file, folder) if tariff.file else None,
         )
 
     def _day(self, scenario: ScenarioSettings) -> ProblemDigest:
@@ -210,7 +220,8 @@ class InputCache:
         # Of a price file only the day's prices count, so that a longer or mended one redoes little.
         files: Any = {"tariff": {"file": True, "id": {"__all__": {"file"}}}}
         keys = study.keys.model_dump(exclude_unset=True, exclude=files, warnings=False)
-        facts = json.dumps([keys, repr(problem.billing)], sort_keys=True, default=repr)
+        further = [repr(term) for term in problem.cost_terms if term.measure]
+        facts = json.dumps([keys, repr(problem.billing), *further], sort_keys=True, default=repr)
         digest = hashlib.sha256(facts.encode()).hexdigest()
         priced = problem.billing.source != "none"
         return ProblemDigest(digest, problem.duration, len(problem.decisions), priced)

@@ -2,28 +2,31 @@
 
 import datetime
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.state_file import GivenState
 from hydro_opt.files.study_toml import located, parse_toml, read_text
 from hydro_opt.files.tariff_file import read_tariff
+from hydro_opt.files.time_series import read_quantity
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import Times
 from hydro_opt.study.designing import with_model_horizon
 from hydro_opt.study.faults import StudyError, StudyFault
+from hydro_opt.study.profiles import ProfileKeys, SeriesQuantity
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.quantities import Dimension, to_si
 from hydro_opt.study.replan_time import ReplanTime, moment_of
 from hydro_opt.study.resolve import LoadedStudy, resolve
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import SOURCES, ResolvedTariff, from_then_on
+from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff, from_then_on
 
-__all__ = ["DesignLimits", "LoadedStudy", "load_problem", "price_file", "reading_keys"]
+__all__ = ["DesignLimits", "LoadedStudy", "load_problem", "named_file", "reading_keys"]
 
 _FLAGS = {"date": "--date", "unit": "--tariff-unit", "area": "--tariff-area"}
 _FLAGS |= {"factor": "--demand-factor", "band": "--demand-band"}
@@ -81,10 +84,19 @@ def load_problem(
     with state.blamed(model_name):
         moment = moment_of(state.state, study.horizon, network.times)
 
+    time_zone = study.tariff.time_zone
+
     def read(keys: PriceKeys, path: Path | None = None) -> ResolvedTariff:
-        path = path or price_file(keys, folder)
+        path = path or named_file(keys.file, folder)
         files[path] = "tariff"
-        return _prices(path, keys, moment, network.times)
+        return _over_horizon(partial(read_tariff, path, keys), moment, network.times)
+
+    def read_profile(name: Path, quantity: SeriesQuantity, keys: ProfileKeys) -> ResolvedTariff:
+        path = named_file(name, folder)
+        files.setdefault(path, quantity.noun)
+        reading = {key: getattr(keys, key) for key in ProfileKeys.model_fields}
+        reader = partial(read_quantity, path, quantity, time_zone=time_zone, **reading)
+        return _over_horizon(reader, moment, network.times)
 
     overall, tariff_error = None, None
     if tariff is None:
@@ -95,7 +107,7 @@ def load_problem(
         except InputError as error:
             tariff_error = error
     try:
-        loaded = resolve(study, network, moment, overall, read, design is not None)
+        loaded = resolve(study, network, moment, overall, read, read_profile, design is not None)
     except StudyError as error:
         faults += error.faults
     if faults:
@@ -109,13 +121,15 @@ def load_problem(
     return replace(loaded, checksums=checksums)
 
 
-def _prices(path: Path, keys: PriceKeys, moment: ReplanTime, times: Times) -> ResolvedTariff:
-    """Read a re-plan's prices as the whole plan's are read, unless the file has only the rest."""
+def _over_horizon(
+    read: Callable[[CalendarPeriod], ResolvedTariff], moment: ReplanTime, times: Times
+) -> ResolvedTariff:
+    """Read a re-plan's file as the whole plan's is read, unless the file has only the rest."""
     if moment.elapsed:
         with suppress(InputError):
-            quote = read_tariff(path, keys, moment.whole_period(times))
-            return replace(quote, prices=from_then_on(quote.prices, moment.elapsed))
-    return read_tariff(path, keys, moment.period(times))
+            whole = read(moment.whole_period(times))
+            return replace(whole, prices=from_then_on(whole.prices, moment.elapsed))
+    return read(moment.period(times))
 
 
 def _options(**tables: Mapping[str, object]) -> Study:
@@ -158,9 +172,9 @@ def _with_limits(study: Study, limits: DesignLimits, network: Network) -> Study:
     return study
 
 
-def price_file(keys: PriceKeys, folder: Path) -> Path:
+def named_file(name: Path | None, folder: Path) -> Path:
     """Return the file that a study in a folder names, if need be with its backslashes turned."""
-    path = folder / os.path.expanduser(keys.file or "")
+    path = folder / os.path.expanduser(name or "")
     return path if os.path.exists(path) else Path(str(path).replace("\\", "/"))
 
 

@@ -30,6 +30,9 @@ def _costs(outcome: Outcome) -> Iterator[Figure]:
         )
     if today := wording.today(outcome):
         yield Figure("Today", wording.money(today.bill.cost, outcome), "the model as it stands")
+    for measure in wording.measures(outcome) if not outcome.verdict.fault else ():
+        amount, _, against_today = wording.amount_sentence(measure, outcome).partition("; ")
+        yield Figure(measure.title, amount, against_today)
 
 
 def remarks(outcome: Outcome) -> list[str]:

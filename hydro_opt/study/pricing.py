@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from hydro_opt.problem.billing import Billing, Meter, Prices
 from hydro_opt.study.faults import Key, listed
+from hydro_opt.study.profiles import Profiles, ResolvedTerm
 from hydro_opt.study.resolver import Resolver, key_of
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import ChargeKeys, PriceKeys, PumpKeys, PumpTariff
@@ -21,12 +22,19 @@ FileReader = Callable[[PriceKeys], ResolvedTariff]
 _MOST_TARIFFS_SHOWN = 8
 
 
+def further_terms(study: Study, profiles: Profiles, findings: Resolver) -> list[ResolvedTerm]:
+    """Return the cost terms that a study has beyond the utility's own charges."""
+    found: tuple[ResolvedTerm | None, ...] = ()
+    return [each for each in found if each]
+
+
 def billing_of(
     study: Study,
     overall: ResolvedTariff | None,
     period: CalendarPeriod,
     read: FileReader,
     water_prices: Sequence[str],
+    further: Sequence[ResolvedTerm],
     findings: Resolver,
 ) -> tuple[Billing, str]:
     """Return the bill, and the tariff as understood. `overall` replaces the study's for all.
@@ -53,7 +61,9 @@ def billing_of(
     start_costs = {name: keys.start_cost for name, keys in costs.items() if keys.start_cost}
     free = [name for name, quote in quotes.items() if not any(quote.prices.values)]
     unpriced = not repriced and len(free) == len(quotes)
-    charged = water_prices or start_costs or any(meter.demand_charge for meter in meters)
+    others = ["water"] * bool(water_prices) + [x.term.title for x in further if x.is_priced]
+    charged = others or start_costs or any(meter.demand_charge for meter in meters)
+    descriptions = [each.description for each in further]
     if unpriced and not charged:
         if quotes:
             findings.notes.append(
@@ -62,12 +72,12 @@ def billing_of(
             )
         prices = dict.fromkeys(quotes, Prices((0,), (1.0,)))
         billing = Billing(prices, "none", (), meters, start_costs)
-        return billing, "No prices: 1 per kWh at all hours."
+        return billing, "\n".join(["No prices: 1 per kWh at all hours.", *descriptions])
     if free and unpriced:
-        others = "water, demand charges and starts" if water_prices else "demand charges and starts"
+        counted = ", ".join([*others, "demand charges and starts"])
         findings.notes.append(
             "Neither the model nor the study gives a price, so energy costs nothing, as in EPANET, "
-            f"and only {others} count. Give --tariff, or [tariff] in the study."
+            f"and only {counted} count. Give --tariff, or [tariff] in the study."
         )
     elif free:
         findings.notes.append(
@@ -78,7 +88,7 @@ def billing_of(
     billing = Billing(
         prices, "tariff" if repriced else "model", tuple(repriced), meters, start_costs
     )
-    lines = [*_tariffs(quotes, period, findings), *_charges(billing), *water_prices]
+    lines = [*_tariffs(quotes, period, findings), *_charges(billing), *water_prices, *descriptions]
     return billing, "\n".join(lines)
 
 

@@ -20,7 +20,8 @@ from hydro_opt.study.faults import StudyError
 from hydro_opt.study.initial_conditions import InitialConditions
 from hydro_opt.study.limits import pressure_limits, tank_limits, velocity_limits
 from hydro_opt.study.periods import period_starts, switching_grid
-from hydro_opt.study.pricing import FileReader, billing_of
+from hydro_opt.study.pricing import FileReader, billing_of, further_terms
+from hydro_opt.study.profiles import ProfileReader, Profiles
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.replan_time import ReplanTime
 from hydro_opt.study.resolver import Resolver
@@ -59,11 +60,13 @@ def resolve(
     moment: ReplanTime,
     overall: ResolvedTariff | None,
     read: FileReader,
+    read_profile: ProfileReader,
     design: bool = False,
 ) -> LoadedStudy:
     """Turn a study into a problem that begins at a moment, or raise `StudyError` with every fault.
 
-    `overall` replaces the study's prices for all pumps; `read` reads the tariff files it names.
+    `overall` replaces the study's prices for all pumps; `read` reads the tariff files it names,
+    and `read_profile` its other files of values over time.
     For a `design`, only the stated limits on pumps and tanks apply.
     """
     study, period = with_model_ids(study, network), moment.period(network.times)
@@ -76,7 +79,8 @@ def resolve(
     deliveries = deliveries_of(study, series, findings)
     towers = towers_of(study, series, findings)
     water = list(water_prices(sources, deliveries, network))
-    billing, tariff_echo = billing_of(study, overall, period, read, water, findings)
+    further = further_terms(study, Profiles(period, read_profile, findings.refuse), findings)
+    billing, tariff_echo = billing_of(study, overall, period, read, water, further, findings)
     decisions = decisions_of(study, period, findings)
     if design:
         findings.notes.clear()  # they are on prices and on what is scheduled
@@ -103,7 +107,7 @@ def resolve(
         towers=towers,
         max_velocity=max_velocity,
         constraints=CONSTRAINTS,
-        cost_terms=CHARGES,
+        cost_terms=(*CHARGES, *(each.term for each in further)),
         scenarios=(AT_FINE_STEP,) if study.replay.require_fine_step else (),
     )
     if design:

@@ -129,11 +129,11 @@ def _day_of(bands: Sequence[Band], day: str) -> Steps:
     return [(start, price) for start, _, price in _bands_on(bands, day)]
 
 
-def describe(prices: Prices, times: Times, duration: int) -> str:
+def describe(prices: Prices, times: Times, duration: int, unit: str = "per kWh") -> str:
     """Say what some prices are: their range, their unit and their hours."""
     low, high = min(prices.values), max(prices.values)
     if low == high:
-        return f"{low:.6g} per kWh at all hours"
+        return f"{low:.6g} {unit} at all hours"
     steps = list(zip(prices.starts, prices.values, strict=True))
     day = [(start, price) for start, price in steps if start < DAY]
     daily = duration > DAY and repeated(day, DAY, CalendarPeriod(None, 0, duration)) == prices
@@ -142,8 +142,9 @@ def describe(prices: Prices, times: Times, duration: int) -> str:
         hours = ", ".join(f"{price:.6g} from {times.clock(start)}" for start, price in shown)
     else:
         cheapest, dearest = (prices.starts[prices.values.index(price)] for price in (low, high))
+        least, most = ("cheapest", "dearest") if unit == "per kWh" else ("lowest", "highest")
         hours = (
-            f"{len(shown)} steps from {times.clock(0)}, cheapest at {times.clock(cheapest)}, "
-            f"dearest at {times.clock(dearest)}"
+            f"{len(shown)} steps from {times.clock(0)}, {least} at {times.clock(cheapest)}, "
+            f"{most} at {times.clock(dearest)}"
         )
-    return f"{low:.6g} to {high:.6g} per kWh ({hours}{', every day' if daily else ''})"
+    return f"{low:.6g} to {high:.6g} {unit} ({hours}{', every day' if daily else ''})"

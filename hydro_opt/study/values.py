@@ -23,6 +23,7 @@ LONGEST_HORIZON = datetime.timedelta(days=31)
 _LARGEST = 1e12
 _LARGEST_FACTOR = 20
 FASTEST = 3.0
+ProfileValue = float | tuple[float, ...] | Path
 
 
 def _refusal(value: object, wanted: str) -> ValueError:
@@ -218,6 +219,19 @@ def _path(value: object) -> Path:
     return Path(text)
 
 
+def _profile(value: object) -> ProfileValue:
+    wanted = "a number, a list of 24 numbers by the hour from 00:00, or a file"
+    if isinstance(value, str | os.PathLike):
+        if re.fullmatch(r"[\d.,]+\s*(\S*/\S*h)?", str(value).strip()):
+            raise _refusal(value, f"{wanted}. Write a number without quotes, and its unit as unit")
+        return _path(value)
+    if isinstance(value, numbers.Real):
+        return _number(value, wanted)
+    if len(hourly := tuple(_number(each, wanted) for each in _entries(value))) != 24:
+        raise ValueError(f"needs 24 values, one for each hour from 00:00, but has {len(hourly)}.")
+    return hourly
+
+
 def _price_unit(value: object) -> str:
     wanted = 'a unit such as "kWh", "MWh", "EUR/MWh", "p/kWh" or "cents/kWh"'
     unit = find_price_unit(str(value))
@@ -315,6 +329,7 @@ Window = Annotated[str, BeforeValidator(_window)]
 Windows = Annotated[tuple[str, ...], BeforeValidator(_each(_window))]
 Days = Annotated[tuple[str, ...], BeforeValidator(_days)]
 Hourly = Annotated[tuple[float, ...] | None, BeforeValidator(_optional(_hourly))]
+Profile = Annotated[ProfileValue | None, BeforeValidator(_optional(_profile))]
 File = Annotated[Path | None, BeforeValidator(_optional(_path))]
 UnitName = Annotated[str | None, BeforeValidator(_optional(_price_unit))]
 TimeZone = Annotated[str | None, BeforeValidator(_optional(_time_zone))]

@@ -13,6 +13,7 @@ that changes over time. Each module imports only from those above it:
 - `quantity`: reading one quantity, given a description of its headings and units.
 """
 
-from hydro_opt.files.time_series.quantity import SeriesQuantity, read_quantity
+from hydro_opt.files.time_series.quantity import read_quantity
+from hydro_opt.study.profiles import SeriesQuantity
 
 __all__ = ["SeriesQuantity", "read_quantity"]

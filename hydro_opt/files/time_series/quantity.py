@@ -2,9 +2,7 @@
 
 import datetime
 import re
-import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hydro_opt.errors import InputError
@@ -25,53 +23,11 @@ from hydro_opt.files.time_series.reader import (
 from hydro_opt.files.time_series.times import SeriesOptions
 from hydro_opt.study.faults import listed
 from hydro_opt.study.price_units import PriceUnit, find_price_unit
+from hydro_opt.study.profiles import SeriesQuantity, plain_words
 from hydro_opt.study.tariff import CalendarPeriod, ResolvedTariff
 
 _ANY_VALUE = {"value", "values", "actual", "forecast", "average", "mean"}
 _ANY_UNIT = re.compile(r"[/%]|(?<![a-z])per(?![a-z])|(?<![a-z])[kmg] ?w ?h")
-
-
-@dataclass(frozen=True)
-class SeriesQuantity:
-    """What to look for in a file, and what to call it.
-
-    - `noun` names one value in messages.
-    - `words` mark the heading of its column, in any case. So does one of its units.
-    - `units` gives each unit's factor to the base unit, which is the first with a factor of 1. A
-      file may write `g/kWh` as `g per kWh` or `g_kwh`, or with one of the words, as `gCO2eq/kWh`.
-    - `largest` is the largest likely size in the base unit. Larger values are refused if no unit
-      is stated, and get a warning if one is.
-    - `signed` allows negative values.
-    - `settings` says how the user can give each keyword argument of `read_quantity`, as in
-      {"unit": "carbon.unit in the study"}. Messages advise only those that are listed.
-    """
-
-    noun: str
-    words: tuple[str, ...]
-    units: Mapping[str, float] = field(hash=False)
-    largest: float
-    signed: bool = False
-    settings: Mapping[str, str] = field(default_factory=dict, hash=False)
-
-    @property
-    def base_unit(self) -> str:
-        """The unit of the values that are returned."""
-        return next(unit for unit, factor in self.units.items() if factor == 1)
-
-    def find_unit(self, text: str) -> str | None:
-        """Return the one of `units` that a text states, if any."""
-        plain = _plain(text)
-        word = "|".join(map(_spelled, self.words))
-        per = rf"s? ?(?:(?:of )?(?:{word})[\w .]{{0,12}}?)? ?(?:/|per| ) ?"
-        for unit in sorted(self.units, key=len, reverse=True):
-            pattern = per.join(map(_spelled, unit.split("/")))
-            if re.search(rf"(?<![a-z]){pattern}(?![a-z])", plain):
-                return unit
-        return None
-
-    def is_named_in(self, text: str) -> bool:
-        """Whether a text has one of the words."""
-        return any(re.search(rf"(?<![a-z]){_spelled(word)}", _plain(text)) for word in self.words)
 
 
 def read_quantity(
@@ -200,7 +156,7 @@ class _QuantityParser:
         table, quantity = layout.table, self.quantity
         heading = table.headings[layout.column]
         places = {heading: quantity.find_unit(heading)}
-        if not places[heading] and not _ANY_UNIT.search(_plain(heading)):
+        if not places[heading] and not _ANY_UNIT.search(plain_words(heading)):
             places.clear()
         for column, name in enumerate(table.headings):
             if words(name) in ({"unit"}, {"units"}):
@@ -217,14 +173,3 @@ class _QuantityParser:
                 units = listed(list(dict.fromkeys(known)))
                 raise InputError(f"{table.source} states several units: {units}. Keep one.")
         return known[0] if known else quantity.find_unit(table.titles)
-
-
-def _plain(text: str) -> str:
-    """Write a text in lower case, with its words apart, and its subscripts as digits."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", text))
-    return re.sub(r"[\s_-]+", " ", text).lower()
-
-
-def _spelled(word: str) -> str:
-    """Return a pattern for a word, which `_plain` may have split as it does `kWh`."""
-    return " ?".join(map(re.escape, _plain(word).replace(" ", "")))

@@ -8,6 +8,9 @@ from hydro_opt.problem.objective.charges import CHARGES, DELIVERIES, ENERGY, PRO
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 
+# The keys of a result that are None unless the problem has the cost term that measures them.
+MEASURES: tuple[str, ...] = ()
+
 
 @dataclass(frozen=True)
 class Bill:
