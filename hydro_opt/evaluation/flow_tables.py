@@ -30,6 +30,7 @@ class FlowTable:
 
     `prices` are what a m3 at each probe costs, and `dearest` the most that a choice of where to
     get or send one can be worth. `throttles` gives the probe of each decision that is a throttle.
+    The margins of `rate_zones` say whether a source is at one of its listed rates.
     """
 
     def __init__(self, problem: Problem, switches: Sequence[SwitchingRules]) -> None:
@@ -53,6 +54,7 @@ class FlowTable:
                 self.throttles[decision] = len(self.probes)
                 self.probes.append(FlowOutput(switch.link, is_link=True))
         self.prices = np.array(prices + [0.0] * len(self.throttles), dtype=np.float64)
+        self.rate_zones: set[int] = set()
         zones = count()
         self.gauges = [*self._trade_gauges(problem, zones), *_link_gauges(problem, next(zones))]
 
@@ -72,6 +74,7 @@ class FlowTable:
             zone = next(zones) if bound.values else 0
             for place, rate in enumerate(bound.values):
                 slack = flow_slack(rate, share)
+                self.rate_zones.add(zone)
                 yield FlowBound(probe, zone, rate - slack, rate + slack, scale, place > 0)
 
 

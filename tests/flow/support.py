@@ -11,11 +11,12 @@ from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.api.inputs import read_inputs
 from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.inp import patch_for_search
-from hydro_opt.formulations.zone_flow.graph import Arc, Graph, Period, Terms
-from hydro_opt.scheduling.flow.laboratory import Laboratory
-from hydro_opt.scheduling.flow.timetable import Timetable
+from hydro_opt.formulations.zone_flow.graph import FlowArc, FlowGraph, GraphTerms, Period
+from hydro_opt.scheduling.flow.periods import graph_edges, on_time_grid
+from hydro_opt.scheduling.flow.sampling import GraphSampler
 from hydro_opt.scheduling.method import SchedulingTask
 from hydro_opt.scheduling.relay import MethodContext
 from hydro_opt.workers.worker import Worker
@@ -32,7 +33,7 @@ def graph_of(pumps, demands, prices, initial, top, decisions, steps=1, start_cos
         for source, sink, flow, power in pumps:
             moved = [flow * ((k == sink) - (k == source)) for k in range(tanks)]
             rates = np.array([*moved, power * price]) / HOUR
-            arcs.append([Arc((0,), HOUR, 0 * rates, none), Arc((1,), HOUR, rates, none)])
+            arcs.append([FlowArc((0,), HOUR, 0 * rates, none), FlowArc((1,), HOUR, rates, none)])
         periods.append(
             Period(
                 hour * HOUR,
@@ -51,8 +52,8 @@ def graph_of(pumps, demands, prices, initial, top, decisions, steps=1, start_cos
         )
     stations, costs = [(n,) for n in range(len(pumps))], [start_cost] * len(pumps)
     grid, bottoms, may_fill = HOUR // steps, 0 * initial, [False] * tanks
-    terms = Terms(decisions, stations, grid, costs, bottoms, may_fill, none, none, 1e4, 1e4)
-    return Graph(terms, periods)
+    terms = GraphTerms(decisions, stations, grid, costs, bottoms, may_fill, none, none, 1e4, 1e4)
+    return FlowGraph(terms, periods)
 
 
 @contextmanager
@@ -67,16 +68,18 @@ def case_in(worker, network, state=None, **study):
 
 
 @contextmanager
-def laboratory_of(case):
-    timetable = Timetable(case.problem, HOUR, False)
-    laboratory = Laboratory(patch_for_search(case.model, case.problem), timetable, 0.0)
-    with closing(laboratory.rig):
-        yield laboratory
+def sampler_of(case):
+    problem, inp = (
+        on_time_grid(case.problem, HOUR, False),
+        patch_for_search(case.model, case.problem),
+    )
+    with closing(Evaluator(problem, inp, lambda: None, soft_tanks=True)) as evaluator:
+        yield GraphSampler(evaluator, graph_edges(problem, HOUR))
 
 
 @dataclass(frozen=True)
 class Counter(MethodContext):
-    """A desk that replays at once, and keeps what it is told."""
+    """A context that replays at once, and keeps what it is told."""
 
     case: Case
     verdicts: list = field(default_factory=list)

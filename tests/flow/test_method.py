@@ -1,23 +1,29 @@
 """The sampling and the whole method, against EPANET's replay."""
 
 import itertools
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import hydro_opt as ho
+from hydro_opt.epanet.outputs import ElementOutputs
 from hydro_opt.errors import InputError
-from hydro_opt.evaluation.costing import count_starts
+from hydro_opt.evaluation.encoding import CLOSED, OPEN, from_schedule, to_schedule
+from hydro_opt.evaluation.evaluator import Evaluator
+from hydro_opt.files.inp import patch_for_search
 from hydro_opt.formulations.solvers import SolverLimits
-from hydro_opt.formulations.zone_flow.graph import Graph
 from hydro_opt.formulations.zone_flow.solving import solve_graph
+from hydro_opt.problem.measures import count_starts
 from hydro_opt.problem.problem import FLOW_TOLERANCE, Source, Tower
-from hydro_opt.scheduling.flow.placement import joined
-from hydro_opt.scheduling.flow.survey import survey
-from hydro_opt.scheduling.flow.timetable import Timetable
-from tests.acceptance.support import BASE, CONTROLS, hours, variant
-from tests.flow.support import HOUR, case_of, laboratory_of, run_flow
+from hydro_opt.scheduling.flow import method
+from hydro_opt.scheduling.flow.options import Options
+from hydro_opt.scheduling.flow.periods import graph_edges
+from hydro_opt.scheduling.method import SchedulingTask
+from hydro_opt.scheduling.repair import encode_periods, repair
+from tests.acceptance.support import BASE, CHEAP, CONTROLS, hours, variant
+from tests.flow.support import HOUR, Counter, case_of, run_flow, sampler_of
 from tests.methods.support import assert_predicted
 
 SECOND_SOURCE = {
@@ -46,34 +52,42 @@ def base():
 
 @pytest.fixture(scope="module")
 def four_sources():
-    with case_of("four-sources") as case, laboratory_of(case) as laboratory:
-        yield case, laboratory
+    with case_of("four-sources") as case, sampler_of(case) as sampler:
+        yield case, sampler
 
 
-def test_a_trial_is_the_replay_and_joined_plans_keep_their_limits():
+def test_an_evaluation_is_the_replay_and_repaired_plans_keep_their_limits():
     pumps = {"max_starts": 2, "min_on": "2h", "min_off": "90min", "unavailable": ["03:02-05:00"]}
     rng = np.random.default_rng(0)
     study = {"pumps": pumps | {"start_cost": 2}, "tariff": {"demand_charge": 0.5}}
-    with case_of("demo", **study) as case, laboratory_of(case) as laboratory:
-        timetable, compared = laboratory.timetable, 0
+    with case_of("demo", **study) as case, sampler_of(case) as sampler:
+        evaluator, compared, edges = sampler.evaluator, 0, range(0, 24 * HOUR + 1, HOUR // 2)
         for _ in range(6):
-            wild = (rng.random((3, 48)) < 0.6).repeat(6, axis=1) * timetable.available
-            plan = joined(timetable, wild.astype(int))
-            verdict, trial = case.replay(timetable.schedule(plan)).verdict, laboratory.run(plan)
+            plan = repair(evaluator, encode_periods(evaluator, edges, rng.random((3, 48)) < 0.6))
+            verdict = case.replay(to_schedule(plan, case.problem)).verdict
+            evaluation = evaluator.run(plan)
             assert not [v for v in verdict.violations if v.kind.startswith("pumps.")]
-            assert (trial.penalty == 0) == verdict.accepted
+            assert (evaluation.infeasibility == 0) == verdict.accepted
             if not verdict.fault:
                 compared += 1
-                assert trial.cost == pytest.approx(verdict.bill.cost, rel=1e-6)
+                assert evaluation.cost == pytest.approx(verdict.bill.cost, rel=1e-6)
         assert compared
 
 
 def test_an_empty_tank_shows_the_water_that_it_lacks(base):
-    with laboratory_of(base) as laboratory:
-        trial = laboratory.run(np.zeros((1, laboratory.timetable.slots), int))
-    totals, _ = laboratory.sample(trial.steps, still=False)
-    assert trial.steps.sound.all()
-    assert totals[0] == pytest.approx(-0.020 * HOUR * 24.0, rel=1e-3)
+    with sampler_of(base) as sampler:
+        run = sampler.of_runs([sampler.evaluator.simulate((((0, CLOSED),),))])
+    assert run.readings.max() < 0
+    assert run.totals[0, 0] == pytest.approx(-0.020 * HOUR * 24.0, rel=1e-3)
+
+
+def test_a_corrected_graph_gives_the_volumes_and_the_cost_of_its_run(base):
+    with sampler_of(base) as sampler:
+        evaluator = sampler.evaluator
+        run = evaluator.run(from_schedule(CHEAP, evaluator.switches, base.problem))
+        totals = sum(period.totals for period in sampler.graph(run, corrected=True).periods)
+    volumes = run.rows[:, evaluator.columns.volumes.start]
+    assert totals == pytest.approx([volumes[-1] - volumes[0], run.cost])
 
 
 def test_whole_periods_find_the_optimum_of_all_schedules():
@@ -146,12 +160,15 @@ def test_a_delivery_is_at_the_end_of_its_range_that_pays(tmp_path, price, flow, 
     assert context.best.bill.cost == pytest.approx(context.statement.objective, rel=0.1)
 
 
-def test_a_trial_ends_as_the_replay_does_where_the_day_begins_again(tmp_path):
+def test_an_evaluation_ends_as_the_replay_does_where_the_day_begins_again(tmp_path):
     study = {"horizon": NIGHT, "sources": {"id": {"R1": {"rates": [0, 30]}}}}
-    with case_of(variant(tmp_path, BY_GRAVITY), **study) as case, laboratory_of(case) as laboratory:
-        plan = np.array([[1] * 8 + [0] * 8])
-        replayed = case.replay(laboratory.timetable.schedule(plan)).verdict.trace.node_flows["R1"]
-        tried = laboratory.run(plan).steps.demands[:, case.problem.network.node_index["R1"]]
+    with case_of(variant(tmp_path, BY_GRAVITY), **study) as case, sampler_of(case) as sampler:
+        evaluator, plan = (
+            sampler.evaluator,
+            (((0, sampler.links[0].settings[1]), (4 * HOUR, CLOSED)),),
+        )
+        replayed = case.replay(to_schedule(plan, case.problem)).verdict.trace.node_flows["R1"]
+        tried = -evaluator.simulate(plan)[:, evaluator.columns.flows.start]
     assert tried[-1] == pytest.approx(replayed[-1]) == pytest.approx(-0.03, rel=1e-3)
 
 
@@ -162,6 +179,43 @@ def test_a_limit_on_velocity_keeps_a_pump_slow():
         with case_of(BASE, horizon=NIGHT, velocity={"id": {"L1": {"max": limit}}}, **study) as case:
             fastest.append(run_flow(case).best.trace.pump_flows.max() / (np.pi * 0.3**2 / 4))
     assert fastest[1] < 0.5 < fastest[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "study"),
+    [
+        ("velocity.max", {"velocity": {"id": {"L1": {"max": 0.5}}}}),
+        ("pumps.max_power", {"pumps": {"speed": [0.9, 1.1], "max_power": 21}}),
+        ("pressure.max", {"pressure": {"id": {"J1": {"max": 44}}}}),
+        ("pressure.min", {"pressure": {"id": {"J2": {"min": 32.1}}}}),
+        ("tanks.reserve", {"tanks": {"final": "free", "reserve": 0.4}}),
+        ("tanks.final", {"tanks": {"final": "initial"}}),
+    ],
+)
+def test_a_limit_that_only_the_replay_finds_missed_is_tightened(kind, study):
+    """The method is given a looser limit than the replay holds it to."""
+    prices = (
+        [1] * 20 + [0.1] * 4 if kind in ("pressure.min", "tanks.reserve") else [0.1] * 3 + [1] * 21
+    )
+    study = {
+        "horizon": {"duration": "8h"},
+        "pumps": {"speed": [0.9, 1.1]},
+        "tariff": {"hourly": prices},
+    } | study
+    with case_of(BASE, **study) as case:
+        constraint = case.problem.constraint(kind)
+        looser = 1 + (0.005 if kind == "pressure.min" else 0.03) * (
+            1 if constraint.is_upper else -1
+        )
+        limits = {name: looser * limit for name, limit in constraint.limits(case.problem).items()}
+        problem, inp = (
+            constraint.with_limits(case.problem, limits),
+            patch_for_search(case.model, case.problem),
+        )
+        task = SchedulingTask(problem, inp, (), 0, 1, None, None, Options(plans=1))
+        method.run(context := Counter(task, None, case))
+    assert kind in {violation.kind for each in context.verdicts for violation in each.violations}
+    assert context.verdicts[-1].accepted
 
 
 def test_an_infeasible_model_and_a_time_out_have_their_own_warnings(base, tmp_path):
@@ -188,8 +242,7 @@ def test_what_is_no_flow_is_refused_by_name(base, monkeypatch, change, words):
 
 @pytest.mark.parametrize(("grid", "duration"), [(60, 86400), (2700, 172800), (4200, 90000)])
 def test_periods_cover_the_horizon_on_the_grid(base, grid, duration):
-    timetable = Timetable(replace(base.problem, switch_every=grid, duration=duration), HOUR, False)
-    times = timetable.edges[timetable.cuts]
+    times = np.array(graph_edges(replace(base.problem, switch_every=grid, duration=duration), HOUR))
     assert (times[0], times[-1]) == (0, duration)
     assert not (times[:-1] % grid).any()
     assert 0 < np.diff(times).min() <= np.diff(times).max() <= HOUR + grid
@@ -204,22 +257,23 @@ def test_the_registered_method_ends_at_its_work_limit():
 
 
 def test_four_sources_has_the_printed_capacities_and_energy(four_sources):
-    case, laboratory = four_sources
+    case, _ = four_sources
     assert case.baseline.verdict.accepted
     printed = [(720, 5), (720, 5), (1440, 40), (1080, 30), (1080, 30), (720, 5), (360, 5)]
-    plan = laboratory.timetable.available.astype(int)
-    plan[6:] = 0
-    steps = laboratory.run(plan).steps
-    network = case.problem.network
-    flows = steps.flows[0, [network.link_index[pump.id] for pump in network.pumps]] * HOUR
-    assert np.column_stack((flows, steps.power[0])) == pytest.approx(np.array(printed), rel=0.02)
+    problem, inp = case.problem, patch_for_search(case.model, case.problem)
+    outputs = ElementOutputs(flows=[pump.id for pump in problem.network.pumps])
+    with closing(Evaluator(problem, inp, lambda: None, outputs=outputs)) as evaluator:
+        plan = tuple(((0, OPEN if link < 6 else CLOSED),) for link in range(len(problem.decisions)))
+        first, columns = evaluator.simulate(plan)[0], evaluator.columns
+    found = np.column_stack((first[columns.link_flows] * HOUR, first[columns.power]))
+    assert found == pytest.approx(np.array(printed), rel=0.02)
 
 
 def test_the_flow_of_four_sources_costs_what_the_printed_data_give(four_sources):
     """The spring runs all day, and a small pump lifts off-peak what the low zone cannot hold."""
-    _, laboratory = four_sources
-    idle = laboratory.run(np.zeros(laboratory.timetable.available.shape, int))
-    graph = Graph(laboratory.terms, list(survey(laboratory, idle, corrected=False)))
+    _, sampler = four_sources
+    idle = sampler.evaluator.run((((0, CLOSED),),) * len(sampler.links))
+    graph = sampler.graph(idle, corrected=False)
     _, solution = solve_graph(graph, "none", "highs", SolverLimits())
     spring, surplus = 5 * (15 * 15 + 9 * 25), 24 * 360 - 2 * (5760 - 3600)
     assert solution.cost == pytest.approx(spring + surplus / 720 * 5 * 15, rel=0.01)

@@ -12,7 +12,7 @@ from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.formulations.zone_flow.solving import solve_graph
 from hydro_opt.problem.problem import Decision
 from hydro_opt.problem.switching_history import SwitchingHistory
-from hydro_opt.scheduling.flow.placement import greedy
+from hydro_opt.scheduling.flow.rounding import greedy
 from tests.flow.support import HOUR, graph_of
 from tests.methods.support import spans_of, starts_if_kept
 
@@ -89,7 +89,7 @@ def test_a_demand_beyond_the_capacity_shows_as_the_water_that_is_lacking():
 
 def test_greedy_placement_switches_least_for_one_pump():
     def switches(periods):
-        modes = [mode for turns in periods for mode, _ in turns]
+        modes = [mode for durations in periods for mode, _ in durations]
         return sum(modes[n] != modes[n - 1] for n in range(len(modes)))
 
     kinds = [[((0,), 60)], [((1,), 60)], [((1,), 25), ((0,), 35)]]
@@ -97,4 +97,4 @@ def test_greedy_placement_switches_least_for_one_pump():
         placed = greedy(periods)
         orders = itertools.product(*map(itertools.permutations, periods))
         assert switches(placed) == min(map(switches, orders))
-        assert [dict(turns) for turns in placed] == [dict(turns) for turns in periods]
+        assert list(map(dict, placed)) == list(map(dict, periods))

@@ -3,7 +3,8 @@
 A *station* is a group of links that is switched between *modes*. A mode has a state for each of
 the links: 0 is closed, and any other number one of its settings. A vector of *totals* has the water
 that each tank gains, then the water drawn from each rationed source, and last the cost. A vector
-of *readings* has each gauge's excess over its limit.
+of *readings* has the excess over each limit that holds at every instant, such as the lowest
+pressure in a zone.
 """
 
 from collections.abc import Sequence
@@ -15,10 +16,12 @@ from hydro_opt.problem.problem import Decision
 Mode = tuple[int, ...]
 # The mode in which each station begins each period, by period and station.
 Modes = Sequence[Sequence[Mode]]
+# The modes that a station runs in one period, each with its seconds.
+ModeDurations = list[tuple[Mode, float]]
 
 
 @dataclass(frozen=True)
-class Arc:
+class FlowArc:
     """Running a station in a mode, for at most `capacity` seconds of a period.
 
     `rates` are what each second of that adds to the period's totals, and `readings` what it adds
@@ -45,7 +48,7 @@ class Period:
     start: int
     end: int
     divisible: bool
-    arcs: Sequence[Sequence[Arc]]
+    arcs: Sequence[Sequence[FlowArc]]
     volumes: Floats
     totals: Floats
     slopes: Floats
@@ -64,12 +67,12 @@ class Period:
 
 
 @dataclass(frozen=True)
-class Terms:
+class GraphTerms:
     """What holds in all periods. `stations` has the places of each one's links in `decisions`.
 
-    Links switch at multiples of `grid` seconds. A gauge with a price in `peak_prices` is charged
-    that on its highest reading; the others are limits. Each cubic metre by which a limit is missed
-    costs `water_penalty`, and each unit of a reading `gauge_penalty`.
+    Links switch at multiples of `grid` seconds. A reading with a price in `peak_prices` is charged
+    that on its highest value; the others are limits. Each cubic metre by which a limit is missed
+    costs `water_penalty`, and each unit of a reading `reading_penalty`.
     """
 
     decisions: Sequence[Decision]
@@ -81,7 +84,7 @@ class Terms:
     daily_limits: Floats
     peak_prices: Floats
     water_penalty: float
-    gauge_penalty: float
+    reading_penalty: float
 
     @property
     def repeats(self) -> bool:
@@ -90,8 +93,8 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Graph:
+class FlowGraph:
     """The periods in order, which storage arcs join. The first has the tanks' initial volumes."""
 
-    terms: Terms
+    terms: GraphTerms
     periods: Sequence[Period]

@@ -3,18 +3,21 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
 import pyomo.environ as pyo
 
 from hydro_opt.formulations.solvers import Solved, SolverLimits, solve
-from hydro_opt.formulations.zone_flow.flows import Flows
-from hydro_opt.formulations.zone_flow.gauges import add_gauges
-from hydro_opt.formulations.zone_flow.graph import Graph, Mode, Modes
-from hydro_opt.formulations.zone_flow.switches import Switches
-from hydro_opt.formulations.zone_flow.turning_points import add_turning_points
+from hydro_opt.formulations.zone_flow.graph import FlowGraph, ModeDurations, Modes
+from hydro_opt.formulations.zone_flow.model import (
+    Flows,
+    Switches,
+    add_instant_limits,
+    add_turning_points,
+)
+from hydro_opt.network.arrays import Floats
 
 # What takes whole numbers: nothing, the modes, or the modes and the grid steps that they last.
-Integers = Literal["none", "modes", "steps"]
-Turns = list[tuple[Mode, float]]
+Integrality = Literal["none", "modes", "steps"]
 
 _NO_TIME = 1e-3
 # Steps by which a switch may move to get onto the grid, and the share that this may well cost.
@@ -32,39 +35,39 @@ _QUICK_HIGHS: dict[str, object] = {
 
 
 @dataclass(frozen=True)
-class Solution:
-    """`turns[t][s]` has the modes of station s in period t, with their seconds.
+class FlowSolution:
+    """`durations[t][s]` has the modes of station s in period t, with their seconds.
 
     They are in order of time unless no variable was an integer. `penalty` is the part of the
     objective that pays for missed limits, and `cost` is the bill, with `starts` starts in it.
     `volumes` are by the edges of the periods, and by tank.
     """
 
-    turns: list[list[Turns]]
+    durations: list[list[ModeDurations]]
     cost: float
     penalty: float
     starts: float
-    volumes: list[list[float]]
+    volumes: Floats
 
 
 def solve_graph(
-    graph: Graph,
-    integers: Integers,
+    graph: FlowGraph,
+    integrality: Integrality,
     solver: str,
     limits: SolverLimits,
     *,
     guess: Modes | None = None,
     nearby: bool = False,
     thorough: bool = False,
-) -> tuple[Solved, Solution | None]:
+) -> tuple[Solved, FlowSolution | None]:
     """Return how the solve ended, and its solution. It starts from `guess`, if there is one.
 
     A `nearby` graph holds small changes to a run, and the solve starts from that run.
     A `thorough` solve goes on for longer if a quick one leaves a wide gap.
     """
     flows = Flows(graph)
-    switches = None if integers == "none" else Switches(flows, guess)
-    add_gauges(flows, switches)
+    switches = None if integrality == "none" else Switches(flows, guess)
+    add_instant_limits(flows, switches)
     if switches and nearby:
         add_turning_points(flows, switches)
     model, options = flows.finished(), _QUICK_HIGHS if solver == "highs" else None
@@ -74,21 +77,21 @@ def solve_graph(
         solved = solved if again.objective is None else again
     if solved.objective is None:
         return solved, None
-    if integers == "steps" and switches and _require_whole_steps(flows, switches):
+    if integrality == "steps" and switches and _require_whole_steps(flows, switches):
         whole = solve(model, solver, _longer(limits), warm_start=True, options=options)
         if whole.objective is not None and _wide(whole.objective, solved.objective, _ROUNDING_GAP):
             for binary in switches.binaries:  # a switch may have to cross into another period
                 binary.unfix()
             solve(model, solver, _longer(limits), warm_start=True, options=options)
         solved = solved if whole.objective is None else whole
-    turns = [
-        [_turns(flows, switches, number, station) for station in range(len(period.arcs))]
+    durations = [
+        [_durations(flows, switches, number, station) for station in range(len(period.arcs))]
         for number, period in enumerate(graph.periods)
     ]
     penalty = pyo.value(sum(flows.penalties))
     starts = pyo.value(sum(switches.starts)) if switches else 0.0
-    volumes = [[pyo.value(volume) for volume in row] for row in flows.volumes]
-    return solved, Solution(turns, pyo.value(sum(flows.costs)), penalty, starts, volumes)
+    volumes = np.array([[pyo.value(volume) for volume in row] for row in flows.volumes])
+    return solved, FlowSolution(durations, pyo.value(sum(flows.costs)), penalty, starts, volumes)
 
 
 def _far_from_proven(solved: Solved) -> bool:
@@ -125,11 +128,11 @@ def _require_whole_steps(flows: Flows, switches: Switches) -> bool:
     return True
 
 
-def _turns(flows: Flows, switches: Switches | None, period: int, station: int) -> Turns:
+def _durations(flows: Flows, switches: Switches | None, period: int, station: int) -> ModeDurations:
     grid = flows.graph.terms.grid
-    turns = [(mode, grid * pyo.value(n)) for mode, n in flows.steps[period][station].items()]
-    turns = [turn for turn in turns if turn[1] > _NO_TIME]
+    durations = [(mode, grid * pyo.value(n)) for mode, n in flows.steps[period][station].items()]
+    durations = [(mode, seconds) for mode, seconds in durations if seconds > _NO_TIME]
     if switches:
         first = switches.held[period][station]
-        turns.sort(key=lambda turn: -pyo.value(first.get(turn[0], 0)))
-    return turns
+        durations.sort(key=lambda each: -pyo.value(first.get(each[0], 0)))
+    return durations

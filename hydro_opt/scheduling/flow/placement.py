@@ -1,53 +1,12 @@
-"""From the seconds that each mode runs in each period to a plan."""
+"""Joining the runs of a plan in matrix form until it keeps the limits on switching."""
 
-from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from hydro_opt.formulations.zone_flow.graph import Graph, Mode
-from hydro_opt.formulations.zone_flow.solving import Turns
 from hydro_opt.problem.policies.schedule import Span, repeating
 from hydro_opt.scheduling.flow.timetable import Plan, Timetable, changes
-
-
-def greedy(periods: Sequence[Turns], before: Mode | None = None) -> list[Turns]:
-    """Order a station's modes within each period, so that it switches little.
-
-    The next mode is always the nearest to the one that runs. So a pump that is on runs on from the
-    start of a period, and one that is off starts as late as it can, to run on into the next. With
-    no mode `before` it, the horizon repeats, and each mode of the last period is tried as that.
-    """
-
-    def ordered(current: Mode) -> list[Turns]:
-        result = []
-        for turns in periods:
-            left, placed = dict(turns), []
-            while left:
-                current = min((_switches(current, mode), mode) for mode in left)[1]
-                placed.append((current, left.pop(current)))
-            result.append(placed)
-        return result
-
-    def switches(result: list[Turns]) -> int:
-        modes = [mode for turns in result for mode, _ in turns]
-        return sum(_switches(*pair) for pair in pairwise([modes[-1], *modes]))
-
-    if before is not None:
-        return ordered(before)
-    return min((ordered(mode) for mode, _ in periods[-1]), key=switches)
-
-
-def laid_out(timetable: Timetable, graph: Graph, turns: Sequence[Sequence[Turns]]) -> Plan:
-    """Return the plan of turns that are in order, by period and station, each switch rounded."""
-    plan = np.zeros(timetable.available.shape, np.int64)
-    for period, stations in zip(graph.periods, turns, strict=True):
-        for links, own in zip(graph.terms.stations, stations, strict=True):
-            times = accumulate((seconds for _, seconds in own), initial=float(period.start))
-            spans = pairwise(map(timetable.slot_at, times))
-            for (mode, _), (first, last) in zip(own, spans, strict=True):
-                plan[list(links), first:last] = np.array(mode)[:, None]
-    return plan
 
 
 def joined(timetable: Timetable, plan: Plan) -> Plan:
@@ -64,18 +23,6 @@ def joined(timetable: Timetable, plan: Plan) -> Plan:
                 rows, key=lambda new: (timetable.faults(link, new > 0) >= faults, _moved(row, new))
             )
     return plan
-
-
-def with_a_run_joined(timetable: Timetable, plan: Plan, link: int) -> Iterator[Plan]:
-    """Yield the plans with a start fewer for a link that keep its limits, the nearest first."""
-    row = plan[link]
-    for new in sorted(_simpler(timetable, link, row), key=lambda new: _moved(row, new)):
-        if not timetable.faults(link, new > 0):
-            yield np.vstack((plan[:link], new, plan[link + 1 :]))
-
-
-def _switches(before: Mode, after: Mode) -> int:
-    return sum((one > 0) != (other > 0) for one, other in zip(before, after, strict=True))
 
 
 def _moved(before: Plan, after: Plan) -> int:

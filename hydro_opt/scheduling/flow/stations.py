@@ -1,6 +1,6 @@
 """The stations that a problem's decisions form."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from math import prod
 
@@ -19,34 +19,35 @@ _WHOLE_READING, _SAFE_READING = 10.0, -5.0
 
 def stations_of(
     problem: Problem,
-    zones: Mapping[str, int],
+    zones: Sequence[int],
     states: Sequence[int],
     without: Callable[[tuple[int, ...]], tuple[Floats, Floats]],
 ) -> list[tuple[int, ...]]:
-    """Group the decisions that hinder or need one another, the closest first.
+    """Group the decisions that hinder or need one another, the most strongly coupled first.
 
-    `states` has each one's number of states. `without` gives the totals and readings with all
-    links open but some.
+    `zones` has each node's zone, and `states` each decision's number of states. `without` gives
+    the totals and readings with all links open but some.
     """
     links = [problem.network.link(decision.link) for decision in problem.decisions]
-    sides = [{zones[link.start], zones[link.end]} for link in links]
+    place = problem.network.node_index
+    sides = [{zones[place[link.start]], zones[place[link.end]]} for link in links]
     everything, singles = without(()), [without((link,)) for link in range(len(links))]
-    ties = {
-        (one, other): _tie(everything, singles[one], singles[other], without((one, other)))
+    couplings = {
+        (one, other): _coupling(everything, singles[one], singles[other], without((one, other)))
         for one, other in combinations(range(len(links)), 2)
         if sides[one] & sides[other]
     }
     groups: list[tuple[int, ...]] = [(link,) for link in range(len(links))]
-    for one, other in sorted(ties, key=lambda pair: -ties[pair]):
+    for one, other in sorted(couplings, key=lambda pair: -couplings[pair]):
         joined = tuple(sorted({*groups[one], *groups[other]}))
-        most = _MOST_MODES if ties[one, other] > _CLOSE else _MOST_MODES // 2
-        if ties[one, other] > _ADDITIVE and prod(states[link] for link in joined) <= most:
+        most = _MOST_MODES if couplings[one, other] > _CLOSE else _MOST_MODES // 2
+        if couplings[one, other] > _ADDITIVE and prod(states[link] for link in joined) <= most:
             for link in joined:
                 groups[link] = joined
     return sorted(set(groups))
 
 
-def _tie(*samples: tuple[Floats, Floats]) -> float:
+def _coupling(*samples: tuple[Floats, Floats]) -> float:
     """Return how far two links' effects are from adding up, given both, each, and neither."""
     (both, one, other, neither), readings = zip(*samples, strict=True)
     surplus = np.abs(both - one - other + neither)
