@@ -38,13 +38,13 @@ class FlowOutput:
 
 @dataclass(frozen=True)
 class FlowBound:
-    """A flow that should stay within limits. Its margin is the m3/s of room times `scale`.
+    """A flow that should stay within limits. Its margin is the m3/s of slack times `scale`.
 
-    An `alternative` keeps its zone's limit in place of the gauges before it, if they do not.
-    The solve that ends the horizon moves no water, and counts only for a gauge that is `at_end`.
+    An `alternative` keeps its zone's limit in place of the bounds before it, if they do not.
+    The solve that ends the horizon moves no water, and counts only for a bound that is `at_end`.
     """
 
-    probe: FlowOutput
+    output: FlowOutput
     zone: int
     lowest: float
     highest: float
@@ -78,48 +78,48 @@ class ElementOutputs:
 
 @dataclass(frozen=True)
 class OutputRequest:
-    """All that is read. Each kind of gauge numbers its own zones from 0."""
+    """All that is read. Each kind of bound numbers its own zones from 0."""
 
-    gauges: Sequence[PressureBound]
-    probes: Sequence[FlowOutput]
-    flow_gauges: Sequence[FlowBound]
+    pressure_bounds: Sequence[PressureBound]
+    flow_outputs: Sequence[FlowOutput]
+    flow_bounds: Sequence[FlowBound]
     elements: ElementOutputs = ElementOutputs()
 
     @property
     def pressure_zones(self) -> int:
         """The number of zones of pressure, which is at least one."""
-        return 1 + max((gauge.zone for gauge in self.gauges), default=0)
+        return 1 + max((bound.zone for bound in self.pressure_bounds), default=0)
 
     def pressure_table(self, network: Network, full_demand: float) -> Floats:
         """Return the stepping loop's `pressure_bounds`. Demand needs the pressure `full_demand`."""
         rows = []
-        for bound in self.gauges:
+        for bound in self.pressure_bounds:
             node = network.node_index[bound.junction]
             needed = full_demand if network.junctions[node].has_demand else -np.inf
             rows.append((node + 1, bound.zone, max(bound.lowest, needed), bound.highest))
         return np.array(rows, dtype=np.float64).reshape(-1, 4)
 
     def flow_tables(self, network: Network) -> tuple[Floats, Floats]:
-        """Return the `probes` and `bands` tables of the stepping loop."""
+        """Return the `flow_outputs` and `flow_bounds` tables of the stepping loop."""
 
-        def reading(probe: FlowOutput) -> tuple[float, ...]:
-            place = (network.link_index if probe.is_link else network.node_index)[probe.element]
-            return probe.is_link, place + 1, probe.sign * network.units.flow.size, probe.least
+        def reading(output: FlowOutput) -> tuple[float, ...]:
+            place = (network.link_index if output.is_link else network.node_index)[output.element]
+            return output.is_link, place + 1, output.sign * network.units.flow.size, output.least
 
-        def band(gauge: FlowBound) -> tuple[float, ...]:
-            limits = self.pressure_zones + gauge.zone, gauge.lowest, gauge.highest, gauge.scale
-            return *reading(gauge.probe), *limits, gauge.alternative, gauge.at_end
+        def bound_row(bound: FlowBound) -> tuple[float, ...]:
+            limits = self.pressure_zones + bound.zone, bound.lowest, bound.highest, bound.scale
+            return *reading(bound.output), *limits, bound.alternative, bound.at_end
 
-        probes = np.array(list(map(reading, self.probes)), dtype=np.float64)
-        bands = np.array(list(map(band, self.flow_gauges)), dtype=np.float64)
-        return probes.reshape(-1, 4), bands.reshape(-1, 10)
+        flow_outputs = np.array(list(map(reading, self.flow_outputs)), dtype=np.float64)
+        flow_bounds = np.array(list(map(bound_row, self.flow_bounds)), dtype=np.float64)
+        return flow_outputs.reshape(-1, 4), flow_bounds.reshape(-1, 10)
 
 
 class Columns:
     """Where each quantity stands in a row. A row is one hydraulic step, as it begins.
 
     Link states are settings in the model's units, or the toolkit's codes for open and closed. Power
-    is in kW and the rest is SI. A zone's margin is the least room that any of its gauges has. The
+    is in kW and the rest is SI. A zone's margin is the least slack of any of its bounds. The
     zones of pressure come first, and then those of flow. `heads`, `demands` and `link_flows` are
     those of the `ElementOutputs`.
 
@@ -131,8 +131,10 @@ class Columns:
         self, tanks: int, links: int, pumps: int, request: OutputRequest, soft_tanks: bool
     ) -> None:
         self.pressure_zones, elements = request.pressure_zones, request.elements
-        zones = self.pressure_zones + max((g.zone + 1 for g in request.flow_gauges), default=0)
-        sizes = [FIRST_BLOCK, tanks, links, tanks, tanks, pumps, len(request.probes)]
+        zones = self.pressure_zones + max(
+            (bound.zone + 1 for bound in request.flow_bounds), default=0
+        )
+        sizes = [FIRST_BLOCK, tanks, links, tanks, tanks, pumps, len(request.flow_outputs)]
         sizes += [tanks * soft_tanks, *map(len, (elements.heads, elements.demands, elements.flows))]
         sizes += [zones]
         edges = np.cumsum(sizes).tolist()

@@ -37,14 +37,14 @@ class Simulator:
         inp: bytes,
         network: Network,
         scheduled: Sequence[str],
-        instruments: OutputRequest,
+        request: OutputRequest,
         step: int | None = None,
         overflow_levels: Floats | None = None,
     ) -> None:
         self.links = tuple(dict.fromkeys([*scheduled, *network.operated]))
         soft = overflow_levels is not None
         sizes = len(network.tanks), len(self.links), len(network.pumps)
-        self.columns = Columns(*sizes, instruments, soft)
+        self.columns = Columns(*sizes, request, soft)
         self.iterations = 0
         # Putting a state into a project overwrites its initial levels, and a snapshot must not
         # fire controls. So each use has its own project.
@@ -75,7 +75,7 @@ class Simulator:
             np.array(links, dtype=np.int64).reshape(-1, 2),
             np.array([network.link_index[pump.id] + 1 for pump in network.pumps], dtype=np.int64),
         )
-        self.set_bounds(instruments)
+        self.set_bounds(request)
         self._rows = np.empty((_BATCH_ROWS, self.columns.width))
         self._origin = np.zeros((1, self.columns.width))
         self._horizon = np.array([float(self.duration)])
@@ -132,14 +132,11 @@ class Simulator:
         times = starts[:, stepping.TIME].copy()
         rows = self._batch(self._still, starts, times, 1)[0]
         # After a failure the flows are reset, and many a solve converges from there.
-        for row in np.flatnonzero(rows[:, stepping.FAULT] > stepping.NEEDED_EXTRA_TRIALS)[
-            :_MOST_RETRIES
-        ]:
+        faults = rows[:, stepping.FAULT]
+        for row in np.flatnonzero(faults > stepping.NEEDED_EXTRA_TRIALS)[:_MOST_RETRIES]:
             self._still.call("initH", codes.RESET_FLOWS)
             rows[row] = self._batch(self._still, starts[row : row + 1], times[row : row + 1], 1)[0]
-        rows[rows[:, stepping.FAULT] == stepping.NEEDED_EXTRA_TRIALS, stepping.FAULT] = (
-            0.0  # they have more trials
-        )
+        faults[faults == stepping.NEEDED_EXTRA_TRIALS] = 0.0  # snapshots are given more trials
         return rows
 
     def period_start(self, times: Floats) -> Floats:

@@ -22,7 +22,7 @@ TIME, STEP, FAULT, ITERATIONS, FIRST_BLOCK = range(5)
 NEEDED_EXTRA_TRIALS, UNBALANCED, CUT_SHORT = 1.0, 2.0, 3.0
 # The columns of the `tanks` table, in the model's units.
 NODE, FLOOR, BOTTOM, TOP, BOTTOM_HEAD, TOP_HEAD = range(6)
-# The columns of the `probes` table. The `bands` table has the same, and then its own.
+# The columns of the `flow_outputs` table. The `flow_bounds` table has the same, and then its own.
 IS_LINK, ELEMENT, FACTOR, LEAST, ZONE, LOWEST, HIGHEST, SCALE, ALTERNATIVE, AT_END = range(10)
 # The `readings` table begins with the same three, and then has the toolkit's code of the quantity.
 QUANTITY = 3
@@ -40,7 +40,7 @@ AMPLE = 1e3
 ROUNDED_SECONDS, LEAST_OUTFLOW = 0.6, 1e-6
 
 _RAW_STATUS, _RAW_CLOSED, _RAW_ACTIVE = 16, 2, 4
-_HAIR = 1e-9
+_EPSILON = 1e-9
 # However far a flow misses its limit, its margin must not read as a junction that is cut off.
 _WORST_FLOW_MARGIN = -100.0
 _LONG = types.int64 if ctypes.sizeof(ctypes.c_long) == 8 else types.int32
@@ -87,15 +87,17 @@ def _flow(handle: int, table: Floats, place: int, real: Floats) -> float:
 
 
 @compiled
-def _needs_empty_tank(handle: int, constants: Floats, tanks: Floats, gauges: Floats) -> bool:
+def _needs_empty_tank(
+    handle: int, constants: Floats, tanks: Floats, pressure_bounds: Floats
+) -> bool:
     """Whether some tank is empty while some junction is under its lowest pressure."""
     real, empty = np.zeros(1), False
     for i in range(len(tanks)):
         _get_node(handle, int(tanks[i, NODE]), codes.HEAD, real.ctypes.data)
         empty |= real[0] <= tanks[i, BOTTOM_HEAD]
-    for i in range(len(gauges) if empty else 0):
-        _get_node(handle, int(gauges[i, 0]), codes.PRESSURE, real.ctypes.data)
-        if real[0] * constants[PRESSURE] < gauges[i, 2]:
+    for i in range(len(pressure_bounds) if empty else 0):
+        _get_node(handle, int(pressure_bounds[i, 0]), codes.PRESSURE, real.ctypes.data)
+        if real[0] * constants[PRESSURE] < pressure_bounds[i, 2]:
             return True
     return False
 
@@ -106,7 +108,7 @@ def _reopen_empty_tanks(handle: int, tanks: Floats, real: Floats) -> None:
     for i in range(len(tanks)):
         _get_node(handle, int(tanks[i, NODE]), codes.HEAD, real.ctypes.data)
         if real[0] <= tanks[i, BOTTOM_HEAD]:
-            _set_node(handle, int(tanks[i, NODE]), codes.TANKLEVEL, tanks[i, BOTTOM] + _HAIR)
+            _set_node(handle, int(tanks[i, NODE]), codes.TANKLEVEL, tanks[i, BOTTOM] + _EPSILON)
 
 
 @compiled
@@ -116,9 +118,9 @@ def step_through(
     tanks: Floats,
     links: Integers,
     pumps: Integers,
-    gauges: Floats,
-    probes: Floats,
-    bands: Floats,
+    pressure_bounds: Floats,
+    flow_outputs: Floats,
+    flow_bounds: Floats,
     readings: Floats,
     afresh: bool,
     starts: Floats,
@@ -129,7 +131,7 @@ def step_through(
 ) -> int:
     """Run from each of `starts` to its `until`, and write one row for each hydraulic step.
 
-    The rows of run `n` end at `ends[n]`. Returns how many runs there was room for. `afresh` starts
+    The rows of run `n` end at `ends[n]`. Returns how many runs fitted in `rows`. `afresh` starts
     as EPANET starts a file. Otherwise the time, levels and link states are put in from the start
     row and the flows are left warm. A run that ends before the horizon does not solve its last row.
 
@@ -145,7 +147,7 @@ def step_through(
     inflows = volumes + len(tanks)
     power = inflows + len(tanks)
     flows = power + len(pumps)
-    deficits = flows + len(probes)
+    deficits = flows + len(flow_outputs)
     soft = constants[SOFT_TANKS] != 0
     recorded = deficits + (len(tanks) if soft else 0)
     margins = recorded + len(readings)
@@ -160,9 +162,9 @@ def step_through(
             _set_time(handle, codes.HTIME, time)
             for i in range(len(tanks)):
                 level = starts[n, levels + i] / constants[LENGTH]
-                if level > tanks[i, TOP] - _HAIR / 2:
+                if level > tanks[i, TOP] - _EPSILON / 2:
                     level = tanks[i, TOP]
-                elif level < tanks[i, BOTTOM] + _HAIR / 2:
+                elif level < tanks[i, BOTTOM] + _EPSILON / 2:
                     level = tanks[i, BOTTOM]
                 _set_node(handle, int(tanks[i, NODE]), codes.TANKLEVEL, level)
             for i in range(len(links)):
@@ -184,7 +186,7 @@ def step_through(
             reopened = False
             if solved:
                 code = solve(handle, clock_out)
-                if soft and _needs_empty_tank(handle, constants, tanks, gauges):
+                if soft and _needs_empty_tank(handle, constants, tanks, pressure_bounds):
                     if afresh:
                         last, rows[row, STEP] = True, INTERRUPTED
                     else:
@@ -205,22 +207,28 @@ def step_through(
                 for i in range(len(pumps)):
                     _get_link(handle, pumps[i], codes.ENERGY, out)
                     rows[row, power + i] = real[0]
-                for i in range(len(gauges)):
-                    _get_node(handle, int(gauges[i, 0]), codes.PRESSURE, out)
-                    pressure, zone = real[0] * constants[PRESSURE], margins + int(gauges[i, 1])
-                    margin = min(pressure - gauges[i, 2], gauges[i, 3] - pressure)
+                for i in range(len(pressure_bounds)):
+                    _get_node(handle, int(pressure_bounds[i, 0]), codes.PRESSURE, out)
+                    pressure, zone = (
+                        real[0] * constants[PRESSURE],
+                        margins + int(pressure_bounds[i, 1]),
+                    )
+                    margin = min(pressure - pressure_bounds[i, 2], pressure_bounds[i, 3] - pressure)
                     if margin < rows[row, zone]:
                         rows[row, zone] = margin
                 # The wild flows of a solve that failed must not earn or cost anything.
-                for i in range(len(probes) if rows[row, FAULT] < UNBALANCED else 0):
-                    rows[row, flows + i] = _flow(handle, probes, i, real)
-                for i in range(len(bands)):
-                    if time >= constants[DURATION] and not bands[i, AT_END]:
+                for i in range(len(flow_outputs) if rows[row, FAULT] < UNBALANCED else 0):
+                    rows[row, flows + i] = _flow(handle, flow_outputs, i, real)
+                for i in range(len(flow_bounds)):
+                    if time >= constants[DURATION] and not flow_bounds[i, AT_END]:
                         continue
-                    flow, zone = _flow(handle, bands, i, real), margins + int(bands[i, ZONE])
-                    room = min(flow - bands[i, LOWEST], bands[i, HIGHEST] - flow)
-                    margin = max(room * bands[i, SCALE], _WORST_FLOW_MARGIN)
-                    if (margin > rows[row, zone]) == (bands[i, ALTERNATIVE] != 0):
+                    flow, zone = (
+                        _flow(handle, flow_bounds, i, real),
+                        margins + int(flow_bounds[i, ZONE]),
+                    )
+                    slack = min(flow - flow_bounds[i, LOWEST], flow_bounds[i, HIGHEST] - flow)
+                    margin = max(slack * flow_bounds[i, SCALE], _WORST_FLOW_MARGIN)
+                    if (margin > rows[row, zone]) == (flow_bounds[i, ALTERNATIVE] != 0):
                         rows[row, zone] = margin
                 for i in range(len(readings)):
                     element, quantity = int(readings[i, ELEMENT]), int(readings[i, QUANTITY])
@@ -231,20 +239,22 @@ def step_through(
                     rows[row, recorded + i] = real[0] * readings[i, FACTOR]
             for i in range(len(tanks)):
                 # EPANET shuts a tank's links only when its head is exactly at a limit, so a level
-                # that rounding has left a hair short must stay short when it is put back.
+                # that rounding has left just short must stay short when it is put back.
                 _get_node(handle, int(tanks[i, NODE]), codes.HEAD, out)
                 level = real[0] - tanks[i, FLOOR]
-                if real[0] >= tanks[i, TOP_HEAD] or level > tanks[i, TOP] - _HAIR:
-                    level = tanks[i, TOP] - (_HAIR if real[0] < tanks[i, TOP_HEAD] else 0.0)
-                elif level < tanks[i, BOTTOM] + _HAIR:
-                    level = tanks[i, BOTTOM] + (_HAIR if real[0] > tanks[i, BOTTOM_HEAD] else 0.0)
+                if real[0] >= tanks[i, TOP_HEAD] or level > tanks[i, TOP] - _EPSILON:
+                    level = tanks[i, TOP] - (_EPSILON if real[0] < tanks[i, TOP_HEAD] else 0.0)
+                elif level < tanks[i, BOTTOM] + _EPSILON:
+                    level = tanks[i, BOTTOM] + (
+                        _EPSILON if real[0] > tanks[i, BOTTOM_HEAD] else 0.0
+                    )
                 rows[row, levels + i] = level * constants[LENGTH]
                 _get_node(handle, int(tanks[i, NODE]), codes.TANKVOLUME, out)
                 rows[row, volumes + i] = real[0] * constants[VOLUME]
                 if soft:
                     before = starts[n] if row == first else rows[row - 1]
                     deficit = before[deficits + i]
-                    if level < tanks[i, BOTTOM] + 2 * _HAIR:
+                    if level < tanks[i, BOTTOM] + 2 * _EPSILON:
                         outflow = -before[inflows + i] if row > first else 0.0
                         left = before[volumes + i] + deficit - outflow * before[STEP]
                         lacking = rows[row, volumes + i] - left

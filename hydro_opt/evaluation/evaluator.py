@@ -1,4 +1,4 @@
-"""The test bench: it tries plans in EPANET, counts the work, and remembers the best."""
+"""The evaluator: it runs schedules in EPANET, costs them, counts the work and keeps the best."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -9,14 +9,17 @@ from hydro_opt.epanet.outputs import ElementOutputs, OutputRequest
 from hydro_opt.epanet.simulator import Simulator
 from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, NEEDED_EXTRA_TRIALS, TIME
 from hydro_opt.evaluation import scoring
-from hydro_opt.evaluation.cumulative import CumulativeConstraints
 from hydro_opt.evaluation.encoding import CLOSED, OPEN, EncodedSchedule, LinkSchedule
-from hydro_opt.evaluation.flow_tables import FlowTable
 from hydro_opt.evaluation.layout import layout_of
-from hydro_opt.evaluation.price_table import PriceTable
 from hydro_opt.evaluation.scenarios import scenario_text
 from hydro_opt.evaluation.switching_rules import rules_for
-from hydro_opt.evaluation.tables import TankTable, gauges_of
+from hydro_opt.evaluation.tables import (
+    CumulativeConstraints,
+    FlowTable,
+    PriceTable,
+    TankTable,
+    pressure_bounds,
+)
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.graph import Tank
 from hydro_opt.network.operation import DAY, HOUR
@@ -28,15 +31,15 @@ _SPARE_STEPS, _SPARE_STEPS_PER_TANK = 200, 60
 # Work is counted in solves of this many iterations, which take about these seconds.
 _ITERATIONS_A_SOLVE = 3
 _SECONDS_A_SOLVE, _SECONDS_A_NODE = 6e-6, 4e-7
-_REMEMBERED_TRACKS = 20_000
+_REMEMBERED_LINK_SCHEDULES = 20_000
 
 
 @dataclass(frozen=True, slots=True)
 class Evaluation:
     """A plan as it ran. The infeasibility, in m3, is 0 when every hydraulic limit holds.
 
-    `hydraulic_failure` is the seconds left from its first fault that no easing can excuse, or else
-    0. An evaluation that is not `whole` was resumed from another's rows, or still lacks its
+    `hydraulic_failure` is the seconds left from its first fault that no relaxed limit can excuse,
+    or else 0. An evaluation that is not `whole` was resumed from another's rows, or still lacks its
     `scenario_rows`.
     """
 
@@ -50,15 +53,15 @@ class Evaluation:
 
     @property
     def rank(self) -> tuple[float, float, float]:
-        """Lower is better: a sound run comes first, then the limits, then the cost."""
+        """Lower is better: the hydraulic failure counts first, then the limits, then the cost."""
         return self.hydraulic_failure, self.infeasibility, self.cost
 
 
 class Evaluator:
     """One process's access to EPANET for one problem.
 
-    `pause` is called after each piece of work. It is where the search talks to its peers, and it
-    ends the search by raising.
+    `pause` is called after each piece of work. It is where the search talks to other workers, and
+    it ends the search by raising.
 
     With `soft_tanks`, an empty tank goes on supplying, and one that must not fill rises above its
     top, up to its `overflow_levels`. A run then shows by how much a bad schedule misses. A schedule
@@ -78,7 +81,7 @@ class Evaluator:
         self.problem, self.pause = problem, pause
         self.switches = [rules_for(decision, problem) for decision in problem.decisions]
         self.duration, self.grid = problem.duration, self.switches[0].grid
-        self.all_pumps_on: EncodedSchedule = tuple(((0, switch.on),) for switch in self.switches)
+        self.all_pumps_on: EncodedSchedule = tuple(((0, rules.on),) for rules in self.switches)
         self.layout = layout_of(problem, self.switches)
         self.flows = FlowTable(problem, self.switches)
         links = problem.scheduled_links
@@ -105,7 +108,7 @@ class Evaluator:
             for decision in problem.decisions
         ]
         self._timers: list[dict[LinkSchedule, list[float]]] = [{} for _ in self.switches]
-        self._has_start_costs = any(switch.start_cost for switch in self.switches)
+        self._has_start_costs = any(rules.start_cost for rules in self.switches)
         self.prices = PriceTable(problem)
         tank_numbers = {tank.id: number for number, tank in enumerate(network.tanks)}
         # The (link, tank, level) of each control that a tank's level still fires.
@@ -127,7 +130,7 @@ class Evaluator:
         self.staggers = False  # whether a station's pumps must start at different times
         self.trials, self._other_work = 0, 0.0
         self.seconds_a_solve = _SECONDS_A_SOLVE + _SECONDS_A_NODE * len(network.nodes)
-        self._measure()
+        self._set_scales()
 
     @property
     def work(self) -> float:
@@ -148,10 +151,10 @@ class Evaluator:
     def run(
         self, plan: EncodedSchedule, after: Evaluation | None = None, cutoff: float = np.inf
     ) -> Evaluation:
-        """Try a plan that keeps the limits on switching.
+        """Evaluate a plan that keeps the limits on switching.
 
-        With `after`, only what follows the first difference from that trial is simulated. A plan
-        whose merit is above `cutoff` is not worth the other runs.
+        With `after`, only what follows the first difference from that evaluation is simulated. A
+        plan whose merit is above `cutoff` is not worth the other runs.
         """
         timers = self._timers_for(plan)
         shared = self._shared_rows(plan, after) if after else 0
@@ -161,11 +164,11 @@ class Evaluator:
             rows = np.concatenate((after.rows[:shared], rest))
         else:
             rows = self.simulator.run(timers, limit)
-        cost, infeasibility, hydraulic_failure = self._judge(plan, rows)
+        cost, infeasibility, hydraulic_failure = self._totals(plan, rows)
         others: tuple[Floats, ...] = ()
         if self._others and cost + self.penalty * infeasibility <= cutoff:
             others = tuple(each.run(timers, self._most_rows(each, timers)) for each in self._others)
-            infeasibility += sum(self._judge(plan, other)[1] for other in others)
+            infeasibility += sum(self._totals(plan, other)[1] for other in others)
         if self.refused and plan in self.refused:
             infeasibility += self.typical_flow * scoring.SHORTEST_MISS
         whole = not shared and len(others) == len(self._others)
@@ -222,11 +225,11 @@ class Evaluator:
         return self.best.cost if self.best and self.best.infeasibility == 0 else np.inf
 
     def merit(self, evaluation: Evaluation) -> float:
-        """Return the cost with the shortfall priced in."""
+        """Return the cost with the infeasibility priced in."""
         return evaluation.cost + self.penalty * evaluation.infeasibility
 
     def failures(self, evaluation: Evaluation) -> int:
-        """Count the steps of a trial that do not converge as they should."""
+        """Count the steps of an evaluation that do not converge as they should."""
         return int((evaluation.rows[:, FAULT] > self.worst_fault).sum())
 
     def score(self, rows: Floats, ends: Integers) -> Floats:
@@ -247,7 +250,7 @@ class Evaluator:
         return rows[..., self.columns.power] @ self.prices.metered.T
 
     def infeasibility_rates(self, rows: Floats) -> Floats:
-        """Return what each row adds to the shortfall a second, tanks and quotas aside."""
+        """Return each row's infeasibility a second, apart from limits on volumes."""
         margins, loads = rows[..., self.columns.margins], self.loads(rows)
         lacking = 1 - scoring.HALF_LOSS / (scoring.HALF_LOSS - np.minimum(margins, 0.0))
         misses = np.concatenate(
@@ -258,40 +261,40 @@ class Evaluator:
         return rates
 
     def _request(self) -> OutputRequest:
-        pressures = gauges_of(self.problem, self.layout.zones)
-        return OutputRequest(pressures, self.flows.probes, self.flows.gauges, self._outputs)
+        pressures = pressure_bounds(self.problem, self.layout.zones)
+        return OutputRequest(pressures, self.flows.outputs, self.flows.bounds, self._outputs)
 
-    def _judge(self, plan: EncodedSchedule, rows: Floats) -> tuple[float, float, float]:
+    def _totals(self, plan: EncodedSchedule, rows: Floats) -> tuple[float, float, float]:
         cost, infeasibility, hydraulic_failure, *peaks = self.score(rows, np.array([len(rows)]))[
             0
         ].tolist()
         for meter, peak in zip(self.prices.meters, peaks, strict=True):
             cost += meter.charge(peak)
         if self._has_start_costs:
-            tracks = zip(self.switches, plan, strict=True)
-            cost += sum(switch.start_cost * len(switch.starts(track)) for switch, track in tracks)
+            links = zip(self.switches, plan, strict=True)
+            cost += sum(rules.start_cost * len(rules.starts(own)) for rules, own in links)
         if self.cumulative:
             infeasibility += float(np.fmax(0.0, -self.cumulative.slack(rows)).sum())
         return cost, infeasibility, hydraulic_failure
 
     def _timers_for(self, plan: EncodedSchedule) -> Floats:
         numbers: list[float] = []
-        for index, track in enumerate(plan):
+        for index, own in enumerate(plan):
             known = self._timers[index]
-            if track not in known:
-                if len(known) * len(plan) > _REMEMBERED_TRACKS:
+            if own not in known:
+                if len(known) * len(plan) > _REMEMBERED_LINK_SCHEDULES:
                     known.clear()
-                known[track] = self._timer_numbers(index, track)
-            numbers += known[track]
+                known[own] = self._timer_numbers(index, own)
+            numbers += known[own]
         return np.array(numbers, dtype=np.float64).reshape(-1, 3)
 
-    def _timer_numbers(self, index: int, track: LinkSchedule) -> list[float]:
+    def _timer_numbers(self, index: int, own: LinkSchedule) -> list[float]:
         decision, place = self.problem.decisions[index], self.problem.network.link_index
-        if self.problem.begins_again and track[-1][1] != track[0][1]:
-            track = (*track, (self.duration, track[0][1]))
-        numbers = [x for change in track for x in (place[decision.link] + 1, *change)]
+        if self.problem.begins_again and own[-1][1] != own[0][1]:
+            own = (*own, (self.duration, own[0][1]))
+        numbers = [x for change in own for x in (place[decision.link] + 1, *change)]
         for bypass in decision.bypasses:
-            for time, state in track:
+            for time, state in own:
                 numbers += (place[bypass] + 1, time, OPEN if state == CLOSED else CLOSED)
         return numbers
 
@@ -300,7 +303,7 @@ class Evaluator:
         return 3 * (self.duration // simulator.hydraulic_step + len(timers)) + self._spare_steps
 
     def _shared_rows(self, plan: EncodedSchedule, other: Evaluation) -> int:
-        """Return the last of a trial's rows that the plan shares, or 0 if resuming gains little."""
+        """Return the last of a run's rows that the plan shares, or 0 if resuming gains little."""
         since = self.duration
         for mine, theirs in zip(plan, other.plan, strict=True):
             if mine is not theirs and mine != theirs:
@@ -309,7 +312,7 @@ class Evaluator:
             return 0
         return int(other.rows[:, TIME].searchsorted(since)) - 1
 
-    def _measure(self) -> None:
+    def _set_scales(self) -> None:
         """Take the scale of flows and costs from a run with everything on."""
         network, columns = self.problem.network, self.columns
         rows = np.nan_to_num(self.simulate(self.all_pumps_on))
@@ -320,14 +323,14 @@ class Evaluator:
         traded = np.abs(self.origin[columns.flows][self.flows.prices != 0]).max(initial=0.0)
         self.typical_flow = max(1e-4, filling / 2, traded / 2, min(demand, 2 * filling or demand))
         served = rows[:, columns.margins].min(1) > scoring.CUT_OFF_MARGIN
-        sound = rows[
+        converged = rows[
             (rows[:, FAULT] <= NEEDED_EXTRA_TRIALS) & served | (rows[:, TIME] == 0), columns.power
         ]
         # A full tank or a stronger pump can hold a pump at no flow for most of this run.
-        lifting = [column[column > 0.01 * column.max()] for column in sound.T]
+        lifting = [column[column > 0.01 * column.max()] for column in converged.T]
         power = np.array([np.median(column) if len(column) else 0.0 for column in lifting])
         rate = float(np.abs(self.prices.by_pump).max(0, initial=0.0) @ power) / HOUR
-        extras = sum(switch.start_cost for switch in self.switches) + sum(
+        extras = sum(rules.start_cost for rules in self.switches) + sum(
             meter.demand_charge * load
             for meter, load in zip(self.prices.meters, self.prices.metered @ power, strict=True)
         )
@@ -336,11 +339,11 @@ class Evaluator:
         self.water_value += self.flows.dearest
         self.penalty = self.least_penalty = 2 * self.water_value
         # Where the model needs its extra trials as a matter of course, they are no fault of a plan.
-        strained = (rows[:, FAULT] == NEEDED_EXTRA_TRIALS).mean() > 0.1
+        habitual = (rows[:, FAULT] == NEEDED_EXTRA_TRIALS).mean() > 0.1
         # With statuses frozen, though, throttles may pass flows that the replay will not believe.
-        self.worst_fault = NEEDED_EXTRA_TRIALS if strained and not self.problem.throttles else 0.0
+        self.worst_fault = NEEDED_EXTRA_TRIALS if habitual and not self.problem.throttles else 0.0
         self._scales = np.array([self.typical_flow, self.duration, self.worst_fault])
-        states = {switch.link: n for n, switch in enumerate(self.switches, columns.states.start)}
+        states = {rules.link: n for n, rules in enumerate(self.switches, columns.states.start)}
         usual = np.where(power > 1e-3, power, power.max(initial=0.0))
         self._pumps = np.column_stack(([states.get(pump.id, 0) for pump in network.pumps], usual))
         self._most_power = 10 * float(power.max(initial=0.0)) or np.inf

@@ -50,13 +50,13 @@ def score(
     caps: Floats,
     water_prices: Floats,
 ) -> Floats:
-    """Return the cost of energy and water, shortfall, time broken and peaks of each run.
+    """Return the cost of energy and water, the infeasibility, failure and peaks of each run.
 
-    A run is broken from its first fault that no easing of a limit can excuse: a step that does not
-    converge, demand that is cut off, or water that an empty tank makes up.
+    The hydraulic failure is the time left from the first fault that no relaxed limit can excuse: a
+    step that does not converge, demand that is cut off, or water that an empty tank makes up.
 
-    The shortfall is 0 when every limit holds. Misses of all kinds are put as m3 of water, so that
-    one price can weigh them against the cost. `blocks` holds the first column of the volumes,
+    The infeasibility is 0 when every limit holds. Misses of all kinds are put as m3 of water, so
+    that one price can weigh them against the cost. `blocks` holds the first column of the volumes,
     inflows, power, flows and margins, and that of the deficits of soft tanks, or else 0. Their
     deficits count as a miss, and not as a failure.
     """
@@ -76,8 +76,8 @@ def score(
                 state, usual = int(pumps[pump, STATE]), pumps[pump, USUAL_POWER]
                 if state and rows[row, state] > 0 and rows[row, power + pump] < 1e-3 * usual:
                     cost += abs(prices[period, pump]) * _IDLING * usual * step
-            for probe in range(len(water_prices)):
-                cost += 3600 * water_prices[probe] * rows[row, flows + probe] * step
+            for output in range(len(water_prices)):
+                cost += 3600 * water_prices[output] * rows[row, flows + output] * step
             loss = 1.0 if rows[row, FAULT] > scales[WORST_FAULT] else 0.0
             if rows[row, FAULT] > NEEDED_EXTRA_TRIALS:
                 hydraulic_failure = max(hydraulic_failure, scales[DURATION] + 1 - time)
@@ -117,9 +117,9 @@ def score(
             if rows[last, TIME] >= scales[DURATION]:
                 missing += max(0.0, tanks[tank, FINAL] - rows[last, volumes + tank])
             infeasibility += tanks[tank, WEIGHT] * (below + above + missing)
-        sound = cost == cost and infeasibility == infeasibility
-        scores[n, RUNNING_COST] = cost / 3600 if sound else 0.0
-        scores[n, INFEASIBILITY] = infeasibility if sound else 1e12
+        defined = cost == cost and infeasibility == infeasibility
+        scores[n, RUNNING_COST] = cost / 3600 if defined else 0.0
+        scores[n, INFEASIBILITY] = infeasibility if defined else 1e12
         scores[n, HYDRAULIC_FAILURE] = hydraulic_failure
         first = last + 1
     return scores
