@@ -93,6 +93,11 @@ class Result:
         return self.outcome.verdict.bill.energy_kwh
 
     @property
+    def carbon_kg(self) -> float | None:
+        """The carbon that is emitted for the energy, or None if the study gives no intensity."""
+        return self.outcome.verdict.bill.carbon_kg
+
+    @property
     def model_objective(self) -> float | None:
         """The optimum of the method's own model, before any limit was tightened for EPANET."""
         return self.outcome.statement.objective

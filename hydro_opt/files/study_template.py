@@ -27,7 +27,7 @@ def study_template(network: Network, name: str) -> str:
         f"Numbers are in the model's units: levels in {units.length.name}, pressure in "
         f'{units.pressure.name}, flow in {units.flow.name}. Or give a unit, as in "30 m".',
     )
-    parts = [_horizon, _tariff, _pumps, _links, _tanks, _pressure, _demand]
+    parts = [_horizon, _tariff, _carbon, _pumps, _links, _tanks, _pressure, _demand]
     parts += [_sources, _deliveries, _towers, _velocity, _sizing, _valves]
     replay = [
         "[replay]",
@@ -84,6 +84,16 @@ def _tariff(network: Network) -> list[str]:
         ),
         f"#demand_charge = {network.options.demand_charge:g}",
         "#peak_so_far = 0",
+    ]
+
+
+def _carbon(network: Network) -> list[str]:
+    return [
+        "[carbon]",
+        *_comment("The kg of carbon for each kWh: a number, 24 values by the hour, or a file."),
+        "#intensity = 0.2",
+        *_comment("The price of a tonne. Without one, carbon is reported and not minimised."),
+        "#price = 80",
     ]
 
 

@@ -18,7 +18,6 @@ from hydro_opt.problem.constraints.supply import (
     RATES,
 )
 from hydro_opt.problem.objective.charges import CHARGES
-from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.support import Support
 from hydro_opt.scheduling.method import Method
@@ -92,7 +91,7 @@ class Choice:
                 (entry.support if isinstance(entry, Modelling) else Support()).lacks(problem)
             )
         ]
-        advice = f"Use one of the methods {some(others, 9)}." if others else "No method can."
+        advice = f"Use the method {' or '.join(others)}." if others else "No method can."
         self.support.check(problem, self.name, advice)
 
 

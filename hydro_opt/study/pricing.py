@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from hydro_opt.problem.billing import Billing, Meter, Prices
+from hydro_opt.study.carbon import carbon_term
 from hydro_opt.study.faults import Key, listed
 from hydro_opt.study.profiles import Profiles, ResolvedTerm
 from hydro_opt.study.resolver import Resolver, key_of
@@ -24,7 +25,7 @@ _MOST_TARIFFS_SHOWN = 8
 
 def further_terms(study: Study, profiles: Profiles, findings: Resolver) -> list[ResolvedTerm]:
     """Return the cost terms that a study has beyond the utility's own charges."""
-    found: tuple[ResolvedTerm | None, ...] = ()
+    found = [carbon_term(study.carbon, profiles, findings)]
     return [each for each in found if each]
 
 

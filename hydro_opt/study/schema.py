@@ -7,6 +7,7 @@ from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from hydro_opt.study import tables, water_tables
+from hydro_opt.study.carbon import CarbonKeys
 from hydro_opt.study.faults import Key, StudyError, StudyFault, dotted, nearest
 from hydro_opt.study.periods import horizon_faults
 from hydro_opt.study.tariff import SOURCES, band_faults
@@ -24,6 +25,8 @@ class Study(tables.Keys):
     """The stretch of time to schedule."""
     tariff: tables.Tariff = Field(default_factory=tables.Tariff)
     """Prices and charges. By default, those of the model's [ENERGY] section."""
+    carbon: CarbonKeys = Field(default_factory=CarbonKeys)
+    """The carbon intensity of electricity, and its price."""
     pumps: tables.Pumps = Field(default_factory=tables.Pumps)
     """What pumps may do."""
     links: tables.Links = Field(default_factory=tables.Links)

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from hydro_opt.problem.measures import metered_power, pump_energy
+from hydro_opt.problem.objective.carbon import CARBON
 from hydro_opt.problem.objective.charges import CHARGES, DELIVERIES, ENERGY, PRODUCTION
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 
 # The keys of a result that are None unless the problem has the cost term that measures them.
-MEASURES: tuple[str, ...] = ()
+MEASURES = (CARBON.name,)
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Bill:
     def cost(self) -> float:
         """The whole bill."""
         return sum(self.costs.values())
+
+    @property
+    def carbon_kg(self) -> float | None:
+        """The carbon that is emitted for the energy, or None if the study gives no intensity."""
+        return self.amounts.get(CARBON.name)
 
 
 def bill_of(run: SimulationResult, problem: Problem) -> Bill:
