@@ -10,8 +10,8 @@ from hydro_opt.scheduling.method import SchedulingTask
 from hydro_opt.scheduling.nlp import method
 from hydro_opt.scheduling.nlp.bench import Bench
 from hydro_opt.scheduling.nlp.options import Options
-from hydro_opt.scheduling.nlp.outlining import Outliner
-from hydro_opt.scheduling.nlp.solving import plan
+from hydro_opt.scheduling.nlp.preparation import Outliner
+from hydro_opt.scheduling.nlp.solution import plan
 from hydro_opt.scheduling.nlp.timetable import Timetable
 from tests.flow.support import Counter, case_of
 

@@ -6,9 +6,15 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from hydro_opt.formulations.smooth.efficiency import Efficiency, Flank, fitted_efficiency
-from hydro_opt.formulations.smooth.friction import SmoothLoss, prandtl_karman, smooth_loss
-from hydro_opt.formulations.smooth.pump_set import PumpSet
+from hydro_opt.formulations.smooth.laws import (
+    Efficiency,
+    Flank,
+    SmoothLoss,
+    fitted_efficiency,
+    prandtl_karman,
+    smooth_loss,
+)
+from hydro_opt.formulations.smooth.model_data import PumpSet
 from hydro_opt.network.curves import ConstantPower, PowerLawCurve
 from hydro_opt.network.graph import HydraulicOptions, Pipe, Pump
 from hydro_opt.network.head_loss import head_loss

@@ -10,7 +10,7 @@ import hydro_opt as ho
 from hydro_opt.errors import InputError
 from hydro_opt.formulations.solvers import Solved
 from hydro_opt.problem.problem import Source, Tower
-from hydro_opt.scheduling.nlp import method, solving
+from hydro_opt.scheduling.nlp import method, solution
 from tests.acceptance.support import BASE, CHEAP, hours, variant
 from tests.flow.support import case_of
 from tests.methods.support import assert_predicted
@@ -125,7 +125,7 @@ def test_a_time_out_is_told():
     [("failed", "failed on the model of nlp: Diverging"), ("stopped", "reached its limit")],
 )
 def test_a_bad_ending_is_told_and_the_start_is_still_corrected(monkeypatch, ending, words):
-    monkeypatch.setattr(solving, "solve", lambda *_, **__: Solved(ending, message="Diverging"))
+    monkeypatch.setattr(solution, "solve", lambda *_, **__: Solved(ending, message="Diverging"))
     context = run_nlp(BASE, period="4h", work=700)
     assert f"ipopt {words}" in context.statement.warnings[0]
     assert context.statement.objective is None

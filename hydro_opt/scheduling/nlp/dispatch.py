@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.smooth.builder import ModelBuilder
+from hydro_opt.formulations.smooth.blocks import ModelBuilder
+from hydro_opt.formulations.smooth.model import static_lift
 from hydro_opt.formulations.smooth.model_data import StationData
-from hydro_opt.formulations.smooth.nonlinear import static_lift
 from hydro_opt.formulations.system.components import PipeArc, ValveArc
 from hydro_opt.network.arrays import Flags, Floats
-from hydro_opt.scheduling.nlp.grouping import Survey
 from hydro_opt.scheduling.nlp.runs import Runs, flipped
+from hydro_opt.scheduling.nlp.system_curves import Survey
 from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
 
 # A duty this close to 0 or 1 is the solver's noise.

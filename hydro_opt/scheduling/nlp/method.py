@@ -12,8 +12,8 @@ from hydro_opt.scheduling.nlp.bench import Bench, SpentError
 from hydro_opt.scheduling.nlp.correction import Corrector
 from hydro_opt.scheduling.nlp.dispatch import dispatch
 from hydro_opt.scheduling.nlp.options import Options
-from hydro_opt.scheduling.nlp.outlining import Outliner, refuse_what_is_not_smooth
-from hydro_opt.scheduling.nlp.solving import Planned, plan
+from hydro_opt.scheduling.nlp.preparation import Outliner, refuse_what_is_not_smooth
+from hydro_opt.scheduling.nlp.solution import Planned, plan
 from hydro_opt.scheduling.nlp.staggering import Staggerer
 from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
 from hydro_opt.scheduling.nlp.trial import Judge

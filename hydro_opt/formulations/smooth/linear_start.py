@@ -6,9 +6,9 @@ import pyomo.environ as pyo
 from hydro_opt.formulations.approximations.encodings import workspace
 from hydro_opt.formulations.blocks.algebra import Pyomo
 from hydro_opt.formulations.relations import Curve
-from hydro_opt.formulations.smooth.builder import HEAD_UNIT, Either, ModelBuilder, Sign
+from hydro_opt.formulations.smooth.blocks import HEAD_UNIT, Either, ModelBuilder, Sign
+from hydro_opt.formulations.smooth.model import static_lift
 from hydro_opt.formulations.smooth.model_data import StationData
-from hydro_opt.formulations.smooth.nonlinear import static_lift
 from hydro_opt.formulations.solvers import Solved, SolverLimits, solve
 
 # An estimate keeps this share of itself at each step.

@@ -11,7 +11,7 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.rig_steps import State, Steps
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.verdict import Violation
-from hydro_opt.formulations.smooth.friction import SmoothLoss, smooth_loss
+from hydro_opt.formulations.smooth.laws import SmoothLoss, smooth_loss
 from hydro_opt.formulations.smooth.model_data import ModelData, StationData
 from hydro_opt.formulations.system import components as parts
 from hydro_opt.formulations.system.bounds import Place
@@ -23,8 +23,8 @@ from hydro_opt.network.operation import HOUR
 from hydro_opt.network.reduction import reduce_network, reduced_limits
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE, Problem
 from hydro_opt.scheduling.nlp.bench import Bench
-from hydro_opt.scheduling.nlp.grouping import Survey
 from hydro_opt.scheduling.nlp.options import Options
+from hydro_opt.scheduling.nlp.system_curves import Survey
 from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.scheduling.testbed.zones import zones_of
 from hydro_opt.study.baseline_controls import operation_of

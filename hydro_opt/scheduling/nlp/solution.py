@@ -6,11 +6,10 @@ from itertools import takewhile
 
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.smooth.builder import ModelBuilder
-from hydro_opt.formulations.smooth.model import operative_model
+from hydro_opt.formulations.smooth.blocks import ModelBuilder
+from hydro_opt.formulations.smooth.linear_start import SequentialStart
+from hydro_opt.formulations.smooth.model import operative_model, smooth
 from hydro_opt.formulations.smooth.model_data import ModelData
-from hydro_opt.formulations.smooth.nonlinear import smooth
-from hydro_opt.formulations.smooth.sequential import SequentialStart
 from hydro_opt.formulations.solvers import Solved, solve
 from hydro_opt.scheduling.relay import MethodContext
 

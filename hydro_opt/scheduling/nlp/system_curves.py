@@ -8,8 +8,7 @@ import numpy as np
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.rig_steps import State
-from hydro_opt.formulations.smooth.model_data import StationData, station_of
-from hydro_opt.formulations.smooth.pump_set import PumpSet
+from hydro_opt.formulations.smooth.model_data import PumpSet, StationData, station_of
 from hydro_opt.formulations.system import components as parts
 from hydro_opt.network.graph import Network, Pipe, Pump
 from hydro_opt.network.head_loss import head_loss
