@@ -1,4 +1,4 @@
-"""Plans: schedules in the form that the search changes, and the limits on their switching."""
+"""Plans: schedules encoded as each link's changes of state, and the rules on their switching."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -143,6 +143,10 @@ class SwitchingRules:
         runs, rests = (stretches(spans, self.duration, self.past, on) for on in (True, False))
         short_runs = sum(end - start < self.min_on for start, end in runs)
         return short_runs + sum(end - start < self.min_off for start, end in rests)
+
+    def faults(self, link_schedule: LinkSchedule) -> int:
+        """Count the starts too many, and the runs and rests too short."""
+        return self.excess_starts(link_schedule) + self.too_short(link_schedule)
 
     @property
     def held_until(self) -> int:

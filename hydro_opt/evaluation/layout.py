@@ -10,7 +10,8 @@ from hydro_opt.problem.problem import Problem
 
 Group = tuple[int, ...]
 
-# Twins' pipework may differ by this many metres of head at 1 m/s in their widest pipe.
+# The pipework of identical pumps may differ by this many metres of head at 1 m/s in their widest
+# pipe.
 _ALIKE_LOSS = 0.05
 
 
@@ -53,14 +54,14 @@ def layout_of(problem: Problem, switches: Sequence[SwitchingRules]) -> NetworkLa
     for link in network.links:
         for end in (link.start, link.end):
             touching.setdefault(end, []).append(link)
-    likeness = [
-        _likeness(problem, rules, touching) or index for index, rules in enumerate(switches)
+    signatures = [
+        _pump_signature(problem, rules, touching) or index for index, rules in enumerate(switches)
     ]
     return NetworkLayout(
         zones=zones,
         stations=_groups(list(zip(sides, district, strict=True))),
         districts=tuple(district),
-        identical_pumps=_groups(list(zip(sides, district, likeness, strict=True))),
+        identical_pumps=_groups(list(zip(sides, district, signatures, strict=True))),
         neighbours=tuple(
             tuple(other for other, theirs in enumerate(sides) if set(theirs) & set(mine))
             for mine in sides
@@ -75,8 +76,10 @@ def _groups(keys: Sequence[Hashable]) -> tuple[Group, ...]:
     return tuple(map(tuple, members.values()))
 
 
-def _likeness(problem: Problem, rules: SwitchingRules, touching: dict[str, list[Link]]) -> Hashable:
-    """Return all that tells a pump from another, or None if the link can have no twin."""
+def _pump_signature(
+    problem: Problem, rules: SwitchingRules, touching: dict[str, list[Link]]
+) -> Hashable:
+    """Return all that tells a pump from another, or None if the link cannot be identical to any."""
     network, pump = problem.network, problem.network.link(rules.link)
     if not isinstance(pump, Pump) or any(
         decision.bypasses for decision in problem.decisions if decision.link == pump.id

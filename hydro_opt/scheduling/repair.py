@@ -25,9 +25,10 @@ from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.policies.schedule import Span, gaps_between, join_spans
 from hydro_opt.problem.switching_history import day_of, starts_left, stretches
+from hydro_opt.scheduling.stations import curve_exponent, swap_with_steeper_pump
 
 _OFF: LinkSchedule = ((0, CLOSED),)
-_STAGGERING_ATTEMPTS = 3
+_STAGGERING_ATTEMPTS, _CONVERGENCE_ATTEMPTS = 3, 16
 
 
 def encode_periods(
@@ -75,7 +76,7 @@ def repair_link(
     while not rules.allows(link_schedule):
         spans, faults = (
             rules.spans(link_schedule),
-            rules.excess_starts(link_schedule) + rules.too_short(link_schedule),
+            rules.faults(link_schedule),
         )
         options = [
             (harm * (random.lognormvariate(0.0, 0.7) if random else 1.0), joined)
@@ -85,7 +86,7 @@ def repair_link(
         fallback = None
         for _, joined in sorted(options):
             other = _with_spans(rules, link_schedule, joined)
-            if rules.excess_starts(other) + rules.too_short(other) < faults:
+            if rules.faults(other) < faults:
                 break
             if fallback is None and len(joined) < len(spans):
                 fallback = other
@@ -193,6 +194,48 @@ def run_staggered(
             break
         evaluation = min(evaluator.run(plan), evaluation, key=evaluator.merit)
     return evaluation
+
+
+def run_until_converged(evaluator: Evaluator, plan: EncodedSchedule, random: Random) -> Evaluation:
+    """Evaluate a plan that has no better one to go back to, and change it where it fails.
+
+    Starts are staggered first. A pump that still fails to start swaps its runs with another of its
+    station. If it fails even then, or the failure is at no start, the last switch there is moved.
+    """
+    evaluation, failed_to_start = run_staggered(evaluator, plan, random), set[int]()
+    for _ in range(0 if evaluator.problem.periods else _CONVERGENCE_ATTEMPTS):
+        plan, rows = evaluation.plan, evaluation.rows
+        for time in rows[rows[:, FAULT] > evaluator.worst_fault, TIME].astype(int).tolist():
+            starting = [d for d in range(len(plan)) if _start_at(plan, d, time)]
+            flattest = max(starting, key=partial(curve_exponent, evaluator), default=None)
+            if flattest is None or flattest in failed_to_start:
+                plan = _last_switch_moved(evaluator, plan, time, random)
+            else:
+                failed_to_start.add(flattest)
+                plan = swap_with_steeper_pump(evaluator, plan, flattest)
+        if not evaluator.failures(evaluation):
+            break
+        other = run_staggered(evaluator, plan, random)
+        evaluation = min(other, evaluation, key=evaluator.failures)
+    return evaluation
+
+
+def _last_switch_moved(
+    evaluator: Evaluator, plan: EncodedSchedule, time: int, random: Random
+) -> EncodedSchedule:
+    """Move one of the last switches up to a time by a few steps of the grid."""
+    earlier = [
+        (at, random.random(), decision, index)
+        for decision, link_schedule in enumerate(plan)
+        for index, (at, _) in enumerate(link_schedule)
+        if 0 < at <= time
+    ]
+    for *_, decision, index in sorted(earlier, reverse=True):
+        rules, steps = evaluator.switches[decision], random.choice((-9, -5, -2, 2, 5, 9))
+        moved = rules.shift(plan[decision], index, steps * rules.grid)
+        if rules.allows(moved):
+            return (*plan[:decision], moved, *plan[decision + 1 :])
+    return plan
 
 
 def _throttled_outlets(evaluator: Evaluator, plan: EncodedSchedule, time: float) -> list[int]:

@@ -11,6 +11,7 @@ from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.inp import patch, patch_for_search, read_model
 from hydro_opt.files.study_file import load_problem
 from hydro_opt.scheduling.auto.tactics import Searcher
+from hydro_opt.workers.deadline import BudgetExhausted
 from hydro_opt.workers.worker import Worker
 
 # kW for each m3/s and metre of lift, at the default efficiency.
@@ -55,16 +56,12 @@ def hours_open(result, link, since=0, until=None):
     return sum(max(0, min(end, until) - max(start, since * 3600)) for start, end in spans) / 3600
 
 
-def bench_for(path, **study):
-    """Return a model and a bench on it in this process."""
+def evaluator_for(path, **study):
+    """Return a model and an evaluator on it in this process."""
     with Worker() as worker:
         model = read_model(path, worker)
     problem = load_problem(model.network, ho.Study(**study)).problem
     return model, Evaluator(problem, patch_for_search(model, problem), lambda: None)
-
-
-class SpentError(Exception):
-    pass
 
 
 def searched(path, work=30_000, starts=(), **study):
@@ -72,14 +69,14 @@ def searched(path, work=30_000, starts=(), **study):
 
     def pause():
         if evaluator.work > work:
-            raise SpentError
+            raise BudgetExhausted
 
     with Worker() as worker:
         model = read_model(path, worker)
         problem = load_problem(model.network, ho.Study(**study)).problem
         evaluator = Evaluator(problem, patch_for_search(model, problem), pause)
         plans = [from_schedule(start, evaluator.switches, problem) for start in starts]
-        with closing(evaluator.simulator), suppress(SpentError):
+        with closing(evaluator.simulator), suppress(BudgetExhausted):
             Searcher(evaluator, plans, 0, 1, work * 10).run()
         schedule = to_schedule(evaluator.best.plan, problem)
         replay = Replayer(problem, worker).replay(

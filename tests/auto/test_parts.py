@@ -11,14 +11,14 @@ from hydro_opt.files.catalogue import locate
 from hydro_opt.formulations.linear import LinearProgram
 from hydro_opt.problem.policies.schedule import gaps_between, repeating
 from hydro_opt.problem.switching_history import busiest_day, start_times
+from hydro_opt.scheduling.auto.initial_solution import InitialSolutions
 from hydro_opt.scheduling.auto.moves import Mover
-from hydro_opt.scheduling.auto.sharing import shared
-from hydro_opt.scheduling.auto.start.starter import Starter
 from hydro_opt.scheduling.refinement.linearisation import sample_jacobian, sensitivities_of
 from hydro_opt.scheduling.refinement.perturbations import perturbations_of
 from hydro_opt.scheduling.refinement.responses import PairedSnapshots, ResponseLayout
 from hydro_opt.scheduling.repair import repair
-from tests.auto.support import KILOWATTS, NIGHT, TWO_RATES, bench_for, network
+from hydro_opt.scheduling.stations import balance_running_hours
+from tests.auto.support import KILOWATTS, NIGHT, TWO_RATES, evaluator_for, network
 
 STUDIES = [
     {},
@@ -57,8 +57,8 @@ def assert_within_limits(plan, problem):
 
 
 @pytest.mark.parametrize("study", STUDIES, ids=str)
-def test_conformed_plans_and_all_their_neighbours_keep_the_limits(study):
-    _, evaluator = bench_for(locate("demo").path, **study)
+def test_repaired_plans_and_all_their_neighbours_keep_the_limits(study):
+    _, evaluator = evaluator_for(locate("demo").path, **study)
     random = Random(0)
     for _ in range(8):
         plan = repair(evaluator, ragged_plan(evaluator, random), random)
@@ -75,7 +75,7 @@ def test_conformed_plans_and_all_their_neighbours_keep_the_limits(study):
 
 
 def test_joining_runs_keeps_the_running_time(tmp_path):
-    _, evaluator = bench_for(network(tmp_path), tariff={"price": 1}, pumps={"max_starts": 2})
+    _, evaluator = evaluator_for(network(tmp_path), tariff={"price": 1}, pumps={"max_starts": 2})
     (rules,) = evaluator.switches
     link_schedule = tidy((hour * 3600, CLOSED if hour % 3 else rules.on) for hour in range(24))
     (joined,) = repair(evaluator, (link_schedule,))
@@ -83,13 +83,13 @@ def test_joining_runs_keeps_the_running_time(tmp_path):
     assert sum(end - start for start, end in rules.spans(joined)) == 8 * 3600
 
 
-def test_sharing_never_changes_how_many_twins_run(tmp_path):
-    _, evaluator = bench_for(network(tmp_path, pumps="P2 R A HEAD C\nP3 R A HEAD C"))
+def test_sharing_never_changes_how_many_identical_pumps_run(tmp_path):
+    _, evaluator = evaluator_for(network(tmp_path, pumps="P2 R A HEAD C\nP3 R A HEAD C"))
     assert evaluator.layout.identical_pumps == ((0, 1, 2),)
     random = Random(0)
     for _ in range(15):
         plan = repair(evaluator, ragged_plan(evaluator, random))
-        even = shared(evaluator, plan)
+        even = balance_running_hours(evaluator, plan)
         assert_within_limits(even, evaluator.problem)
         for time in range(0, evaluator.duration, evaluator.grid):
             assert sorted(state_at(t, time) for t in even) == sorted(
@@ -97,25 +97,25 @@ def test_sharing_never_changes_how_many_twins_run(tmp_path):
             )
 
 
-def test_pumps_behind_different_pipework_are_not_twins(tmp_path):
+def test_pumps_behind_different_pipework_are_not_identical_pumps(tmp_path):
     lines = {"junctions": "X 0 0", "pipes": "LONG X A 500 150 100", "pumps": "P2 R X HEAD C"}
-    _, evaluator = bench_for(network(tmp_path, **lines))
+    _, evaluator = evaluator_for(network(tmp_path, **lines))
     assert evaluator.layout.stations == ((0, 1),)
     assert evaluator.layout.identical_pumps == ((0,), (1,))
 
 
 def test_the_start_solves_the_base_network(tmp_path):
-    _, evaluator = bench_for(network(tmp_path), tariff=TWO_RATES)
-    starter = Starter(evaluator, Random(0))
-    evaluation = evaluator.run(starter.next_plan())
+    _, evaluator = evaluator_for(network(tmp_path), tariff=TWO_RATES)
+    solutions = InitialSolutions(evaluator, Random(0))
+    evaluation = evaluator.run(solutions.next_plan())
     assert evaluation.cost == pytest.approx(6 * KILOWATTS * 0.040 * 45 * NIGHT, rel=0.03)
     # A m3 more in the tank saves pumping it at night.
     expected = KILOWATTS * 45 * NIGHT / 3600
-    assert starter.shares.water_values[12, 0] == pytest.approx(expected, rel=0.05)
+    assert solutions.shares.water_values[12, 0] == pytest.approx(expected, rel=0.05)
 
 
 def test_the_linear_model_predicts_small_shifts():
-    _, evaluator = bench_for(
+    _, evaluator = evaluator_for(
         locate("demo").path, horizon={"switch_every": "1min", "duration": "9h"}
     )
     on = evaluator.switches[0].on

@@ -14,11 +14,11 @@ from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import patch
 from hydro_opt.problem.policies.schedule import Run, Schedule, join_spans
+from hydro_opt.scheduling.auto.initial_solution import InitialSolutions
 from hydro_opt.scheduling.auto.moves import Mover
-from hydro_opt.scheduling.auto.start.starter import Starter
 from hydro_opt.scheduling.repair import repair, run_staggered
 from tests.acceptance.support import CASES
-from tests.auto.support import ANY_RUNS, TWO_RATES, bench_for, hours_open, network, optimised
+from tests.auto.support import ANY_RUNS, TWO_RATES, evaluator_for, hours_open, network, optimised
 
 DEMO = locate("demo").path
 
@@ -48,7 +48,7 @@ def test_auto_finds_what_brute_force_finds(tmp_path, seed, links, periods):
         "tanks": {"final": "initial", "reserve": 0.1},
         "pressure": {"min": 20},
     }
-    model, evaluator = bench_for(path, **study)
+    model, evaluator = evaluator_for(path, **study)
     problem = evaluator.problem
     with closing(Replayer(problem)) as replayer:
         verdicts = [
@@ -74,7 +74,7 @@ def random_plan(evaluator, random):
 @pytest.mark.parametrize("name", ["demo", "net3"])
 def test_search_and_replay_agree_exactly(name):
     study = {"tariff": TWO_RATES, "horizon": {"switch_every": "1min"}, "pumps": {"speed": [0.8, 1]}}
-    model, evaluator = bench_for(locate(name).path, **study)
+    model, evaluator = evaluator_for(locate(name).path, **study)
     problem, random, exact = evaluator.problem, Random(0), 0
     with closing(Replayer(problem)) as replayer:
         for _ in range(12):
@@ -94,9 +94,9 @@ def test_search_and_replay_agree_exactly(name):
 
 
 def test_a_resumed_run_agrees_with_a_whole_one():
-    _, evaluator = bench_for(DEMO, tariff={"price": 0.1})
+    _, evaluator = evaluator_for(DEMO, tariff={"price": 0.1})
     random, resumed = Random(1), 0
-    evaluation = evaluator.run(Starter(evaluator, random).next_plan())
+    evaluation = evaluator.run(InitialSolutions(evaluator, random).next_plan())
     mover = Mover(evaluator, evaluation, random)
     for _ in range(40):
         plan = mover.nearby(evaluation.plan, 3600)
@@ -148,7 +148,7 @@ def test_odd_horizons_and_limits_are_kept(tmp_path, study):
 
 
 def test_starts_that_stop_epanet_converging_are_staggered():
-    _, evaluator = bench_for(locate("net6").path, tariff=TWO_RATES)
+    _, evaluator = evaluator_for(locate("net6").path, tariff=TWO_RATES)
     stations = [station for station in evaluator.layout.stations if len(station) > 2]
     late = {decision for station in stations for decision in station[1:]}
     plan = tuple(

@@ -14,7 +14,7 @@ from hydro_opt.evaluation.encoding import CLOSED
 from hydro_opt.files.catalogue import locate
 from hydro_opt.network.graph import Reservoir
 from hydro_opt.problem.policies.schedule import Run, Schedule
-from hydro_opt.scheduling.auto.period_moves import PeriodMover
+from hydro_opt.scheduling.auto.moves import PeriodMover
 from hydro_opt.scheduling.refinement.trust_region import Lineariser
 from hydro_opt.scheduling.repair import repair
 from tests.auto.support import (
@@ -23,7 +23,7 @@ from tests.auto.support import (
     KILOWATTS,
     NIGHT,
     TWO_RATES,
-    bench_for,
+    evaluator_for,
     network,
     sale,
     searched,
@@ -194,7 +194,7 @@ def test_a_start_with_a_setting_for_each_hour_is_taken_over_whole(tmp_path):
 def test_moves_keep_to_the_periods_and_the_listed_rates(tmp_path, limits):
     path = narrow(tmp_path, pumps="P2 R A HEAD C", **well("W", "X"))
     sources = {"id": {"W": {"rates": [0, 7, 16]}, "X": {"cost": 0.1}}}
-    _, evaluator = bench_for(path, horizon=PERIODS, sources=sources, pumps=limits)
+    _, evaluator = evaluator_for(path, horizon=PERIODS, sources=sources, pumps=limits)
     random, plan = Random(0), repair(evaluator, evaluator.all_pumps_on)
     mover, seen = PeriodMover(evaluator, evaluator.run(plan), random), set()
     for step in range(400):
@@ -214,9 +214,11 @@ def test_moves_keep_to_the_periods_and_the_listed_rates(tmp_path, limits):
 def test_the_linear_model_predicts_what_shifts_use_of_each_quota():
     """A source's flow follows the tank levels, so a shift is felt for the rest of the day."""
     path = locate("demo").path
-    (source,) = [n for n in bench_for(path)[1].problem.network.nodes if isinstance(n, Reservoir)]
+    (source,) = [
+        n for n in evaluator_for(path)[1].problem.network.nodes if isinstance(n, Reservoir)
+    ]
     sources = {"id": {source.id: {"cost": 0.1, "daily_limit": 1e4, "max_change": 10}}}
-    _, evaluator = bench_for(
+    _, evaluator = evaluator_for(
         path, horizon={"switch_every": "1min", "duration": "9h"}, sources=sources
     )
     plan = tuple(

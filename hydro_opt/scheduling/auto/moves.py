@@ -1,7 +1,12 @@
-"""Random changes to a plan, most of which keep the water that each tank gets about the same."""
+"""Random changes to a plan, and simulated annealing with them.
+
+Most moves keep the water that each tank gets about the same. Annealing evaluates them in EPANET
+itself, and so sees what no linear model does.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from random import Random
 
 import numpy as np
@@ -18,6 +23,7 @@ from hydro_opt.evaluation.encoding import (
 )
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.network.operation import HOUR
+from hydro_opt.problem.policies.schedule import Span
 from hydro_opt.scheduling.repair import repair_link
 
 LinkSchedules = dict[int, LinkSchedule]
@@ -25,6 +31,11 @@ Move = Callable[[EncodedSchedule, int, int], LinkSchedules]
 
 _SAMPLES = 4
 _LONGEST_MOVE = 3 * HOUR
+# The last temperature, as a share of the cost, and the radius of the first and last moves.
+_LAST_TEMPERATURE = 2e-5
+_FIRST_RADIUS, _LAST_RADIUS = 2 * HOUR, HOUR / 6
+# The price of an infeasibility is adjusted so that the search is within the limits this often.
+_TIME_WITHIN = 0.3
 
 
 class Mover:
@@ -75,10 +86,10 @@ class Mover:
         if any(rules.range or rules.rates for rules in self._switches):
             self._small += [self._retune] * 3
 
-    def nearby(self, plan: EncodedSchedule, reach: float) -> EncodedSchedule:
-        """Return a neighbour whose switches have moved by up to about `reach` seconds."""
+    def nearby(self, plan: EncodedSchedule, radius: float) -> EncodedSchedule:
+        """Return a neighbour whose switches have moved by up to about `radius` seconds."""
         moves = self._large if self._random.random() < 0.15 else self._small
-        return self._draw(plan, moves, self._pick(), reach)
+        return self._draw(plan, moves, self._pick(), radius)
 
     def restructured(self, plan: EncodedSchedule) -> EncodedSchedule:
         """Return a plan with other runs for one link, or for a few that share a pressure zone."""
@@ -97,12 +108,12 @@ class Mover:
         plan: EncodedSchedule,
         moves: list[Move],
         decision: int,
-        reach: float,
+        radius: float,
     ) -> EncodedSchedule:
         random, grid = self._random, self._evaluator.grid
-        least = 0.6 if moves is not self._large else max(0.6, reach / grid / 20)
+        least = 0.6 if moves is not self._large else max(0.6, radius / grid / 20)
         for attempt in range(60):
-            steps = math.exp(random.uniform(math.log(least), math.log(max(2.5, reach / grid))))
+            steps = math.exp(random.uniform(math.log(least), math.log(max(2.5, radius / grid))))
             by = max(1, round(steps)) * grid * random.choice((1, -1))
             link_schedules = random.choice(moves if attempt < 30 else self._large)(
                 plan, decision, by
@@ -285,3 +296,147 @@ class Mover:
 
 def _settings(rules: SwitchingRules) -> object:
     return rules.on, rules.range, rules.rates
+
+
+class PeriodMover(Mover):
+    """Each move gives some links other states for whole periods."""
+
+    def __init__(self, evaluator: Evaluator, evaluation: Evaluation, random: Random) -> None:
+        super().__init__(evaluator, evaluation, random)
+        self._periods: list[Span] = list(pairwise(evaluator.switches[0].edges))
+        self._tunable = [n for n, rules in enumerate(evaluator.switches) if rules.range]
+        usual: list[Move] = [self._jump, self._jump, self._hand_over, self._exchange, self._copy]
+        self._large = [*3 * usual, self._swap, self._all_day]
+        self._small = usual + [self._tune] * (10 if self._tunable else 0)
+
+    def restructured(self, plan: EncodedSchedule) -> EncodedSchedule:
+        """Return a plan with other states for one link, or for a few that share a zone."""
+        decision = self._pick()
+        plan = self._draw(plan, self._large, decision, self._evaluator.grid)
+        while self._random.random() < 0.4:
+            decision = self._random.choice(self._evaluator.layout.neighbours[decision])
+            plan = self._draw(plan, self._large, decision, self._evaluator.grid)
+        return plan
+
+    def _period(self) -> Span:
+        return self._random.choice(self._periods)
+
+    def _put(
+        self, plan: EncodedSchedule, changes: Sequence[tuple[int, Span, float]]
+    ) -> LinkSchedules:
+        link_schedules: LinkSchedules = {}
+        for decision, period, state in changes:
+            link_schedule = link_schedules.get(decision, plan[decision])
+            link_schedules[decision] = self._switches[decision].paint(link_schedule, *period, state)
+        return link_schedules
+
+    def _an_open_state(self, plan: EncodedSchedule, decision: int) -> float:
+        rules = self._switches[decision]
+        used = [state for _, state in plan[decision] if state != CLOSED]
+        return self._random.choice(rules.rates or [*used, rules.on])
+
+    def _opened(
+        self, plan: EncodedSchedule, decision: int, period: Span
+    ) -> list[tuple[int, Span, float]]:
+        """Open a link, and now and then a closed one beside it, which may be in series with it."""
+        closed = [
+            other
+            for other in self._evaluator.layout.neighbours[decision]
+            if other != decision and state_at(plan[other], period[0]) == CLOSED
+        ]
+        links = [decision]
+        if closed and self._evaluator.flows.throttles and self._random.random() < 0.5:
+            links.append(self._random.choice(closed))
+        return [(link, period, self._an_open_state(plan, link)) for link in links]
+
+    def _related_links(self, decision: int) -> Sequence[int]:
+        everyone = range(len(self._switches))
+        return self._random.choice(
+            ([decision], self._evaluator.layout.neighbours[decision], everyone)
+        )
+
+    def _jump(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
+        period, rules = self._period(), self._switches[decision]
+        if state_at(plan[decision], period[0]) == CLOSED or (rules.rates and by > 0):
+            return self._put(plan, self._opened(plan, decision, period))
+        return self._put(plan, [(decision, period, CLOSED)])
+
+    def _hand_over(self, plan: EncodedSchedule, decision: int, by: int) -> LinkSchedules:
+        period = self._period()
+        other = self._random.choice(self._partners[decision] or [decision])
+        later = period if by > 0 and other != decision else self._period()
+        return self._put(plan, [(decision, period, CLOSED), *self._opened(plan, other, later)])
+
+    def _exchange(self, plan: EncodedSchedule, decision: int, _: int) -> LinkSchedules:
+        first, second = self._period(), self._period()
+        changes = [
+            (link, here, state_at(plan[link], there[0]))
+            for link in self._related_links(decision)
+            for here, there in ((first, second), (second, first))
+        ]
+        return self._put(plan, changes)
+
+    def _copy(self, plan: EncodedSchedule, decision: int, _: int) -> LinkSchedules:
+        here, there = self._period(), self._period()
+        links = self._related_links(decision)
+        return self._put(plan, [(link, here, state_at(plan[link], there[0])) for link in links])
+
+    def _tune(self, plan: EncodedSchedule, _: int, by: int) -> LinkSchedules:
+        """Change one setting, and mostly make up for it in another period or at another valve."""
+        random, period = self._random, self._period()
+        decision = random.choice(self._tunable)
+        low, high = self._switches[decision].range or (0.0, 0.0)
+        change = math.copysign(10 ** random.uniform(-3, -0.5), by) * (high - low)
+        changes = [(decision, period, change)]
+        if (chance := random.random()) < 0.4:
+            other = self._period()
+            ratio = (period[1] - period[0]) / (other[1] - other[0])
+            changes.append((decision, other, -change * ratio))
+        elif chance < 0.8 and decision in self._evaluator.flows.throttles:
+            valve = random.choice(list(self._evaluator.flows.throttles))
+            changes.append((valve, period, change * random.choice((1, -1))))
+        tuned = []
+        for link, span, more in changes:
+            rules, state = self._switches[link], state_at(plan[link], span[0])
+            if state != CLOSED or rules.fades:
+                tuned.append((link, span, rules.state_for(rules.amount(state) + more)))
+        return self._put(plan, tuned)
+
+
+def anneal(
+    evaluator: Evaluator,
+    evaluation: Evaluation,
+    mover: Mover,
+    evaluations: int,
+    first_temperature: float,
+    random: Random,
+) -> Evaluation:
+    """Return the best of so many evaluations. The temperature is a share of the cost."""
+    scale = max(
+        abs(evaluation.cost),
+        1e-3 * evaluator.water_value * evaluator.typical_flow * evaluator.duration,
+    )
+    penalty, best = evaluator.least_penalty / 2, evaluation
+    seen = {evaluation.plan: (evaluation.cost, evaluation.infeasibility)}
+    for count in range(evaluations):
+        done = count / evaluations
+        temperature = (
+            scale * first_temperature * min(1.0, _LAST_TEMPERATURE / first_temperature) ** done
+        )
+        plan = mover.nearby(evaluation.plan, _FIRST_RADIUS * (_LAST_RADIUS / _FIRST_RADIUS) ** done)
+        cutoff = (
+            evaluation.cost
+            + penalty * evaluation.infeasibility
+            - temperature * math.log(1 - random.random())
+        )
+        evaluator.spend_seconds(1.5e-4)
+        if not (plan in seen and seen[plan][0] + penalty * seen[plan][1] > cutoff):
+            other = evaluator.run(plan, after=evaluation, cutoff=cutoff)
+            seen[plan] = other.cost, other.infeasibility
+            if other.cost + penalty * other.infeasibility <= cutoff:
+                evaluation = other
+            if other.rank < best.rank and other.cost + penalty * other.infeasibility <= cutoff:
+                best = other
+        penalty *= 1.0 + 0.02 * (_TIME_WITHIN - (evaluation.infeasibility == 0))
+        penalty = min(max(penalty, evaluator.least_penalty / 50), evaluator.penalty * 20)
+    return best if best.whole else evaluator.run(best.plan)

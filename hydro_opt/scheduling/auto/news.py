@@ -7,7 +7,7 @@ from hydro_opt.evaluation.encoding import EncodedSchedule
 
 @dataclass(frozen=True)
 class Incumbent:
-    """A peer's best plan, with its trial's rank, and whether it keeps the limits."""
+    """A worker's best plan, with its evaluation's rank, and whether it keeps the limits."""
 
     rank: tuple[float, ...]
     plan: EncodedSchedule
@@ -16,7 +16,7 @@ class Incumbent:
 
 @dataclass(frozen=True)
 class IncumbentUpdate:
-    """The best that any peer has found, and the plans that the replay has refused."""
+    """The best that any worker has found, and the plans that the replay has refused."""
 
     best: Incumbent | None
     refused: tuple[EncodedSchedule, ...]

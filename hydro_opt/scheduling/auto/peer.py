@@ -1,4 +1,4 @@
-"""What each of the search's processes runs: a searcher that reports and hears of finds."""
+"""What each of the search's workers runs: a search that exchanges incumbents with the others."""
 
 import time
 from contextlib import closing, suppress
@@ -7,30 +7,27 @@ from math import inf
 from hydro_opt.evaluation.encoding import from_schedule
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.scheduling.auto.news import Incumbent, IncumbentUpdate
-from hydro_opt.scheduling.auto.sharing import shared
 from hydro_opt.scheduling.auto.tactics import Searcher
 from hydro_opt.scheduling.method import SchedulingTask
+from hydro_opt.scheduling.stations import balance_running_hours
+from hydro_opt.workers.deadline import BudgetExhausted
 from hydro_opt.workers.worker import Channel
 
 _SECONDS_BETWEEN_REPORTS = 0.1
-_MEETINGS = 20
-# Twins whose pipework differs a little may share their hours at this share of the cost.
+_SYNCHRONISATIONS = 20
+# Identical pumps whose pipework differs a little may share their hours at this share of the cost.
 _PRICE_OF_SHARING = 1e-6
 
 
-class _FinishedError(Exception):
-    """The time or the work is spent."""
-
-
 def take_part(channel: Channel, task: SchedulingTask, role: int) -> None:
-    """Search as one of `task.workers` peers, and report until the time or the work is spent."""
-    peer = _Peer(channel, task, role)
-    with closing(peer.evaluator), suppress(_FinishedError):
-        peer.searcher.run()
+    """Search as one of `task.workers` workers, and report until the time or the work is spent."""
+    process = _SearchProcess(channel, task, role)
+    with closing(process.evaluator), suppress(BudgetExhausted):
+        process.searcher.run()
 
 
-class _Peer:
-    """With no deadline, peers meet after set amounts of work, and the clock plays no part."""
+class _SearchProcess:
+    """With no deadline, workers synchronise after set amounts of work, whatever the clock says."""
 
     def __init__(self, channel: Channel, task: SchedulingTask, role: int) -> None:
         self._channel, self._task = channel, task
@@ -44,47 +41,47 @@ class _Peer:
         self.searcher = Searcher(self.evaluator, starts, task.seed, role, work)
         self._reporting = 0.0  # the longest that a report has taken
         self._reported: Evaluation | None = None
-        self._due, self._meetings, self._pausing = 0.0, 0, False
+        self._due, self._synchronisations, self._pausing = 0.0, 0, False
 
     def _pause(self) -> None:
-        if self._pausing:  # reporting runs trials of its own
+        if self._pausing:  # reporting runs evaluations of its own
             return
         self._pausing = True
         task, now = self._task, time.monotonic()
         share = (task.work_limit or inf) / task.workers
         if task.deadline is None:
-            self._meet(share / _MEETINGS)
+            self._synchronise(share / _SYNCHRONISATIONS)
             if now >= self._due:
                 self._channel.send("alive")
                 self._due = now + _SECONDS_BETWEEN_REPORTS
         elif now + self._reporting >= task.deadline or self.evaluator.work >= share:
             self._report()
-            raise _FinishedError
+            raise BudgetExhausted
         elif now >= self._due:
             self._report()
             while message := self._channel.receive(0):
-                self._hear(message[1])
+                self._receive(message[1])
             taken = time.monotonic() - now
             self._reporting = max(self._reporting, taken)
             self._due = now + max(_SECONDS_BETWEEN_REPORTS, 8 * taken)
         self._pausing = False
 
-    def _meet(self, work_between: float) -> None:
-        while self.evaluator.work >= work_between * (self._meetings + 1):
-            self._meetings += 1
+    def _synchronise(self, work_between: float) -> None:
+        while self.evaluator.work >= work_between * (self._synchronisations + 1):
+            self._synchronisations += 1
             self._report()
-            if self._meetings == _MEETINGS:
-                raise _FinishedError
+            if self._synchronisations == _SYNCHRONISATIONS:
+                raise BudgetExhausted
             self._channel.send("waiting")
             if message := self._channel.receive(None):
-                self._hear(message[1])
+                self._receive(message[1])
 
     def _report(self) -> None:
         evaluator, best = self.evaluator, self.evaluator.best
         if best is None or best is self._reported:
             self._channel.send("alive")
             return
-        plan = shared(evaluator, best.plan) if best.infeasibility == 0 else best.plan
+        plan = balance_running_hours(evaluator, best.plan) if best.infeasibility == 0 else best.plan
         if plan != best.plan:
             even = evaluator.run(plan)
             if even.infeasibility == 0 and even.cost <= best.cost + _PRICE_OF_SHARING * abs(
@@ -94,11 +91,11 @@ class _Peer:
         self._reported = evaluator.best
         self._channel.send("find", Incumbent(best.rank, best.plan, best.infeasibility == 0))
 
-    def _hear(self, news: IncumbentUpdate) -> None:
+    def _receive(self, update: IncumbentUpdate) -> None:
         evaluator = self.evaluator
-        if not evaluator.refused.issuperset(news.refused):
-            evaluator.refused.update(news.refused)
-            self._reported = None  # the team has dropped its best, and needs ours again
+        if not evaluator.refused.issuperset(update.refused):
+            evaluator.refused.update(update.refused)
+            self._reported = None  # the pool has dropped its best, and needs ours again
         if (
             evaluator.best
             and evaluator.best.infeasibility == 0
@@ -106,5 +103,5 @@ class _Peer:
         ):
             plan, evaluator.best = evaluator.best.plan, None
             evaluator.run(plan)
-        if news.best and (evaluator.best is None or news.best.rank < evaluator.best.rank):
-            self.searcher.inbox[:] = [news.best.plan]
+        if update.best and (evaluator.best is None or update.best.rank < evaluator.best.rank):
+            self.searcher.inbox[:] = [update.best.plan]

@@ -130,10 +130,12 @@ def _add_tank_constraints(
         )
     for sign, limit, edge in (
         (1.0, lowest, evaluator.storage.bottoms),
-        (-1.0, highest, evaluator.storage.tops),
+        (-1.0, highest, evaluator.overflow_levels),
     ):
         slack = sign * (volumes - limit)
         held = sign * (levels - edge[tank]) < _AT_LIMIT
+        if sign > 0 and rows[-1, columns.deficits][tank : tank + 1].any():
+            held[:] = False  # a soft tank has gone on supplying, and its volume shows how much
         turns = (slack[1:] < slack[:-1]) & np.append(slack[1:-1] <= slack[2:], True)[:last]
         tight = np.flatnonzero(turns & ~held[1:] & (slack[1:] < movable)) + 1
         tight = _least_in_each(times // HOUR, tight, slack) if len(tight) > 2 else tight
@@ -227,7 +229,11 @@ def _add_load_constraints(
         entry = responses.loads.start + meter
         loads = np.where(steps > 0, values[:, entry], 0.0)
         peak = max(loads.max(), data.peak_so_far)
-        for limit, charged in ((data.max_power, None), (data.demand_charge and peak, meter)):
+        cap = evaluator.prices.caps[meter]
+        for limit, charged in (
+            (cap if cap < np.inf else None, None),
+            (data.demand_charge and peak, meter),
+        ):
             if not limit:
                 continue
             near = np.flatnonzero(np.abs(loads - limit) < _NEAR_LOAD * limit)
@@ -380,7 +386,7 @@ def _transitions(
     """Return the matrices that carry a change in the totals so far over each step."""
     tanks, steps = evaluator.storage.count, rows[:, STEP]
     matrices = np.tile(np.eye(values.shape[1]), (len(rows), 1, 1))
-    full = rows[:, evaluator.columns.levels] > evaluator.storage.tops - _AT_LIMIT
+    full = rows[:, evaluator.columns.levels] > evaluator.overflow_levels - _AT_LIMIT
     matrices[:, :tanks, :tanks] += damped(local, steps) * ~full[:, :, None]
     matrices[:, tanks:, :tanks] = local[:, tanks : values.shape[1]] * steps[:, None, None]
     matrices[:-1, :tanks] *= ~(full[:-1] & full[1:])[:, :, None]

@@ -30,6 +30,8 @@ RADIUS_FOR_WHOLE_RANGE = 4 * HOUR
 # A setting is sampled this share of its range away. A flow answers exactly, and needs less.
 _SETTING_STEP, _FLOW_STEP = 0.02, 0.004
 _SECONDS_FOR_INSERTIONS = 0.02
+# A level within this many metres of its top is at it.
+_AT_TOP = 1e-6
 
 
 class PerturbationKind(Enum):
@@ -316,6 +318,10 @@ def _sample(
     )
     responses = ResponseLayout(evaluator)
     values, infeasibilities = responses.of(solved), evaluator.infeasibility_rates(solved)
+    if evaluator.columns.deficits.stop > evaluator.columns.deficits.start:
+        # EPANET may leave a full tank's inlet open, and the water is then lost. Soft tanks show it.
+        levels, inflows = without[:, evaluator.columns.levels], values[..., responses.inflows]
+        inflows[(levels >= evaluator.overflow_levels - _AT_TOP) & (inflows > 0)] = 0.0
     scales = np.array(
         [1 / _share_sampled(evaluator, perturbation) for perturbation in perturbations]
     )[places]

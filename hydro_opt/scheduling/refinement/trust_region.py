@@ -4,7 +4,7 @@ A descent lowers the cost plus a penalty on infeasibility. Feasibility restorati
 result within the limits.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import cycle, islice
 from math import inf
@@ -23,7 +23,7 @@ from hydro_opt.scheduling.refinement.linearisation import (
 from hydro_opt.scheduling.refinement.perturbations import Perturbations, perturbations_of
 from hydro_opt.scheduling.refinement.responses import PairedSnapshots, ResponseLayout
 from hydro_opt.scheduling.refinement.step import Frozen, StepControl, best_step
-from hydro_opt.scheduling.repair import repair, run_staggered
+from hydro_opt.scheduling.repair import repair, run_staggered, run_until_converged
 
 # Beyond this many link-days, a step takes only a window of the horizon.
 _MOST_LINK_DAYS = 100
@@ -47,25 +47,80 @@ _HIGHEST_PENALTY = 10.0
 # Descents begin with these radii in turn, until none of them gains this share of the cost.
 _FIRST_RADII, _SMALL_GAIN = (HOUR / 2, HOUR, HOUR / 6), 2e-4
 _MOST_DESCENTS = 30
+# Restarts have their own radii and share of the penalty, and end after these seconds' work.
+_RESTART_RADII, _RESTART_PENALTIES, _SECONDS_FOR_RESTARTS = (2 * HOUR, HOUR), (0.05, 0.5), 10.0
+# Loads that differ by this share are those of different pumps.
+_LOAD_STEP = 0.05
 
 
-def repair_and_refine(evaluator: Evaluator, plan: EncodedSchedule, random: Random) -> Evaluation:
-    """Make any plan keep the limits on switching, and take it to the nearest local optimum.
+def repair_and_refine(
+    evaluator: Evaluator, plan: EncodedSchedule, random: Random, restarts: int = 0
+) -> Evaluation:
+    """Make any plan keep the limits on switching, and take it to a local optimum near it.
 
-    Descents follow one another until they stop gaining. The result is the best that they ended
-    with, and its `infeasibility` is 0 if it keeps every limit. The evaluator's `pause` may end the
-    work early by raising, and `evaluator.best` is then the best so far.
+    A plan that needs repair can be repaired in many ways. On a small network, up to `restarts` more
+    descents begin, in turn from a random repair and from the best so far. The result is the best
+    reached, and its `infeasibility` is 0 if it keeps every limit. The evaluator's `pause` may end
+    the work early by raising, and `evaluator.best` is then the best so far.
     """
-    refiner = Refiner(evaluator, random)
-    best = latest = run_staggered(evaluator, repair(evaluator, plan), random)
-    idle = 0
-    for trust_radius in islice(cycle(_FIRST_RADII), _MOST_DESCENTS):
+    refiner, repaired = Refiner(evaluator, random), repair(evaluator, plan)
+    most_work = evaluator.work + _SECONDS_FOR_RESTARTS / evaluator.seconds_a_solve
+    best = _converged(refiner, run_until_converged(evaluator, repaired, random), _FIRST_RADII)
+    for count in range(restarts if repaired != plan else 0):
+        if best.infeasibility > 0 or evaluator.work > most_work:
+            break
+        # A low penalty lets long steps pass through plans that miss their limits.
+        evaluator.penalty = random.uniform(*_RESTART_PENALTIES) * evaluator.least_penalty
+        start = (
+            best if count % 2 else run_staggered(evaluator, repair(evaluator, plan, random), random)
+        )
+        best = min(best, _converged(refiner, start, _RESTART_RADII), key=_rank)
+    for number, meter in enumerate(evaluator.prices.meters):
+        if meter.demand_charge:
+            best = _with_lower_peak(evaluator, refiner, best, number)
+    return best
+
+
+def _converged(refiner: "Refiner", start: Evaluation, radii: Sequence[float]) -> Evaluation:
+    """Descend from each radius in turn, until none of them gains."""
+    best, latest, idle = start, start, 0
+    for trust_radius in islice(cycle(radii), _MOST_DESCENTS):
         latest = refiner.refine(best if best.infeasibility == 0 else latest, trust_radius, inf)
         idle = 0 if _gains_on(latest, best) else idle + 1
-        best = min(best, latest, key=lambda evaluation: evaluation.rank)
-        if idle == len(_FIRST_RADII):
+        best = min(best, latest, key=_rank)
+        if idle == len(radii):
             break
     return best
+
+
+def _with_lower_peak(
+    evaluator: Evaluator, refiner: "Refiner", best: Evaluation, meter: int
+) -> Evaluation:
+    """Cap a charged meter at its next lower load, again and again while that is cheaper.
+
+    A peak falls only once the same pumps have stopped running together at all times. No small step
+    gains anything on the way there.
+    """
+    caps, paid_for = evaluator.prices.caps, evaluator.prices.meters[meter].peak_so_far
+    own_cap = caps[meter]
+    while best.infeasibility == 0:
+        loads = evaluator.loads(best.rows[best.rows[:, STEP] > 0])[:, meter]
+        lower = loads[loads < (1 - _LOAD_STEP) * loads.max()].max(initial=0.0)
+        if lower <= 0 or loads.max() <= paid_for:
+            break
+        caps[meter] = (1 + _LOAD_STEP / 2) * lower
+        try:
+            capped = _converged(refiner, evaluator.run(best.plan), _FIRST_RADII)
+        finally:
+            caps[meter] = own_cap
+        if not _gains_on(capped, best):
+            break
+        best = capped
+    return best
+
+
+def _rank(evaluation: Evaluation) -> tuple[float, float, float]:
+    return evaluation.rank
 
 
 def _gains_on(new: Evaluation, old: Evaluation) -> bool:
@@ -88,7 +143,7 @@ class Lineariser:
     def __init__(self, evaluator: Evaluator, random: Random) -> None:
         self._evaluator, self._random = evaluator, random
         self._responses = ResponseLayout(evaluator)
-        self._flips = PairedSnapshots(evaluator)
+        self._paired = PairedSnapshots(evaluator)
         self._jacobian: Jacobian | None = None
         self._jacobian_due = 0.0
 
@@ -106,7 +161,7 @@ class Lineariser:
         insert |= bool(evaluator.problem.periods) and not any(s.range for s in evaluator.switches)
         perturbations = perturbations_of(
             evaluator,
-            self._flips,
+            self._paired,
             evaluation,
             (since, since + length),
             self._random if insert else None,
@@ -280,7 +335,7 @@ class Refiner:
             if plan == evaluation.plan:
                 continue
             other = run_staggered(evaluator, plan, self._random, evaluation.plan)
-            best = min(best, other, key=lambda evaluation: evaluation.rank)
+            best = min(best, other, key=_rank)
             if other.infeasibility == 0:
                 self._margin = margin / 6  # a third of what was enough, for the next restoration
             if other.infeasibility == 0 or (other.cost > cutoff and other is best):

@@ -1,4 +1,4 @@
-"""From shares of periods to a plan. Limits on starts and run times are not minded."""
+"""Rounding shares of periods to a plan. Its starts and run times may still need repair."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -17,26 +17,27 @@ from hydro_opt.evaluation.encoding import (
 )
 from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.layout import Group
-from hydro_opt.scheduling.auto.start.menu import Combination
-from hydro_opt.scheduling.auto.start.program import Shares
+from hydro_opt.scheduling.auto.share_program import Combination, Shares
 
 Mix = dict[Combination, float]
 Turns = Iterator[tuple[int, Combination]]
 
 # Where valves can throttle what is too much, running too little is this many times worse.
-_LEANING = 10.0
+_SHORTAGE_WEIGHT = 10.0
 
 
-def laid_out(evaluator: Evaluator, shares: Shares, random: Random | None = None) -> EncodedSchedule:
+def round_shares(
+    evaluator: Evaluator, shares: Shares, random: Random | None = None
+) -> EncodedSchedule:
     """Turn shares into a plan. With `random`, the rounding to the problem's periods varies."""
     changes: list[list[tuple[int, float]]] = [[] for _ in evaluator.switches]
     for number, group in enumerate(shares.groups):
         switches = [evaluator.switches[decision] for decision in group]
         mixes = [period[number] for period in shares.shares]
         if evaluator.problem.periods:
-            leaning = _LEANING if evaluator.flows.throttles else 1.0
-            leaning *= random.lognormvariate(0.0, 1.0) if random else 1.0
-            turns = _one_a_period(switches, shares.edges, mixes, leaning)
+            shortage_weight = _SHORTAGE_WEIGHT if evaluator.flows.throttles else 1.0
+            shortage_weight *= random.lognormvariate(0.0, 1.0) if random else 1.0
+            turns = _one_a_period(switches, shares.edges, mixes, shortage_weight)
         else:
             turns = _one_after_another(switches, shares.edges, mixes)
         for time, combination in turns:
@@ -73,7 +74,7 @@ def _one_after_another(
 
 
 def _one_a_period(
-    switches: Sequence[SwitchingRules], edges: list[int], mixes: list[Mix], leaning: float
+    switches: Sequence[SwitchingRules], edges: list[int], mixes: list[Mix], shortage_weight: float
 ) -> Turns:
     """Run the one combination that leaves least running time owed, and carry over the rest."""
     owed = np.zeros(len(switches))
@@ -84,8 +85,8 @@ def _one_a_period(
                 seconds[combination] += share * (until - since)
         duties = np.array([list(map(_duty, switches, combination)) for combination in seconds])
         left = owed + np.array(list(seconds.values())) @ duties - (end - start) * duties
-        best = int(np.maximum(leaning * left, -left).sum(1).argmin())
-        owed = left[best].clip(min=0.0) if leaning > _LEANING / 2 else left[best]
+        best = int(np.maximum(shortage_weight * left, -left).sum(1).argmin())
+        owed = left[best].clip(min=0.0) if shortage_weight > _SHORTAGE_WEIGHT / 2 else left[best]
         yield start, _blended(switches, list(seconds)[best], seconds, seconds)
 
 
@@ -126,7 +127,7 @@ def _mean(weighted: list[tuple[float, float]]) -> float:
 
 
 def _in_turn(plan: list[LinkSchedule], identical_pumps: Group) -> list[LinkSchedule]:
-    """Deal out what some twins do so that the first to start is the first to stop."""
+    """Deal out what some identical pumps do so that the first to start is the first to stop."""
     running: list[int] = []
     resting = list(range(len(identical_pumps)))
     changes: list[list[tuple[int, float]]] = [[] for _ in identical_pumps]

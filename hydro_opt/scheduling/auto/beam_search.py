@@ -14,18 +14,20 @@ from hydro_opt.evaluation import scoring
 from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule, tidy
 from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.network.arrays import Floats, Integers
-from hydro_opt.scheduling.auto.beam.backward import CostToGo, Patterns, costs_to_go
-from hydro_opt.scheduling.auto.beam.stages import (
+from hydro_opt.scheduling.auto.beam_tree import (
     MUST_END_OPEN,
     OPEN,
+    CostToGo,
+    Layer,
+    Patterns,
     Stage,
+    canonical_codes,
+    costs_to_go,
     first_codes,
     numbered,
     positions,
     successors,
-    twins_sorted,
 )
-from hydro_opt.scheduling.auto.beam.tree import Layer
 
 # A pass adds about this many nodes to each layer. A tree of more than the second is begun anew.
 _NEW_NODES, _MOST_NODES = 100, 40_000
@@ -51,7 +53,7 @@ class _Labels:
         return _Labels(self.branches[kept], self.codes[kept], self.fees[kept], self.parents[kept])
 
 
-class Beam:
+class BeamSearch:
     """Passes over one growing tree. The first has no cost to go, and spreads over all levels."""
 
     def __init__(self, evaluator: Evaluator, stages: list[Stage], random: Random) -> None:
@@ -89,8 +91,8 @@ class Beam:
                 break
             branches = nodes[parents] * layer.combinations + layer.combination_of(codes)
             labels = _Labels(branches, codes, fees[parents] + new_fees, parents)
-            sound = layer.totals[branches, scoring.INFEASIBILITY] == 0
-            labels = labels[np.flatnonzero(sound)] if sound.any() else labels
+            feasible = layer.totals[branches, scoring.INFEASIBILITY] == 0
+            labels = labels[np.flatnonzero(feasible)] if feasible.any() else labels
             merits = self._merits(layer)[labels.branches] + labels.fees
             order = np.argsort(merits, kind="stable")
             labels = labels[order]
@@ -123,8 +125,8 @@ class Beam:
         places = positions(self._evaluator, layer.ends) * cells + self._random.random()
         cell = numbered(np.floor(places).astype(np.int64))[labels.branches]
         order = np.argsort(cell, kind="stable")
-        codes = twins_sorted(self._evaluator, labels.codes[order])
-        return np.sort(order[_not_outdone(cell[order], codes)])
+        codes = canonical_codes(self._evaluator, labels.codes[order])
+        return np.sort(order[_not_dominated(cell[order], codes)])
 
     def _spread_out(self, layer: Layer, labels: _Labels) -> _Labels:
         for cells in _COARSE_CELLS:
@@ -165,8 +167,8 @@ def _with_few_new(layer: Layer, labels: _Labels, most: int) -> _Labels:
 
 
 @compiled
-def _not_outdone(cells: Integers, codes: Integers) -> Integers:
-    """A label outdoes a later one in its cell with the same links open and no more starts used."""
+def _not_dominated(cells: Integers, codes: Integers) -> Integers:
+    """A label dominates a later one in its cell with the same open links and no more starts."""
     kept = np.empty(len(cells), np.int64)
     first = count = 0
     for label in range(len(cells)):

@@ -16,19 +16,20 @@ from hydro_opt.evaluation.layout import Group
 from hydro_opt.formulations.linear import Indices, LinearProgram
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
-from hydro_opt.scheduling.auto.start.menu import Combination
 from hydro_opt.scheduling.refinement.responses import ResponseLayout, damped
 
+Combination = tuple[float, ...]
+
 # What a change in a link's share from one period to the next costs, in hours of its power.
-_UNREST = 0.004
+_SWITCHING_COST = 0.004
 # The program minds the limits this many times more than the search does.
-_CARE = 4.0
+_PENALTY_FACTOR = 4.0
 # Water that a tank cannot hold costs this share of water that it lacks.
 _SPILL = 0.05
 
 
 @dataclass(frozen=True)
-class Option:
+class SampledOption:
     """A group's combination in one period, or with no group, a full tank's shut inlet."""
 
     period: int
@@ -37,12 +38,12 @@ class Option:
 
 
 @dataclass(frozen=True)
-class Sample:
+class CombinationSample:
     """EPANET's rows for each period's reference and for each option, and the references' slopes."""
 
     edges: list[int]
     groups: list[Group]
-    options: list[Option]
+    options: list[SampledOption]
     references: Floats
     rows: Floats
     slopes: Floats
@@ -61,10 +62,13 @@ class Shares:
 
 
 def best_shares(
-    evaluator: Evaluator, sample: Sample, caps: Floats | None = None, noise: Floats | None = None
+    evaluator: Evaluator,
+    sample: CombinationSample,
+    caps: Floats | None = None,
+    noise: Floats | None = None,
 ) -> Shares | None:
     """Solve the program, with `caps` on the meters and each period's prices times `noise`."""
-    model = _Model(evaluator, sample)
+    model = _ShareProgram(evaluator, sample)
     shares, volumes = model.add_shares(caps, noise), model.add_volumes()
     balances = model.add_balances(shares, volumes)
     for group in range(len(sample.groups)):
@@ -86,10 +90,10 @@ def best_shares(
     return Shares(sample.edges, sample.groups, mixes, values[volumes], water_values, values[peaks])
 
 
-class _Model:
+class _ShareProgram:
     """Each option counts as its change from the reference. Costs are in m3 of the dearest water."""
 
-    def __init__(self, evaluator: Evaluator, sample: Sample) -> None:
+    def __init__(self, evaluator: Evaluator, sample: CombinationSample) -> None:
         self.evaluator, self.sample, self.program = evaluator, sample, LinearProgram()
         self.responses = ResponseLayout(evaluator)
         self.lengths = np.diff(sample.edges).astype(np.float64)
@@ -99,7 +103,7 @@ class _Model:
         self.base = self.responses.of(sample.references)
         self.changes = self.responses.of(sample.rows) - self.base[self.periods]
         self.changes[sample.rows[:, FAULT] > NEEDED_EXTRA_TRIALS] = 0.0
-        self.penalty = _CARE * evaluator.penalty / evaluator.water_value
+        self.penalty = _PENALTY_FACTOR * evaluator.penalty / evaluator.water_value
 
     def add_shares(self, caps: Floats | None, noise: Floats | None) -> Indices:
         """Add each option's share of its period."""
@@ -163,7 +167,9 @@ class _Model:
         opened = np.zeros((len(mine), links))
         opened[mine] = [self.sample.options[n].combination for n in np.flatnonzero(mine)]
         for weights in np.moveaxis((opened != CLOSED)[table] * (table >= 0)[..., None], 2, 0) * 1.0:
-            rises = self.program.add_columns(np.full((len(table), 1), _UNREST * HOUR * rate), 0, 1)
+            rises = self.program.add_columns(
+                np.full((len(table), 1), _SWITCHING_COST * HOUR * rate), 0, 1
+            )
             columns = np.hstack((rises, shares[table], np.roll(shares[table], 1, axis=0)))
             terms = np.hstack((np.ones(rises.shape), -weights, np.roll(weights, 1, axis=0)))
             self.program.add_rows(columns, terms, 0.0, np.inf)
@@ -182,7 +188,7 @@ class _Model:
         return peaks
 
     def add_quotas(self, shares: Indices, volumes: Indices) -> None:
-        """Add what each limited source gives in each period, and the quotas on that at a price."""
+        """Add what each limited source gives in each period, and its limits at a price."""
         cumulative, table, draws = self.evaluator.cumulative, self.by_period, self.responses.draws
         slopes = self.sample.slopes[:, draws]
         guess = self.sample.references[:, self.evaluator.columns.volumes]
