@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hydro_opt.evaluation.encoding import from_schedule
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.scheduling.method import SchedulingTask
 from hydro_opt.scheduling.nlp import method
-from hydro_opt.scheduling.nlp.bench import Bench
 from hydro_opt.scheduling.nlp.options import Options
-from hydro_opt.scheduling.nlp.preparation import Outliner
-from hydro_opt.scheduling.nlp.solution import plan
-from hydro_opt.scheduling.nlp.timetable import Timetable
+from hydro_opt.scheduling.nlp.preparation import ModelPreparation, ReferenceRun
+from hydro_opt.scheduling.nlp.solution import solve_model
 from tests.flow.support import Counter, case_of
 
 TWINS = {"[CURVES]": "P2 R1 J1 HEAD HC\n[CURVES]"}
 
 
-def desk_of(case, deadline=None, work=None, **options):
+def context_of(case, deadline=None, work=None, **options):
     inp, starts = patch_for_search(case.model, case.problem), (case.todays_schedule(),)
     task = SchedulingTask(
         case.problem, inp, starts, 0, 1, deadline, work, Options(**{"plans": 1} | options)
@@ -28,31 +28,32 @@ def desk_of(case, deadline=None, work=None, **options):
 
 def run_nlp(network, study=None, **options):
     with case_of(network, **(study or {})) as case:
-        method.run(context := desk_of(case, **options))
+        method.run(context := context_of(case, **options))
     return context
 
 
 @dataclass
 class Stages:
     context: Counter
-    bench: Bench
-    outliner: Outliner
-    known: object
+    evaluator: Evaluator
+    preparation: ModelPreparation
+    known: ReferenceRun
 
-    def planned(self, short=None):
-        outline = self.outliner.outline(self.known, short)
-        return plan(self.context, outline, self.context.task.options.lp_steps)
+    def solution(self, short=None):
+        data = self.preparation.build_model_data(self.known, short)
+        return solve_model(self.context, data, self.context.task.options.lp_steps)
 
 
 @contextmanager
 def stages_of(network, study=None, **options):
     with case_of(network, **(study or {})) as case:
-        context = desk_of(case, **options)
+        context = context_of(case, **options)
         task = context.task
-        bench = Bench(task.inp, Timetable(case.problem, int(task.options.period.total_seconds())))
-        with closing(bench.rig):
-            known = bench.run(task.starts[0])
-            yield Stages(context, bench, Outliner(bench, task.options, known), known)
+        with closing(Evaluator(case.problem, task.inp, lambda: None, soft_tanks=True)) as evaluator:
+            today = from_schedule(task.starts[0], evaluator.switches, case.problem)
+            known = ReferenceRun.of(case.problem, task.inp, today)
+            preparation = ModelPreparation(evaluator, task.inp, task.options, known)
+            yield Stages(context, evaluator, preparation, known)
 
 
 def values(variable, name, count=24):

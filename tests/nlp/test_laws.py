@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from hydro_opt.formulations.smooth.laws import (
     Efficiency,
-    Flank,
+    Sigmoid,
     SmoothLoss,
     fitted_efficiency,
     prandtl_karman,
@@ -65,7 +65,7 @@ def test_the_variance_adds_what_the_reduction_says(exponent):
 
 
 def test_the_fit_finds_an_efficiency_of_its_own_form_and_stays_above_zero():
-    true = Efficiency(0.8, Flank(0.5, -3.0, 0.05), Flank(2.0, -6.0, 0.4))
+    true = Efficiency(0.8, Sigmoid(0.5, -3.0, 0.05), Sigmoid(2.0, -6.0, 0.4))
     flows = np.linspace(0.03, 0.42, 30)
     fitted = fitted_efficiency(flows, true(flows), np.ones(30), 0.05, 0.4)
     assert fitted(flows) == pytest.approx(true(flows), abs=2e-3)

@@ -14,7 +14,7 @@ from hydro_opt.scheduling.nlp import method, solution
 from tests.acceptance.support import BASE, CHEAP, hours, variant
 from tests.flow.support import case_of
 from tests.methods.support import assert_predicted
-from tests.nlp.support import TWINS, desk_of, run_nlp
+from tests.nlp.support import TWINS, context_of, run_nlp
 
 # A lower zone behind a reducing valve, and a zone with no tank behind a booster.
 ZONES = {
@@ -30,7 +30,10 @@ GRAVITY = {
 }
 CASES = {
     "zones": (ZONES, {}),
-    "twins": (TWINS, {"pumps": {"max_starts": 1, "min_on": "3h"}, "tariff": {"demand_charge": 3}}),
+    "identical pumps": (
+        TWINS,
+        {"pumps": {"max_starts": 1, "min_on": "3h"}, "tariff": {"demand_charge": 3}},
+    ),
     "speeds": ({}, {"pumps": {"speed": [0.8, 1.1]}}),
     "no tank": (
         TWINS | {"T1 50 3 0.5 6 20 0": "", "J1 10 0": "J1 10 0\nT1 10 0"},
@@ -61,7 +64,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_each_kind_of_element_gets_an_accepted_schedule_near_the_models_cost(tmp_path, name):
     changes, study = CASES[name]
-    context = run_nlp(variant(tmp_path, changes), study, period="4h", work=700, lp_steps=1)
+    context = run_nlp(variant(tmp_path, changes), study, period="4h", work=1100, lp_steps=1)
     statement = context.statement
     assert not statement.warnings
     assert statement.lower_bound is None
@@ -71,7 +74,7 @@ def test_each_kind_of_element_gets_an_accepted_schedule_near_the_models_cost(tmp
 def test_in_whole_periods_it_finds_one_of_the_cheapest_by_brute_force():
     edges, costs = [0, 3, 7, 12, 16, 20, 24], []
     with case_of(BASE, horizon={"periods": [f"{b - a}h" for a, b in pairwise(edges)]}) as case:
-        method.run(context := desk_of(case))
+        method.run(context := context_of(case))
         for count in (3, 4):
             for spans in combinations(pairwise(edges), count):
                 verdict = case.replay(hours(*spans)).verdict
@@ -101,7 +104,7 @@ def test_a_bypass_follows_its_pump():
 
 def test_what_needs_a_discrete_choice_is_refused_by_name():
     with case_of(BASE) as case:
-        context = desk_of(case)
+        context = context_of(case)
         discrete = {"sources": (Source("R1", rates=(0, 1)),), "towers": (Tower("T1", "", "", 0),)}
         task = replace(context.task, problem=replace(case.problem, **discrete))
         with pytest.raises(InputError, match=r"(?s)tower T1.*rates of source R1"):

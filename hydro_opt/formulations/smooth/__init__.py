@@ -1,1 +1,1 @@
-"""The smooth model of operative planning, after Burgschweiger, Gnädig and Steinbach."""
+"""The smooth model of smooth planning, after Burgschweiger, Gnädig and Steinbach."""

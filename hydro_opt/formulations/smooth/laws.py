@@ -1,4 +1,4 @@
-"""Head loss that has two derivatives everywhere, and tends to the true law at large flows."""
+"""Head loss and efficiency as laws with two derivatives everywhere, near to the true ones."""
 
 import math
 from collections.abc import Callable
@@ -13,11 +13,18 @@ from hydro_opt.network.graph import HydraulicOptions, Pipe, cross_section
 from hydro_opt.network.head_loss import exponent_of, friction_loss, minor_loss
 
 # The laws are rounded below this velocity in m/s, and compared with EPANET's at these.
-_CREEPING = 0.02
+_LOW_VELOCITY = 0.02
 _VELOCITIES = np.geomspace(0.2, 3.0, 12)
 _GRAVITY = 9.81
 # The law for rough pipes is used where it keeps within this share of EPANET's.
 _CLOSE = 0.03
+# The efficiency is rounded off near this value, so that it stays above zero far from its data.
+_FLOOR = 0.02
+# The fit's start and bounds: the peak, then the logarithm of alpha and beta for each sigmoid.
+_FIRST = np.array([0.75, -2.0, -2.0, 2.0, -4.0])
+_LEAST = np.array([0.01, -12.0, -12.0, -3.0, -12.0])
+_MOST = np.array([1.5, 3.0, 0.0, 12.0, 0.0])
+_PULL_TO_THE_START = 1e-4
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,7 @@ def smooth_loss(pipe: Pipe, options: HydraulicOptions) -> SmoothLoss:
     else:
         exponent = exponent_of(options)
         resistance = float(friction_loss(pipe, 1.0, options))
-        law = SmoothLoss(resistance, exponent, _CREEPING * cross_section(pipe.diameter))
+        law = SmoothLoss(resistance, exponent, _LOW_VELOCITY * cross_section(pipe.diameter))
     return replace(law, k=float(minor_loss(pipe.minor_loss, pipe.diameter, 1.0)))
 
 
@@ -80,7 +87,10 @@ def prandtl_karman(pipe: Pipe, viscosity: float, a: float) -> SmoothLoss:
 
 def _darcy_weisbach(pipe: Pipe, options: HydraulicOptions) -> SmoothLoss:
     """The expansion holds for rough pipes only. For the others, r and b are fitted and c is 0."""
-    flows, a = cross_section(pipe.diameter) * _VELOCITIES, _CREEPING * cross_section(pipe.diameter)
+    flows, a = (
+        cross_section(pipe.diameter) * _VELOCITIES,
+        _LOW_VELOCITY * cross_section(pipe.diameter),
+    )
     losses = friction_loss(pipe, flows, options)
     if 0 < pipe.roughness < pipe.diameter:
         law = prandtl_karman(pipe, options.viscosity, a)
@@ -92,17 +102,8 @@ def _darcy_weisbach(pipe: Pipe, options: HydraulicOptions) -> SmoothLoss:
     return SmoothLoss(r, 2.0, a, linear / r)
 
 
-# The efficiency is rounded off near this value, so that it stays above zero far from its data.
-_FLOOR = 0.02
-# The fit's start and bounds: the peak, then the logarithm of alpha and beta for each flank.
-_FIRST = np.array([0.75, -2.0, -2.0, 2.0, -4.0])
-_LEAST = np.array([0.01, -12.0, -12.0, -3.0, -12.0])
-_MOST = np.array([1.5, 3.0, 0.0, 12.0, 0.0])
-_PULL_TO_THE_START = 1e-4
-
-
 @dataclass(frozen=True)
-class Flank:
+class Sigmoid:
     """1 / (1 + alpha exp(beta (Q - flow) / flow)), which rises from 0 to 1."""
 
     alpha: float
@@ -119,8 +120,8 @@ class Efficiency:
     """peak (low(Q) - high(Q)) + 0.001: it falls off below one pump's flows, and above all's."""
 
     peak: float
-    low: Flank
-    high: Flank
+    low: Sigmoid
+    high: Sigmoid
 
     def __call__(self, flow: Any, exp: Callable[[Any], Any] = np.exp) -> Any:  # noqa: ANN401
         """Return the efficiency at a flow. For a variable, pass the modelling language's `exp`."""
@@ -131,12 +132,12 @@ class Efficiency:
 def fitted_efficiency(
     flows: Floats, efficiencies: Floats, weights: Floats, least: float, most: float
 ) -> Efficiency:
-    """Fit the flanks about the `least` flow of any pump, and the `most` of all together."""
+    """Fit the sigmoids about the `least` flow of any pump, and the `most` of all together."""
 
     def curve(values: Floats) -> Efficiency:
         peak, low, rise, high, fall = values.tolist()
         alphas = np.exp([low, high]).tolist()
-        return Efficiency(peak, Flank(alphas[0], rise, least), Flank(alphas[1], fall, most))
+        return Efficiency(peak, Sigmoid(alphas[0], rise, least), Sigmoid(alphas[1], fall, most))
 
     def misses(values: Floats) -> Floats:
         pull = _PULL_TO_THE_START * (values - _FIRST)

@@ -1,7 +1,7 @@
-"""Pumps in parallel against a system curve: where they work, and which of them should run.
+"""What the smooth model is built from: a system whose pumps are gathered into stations.
 
-The system curve is lift = static + friction Q^2. Pumps join in a fixed order, so a
-*configuration* is the number that run, and a speed that they share.
+A station works against the system curve lift = static + friction Q^2. Its pumps join in a fixed
+order, so a *configuration* is the number that run, and a speed that they share.
 """
 
 import math
@@ -24,7 +24,15 @@ _LIFTS, _SPEEDS = 120, 13
 # A pump of constant power is tabulated up to this many times its usual lift.
 _HIGHEST = 4.0
 # A pump that adds less than this share to the flow of those before it is not worth starting.
-_FEEBLE = 1e-3
+_LEAST_GAIN = 1e-3
+# The efficiency is fitted with the static lift off by these shares of the lift, at these weights.
+_SHIFTS = {-0.4: 0.1, -0.15: 0.5, -0.05: 1.0, 0.0: 1.0, 0.05: 1.0, 0.15: 0.3}
+_FLOWS_AT_A_LIFT = 8
+# Demand that has no storage is taken to vary between these shares of its usual flow.
+_DEMANDS = (0.1, 2.0)
+# A head curve is fitted by these powers of the flow, the high ones only if they stay under this
+# value, and mainly within this share of its usual point.
+_POWERS, _STEEPEST, _NEARBY = (1, 2, 3, 6, 12, 24), 100.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,7 @@ class PumpSet:
         """Return the cheapest way to give a mean flow, by taking turns between configurations."""
         flows, powers = self.points(static)
         gains = np.diff(flows, prepend=0.0)
-        useful = gains > _FEEBLE * flows
+        useful = gains > _LEAST_GAIN * flows
         shares = ((flow - (flows - gains)) / np.where(useful, gains, np.inf)).clip(0, 1)
         mean = (shares * np.diff(powers, prepend=0.0)).sum(axis=1)
         enough = flows[:, -1] >= flow
@@ -88,7 +96,7 @@ class PumpSet:
             chosen = [*order, number]
             flow, power = self._point(flows[chosen].sum(0), powers[chosen].sum(0), static)
             before = self._point(flows[order].sum(0), powers[order].sum(0), static)[0]
-            return round(power / flow, 3) if flow > (1 + _FEEBLE) * before else np.inf
+            return round(power / flow, 3) if flow > (1 + _LEAST_GAIN) * before else np.inf
 
         while len(order) < len(flows):
             order.append(min((n for n in range(len(flows)) if n not in order), key=energy))
@@ -100,16 +108,6 @@ def _usual_lift(pumps: Sequence[Pump], static: float, friction: float) -> float:
     while lift < static + friction * sum(pump_flow(pump.curve, lift) for pump in pumps) ** 2:
         lift *= 1.2
     return lift
-
-
-# The efficiency is fitted with the static lift off by these shares of the lift, at these weights.
-_SHIFTS = {-0.4: 0.1, -0.15: 0.5, -0.05: 1.0, 0.0: 1.0, 0.05: 1.0, 0.15: 0.3}
-_FLOWS_AT_A_LIFT = 8
-# Demand that has no storage is taken to vary between these shares of its usual flow.
-_DEMANDS = (0.1, 2.0)
-# A head curve is fitted by these powers of the flow, the high ones only if they stay under this
-# value, and mainly within this share of its usual point.
-_POWERS, _STEEPEST, _NEARBY = (1, 2, 3, 6, 12, 24), 100.0, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +154,7 @@ class StationData:
 class ModelData:
     """A system with an arc for each station, and what else the blocks need.
 
-    Pressure is limited at the `watched` junctions. The tanks in `filling` may shut their inlets.
+    Pressure is limited at the `limited` junctions. The tanks in `filling` may shut their inlets.
     `heads` and `flows` are those of a known run. `short` has the number of periods for which a
     station must not just run, and not just rest. `ramp` is the share of its usual flow by which a
     station may change between periods. A cubic metre costs at most about `water_price`.
@@ -165,7 +163,7 @@ class ModelData:
     system: System
     stations: tuple[StationData, ...]
     losses: Mapping[Place, SmoothLoss]
-    watched: frozenset[str]
+    limited: frozenset[str]
     filling: frozenset[str]
     heads: Mapping[Place, float]
     flows: Mapping[Place, float]
@@ -233,12 +231,12 @@ def _best_efficiencies(
 ) -> tuple[Floats, Floats, Floats]:
     """Return flows, the efficiency of the cheapest way to give each, and its weight in the fit."""
     rows = []
-    for shift, trust in _SHIFTS.items():
+    for shift, importance in _SHIFTS.items():
         shifted = static + shift * lift
         flows = pumps.points(shifted)[0]
         for flow in np.linspace(flows[0, 0], flows[-1, -1], _FLOWS_AT_A_LIFT).tolist():
             if power := pumps.duties(shifted, flow).power:
                 head = max(shifted + pumps.friction * flow**2, float(pumps.lifts[0]))
-                rows.append((flow, min(1.0, weight * flow * head / power), trust))
+                rows.append((flow, min(1.0, weight * flow * head / power), importance))
     flows, efficiencies, weights = np.array(rows).T
     return flows, efficiencies, weights

@@ -1,18 +1,21 @@
 """From the model's mean flows to the runs and settings of single pumps and valves."""
 
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pyomo.environ as pyo
 
+from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule, SwitchingRules
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.formulations.smooth.blocks import ModelBuilder
 from hydro_opt.formulations.smooth.model import static_lift
 from hydro_opt.formulations.smooth.model_data import StationData
 from hydro_opt.formulations.system.components import PipeArc, ValveArc
-from hydro_opt.network.arrays import Flags, Floats
-from hydro_opt.scheduling.nlp.runs import Runs, flipped
-from hydro_opt.scheduling.nlp.system_curves import Survey
-from hydro_opt.scheduling.nlp.timetable import Plan, Timetable
+from hydro_opt.network.arrays import Floats
+from hydro_opt.problem.policies.schedule import Span
+from hydro_opt.scheduling.repair import encode_periods
+from hydro_opt.scheduling.stations import hand_over_runs
 
 # A duty this close to 0 or 1 is the solver's noise.
 _NOISE = 0.02
@@ -22,47 +25,64 @@ _ALIKE = 0.15
 _NO_FLOW, _NO_HEAD = 1e-5, 0.01
 
 
-def dispatch(draft: ModelBuilder, timetable: Timetable, survey: Survey) -> Plan:
-    """Return a plan that keeps the limits on runs, and follows the model's volumes closely."""
-    numbers = {decision.link: number for number, decision in enumerate(timetable.decisions)}
-    settings = timetable.usual_settings()
-    duties, twins = np.zeros_like(settings), []
-    for station in draft.outline.stations:
+def dispatch(
+    evaluator: Evaluator, builder: ModelBuilder, gate_frictions: Mapping[str, float]
+) -> EncodedSchedule:
+    """Return a plan that follows the model's volumes closely. Its runs may still need repair."""
+    decisions, edges = evaluator.problem.decisions, builder.graph.system.edges
+    numbers = {decision.link: number for number, decision in enumerate(decisions)}
+    settings = np.outer(
+        [decision.setting or 0.0 for decision in decisions], np.ones(len(edges) - 1)
+    )
+    duties, alike = np.zeros_like(settings), []
+    for station in builder.data.stations:
         if links := [numbers[pump] for pump in station.pumps.pumps if pump in numbers]:
-            duties[links], speeds = _station_duties(draft, station)
-            settings[links] = speeds if timetable.decisions[links[0]].setting_range else 0.0
-            twins += [(links[one], links[other]) for one, other in _twins(station)]
-    for arc in draft.graph.system.conduits:
+            duties[links], settings[links] = _station_duties(builder, station)
+            alike += [(links[one], links[other]) for one, other in _alike_pumps(station)]
+    for arc in builder.graph.system.conduits:
         if (link := numbers.get(arc.id)) is None:
             continue
         if isinstance(arc, ValveArc) and arc.throttle:
-            low, high = timetable.decisions[link].setting_range or (0.0, 0.0)
-            duties[link], targets = _throttle_duties(draft, arc)
+            low, high = decisions[link].setting_range or (0.0, 0.0)
+            duties[link], targets = _throttle_duties(builder, arc)
             settings[link] = np.minimum(low + targets - arc.targets[0], high)
         else:
-            duties[link] = _gate_duties(draft, arc, survey.curve([arc.id], {}).friction)
-    duties[list(timetable.taps)] = 1.0
+            duties[link] = _gate_duties(builder, arc, gate_frictions[arc.id])
     duties = np.where(np.abs(duties - duties.round()) < _NOISE, duties.round(), duties)
-    runs = [Runs(timetable, link) for link in range(len(duties))]
-    rows = [each.laid_out(row) for each, row in zip(runs, duties, strict=True)]
-    for one, other in twins:
-        if runs[one].past != runs[other].past:
-            kept, swapped = (rows[one], rows[other]), (rows[other], rows[one])
-            rows[one], rows[other] = min(
-                kept, swapped, key=partial(_strain, (runs[one], runs[other]))
-            )
-        rows[one], rows[other] = _shared(runs[one], rows[one], runs[other], rows[other])
-    return Plan(
-        np.array([each.mended(row) for each, row in zip(runs, rows, strict=True)]), settings
-    )
+    plan = list(encode_periods(evaluator, edges, np.ones(duties.shape, dtype=bool), settings))
+    for link, rules in enumerate(evaluator.switches):
+        for start, end in (*_rests(rules, edges, duties[link].tolist()), *rules.unavailable):
+            plan[link] = rules.paint(plan[link], start, end, CLOSED)
+    return hand_over_runs(evaluator, tuple(plan), alike)
 
 
-def _station_duties(draft: ModelBuilder, station: StationData) -> tuple[Floats, Floats]:
+def _rests(rules: SwitchingRules, edges: Sequence[int], duties: list[float]) -> Iterator[Span]:
+    """Yield each period's rest, if the link runs for its duty beside the busier neighbour.
+
+    What rounding to the grid leaves over is carried on to the next period.
+    """
+    # With a past, the last run is put at the end, where it may be of any length.
+    before, later = (float(rules.past.on), 1.0) if rules.past else (duties[-1], duties[0])
+    owed = 0.0
+    for (start, end), duty, following in zip(
+        pairwise(edges), duties, [*duties[1:], later], strict=True
+    ):
+        length = end - start
+        owed += duty * length
+        running = duty * length if duty in (0, 1) else min(max(owed, 0.0), length)
+        early = before >= following
+        rest = (rules.snap(start + running), end) if early else (start, rules.snap(end - running))
+        yield rest
+        owed -= length - (rest[1] - rest[0])
+        before = float(rest[0] == rest[1] or rest[1] < end)
+
+
+def _station_duties(builder: ModelBuilder, station: StationData) -> tuple[Floats, Floats]:
     """Return each pump's duty by period, and the speeds, at the real operating points."""
-    model, name, periods = draft.graph.model, station.arc.id, draft.graph.system.periods
+    model, name, periods = builder.graph.model, station.arc.id, builder.graph.system.periods
     duties, speeds = np.zeros((len(station.pumps.pumps), len(periods))), np.zeros(len(periods))
     for t in periods:
-        found = station.pumps.duties(static_lift(draft, station, t), model.flow[name, t].value)
+        found = station.pumps.duties(static_lift(builder, station, t), model.flow[name, t].value)
         duties[:, t], speeds[t] = found.shares, found.speed
         if (name, t) in model.pumps.duty and station.pumps.flows[..., 0].size == 1:
             delivers = model.pumps.running[name, t].value > _NOISE * station.least
@@ -73,7 +93,7 @@ def _station_duties(draft: ModelBuilder, station: StationData) -> tuple[Floats, 
     return duties.clip(0, 1), speeds
 
 
-def _twins(station: StationData) -> list[tuple[int, int]]:
+def _alike_pumps(station: StationData) -> list[tuple[int, int]]:
     """Return the pairs of a station's pumps that give about the same flow, the busier first."""
     column = int(
         station.pumps.lifts.searchsorted(station.lift).clip(max=len(station.pumps.lifts) - 1)
@@ -83,27 +103,9 @@ def _twins(station: StationData) -> list[tuple[int, int]]:
     return [(a, b) for a, b in pairs if abs(flows[a] - flows[b]) < _ALIKE * flows[a]]
 
 
-def _strain(twins: tuple[Runs, Runs], rows: tuple[Flags, Flags]) -> tuple[int, int]:
-    """Count the faults, and the starts, that two pumps have with a row each."""
-    pairs = list(zip(twins, rows, strict=True))
-    return sum(own.faults(row) for own, row in pairs), sum(
-        len(own.starts(row)) for own, row in pairs
-    )
-
-
-def _shared(busy: Runs, ours: Flags, twin: Runs, theirs: Flags) -> tuple[Flags, Flags]:
-    """Hand runs to a resting twin, the shortest first, while that mends a fault and makes none."""
-    for first, count in sorted(busy.stretches(ours), key=busy.seconds):
-        given, taken = flipped(ours, first, count, False), flipped(theirs, first, count, True)
-        resting = taken.sum() - theirs.sum() == count
-        if resting and busy.faults(given) < busy.faults(ours) and not twin.faults(taken):
-            ours, theirs = given, taken
-    return ours, theirs
-
-
-def _throttle_duties(draft: ModelBuilder, valve: ValveArc) -> tuple[Floats, Floats]:
+def _throttle_duties(builder: ModelBuilder, valve: ValveArc) -> tuple[Floats, Floats]:
     """Return a valve's duties, and what it holds. Under its least flow, it is open only in part."""
-    model, periods = draft.graph.model, draft.graph.system.periods
+    model, periods = builder.graph.model, builder.graph.system.periods
     flows = np.array([model.flow[valve.id, t].value for t in periods])
     flows[flows < _NO_FLOW] = 0.0
     if valve.holds == "flow":
@@ -114,9 +116,9 @@ def _throttle_duties(draft: ModelBuilder, valve: ValveArc) -> tuple[Floats, Floa
     return np.sign(flows), np.maximum(heads, valve.targets[0])
 
 
-def _gate_duties(draft: ModelBuilder, arc: PipeArc | ValveArc, friction: float) -> Floats:
+def _gate_duties(builder: ModelBuilder, arc: PipeArc | ValveArc, friction: float) -> Floats:
     """Return a gate's mean flow over the flow that it would pass without the head it destroys."""
-    graph, duties = draft.graph, []
+    graph, duties = builder.graph, []
     for t in graph.system.periods:
         flow = abs(graph.model.flow[arc.id, t].value)
         destroyed = abs(pyo.value(graph.drop(arc, t) - graph.model.valves.loss[arc.id, t]))

@@ -24,4 +24,4 @@ class Options(MethodOptions):
     ramp: float | None = Field(default=None, gt=0)
     """The share of its capacity by which a station's planned flow may change between periods."""
     plans: int = Field(default=4, ge=1)
-    """The most times that the model is solved, each followed by dispatch and correction."""
+    """The most times that the model is solved, each followed by dispatch and refinement."""

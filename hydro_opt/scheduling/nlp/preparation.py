@@ -1,39 +1,43 @@
-"""From the problem and a run of it to the outline of the smooth model, on the reduced network."""
+"""The data of the smooth model, from the problem and a run of it, on the reduced network."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import TypeVar
+from contextlib import closing
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Self, TypeVar
 
 import numpy as np
 
-from hydro_opt.epanet import codes
-from hydro_opt.epanet.rig_steps import State, Steps
+from hydro_opt.epanet.outputs import ElementOutputs
+from hydro_opt.epanet.stepping import TIME
 from hydro_opt.errors import InputError
+from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.formulations.smooth.laws import SmoothLoss, smooth_loss
 from hydro_opt.formulations.smooth.model_data import ModelData, StationData
 from hydro_opt.formulations.system import components as parts
 from hydro_opt.formulations.system.bounds import Place
 from hydro_opt.formulations.system.derivation import system_of
-from hydro_opt.formulations.system.periods import held_until
+from hydro_opt.formulations.system.periods import held_until, period_edges
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Pump
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.reduction import reduce_network, reduced_limits
+from hydro_opt.network.topology import connected_nodes
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE, Problem
-from hydro_opt.scheduling.nlp.bench import Bench
 from hydro_opt.scheduling.nlp.options import Options
-from hydro_opt.scheduling.nlp.system_curves import Survey
+from hydro_opt.scheduling.nlp.system_curves import SystemCurves
 from hydro_opt.scheduling.period_methods.margins import Margins
-from hydro_opt.scheduling.testbed.zones import zones_of
 from hydro_opt.study.baseline_controls import operation_of
 
 AnyArc = TypeVar("AnyArc", bound=parts.Arc)
 
 _ACCURACY = 0.1
-# In each zone, this many junctions with the least to spare are watched, for each kind of limit.
-_WATCHED = 4
+# In each zone, this many junctions with the least to spare have their pressure limited, from each
+# side.
+_LIMITED = 4
 # A cubic metre may pass this many of the dearest stations.
 _LIFTS_IN_A_ROW = 2.0
 
@@ -49,22 +53,63 @@ def refuse_what_is_not_smooth(problem: Problem) -> None:
         raise InputError("\n".join([*lines, "Use the method hybrid or minlp."]))
 
 
-class Outliner:
-    """Reduces the network and finds its stations once, and outlines the model about any run."""
+@dataclass(frozen=True)
+class ReferenceRun:
+    """A run about which the model is built. Each array has a row for each hydraulic step.
 
-    def __init__(self, bench: Bench, options: Options, known: Steps) -> None:
-        self._problem = problem = bench.problem
-        self._options, self._edges, self._margins = options, bench.timetable.periods, Margins()
-        self._watched: set[str] = set()
-        self._heirs: Mapping[str, str] = {}
+    `heads` and `flows` are of every node and link, and `demands` of every junction. `states` has
+    the states of each link that is scheduled or controlled.
+    """
+
+    times: Floats
+    seconds: Floats
+    heads: Floats
+    demands: Floats
+    flows: Floats
+    states: Mapping[str, Floats]
+
+    @classmethod
+    def of(cls, problem: Problem, inp: bytes, plan: EncodedSchedule) -> Self:
+        """Run a plan with soft tanks. Only this run records so much, as that slows a search."""
+        outputs = ElementOutputs.everywhere(problem.network)
+        evaluator = Evaluator(problem, inp, lambda: None, soft_tanks=True, outputs=outputs)
+        with closing(evaluator):
+            rows, columns = np.nan_to_num(evaluator.simulate(plan)), evaluator.columns
+        return cls(
+            times=rows[:, TIME],
+            seconds=np.diff(rows[:, TIME], append=problem.duration),
+            heads=rows[:, columns.heads],
+            demands=rows[:, columns.demands][:, : len(problem.network.junctions)],
+            flows=rows[:, columns.link_flows],
+            states=dict(zip(evaluator.simulator.links, rows[:, columns.states].T, strict=True)),
+        )
+
+
+class ModelPreparation:
+    """Reduces the network and finds its stations once, and gives the model's data about any run.
+
+    `gate_frictions` has the friction of the system curve of each scheduled valve or pipe.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, inp: bytes, options: Options, known: ReferenceRun
+    ) -> None:
+        self._problem = problem = evaluator.problem
+        self._options, self._margins = options, Margins()
+        self._edges = period_edges(problem, options.period // timedelta(seconds=1))
+        self._limited: set[str] = set()
+        self._node_map: Mapping[str, str] = {}
         self._variances: Mapping[str, list[float]] = {}
         self.reduced = self._reduce(known) if options.reduce else problem
         system = self._system(known)
-        demands = known.demands[:, : len(problem.network.junctions)].sum(axis=1)
+        demands = known.demands.sum(axis=1)
         usual = int(np.abs(demands - np.average(demands, weights=known.seconds)).argmin())
-        state = State(int(known.times[usual]), known.levels[usual], known.links[usual])
-        self.survey = Survey(bench, system, state)
-        self.stations = tuple(self.survey.stations())
+        states = {link: float(each[usual]) for link, each in known.states.items()}
+        with closing(SystemCurves(evaluator, inp, system, known.times[usual], states)) as curves:
+            self.stations = tuple(curves.stations())
+            scheduled = {decision.link for decision in problem.decisions}
+            gates = (arc.id for arc in system.conduits if arc.id in scheduled)
+            self.gate_frictions = {gate: curves.curve([gate], {}).friction for gate in gates}
         self.water_price = _water_price(system, self.stations)
         self._losses = self._smooth_losses()
 
@@ -72,12 +117,12 @@ class Outliner:
         """Plan from now on with the limits tightened by what EPANET found missed."""
         for miss in missed:
             if miss.kind.startswith("pressure.") and miss.element:
-                miss = replace(miss, element=self._heirs.get(miss.element, miss.element))
-                self._watched.add(miss.element or "")
+                miss = replace(miss, element=self._node_map.get(miss.element, miss.element))
+                self._limited.add(miss.element or "")
             self._margins = self._margins.widened([miss])
 
-    def outline(self, known: Steps, short: int | None) -> ModelData:
-        """Return the outline. With `short` None, the study's limits decide which runs are short."""
+    def build_model_data(self, known: ReferenceRun, short: int | None) -> ModelData:
+        """Return the data. With `short` None, the study's limits decide which runs are short."""
         system = self._margins.applied(self._system(known))
         statuses = {pump.id: pump.status for pump in system.pumps}
         stations = tuple(
@@ -86,12 +131,12 @@ class Outliner:
         system = replace(system, pumps=tuple(station.arc for station in stations))
         network = self._problem.network
         means = self._overlaps(known)
-        heads = self._by_place(system.nodes, network.node_index, means @ self._sane_heads(known))
+        heads = self._by_place(system.nodes, network.node_index, means @ self._usable_heads(known))
         return ModelData(
             system=system,
             stations=stations,
             losses=self._losses,
-            watched=self._tightest(system, heads) | self._watched,
+            limited=self._tightest(system, heads) | self._limited,
             filling=frozenset(tank for tank, own in self._problem.tanks.items() if own.may_fill),
             heads=heads,
             flows=self._by_place(system.arcs, network.link_index, means @ known.flows),
@@ -100,25 +145,25 @@ class Outliner:
             water_price=self.water_price,
         )
 
-    def _reduce(self, known: Steps) -> Problem:
+    def _reduce(self, known: ReferenceRun) -> Problem:
         problem, given = self._problem, self._options.accuracy
         network = problem.network
         accuracy = _ACCURACY if given is None else given * network.units.length.size
         borders = (node for d in problem.deliveries for node in (d.node, d.border) if node)
         reduction = reduce_network(network, accuracy, [*problem.scheduled_links, *borders])
-        usual = np.median(self._overlaps(known) @ self._sane_heads(known), axis=0)
+        usual = np.median(self._overlaps(known) @ self._usable_heads(known), axis=0)
         lowest, highest = reduced_limits(
             reduction, problem.min_pressure, problem.max_pressure, usual
         )
         middles = np.convolve(self._edges, (0.5, 0.5), "valid").astype(int).tolist()
         self._variances = {k: v.tolist() for k, v in reduction.flow_variances(middles).items()}
-        self._heirs = reduction.node_map
+        self._node_map = reduction.node_map
         same = (link.id for link in reduction.network.links if link == network.link(link.id))
         velocities = {id_: problem.max_velocity[id_] for id_ in same if id_ in problem.max_velocity}
         problem = replace(problem, min_pressure=lowest, max_pressure=highest)
         return replace(problem, network=reduction.network, max_velocity=velocities)
 
-    def _system(self, known: Steps) -> parts.System:
+    def _system(self, known: ReferenceRun) -> parts.System:
         """A link with its own controls is as in the run, and free in a period with a switch."""
         network, overlaps = self._problem.network, self._overlaps(known)
         patterned = (pump.id for pump in network.pumps if pump.speed_pattern)
@@ -128,7 +173,7 @@ class Outliner:
             if isinstance(network.link(link), Pump):
                 on = known.flows[:, network.link_index[link]] > 0
             else:
-                on = np.array([links[link] != codes.SET_CLOSED for links in known.links])
+                on = known.states[link] != CLOSED
             shares = (overlaps @ on).round(6).tolist()
             statuses[link] = tuple(None if 0 < share < 1 else bool(share) for share in shares)
         given = dict.fromkeys(own, (True,) * len(overlaps))
@@ -161,14 +206,14 @@ class Outliner:
             for t, variance in enumerate(self._variances.get(pipe, none))
         }
 
-    def _overlaps(self, known: Steps) -> Floats:
+    def _overlaps(self, known: ReferenceRun) -> Floats:
         """Return the share of each period that each solve holds for."""
         edges = np.array(self._edges, float)[:, None]
         ends = np.minimum(edges[1:], known.times + known.seconds)
         shares: Floats = (ends - np.maximum(edges[:-1], known.times)).clip(min=0)
         return shares / np.diff(edges, axis=0)
 
-    def _sane_heads(self, known: Steps) -> Floats:
+    def _usable_heads(self, known: ReferenceRun) -> Floats:
         """Return the heads, with those of a junction that is cut off at its elevation."""
         junctions = self._problem.network.junctions
         ground = np.array([junction.elevation for junction in junctions])
@@ -192,12 +237,14 @@ class Outliner:
         }
 
     def _tightest(self, system: parts.System, heads: Mapping[Place, float]) -> frozenset[str]:
-        zones, spare = zones_of(self.reduced), defaultdict(list)
+        network, scheduled = self.reduced.network, set(self._problem.scheduled_links)
+        numbers = connected_nodes(network, lambda x: isinstance(x, Pipe) and x.id not in scheduled)
+        zones, spare = dict(zip(network.node_index, numbers, strict=True)), defaultdict(list)
         for junction in system.junctions:
             own = [heads[junction.id, t] for t in system.periods]
             spare[zones[junction.id], "min"].append((min(own) - junction.lowest, junction.id))
             spare[zones[junction.id], "max"].append((junction.highest - max(own), junction.id))
-        return frozenset(name for each in spare.values() for _, name in sorted(each)[:_WATCHED])
+        return frozenset(name for each in spare.values() for _, name in sorted(each)[:_LIMITED])
 
     def _short(self, station: StationData, short: int | None) -> tuple[int, int]:
         decisions = [d for d in self._problem.decisions if d.link in station.pumps.pumps]

@@ -1,4 +1,4 @@
-"""Finding the pumps that work in parallel, and the system curve that each such station faces."""
+"""The pumps that work in parallel, and the system curve that each such station faces."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,21 +6,24 @@ from dataclasses import dataclass, replace
 import networkx as nx
 import numpy as np
 
-from hydro_opt.epanet import codes
-from hydro_opt.epanet.rig_steps import State
+from hydro_opt.epanet.outputs import ElementOutputs, OutputRequest
+from hydro_opt.epanet.simulator import Simulator
+from hydro_opt.epanet.stepping import TIME
+from hydro_opt.evaluation.encoding import CLOSED, OPEN
+from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.formulations.smooth.model_data import PumpSet, StationData, station_of
 from hydro_opt.formulations.system import components as parts
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pipe, Pump
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE
-from hydro_opt.scheduling.nlp.bench import Bench
 
 # Pumps are parallel if the pipes between them lose under this share of a pump's lift, at its flow.
 _NEAR = 0.02
 # The friction that a station faces is between these shares of its lift.
 _LEAST_FRICTION, _MOST_FRICTION = 0.002, 20.0
 # A station gives at most this many times its usual flow. Under so many m3/s, nothing flows.
-_SURGE, _TRICKLE = 10.0, 1e-5
+_LARGEST_MULTIPLE, _NO_FLOW = 10.0, 1e-5
 
 
 @dataclass(frozen=True)
@@ -32,21 +35,38 @@ class SystemCurve:
     steady: bool
 
 
-class Survey:
-    """Measures in EPANET what links face, with the tanks half full and one pump a station on."""
+class SystemCurves:
+    """Measures in EPANET what links face, with the tanks half full and one pump a station on.
 
-    def __init__(self, bench: Bench, system: parts.System, state: State) -> None:
-        self._bench, self._system, self._network = bench, system, bench.problem.network
-        middle = [(tank.min_level + tank.max_level) / 2 for tank in self._network.tanks]
-        self._state = replace(state, levels=np.array(middle), links={})
-        self._graph = _pipe_graph(self._network, bench.problem.scheduled_links)
+    The demands are those at `time`, and the links with their own controls are as in `states`.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        inp: bytes,
+        system: parts.System,
+        time: float,
+        states: Mapping[str, float],
+    ) -> None:
+        problem = evaluator.problem
+        self._evaluator, self._system, self._network = evaluator, system, problem.network
+        self._graph = _pipe_graph(self._network, problem.scheduled_links)
         self._groups = _groups(self._graph, system)
-        self._usual = dict(state.links)
+        # A pump that is neither scheduled nor controlled must be switched here too.
+        links = [*evaluator.simulator.links, *(pump.id for pump in self._network.pumps)]
+        request = OutputRequest((), (), (), ElementOutputs.everywhere(self._network))
+        self._simulator = Simulator(inp, self._network, links, request)
+        self._time, self._usual = time, dict(states)
         for decision in system.decisions:
-            self._usual |= self._commands([decision.link], True)
+            self._usual |= self._states([decision.link], True)
         for first, *others in self._groups:
-            self._usual |= self._commands([first.id], True)
-            self._usual |= self._commands([pump.id for pump in others], False)
+            self._usual |= self._states([first.id], True)
+            self._usual |= self._states([pump.id for pump in others], False)
+
+    def close(self) -> None:
+        """Free EPANET's projects."""
+        self._simulator.close()
 
     def stations(self) -> Iterator[StationData]:
         """Return the stations, each with the arc of its first pump."""
@@ -62,7 +82,7 @@ class Survey:
             own = [pump for pump in network.pumps if pump.id in names]
             pumps = PumpSet(own, lead.speeds, gravity, curve.friction, curve.static)
             station = station_of(lead, pumps, curve.static, gravity, curve.steady, tuple(bypasses))
-            most = min(float(pumps.flows[-1, -1, 0]), _SURGE * station.flow)
+            most = min(float(pumps.flows[-1, -1, 0]), _LARGEST_MULTIPLE * station.flow)
             yield replace(station, arc=replace(lead, span=(0.0, most)))
 
     def curve(self, links: Sequence[str], bypasses: Mapping[str, int]) -> SystemCurve:
@@ -73,11 +93,11 @@ class Survey:
         ends = [network.node_index[node] for node in (lead.start, lead.end)]
         points = []
         for on in (False, True):
-            solve = self._bench.solve(self._state, self._usual | self._commands(links, on))
-            flow = float(solve.flows[0, columns] @ list(senses.values()))
-            points.append((flow * abs(flow), float(np.diff(solve.heads[0, ends])[0])))
+            heads, flows = self._solve(self._states(links, on))
+            flow = float(flows[columns] @ list(senses.values()))
+            points.append((flow * abs(flow), float(np.diff(heads[ends])[0])))
         (idle, static), (square, lift) = points
-        if abs(square) < _TRICKLE**2:
+        if abs(square) < _NO_FLOW**2:
             return SystemCurve(lift, _LEAST_FRICTION, False)
         scale = max(abs(lift), 1.0) / abs(square)
         steady = abs(static) > -CUT_OFF_PRESSURE
@@ -86,14 +106,25 @@ class Survey:
         friction = float(np.clip(measured, _LEAST_FRICTION * scale, most))
         return SystemCurve(lift - friction * square, friction, steady)
 
-    def _commands(self, links: Sequence[str], on: bool) -> dict[str, float]:
-        timetable = self._bench.timetable
-        commands = dict.fromkeys(links, codes.SET_OPEN if on else codes.SET_CLOSED)
-        for number, decision in enumerate(timetable.decisions):
+    def _solve(self, states: Mapping[str, float]) -> tuple[Floats, Floats]:
+        """Return every head and every flow, with some links in other states than usual."""
+        simulator, tanks = self._simulator, self._evaluator.storage
+        columns, states = simulator.columns, {**self._usual, **states}
+        row = np.zeros((1, columns.width))
+        row[:, TIME], row[:, columns.levels] = self._time, (tanks.bottoms + tanks.tops) / 2
+        row[:, columns.states] = [states.get(link, CLOSED) for link in simulator.links]
+        (solved,) = np.nan_to_num(simulator.snapshots(row))
+        return solved[columns.heads], solved[columns.link_flows]
+
+    def _states(self, links: Sequence[str], on: bool) -> dict[str, float]:
+        """Return the states of links that are closed or at their widest, and of their bypasses."""
+        evaluator, states = self._evaluator, dict.fromkeys(links, OPEN if on else CLOSED)
+        for decision, rules in zip(evaluator.problem.decisions, evaluator.switches, strict=True):
             if decision.link in links:
-                widest = decision.setting_range[1] if decision.setting_range else decision.setting
-                commands |= timetable.commands(number, on, widest)
-        return commands
+                widest = rules.range[1] if rules.range else rules.on
+                states[decision.link] = widest if on else CLOSED
+                states |= dict.fromkeys(decision.bypasses, CLOSED if on else OPEN)
+        return states
 
 
 def _groups(graph: nx.Graph, system: parts.System) -> list[list[parts.PumpArc]]:
