@@ -60,9 +60,7 @@ def balance_running_hours(
     return tuple(link_schedules)
 
 
-def _unevenness(
-    rules: SwitchingRules, for_a_start: float, pair: _Pair
-) -> float:
+def _unevenness(rules: SwitchingRules, for_a_start: float, pair: _Pair) -> float:
     """Return a sum over the two link schedules, so that every swap that lowers it is progress."""
     times = [
         sum(end - start for start, end in rules.spans(link_schedule)) for link_schedule in pair
