@@ -1,1 +1,1 @@
-"""What the methods that correct plans on EPANET's rig share: slots, tanks, zones and gauges."""
+"""The slots in which links may switch."""
