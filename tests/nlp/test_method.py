@@ -41,6 +41,10 @@ CASES = {
     ),
     "constant power": ({"HEAD HC": "POWER 15"}, {"tanks": {"may_fill": False}}),
     "darcy": ({"H-W": "D-W", " 120 0": " 0.5 0"}, {"replay": {"require_fine_step": True}}),
+    "pressure-driven demand": (
+        {"Headloss H-W": "Headloss H-W\nDemand Model PDA\nRequired Pressure 31"},
+        {},
+    ),
     "gate": (GRAVITY, {"links": {"id": {"V1": {"scheduled": True}}}}),
     "bought water": (
         GRAVITY,

@@ -16,7 +16,7 @@ from hydro_opt.problem.switching_history import SwitchingHistory
 from hydro_opt.scheduling.nlp.proposals import ReplayedRefinement
 from hydro_opt.scheduling.refinement import repair_and_refine
 from hydro_opt.scheduling.refinement.trust_region import Lineariser
-from hydro_opt.scheduling.repair import encode_periods, repair, run_staggered
+from hydro_opt.scheduling.repair import encode_periods, repair, run_staggered, run_until_converged
 from hydro_opt.scheduling.stations import hand_over_runs
 from tests.acceptance.support import BASE, CHEAP, variant
 from tests.flow.support import case_of
@@ -148,6 +148,27 @@ def test_starts_on_which_epanet_fails_are_moved_apart(tmp_path, monkeypatch):
     for own, before in zip(evaluation.plan, wanted, strict=True):
         assert rules.allows(own)
         assert np.abs(np.subtract(rules.starts(own), rules.starts(before))).max() <= rules.grid
+
+
+def test_a_pump_that_fails_to_start_swaps_its_runs_with_one_of_a_steeper_curve(
+    tmp_path, monkeypatch
+):
+    flat = "P2 R1 J1 HEAD FLAT\n[CURVES]\nFLAT 0 50\nFLAT 40 45\nFLAT 60 10"
+    with evaluator_on(variant(tmp_path, {"[CURVES]": flat})) as (_, evaluator):
+        run, rules = evaluator.run, evaluator.switches[1]
+
+        def failing(plan):
+            evaluation = run(plan)
+            evaluation.rows[np.isin(evaluation.rows[:, TIME], rules.starts(plan[1])), FAULT] = (
+                UNBALANCED
+            )
+            return evaluation
+
+        monkeypatch.setattr(evaluator, "run", failing)
+        wanted = plan_of(evaluator, [], [(1, 7), (12, 18)])
+        evaluation = run_until_converged(evaluator, wanted, Random(0))
+    assert evaluation.plan == wanted[::-1]
+    assert not evaluator.failures(evaluation)
 
 
 def test_a_pump_with_too_many_starts_hands_its_shortest_runs_to_an_idle_one(tmp_path):
