@@ -108,3 +108,7 @@ def sale(others):
         "valves": "SALE B BORDER 300 FCV 1",
     }
     return {section: f"{others[section]}\n{line}" for section, line in lines.items()}
+
+
+# The names by which the tests of the workers and of daily use import these.
+bench_for, SpentError = evaluator_for, BudgetExhausted
