@@ -48,7 +48,7 @@ _SLIGHT_PENALTY = 1e-3
 _GAIN, _LARGE_GAIN = 1e-3, 1e-2
 # A correction moves switches by up to these seconds: the first after a gain, and else the next. It
 # gains too if it leaves less than this share of the infeasibility.
-_TRUST_RADII, _CLOSER, _MOST_CORRECTIONS = (1800, 3600, 600), 0.9, 25
+_TRUST_RADII, _CLOSER, _MOST_CORRECTIONS = (1800, 3600, 1200, 600, 300), 0.9, 25
 # A plan is refined again, under tighter limits, at most this often.
 _MOST_REJECTIONS = 4
 # With fewer seconds left than this, no round would end in time to say how the method fared.
