@@ -17,7 +17,7 @@ from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.formulations.zone_flow.solving import solve_graph
 from hydro_opt.problem.measures import count_starts
 from hydro_opt.problem.problem import FLOW_TOLERANCE, Source, Tower
-from hydro_opt.scheduling.flow import method
+from hydro_opt.scheduling.flow.method import FlowPlanner
 from hydro_opt.scheduling.flow.options import Options
 from hydro_opt.scheduling.flow.periods import graph_edges
 from hydro_opt.scheduling.method import SchedulingTask
@@ -213,9 +213,13 @@ def test_a_limit_that_only_the_replay_finds_missed_is_tightened(kind, study):
             patch_for_search(case.model, case.problem),
         )
         task = SchedulingTask(problem, inp, (), 0, 1, None, None, Options(plans=1))
-        method.run(context := Counter(task, None, case))
+        planner = FlowPlanner(context := Counter(task, None, case))
+        with closing(planner.evaluator) as evaluator:
+            planner.plan_and_refine()
+        cheapest = case.replay(to_schedule(evaluator.best.plan, case.problem)).verdict
     assert kind in {violation.kind for each in context.verdicts for violation in each.violations}
-    assert context.verdicts[-1].accepted
+    assert constraint.limits(evaluator.problem) != limits
+    assert cheapest.accepted
 
 
 def test_an_infeasible_model_and_a_time_out_have_their_own_warnings(base, tmp_path):

@@ -65,7 +65,7 @@ def run(context: MethodContext) -> None:
         planner.conclude()
 
 
-def searched_problem(problem: Problem, options: Options) -> Problem:
+def _searched_problem(problem: Problem, options: Options) -> Problem:
     """Return a problem with the switch times and the cost of switches that the options ask for."""
     billed = problem.billing.start_costs
     costs = {d.link: billed.get(d.link, 0.0) + 2 * options.switch_cost for d in problem.decisions}
@@ -79,7 +79,7 @@ class FlowPlanner:
     def __init__(self, context: MethodContext) -> None:
         task = context.task
         self._context, self._options = context, cast(Options, task.options)
-        problem = searched_problem(task.problem, self._options)
+        problem = _searched_problem(task.problem, self._options)
         self.evaluator = Evaluator(problem, task.inp, lambda: None, soft_tanks=True)
         self._sampler = GraphSampler(
             self.evaluator, graph_edges(problem, 60 * self._options.period)
