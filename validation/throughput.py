@@ -22,7 +22,7 @@ from hydro_opt.files.inp import InpFile, patch, patch_for_search, read_model
 from hydro_opt.files.study_file import load_problem
 from hydro_opt.problem.problem import Problem
 from hydro_opt.scheduling.auto.moves import Mover
-from hydro_opt.scheduling.auto.tactics import Searcher
+from hydro_opt.scheduling.auto.operators import Searcher
 from hydro_opt.workers.worker import Channel, Worker
 from validation.cases import CASES, Case
 from validation.table import markdown

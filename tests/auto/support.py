@@ -10,7 +10,7 @@ from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.inp import patch, patch_for_search, read_model
 from hydro_opt.files.study_file import load_problem
-from hydro_opt.scheduling.auto.tactics import Searcher
+from hydro_opt.scheduling.auto.operators import Searcher
 from hydro_opt.workers.deadline import BudgetExhausted
 from hydro_opt.workers.worker import Worker
 
@@ -108,7 +108,3 @@ def sale(others):
         "valves": "SALE B BORDER 300 FCV 1",
     }
     return {section: f"{others[section]}\n{line}" for section, line in lines.items()}
-
-
-# The names by which the tests of the workers and of daily use import these.
-bench_for, SpentError = evaluator_for, BudgetExhausted

@@ -9,11 +9,11 @@ from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.scheduling.auto.search import auto
 from hydro_opt.scheduling.method import SchedulingTask
-from tests.auto.support import TWO_RATES, bench_for, network
+from tests.auto.support import TWO_RATES, evaluator_for, network
 
 
 def test_a_refused_schedule_is_not_proposed_again(tmp_path):
-    model, evaluator = bench_for(network(tmp_path), tariff=TWO_RATES)
+    model, evaluator = evaluator_for(network(tmp_path), tariff=TWO_RATES)
     task = SchedulingTask(
         evaluator.problem, patch_for_search(model, evaluator.problem), (), 0, 1, None, 100_000
     )

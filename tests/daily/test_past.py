@@ -18,12 +18,12 @@ from hydro_opt.problem.switching_history import (
     start_times,
     stretches,
 )
-from hydro_opt.scheduling.auto.start.runs import conform
-from hydro_opt.scheduling.auto.tactics import Searcher
+from hydro_opt.scheduling.auto.operators import Searcher
+from hydro_opt.scheduling.repair import repair_link
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.deadline import BudgetExhausted
 from hydro_opt.workers.worker import Worker
 from tests.acceptance.support import BASE
-from tests.auto.support import SpentError
 
 HOUR = 3600
 
@@ -79,7 +79,7 @@ def evening():
 def bench_with(evening, past, work=None):
     def pause():
         if work and bench.work > work:
-            raise SpentError
+            raise BudgetExhausted
 
     problem, inp = evening
     decisions = (replace(problem.decisions[0], past=replace(past, into_day=16 * HOUR)),)
@@ -98,7 +98,7 @@ def test_any_track_is_made_to_keep_the_limits(evening):
             switch = bench.switches[0]
             for _ in range(20):
                 track = track_of([rng.random() < 0.5 for _ in range(8)], switch)
-                assert switch.allows(conform(bench, 0, track, rng))
+                assert switch.allows(repair_link(bench, 0, track, rng))
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_the_search_finds_what_brute_force_does(evening, past):
             if keeps_limits(hours, switch.past, 3, 2, 2)
         )
         cheapest = min(bench.run((track_of(hours, switch),)).rank for hours in allowed)
-    with closing(bench_with(evening, past, 20_000)) as bench, suppress(SpentError):
+    with closing(bench_with(evening, past, 20_000)) as bench, suppress(BudgetExhausted):
         Searcher(bench, [], 0, 1, 200_000).run()
     assert cheapest[1] == 0
     assert bench.switches[0].allows(bench.best.plan[0])

@@ -3,11 +3,14 @@
 import itertools
 import random
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from hydro_opt.evaluation.switching_rules import rules_for
+from hydro_opt.evaluation.tables import PriceTable
 from hydro_opt.formulations.blocks.electricity import switching
 from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system.periods import period_edges
@@ -15,10 +18,8 @@ from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.problem.problem import Decision
 from hydro_opt.problem.switching_history import SwitchingHistory
-from hydro_opt.scheduling.flow import placement
-from hydro_opt.scheduling.flow import timetable as flow
-from hydro_opt.scheduling.nlp import timetable as nlp
-from hydro_opt.scheduling.nlp.runs import Runs
+from hydro_opt.scheduling.flow.periods import graph_edges, on_time_grid
+from hydro_opt.scheduling.repair import encode_periods, repair
 from tests.acceptance.support import variant
 from tests.flow.support import case_in, run_here
 from tests.methods.support import load, spans_of, starts_if_kept, write
@@ -62,31 +63,28 @@ def test_the_block_on_switching_equals_brute_force(seed):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_any_row_is_mended_to_keep_the_limits_and_a_good_one_is_left(problem, seed):
+def test_any_schedule_is_repaired_to_keep_the_limits_and_a_good_one_is_left(problem, seed):
     rng = random.Random(seed)
     decision = replace(random_decision(rng), unavailable=((4 * HOUR, 5 * HOUR),) * (seed % 2))
     problem = replace(problem, decisions=(decision,))
-    by_flow, by_nlp = flow.Timetable(problem, HOUR, False), nlp.Timetable(problem, HOUR)
-
-    def joined(row):
-        plan = np.maximum(row * by_flow.available, by_flow.required).astype(int)
-        return placement.joined(by_flow, plan)[0] > 0
-
-    wild = np.repeat([rng.random() < 0.6 for _ in range(30)], 3)[: by_flow.slots]
-    for mend in (joined, Runs(by_nlp, 0).mended):
-        row = mend(wild)
-        spans = spans_of(row, by_flow.edges.tolist())
-        assert starts_if_kept(spans, problem.duration, decision) is not None
-        assert not (decision.unavailable and row[48:60].any())
-        assert (mend(row) == row).all()
+    rules = rules_for(decision, problem)
+    context = SimpleNamespace(
+        switches=[rules], prices=PriceTable(problem), spend_seconds=lambda seconds: None
+    )
+    edges = [*range(0, problem.duration, 3 * MARK), problem.duration]
+    wild = np.array([[rng.random() < 0.6 for _ in edges[1:]]])
+    plan = repair(context, encode_periods(context, edges, wild))
+    spans = rules.spans(plan[0])
+    assert starts_if_kept(spans, problem.duration, decision) is not None
+    assert not (decision.unavailable and any(a < 5 * HOUR and b > 4 * HOUR for a, b in spans))
+    assert repair(context, plan) == plan
 
 
 def test_the_periods_of_a_new_plan_are_those_of_the_day_under_way(problem):
     decision = Decision("P", past=SwitchingHistory(True, into_day=12 * HOUR + 7 * MARK))
     problem = replace(problem, decisions=(decision,), duration=2 * HOUR)
     assert period_edges(problem) == (0, 5 * MARK, 17 * MARK, 24 * MARK)
-    timetable = flow.Timetable(problem, HOUR, True)
-    assert tuple(timetable.edges) == period_edges(problem)
+    assert tuple(graph_edges(on_time_grid(problem, HOUR, True), HOUR)) == period_edges(problem)
 
 
 # Both twins have just switched, and the one that runs has no start left. The tank is low.

@@ -5,8 +5,8 @@ import time
 
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.encoding import EncodedSchedule, to_schedule
-from hydro_opt.scheduling.auto.news import Incumbent, IncumbentUpdate
-from hydro_opt.scheduling.auto.opening import opened
+from hydro_opt.scheduling.auto.incumbents import Incumbent, IncumbentUpdate
+from hydro_opt.scheduling.auto.model_start import with_model_start
 from hydro_opt.scheduling.method import Candidate, Proposals, SchedulingTask
 from hydro_opt.workers.deadline import Deadline
 from hydro_opt.workers.pool import WorkerPool
@@ -28,7 +28,7 @@ def auto(task: SchedulingTask) -> Proposals:
     With no deadline the workers are synchronised: they wait for each other after set amounts of
     work, and only then is anything proposed, so that the clock plays no part in the result.
     """
-    task = yield from opened(task)
+    task = yield from with_model_start(task)
     synchronised = task.deadline is None
     timeout = _TIMEOUT + len(task.problem.network.nodes) / _NODES_A_SECOND
     deadline = Deadline(task.deadline).extended(_GRACE)
@@ -74,7 +74,7 @@ def _described(incumbent: Incumbent) -> str:
 
 def _take_part(channel: Channel, task: SchedulingTask, role: int) -> None:
     # Only the workers load the compiler and the EPANET library.
-    from hydro_opt.scheduling.auto.peer import take_part
+    from hydro_opt.scheduling.auto.search_process import take_part
 
     try:
         take_part(channel, task, role)

@@ -6,8 +6,8 @@ from math import inf
 
 from hydro_opt.evaluation.encoding import from_schedule
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
-from hydro_opt.scheduling.auto.news import Incumbent, IncumbentUpdate
-from hydro_opt.scheduling.auto.tactics import Searcher
+from hydro_opt.scheduling.auto.incumbents import Incumbent, IncumbentUpdate
+from hydro_opt.scheduling.auto.operators import Searcher
 from hydro_opt.scheduling.method import SchedulingTask
 from hydro_opt.scheduling.stations import balance_running_hours
 from hydro_opt.workers.deadline import BudgetExhausted

@@ -19,7 +19,7 @@ _ITERATIONS = 100
 _GAP = 0.05
 
 
-def opened(
+def with_model_start(
     task: SchedulingTask,
 ) -> Generator[Candidate | None, tuple[Violation, ...] | None, SchedulingTask]:
     """Pass on a model's schedules. Return the task with the last of them as its first start."""

@@ -1,1 +1,0 @@
-"""The slots in which links may switch."""
