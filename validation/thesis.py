@@ -10,18 +10,13 @@ from typing import Any
 import numpy as np
 
 from hydro_opt.api.inputs import read_inputs
-from hydro_opt.formulations.approximations.bands import band
-from hydro_opt.formulations.approximations.encodings import ENCODINGS, EncodingName
-from hydro_opt.formulations.approximations.mesh import Mesh
-from hydro_opt.formulations.approximations.piecewise import Piecewise
-from hydro_opt.formulations.planning import planning_model
-from hydro_opt.formulations.relations import Curve
-from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.bounds import Bounds, first_bounds
+from hydro_opt.formulations.derivation import system_of
+from hydro_opt.formulations.network_variables import Curve
+from hydro_opt.formulations.piecewise import ENCODINGS, EncodingName, Mesh, Piecewise, band
+from hydro_opt.formulations.planning import planning_model, schedule_of, tightened
 from hydro_opt.formulations.solvers import SolverLimits, solve
-from hydro_opt.formulations.system.bounds import Bounds, first_bounds
-from hydro_opt.formulations.system.derivation import system_of
-from hydro_opt.formulations.system.periods import period_edges
-from hydro_opt.formulations.tightening import tightened
+from hydro_opt.formulations.system import period_edges
 from hydro_opt.problem.problem import Problem
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from hydro_opt.workers.worker import Worker

@@ -22,8 +22,8 @@ from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import InpFile, read_model
 from hydro_opt.files.inp.reduced import needed_by_text, write_reduced
 from hydro_opt.files.schedule_file.link_names import guarded
+from hydro_opt.hydraulics.reduction import Reduction, reduce_network
 from hydro_opt.network.graph import Network, Pipe
-from hydro_opt.network.reduction import Reduction, reduce_network
 from hydro_opt.study.faults import nearest
 from hydro_opt.workers.worker import Worker
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import chain, islice
 
 from hydro_opt.driver.case import Case
-from hydro_opt.epanet.trace_recorder import solve_limit
+from hydro_opt.epanet.plain_loop import solve_limit
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.replayer import Replay
 from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, Robustness

@@ -8,16 +8,16 @@ from typing import Literal
 import numpy as np
 
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.snapshots import take_snapshots
-from hydro_opt.epanet.trace_recorder import RecordingRequest, record
+from hydro_opt.epanet.network_states import states_at
+from hydro_opt.epanet.recording import RecordingRequest, record
 from hydro_opt.files.inp import InpFile, timers_of
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.timers import write_timers
+from hydro_opt.hydraulics.reduction import Reduction
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
-from hydro_opt.network.reduction import Reduction
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE
 from hydro_opt.workers.worker import Worker
 
@@ -95,14 +95,14 @@ def _compare(
 ) -> Comparison:
     network, planned = reduction.original, _report_times(reduction.original)
     full, small = (
-        worker.call(take_snapshots, text, network.units, planned, timeout=_PATIENCE)
-        for text in texts
+        worker.call(states_at, text, network.units, planned, timeout=_PATIENCE) for text in texts
     )
-    times = sorted(full.heads.keys() & small.heads.keys())
+    shared, in_full, in_small = np.intersect1d(full.times, small.times, return_indices=True)
+    times = shared.tolist()
     if not times:
         return Comparison(operation, 0, len(planned))
-    true = np.array([full.heads[time] for time in times])
-    heads, flows = ([values[time] for time in times] for values in (small.heads, small.flows))
+    true = full.heads.T[in_full]
+    heads, flows = small.heads.T[in_small], small.flows.T[in_small]
     errors = np.abs(reduction.expand(times, heads, flows)[0] - true)
     # The head of a junction that is cut off from every source means nothing.
     elevations = [junction.elevation for junction in network.junctions]

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
-from hydro_opt.epanet.describe import describe
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.trace_recorder import RecordingRequest, record, solve_limit
-from hydro_opt.epanet.trace_water import FlowRecording
+from hydro_opt.epanet.network_reader import read_network
+from hydro_opt.epanet.plain_loop import solve_limit
+from hydro_opt.epanet.recording import FlowRecording, RecordingRequest, record
 from hydro_opt.evaluation.acceptance import judge, merge_verdicts
 from hydro_opt.evaluation.scenarios import ScenarioWriter
 from hydro_opt.evaluation.verdict import Verdict
@@ -107,7 +107,7 @@ class Replayer:
     def read(self, inp: bytes, encoding: str) -> Network:
         """Return the network that a file of our own making holds."""
         timeout = _LEAST_TIMEOUT + _SECONDS_PER_BYTE * len(inp)
-        return self._running().call(describe, inp, encoding, timeout=timeout)
+        return self._running().call(read_network, inp, encoding, timeout=timeout)
 
     def replay(
         self,

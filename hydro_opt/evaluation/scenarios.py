@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hydro_opt.epanet.describe import describe
+from hydro_opt.epanet.network_reader import read_network
 from hydro_opt.files.inp.demands import scale_bases, write_multipliers
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.editing import Edit
@@ -33,7 +33,7 @@ class ScenarioWriter:
         self,
         inp: bytes,
         encoding: str = "latin-1",
-        read: Callable[[bytes, str], Network] = describe,
+        read: Callable[[bytes, str], Network] = read_network,
     ) -> None:
         self._inp, self._encoding, self._read = inp, encoding, read
 

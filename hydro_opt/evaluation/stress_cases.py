@@ -6,10 +6,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from hydro_opt.epanet.breaches import OutputRange, first_breach
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.trace_recorder import RecordingRequest, record
-from hydro_opt.epanet.trace_water import FlowRecording
+from hydro_opt.epanet.recording import (
+    FlowRecording,
+    OutputRange,
+    RecordingRequest,
+    first_breach,
+    record,
+)
 from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.evaluation.scenarios import ScenarioWriter
 from hydro_opt.network.graph import Network, Pump

@@ -15,15 +15,13 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.optimize import brentq
 
-from hydro_opt.formulations.approximations.encodings import workspace
-from hydro_opt.formulations.blocks.algebra import Pyomo, binaries, constraints, variables
-from hydro_opt.formulations.blocks.graph import NetworkVariables
+from hydro_opt.formulations.algebra import Pyomo, binaries, constraints, variables, workspace
+from hydro_opt.formulations.bounds import Place, first_bounds
+from hydro_opt.formulations.laws import Law, Span
+from hydro_opt.formulations.network_variables import Curve, NetworkVariables, Relation, Value
 from hydro_opt.formulations.planning import planning_model
-from hydro_opt.formulations.relations import Curve, Relation, Value
 from hydro_opt.formulations.solvers import Solved, SolverLimits, solve
-from hydro_opt.formulations.system.bounds import Place, first_bounds
-from hydro_opt.formulations.system.components import PumpArc, System
-from hydro_opt.formulations.system.laws import Law, Span
+from hydro_opt.formulations.system import PumpArc, System
 from hydro_opt.problem.switching_history import starts_left
 
 IdenticalPumps = tuple[PumpArc, ...]

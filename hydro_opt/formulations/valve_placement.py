@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.blocks.algebra import Pyomo, binaries, constraints, variables
+from hydro_opt.formulations.algebra import Pyomo, binaries, constraints, variables
 from hydro_opt.hydraulics.state import Indices
 from hydro_opt.network.arrays import Flags, Floats
 

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import splu
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import VALVE_ACTIVE
-from hydro_opt.epanet.survey import Survey
+from hydro_opt.epanet.network_states import NetworkStates
 from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs, minor_resistance
 from hydro_opt.hydraulics.state import BoundaryConditions, Command, Indices
 from hydro_opt.network.arrays import Flags, Floats
@@ -66,7 +66,7 @@ class LinkLaws:
     capacity: Floats
 
     @classmethod
-    def of(cls, network: Network, survey: Survey, opened: Collection[str]) -> Self:
+    def of(cls, network: Network, simulated: NetworkStates, opened: Collection[str]) -> Self:
         """Take the links' statuses and settings from a run, but leave some valves fully open.
 
         A pump or a valve with a curve gets the parabola that touches its curve at the run's flow.
@@ -75,17 +75,17 @@ class LinkLaws:
         is_pipe = np.array([isinstance(link, Pipe) for link in network.links])
         minor = [minor_resistance(link) for link in network.links]
         columns, told, now = [], b"", arcs
-        for step in range(len(survey.times)):
-            states, settings = survey.states[:, step], survey.settings[:, step]
+        for step in range(len(simulated.times)):
+            states, settings = simulated.statuses[:, step], simulated.settings[:, step]
             if told != (told := states.tobytes() + settings.tobytes()):
                 commands = _commands(network, states, settings) | dict.fromkeys(
                     opened, Command(True)
                 )
                 now = arcs.under(
-                    BoundaryConditions(survey.demands[:, 0], survey.heads[:, 0], commands)
+                    BoundaryConditions(simulated.demands[:, 0], simulated.heads[:, 0], commands)
                 )
-            flows = now.opening_flows(np.append(survey.heads[:, step], 0.0))
-            seen = survey.flows[:, step]
+            flows = now.opening_flows(np.append(simulated.heads[:, step], 0.0))
+            seen = simulated.flows[:, step]
             flows[:count] = np.where(np.abs(seen) > 0.01 * flows[:count], seen, flows[:count])
             resistance, offset = (part[:count] for part in _parabolas(now, flows))
             lower, upper = now.lower[:count], now.upper[:count]

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hydro_opt.hydraulics.curves import level_at, volume_at
+from hydro_opt.hydraulics.arcs import level_at, volume_at
 from hydro_opt.hydraulics.gradient import GradientSolver
 from hydro_opt.hydraulics.state import Command, SteadyState, conditions_at
 from hydro_opt.network.arrays import Floats

@@ -20,7 +20,15 @@ from hydro_opt.problem.constraints.supply import (
 from hydro_opt.problem.objective.charges import CHARGES
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.support import Support
+from hydro_opt.scheduling.flow.options import Options as FlowOptions
 from hydro_opt.scheduling.method import Method
+from hydro_opt.scheduling.nlp.options import Options as NlpOptions
+from hydro_opt.scheduling.period_methods.options import (
+    BendersOptions,
+    ConvexOptions,
+    HybridOptions,
+    MinlpOptions,
+)
 from hydro_opt.scheduling.relay import run_in_worker
 
 
@@ -36,10 +44,11 @@ class Searching:
 class Modelling:
     """A method that solves models of this kind, in a worker.
 
-    Its package has `options.Options` and `method.run`.
+    Its module has a function `run`.
     """
 
-    package: str
+    module: str
+    options: type[MethodOptions]
     solves: Kind
     support: Support
 
@@ -62,12 +71,22 @@ _PUBLISHED = Support(
 
 METHODS: dict[str, Searching | Modelling] = {
     "auto": Searching("hydro_opt.scheduling.auto.search", "auto"),
-    "minlp": Modelling("hydro_opt.scheduling.minlp", "MINLP", _PUBLISHED),
-    "hybrid": Modelling("hydro_opt.scheduling.hybrid", "MILP", _PUBLISHED),
-    "benders": Modelling("hydro_opt.scheduling.benders", "MILP", _PUBLISHED),
-    "nlp": Modelling("hydro_opt.scheduling.nlp", "NLP", _PUBLISHED.without(RATES)),
-    "convex": Modelling("hydro_opt.scheduling.convex", "MINLP", _PUBLISHED),
-    "flow": Modelling("hydro_opt.scheduling.flow", "MILP", _PUBLISHED.without(MAX_CHANGE)),
+    "minlp": Modelling(
+        "hydro_opt.scheduling.period_methods.minlp", MinlpOptions, "MINLP", _PUBLISHED
+    ),
+    "hybrid": Modelling(
+        "hydro_opt.scheduling.period_methods.hybrid", HybridOptions, "MILP", _PUBLISHED
+    ),
+    "benders": Modelling(
+        "hydro_opt.scheduling.period_methods.benders", BendersOptions, "MILP", _PUBLISHED
+    ),
+    "nlp": Modelling(
+        "hydro_opt.scheduling.nlp.method", NlpOptions, "NLP", _PUBLISHED.without(RATES)
+    ),
+    "convex": Modelling("hydro_opt.scheduling.convex.method", ConvexOptions, "MINLP", _PUBLISHED),
+    "flow": Modelling(
+        "hydro_opt.scheduling.flow.method", FlowOptions, "MILP", _PUBLISHED.without(MAX_CHANGE)
+    ),
 }
 
 
@@ -105,10 +124,10 @@ def choose(name: str, solver: str | None, options: Mapping[str, object]) -> Choi
         return Choice(name, method, MethodOptions.of(name, options))
     if solver is not None:
         require(solver := solver.lower(), entry.solves)
-    checked = import_module(f"{entry.package}.options").Options.of(name, options)
+    checked = entry.options.of(name, options)
     return Choice(
         name,
-        partial(run_in_worker, name, f"{entry.package}.method"),
+        partial(run_in_worker, name, entry.module),
         checked,
         solver,
         True,

@@ -10,9 +10,8 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.survey import DesignSimulator, Survey
-from hydro_opt.epanet.trace_recorder import RecordingRequest, record
-from hydro_opt.epanet.trace_water import FlowRecording
+from hydro_opt.epanet.network_states import DesignSimulator, NetworkStates
+from hydro_opt.epanet.recording import FlowRecording, RecordingRequest, record
 from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.files.pipe_catalogue import roughness_unit
 from hydro_opt.network.arrays import Floats
@@ -80,7 +79,7 @@ class LimitRows:
             [1.0 if isinstance(k, Pump) else k.diameter for k in network.links]
         )
 
-    def slacks(self, run: Survey, diameters: Floats) -> Floats:
+    def slacks(self, run: NetworkStates, diameters: Floats) -> Floats:
         """Return each row's slack at each solve, given the diameter of every link."""
         heads: Floats = self.signs * (run.heads.T[:, self.nodes] - self._heads)
         heads[:-1, self._at_end] = np.inf
@@ -195,7 +194,7 @@ class SizingEvaluator:
             if sized.rank < self.best.rank:
                 self.best = sized
                 self._tell(sized)
-        tables = run.times, run.heads.T, run.flows.T, run.states.T, slacks
+        tables = run.times, run.heads.T, run.flows.T, run.statuses.T, slacks
         return SizingEvaluation(design, sized.cost, sized.infeasibility, run.finished, *tables)
 
     def all_diameters(self, sized: Floats) -> Floats:

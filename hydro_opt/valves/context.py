@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from hydro_opt.epanet.survey import Survey, take_survey
+from hydro_opt.epanet.network_states import NetworkStates, record_states
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp.document import Document
 from hydro_opt.hydraulics.loop_flows import SpanningForest
@@ -33,7 +33,7 @@ class PlacementContext:
         self._work, network = 0, task.problem.network
         self.document = Document(task.inp, task.name, task.encoding)
         self._opened = [link for link in task.pinned if is_reducing(network.link(link))]
-        self.baseline = self.survey(task.inp)
+        self.baseline = self.simulated(task.inp)
         if not self.baseline.finished:
             raise InputError(
                 f"{task.name} is too large to place valves in: {len(network.links)} links over "
@@ -48,14 +48,14 @@ class PlacementContext:
             share = min(_SHARE_A_VALVE * task.request.count, 1 / 3)
             self.reserve = max(self.reserve, share * (task.deadline - started))
 
-    def survey(self, inp: bytes) -> Survey:
+    def simulated(self, inp: bytes) -> NetworkStates:
         """Run a file in EPANET."""
         network = self.task.problem.network
-        return take_survey(inp, network, self.task.encoding, _MOST_VALUES // len(network.links))
+        return record_states(inp, network, self.task.encoding, _MOST_VALUES // len(network.links))
 
-    def zone_of(self, survey: Survey) -> ControlledZone:
+    def zone_of(self, simulated: NetworkStates) -> ControlledZone:
         """Return the zone as it is in a run."""
-        return ControlledZone.of(self.task.problem, survey, self._opened)
+        return ControlledZone.of(self.task.problem, simulated, self._opened)
 
     def reduced(self) -> tuple[ControlledZone, list[str]]:
         """Return the candidates that are worth a look, in a zone with no other trees."""

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import networkx as nx
 import numpy as np
 
-from hydro_opt.epanet.survey import Survey
+from hydro_opt.epanet.network_states import NetworkStates
 from hydro_opt.hydraulics.loop_flows import LinkLaws, SteadyStates
 from hydro_opt.hydraulics.state import Indices
 from hydro_opt.network.arrays import Flags, Floats
@@ -43,34 +43,34 @@ class ControlledZone(SteadyStates):
     most_flow: Floats
 
     @classmethod
-    def of(cls, problem: Problem, survey: Survey, opened: Collection[str] = ()) -> Self:
+    def of(cls, problem: Problem, simulated: NetworkStates, opened: Collection[str] = ()) -> Self:
         """Set the limits of a problem against the demands, levels and statuses of a run.
 
         The `opened` valves get new settings, so it does not matter what they did in that run.
         """
-        network, laws = problem.network, LinkLaws.of(problem.network, survey, opened)
+        network, laws = problem.network, LinkLaws.of(problem.network, simulated, opened)
         start, end = link_ends(network)
         elevations, weights = elevations_of(network), pressure_weights(network)
         trunk = trunk_links(network, np.asarray(laws.closed.all(axis=1)))
         fixed = np.array([not isinstance(node, Junction) for node in network.nodes])
         fixed[start[trunk]] = fixed[end[trunk]] = True
-        lowest, highest = _head_limits(problem, survey, elevations)
+        lowest, highest = _head_limits(problem, simulated, elevations)
         velocities = [problem.max_velocity.get(link.id, np.inf) for link in network.links]
         whole = cls(
-            times=survey.times,
+            times=simulated.times,
             nodes=np.arange(len(fixed)),
-            shares=time_shares(survey.times),
+            shares=time_shares(simulated.times),
             fixed=fixed,
-            heads=survey.heads,
-            demands=survey.demands,
+            heads=simulated.heads,
+            demands=simulated.demands,
             lowest=np.where(fixed[:, None], -np.inf, lowest),
             highest=np.where(fixed[:, None], np.inf, highest),
             weights=weights,
-            constant=np.full(len(survey.times), -weights @ elevations),
+            constant=np.full(len(simulated.times), -weights @ elevations),
             start=start,
             end=end,
             laws=laws,
-            flows=survey.flows,
+            flows=simulated.flows,
             most_flow=laws.areas * velocities,
         )
         return whole.with_links(np.flatnonzero(~trunk))
@@ -126,13 +126,15 @@ def trunk_links(network: Network, closed: Flags) -> Flags:
     return np.asarray(np.isin(ends, trunk).all(axis=1))
 
 
-def _head_limits(problem: Problem, survey: Survey, elevations: Floats) -> tuple[Floats, Floats]:
+def _head_limits(
+    problem: Problem, simulated: NetworkStates, elevations: Floats
+) -> tuple[Floats, Floats]:
     """Return the limits on head. Where there is no minimum, valves must not cause suction."""
-    nodes, ground, heads = problem.network.nodes, elevations[:, None], survey.heads
+    nodes, ground, heads = problem.network.nodes, elevations[:, None], simulated.heads
     least = np.array([[problem.min_pressure.get(node.id, np.nan)] for node in nodes]) + ground
     if problem.network.options.pressure_driven:
         served = [isinstance(node, Junction) and node.has_demand for node in nodes]
-        least[served] = np.fmax(least, ground + survey.required_pressure)[served]
+        least[served] = np.fmax(least, ground + simulated.required_pressure)[served]
     most = np.array([[problem.max_pressure.get(node.id, np.inf)] for node in nodes]) + ground
     near = 0.5 * PRESSURE_TOLERANCE * problem.network.units.pressure.size
     gives_way = np.isnan(least) | (heads > least - near)

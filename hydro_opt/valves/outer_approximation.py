@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.algebra import Pyomo
 from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.valve_placement import (
     DemandPeriods,

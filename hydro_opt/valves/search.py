@@ -6,7 +6,7 @@ import numpy as np
 
 from hydro_opt.analysis.minimum_cut import find_bottleneck, flow_capacities, least_outflows
 from hydro_opt.analysis.zones import may_draw_in
-from hydro_opt.epanet.survey import Survey
+from hydro_opt.epanet.network_states import NetworkStates
 from hydro_opt.network.graph import Valve
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import PRESSURE_TOLERANCE, Problem
@@ -32,7 +32,7 @@ def search(channel: Channel, task: PlacementTask) -> list[str]:
     return []
 
 
-def _heads_too_low(problem: Problem, run: Survey) -> Iterator[str]:
+def _heads_too_low(problem: Problem, run: NetworkStates) -> Iterator[str]:
     """Without a pump or an inflow, no head is above that of the highest source.
 
     An emitter that may be under suction is a source at its own elevation.
@@ -63,7 +63,7 @@ def _heads_too_low(problem: Problem, run: Survey) -> Iterator[str]:
         )
 
 
-def _pipes_too_narrow(problem: Problem, run: Survey) -> Iterator[str]:
+def _pipes_too_narrow(problem: Problem, run: NetworkStates) -> Iterator[str]:
     """Look for a bottleneck at the time when today's flows pass their limits by most."""
     network, capacities = problem.network, flow_capacities(problem)
     loads = (np.abs(run.flows) / capacities[:, None]).max(axis=0)

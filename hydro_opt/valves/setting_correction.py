@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hydro_opt.epanet.survey import Survey
+from hydro_opt.epanet.network_states import NetworkStates
 from hydro_opt.files.inp import InpFile, Timer, with_solver_option
 from hydro_opt.files.inp.new_valves import Fitting, write_valves
 from hydro_opt.network.arrays import Flags, Floats, Integers
@@ -63,17 +63,19 @@ def correct_settings(
         states = context.optimiser(core, limited=False).at_sites(sites, throttles)
         valves = _placed_valves(sites, fittings, states, core, network)
         inp = write_valves(context.document, network, fittings, _timers_for(valves))
-        inp, survey, notes = _simulate_damped(context, inp)
-        tighter = _tightened(context, zone, survey, _FIRST_BACK_OFF * 2**number)
+        inp, simulated, notes = _simulate_damped(context, inp)
+        tighter = _tightened(context, zone, simulated, _FIRST_BACK_OFF * 2**number)
         this = CorrectedDesign(
-            tighter is None, _mean_pressure(zone, survey), ValveDesign(inp, valves, notes)
+            tighter is None, _mean_pressure(zone, simulated), ValveDesign(inp, valves, notes)
         )
         last = best
         if best is None or (this.holds and not (best.holds and best.pressure <= this.pressure)):
             best = this
-        if _is_final(this, last, states, zone, survey) or _late(context, time.monotonic() - began):
+        if _is_final(this, last, states, zone, simulated) or _late(
+            context, time.monotonic() - began
+        ):
             break
-        zone, throttles = _updated(context, tighter or zone, survey), states.throttles
+        zone, throttles = _updated(context, tighter or zone, simulated), states.throttles
     context.reserve = 1.3 * (time.monotonic() - started)
     assert best is not None
     return best
@@ -84,11 +86,11 @@ def _is_final(
     last: CorrectedDesign | None,
     states: ValveStates,
     zone: ControlledZone,
-    survey: Survey,
+    simulated: NetworkStates,
 ) -> bool:
     """Whether another round promises nothing."""
-    same_demands = survey.demands.shape != zone.demands.shape or np.allclose(
-        survey.demands[~zone.fixed], zone.demands[~zone.fixed], rtol=1e-5, atol=1e-9
+    same_demands = simulated.demands.shape != zone.demands.shape or np.allclose(
+        simulated.demands[~zone.fixed], zone.demands[~zone.fixed], rtol=1e-5, atol=1e-9
     )
     if not this.holds:
         return bool(states.excess.any()) and same_demands
@@ -102,26 +104,26 @@ def _late(context: PlacementContext, seconds_a_round: float) -> bool:
     return deadline is not None and time.monotonic() + seconds_a_round > deadline
 
 
-def _mean_pressure(zone: ControlledZone, survey: Survey) -> float:
-    if not survey.finished:
+def _mean_pressure(zone: ControlledZone, simulated: NetworkStates) -> float:
+    if not simulated.finished:
         return np.inf
-    return float(zone.weights @ survey.heads @ time_shares(survey.times) + zone.constant[0])
+    return float(zone.weights @ simulated.heads @ time_shares(simulated.times) + zone.constant[0])
 
 
 def _tightened(
-    context: PlacementContext, zone: ControlledZone, survey: Survey, back_off: float
+    context: PlacementContext, zone: ControlledZone, simulated: NetworkStates, back_off: float
 ) -> ControlledZone | None:
     """Return the zone with limits that make up for what a run misses, or None if it holds."""
     network, limits = context.task.problem.network, context.zone
-    steps = np.searchsorted(limits.times, survey.times, side="right") - 1
+    steps = np.searchsorted(limits.times, simulated.times, side="right") - 1
     failed = np.zeros(len(limits.times), dtype=bool)
-    failed[steps[~survey.converged]] = True
-    failed[min(len(failed) - 1, steps[-1] + 1 if steps.size else 0)] |= not survey.finished
-    if not survey.converged.any():
+    failed[steps[~simulated.converged]] = True
+    failed[min(len(failed) - 1, steps[-1] + 1 if steps.size else 0)] |= not simulated.finished
+    if not simulated.converged.any():
         return replace(zone, lowest=zone.lowest + back_off * failed)
-    steps, heads = steps[survey.converged], survey.heads[:, survey.converged]
+    steps, heads = steps[simulated.converged], simulated.heads[:, simulated.converged]
     rows = [network.link_index[link.id] for link in limits.laws.links]
-    peaks = np.abs(survey.flows[rows][:, survey.converged]).max(axis=1)
+    peaks = np.abs(simulated.flows[rows][:, simulated.converged]).max(axis=1)
     allowed = _USED_TOLERANCE * PRESSURE_TOLERANCE * network.units.pressure.size
     slack = _USED_TOLERANCE * VELOCITY_TOLERANCE * network.units.velocity.size * limits.laws.areas
     low, high = np.zeros((2, *limits.lowest.shape))
@@ -140,11 +142,13 @@ def _tightened(
     )
 
 
-def _updated(context: PlacementContext, zone: ControlledZone, survey: Survey) -> ControlledZone:
+def _updated(
+    context: PlacementContext, zone: ControlledZone, simulated: NetworkStates
+) -> ControlledZone:
     """Take the demands, the fixed heads and the laws from a run, if all its solves converged."""
-    if not (survey.converged.all() and np.array_equal(survey.times, zone.times)):
+    if not (simulated.converged.all() and np.array_equal(simulated.times, zone.times)):
         return zone
-    new = context.zone_of(survey)
+    new = context.zone_of(simulated)
     if not np.array_equal(new.start, zone.start):
         return zone
     return replace(zone, heads=new.heads, demands=new.demands, laws=new.laws)
@@ -152,28 +156,28 @@ def _updated(context: PlacementContext, zone: ControlledZone, survey: Survey) ->
 
 def _simulate_damped(
     context: PlacementContext, inp: bytes
-) -> tuple[bytes, Survey, tuple[str, ...]]:
+) -> tuple[bytes, NetworkStates, tuple[str, ...]]:
     """Run a file. If it does not balance, return it with the options that do best, and a note."""
     task = context.task
-    best: tuple[bytes, Survey, tuple[str, ...]] = inp, context.survey(inp), ()
+    best: tuple[bytes, NetworkStates, tuple[str, ...]] = inp, context.simulated(inp), ()
     for limit in _DAMP_LIMITS:
         if _failures(best[1]) == (False, 0):
             break
         model = InpFile(task.name, None, "", task.encoding, task.problem.network, (), inp)
         trials = max(_TRIALS, model.network.options.trials)
         model = with_solver_option(with_solver_option(model, "TRIALS", trials), "DAMPLIMIT", limit)
-        survey = context.survey(model.inp)
-        if _failures(survey) < _failures(best[1]):
+        simulated = context.simulated(model.inp)
+        if _failures(simulated) < _failures(best[1]):
             note = (
                 "With the model's own options EPANET does not balance the new valves, so "
                 f"DAMPLIMIT {limit} and TRIALS {trials} are written into [OPTIONS]."
             )
-            best = model.inp, survey, (note,)
+            best = model.inp, simulated, (note,)
     return best
 
 
-def _failures(survey: Survey) -> tuple[bool, int]:
-    return not survey.finished, int((~survey.converged).sum())
+def _failures(simulated: NetworkStates) -> tuple[bool, int]:
+    return not simulated.finished, int((~simulated.converged).sum())
 
 
 def _placed_valves(

@@ -4,8 +4,8 @@ from contextlib import contextmanager
 
 import hydro_opt as ho
 from hydro_opt.files.study_file import load_problem
-from hydro_opt.formulations.system.derivation import system_of
-from hydro_opt.formulations.system.periods import period_edges
+from hydro_opt.formulations.derivation import system_of
+from hydro_opt.formulations.system import period_edges
 from hydro_opt.scheduling.convex import approximation
 from hydro_opt.scheduling.convex.recognition import compacted, recognise
 from hydro_opt.scheduling.period_methods.options import ConvexOptions

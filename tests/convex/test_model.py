@@ -6,8 +6,8 @@ import pyomo.environ as pyo
 import pytest
 
 from hydro_opt.formulations.branched import branched_model, convert, convex, polygonal, price
+from hydro_opt.formulations.laws import Law
 from hydro_opt.formulations.solvers import solve
-from hydro_opt.formulations.system.laws import Law
 from hydro_opt.network.head_loss import head_loss, minor_loss
 from hydro_opt.network.pumping import pump_flow, pump_power
 from hydro_opt.scheduling.convex import approximation

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from hydro_opt.driver.stress import stress
-from hydro_opt.epanet.describe import describe
 from hydro_opt.epanet.library import Engine
+from hydro_opt.epanet.network_reader import read_network
 from hydro_opt.evaluation.scenarios import ScenarioWriter
 from hydro_opt.evaluation.stress_cases import StressCases, outage_of
 from hydro_opt.evaluation.verdict import CUT_OFF, HALTED, SHORTFALL
@@ -80,7 +80,7 @@ def test_draws_fill_the_band_and_change_only_demands(error):
     errors = np.array([steps.demands[:, 1:5] / own.demands[:, 1:5] - 1 for steps in runs])
     assert np.abs(errors).max() <= error + 1e-12
     assert all(np.array_equal(steps.heads[:, 5:], own.heads[:, 5:]) for steps in runs)
-    pump, first = (describe(inp, "utf-8").pumps[0] for inp in (text.encode(), texts[0]))
+    pump, first = (read_network(inp, "utf-8").pumps[0] for inp in (text.encode(), texts[0]))
     assert first.price_pattern.multipliers == pump.price_pattern.multipliers
     assert first.speed_pattern.multipliers == pump.speed_pattern.multipliers
     if error:

@@ -18,6 +18,7 @@ from hydro_opt.formulations.zone_flow.graph import FlowArc, FlowGraph, GraphTerm
 from hydro_opt.scheduling.flow.periods import graph_edges, on_time_grid
 from hydro_opt.scheduling.flow.sampling import GraphSampler
 from hydro_opt.scheduling.method import SchedulingTask
+from hydro_opt.scheduling.registry import METHODS
 from hydro_opt.scheduling.relay import MethodContext
 from hydro_opt.workers.worker import Worker
 
@@ -108,12 +109,12 @@ class Counter(MethodContext):
 
 def run_here(name, case, solver=None, work=10**4, deadline=None, **options):
     """Run any of the methods without the seconds that a worker takes to load its solvers."""
-    checked = import_module(f"hydro_opt.scheduling.{name}.options").Options(**options)
+    checked = METHODS[name].options(**options)
     inp = patch_for_search(case.model, case.problem)
     context = Counter(
         SchedulingTask(case.problem, inp, (), 0, 1, deadline, work, checked, solver), None, case
     )
-    import_module(f"hydro_opt.scheduling.{name}.method").run(context)
+    import_module(METHODS[name].module).run(context)
     return context
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from hydro_opt.epanet import codes
-from hydro_opt.epanet.describe import describe
+from hydro_opt.epanet.network_reader import read_network
 from hydro_opt.files.catalogue import locate
 from hydro_opt.hydraulics.gradient import GradientSolver
 from hydro_opt.hydraulics.state import conditions_at
@@ -39,7 +39,7 @@ def catalogued(name):
 
 
 def network_of(text):
-    return describe(text.encode(), "utf-8")
+    return read_network(text.encode(), "utf-8")
 
 
 def epanet(text, network, duration=0):

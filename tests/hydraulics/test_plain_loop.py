@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from hydro_opt.epanet import codes
-from hydro_opt.epanet.breaches import OutputRange, first_breach
 from hydro_opt.epanet.library import Engine
+from hydro_opt.epanet.network_states import DesignSimulator, record_states, states_at
 from hydro_opt.epanet.plain_loop import PlainLoop
 from hydro_opt.epanet.project import Project
-from hydro_opt.epanet.survey import DesignSimulator, states_at, take_survey
+from hydro_opt.epanet.recording import OutputRange, first_breach
 from hydro_opt.network.graph import cross_section
 from tests.hydraulics.support import model, network_of
 
@@ -53,7 +53,7 @@ def test_a_run_ends_at_a_recorders_word_or_at_the_most_solves():
 def test_a_run_that_does_not_converge_has_not_finished():
     text = draining("Trials 1;Unbalanced Stop")
     network = network_of(text)
-    whole = take_survey(text.encode(), network, "utf-8", 100)
+    whole = record_states(text.encode(), network, "utf-8", 100)
     assert (whole.finished, whole.converged.tolist()) == (False, [False])
     assert states_at(text.encode(), network.units, HOURS).heads.shape == (2, 0)
 
@@ -65,7 +65,7 @@ def test_a_design_has_the_states_of_a_file_with_its_sizes_whatever_ran_before():
     simulator = DesignSimulator(draining(options).encode(), network, ["P"])
     runs = [simulator.run(np.array([size]), np.array([100.0])) for size in (300.0, 150.0)]
     simulator.close()
-    whole = take_survey(text.encode(), network, "utf-8", 100)
+    whole = record_states(text.encode(), network, "utf-8", 100)
     assert runs[1].finished
     assert runs[1].heads == pytest.approx(whole.heads, abs=1e-6)
     assert (runs[0].heads[0] > whole.heads[0] + 1).all()

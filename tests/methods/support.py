@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 
 from hydro_opt.api.inputs import read_inputs
-from hydro_opt.formulations.planning import planning_model
-from hydro_opt.formulations.system.bounds import first_bounds
-from hydro_opt.formulations.system.derivation import system_of
-from hydro_opt.formulations.system.periods import period_edges
-from hydro_opt.formulations.tightening import tightened
+from hydro_opt.formulations.bounds import first_bounds
+from hydro_opt.formulations.derivation import system_of
+from hydro_opt.formulations.planning import planning_model, tightened
+from hydro_opt.formulations.system import period_edges
 from hydro_opt.problem.policies.schedule import Run, Schedule, join_spans
 from hydro_opt.problem.switching_history import excess_starts, start_times, stretches
 from hydro_opt.scheduling.period_methods.repair import Repairer

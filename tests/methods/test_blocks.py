@@ -5,12 +5,11 @@ import pyomo.environ as pyo
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.formulations.approximations.exact import exact
-from hydro_opt.formulations.approximations.mesh import Mesh
-from hydro_opt.formulations.approximations.piecewise import Piecewise
-from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.exact import exact
+from hydro_opt.formulations.piecewise import Mesh, Piecewise
+from hydro_opt.formulations.planning import schedule_of
 from hydro_opt.formulations.solvers import SolverLimits, solve
-from hydro_opt.formulations.system.periods import period_edges
+from hydro_opt.formulations.system import period_edges
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from tests.methods.support import load, model_of, schedule_from, write
 

@@ -11,9 +11,9 @@ import pytest
 
 from hydro_opt.evaluation.switching_rules import rules_for
 from hydro_opt.evaluation.tables import PriceTable
-from hydro_opt.formulations.blocks.electricity import switching
+from hydro_opt.formulations.blocks import switching
 from hydro_opt.formulations.solvers import SolverLimits, solve
-from hydro_opt.formulations.system.periods import period_edges
+from hydro_opt.formulations.system import period_edges
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.problem.problem import Decision

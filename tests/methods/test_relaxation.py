@@ -4,14 +4,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from hydro_opt.formulations.approximations.bands import band
-from hydro_opt.formulations.approximations.encodings import ENCODINGS
-from hydro_opt.formulations.approximations.exact import exact
-from hydro_opt.formulations.approximations.mesh import Mesh
-from hydro_opt.formulations.approximations.piecewise import Piecewise
-from hydro_opt.formulations.relations import Curve, Value
+from hydro_opt.formulations.exact import exact
+from hydro_opt.formulations.laws import Law, polyline
+from hydro_opt.formulations.network_variables import Curve, Value
+from hydro_opt.formulations.piecewise import ENCODINGS, Mesh, Piecewise, band
 from hydro_opt.formulations.solvers import SolverLimits, solve
-from hydro_opt.formulations.system.laws import Law, polyline
 from tests.methods.support import brute_force, load, model_of, write
 
 CLOSE = SolverLimits(gap=1e-7)

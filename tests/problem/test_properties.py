@@ -11,8 +11,7 @@ import hydro_opt as ho
 from hydro_opt.analysis.study_lines import study_lines
 from hydro_opt.api.inputs import read_inputs
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.trace_recorder import RecordingRequest, record
-from hydro_opt.epanet.trace_water import FlowRecording
+from hydro_opt.epanet.recording import FlowRecording, RecordingRequest, record
 from hydro_opt.evaluation.acceptance import judge, merge_verdicts
 from hydro_opt.files.inp import patch
 from hydro_opt.files.study_file import load_problem

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hydro_opt.files.inp.reduced import needed_by_text, write_reduced
-from hydro_opt.network.reduction import reduce_network
+from hydro_opt.hydraulics.reduction import reduce_network
 from tests.inp.support import run
 
 ROUGHNESS = {"H-W": (90, 140), "D-W": (1.5, 0.05), "C-M": (0.015, 0.01)}

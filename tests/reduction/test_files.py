@@ -12,7 +12,7 @@ from hydro_opt.api.reduction import reduce
 from hydro_opt.cli.main import app
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.reduction_errors import compare
-from hydro_opt.network.reduction.states import demands_at
+from hydro_opt.hydraulics.reduction.states import demands_at
 from tests.inp.support import BASE, CASES, OLD_CONTROLS, changed, extended, run
 from tests.reduction.support import errors, random_text, reduced, text_of
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from hydro_opt.api.inputs import read_inputs
 from hydro_opt.epanet.library import Engine
-from hydro_opt.epanet.trace_recorder import RecordingRequest, record
-from hydro_opt.epanet.trace_water import FlowRecording
+from hydro_opt.epanet.recording import FlowRecording, RecordingRequest, record
 from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.pipe_catalogue import Size

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from hydro_opt.epanet.survey import take_survey
+from hydro_opt.epanet.network_states import record_states
 from hydro_opt.files.inp import Timer
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.new_valves import write_valves
@@ -24,7 +24,7 @@ def zone_of(text):
     network = network_of(text)
     limits = dict.fromkeys((junction.id for junction in network.junctions), 5.0)
     problem = Problem(network, network.times.duration, 300, (), {}, limits, {}, None)
-    return ControlledZone.of(problem, take_survey(text.encode(), network, "utf-8", 100))
+    return ControlledZone.of(problem, record_states(text.encode(), network, "utf-8", 100))
 
 
 def optimiser_of(zone):

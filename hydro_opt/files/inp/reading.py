@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from hydro_opt.epanet.describe import describe
+from hydro_opt.epanet.network_reader import read_network
 from hydro_opt.epanet.project import RefusedError
 from hydro_opt.errors import EngineError, InputError
 from hydro_opt.files.inp.checks import (
@@ -82,7 +82,7 @@ def _describe(document: Document, inp: bytes, worker: Worker) -> Network:
     faults = find_faults(document)
     timeout = _PATIENCE + _PATIENCE_PER_MEGABYTE * len(inp) / 1e6
     try:
-        network = worker.call(describe, inp, document.encoding, timeout=timeout)
+        network = worker.call(read_network, inp, document.encoding, timeout=timeout)
     except RefusedError as error:
         reported, unlisted = read_report(document, error.report, error.code)
         raise refusal(document, [*faults, *reported], unlisted) from None

@@ -8,12 +8,11 @@ from dataclasses import dataclass, field
 
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.blocks.algebra import Pyomo, constraints, variables
-from hydro_opt.formulations.blocks.graph import NetworkVariables
-from hydro_opt.formulations.relations import Curve, Value
+from hydro_opt.formulations.algebra import Pyomo, constraints, variables
+from hydro_opt.formulations.laws import Law
+from hydro_opt.formulations.network_variables import Curve, NetworkVariables, Value
 from hydro_opt.formulations.smooth.model_data import ModelData, StationData
-from hydro_opt.formulations.system.components import PipeArc, ValveArc
-from hydro_opt.formulations.system.laws import Law
+from hydro_opt.formulations.system import PipeArc, ValveArc
 
 # Missing a limit by a cubic metre costs this many times the price of one.
 PENALTY = 10.0

@@ -3,9 +3,8 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.approximations.encodings import workspace
-from hydro_opt.formulations.blocks.algebra import Pyomo
-from hydro_opt.formulations.relations import Curve
+from hydro_opt.formulations.algebra import Pyomo, workspace
+from hydro_opt.formulations.network_variables import Curve
 from hydro_opt.formulations.smooth.blocks import (
     HEAD_UNIT,
     Complementarity,

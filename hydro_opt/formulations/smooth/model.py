@@ -8,15 +8,18 @@ from itertools import product
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.approximations.exact import exact
-from hydro_opt.formulations.blocks.algebra import Pyomo, constraints
-from hydro_opt.formulations.blocks.borders import deliveries, sources
-from hydro_opt.formulations.blocks.electricity import electricity
-from hydro_opt.formulations.blocks.graph import graph
-from hydro_opt.formulations.blocks.junctions import junctions
-from hydro_opt.formulations.blocks.pipes import pipes
-from hydro_opt.formulations.blocks.tanks import tanks
-from hydro_opt.formulations.relations import Curve
+from hydro_opt.formulations.algebra import Pyomo, constraints
+from hydro_opt.formulations.blocks import (
+    deliveries,
+    electricity,
+    junctions,
+    pipes,
+    sources,
+    tanks,
+)
+from hydro_opt.formulations.bounds import Bounds
+from hydro_opt.formulations.exact import exact
+from hydro_opt.formulations.network_variables import Curve, network_variables
 from hydro_opt.formulations.smooth.blocks import (
     HEAD_UNIT,
     PENALTY,
@@ -31,8 +34,7 @@ from hydro_opt.formulations.smooth.blocks import (
     valves,
 )
 from hydro_opt.formulations.smooth.model_data import ModelData, StationData
-from hydro_opt.formulations.system.bounds import Bounds
-from hydro_opt.formulations.system.components import System
+from hydro_opt.formulations.system import System
 from hydro_opt.network.operation import HOUR
 
 # Only to keep the iterates within reason: heads stay within this many metres of those in the
@@ -52,7 +54,7 @@ def linear_part(data: ModelData) -> ModelBuilder:
     `model.bill` is the cost without the penalties. A formulation must add the laws.
     """
     system = _without_limits(data.system)
-    variables = graph(system, _wide_bounds(data))
+    variables = network_variables(system, _wide_bounds(data))
     model, builder = variables.model, ModelBuilder(data, variables)
     model.slacks = pyo.VarList(bounds=(0, None))
     junctions(variables)
@@ -154,8 +156,8 @@ def _begin_at_the_known_run(builder: ModelBuilder) -> None:
 
 def nonlinear_laws(builder: ModelBuilder) -> Pyomo:
     """Return a block with the laws, and start their variables where the heads and flows are."""
-    graph, losses = builder.graph, builder.data.losses
-    curves = [relation for relation in graph.relations if isinstance(relation, Curve)]
+    network_variables, losses = builder.graph, builder.data.losses
+    curves = [relation for relation in network_variables.relations if isinstance(relation, Curve)]
     frictions = {
         c: losses[c.name[1:]] for c in curves if c.name[0] != "tank" and c.name[1:] in losses
     }
@@ -168,12 +170,12 @@ def nonlinear_laws(builder: ModelBuilder) -> Pyomo:
     for curve, loss in frictions.items():
         block.rules.add(curve.values[0].variable == loss(curve.x))
     for station in builder.data.stations:
-        for t in graph.system.periods:
+        for t in network_variables.system.periods:
             station_laws(builder, block.rules, station, t)
     for station in builder.data.stations:
-        for (pipe, sense), t in product(station.bypasses, graph.system.periods):
+        for (pipe, sense), t in product(station.bypasses, network_variables.system.periods):
             passing = station.passing(pipe, sense, static_lift(builder, station, t))
-            graph.model.pumps.passing[pipe.id, t].value = passing
+            network_variables.model.pumps.passing[pipe.id, t].value = passing
     for station, t in running_places(builder):
         _begin(builder, station, t)
     for sign in builder.signs:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
+from hydro_opt.formulations.bounds import Place
+from hydro_opt.formulations.laws import Law, Span
 from hydro_opt.formulations.smooth.laws import Efficiency, SmoothLoss, fitted_efficiency
-from hydro_opt.formulations.system.bounds import Place
-from hydro_opt.formulations.system.components import PipeArc, PumpArc, System
-from hydro_opt.formulations.system.laws import Law, Span
+from hydro_opt.formulations.system import PipeArc, PumpArc, System
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.operation import HOUR

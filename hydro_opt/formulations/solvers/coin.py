@@ -4,7 +4,7 @@ import casadi
 import numpy as np
 from scipy import sparse
 
-from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.algebra import Pyomo
 from hydro_opt.formulations.solvers.flat import FlatModel, Symbol, flatten
 from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 from hydro_opt.network.arrays import Floats

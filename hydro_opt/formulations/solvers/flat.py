@@ -12,7 +12,7 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.algebra import Pyomo
 from hydro_opt.network.arrays import Floats
 
 Symbol = Any

@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.algebra import Pyomo
 from hydro_opt.formulations.solvers.flat import FlatModel, flatten
 from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 from hydro_opt.network.arrays import Floats

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError, PyomoException
 
 from hydro_opt.errors import InputError
-from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.algebra import Pyomo
 from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 
 _ENDINGS: dict[str, Ending] = {

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyscipopt
 
-from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.algebra import Pyomo
 from hydro_opt.formulations.solvers.flat import FlatModel, Symbol, flatten
 from hydro_opt.formulations.solvers.request import Ending, Solved, SolverRequest
 

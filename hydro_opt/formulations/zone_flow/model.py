@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.formulations.blocks.algebra import Pyomo
+from hydro_opt.formulations.algebra import Pyomo
 from hydro_opt.formulations.zone_flow.graph import FlowArc, FlowGraph, Mode, Modes, Period
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.switching_history import day_of, starts_left

@@ -20,8 +20,8 @@ from hydro_opt.formulations.branched import (
     PumpCombination,
     kinds_of,
 )
-from hydro_opt.formulations.system.components import PipeArc, PumpArc, System, ValveArc
-from hydro_opt.formulations.system.laws import Law, Span
+from hydro_opt.formulations.laws import Law, Span
+from hydro_opt.formulations.system import PipeArc, PumpArc, System, ValveArc
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
 from hydro_opt.scheduling.convex.recognition import behind, mean_flows, refuse

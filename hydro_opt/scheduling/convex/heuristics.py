@@ -13,8 +13,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from hydro_opt.analysis.solver_report import SolverReport
-from hydro_opt.formulations.blocks.algebra import constraints, variables
-from hydro_opt.formulations.blocks.graph import NetworkVariables
+from hydro_opt.formulations.algebra import constraints, variables
+from hydro_opt.formulations.bounds import first_bounds
 from hydro_opt.formulations.branched import (
     POLYGONS,
     PumpCombination,
@@ -25,11 +25,10 @@ from hydro_opt.formulations.branched import (
     running_in,
     solve_linear,
 )
-from hydro_opt.formulations.planning import planning_model
-from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.network_variables import NetworkVariables
+from hydro_opt.formulations.planning import planning_model, schedule_of
 from hydro_opt.formulations.solvers import SolverLimits, solve
-from hydro_opt.formulations.system.bounds import first_bounds
-from hydro_opt.formulations.system.components import System, SystemReservoir
+from hydro_opt.formulations.system import System, SystemReservoir
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pump, cross_section
 from hydro_opt.problem.constraints.demand import SHORTFALL
@@ -39,8 +38,8 @@ from hydro_opt.problem.constraints.velocity import MAX_VELOCITY
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.convex.recognition import BranchedNetwork, consumer_node_of, demand_on
+from hydro_opt.scheduling.period_methods.correction import prediction_of
 from hydro_opt.scheduling.period_methods.margins import ARC_FLOW, Margins
-from hydro_opt.scheduling.period_methods.prediction import prediction_of
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from hydro_opt.scheduling.relay import MethodContext
 

@@ -8,7 +8,6 @@ from typing import cast
 import pyomo.environ as pyo
 
 from hydro_opt.analysis.solver_report import SolverReport
-from hydro_opt.formulations.blocks.graph import NetworkVariables
 from hydro_opt.formulations.branched import (
     POLYGONS,
     branched_model,
@@ -20,10 +19,10 @@ from hydro_opt.formulations.branched import (
     running_in,
     solve_linear,
 )
+from hydro_opt.formulations.derivation import system_of
+from hydro_opt.formulations.network_variables import NetworkVariables
 from hydro_opt.formulations.solvers import Solved, proves_bounds, solve
-from hydro_opt.formulations.system.components import System
-from hydro_opt.formulations.system.derivation import system_of
-from hydro_opt.formulations.system.periods import period_edges
+from hydro_opt.formulations.system import System, period_edges
 from hydro_opt.scheduling.convex import approximation
 from hydro_opt.scheduling.convex.approximation import StationCurves, static_head
 from hydro_opt.scheduling.convex.heuristics import SettingRecovery, initial_pumps

@@ -14,14 +14,14 @@ import networkx as nx
 import numpy as np
 
 from hydro_opt.errors import InputError
-from hydro_opt.formulations.system.components import (
+from hydro_opt.formulations.laws import Law
+from hydro_opt.formulations.system import (
     PipeArc,
     PumpArc,
     System,
     SystemJunction,
     ValveArc,
 )
-from hydro_opt.formulations.system.laws import Law
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower
 from hydro_opt.network.graph import Junction, Link, Pipe, Pump, Reservoir, Tank, Valve

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from hydro_opt.evaluation.encoding import CLOSED, SwitchingRules
-from hydro_opt.formulations.system.periods import held_until, into_day
+from hydro_opt.formulations.system import held_until, into_day
 from hydro_opt.network.arrays import Integers
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.problem import Decision, Problem

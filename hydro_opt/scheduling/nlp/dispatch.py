@@ -11,7 +11,7 @@ from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.formulations.smooth.blocks import ModelBuilder
 from hydro_opt.formulations.smooth.model import static_lift
 from hydro_opt.formulations.smooth.model_data import StationData
-from hydro_opt.formulations.system.components import PipeArc, ValveArc
+from hydro_opt.formulations.system import PipeArc, ValveArc
 from hydro_opt.network.arrays import Floats
 from hydro_opt.problem.policies.schedule import Span
 from hydro_opt.scheduling.repair import encode_periods

@@ -16,7 +16,7 @@ from hydro_opt.scheduling.nlp.preparation import (
 )
 from hydro_opt.scheduling.nlp.proposals import ReplayedRefinement
 from hydro_opt.scheduling.nlp.solution import ModelSolution, solve_model
-from hydro_opt.scheduling.period_methods.prediction import prediction_of
+from hydro_opt.scheduling.period_methods.correction import prediction_of
 from hydro_opt.scheduling.relay import MethodContext
 from hydro_opt.workers.deadline import BudgetExhausted
 

@@ -15,16 +15,16 @@ from hydro_opt.errors import InputError
 from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule
 from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.formulations import system as parts
+from hydro_opt.formulations.bounds import Place
+from hydro_opt.formulations.derivation import system_of
 from hydro_opt.formulations.smooth.laws import SmoothLoss, smooth_loss
 from hydro_opt.formulations.smooth.model_data import ModelData, StationData
-from hydro_opt.formulations.system import components as parts
-from hydro_opt.formulations.system.bounds import Place
-from hydro_opt.formulations.system.derivation import system_of
-from hydro_opt.formulations.system.periods import held_until, period_edges
+from hydro_opt.formulations.system import held_until, period_edges
+from hydro_opt.hydraulics.reduction import reduce_network, reduced_limits
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Pump
 from hydro_opt.network.operation import HOUR
-from hydro_opt.network.reduction import reduce_network, reduced_limits
 from hydro_opt.network.topology import connected_nodes
 from hydro_opt.problem.problem import CUT_OFF_PRESSURE, Problem
 from hydro_opt.scheduling.nlp.options import Options
@@ -32,7 +32,7 @@ from hydro_opt.scheduling.nlp.system_curves import SystemCurves
 from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.study.baseline_controls import operation_of
 
-AnyArc = TypeVar("AnyArc", bound=parts.Arc)
+AnyArc = TypeVar("AnyArc", bound=parts.SystemArc)
 
 _ACCURACY = 0.1
 # In each zone, this many junctions with the least to spare have their pressure limited, from each
@@ -225,7 +225,7 @@ class ModelPreparation:
     def _by_place(
         self,
         elements: Iterable[
-            parts.Arc | parts.SystemJunction | parts.SystemReservoir | parts.SystemTank
+            parts.SystemArc | parts.SystemJunction | parts.SystemReservoir | parts.SystemTank
         ],
         columns: Mapping[str, int],
         values: Floats,

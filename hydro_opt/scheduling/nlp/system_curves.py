@@ -11,8 +11,8 @@ from hydro_opt.epanet.simulator import Simulator
 from hydro_opt.epanet.stepping import TIME
 from hydro_opt.evaluation.encoding import CLOSED, OPEN
 from hydro_opt.evaluation.evaluator import Evaluator
+from hydro_opt.formulations import system as parts
 from hydro_opt.formulations.smooth.model_data import PumpSet, StationData, station_of
-from hydro_opt.formulations.system import components as parts
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pipe, Pump
 from hydro_opt.network.head_loss import head_loss
@@ -146,7 +146,7 @@ def _groups(graph: nx.Graph, system: parts.System) -> list[list[parts.PumpArc]]:
     return groups
 
 
-def _beside(graph: nx.Graph, pump: parts.PumpArc, arc: parts.Arc) -> bool:
+def _beside(graph: nx.Graph, pump: parts.PumpArc, arc: parts.SystemArc) -> bool:
     """Whether other pipes join each end of an arc to that of a pump, with next to no loss."""
     low, high = pump.nominal_span
     flow = (low + high) / 2 if pump.gain.constant else (low * high) ** 0.5 / 2
@@ -171,7 +171,7 @@ def _pipe_graph(network: Network, without: Collection[str]) -> nx.Graph:
     return graph
 
 
-def _sense(graph: nx.Graph, pump: parts.Arc, bypass: parts.Arc) -> int:
+def _sense(graph: nx.Graph, pump: parts.SystemArc, bypass: parts.SystemArc) -> int:
     """Return 1 if a bypass starts on its pump's suction side, and else -1."""
     suction, delivery = (nx.shortest_path_length(graph, end) for end in (pump.start, pump.end))
     far = len(graph)

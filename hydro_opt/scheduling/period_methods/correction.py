@@ -5,20 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
 
-from hydro_opt.analysis.solver_report import SolverReport
+import pyomo.environ as pyo
+
+from hydro_opt.analysis.solver_report import Prediction, SolverReport
 from hydro_opt.evaluation.verdict import Violation
-from hydro_opt.formulations.blocks.graph import NetworkVariables
-from hydro_opt.formulations.planning import polished
-from hydro_opt.formulations.solution import schedule_of
+from hydro_opt.formulations.bounds import Bounds, first_bounds
+from hydro_opt.formulations.derivation import system_of
+from hydro_opt.formulations.network_variables import NetworkVariables
+from hydro_opt.formulations.planning import InfeasiblePeriod, polished, schedule_of, tightened
 from hydro_opt.formulations.solvers import Solved
-from hydro_opt.formulations.system.bounds import Bounds, first_bounds
-from hydro_opt.formulations.system.components import System
-from hydro_opt.formulations.system.derivation import system_of
-from hydro_opt.formulations.system.periods import period_edges
-from hydro_opt.formulations.tightening import InfeasiblePeriod, tightened
+from hydro_opt.formulations.system import System, period_edges
 from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.scheduling.period_methods.options import PlanningOptions
-from hydro_opt.scheduling.period_methods.prediction import prediction_of
 from hydro_opt.scheduling.period_methods.repair import Repairer
 from hydro_opt.scheduling.relay import MethodContext
 
@@ -163,3 +161,13 @@ def correct(
     corrector = SolutionCorrector(context, bounded, solve_again)
     corrector.correct(solved)
     corrector.conclude()
+
+
+def prediction_of(network: NetworkVariables, cost: float | None = None) -> Prediction:
+    """Return the levels that the variables hold, with a cost: by default the objective."""
+    system, model = network.system, network.model
+    levels = {
+        tank.id: tuple(float(model.tanks.level[tank.id, t].value) for t in range(len(system.edges)))
+        for tank in system.tanks
+    }
+    return Prediction(float(pyo.value(model.cost)) if cost is None else cost, system.edges, levels)

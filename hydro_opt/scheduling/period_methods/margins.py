@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from hydro_opt.formulations.system.components import PipeArc, PumpArc, System, SystemTank, ValveArc
+from hydro_opt.formulations.system import PipeArc, PumpArc, System, SystemTank, ValveArc
 from hydro_opt.problem.constraints import CONSTRAINTS
 from hydro_opt.problem.constraints.demand import SHORTFALL
 from hydro_opt.problem.constraints.hydraulics import CHATTER

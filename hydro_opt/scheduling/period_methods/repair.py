@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hydro_opt.formulations.system.components import System
+from hydro_opt.formulations.system import System
 from hydro_opt.hydraulics.gradient import GradientSolver
 from hydro_opt.hydraulics.periods import PeriodSimulation, simulate
 from hydro_opt.network.arrays import Floats

@@ -1,1 +1,0 @@
-"""The ways to write a law for a solver: exactly, or between piecewise-linear bounds."""

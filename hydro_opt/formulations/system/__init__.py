@@ -1,1 +1,0 @@
-"""A problem as the models see it: components, their laws, and data by period."""

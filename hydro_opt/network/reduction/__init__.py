@@ -1,5 +1,0 @@
-"""A smaller network that behaves like the full one, after Burgschweiger, Gnädig and Steinbach."""
-
-from hydro_opt.network.reduction.reduction import Reduction, reduce_network, reduced_limits
-
-__all__ = ["Reduction", "reduce_network", "reduced_limits"]

@@ -1,1 +1,0 @@
-"""The method `hybrid`: the MILP with gradient repair of Verleye (2015), chapter 4."""

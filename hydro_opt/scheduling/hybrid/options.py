@@ -1,5 +1,0 @@
-"""The options of `hybrid`."""
-
-from hydro_opt.scheduling.period_methods.options import HybridOptions
-
-Options = HybridOptions
