@@ -103,7 +103,7 @@ def _rate(case: Case, count: int) -> float:
     with ExitStack() as stack:
         workers = [stack.enter_context(Worker()) for _ in range(count)]
         for worker in workers:
-            worker.converse(importable, problem, patch_for_search(model, problem))
+            worker.start(importable, problem, patch_for_search(model, problem))
         for worker in workers:
             worker.receive(60)
         for worker in workers:

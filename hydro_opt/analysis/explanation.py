@@ -4,12 +4,10 @@ from collections.abc import Sequence
 
 from hydro_opt.analysis.outcome import Explanation, Status
 from hydro_opt.analysis.study_lines import study_lines
-from hydro_opt.evaluation.verdict import (
-    Verdict,
-    Violation,
-)
+from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.violations import Violation
 
 _MOST_OBSTACLES = 10
 

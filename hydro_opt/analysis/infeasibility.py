@@ -10,9 +10,11 @@ from hydro_opt.analysis.zones import Zones, may_draw_in
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Junction, Node, Pump, Reservoir, Tank
 from hydro_opt.network.operation import DAY, Pattern
-from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, RESERVE
+from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
+from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, LEVEL_TOLERANCE, RESERVE
+from hydro_opt.problem.measures import FLOW_NOISE
 from hydro_opt.problem.phrases import some
-from hydro_opt.problem.problem import FLOW_NOISE, LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import Seconds
 
 # Demand must pass the supply by this share, which covers the solver's accuracy and the tolerances.

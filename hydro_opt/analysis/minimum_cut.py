@@ -20,7 +20,9 @@ import numpy as np
 from hydro_opt.analysis.zones import least_pressure, may_draw_in
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Junction, Link, Network, Pump, cross_section
-from hydro_opt.problem.problem import DEMAND_TOLERANCE, VELOCITY_TOLERANCE, Problem
+from hydro_opt.problem.constraints.demand import DEMAND_TOLERANCE
+from hydro_opt.problem.constraints.velocity import VELOCITY_TOLERANCE
+from hydro_opt.problem.problem import Problem
 
 # The nodes that stand for all reservoirs and tanks, and for all that draws water.
 SOURCE, _SINK = -1, -2

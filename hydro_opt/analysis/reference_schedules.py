@@ -4,8 +4,9 @@ from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
 
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.policies.schedule import Run, Schedule, Span, gaps_between, join_spans
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 
 

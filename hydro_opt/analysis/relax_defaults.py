@@ -3,12 +3,13 @@
 from collections.abc import Callable, Collection, Iterable
 
 from hydro_opt.analysis.outcome import LimitRelaxation
-from hydro_opt.evaluation.verdict import BROKEN, Verdict, Violation
+from hydro_opt.evaluation.verdict import BROKEN, Verdict
 from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
 from hydro_opt.problem.constraints.switching import PUMP_MIN_OFF, PUMP_MIN_ON, PUMP_STARTS
-from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, RESERVE
+from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, LEVEL_TOLERANCE, RESERVE
 from hydro_opt.problem.phrases import some
-from hydro_opt.problem.problem import LEVEL_TOLERANCE, NumericLimit, Problem
+from hydro_opt.problem.problem import NumericLimit, Problem
+from hydro_opt.problem.violations import Violation
 
 FINAL, PRESSURE = FINAL_LEVEL.kind, MIN_PRESSURE.kind
 _RUN_LIMITS = (PUMP_STARTS.kind, PUMP_MIN_ON.kind, PUMP_MIN_OFF.kind)

@@ -10,8 +10,10 @@ import numpy as np
 
 from hydro_opt.network.curves import PiecewiseCurve, PowerLawCurve
 from hydro_opt.network.graph import Junction, Link, Node, Pipe, Pump, Reservoir, Tank, Valve
+from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
+from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
 from hydro_opt.problem.policies.schedule import gaps_between
-from hydro_opt.problem.problem import CUT_OFF_PRESSURE, PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ def schedule(
         settings = settings_of(method, solver, options, seed, workers, progress)
         given = GivenSchedule.of(warm_start, judged=False)
         inputs = read_inputs(network, study, tariff, conditions, worker, schedule=given)
-        check_decisions(inputs)
+        check_decisions(inputs, settings.choice)
         if out is not None:
             check_folder(out, inputs.paths)
         with closing(Replayer(inputs.study.problem, worker)) as replayer:

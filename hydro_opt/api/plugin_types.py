@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 
 from hydro_opt.api.record import in_model_units
 from hydro_opt.errors import InputError
-from hydro_opt.evaluation.verdict import Verdict, Violation
+from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.schedule_file import schedule_table
 from hydro_opt.network.graph import Network, Valve
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.components import Decision
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling import method as own
 
 if TYPE_CHECKING:

@@ -8,12 +8,13 @@ from hydro_opt.analysis.design import Design
 from hydro_opt.analysis.outcome import Factor, LimitRelaxation, Outcome, Safety, Saving, SideReplay
 from hydro_opt.evaluation.final_state import conditions_at
 from hydro_opt.evaluation.stress import MissedLimit, Robustness
-from hydro_opt.evaluation.verdict import Bill, Margin, Verdict, Violation
+from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Unit
-from hydro_opt.problem.objective.bill import MEASURES
+from hydro_opt.problem.objective.bill import MEASURES, Bill
 from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.violations import Margin, Violation
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.initial_conditions import as_state
 

@@ -16,7 +16,6 @@ from hydro_opt.api.inputs import PathLike
 from hydro_opt.api.record import GENERATOR
 from hydro_opt.api.reduction_folder import check_reduction_folder, save_reduction
 from hydro_opt.errors import InputError
-from hydro_opt.evaluation.findings import some
 from hydro_opt.evaluation.reduction_errors import Comparison, compare
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import InpFile, read_model
@@ -24,6 +23,7 @@ from hydro_opt.files.inp.reduced import needed_by_text, write_reduced
 from hydro_opt.files.schedule_file.link_names import guarded
 from hydro_opt.hydraulics.reduction import Reduction, reduce_network
 from hydro_opt.network.graph import Network, Pipe
+from hydro_opt.problem.phrases import some
 from hydro_opt.study.faults import nearest
 from hydro_opt.workers.worker import Worker
 

@@ -20,8 +20,9 @@ from hydro_opt.api.record import (
     saving_in_model_units,
 )
 from hydro_opt.evaluation.stress import Robustness
-from hydro_opt.evaluation.verdict import Bill, Violation
 from hydro_opt.files.schedule_file import schedule_table
+from hydro_opt.problem.objective.bill import Bill
+from hydro_opt.problem.violations import Violation
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,6 +15,7 @@ from hydro_opt.driver.design_case import DesignCase
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.replayer import Extra, Replayer
 from hydro_opt.files.study_file import DesignLimits
+from hydro_opt.scheduling.registry import Choice
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.study.schema import Study
 from hydro_opt.workers.worker import Worker
@@ -56,8 +57,8 @@ def run_design(
     return saved(Result(outcome, paths), request.out)
 
 
-def check_decisions(inputs: Inputs) -> None:
-    """Refuse a study that leaves nothing to schedule."""
+def check_decisions(inputs: Inputs, choice: Choice) -> None:
+    """Refuse a study that leaves nothing to schedule, or that the method cannot represent."""
     problem = inputs.study.problem
     if not problem.decisions:
         cause = (
@@ -67,6 +68,7 @@ def check_decisions(inputs: Inputs) -> None:
             f"{inputs.model.name}: there is nothing to schedule: {cause}. "
             "Use validate to check the model as it stands."
         )
+    choice.check(problem)
 
 
 def saved(result: Result, out: PathLike | None) -> Result:

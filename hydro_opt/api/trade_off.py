@@ -128,7 +128,7 @@ def trade_off(
     with Worker() as worker:
         settings = settings_of(method, solver, options, seed, workers, progress)
         inputs = read_inputs(network, study, tariff, conditions, worker)
-        check_decisions(inputs)
+        check_decisions(inputs, settings.choice)
         if out is not None:
             check_front_folder(Path(out), inputs.paths)
         if out is not None or started is not None:  # matplotlib is slow to load, so not at the end

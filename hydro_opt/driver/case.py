@@ -1,23 +1,25 @@
 """One model under one study: its baseline, its limits as they are eased, and its replays."""
 
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.outcome import LimitRelaxation
-from hydro_opt.analysis.reference_schedules import all_pumps_on, always_open, schedule_in
+from hydro_opt.analysis.reference_schedules import all_pumps_on
 from hydro_opt.driver.budget import Budget
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.replayer import Replay, Replayer
-from hydro_opt.evaluation.verdict import HALTED, UNBALANCED, Verdict, Violation
+from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp import InpFile, patch, with_solver_option
 from hydro_opt.files.inp.solver_options import SolverOption
+from hydro_opt.problem.constraints.hydraulics import HALTED, UNBALANCED
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.violations import Violation
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.workers.deadline import Deadline
 
@@ -131,10 +133,12 @@ class Case:
             )
         self.set_limits(replace(self.problem, tanks=tanks), ())
         self.ease(
-            relax_defaults.before_search(self.problem, self.baseline.verdict, self.pumping_flat_out)
+            relax_defaults.before_search(
+                self.problem, self.baseline.verdict, self.with_all_pumps_on
+            )
         )
 
-    def pumping_flat_out(self) -> Verdict:
+    def with_all_pumps_on(self) -> Verdict:
         """Return the verdict on running every scheduled pump all the time."""
         policy = all_pumps_on(self.problem)
         return (self.replay(policy) if policy.links else self.baseline).verdict
@@ -152,14 +156,6 @@ class Case:
         self.problem, self.eased = problem, eased
         self.baseline = self.baseline.under(problem)
 
-    def todays_schedule(self) -> ControlPolicy | None:
-        """Return what the decisions' links do today, if that run reaches its end."""
-        return schedule_in(self.baseline.verdict.trace, self.problem)
-
-    def flat_out(self, links: Collection[str]) -> ControlPolicy:
-        """Return the policy in which some decisions are as open as they may be, all the time."""
-        return always_open(self.problem, links)
-
 
 def in_brief(verdict: Verdict) -> str:
     """Say for the log whether a run is accepted, or else which limits it misses."""
@@ -168,5 +164,5 @@ def in_brief(verdict: Verdict) -> str:
 
 
 def _unbalanced(replay: Replay) -> Violation | None:
-    failures = (v for v in replay.verdict.violations if v.kind in (HALTED, UNBALANCED))
+    failures = (v for v in replay.verdict.violations if v.kind in (HALTED.kind, UNBALANCED.kind))
     return next(failures, None)

@@ -22,6 +22,7 @@ from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.files.inp import patch_notes
 from hydro_opt.files.inp.power import with_true_power
 from hydro_opt.problem.phrases import some
+from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import AT_FINE_STEP, FINE_STEP
 from hydro_opt.workers.deadline import Deadline
@@ -75,7 +76,7 @@ def conclude(
         model_name=case.model.name,
         method=method,
         problem=problem,
-        schedule=replay.schedule or runs,
+        schedule=replay.policy if isinstance(replay.policy, Schedule) else runs,
         own_controls=replay.policy is None,
         inp=replay.inp,
         verdict=verdict,

@@ -22,7 +22,8 @@ from hydro_opt.driver.case import Case, in_brief
 from hydro_opt.driver.conclusion import conclude, side_replays, skipped
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.replayer import Replay
-from hydro_opt.evaluation.verdict import HALTED, Verdict
+from hydro_opt.evaluation.verdict import Verdict
+from hydro_opt.problem.constraints.hydraulics import HALTED
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Violation
@@ -244,7 +245,7 @@ class Driver(Generic[C]):
         except EngineError as error:
             cause = "The time limit came first." if Deadline(deadline).over else str(error)
             self.case.warn(message := f"{self.space.dropped} {cause}")
-            return (Violation(HALTED, None, 0, self.case.problem.duration, message),)
+            return (Violation(HALTED.kind, None, 0, self.case.problem.duration, message),)
         logger.info(
             "Replayed a %s in %.2f s: objective %.8g, %s.",
             self.space.noun,

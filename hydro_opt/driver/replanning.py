@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from hydro_opt.epanet.library import Engine
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.final_state import conditions_at
-from hydro_opt.evaluation.findings import minutes, some
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.inp import InpFile, patch
 from hydro_opt.files.inp.reading import reread
@@ -14,6 +13,7 @@ from hydro_opt.files.state_file import GivenState
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.billing import Billing
+from hydro_opt.problem.phrases import minutes, some
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import LONG_AGO, SwitchingHistory

@@ -10,9 +10,10 @@ from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.replayer import Replay
 from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, Robustness
 from hydro_opt.evaluation.stress_cases import StressCases, StressResult, outage_of
-from hydro_opt.evaluation.verdict import HALTED, Violation
+from hydro_opt.problem.constraints.hydraulics import HALTED
 from hydro_opt.problem.scenario import DemandDraw, Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
+from hydro_opt.problem.violations import Violation
 from hydro_opt.workers.pool import WorkerPool
 
 # A run is taken to hang after this long, plus the time for its most solves at a slow pace.
@@ -57,7 +58,7 @@ def _or_lost(answer: StressResult | EngineError, duration: int) -> StressResult:
     """Count a run that crashed or hung as one that halts at once."""
     if isinstance(answer, StressResult):
         return answer
-    lost = Violation(HALTED, None, 0, duration, f"{answer} The trial counts as failed.")
+    lost = Violation(HALTED.kind, None, 0, duration, f"{answer} The trial counts as failed.")
     return StressResult((lost,), holds_until=0)
 
 

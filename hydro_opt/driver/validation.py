@@ -74,7 +74,7 @@ def _ease_unreachable_final_levels(case: Case, replay: Replay) -> bool:
     easings = relax_defaults.final_levels(problem, baseline, replay.verdict, missed, why)
     if not easings:
         return False
-    all_on = case.pumping_flat_out()
+    all_on = case.with_all_pumps_on()
     short = {
         v.element for v in relax_defaults.missed_defaults(problem, all_on, [relax_defaults.FINAL])
     }

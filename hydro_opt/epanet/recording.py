@@ -20,13 +20,10 @@ from hydro_opt.epanet.project import ElementKind, Project
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Network, Pipe, Pump, Reservoir, Valve
 from hydro_opt.network.units import Units
-from hydro_opt.problem.problem import (
-    CUT_OFF_PRESSURE,
-    FLOW_NOISE,
-    FLOW_TOLERANCE,
-    PRESSURE_TOLERANCE,
-    Problem,
-)
+from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
+from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
+from hydro_opt.problem.measures import FLOW_NOISE, FLOW_TOLERANCE
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import Ending, Extremes, SimulationResult
 
 Indices = tuple[int, ...]
@@ -68,7 +65,8 @@ class FlowRecording:
 
         nodes = (*(s.reservoir for s in problem.sources), *(d.node for d in problem.deliveries))
         tower_valves = (valve for t in towers for valve in (t.inlet, t.outlet) if valve)
-        gauged = tuple(dict.fromkeys((*problem.max_velocity, *tower_valves)))
+        limited = (bound.element for bound in problem.bounds("velocity", "link flow"))
+        gauged = tuple(dict.fromkeys((*limited, *tower_valves)))
         throttles, sills = sorted(problem.throttles), [tower.sill for tower in towers]
         links, ours = network.links if throttles else (), {*throttles, *sills}
         return cls(

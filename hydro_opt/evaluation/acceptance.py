@@ -8,10 +8,10 @@ import numpy as np
 from hydro_opt.epanet import codes
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.problem.constraints.tanks import MAY_FILL, spills
-from hydro_opt.problem.measures import paid_seconds
+from hydro_opt.problem.measures import FLOW_NOISE, paid_seconds
 from hydro_opt.problem.objective.bill import bill_of
 from hydro_opt.problem.phrases import first_of, minutes, some
-from hydro_opt.problem.problem import FLOW_NOISE, Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.violations import Violations

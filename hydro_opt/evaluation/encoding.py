@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from hydro_opt.epanet import codes
+from hydro_opt.problem.constraints.switching import LINK_SETTING
 from hydro_opt.problem.policies.schedule import Run, Schedule, Span
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import SwitchingHistory, excess_starts, stretches
@@ -250,7 +251,7 @@ def from_schedule(
     for rules in switches:
         size = problem.network.setting_unit(rules.link).size
         # Unless the study gives a throttle its settings, it limits only the flow.
-        given = ("links.setting", rules.link) in problem.stated
+        given = (LINK_SETTING.kind, rules.link) in problem.stated
         free = rules.throttles and rules.link in problem.throttles and not given
         wide_open = OPEN if free else rules.on
         changes = [(0, CLOSED)]

@@ -10,7 +10,7 @@ import numpy as np
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.network_states import states_at
 from hydro_opt.epanet.recording import RecordingRequest, record
-from hydro_opt.files.inp import InpFile, timers_of
+from hydro_opt.files.inp import InpFile
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.remove_controls import take_over
@@ -18,7 +18,7 @@ from hydro_opt.files.inp.timers import write_timers
 from hydro_opt.hydraulics.reduction import Reduction
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
-from hydro_opt.problem.problem import CUT_OFF_PRESSURE
+from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
 from hydro_opt.workers.worker import Worker
 
 Operation = Literal["as written", "same switching"]
@@ -80,7 +80,7 @@ def compare(
         probe = RecordingRequest.of(network, links)
         trace = worker.call(record, model.inp, probe, Engine.SEARCH, timeout=_PATIENCE)
         if trace.ending == "finished":
-            timers = timers_of(network, trace.schedule_of(links), duration)
+            timers = trace.schedule_of(links).controls(network, duration)
             edits = [Edit(model.document), Edit(Document(inp, model.name, model.encoding))]
             for edit in edits:
                 take_over(edit, links)

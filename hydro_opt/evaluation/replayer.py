@@ -15,7 +15,6 @@ from hydro_opt.evaluation.scenarios import ScenarioWriter
 from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.graph import Network
 from hydro_opt.problem.policies.policy import ControlPolicy
-from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import NOMINAL, DemandLevel, HydraulicStep, Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
@@ -62,11 +61,6 @@ class Replay:
                 if scenario.change(DemandLevel) == level
             }
         )
-
-    @property
-    def schedule(self) -> Schedule | None:
-        """The policy, if it is a schedule."""
-        return self.policy if isinstance(self.policy, Schedule) else None
 
     @property
     def timed(self) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.problem.violations import Violation
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,10 @@ from dataclasses import replace
 from hydro_opt.evaluation.encoding import OPEN, SwitchingRules, stated
 from hydro_opt.network.graph import Valve
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.problem.problem import FLOW_TOLERANCE, Decision, Problem
+from hydro_opt.problem.components import Decision
+from hydro_opt.problem.constraints.switching import LINK_SETTING
+from hydro_opt.problem.measures import FLOW_TOLERANCE
+from hydro_opt.problem.problem import Problem
 
 # Where the study sets no limit on starts, more than this many a day only slow the search.
 _USEFUL_STARTS = 8
@@ -60,7 +63,7 @@ def _with_flows(rules: SwitchingRules, problem: Problem) -> SwitchingRules:
         return replace(rules, on=rates[-1], range=None, rates=tuple(rates))
     # EPANET often fails to converge while an outlet is set above what its zone takes.
     outlet = any(tower.outlet == link.id and tower.max_outflow is None for tower in problem.towers)
-    if outlet and ("links.setting", link.id) not in problem.stated:
+    if outlet and (LINK_SETTING.kind, link.id) not in problem.stated:
         return replace(rules, on=OPEN, throttles=True, opens_fully=True)
     return replace(rules, on=rules.on or high, throttles=True)
 

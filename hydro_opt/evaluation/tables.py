@@ -19,8 +19,10 @@ from hydro_opt.evaluation.encoding import SwitchingRules
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Junction
 from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
+from hydro_opt.problem.measures import FLOW_NOISE, FLOW_TOLERANCE
 from hydro_opt.problem.outputs import Quantity
-from hydro_opt.problem.problem import CUT_OFF_PRESSURE, FLOW_NOISE, FLOW_TOLERANCE, Problem
+from hydro_opt.problem.problem import Problem
 
 _MOST_ZONES = 24
 # The search uses this share of the replay's tolerances, and leaves the rest to rounding.

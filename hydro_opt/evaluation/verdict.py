@@ -3,19 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from hydro_opt.problem.constraints import CONSTRAINTS, demand, hydraulics, supply, tanks
-from hydro_opt.problem.objective.bill import Bill as Bill
+from hydro_opt.problem.constraints import CONSTRAINTS
+from hydro_opt.problem.objective.bill import Bill
 from hydro_opt.problem.simulation_result import SimulationResult
-from hydro_opt.problem.violations import Margin as Margin
-from hydro_opt.problem.violations import Violation as Violation
+from hydro_opt.problem.violations import Margin, Violation
 
-HALTED, UNBALANCED = hydraulics.HALTED.kind, hydraulics.UNBALANCED.kind
-CHATTER, DRY_TANK = hydraulics.CHATTER.kind, tanks.DRY_TANK.kind
-CUT_OFF, SHORTFALL, DAILY_LIMIT = (
-    demand.CUT_OFF.kind,
-    demand.SHORTFALL.kind,
-    supply.DAILY_LIMIT.kind,
-)
+# The kinds of violation after which a run describes no real network.
 BROKEN = frozenset(each.kind for each in CONSTRAINTS if each.is_fault)
 
 

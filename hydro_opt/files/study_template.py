@@ -5,11 +5,10 @@ from contextlib import suppress
 
 from hydro_opt.network.graph import Network, Pipe, Reservoir, Valve
 from hydro_opt.network.operation import DAY
-from hydro_opt.problem.problem import Tower
+from hydro_opt.problem.components import Tower
 from hydro_opt.study.baseline_controls import operation_of, pumps_bypassed
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.faults import dotted, listed
-from hydro_opt.study.quantities import velocity_unit
 from hydro_opt.study.series_links import SeriesLinks
 from hydro_opt.study.tariff import describe, model_prices
 from hydro_opt.study.towers import NoTowerError, recognise
@@ -262,7 +261,7 @@ def _built_as_towers(network: Network) -> list[Tower]:
 
 
 def _velocity(network: Network) -> list[str]:
-    unit = velocity_unit(network)
+    unit = network.units.velocity
     return [
         "[velocity]",
         *_comment(f"In each pipe and valve, in {unit.name}. For one alone, use [velocity.id.ID]."),

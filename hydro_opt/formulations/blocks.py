@@ -10,7 +10,7 @@ from hydro_opt.formulations.laws import Law, Span
 from hydro_opt.formulations.network_variables import Curve, NetworkVariables, SpeedCurves, Value
 from hydro_opt.formulations.system import PumpArc, SystemTank, ValveArc, held_until
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.problem.problem import Decision
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.switching_history import SwitchingHistory, day_of, starts_left
 
 

@@ -16,7 +16,8 @@ from hydro_opt.formulations.laws import Law, polyline
 from hydro_opt.formulations.system import ByPeriod, System, pattern_means, step_means
 from hydro_opt.network.graph import Link, Pipe, Pump, Reservoir, Tank, Valve, cross_section
 from hydro_opt.network.operation import Pattern
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.components import Decision
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.baseline_controls import operation_of
 
 Statuses = Mapping[str, Sequence[bool]]

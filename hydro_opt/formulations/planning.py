@@ -32,8 +32,8 @@ from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.solvers.highs import LinearRelaxation
 from hydro_opt.formulations.system import PumpArc, System, SystemArc, SystemJunction, ValveArc
 from hydro_opt.network.topology import zone_numbers
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.policies.schedule import Run, Schedule
-from hydro_opt.problem.problem import Decision
 from hydro_opt.workers.deadline import Deadline
 
 

@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 from hydro_opt.formulations.laws import Law, Span
 from hydro_opt.network.operation import DAY, HOUR, Pattern, Times
 from hydro_opt.problem.billing import Meter
-from hydro_opt.problem.problem import Decision, Delivery, Problem, Source, Tower
+from hydro_opt.problem.components import Decision, Delivery, Source, Tower
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import starts_left
 
 ByPeriod = tuple[float, ...]

@@ -6,8 +6,9 @@ import numpy as np
 
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
+from hydro_opt.problem.components import Source
 from hydro_opt.problem.policies.schedule import Span, join_spans
-from hydro_opt.problem.problem import FLOW_NOISE, FLOW_TOLERANCE, Problem, Source
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.switching_history import start_times
 
@@ -47,3 +48,9 @@ def count_starts(run: SimulationResult, problem: Problem, link: str) -> int:
 def flow_tolerance(flow: float | Floats) -> Floats:
     """Return how far a flow of this size may miss its limit."""
     return np.asarray(np.maximum(FLOW_TOLERANCE * np.abs(flow), FLOW_NOISE))
+
+
+# The share by which a flow or a volume may miss its limit, as a flow-control valve holds its
+# setting only so closely. A flow may always miss by FLOW_NOISE m3/s, which closed links can pass.
+FLOW_TOLERANCE = 0.001
+FLOW_NOISE = 1e-5

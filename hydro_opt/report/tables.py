@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from hydro_opt.analysis.design import Listing
 from hydro_opt.analysis.outcome import Outcome, SavingSplit
-from hydro_opt.evaluation.verdict import Bill
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.measures import count_starts, paid_seconds
+from hydro_opt.problem.objective.bill import Bill
 from hydro_opt.problem.policies.schedule import Run
 from hydro_opt.report.checks import Grade
 from hydro_opt.report.plots.pump_curves import duty, mean_efficiency

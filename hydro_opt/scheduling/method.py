@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 from hydro_opt.analysis.solver_report import Prediction, SolverReport
 from hydro_opt.driver.options import MethodOptions
-from hydro_opt.evaluation.verdict import Verdict, Violation
+from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.violations import Violation
 
 
 @dataclass(frozen=True)

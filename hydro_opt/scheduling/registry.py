@@ -20,9 +20,9 @@ from hydro_opt.problem.constraints.supply import (
 from hydro_opt.problem.objective.charges import CHARGES
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.support import Support
-from hydro_opt.scheduling.flow.options import Options as FlowOptions
+from hydro_opt.scheduling.flow.options import FlowOptions
 from hydro_opt.scheduling.method import Method
-from hydro_opt.scheduling.nlp.options import Options as NlpOptions
+from hydro_opt.scheduling.nlp.options import NlpOptions
 from hydro_opt.scheduling.period_methods.options import (
     BendersOptions,
     ConvexOptions,

@@ -7,9 +7,9 @@ from typing import cast
 
 from hydro_opt.analysis.solver_report import Prediction, SolverReport
 from hydro_opt.errors import EngineError
-from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.method import Candidate, Proposals, SchedulingTask
 from hydro_opt.workers.deadline import Deadline
 from hydro_opt.workers.pool import WorkerPool

@@ -16,12 +16,10 @@ from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.files.pipe_catalogue import roughness_unit
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Junction, Network, Pump, Tank, cross_section
+from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
 from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
 from hydro_opt.problem.outputs import OutputBound
-from hydro_opt.problem.problem import (
-    CUT_OFF_PRESSURE,
-    Problem,
-)
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import FINE_STEP
 from hydro_opt.problem.simulation_result import Seconds
 from hydro_opt.sizing.task import SizedDesign, SizingTask

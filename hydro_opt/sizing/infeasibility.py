@@ -30,8 +30,9 @@ from hydro_opt.network.graph import (
     Valve,
 )
 from hydro_opt.network.head_loss import head_loss
+from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
 from hydro_opt.problem.phrases import some
-from hydro_opt.problem.problem import PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.sizing.task import SizeChoices, resized
 
 _MOST_TIMES = 200

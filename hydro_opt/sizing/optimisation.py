@@ -13,9 +13,9 @@ from hydro_opt.driver.budget import Progress
 from hydro_opt.driver.design_case import DesignCase, DesignSpace
 from hydro_opt.driver.loop import Driver, Proposal, ProposalStream, Replayed
 from hydro_opt.errors import EngineError, InputError
-from hydro_opt.evaluation.verdict import HALTED, UNBALANCED
 from hydro_opt.files.inp.diameters import with_sizes
 from hydro_opt.files.pipe_catalogue import PipeCatalogue
+from hydro_opt.problem.constraints.hydraulics import HALTED, UNBALANCED
 from hydro_opt.sizing.infeasibility import all_fail, prove_impossible
 from hydro_opt.sizing.presentation import present
 from hydro_opt.sizing.task import Ending, SizeChoices, SizedDesign, SizingTask
@@ -179,7 +179,7 @@ def _largest_pipes(
     """Replay the largest pipes, let the model balance, and settle the limits that will hold."""
     positions = choices.everywhere(choices.top)
     largest = space.replay(SizedDesign(positions, choices.cost(positions), 0.0))
-    if any(found.kind in (HALTED, UNBALANCED) for found in largest.verdict.violations):
+    if any(found.kind in (HALTED.kind, UNBALANCED.kind) for found in largest.verdict.violations):
         case.baseline = case.balanced(case.baseline)
         if case.solver_option:
             largest = space.replay(largest.candidate)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from hydro_opt.network.graph import Pipe, Pump, Valve
-from hydro_opt.problem.problem import Decision
+from hydro_opt.problem.components import Decision
 from hydro_opt.study import baseline_controls
 from hydro_opt.study.clock import every_day, parse_window
 from hydro_opt.study.faults import Key, listed

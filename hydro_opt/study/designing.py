@@ -5,7 +5,9 @@ from dataclasses import replace
 from datetime import timedelta
 
 from hydro_opt.network.graph import Network, Pipe, Pump, Valve
-from hydro_opt.problem.problem import Decision, Problem, TankLimits
+from hydro_opt.problem.components import Decision, TankLimits
+from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, RESERVE
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.resolver import Resolver
 from hydro_opt.study.schema import Study
 from hydro_opt.study.tables import Sizing, Valves
@@ -37,8 +39,8 @@ def without_defaults(problem: Problem) -> Problem:
     """Drop the limits on pumps and tanks that the user did not state."""
     tanks = {
         tank.id: TankLimits(
-            limits.lowest if ("tanks.reserve", tank.id) in problem.stated else tank.min_level,
-            limits.final if ("tanks.final", tank.id) in problem.stated else None,
+            limits.lowest if (RESERVE.kind, tank.id) in problem.stated else tank.min_level,
+            limits.final if (FINAL_LEVEL.kind, tank.id) in problem.stated else None,
             limits.may_fill,
         )
         for tank in problem.network.tanks

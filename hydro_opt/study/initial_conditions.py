@@ -6,7 +6,8 @@ from typing import Any
 
 from hydro_opt.network.graph import Network, Pipe, Pump
 from hydro_opt.network.operation import DAY
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.components import Decision
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import LONG_AGO, SwitchingHistory
 from hydro_opt.study.clock import show_clock
 

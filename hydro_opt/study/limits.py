@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 
 from hydro_opt.network.graph import Pump, Tank
-from hydro_opt.problem.problem import LEVEL_TOLERANCE, Delivery, TankLimits
+from hydro_opt.problem.components import Delivery, TankLimits
+from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
+from hydro_opt.problem.constraints.tanks import LEVEL_TOLERANCE
+from hydro_opt.problem.constraints.velocity import MAX_VELOCITY
 from hydro_opt.study.resolver import Resolver, key_of
 from hydro_opt.study.tables import Pressure, PressureKeys, TankKeys, Tanks
 from hydro_opt.study.water_tables import Velocity, VelocityKeys
@@ -93,7 +96,7 @@ def velocity_limits(table: Velocity, findings: Resolver) -> dict[str, float]:
             most = findings.amount(("velocity", "id", link, "max"), own.max, "velocity")
         if most is not None:
             limits[link] = most
-            findings.stated.add(("velocity.max", link))
+            findings.stated.add((MAX_VELOCITY.kind, link))
     return limits
 
 
@@ -123,7 +126,7 @@ def _check_border(
     border, low, high = delivery.border or "", delivery.min_head, delivery.max_head
     if border not in lowest or border not in highest or lowest[border] <= highest[border]:
         return
-    if ("pressure.min", border) not in findings.stated:
+    if (MIN_PRESSURE.kind, border) not in findings.stated:
         del lowest[border]
     elif (low, high) != (None, None) and (low is None or high is None or low <= high):
         show = findings.network.units.pressure.show

@@ -46,11 +46,6 @@ def to_si(quantity: float | str, dimension: Dimension, network: Network) -> floa
     return number * _size(name, dimension, network)
 
 
-def velocity_unit(network: Network) -> Unit:
-    """Return the unit in which a model's owner reads velocities."""
-    return Unit(f"{network.units.length.name}/s", network.units.length.size)
-
-
 def _water_price(number: float, name: str, network: Network) -> float:
     """Return a price in whole currency per m3."""
     match = re.fullmatch(r"(?i)(.*?)\s*(?:/|\bper\b)\s*(\S.*)", name)
@@ -88,7 +83,7 @@ def _units(dimension: Dimension, network: Network) -> list[Unit]:
         flows = (Unit(name, CUBIC_FOOT / per_cfs) for name, per_cfs in PER_CFS.items())
         return [network.units.flow, *flows]
     if dimension == "velocity":
-        return [velocity_unit(network), Unit("m/s", 1.0), Unit("ft/s", FOOT)]
+        return [network.units.velocity, Unit("m/s", 1.0), Unit("ft/s", FOOT)]
     if dimension == "daily volume":
         gallon = _IMPERIAL_GALLON if network.units.flow.name == "IMGD" else _US_GALLON
         sizes = {"m3": 1.0, "L": 1e-3, "ML": 1e3, "ft3": CUBIC_FOOT, "ccf": 100 * CUBIC_FOOT}

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from hydro_opt.network.graph import Junction, Network, Reservoir, Valve
-from hydro_opt.problem.problem import Delivery, Source
+from hydro_opt.problem.components import Delivery, Source
 from hydro_opt.study import baseline_controls
 from hydro_opt.study.faults import Key
 from hydro_opt.study.resolver import Resolver

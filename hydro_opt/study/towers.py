@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from hydro_opt.network.graph import Junction, Network, Tank
 from hydro_opt.network.operation import HOUR
-from hydro_opt.problem.problem import Tower
+from hydro_opt.problem.components import Tower
 from hydro_opt.study.faults import listed
 from hydro_opt.study.resolver import Resolver
 from hydro_opt.study.schema import Study

@@ -12,7 +12,9 @@ from hydro_opt.hydraulics.loop_flows import LinkLaws, SteadyStates
 from hydro_opt.hydraulics.state import Indices
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Valve
-from hydro_opt.problem.problem import CUT_OFF_PRESSURE, PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
+from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
+from hydro_opt.problem.problem import Problem
 from hydro_opt.valves.zone_pressure import pressure_weights, time_shares
 
 _DATUM = -1

@@ -10,8 +10,8 @@ from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp.timers import hours_and_minutes
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
+from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
 from hydro_opt.problem.phrases import some
-from hydro_opt.problem.problem import CUT_OFF_PRESSURE
 from hydro_opt.valves.task import PlacedValve, ValveDesign
 from hydro_opt.valves.zone_pressure import ZonePressures
 

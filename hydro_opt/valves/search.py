@@ -8,8 +8,9 @@ from hydro_opt.analysis.minimum_cut import find_bottleneck, flow_capacities, lea
 from hydro_opt.analysis.zones import may_draw_in
 from hydro_opt.epanet.network_states import NetworkStates
 from hydro_opt.network.graph import Valve
+from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
 from hydro_opt.problem.phrases import some
-from hydro_opt.problem.problem import PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.valves import auto
 from hydro_opt.valves.context import PlacementContext
 from hydro_opt.valves.controlled_zone import elevations_of

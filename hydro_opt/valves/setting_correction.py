@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hydro_opt.epanet.network_states import NetworkStates
-from hydro_opt.files.inp import InpFile, Timer, with_solver_option
+from hydro_opt.files.inp import InpFile, with_solver_option
 from hydro_opt.files.inp.new_valves import Fitting, write_valves
 from hydro_opt.network.arrays import Flags, Floats, Integers
 from hydro_opt.network.graph import Junction, Network
 from hydro_opt.network.head_loss import head_loss
 from hydro_opt.network.topology import connected_nodes
-from hydro_opt.problem.problem import PRESSURE_TOLERANCE, VELOCITY_TOLERANCE
+from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
+from hydro_opt.problem.constraints.velocity import VELOCITY_TOLERANCE
+from hydro_opt.problem.policies.policy import Timer
 from hydro_opt.valves.context import PlacementContext
 from hydro_opt.valves.controlled_zone import ControlledZone, ValveSite
 from hydro_opt.valves.fitting import ends_of, fittings_of

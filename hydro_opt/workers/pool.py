@@ -82,7 +82,7 @@ class WorkerPool:
         worker = self._started.enter_context(Worker(self._purpose))
         worker.announce_to(self._arrivals)
         self._silence[worker] = 0.0
-        worker.converse(function, *arguments)
+        worker.start(function, *arguments)
         return worker
 
     @property
@@ -250,7 +250,7 @@ class WorkerPool:
                     worker.receive(0)
                     return worker, jobs
             worker = Worker()
-            worker.converse(_run_jobs)
+            worker.start(_run_jobs)
             return worker, 0
 
     def _await_answer(self, worker: Worker, timeout: float, time_limit: float) -> object:

@@ -172,14 +172,14 @@ class Worker:
             raise self.hung(timeout)
         return cast(T, message[1])
 
-    def converse(self, function: Callable[..., object], *arguments: object) -> None:
+    def start(self, function: Callable[..., object], *arguments: object) -> None:
         """Start `function(channel, *arguments)`. Its last message is of the kind "return"."""
         self._idle, self._reusable = False, bool(self._purpose)
         logger.debug("%s runs %s.", self.name, getattr(function, "__name__", function))
         self.send("start", (function, arguments))
 
     def send(self, kind: str, value: object = None) -> None:
-        """Send a message to the function that `converse` started."""
+        """Send a message to the function that `start` started."""
         if self._closed:
             raise EngineError("The process running the EPANET library has been ended.")
         self._child.channel.send(kind, value)

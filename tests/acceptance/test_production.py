@@ -14,6 +14,7 @@ import pytest
 import hydro_opt as ho
 from hydro_opt.analysis.explanation import distance
 from hydro_opt.analysis.infeasibility import prove_impossible
+from hydro_opt.analysis.reference_schedules import always_open
 from hydro_opt.analysis.saving import saving
 from hydro_opt.analysis.study_lines import study_lines
 from hydro_opt.cli.summary import print_summary
@@ -247,9 +248,9 @@ def test_sources_that_cannot_meet_the_demand_are_a_proof(worker, works, neighbou
 
 def test_flat_out_keeps_to_rates_and_whole_periods(worker):
     case = case_of(worker, **with_lines(STUDY, ["sources.id.WELL = {capacity = 90, rates = [30]}"]))
-    assert case.pumping_flat_out().bill.source_volumes["WELL"] == pytest.approx(720, rel=1e-3)
+    assert case.with_all_pumps_on().bill.source_volumes["WELL"] == pytest.approx(720, rel=1e-3)
     pumps, horizon = {"unavailable": "08:00-09:00"}, {"periods": ["6h", "6h", "4h", "8h"]}
-    schedule = case_of(worker, BASE, pumps=pumps, horizon=horizon).flat_out(["P1"])
+    schedule = always_open(case_of(worker, BASE, pumps=pumps, horizon=horizon).problem, ["P1"])
     assert schedule.spans_of("P1") == [(0, 6 * 3600), (12 * 3600, 24 * 3600)]
 
 

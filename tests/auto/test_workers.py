@@ -5,8 +5,8 @@ from contextlib import closing
 import psutil
 
 import hydro_opt as ho
-from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.files.inp import patch_for_search
+from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.auto.search import auto
 from hydro_opt.scheduling.method import SchedulingTask
 from tests.auto.support import TWO_RATES, evaluator_for, network

@@ -15,8 +15,9 @@ from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.network_reader import read_network
 from hydro_opt.evaluation.scenarios import ScenarioWriter
 from hydro_opt.evaluation.stress_cases import StressCases, outage_of
-from hydro_opt.evaluation.verdict import CUT_OFF, HALTED, SHORTFALL
 from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.problem.constraints.demand import CUT_OFF, SHORTFALL
+from hydro_opt.problem.constraints.hydraulics import HALTED
 from hydro_opt.problem.scenario import DemandDraw, Scenario
 from hydro_opt.workers.worker import Worker
 from tests.acceptance.bench import case_of
@@ -171,14 +172,14 @@ def test_pressure_holds_until_its_first_miss_and_not_its_worst(case):
 def test_with_no_reserve_a_failure_holds_until_the_tank_is_empty(case):
     trial = failure(case(STEADY, tanks=LOOSE))
     assert trial.holds_until == pytest.approx(2.5 / FALL, abs=2)
-    assert CUT_OFF in {violation.kind for violation in trial.violations}
+    assert CUT_OFF.kind in {violation.kind for violation in trial.violations}
 
 
 def test_demand_holds_until_it_is_first_cut(case):
     text = changed(("Units LPS", "Units LPS\nDemand Model PDA\nRequired Pressure 32"), text=STEADY)
     steps = run(changed((CONTROLS, "LINK P1 CLOSED AT TIME 0\n"), text=text))
     trial = failure(case(text, tanks=LOOSE))
-    assert trial.violations[0].kind == SHORTFALL
+    assert trial.violations[0].kind == SHORTFALL.kind
     assert 0 < trial.holds_until == first_time(steps, steps.demands[:, 1] < 19.98) < 9 * HOUR
 
 
@@ -214,7 +215,7 @@ def test_a_trial_that_crashes_counts_as_failed(case, monkeypatch):
     )
     found = stressed(case(BASE), CHEAP, draws=4, error=0).demand
     assert found.passed == 3
-    assert [(weakness.kind, weakness.count) for weakness in found.weaknesses] == [(HALTED, 1)]
+    assert [(weakness.kind, weakness.count) for weakness in found.weaknesses] == [(HALTED.kind, 1)]
     assert "crashed" in found.weaknesses[0].message
 
 

@@ -15,10 +15,10 @@ from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.formulations.zone_flow.solving import solve_graph
-from hydro_opt.problem.measures import count_starts
-from hydro_opt.problem.problem import FLOW_TOLERANCE, Source, Tower
+from hydro_opt.problem.components import Source, Tower
+from hydro_opt.problem.measures import FLOW_TOLERANCE, count_starts
 from hydro_opt.scheduling.flow.method import FlowPlanner
-from hydro_opt.scheduling.flow.options import Options
+from hydro_opt.scheduling.flow.options import FlowOptions
 from hydro_opt.scheduling.flow.periods import graph_edges
 from hydro_opt.scheduling.method import SchedulingTask
 from hydro_opt.scheduling.repair import encode_periods, repair
@@ -212,7 +212,7 @@ def test_a_limit_that_only_the_replay_finds_missed_is_tightened(kind, study):
             constraint.with_limits(case.problem, limits),
             patch_for_search(case.model, case.problem),
         )
-        task = SchedulingTask(problem, inp, (), 0, 1, None, None, Options(plans=1))
+        task = SchedulingTask(problem, inp, (), 0, 1, None, None, FlowOptions(plans=1))
         planner = FlowPlanner(context := Counter(task, None, case))
         with closing(planner.evaluator) as evaluator:
             planner.plan_and_refine()

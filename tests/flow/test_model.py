@@ -10,7 +10,7 @@ import pytest
 
 from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.formulations.zone_flow.solving import solve_graph
-from hydro_opt.problem.problem import Decision
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.switching_history import SwitchingHistory
 from hydro_opt.scheduling.flow.rounding import greedy
 from tests.flow.support import HOUR, graph_of

@@ -14,8 +14,9 @@ from hydro_opt.epanet.library import Engine, load
 from hydro_opt.epanet.project import Project
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.billing import Billing, Prices
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.policies.schedule import Run, Schedule
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.problem import Problem
 
 CASES = Path(__file__).parents[1] / "data" / "inp_cases"
 BASE = (CASES / "base.inp").read_text()

@@ -8,7 +8,7 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
 from hydro_opt.errors import InputError
-from hydro_opt.files.inp import patch, patch_for_search, patch_notes, timers_of
+from hydro_opt.files.inp import patch, patch_for_search, patch_notes
 from hydro_opt.network.operation import DAY, HOUR, Action
 from hydro_opt.problem.policies.schedule import Run, Schedule
 
@@ -177,7 +177,7 @@ def test_timers_added_through_the_toolkit_give_the_same_bits(read):
     schedule = Schedule(("P1",), (Run("P1", 3900, 9001, 2.9 / 3), Run("P1", 50_000, DAY)))
 
     def add_timers(project):
-        for timer in timers_of(model.network, schedule, DAY):
+        for timer in schedule.controls(model.network, DAY):
             setting = timer.setting or (codes.SET_OPEN if timer.opens else codes.SET_CLOSED)
             link = model.network.link_index[timer.link] + 1
             project.integer("addcontrol", codes.TIMER, link, setting, 0, float(timer.time))

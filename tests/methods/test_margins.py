@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 
 from hydro_opt.problem.billing import Meter
+from hydro_opt.problem.components import Delivery, Source, Tower
 from hydro_opt.problem.constraints import CONSTRAINTS
 from hydro_opt.problem.constraints.supply import RATES
 from hydro_opt.problem.constraints.switching import ON_LINKS, ON_PUMPS, PERIODS, SWITCH_GRID
-from hydro_opt.problem.problem import Delivery, Source, Tower
 from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.scheduling.registry import METHODS

@@ -3,7 +3,7 @@
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.period_methods.margins import Margins
 from tests.flow.support import case_in, run_here
 from tests.methods.support import STUDY, assert_predicted, brute_force, load, write

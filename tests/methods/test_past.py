@@ -15,8 +15,8 @@ from hydro_opt.formulations.blocks import switching
 from hydro_opt.formulations.solvers import SolverLimits, solve
 from hydro_opt.formulations.system import period_edges
 from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.policies.schedule import Run, Schedule
-from hydro_opt.problem.problem import Decision
 from hydro_opt.problem.switching_history import SwitchingHistory
 from hydro_opt.scheduling.flow.periods import graph_edges, on_time_grid
 from hydro_opt.scheduling.repair import encode_periods, repair

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hydro_opt.analysis.reference_schedules import schedule_in
 from hydro_opt.evaluation.encoding import from_schedule
 from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.scheduling.method import SchedulingTask
 from hydro_opt.scheduling.nlp import method
-from hydro_opt.scheduling.nlp.options import Options
+from hydro_opt.scheduling.nlp.options import NlpOptions
 from hydro_opt.scheduling.nlp.preparation import ModelPreparation, ReferenceRun
 from hydro_opt.scheduling.nlp.solution import solve_model
 from tests.flow.support import Counter, case_of
@@ -19,9 +20,12 @@ TWINS = {"[CURVES]": "P2 R1 J1 HEAD HC\n[CURVES]"}
 
 
 def context_of(case, deadline=None, work=None, **options):
-    inp, starts = patch_for_search(case.model, case.problem), (case.todays_schedule(),)
+    inp, starts = (
+        patch_for_search(case.model, case.problem),
+        (schedule_in(case.baseline.verdict.trace, case.problem),),
+    )
     task = SchedulingTask(
-        case.problem, inp, starts, 0, 1, deadline, work, Options(**{"plans": 1} | options)
+        case.problem, inp, starts, 0, 1, deadline, work, NlpOptions(**{"plans": 1} | options)
     )
     return Counter(task, None, case)
 

@@ -9,7 +9,7 @@ import pytest
 import hydro_opt as ho
 from hydro_opt.errors import InputError
 from hydro_opt.formulations.solvers import Solved
-from hydro_opt.problem.problem import Source, Tower
+from hydro_opt.problem.components import Source, Tower
 from hydro_opt.scheduling.nlp import method, solution
 from tests.acceptance.support import BASE, CHEAP, hours, variant
 from tests.flow.support import case_of

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 import hydro_opt
-from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.problem.violations import Violation
 from hydro_opt.report.checks import Check, checks
 
 from .support import CASES, SHORTER, Page, validated

@@ -10,8 +10,8 @@ from hydro_opt.analysis.design import Listing, ListingColumn
 from hydro_opt.analysis.outcome import Safety
 from hydro_opt.cli.summary import print_summary
 from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, Robustness
-from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.problem.policies.schedule import Run, Schedule
+from hydro_opt.problem.violations import Violation
 from hydro_opt.report import tables
 from hydro_opt.report.page import render
 from hydro_opt.report.plots import tanks

@@ -11,7 +11,7 @@ from hydro_opt.files.study_file import load_problem
 from hydro_opt.files.study_template import study_template
 from hydro_opt.network.graph import Demand, Junction, Pipe, Reservoir, Tank, Valve
 from hydro_opt.network.operation import DAY, HOUR
-from hydro_opt.problem.problem import Tower
+from hydro_opt.problem.components import Tower
 from hydro_opt.study.schema import Study
 
 from .support import saved, town

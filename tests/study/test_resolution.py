@@ -9,7 +9,7 @@ from hydro_opt.files.study_file import load_problem
 from hydro_opt.network.graph import HydraulicOptions
 from hydro_opt.network.operation import DAY, HOUR, Action, Control, Pattern, Rule
 from hydro_opt.problem.billing import Meter, Prices
-from hydro_opt.problem.problem import Decision, TankLimits
+from hydro_opt.problem.components import Decision, TankLimits
 from hydro_opt.study.schema import Study
 
 from .support import HOURLY, TARIFFS, THREE_RATES, pump, town

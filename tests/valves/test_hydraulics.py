@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from hydro_opt.epanet.network_states import record_states
-from hydro_opt.files.inp import Timer
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.new_valves import write_valves
 from hydro_opt.hydraulics.loop_flows import SpanningForest
+from hydro_opt.problem.policies.policy import Timer
 from hydro_opt.problem.problem import Problem
 from hydro_opt.valves.controlled_zone import ControlledZone, ValveSite
 from hydro_opt.valves.fitting import fittings_of

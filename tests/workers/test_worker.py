@@ -22,7 +22,7 @@ def test_only_an_idle_worker_is_kept_warm():
 
     with kept_warm():
         first = used()
-        assert used(lambda worker: worker.converse(tasks.echo)) == first
+        assert used(lambda worker: worker.start(tasks.echo)) == first
         second = used()
         assert second != first
     with pytest.raises(ProcessLookupError):

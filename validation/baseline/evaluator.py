@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
+from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
+from hydro_opt.problem.constraints.tanks import LEVEL_TOLERANCE
 from hydro_opt.problem.policies.schedule import Schedule
-from hydro_opt.problem.problem import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, Problem
+from hydro_opt.problem.problem import Problem
 
 BROKEN = 1e4  # more than the violations of any run that reaches its end
 _NEVER = float(2**30)

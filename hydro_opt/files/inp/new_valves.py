@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from hydro_opt.files.inp.document import NODE_SECTIONS, Document, InpLine
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.remove_controls import take_over
-from hydro_opt.files.inp.timers import Timer, write_timers
+from hydro_opt.files.inp.timers import write_timers
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Valve
+from hydro_opt.problem.policies.policy import Timer
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,8 @@
 from collections.abc import Iterable
 
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import HOUR
-from hydro_opt.problem.policies.policy import Timer as Timer
-from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.policies.policy import Timer
 
 
 def write_timers(edit: Edit, timers: Iterable[Timer]) -> None:
@@ -38,10 +36,3 @@ def _reads_exactly(seconds: int) -> bool:
     """Whether h:mm:ss survives EPANET's detour through floating-point hours."""
     hours = seconds // HOUR + (seconds // 60 % 60) / 60 + (seconds % 60) / HOUR
     return int(HOUR * hours) == seconds
-
-
-def timers_of(
-    network: Network, schedule: Schedule, duration: int, begins_again: bool = False
-) -> list[Timer]:
-    """Return a schedule's timers."""
-    return schedule.controls(network, duration, begins_again)

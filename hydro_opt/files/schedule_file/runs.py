@@ -12,8 +12,9 @@ from hydro_opt.files.time_series.elapsed import spans_in_horizon
 from hydro_opt.files.time_series.intervals import RowInterval, first_overlap
 from hydro_opt.network.graph import Pump, Valve
 from hydro_opt.network.operation import Action
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.policies.schedule import Run
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.tariff import CalendarPeriod
 from hydro_opt.study.values import FASTEST

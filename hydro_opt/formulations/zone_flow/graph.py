@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hydro_opt.network.arrays import Floats
-from hydro_opt.problem.problem import Decision
+from hydro_opt.problem.components import Decision
 
 Mode = tuple[int, ...]
 # The mode in which each station begins each period, by period and station.

@@ -8,7 +8,7 @@ from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
 from hydro_opt.problem.constraints.hydraulics import SoundRun
 from hydro_opt.problem.outputs import OutputBound
-from hydro_opt.problem.problem import DEMAND_TOLERANCE, Constraint, Problem
+from hydro_opt.problem.problem import Constraint, Problem
 from hydro_opt.problem.simulation_result import Extremes, SimulationResult
 from hydro_opt.problem.violations import Violation, Violations
 
@@ -77,3 +77,10 @@ def _worst_first(
     for index in beyond[np.argsort(-extremes.values[beyond], kind="stable")]:
         junction = problem.network.junctions[index].id
         yield junction, int(extremes.times[index]), float(extremes.values[index])
+
+
+# A junction cut off from every source is "served" through closed links, at a pressure in
+# metres far below this one.
+CUT_OFF_PRESSURE = -1000.0
+# The share of a junction's demand that may go undelivered in a pressure-driven model.
+DEMAND_TOLERANCE = 0.001

@@ -8,15 +8,10 @@ import numpy as np
 
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit
+from hydro_opt.problem.components import Delivery
 from hydro_opt.problem.outputs import OutputBound
 from hydro_opt.problem.phrases import some, toml_range
-from hydro_opt.problem.problem import (
-    PRESSURE_TOLERANCE,
-    Delivery,
-    NumericLimit,
-    Problem,
-    StudyValue,
-)
+from hydro_opt.problem.problem import NumericLimit, Problem, StudyValue
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.violations import Margin, Violation, Violations
 
@@ -151,3 +146,7 @@ def _tolerance(problem: Problem) -> float:
 
 def _elevation(junction: str | None, problem: Problem) -> float:
     return problem.network.junctions[problem.network.node_index[junction or ""]].elevation
+
+
+# Acceptance allows a limit to be missed by this much, in the model's own units.
+PRESSURE_TOLERANCE = 0.01

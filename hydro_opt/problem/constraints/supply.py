@@ -11,10 +11,11 @@ from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Unit
+from hydro_opt.problem.components import Source
 from hydro_opt.problem.measures import drawn, flow_tolerance, paid_seconds
 from hydro_opt.problem.outputs import OutputBound, Quantity
 from hydro_opt.problem.phrases import NO_LIMIT, five_digits, some, toml_range
-from hydro_opt.problem.problem import Constraint, NumericLimit, Problem, Source, StudyValue
+from hydro_opt.problem.problem import Constraint, NumericLimit, Problem, StudyValue
 from hydro_opt.problem.simulation_result import Seconds, SimulationResult
 from hydro_opt.problem.violations import Margin, Violation, Violations
 

@@ -12,9 +12,10 @@ from typing import Any
 
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.network.units import MINUTE, Unit
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.measures import open_spans
 from hydro_opt.problem.phrases import minutes, toml_duration, toml_range
-from hydro_opt.problem.problem import Constraint, Decision, NumericLimit, Problem, StudyValue
+from hydro_opt.problem.problem import Constraint, NumericLimit, Problem, StudyValue
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.switching_history import (
     LONG_AGO,

@@ -15,7 +15,7 @@ from hydro_opt.network.units import Unit
 from hydro_opt.problem.constraints.hydraulics import SoundRun
 from hydro_opt.problem.outputs import OutputBound
 from hydro_opt.problem.phrases import rounded_down
-from hydro_opt.problem.problem import LEVEL_TOLERANCE, NumericLimit, Problem, StudyValue
+from hydro_opt.problem.problem import NumericLimit, Problem, StudyValue
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.violations import Margin, Violation, Violations
 
@@ -274,3 +274,6 @@ def _depth(tank: Tank) -> float:
 
 def _tolerance(problem: Problem) -> float:
     return LEVEL_TOLERANCE * problem.network.units.length.size
+
+
+LEVEL_TOLERANCE = 0.001

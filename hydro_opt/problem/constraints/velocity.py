@@ -7,11 +7,12 @@ from functools import partial
 
 from hydro_opt.network.graph import Network, Pump, cross_section
 from hydro_opt.network.units import Unit
+from hydro_opt.problem.components import Tower
 from hydro_opt.problem.constraints.supply import FlowLimit
 from hydro_opt.problem.measures import flow_tolerance
 from hydro_opt.problem.outputs import OutputBound
 from hydro_opt.problem.phrases import five_digits
-from hydro_opt.problem.problem import VELOCITY_TOLERANCE, NumericLimit, Problem, Tower
+from hydro_opt.problem.problem import NumericLimit, Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.violations import Margin, Violation, Violations
 
@@ -118,3 +119,6 @@ class TowerFlow(FlowLimit):
 
 
 MAX_VELOCITY, TOWER_INFLOW, TOWER_OUTFLOW = MaxVelocity(), TowerFlow(True), TowerFlow(False)
+
+
+VELOCITY_TOLERANCE = 0.001

@@ -8,7 +8,8 @@ import numpy as np
 
 from hydro_opt.analysis.design import NetworkMap
 from hydro_opt.analysis.outcome import Outcome
-from hydro_opt.evaluation.verdict import CUT_OFF, SHORTFALL
+from hydro_opt.problem.constraints.demand import CUT_OFF, SHORTFALL
+from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
 from hydro_opt.report.canvas.axes import fitted_axis
 from hydro_opt.report.canvas.marks import Panel, steps
 from hydro_opt.report.canvas.plot import Plot
@@ -61,7 +62,9 @@ def _rings(outcome: Outcome, values: Mapping[str, float]) -> tuple[dict[str, str
     """Return the junctions to ring with their labels, and what the rings mean."""
     verdict, unit = outcome.verdict, outcome.problem.network.units.pressure
     found = (
-        v.element for v in verdict.violations if v.kind in (CUT_OFF, SHORTFALL, "pressure.min")
+        v.element
+        for v in verdict.violations
+        if v.kind in (CUT_OFF.kind, SHORTFALL.kind, MIN_PRESSURE.kind)
     )
     missing = list(dict.fromkeys(filter(None, found)))
     marked, remarks = dict.fromkeys(missing[:_MOST_RINGS], ""), []

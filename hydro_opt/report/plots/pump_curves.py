@@ -11,9 +11,9 @@ from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, PiecewiseCurve
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.pumping import pump_efficiency, pump_flow, pump_head
-from hydro_opt.problem.measures import paid_seconds
+from hydro_opt.problem.measures import FLOW_NOISE, paid_seconds
 from hydro_opt.problem.phrases import some
-from hydro_opt.problem.problem import FLOW_NOISE, Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.report import wording
 from hydro_opt.report.canvas.axes import value_axis

@@ -36,7 +36,8 @@ def tank_plot(outcome: Outcome) -> Plot:
     require(tanks, outcome, "tank levels", "the model has no tank")
     columns = columns_for(len(tanks), problem)
     clock = time_axis(outcome, "tank levels", columns)
-    missing = {v.element for v in outcome.verdict.violations if v.kind.startswith("tanks.")}
+    missed, problem = outcome.verdict.violations, outcome.problem
+    missing = {v.element for v in missed if problem.constraint(v.kind).noun == "tank"}
     panels = []
     for column in sorted(range(len(tanks)), key=lambda n: tanks[n].id not in missing)[:MOST_PANELS]:
         tank, limits = tanks[column], problem.tanks[tanks[column].id]

@@ -6,9 +6,9 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from hydro_opt.errors import EngineError, InputError
-from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.network.graph import Valve
 from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.method import Candidate, SchedulingTask
 from hydro_opt.scheduling.registry import Choice, choose
 

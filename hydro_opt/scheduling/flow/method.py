@@ -20,7 +20,7 @@ from hydro_opt.formulations.zone_flow.solving import FlowSolution, Integrality, 
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.flow.correction import nearby_graph
-from hydro_opt.scheduling.flow.options import Options
+from hydro_opt.scheduling.flow.options import FlowOptions
 from hydro_opt.scheduling.flow.periods import graph_edges, on_time_grid, switch_times
 from hydro_opt.scheduling.flow.rounding import encode, in_greedy_order, with_fewer_starts
 from hydro_opt.scheduling.flow.sampling import GraphSampler
@@ -65,7 +65,7 @@ def run(context: MethodContext) -> None:
         planner.conclude()
 
 
-def _searched_problem(problem: Problem, options: Options) -> Problem:
+def _searched_problem(problem: Problem, options: FlowOptions) -> Problem:
     """Return a problem with the switch times and the cost of switches that the options ask for."""
     billed = problem.billing.start_costs
     costs = {d.link: billed.get(d.link, 0.0) + 2 * options.switch_cost for d in problem.decisions}
@@ -78,7 +78,7 @@ class FlowPlanner:
 
     def __init__(self, context: MethodContext) -> None:
         task = context.task
-        self._context, self._options = context, cast(Options, task.options)
+        self._context, self._options = context, cast(FlowOptions, task.options)
         problem = _searched_problem(task.problem, self._options)
         self.evaluator = Evaluator(problem, task.inp, lambda: None, soft_tanks=True)
         self._sampler = GraphSampler(
@@ -315,11 +315,6 @@ def _refuse_unsupported(problem: Problem) -> None:
         for tower in problem.towers
     ]
     for source in problem.sources:
-        if source.max_change is not None:
-            faults.append(
-                f"the limit on how fast source {source.reservoir} may change. Remove its "
-                "max_change, or use the method hybrid or minlp."
-            )
         if source.rates and source.valve is None:
             faults.append(
                 f"the rates of source {source.reservoir}, as no scheduled flow-control valve sets "

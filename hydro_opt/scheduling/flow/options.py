@@ -7,7 +7,7 @@ from pydantic import Field
 from hydro_opt.driver.options import MethodOptions
 
 
-class Options(MethodOptions):
+class FlowOptions(MethodOptions):
     """How the flow becomes runs, and what a switch costs."""
 
     variant: Literal["minute", "period", "lp"] = "minute"

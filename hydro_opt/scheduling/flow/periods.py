@@ -12,7 +12,8 @@ from hydro_opt.evaluation.encoding import CLOSED, SwitchingRules
 from hydro_opt.formulations.system import held_until, into_day
 from hydro_opt.network.arrays import Integers
 from hydro_opt.network.operation import DAY
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.components import Decision
+from hydro_opt.problem.problem import Problem
 
 _MINUTE = 60
 _SETTINGS_IN_A_RANGE = 3

@@ -8,7 +8,7 @@ from typing import cast
 from hydro_opt.analysis.solver_report import SolverReport
 from hydro_opt.evaluation.encoding import from_schedule
 from hydro_opt.scheduling.nlp.dispatch import dispatch
-from hydro_opt.scheduling.nlp.options import Options
+from hydro_opt.scheduling.nlp.options import NlpOptions
 from hydro_opt.scheduling.nlp.preparation import (
     ModelPreparation,
     ReferenceRun,
@@ -41,7 +41,7 @@ class _PlanSequence:
     def __init__(self, context: MethodContext, refinement: ReplayedRefinement) -> None:
         task, evaluator = context.task, refinement.evaluator
         self._context, self._refinement = context, refinement
-        self._options = cast(Options, task.options)
+        self._options = cast(NlpOptions, task.options)
         first = evaluator.all_pumps_on
         if task.starts:
             first = from_schedule(task.starts[0], evaluator.switches, task.problem)

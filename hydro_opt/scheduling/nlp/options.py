@@ -8,7 +8,7 @@ from hydro_opt.driver.options import MethodOptions
 from hydro_opt.study import values
 
 
-class Options(MethodOptions):
+class NlpOptions(MethodOptions):
     """How the smooth model is set up and started."""
 
     period: values.Step = timedelta(hours=1)

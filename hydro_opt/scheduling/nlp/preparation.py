@@ -14,7 +14,6 @@ from hydro_opt.epanet.stepping import TIME
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule
 from hydro_opt.evaluation.evaluator import Evaluator
-from hydro_opt.evaluation.verdict import Violation
 from hydro_opt.formulations import system as parts
 from hydro_opt.formulations.bounds import Place
 from hydro_opt.formulations.derivation import system_of
@@ -26,8 +25,11 @@ from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Pump
 from hydro_opt.network.operation import HOUR
 from hydro_opt.network.topology import connected_nodes
-from hydro_opt.problem.problem import CUT_OFF_PRESSURE, Problem
-from hydro_opt.scheduling.nlp.options import Options
+from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
+from hydro_opt.problem.constraints.pressure import MAX_PRESSURE, MIN_PRESSURE
+from hydro_opt.problem.problem import Problem
+from hydro_opt.problem.violations import Violation
+from hydro_opt.scheduling.nlp.options import NlpOptions
 from hydro_opt.scheduling.nlp.system_curves import SystemCurves
 from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.study.baseline_controls import operation_of
@@ -47,7 +49,6 @@ def refuse_what_is_not_smooth(problem: Problem) -> None:
     faults = [
         f"tower {tower.tank}, whose inlet works only above a head" for tower in problem.towers
     ]
-    faults += [f"the listed rates of source {s.reservoir}" for s in problem.sources if s.rates]
     if faults:
         lines = [f"The method nlp cannot represent {fault}." for fault in faults]
         raise InputError("\n".join([*lines, "Use the method hybrid or minlp."]))
@@ -92,7 +93,7 @@ class ModelPreparation:
     """
 
     def __init__(
-        self, evaluator: Evaluator, inp: bytes, options: Options, known: ReferenceRun
+        self, evaluator: Evaluator, inp: bytes, options: NlpOptions, known: ReferenceRun
     ) -> None:
         self._problem = problem = evaluator.problem
         self._options, self._margins = options, Margins()
@@ -116,7 +117,7 @@ class ModelPreparation:
     def tighten(self, missed: Iterable[Violation]) -> None:
         """Plan from now on with the limits tightened by what EPANET found missed."""
         for miss in missed:
-            if miss.kind.startswith("pressure.") and miss.element:
+            if miss.kind in (MIN_PRESSURE.kind, MAX_PRESSURE.kind) and miss.element:
                 miss = replace(miss, element=self._node_map.get(miss.element, miss.element))
                 self._limited.add(miss.element or "")
             self._margins = self._margins.widened([miss])

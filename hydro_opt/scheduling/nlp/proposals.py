@@ -6,7 +6,7 @@ from random import Random
 from hydro_opt.analysis.solver_report import Prediction
 from hydro_opt.evaluation.encoding import EncodedSchedule, to_schedule
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
-from hydro_opt.evaluation.verdict import Violation
+from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.refinement import repair_and_refine
 from hydro_opt.scheduling.relay import MethodContext
 from hydro_opt.workers.deadline import BudgetExhausted

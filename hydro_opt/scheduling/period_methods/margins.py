@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from hydro_opt.formulations.system import PipeArc, PumpArc, System, SystemTank, ValveArc
+from hydro_opt.problem.components import Delivery, Source
 from hydro_opt.problem.constraints import CONSTRAINTS
 from hydro_opt.problem.constraints.demand import SHORTFALL
 from hydro_opt.problem.constraints.hydraulics import CHATTER
@@ -13,7 +14,7 @@ from hydro_opt.problem.constraints.pressure import MAX_PRESSURE, MIN_PRESSURE
 from hydro_opt.problem.constraints.supply import CAPACITY, DAILY_LIMIT, DELIVERY_FLOW, MAX_CHANGE
 from hydro_opt.problem.constraints.tanks import DRY_TANK, FINAL_LEVEL, MAY_FILL, RESERVE
 from hydro_opt.problem.constraints.velocity import MAX_VELOCITY, TOWER_INFLOW, TOWER_OUTFLOW
-from hydro_opt.problem.problem import Constraint, Delivery, Source
+from hydro_opt.problem.problem import Constraint
 from hydro_opt.problem.violations import Violation
 
 # A kind of limit, and its element.

@@ -17,8 +17,9 @@ from hydro_opt.problem.constraints.pressure import MAX_PRESSURE, MIN_PRESSURE
 from hydro_opt.problem.constraints.supply import CAPACITY, DELIVERY_FLOW
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, MAY_FILL, RESERVE
 from hydro_opt.problem.constraints.velocity import MAX_VELOCITY
+from hydro_opt.problem.measures import FLOW_NOISE
 from hydro_opt.problem.policies.schedule import Schedule
-from hydro_opt.problem.problem import FLOW_NOISE, Constraint, Problem
+from hydro_opt.problem.problem import Constraint, Problem
 
 # A repaired solution passes if it misses no limit by more than this share of the limit's scale:
 # a tank's range, a flow, or ten metres of pressure.

@@ -1,4 +1,0 @@
-"""Names that have moved."""
-
-from hydro_opt.problem.phrases import minutes as minutes
-from hydro_opt.problem.phrases import some as some
