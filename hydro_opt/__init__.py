@@ -10,14 +10,12 @@ from typing import TYPE_CHECKING
 from hydro_opt.errors import EngineError, HydroOptError, InputError
 
 if TYPE_CHECKING:
+    from hydro_opt.api.design import place_valves, size_pipes
     from hydro_opt.api.functions import schedule, validate
-    from hydro_opt.api.plugin_types import Bound, Task, Trial
-    from hydro_opt.api.plugins import methods, register_method
+    from hydro_opt.api.plugins import Bound, Task, Trial, methods, register_method
     from hydro_opt.api.reduction import ReducedModel, reduce
     from hydro_opt.api.result import Result
-    from hydro_opt.api.sizing import size_pipes
     from hydro_opt.api.trade_off import Front, trade_off
-    from hydro_opt.api.valves import place_valves
     from hydro_opt.batches.result import Batch
     from hydro_opt.batches.running import batch
     from hydro_opt.study.schema import Study
@@ -47,20 +45,20 @@ __all__ = [
 
 _HOMES = {
     "Batch": "hydro_opt.batches.result",
-    "Bound": "hydro_opt.api.plugin_types",
+    "Bound": "hydro_opt.api.plugins",
     "Front": "hydro_opt.api.trade_off",
     "ReducedModel": "hydro_opt.api.reduction",
     "Result": "hydro_opt.api.result",
     "Study": "hydro_opt.study.schema",
-    "Task": "hydro_opt.api.plugin_types",
-    "Trial": "hydro_opt.api.plugin_types",
+    "Task": "hydro_opt.api.plugins",
+    "Trial": "hydro_opt.api.plugins",
     "batch": "hydro_opt.batches.running",
     "methods": "hydro_opt.api.plugins",
-    "place_valves": "hydro_opt.api.valves",
+    "place_valves": "hydro_opt.api.design",
     "reduce": "hydro_opt.api.reduction",
     "register_method": "hydro_opt.api.plugins",
     "schedule": "hydro_opt.api.functions",
-    "size_pipes": "hydro_opt.api.sizing",
+    "size_pipes": "hydro_opt.api.design",
     "trade_off": "hydro_opt.api.trade_off",
     "validate": "hydro_opt.api.functions",
 }

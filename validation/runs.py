@@ -12,7 +12,7 @@ import hydro_opt
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.inp import patch_for_search, read_model, with_solver_option
-from hydro_opt.files.inp.solver_options import SolverOption
+from hydro_opt.files.inp.options import SolverOption
 from hydro_opt.files.schedule_file import write_schedule
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem

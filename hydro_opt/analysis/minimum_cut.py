@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from hydro_opt.analysis.zones import least_pressure, may_draw_in
+from hydro_opt.analysis.infeasibility import least_pressure, may_draw_in
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Junction, Link, Network, Pump, cross_section
 from hydro_opt.problem.constraints.demand import DEMAND_TOLERANCE

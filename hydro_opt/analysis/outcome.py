@@ -1,17 +1,57 @@
 """Everything that is known once a schedule or a design has been sought or validated, in SI."""
 
 import datetime
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Self
 
 from hydro_opt.analysis.design import Design
-from hydro_opt.analysis.solver_report import Prediction, SolverReport
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.stress import Robustness
-from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.initial_conditions import InitialConditions
 from hydro_opt.study.provenance import Checksum, versions
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What a method's own model expects: a cost, and tanks' levels at `times`, in metres.
+
+    It is the model's solution from which a schedule was made, before any correction in EPANET.
+    """
+
+    cost: float
+    times: tuple[int, ...]
+    levels: Mapping[str, tuple[float, ...]]
+
+
+@dataclass(frozen=True)
+class SolverReport:
+    """What a method has learnt of its model of the problem, with the limits as the user set them.
+
+    `objective` is the model's optimum, or the best found, and `lower_bound` is proven of the model
+    that `model` names in a few words. `details` are plain data for `result.json`, and `warnings`
+    are sentences for the user.
+    """
+
+    objective: float | None = None
+    lower_bound: float | None = None
+    model: str | None = None
+    details: Mapping[str, object] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def then(self, later: Self) -> Self:
+        """Return what is known after a later statement: its news, and the higher bound."""
+        bounds = [bound for bound in (self.lower_bound, later.lower_bound) if bound is not None]
+        return type(self)(
+            self.objective if later.objective is None else later.objective,
+            max(bounds, default=None),
+            later.model or self.model,
+            {**self.details, **later.details},
+            (*self.warnings, *later.warnings),
+        )
+
 
 Command = Literal["schedule", "validate", "place-valves", "size-pipes"]
 Status = Literal["accepted", "rejected", "impossible", "none found in time"]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable
 
 from hydro_opt.analysis.outcome import LimitRelaxation
-from hydro_opt.evaluation.verdict import BROKEN, Verdict
+from hydro_opt.evaluation.acceptance import BROKEN, Verdict
 from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
 from hydro_opt.problem.constraints.switching import PUMP_MIN_OFF, PUMP_MIN_ON, PUMP_STARTS
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, LEVEL_TOLERANCE, RESERVE

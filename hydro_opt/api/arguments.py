@@ -12,7 +12,7 @@ from hydro_opt.api.plugins import choose
 from hydro_opt.driver.budget import DEFAULT_TIME_LIMIT, Budget, Progress
 from hydro_opt.driver.validation import StressTests
 from hydro_opt.errors import InputError
-from hydro_opt.scheduling.loop import SearchSettings
+from hydro_opt.scheduling.optimisation import SearchSettings
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.values import read_share
 

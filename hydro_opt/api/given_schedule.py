@@ -15,7 +15,7 @@ from hydro_opt.files.state_file import GivenState
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.clock import show_clock
-from hydro_opt.study.replan_time import seconds_of_day
+from hydro_opt.study.horizon import seconds_of_day
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.study.state import ReportedState
 

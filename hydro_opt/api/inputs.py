@@ -11,7 +11,7 @@ from hydro_opt.driver.replanning import Previous, Replanner, described
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import InpFile, read_model
-from hydro_opt.files.inp.multiplier import with_demand_multiplier
+from hydro_opt.files.inp.options import with_demand_multiplier
 from hydro_opt.files.inp.reading import reread
 from hydro_opt.files.state_file import GivenState, read_state
 from hydro_opt.files.study_file import DesignLimits, LoadedStudy, load_problem

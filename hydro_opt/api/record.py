@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 from hydro_opt.analysis.design import Design
 from hydro_opt.analysis.outcome import Factor, LimitRelaxation, Outcome, Safety, Saving, SideReplay
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.final_state import conditions_at
 from hydro_opt.evaluation.stress import MissedLimit, Robustness
-from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Unit

@@ -1,11 +1,11 @@
-"""The public function `reduce`, and its result."""
+"""The public function `reduce`, its result, and the folder that it writes."""
 
 import csv
 import io
 import math
 import numbers
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from types import MappingProxyType
@@ -13,8 +13,8 @@ from typing import Any
 
 from hydro_opt.api.arguments import check_path
 from hydro_opt.api.inputs import PathLike
+from hydro_opt.api.output_folder import check_files, write_files
 from hydro_opt.api.record import GENERATOR
-from hydro_opt.api.reduction_folder import check_reduction_folder, save_reduction
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.reduction_errors import Comparison, compare
 from hydro_opt.files.catalogue import locate
@@ -177,3 +177,18 @@ def _warnings(reduction: Reduction, comparisons: Iterable[Comparison]) -> list[s
     if reduction.original.options.pressure_driven:
         warnings.append("Demand depends on pressure in this model, so junctions with demand stay.")
     return warnings
+
+
+MODEL, ID_MAP, RECORD = "reduced.inp", "id-map.csv", "reduction.json"
+
+
+def check_reduction_folder(folder: Path, inputs: Collection[Path]) -> None:
+    """Raise `InputError` if a reduction might not be saved here. Nothing is created."""
+    check_files(folder, (MODEL, ID_MAP), RECORD, inputs, "the model to reduce")
+
+
+def save_reduction(
+    folder: Path, inp: bytes, id_map: str, record: Mapping[str, object], inputs: Collection[Path]
+) -> tuple[Path, ...]:
+    """Write all three files or none."""
+    return write_files(folder, {MODEL: inp, ID_MAP: id_map.encode()}, RECORD, record, inputs)

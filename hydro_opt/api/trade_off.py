@@ -1,9 +1,10 @@
-"""The public function `trade_off`, and its result."""
+"""The public function `trade_off`, its result, and the folder that it writes."""
 
 import csv
 import io
+import re
 import threading
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from importlib import import_module
@@ -11,10 +12,18 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Unpack
 
+from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.api.arguments import Conditions, budget_of, check_path, settings_of
-from hydro_opt.api.front_folder import PLOT, TABLE, check_front_folder, point_folder, save_front
 from hydro_opt.api.inputs import PathLike, read_inputs
-from hydro_opt.api.record import GENERATOR
+from hydro_opt.api.output_folder import (
+    RESULT,
+    check_files,
+    check_folder,
+    files_of,
+    set_aside,
+    write_files,
+)
+from hydro_opt.api.record import GENERATOR, record
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions
 from hydro_opt.driver.budget import Progress
@@ -25,6 +34,7 @@ from hydro_opt.workers.worker import Worker
 
 if TYPE_CHECKING:
     import pandas as pd
+
 
 FORMAT = 1
 _COLUMNS = ("starts", "cost", "extra_cost", "energy_kwh", "peak_kw", "folder")
@@ -140,3 +150,42 @@ def trade_off(
     if out is not None:
         front.save(out)
     return front
+
+
+TABLE, PLOT, RECORD = "front.csv", "front.png", "front.json"
+
+
+def point_folder(starts: int) -> str:
+    """Return the name of a point's folder."""
+    return f"starts-{starts:02d}"
+
+
+def check_front_folder(folder: Path, inputs: Collection[Path]) -> None:
+    """Raise `InputError` if a front might not be saved here. Nothing is created."""
+    check_files(folder, (TABLE, PLOT), RECORD, inputs)
+    for point in _point_folders(folder):
+        check_folder(point, inputs)
+
+
+def save_front(
+    folder: Path,
+    files: Mapping[str, bytes],
+    summary: Mapping[str, object],
+    points: Mapping[int, Outcome],
+    inputs: Collection[Path],
+) -> tuple[Path, ...]:
+    """Write the points and then the front's own files, and set aside ours that they make stale."""
+    check_front_folder(folder, inputs)
+    written = [folder / point_folder(starts) for starts in points]
+    for point, outcome in zip(written, points.values(), strict=True):
+        write_files(point, files_of(outcome), RESULT, record(outcome), inputs)
+    for point in _point_folders(folder):
+        if point not in written:
+            set_aside(point, RESULT, inputs)
+    return (*write_files(folder, files, RECORD, summary, inputs), *written)
+
+
+def _point_folders(folder: Path) -> list[Path]:
+    return sorted(
+        path for path in folder.glob("starts-*") if re.fullmatch(r"starts-\d+", path.name)
+    )

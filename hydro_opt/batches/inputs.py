@@ -20,8 +20,8 @@ from hydro_opt.errors import InputError
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import InpFile, read_model
-from hydro_opt.files.inp.checks import MAX_BYTES
-from hydro_opt.files.inp.wntr_model import write_wntr_model
+from hydro_opt.files.inp.faults import MAX_BYTES
+from hydro_opt.files.inp.reading import write_wntr_model
 from hydro_opt.files.study_file import load_problem, named_file, reading_keys
 from hydro_opt.files.study_toml import parse_toml, read_text
 from hydro_opt.files.table.text import read_bytes

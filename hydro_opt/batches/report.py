@@ -9,8 +9,17 @@ from typing import Any
 import numpy as np
 
 from hydro_opt.batches.job import NOT_RUN
-from hydro_opt.report.canvas.axes import fitted_axis, round_values, value_axis
-from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, Tick, boxes
+from hydro_opt.report.canvas.marks import (
+    Axis,
+    Mark,
+    Panel,
+    Style,
+    Tick,
+    boxes,
+    fitted_axis,
+    round_values,
+    value_axis,
+)
 from hydro_opt.report.canvas.plot import Plot
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.page import environment

@@ -27,8 +27,8 @@ from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
 from hydro_opt.driver.conclusion import conclude
 from hydro_opt.errors import HydroOptError, InputError
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replayer
-from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.graph import Network, Reservoir
 from hydro_opt.network.operation import DAY, Pattern
 from hydro_opt.problem.phrases import some

@@ -49,12 +49,12 @@ def place_valves(
 
     Ctrl-C ends the search and writes the best design so far.
     """
-    from hydro_opt.api import valves
+    from hydro_opt.api import design
     from hydro_opt.api.arguments import budget_of
 
     budget = budget_of(time_limit, work_limit, context.obj)
     return _design_and_save(
-        lambda progress: valves.place_valves(
+        lambda progress: design.place_valves(
             network,
             count,
             study,
@@ -73,7 +73,7 @@ def place_valves(
         budget,
         out,
         reads=(network, study),
-        writes=valves.FILES,
+        writes=design.FILES,
         measure="average zone pressure",
     )
 
@@ -98,8 +98,8 @@ def size_pipes(
     Ctrl-C ends the search and writes the best design so far.
     """
     from hydro_opt.api.arguments import budget_of
-    from hydro_opt.api.sizing import PIPES_FILE
-    from hydro_opt.api.sizing import size_pipes as find
+    from hydro_opt.api.design import PIPES_FILE
+    from hydro_opt.api.design import size_pipes as find
 
     budget = budget_of(time_limit, work_limit, context.obj)
     return _design_and_save(
@@ -164,7 +164,7 @@ def reduce(
 ) -> None:
     """Write a smaller model, and measure its errors in EPANET."""
     from hydro_opt.api import reduction
-    from hydro_opt.api.reduction_folder import check_reduction_folder
+    from hydro_opt.api.reduction import check_reduction_folder
 
     if more and not keep:
         raise InputError(f"{more[0]!r} is not expected. Ids to keep go after --keep.")

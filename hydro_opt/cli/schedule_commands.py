@@ -147,7 +147,7 @@ def trade_off(
     """
     from hydro_opt.api import trade_off as api
     from hydro_opt.api.arguments import budget_of
-    from hydro_opt.api.front_folder import check_front_folder
+    from hydro_opt.api.trade_off import check_front_folder
     from hydro_opt.cli.progress import shown_progress
 
     budget = budget_of(time_limit, work_limit, context.obj)

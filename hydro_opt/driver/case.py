@@ -11,10 +11,10 @@ from hydro_opt.analysis.outcome import LimitRelaxation
 from hydro_opt.analysis.reference_schedules import all_pumps_on
 from hydro_opt.driver.budget import Budget
 from hydro_opt.errors import EngineError
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replay, Replayer
-from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp import InpFile, patch, with_solver_option
-from hydro_opt.files.inp.solver_options import SolverOption
+from hydro_opt.files.inp.options import SolverOption
 from hydro_opt.problem.constraints.hydraulics import HALTED, UNBALANCED
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.policy import ControlPolicy

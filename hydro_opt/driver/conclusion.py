@@ -20,7 +20,7 @@ from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.files.inp import patch_notes
-from hydro_opt.files.inp.power import with_true_power
+from hydro_opt.files.inp.corrections import with_true_power
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem

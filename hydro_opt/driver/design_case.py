@@ -7,8 +7,8 @@ from dataclasses import replace
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.driver.case import Case
 from hydro_opt.driver.loop import C, Replayed, SearchSpace
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replay
-from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp import patch
 from hydro_opt.files.inp.document import Document
 from hydro_opt.problem.phrases import some

@@ -13,16 +13,14 @@ from typing import ClassVar, Generic, Self, TypeVar
 
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.design import Design
-from hydro_opt.analysis.explanation import distance
-from hydro_opt.analysis.outcome import Command, LimitRelaxation, Outcome, Status
-from hydro_opt.analysis.solver_report import SolverReport
-from hydro_opt.analysis.study_lines import study_lines
+from hydro_opt.analysis.explanation import distance, study_lines
+from hydro_opt.analysis.outcome import Command, LimitRelaxation, Outcome, SolverReport, Status
 from hydro_opt.driver.budget import Progress
 from hydro_opt.driver.case import Case, in_brief
 from hydro_opt.driver.conclusion import conclude, side_replays, skipped
 from hydro_opt.errors import EngineError
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replay
-from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.problem.constraints.hydraulics import HALTED
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem

@@ -18,9 +18,8 @@ from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import LONG_AGO, SwitchingHistory
 from hydro_opt.study.baseline_controls import initial_setting
-from hydro_opt.study.initial_conditions import InitialConditions
-from hydro_opt.study.measurements import with_readings
-from hydro_opt.study.replan_time import ReplanTime
+from hydro_opt.study.horizon import ReplanTime
+from hydro_opt.study.initial_conditions import InitialConditions, with_readings
 from hydro_opt.workers.worker import Worker
 
 _OWN_CONTROLS, _PREVIOUS = "the model's own controls", "the previous schedule"

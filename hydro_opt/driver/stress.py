@@ -8,8 +8,15 @@ from hydro_opt.driver.case import Case
 from hydro_opt.epanet.plain_loop import solve_limit
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.replayer import Replay
-from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, Robustness
-from hydro_opt.evaluation.stress_cases import StressCases, StressResult, outage_of
+from hydro_opt.evaluation.stress import (
+    DemandDraws,
+    MissedLimit,
+    PumpFailure,
+    Robustness,
+    StressCases,
+    StressResult,
+    outage_of,
+)
 from hydro_opt.problem.constraints.hydraulics import HALTED
 from hydro_opt.problem.scenario import DemandDraw, Scenario
 from hydro_opt.problem.simulation_result import SimulationResult

@@ -1,20 +1,46 @@
 """The verdict on a run: every constraint, what else is worth a warning, and the bill."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hydro_opt.epanet import codes
-from hydro_opt.evaluation.verdict import Verdict
+from hydro_opt.problem.constraints import CONSTRAINTS
 from hydro_opt.problem.constraints.tanks import MAY_FILL, spills
 from hydro_opt.problem.measures import FLOW_NOISE, paid_seconds
-from hydro_opt.problem.objective.bill import bill_of
+from hydro_opt.problem.objective.bill import Bill, bill_of
 from hydro_opt.problem.phrases import first_of, minutes, some
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
-from hydro_opt.problem.violations import Violations
+from hydro_opt.problem.violations import Margin, Violation, Violations
+
+# The kinds of violation after which a run describes no real network.
+BROKEN = frozenset(each.kind for each in CONSTRAINTS if each.is_fault)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A run, checked and costed. `spilled` is the volume lost at each tank that lost any."""
+
+    violations: tuple[Violation, ...]
+    margins: tuple[Margin, ...]
+    warnings: tuple[str, ...]
+    bill: Bill
+    spilled: Mapping[str, float]
+    trace: SimulationResult
+
+    @property
+    def accepted(self) -> bool:
+        """Whether the run keeps every limit."""
+        return not self.violations
+
+    @property
+    def fault(self) -> Violation | None:
+        """The first reason why the run's figures describe no real network, if there is one."""
+        return next((found for found in self.violations if found.kind in BROKEN), None)
+
 
 # A pump that moves less than these m3/s for these seconds in all is worth a warning.
 _NO_FLOW, _BRIEF = 1e-6, 60

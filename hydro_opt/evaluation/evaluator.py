@@ -9,10 +9,9 @@ from hydro_opt.epanet.outputs import ElementOutputs, OutputRequest
 from hydro_opt.epanet.simulator import Simulator
 from hydro_opt.epanet.stepping import CUT_SHORT, FAULT, NEEDED_EXTRA_TRIALS, TIME
 from hydro_opt.evaluation import scoring
-from hydro_opt.evaluation.encoding import CLOSED, OPEN, EncodedSchedule, LinkSchedule
+from hydro_opt.evaluation.encoding import CLOSED, OPEN, EncodedSchedule, LinkSchedule, rules_for
 from hydro_opt.evaluation.layout import layout_of
 from hydro_opt.evaluation.scenarios import scenario_text
-from hydro_opt.evaluation.switching_rules import rules_for
 from hydro_opt.evaluation.tables import (
     CumulativeConstraints,
     FlowTable,

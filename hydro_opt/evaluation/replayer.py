@@ -10,9 +10,8 @@ from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.network_reader import read_network
 from hydro_opt.epanet.plain_loop import solve_limit
 from hydro_opt.epanet.recording import FlowRecording, RecordingRequest, record
-from hydro_opt.evaluation.acceptance import judge, merge_verdicts
+from hydro_opt.evaluation.acceptance import Verdict, judge, merge_verdicts
 from hydro_opt.evaluation.scenarios import ScenarioWriter
-from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.graph import Network
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem

@@ -10,7 +10,7 @@ from hydro_opt.epanet.network_reader import read_network
 from hydro_opt.files.inp.demands import scale_bases, write_multipliers
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.editing import Edit
-from hydro_opt.files.inp.multiplier import with_demand_multiplier
+from hydro_opt.files.inp.options import with_demand_multiplier
 from hydro_opt.files.inp.patterns import in_lookup_order, period_starts
 from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.timers import write_timers

@@ -15,13 +15,12 @@ from hydro_opt.files.tariff_file import read_tariff
 from hydro_opt.files.time_series import read_quantity
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import Times
-from hydro_opt.study.designing import with_model_horizon
 from hydro_opt.study.faults import StudyError, StudyFault
+from hydro_opt.study.horizon import ReplanTime, moment_of
 from hydro_opt.study.profiles import ProfileKeys, SeriesQuantity
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.quantities import Dimension, to_si
-from hydro_opt.study.replan_time import ReplanTime, moment_of
-from hydro_opt.study.resolve import LoadedStudy, resolve
+from hydro_opt.study.resolve import LoadedStudy, resolve, with_model_horizon
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
 from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff, from_then_on

@@ -9,9 +9,8 @@ from hydro_opt.problem.components import Tower
 from hydro_opt.study.baseline_controls import operation_of, pumps_bypassed
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.faults import dotted, listed
-from hydro_opt.study.series_links import SeriesLinks
+from hydro_opt.study.supply import NoTowerError, SeriesLinks, recognise
 from hydro_opt.study.tariff import describe, model_prices
-from hydro_opt.study.towers import NoTowerError, recognise
 
 _MOST_LISTED = 100
 _THREE_RATES = ", ".join(["0.06"] * 7 + ["0.14"] * 9 + ["0.28"] * 4 + ["0.14"] * 3 + ["0.06"])

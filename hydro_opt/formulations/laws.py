@@ -14,8 +14,14 @@ from scipy.optimize import nnls
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, HeadCurve, PiecewiseCurve, PowerLawCurve
 from hydro_opt.network.graph import HydraulicOptions, Pipe, Pump, Valve, cross_section
-from hydro_opt.network.head_loss import exponent_of, friction_loss, minor_loss
-from hydro_opt.network.pumping import WATER_WEIGHT, pump_head, pump_power
+from hydro_opt.network.laws import (
+    WATER_WEIGHT,
+    exponent_of,
+    friction_loss,
+    minor_loss,
+    pump_head,
+    pump_power,
+)
 
 Span = tuple[float, float]
 Pairs = tuple[tuple[float, float], ...]

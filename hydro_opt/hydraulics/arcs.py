@@ -20,8 +20,7 @@ from hydro_opt.hydraulics.state import BoundaryConditions, Command
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, HeadCurve, Points, PowerLawCurve
 from hydro_opt.network.graph import Junction, Link, Network, Pipe, Pump, Tank, Valve, cross_section
-from hydro_opt.network.head_loss import Friction, minor_loss
-from hydro_opt.network.pumping import WATER_WEIGHT, pump_flow, shutoff_head
+from hydro_opt.network.laws import WATER_WEIGHT, Friction, minor_loss, pump_flow, shutoff_head
 
 # Newton's method diverges on |Q|^n for small n, so a slope is never taken for an n below this.
 LEAST_EXPONENT = 0.75

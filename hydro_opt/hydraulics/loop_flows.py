@@ -27,7 +27,7 @@ from hydro_opt.hydraulics.arcs import LEAST_SLOPE, Arcs, minor_resistance
 from hydro_opt.hydraulics.state import BoundaryConditions, Command, Indices
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import HydraulicOptions, Link, Network, Pipe, Pump, cross_section
-from hydro_opt.network.head_loss import Friction
+from hydro_opt.network.laws import Friction
 from hydro_opt.problem.simulation_result import Seconds
 
 # Metres per m3/s across a closed link, as in EPANET.

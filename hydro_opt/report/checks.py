@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hydro_opt.analysis.outcome import Outcome
-from hydro_opt.evaluation.verdict import Verdict
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.network.units import MINUTE
 from hydro_opt.problem.constraints.hydraulics import CHATTER, HALTED, UNBALANCED
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
@@ -13,7 +13,7 @@ from hydro_opt.problem.phrases import minutes
 from hydro_opt.problem.problem import Constraint, Problem
 from hydro_opt.problem.violations import Margin, Violation
 from hydro_opt.report import wording
-from hydro_opt.report.canvas.axes import number
+from hydro_opt.report.canvas.marks import number
 
 # "none" is for a run that broke down or was not made, and "unknown" for one not judged by itself.
 Grade = Literal["pass", "fail", "none", "unknown"]

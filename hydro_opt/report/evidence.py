@@ -9,7 +9,7 @@ from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.switching_history import LONG_AGO
 from hydro_opt.report import wording
 from hydro_opt.report.checks import Grade
-from hydro_opt.report.plots.tanks import level_errors
+from hydro_opt.report.plots.series import level_errors
 from hydro_opt.report.tables import ReportTable
 from hydro_opt.study.initial_conditions import InitialConditions
 from hydro_opt.study.provenance import Checksum

@@ -16,7 +16,7 @@ from hydro_opt.report.checks import checks
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.network_map import draw_maps
 from hydro_opt.report.plots import PLOTS
-from hydro_opt.report.plots.flows import chart_plot
+from hydro_opt.report.plots.series import chart_plot
 
 
 def environment() -> Environment:

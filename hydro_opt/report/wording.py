@@ -3,8 +3,8 @@
 import unicodedata
 
 from hydro_opt.analysis.outcome import Outcome, Safety, Saving, SideReplay
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.stress import PumpFailure, Robustness
-from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
 from hydro_opt.problem.objective.bill import Bill

@@ -12,16 +12,15 @@ from hydro_opt.analysis.relax_defaults import FINAL
 from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
 from hydro_opt.driver.conclusion import conclude, skipped
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replay, Replayer
-from hydro_opt.evaluation.verdict import Verdict
 from hydro_opt.files.inp import InpFile
 from hydro_opt.network.graph import Pump
 from hydro_opt.problem.measures import count_starts
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import busiest_day, start_times
-from hydro_opt.scheduling.loop import ScheduleSearch, SearchSettings
-from hydro_opt.scheduling.optimisation import optimise
+from hydro_opt.scheduling.optimisation import ScheduleSearch, SearchSettings, optimise
 from hydro_opt.study.resolve import LoadedStudy
 
 logger = logging.getLogger(__name__)

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
-from hydro_opt.analysis.solver_report import Prediction, SolverReport
+from hydro_opt.analysis.outcome import Prediction, SolverReport
 from hydro_opt.driver.options import MethodOptions
-from hydro_opt.evaluation.verdict import Verdict
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Violation

@@ -20,16 +20,16 @@ from hydro_opt.problem.constraints.supply import (
 from hydro_opt.problem.objective.charges import CHARGES
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.support import Support
-from hydro_opt.scheduling.flow.options import FlowOptions
 from hydro_opt.scheduling.method import Method
-from hydro_opt.scheduling.nlp.options import NlpOptions
-from hydro_opt.scheduling.period_methods.options import (
+from hydro_opt.scheduling.method_context import run_in_worker
+from hydro_opt.scheduling.options import (
     BendersOptions,
     ConvexOptions,
+    FlowOptions,
     HybridOptions,
     MinlpOptions,
+    NlpOptions,
 )
-from hydro_opt.scheduling.relay import run_in_worker
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import networkx as nx
 import numpy as np
 
 from hydro_opt.analysis import infeasibility
+from hydro_opt.analysis.infeasibility import may_draw_in
 from hydro_opt.analysis.minimum_cut import (
     SOURCE,
     find_bottleneck,
@@ -20,8 +21,7 @@ from hydro_opt.analysis.minimum_cut import (
     less_tolerances,
     merged_ends,
 )
-from hydro_opt.analysis.zones import may_draw_in
-from hydro_opt.evaluation.verdict import Verdict
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import (
     Network,
@@ -29,7 +29,7 @@ from hydro_opt.network.graph import (
     Reservoir,
     Valve,
 )
-from hydro_opt.network.head_loss import head_loss
+from hydro_opt.network.laws import head_loss
 from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import Problem

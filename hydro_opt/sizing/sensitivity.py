@@ -16,8 +16,7 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import VALVE_ACTIVE
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pipe, Pump, Valve, cross_section
-from hydro_opt.network.head_loss import head_loss
-from hydro_opt.network.pumping import pump_head
+from hydro_opt.network.laws import head_loss, pump_head
 from hydro_opt.sizing.evaluator import METRES_PER_VELOCITY, SizingEvaluation, SizingEvaluator
 from hydro_opt.sizing.task import Indices
 

@@ -15,7 +15,7 @@ from hydro_opt.files.inp.document import Document
 from hydro_opt.files.pipe_catalogue import Size
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pipe
-from hydro_opt.network.head_loss import head_loss
+from hydro_opt.network.laws import head_loss
 from hydro_opt.problem.problem import Problem
 
 Indices = NDArray[np.int64]

@@ -8,8 +8,7 @@ from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
 from hydro_opt.problem.constraints.tanks import LEVEL_TOLERANCE
 from hydro_opt.problem.constraints.velocity import MAX_VELOCITY
 from hydro_opt.study.resolver import Resolver, key_of
-from hydro_opt.study.tables import Pressure, PressureKeys, TankKeys, Tanks
-from hydro_opt.study.water_tables import Velocity, VelocityKeys
+from hydro_opt.study.tables import Pressure, PressureKeys, TankKeys, Tanks, Velocity, VelocityKeys
 
 _NO_VELOCITY = VelocityKeys()
 

@@ -6,10 +6,10 @@ from typing import Any, Self, get_args
 from pydantic import Field, ValidationError
 from pydantic_core import ErrorDetails
 
-from hydro_opt.study import tables, water_tables
+from hydro_opt.study import tables
 from hydro_opt.study.carbon import CarbonKeys
 from hydro_opt.study.faults import Key, StudyError, StudyFault, dotted, nearest
-from hydro_opt.study.periods import horizon_faults
+from hydro_opt.study.horizon import horizon_faults
 from hydro_opt.study.tariff import SOURCES, band_faults
 
 _WATER_TABLES = ("sources", "deliveries", "towers")
@@ -39,13 +39,13 @@ class Study(tables.Keys):
     """Limits on pressure."""
     demand: tables.DemandKeys = Field(default_factory=tables.DemandKeys)
     """The demand to plan for."""
-    sources: water_tables.Sources = Field(default_factory=water_tables.Sources)
+    sources: tables.Sources = Field(default_factory=tables.Sources)
     """Reservoirs whose water is paid for or limited."""
-    deliveries: water_tables.Deliveries = Field(default_factory=water_tables.Deliveries)
+    deliveries: tables.Deliveries = Field(default_factory=tables.Deliveries)
     """Borders where water is bought or sold."""
-    towers: water_tables.Towers = Field(default_factory=water_tables.Towers)
+    towers: tables.Towers = Field(default_factory=tables.Towers)
     """Tanks that are filled from above and drained from below."""
-    velocity: water_tables.Velocity = Field(default_factory=water_tables.Velocity)
+    velocity: tables.Velocity = Field(default_factory=tables.Velocity)
     """Limits on the velocity in pipes and valves."""
     sizing: tables.Sizing = Field(default_factory=tables.Sizing)
     """Which pipes are open to sizing."""

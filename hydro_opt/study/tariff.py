@@ -11,7 +11,7 @@ from hydro_opt.problem.billing import Prices
 from hydro_opt.problem.policies.schedule import gaps_between, join_spans
 from hydro_opt.study.clock import WEEKDAYS, parse_window, show_clock
 from hydro_opt.study.faults import listed
-from hydro_opt.study.price_units import find_price_unit
+from hydro_opt.study.quantities import find_price_unit
 from hydro_opt.study.tables import Band, PriceKeys
 
 SOURCES = ("price", "hourly", "bands", "file")

@@ -16,8 +16,7 @@ from pydantic import BeforeValidator
 
 from hydro_opt.study.clock import DASH, WEEKDAYS, parse_clock, parse_duration, parse_window
 from hydro_opt.study.faults import nearest
-from hydro_opt.study.price_units import find_price_unit
-from hydro_opt.study.quantities import split_quantity
+from hydro_opt.study.quantities import find_price_unit, split_quantity
 
 LONGEST_HORIZON = datetime.timedelta(days=31)
 _LARGEST = 1e12

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import nnls
 
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.errors import InputError
 from hydro_opt.formulations.solvers import SolverLimits, require, solve
 from hydro_opt.formulations.valve_placement import (
@@ -22,7 +22,7 @@ from hydro_opt.formulations.valve_placement import (
 )
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import HydraulicOptions, Link, Pipe
-from hydro_opt.network.head_loss import friction_loss
+from hydro_opt.network.laws import friction_loss
 from hydro_opt.problem.phrases import some
 from hydro_opt.valves.context import PlacementContext
 from hydro_opt.valves.controlled_zone import ControlledZone, ValveSite, is_one_way

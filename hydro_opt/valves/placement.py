@@ -6,8 +6,7 @@ from dataclasses import replace
 
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.explanation import distance
-from hydro_opt.analysis.outcome import Explanation, Outcome
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import Explanation, Outcome, SolverReport
 from hydro_opt.driver.budget import Progress
 from hydro_opt.driver.design_case import DesignCase, DesignSpace
 from hydro_opt.driver.loop import RESTARTS_AFTER_A_CRASH, Driver, Proposal, ProposalStream, Replayed

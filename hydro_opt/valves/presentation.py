@@ -6,7 +6,7 @@ import numpy as np
 
 from hydro_opt.analysis.design import Chart, Design, Figure, Listing, ListingColumn, NetworkMap
 from hydro_opt.driver.loop import Replayed
-from hydro_opt.evaluation.verdict import Verdict
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.files.inp.timers import hours_and_minutes
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import Unit

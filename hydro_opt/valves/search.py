@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hydro_opt.analysis.infeasibility import may_draw_in
 from hydro_opt.analysis.minimum_cut import find_bottleneck, flow_capacities, least_outflows
-from hydro_opt.analysis.zones import may_draw_in
 from hydro_opt.epanet.network_states import NetworkStates
 from hydro_opt.network.graph import Valve
 from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE

@@ -12,7 +12,7 @@ from hydro_opt.files.inp import InpFile, with_solver_option
 from hydro_opt.files.inp.new_valves import Fitting, write_valves
 from hydro_opt.network.arrays import Flags, Floats, Integers
 from hydro_opt.network.graph import Junction, Network
-from hydro_opt.network.head_loss import head_loss
+from hydro_opt.network.laws import head_loss
 from hydro_opt.network.topology import connected_nodes
 from hydro_opt.problem.constraints.pressure import PRESSURE_TOLERANCE
 from hydro_opt.problem.constraints.velocity import VELOCITY_TOLERANCE

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.driver.options import MethodOptions
 from hydro_opt.errors import InputError
 from hydro_opt.problem.problem import Problem

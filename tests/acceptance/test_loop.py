@@ -6,7 +6,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.analysis.infeasibility import prove_impossible
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.evaluation import replayer
 from hydro_opt.scheduling.method import Candidate
 from hydro_opt.workers.worker import Worker

@@ -12,17 +12,16 @@ import numpy as np
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.analysis.explanation import distance
+from hydro_opt.analysis.explanation import distance, study_lines
 from hydro_opt.analysis.infeasibility import prove_impossible
 from hydro_opt.analysis.reference_schedules import always_open
 from hydro_opt.analysis.saving import saving
-from hydro_opt.analysis.study_lines import study_lines
 from hydro_opt.cli.summary import print_summary
 from hydro_opt.epanet.library import Engine
 from hydro_opt.files.inp import patch
 from hydro_opt.files.schedule_file import read_schedule, write_schedule
 
-from .bench import PRODUCTION, case_of, settings
+from .cases import PRODUCTION, case_of, settings
 from .support import BASE, variant, with_lines
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "production.md").read_text(encoding="utf-8")

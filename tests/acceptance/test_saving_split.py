@@ -9,7 +9,7 @@ from hydro_opt.api.record import saving_in_model_units
 from hydro_opt.driver.conclusion import conclude
 from hydro_opt.report import tables
 
-from .bench import case_of, settings
+from .cases import case_of, settings
 from .support import BASE
 
 # Both pumps give 100 L/s at the lift, which is 40 m in the first 12 hours and 20 m after them.

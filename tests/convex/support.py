@@ -8,7 +8,7 @@ from hydro_opt.formulations.derivation import system_of
 from hydro_opt.formulations.system import period_edges
 from hydro_opt.scheduling.convex import approximation
 from hydro_opt.scheduling.convex.recognition import compacted, recognise
-from hydro_opt.scheduling.period_methods.options import ConvexOptions
+from hydro_opt.scheduling.options import ConvexOptions
 from tests.flow.support import case_of, run_here
 from tests.hydraulics.support import model, network_of
 

@@ -8,8 +8,7 @@ import pytest
 from hydro_opt.formulations.branched import branched_model, convert, convex, polygonal, price
 from hydro_opt.formulations.laws import Law
 from hydro_opt.formulations.solvers import solve
-from hydro_opt.network.head_loss import head_loss, minor_loss
-from hydro_opt.network.pumping import pump_flow, pump_power
+from hydro_opt.network.laws import head_loss, minor_loss, pump_flow, pump_power
 from hydro_opt.scheduling.convex import approximation
 from hydro_opt.scheduling.convex.approximation import StationCurves, static_head
 from tests.convex.support import UNLIKE, case, exact_system, problem_of, run_convex, tree

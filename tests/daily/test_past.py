@@ -76,29 +76,29 @@ def evening():
     return inputs.study.problem, patch_for_search(inputs.model, inputs.study.problem)
 
 
-def bench_with(evening, past, work=None):
+def evaluator_with(evening, past, work=None):
     def pause():
-        if work and bench.work > work:
+        if work and evaluator.work > work:
             raise BudgetExhausted
 
     problem, inp = evening
     decisions = (replace(problem.decisions[0], past=replace(past, into_day=16 * HOUR)),)
-    bench = Evaluator(replace(problem, decisions=decisions), inp, pause)
-    return bench
+    evaluator = Evaluator(replace(problem, decisions=decisions), inp, pause)
+    return evaluator
 
 
-def track_of(hours, switch):
-    return tidy((hour * HOUR, switch.on if on else CLOSED) for hour, on in enumerate(hours))
+def track_of(hours, rules):
+    return tidy((hour * HOUR, rules.on if on else CLOSED) for hour, on in enumerate(hours))
 
 
 def test_any_track_is_made_to_keep_the_limits(evening):
     rng = random.Random(1)
     for _ in range(12):
-        with closing(bench_with(evening, random_past(rng))) as bench:
-            switch = bench.switches[0]
+        with closing(evaluator_with(evening, random_past(rng))) as evaluator:
+            rules = evaluator.switches[0]
             for _ in range(20):
-                track = track_of([rng.random() < 0.5 for _ in range(8)], switch)
-                assert switch.allows(repair_link(bench, 0, track, rng))
+                track = track_of([rng.random() < 0.5 for _ in range(8)], rules)
+                assert rules.allows(repair_link(evaluator, 0, track, rng))
 
 
 @pytest.mark.parametrize(
@@ -112,16 +112,16 @@ def test_any_track_is_made_to_keep_the_limits(evening):
     ids=str,
 )
 def test_the_search_finds_what_brute_force_does(evening, past):
-    with closing(bench_with(evening, past)) as bench:
-        switch = bench.switches[0]
+    with closing(evaluator_with(evening, past)) as evaluator:
+        rules = evaluator.switches[0]
         allowed = (
             hours
             for hours in itertools.product((False, True), repeat=8)
-            if keeps_limits(hours, switch.past, 3, 2, 2)
+            if keeps_limits(hours, rules.past, 3, 2, 2)
         )
-        cheapest = min(bench.run((track_of(hours, switch),)).rank for hours in allowed)
-    with closing(bench_with(evening, past, 20_000)) as bench, suppress(BudgetExhausted):
-        Searcher(bench, [], 0, 1, 200_000).run()
+        cheapest = min(evaluator.run((track_of(hours, rules),)).rank for hours in allowed)
+    with closing(evaluator_with(evening, past, 20_000)) as evaluator, suppress(BudgetExhausted):
+        Searcher(evaluator, [], 0, 1, 200_000).run()
     assert cheapest[1] == 0
-    assert bench.switches[0].allows(bench.best.plan[0])
-    assert bench.best.rank == pytest.approx(cheapest)
+    assert evaluator.switches[0].allows(evaluator.best.plan[0])
+    assert evaluator.best.rank == pytest.approx(cheapest)

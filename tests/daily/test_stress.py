@@ -14,13 +14,13 @@ from hydro_opt.driver.stress import stress
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.network_reader import read_network
 from hydro_opt.evaluation.scenarios import ScenarioWriter
-from hydro_opt.evaluation.stress_cases import StressCases, outage_of
+from hydro_opt.evaluation.stress import StressCases, outage_of
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.constraints.demand import CUT_OFF, SHORTFALL
 from hydro_opt.problem.constraints.hydraulics import HALTED
 from hydro_opt.problem.scenario import DemandDraw, Scenario
 from hydro_opt.workers.worker import Worker
-from tests.acceptance.bench import case_of
+from tests.acceptance.cases import case_of
 from tests.acceptance.support import CHEAP, CONTROLS, hours
 from tests.inp.support import BASE, TWO_PUMPS, changed, extended, run
 

@@ -16,8 +16,7 @@ from hydro_opt.driver.design_case import DesignSpace
 from hydro_opt.driver.loop import Driver
 from hydro_opt.files.study_file import DesignLimits, load_problem
 from hydro_opt.network.graph import Junction, Pipe
-from hydro_opt.report.layout import positions
-from hydro_opt.report.network_map import draw_maps
+from hydro_opt.report.network_map import draw_maps, positions
 from tests.study.support import town
 
 MODEL = """[JUNCTIONS]

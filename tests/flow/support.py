@@ -7,7 +7,7 @@ from importlib import import_module
 import numpy as np
 
 import hydro_opt as ho
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.api.inputs import read_inputs
 from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
@@ -18,8 +18,8 @@ from hydro_opt.formulations.zone_flow.graph import FlowArc, FlowGraph, GraphTerm
 from hydro_opt.scheduling.flow.periods import graph_edges, on_time_grid
 from hydro_opt.scheduling.flow.sampling import GraphSampler
 from hydro_opt.scheduling.method import SchedulingTask
+from hydro_opt.scheduling.method_context import MethodContext
 from hydro_opt.scheduling.registry import METHODS
-from hydro_opt.scheduling.relay import MethodContext
 from hydro_opt.workers.worker import Worker
 
 HOUR = 3600

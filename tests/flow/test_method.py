@@ -18,9 +18,10 @@ from hydro_opt.formulations.zone_flow.solving import solve_graph
 from hydro_opt.problem.components import Source, Tower
 from hydro_opt.problem.measures import FLOW_TOLERANCE, count_starts
 from hydro_opt.scheduling.flow.method import FlowPlanner
-from hydro_opt.scheduling.flow.options import FlowOptions
 from hydro_opt.scheduling.flow.periods import graph_edges
 from hydro_opt.scheduling.method import SchedulingTask
+from hydro_opt.scheduling.options import FlowOptions
+from hydro_opt.scheduling.registry import choose
 from hydro_opt.scheduling.repair import encode_periods, repair
 from tests.acceptance.support import BASE, CHEAP, CONTROLS, hours, variant
 from tests.flow.support import HOUR, Counter, case_of, run_flow, sampler_of
@@ -234,13 +235,14 @@ def test_an_infeasible_model_and_a_time_out_have_their_own_warnings(base, tmp_pa
     ("change", "words"),
     [
         ({"towers": (Tower("T1", "a", "b", 0.0),)}, "tower T1"),
-        ({"sources": (Source("R1", max_change=0.01),)}, "source R1 may change"),
+        ({"sources": (Source("R1", max_change=0.01),)}, "sources.max_change at source R1"),
         ({"sources": (Source("R1", rates=(0.01,)),)}, "rates of source R1"),
     ],
 )
 def test_what_is_no_flow_is_refused_by_name(base, monkeypatch, change, words):
     monkeypatch.setattr(base, "problem", replace(base.problem, **change))
     with pytest.raises(InputError, match=words):
+        choose("flow", None, {}).check(base.problem)
         run_flow(base)
 
 

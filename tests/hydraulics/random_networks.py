@@ -3,8 +3,7 @@
 import numpy as np
 
 from hydro_opt.network.graph import Pipe, Pump
-from hydro_opt.network.head_loss import head_loss, minor_loss
-from hydro_opt.network.pumping import pump_head, shutoff_head
+from hydro_opt.network.laws import head_loss, minor_loss, pump_head, shutoff_head
 from tests.hydraulics.support import model
 
 ROUGHNESS = {"H-W": (80, 140), "D-W": (0.01, 2), "C-M": (0.009, 0.015)}

@@ -8,8 +8,7 @@ import pytest
 from hydro_opt.errors import InputError
 from hydro_opt.hydraulics.gradient import GradientSolver
 from hydro_opt.hydraulics.state import Command, conditions_at
-from hydro_opt.network.head_loss import Friction, friction_loss
-from hydro_opt.network.pumping import pump_flow, pump_head
+from hydro_opt.network.laws import Friction, friction_loss, pump_flow, pump_head
 from tests.hydraulics.support import assert_as_epanet, model, network_of, solved
 
 CURVES = {

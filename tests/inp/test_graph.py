@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from hydro_opt.network.graph import Reservoir
-from hydro_opt.network.head_loss import head_loss
+from hydro_opt.network.laws import head_loss, pump_head, pump_power, shutoff_head
 from hydro_opt.network.operation import HOUR, Action, Control, Rule, Times
-from hydro_opt.network.pumping import pump_head, pump_power, shutoff_head
 
 from .support import BASE, changed, extended, run
 

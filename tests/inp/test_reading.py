@@ -10,7 +10,7 @@ import pytest
 from hydro_opt.epanet.library import Engine
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp import patch, read_model, with_solver_option
-from hydro_opt.files.inp.power import with_true_power
+from hydro_opt.files.inp.corrections import with_true_power
 from hydro_opt.network.curves import ConstantPower
 
 from .support import (

@@ -1,7 +1,7 @@
 import pytest
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.inp import checks, reading
+from hydro_opt.files.inp import faults, reading
 
 from .support import BASE, changed, extended
 
@@ -111,7 +111,7 @@ def test_a_source_that_is_no_file_is_refused(read, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"), [(reading, "MAX_BYTES"), (reading, "MAX_LINES"), (checks, "MAX_ELEMENTS")]
+    ("module", "limit"), [(reading, "MAX_BYTES"), (reading, "MAX_LINES"), (faults, "MAX_ELEMENTS")]
 )
 def test_a_model_past_a_limit_is_refused(read, monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 6)

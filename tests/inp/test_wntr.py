@@ -10,7 +10,7 @@ from hydro_opt.epanet.library import package_folder
 from hydro_opt.files.inp import patch
 from hydro_opt.network.curves import ConstantPower
 from hydro_opt.network.graph import Pipe, Pump
-from hydro_opt.network.pumping import pump_head
+from hydro_opt.network.laws import pump_head
 
 from .support import CASES, DAY_RATE, NIGHT, TWO_PUMPS, extended, problem_for
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from hydro_opt.evaluation.switching_rules import rules_for
+from hydro_opt.evaluation.encoding import rules_for
 from hydro_opt.evaluation.tables import PriceTable
 from hydro_opt.formulations.blocks import switching
 from hydro_opt.formulations.solvers import SolverLimits, solve

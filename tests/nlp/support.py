@@ -11,9 +11,9 @@ from hydro_opt.evaluation.evaluator import Evaluator
 from hydro_opt.files.inp import patch_for_search
 from hydro_opt.scheduling.method import SchedulingTask
 from hydro_opt.scheduling.nlp import method
-from hydro_opt.scheduling.nlp.options import NlpOptions
 from hydro_opt.scheduling.nlp.preparation import ModelPreparation, ReferenceRun
 from hydro_opt.scheduling.nlp.solution import solve_model
+from hydro_opt.scheduling.options import NlpOptions
 from tests.flow.support import Counter, case_of
 
 TWINS = {"[CURVES]": "P2 R1 J1 HEAD HC\n[CURVES]"}

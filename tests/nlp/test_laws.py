@@ -17,8 +17,7 @@ from hydro_opt.formulations.smooth.laws import (
 from hydro_opt.formulations.smooth.model_data import PumpSet
 from hydro_opt.network.curves import ConstantPower, PowerLawCurve
 from hydro_opt.network.graph import HydraulicOptions, Pipe, Pump
-from hydro_opt.network.head_loss import head_loss
-from hydro_opt.network.pumping import WATER_WEIGHT
+from hydro_opt.network.laws import WATER_WEIGHT, head_loss
 
 ROUGHNESS = {"H-W": (60, 150), "C-M": (0.009, 0.02), "D-W": (1e-6, 5e-3)}
 CURVE = PowerLawCurve(80.0, 2000.0, 2.0)

@@ -11,6 +11,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.formulations.solvers import Solved
 from hydro_opt.problem.components import Source, Tower
 from hydro_opt.scheduling.nlp import method, solution
+from hydro_opt.scheduling.registry import choose
 from tests.acceptance.support import BASE, CHEAP, hours, variant
 from tests.flow.support import case_of
 from tests.methods.support import assert_predicted
@@ -111,7 +112,9 @@ def test_what_needs_a_discrete_choice_is_refused_by_name():
         context = context_of(case)
         discrete = {"sources": (Source("R1", rates=(0, 1)),), "towers": (Tower("T1", "", "", 0),)}
         task = replace(context.task, problem=replace(case.problem, **discrete))
-        with pytest.raises(InputError, match=r"(?s)tower T1.*rates of source R1"):
+        with pytest.raises(InputError, match=r"sources\.rates at source R1"):
+            choose("nlp", None, {}).check(task.problem)
+        with pytest.raises(InputError, match="tower T1"):
             method.run(replace(context, task=task))
 
 

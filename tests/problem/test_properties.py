@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hydro_opt as ho
-from hydro_opt.analysis.study_lines import study_lines
+from hydro_opt.analysis.explanation import study_lines
 from hydro_opt.api.inputs import read_inputs
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.recording import FlowRecording, RecordingRequest, record

@@ -20,7 +20,8 @@ from hydro_opt.api import arguments, plugins
 from hydro_opt.cli.main import app
 from hydro_opt.driver.budget import Budget
 from hydro_opt.files.catalogue import locate
-from hydro_opt.study import tables, water_tables
+from hydro_opt.study import tables
+from hydro_opt.study.carbon import CarbonKeys
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -91,7 +92,7 @@ def test_the_tables_of_keys_are_those_of_the_schema():
     for page in PAGES:
         assert text_of(page) == keys.brought_up_to_date(text_of(page)), "Run `make docs`."
     study = text_of(ROOT / "docs" / "study.md")
-    for table in (*vars(tables).values(), *vars(water_tables).values()):
+    for table in (*vars(tables).values(), CarbonKeys):
         if isinstance(table, type) and issubclass(table, tables.Keys):
             for key, field in table.model_fields.items():
                 assert field.description

@@ -8,7 +8,7 @@ import pytest
 from hydro_opt.errors import InputError
 from hydro_opt.hydraulics.reduction import reduce_network, reduced_limits
 from hydro_opt.hydraulics.reduction.states import demands_at
-from hydro_opt.network.head_loss import head_loss
+from hydro_opt.network.laws import head_loss
 from tests.inp.support import run
 from tests.reduction.support import ROUGHNESS, errors, random_text, reduced, text_of
 

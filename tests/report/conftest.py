@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hydro_opt
-from hydro_opt.analysis.solver_report import Prediction, SolverReport
+from hydro_opt.analysis.outcome import Prediction, SolverReport
 
 from .support import FREE, HOUR, SHORTER, validated
 

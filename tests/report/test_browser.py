@@ -8,7 +8,7 @@ import pytest
 
 import hydro_opt
 from hydro_opt.analysis.design import Chart, Design, Figure, Listing, ListingColumn, NetworkMap
-from hydro_opt.analysis.solver_report import Prediction, SolverReport
+from hydro_opt.analysis.outcome import Prediction, SolverReport
 
 from .support import BASE, validated
 

@@ -14,7 +14,7 @@ from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.problem.violations import Violation
 from hydro_opt.report import tables
 from hydro_opt.report.page import render
-from hydro_opt.report.plots import tanks
+from hydro_opt.report.plots import series
 from hydro_opt.report.tables import listing_tables, run_table
 
 from .support import HOUR, SHORTER, Page, validated
@@ -109,7 +109,7 @@ def test_a_network_without_pumps_has_no_part_on_them():
 
 
 def test_tanks_beyond_the_plots_are_still_in_the_table(demo, monkeypatch):
-    monkeypatch.setattr(tanks, "MOST_PANELS", 2)
+    monkeypatch.setattr(series, "MOST_PANELS", 2)
     text = Page(demo.outcome).text
     assert "2 of 3 tanks" in text
     assert "Ridge 3.00" in text

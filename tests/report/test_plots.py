@@ -10,9 +10,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import hydro_opt
-from hydro_opt.network.pumping import WATER_WEIGHT
-from hydro_opt.report.canvas.axes import clock_axis, fitted_axis
-from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, pieces
+from hydro_opt.network.laws import WATER_WEIGHT
+from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, clock_axis, fitted_axis, pieces
 from hydro_opt.report.canvas.plot import Plot
 from hydro_opt.report.plots import PLOTS
 from hydro_opt.report.plots.pump_curves import duty, mean_efficiency

@@ -5,7 +5,7 @@ import pytest
 
 import hydro_opt as ho
 from hydro_opt.network.graph import HydraulicOptions, Pipe
-from hydro_opt.network.head_loss import friction_loss
+from hydro_opt.network.laws import friction_loss
 from hydro_opt.valves.pecci import quadratic_fit
 from tests.valves.support import assert_proven, place, random_town
 

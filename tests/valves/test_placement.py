@@ -10,7 +10,7 @@ import hydro_opt as ho
 from hydro_opt.cli.main import app
 from hydro_opt.errors import EngineError
 from hydro_opt.network.graph import Valve
-from hydro_opt.network.head_loss import head_loss
+from hydro_opt.network.laws import head_loss
 from hydro_opt.valves import placement
 from tests.hydraulics.support import model, network_of
 from tests.valves.support import LINE, assert_proven, place, pressures, random_town, weights_of

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hydro_opt.files.inp.document import Document, InpLine
+from hydro_opt.files.inp.document import Document, InpLine, matches
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.patterns import (
@@ -23,7 +23,6 @@ from hydro_opt.files.inp.patterns import (
 )
 from hydro_opt.files.inp.steps import plan_times, write_times
 from hydro_opt.files.inp.timers import hours_and_minutes
-from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import Times
 from hydro_opt.study.faults import listed

@@ -9,8 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.inp.document import LINK_SECTIONS, Document, InpLine
-from hydro_opt.files.inp.tokens import MAX_LINE, join, matches
+from hydro_opt.files.inp.document import LINK_SECTIONS, MAX_LINE, Document, InpLine, join, matches
 
 _MARK = b"(hydro-opt)"
 _REMOVED = b";(hydro-opt removed) "

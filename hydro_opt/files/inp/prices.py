@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
 
-from hydro_opt.files.inp.document import InpLine
+from hydro_opt.files.inp.document import InpLine, matches
 from hydro_opt.files.inp.editing import Edit, is_ours, remark_of
 from hydro_opt.files.inp.patterns import (
     fit_patterns,
@@ -17,7 +17,6 @@ from hydro_opt.files.inp.patterns import (
     pattern_rows,
     period_starts,
 )
-from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.graph import Network, Reservoir
 from hydro_opt.network.operation import Times
 from hydro_opt.problem.billing import Billing, Prices

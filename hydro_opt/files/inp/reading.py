@@ -1,28 +1,33 @@
 """Reading a model: EPANET itself, in a child process, says what the text means."""
 
+import copy
 import os
+import sys
+import tempfile
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from hydro_opt.epanet.network_reader import read_network
 from hydro_opt.epanet.project import RefusedError
 from hydro_opt.errors import EngineError, InputError
-from hydro_opt.files.inp.checks import (
+from hydro_opt.files.inp.corrections import correct
+from hydro_opt.files.inp.document import Document, matches
+from hydro_opt.files.inp.editing import Edit
+from hydro_opt.files.inp.encoding import decode
+from hydro_opt.files.inp.faults import (
     MAX_BYTES,
     MAX_LINES,
+    InpFault,
     check_size,
     find_crash_causes,
     find_faults,
     find_surprises,
+    read_report,
+    refusal,
 )
-from hydro_opt.files.inp.corrections import correct
-from hydro_opt.files.inp.document import Document
-from hydro_opt.files.inp.encoding import decode
-from hydro_opt.files.inp.faults import InpFault, read_report, refusal
 from hydro_opt.files.inp.inp_file import InpFile
-from hydro_opt.files.inp.tokens import matches
-from hydro_opt.files.inp.wntr_model import write_wntr_model
 from hydro_opt.network.graph import Network, Valve
 from hydro_opt.network.operation import Action
 from hydro_opt.study.provenance import Checksum
@@ -108,3 +113,54 @@ def _with_gpv_controls(network: Network, document: Document) -> Network:
             control = replace(control, action=Action(link.id, matches(line.tokens[2], b"OPEN")))
         controls.append(control)
     return replace(network, controls=tuple(controls))
+
+
+_JOULES_PER_KWH = 3.6e6
+
+
+def write_wntr_model(source: object) -> tuple[str, bytes]:
+    """Return a name for a WNTR model, and its text with prices at full precision."""
+    wntr = sys.modules.get("wntr")  # whoever holds such a model has imported it
+    if wntr is None or not isinstance(source, wntr.network.WaterNetworkModel):
+        raise InputError(
+            f"A model is a path or a wntr WaterNetworkModel, not a {type(source).__name__}."
+        )
+    model = copy.deepcopy(source)  # the writer keeps state in the model
+    name = Path(str(model.name)).name if model.name else "the WNTR model"
+    with tempfile.TemporaryDirectory(prefix="hydro-opt-") as folder:
+        path = Path(folder, "model.inp")
+        try:
+            wntr.network.write_inpfile(model, str(path))
+        except Exception as error:
+            raise InputError(f"{name}: WNTR cannot write this model: {error!r}") from error
+        document = Document(path.read_bytes(), name, "utf-8")
+    return name, _with_exact_prices(document, model)
+
+
+def _with_exact_prices(document: Document, model: Any) -> bytes:  # noqa: ANN401
+    """Undo the rounding of prices to four decimals, and of their patterns to six."""
+    edit, energy, patterns = Edit(document), model.options.energy, set()
+
+    def restore(values: list[float]) -> None:
+        first = len(line.tokens) - len(values)
+        if [float(token) for token in line.tokens[first:]] != values:
+            edit.replace(line, (*line.tokens[:first], *(b"%r" % value for value in values)))
+
+    for line in document.lines("ENERGY"):
+        if matches(line.tokens[0], b"DEMAN"):
+            restore([float(energy.demand_charge)])
+        elif matches(line.tokens[-2], b"PATT"):
+            patterns.add(line.tokens[-1])
+        elif matches(line.tokens[-2], b"PRICE"):
+            is_global = matches(line.tokens[0], b"GLOB")
+            price = (
+                energy.global_price
+                if is_global
+                else model.get_link(line.tokens[1].decode()).energy_price
+            )
+            restore([float(f"{price * _JOULES_PER_KWH:.15g}")])
+    left = {name: iter(model.get_pattern(name).multipliers) for name in model.pattern_name_list}
+    for line in document.lines("PATTERNS"):
+        if line.tokens[0] in patterns:
+            restore([float(next(left[line.tokens[0].decode()])) for _ in line.tokens[1:]])
+    return edit.apply()

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterable, Sequence, Set
 
-from hydro_opt.files.inp.document import NODE_SECTIONS, Document, InpLine
+from hydro_opt.files.inp.document import NODE_SECTIONS, Document, InpLine, join, matches
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.inp_file import InpFile
-from hydro_opt.files.inp.tokens import join, matches
 from hydro_opt.network.graph import Junction, Network, Pipe
 
 # The sections whose lines begin with the id of one node, or of one link.

@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, field
 
-from hydro_opt.files.inp.document import InpLine
+from hydro_opt.files.inp.document import InpLine, matches
 from hydro_opt.files.inp.editing import Edit, is_ours
-from hydro_opt.files.inp.tokens import matches
 
 _ACTION_LINK = 2  # THEN PUMP id STATUS IS OPEN
 _IDLE = (b"STATUS", b"IS", b"ACTIVE")  # an action that EPANET accepts and never acts on

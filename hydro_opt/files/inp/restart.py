@@ -3,12 +3,12 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+from hydro_opt.files.inp.document import matches
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.steps import plan_times, write_times
 from hydro_opt.files.inp.timers import hours_and_minutes, timer_time
-from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.baseline_controls import initial_setting

@@ -13,7 +13,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.table.numbers import bare_number, read_numbers
 from hydro_opt.network.units import FOOT, Unit, Units
-from hydro_opt.study.price_units import CURRENCY, HUNDREDTHS
+from hydro_opt.study.quantities import CURRENCY, HUNDREDTHS
 
 _SUM = re.compile(r"(?i)((grand |sub)?totals?|sum(me)?|average|mean|min(imum)?|max(imum)?):?")
 _INNER = {"inner", "internal", "inside", "bore", "innendurchmesser", "interior", "intérieur", "di"}

@@ -15,7 +15,7 @@ from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.reader import read_one
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.clock import parse_clock
-from hydro_opt.study.replan_time import MARK
+from hydro_opt.study.horizon import MARK
 
 RECORD = "result.json"
 # The record's key for the horizon of a schedule that was validated in its own folder, and stayed.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from hydro_opt.files.table.grid import Table
-from hydro_opt.study.price_units import CURRENCY, HUNDREDTHS
+from hydro_opt.study.quantities import CURRENCY, HUNDREDTHS
 
 _UNIT = re.compile(
     rf"(?:/|per)?\s*[km]wh|(?:us|ca|au|nz|[acr])?\$|{CURRENCY}|{HUNDREDTHS}|(?<![a-z])[pc](?![a-z])"

@@ -24,7 +24,7 @@ from hydro_opt.files.time_series.reader import (
 )
 from hydro_opt.files.time_series.times import SeriesOptions
 from hydro_opt.study.faults import listed
-from hydro_opt.study.price_units import PriceUnit, find_price_unit
+from hydro_opt.study.quantities import PriceUnit, find_price_unit
 from hydro_opt.study.tables import PriceKeys
 from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff
 

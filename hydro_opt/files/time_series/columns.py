@@ -14,7 +14,7 @@ from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.files.time_series.bare_numbers import COUNTER, named_unit
 from hydro_opt.network.operation import HOUR
-from hydro_opt.study.price_units import PriceUnit, find_price_unit
+from hydro_opt.study.quantities import PriceUnit, find_price_unit
 
 MISSING = re.compile(r"|n/?[ea]|#n/a|nan|null|none|[-\u2013\u2014?]+", re.IGNORECASE)
 PRICE = re.compile(r"price|rate|tarif|cost|preis|prix|precio|prezzo|prijs|pris|cena|lmp|rrp", re.I)

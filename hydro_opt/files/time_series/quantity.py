@@ -22,8 +22,8 @@ from hydro_opt.files.time_series.reader import (
 )
 from hydro_opt.files.time_series.times import SeriesOptions
 from hydro_opt.study.faults import listed
-from hydro_opt.study.price_units import PriceUnit, find_price_unit
 from hydro_opt.study.profiles import SeriesQuantity, plain_words
+from hydro_opt.study.quantities import PriceUnit, find_price_unit
 from hydro_opt.study.tariff import CalendarPeriod, ResolvedTariff
 
 _ANY_VALUE = {"value", "values", "actual", "forecast", "average", "mean"}

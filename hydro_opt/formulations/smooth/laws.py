@@ -10,7 +10,7 @@ from scipy.optimize import least_squares, nnls
 
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import HydraulicOptions, Pipe, cross_section
-from hydro_opt.network.head_loss import exponent_of, friction_loss, minor_loss
+from hydro_opt.network.laws import exponent_of, friction_loss, minor_loss
 
 # The laws are rounded below this velocity in m/s, and compared with EPANET's at these.
 _LOW_VELOCITY = 0.02

@@ -17,8 +17,8 @@ from hydro_opt.formulations.smooth.laws import Efficiency, SmoothLoss, fitted_ef
 from hydro_opt.formulations.system import PipeArc, PumpArc, System
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Pump
+from hydro_opt.network.laws import WATER_WEIGHT, pump_flow, pump_power, shutoff_head
 from hydro_opt.network.operation import HOUR
-from hydro_opt.network.pumping import WATER_WEIGHT, pump_flow, pump_power, shutoff_head
 
 _LIFTS, _SPEEDS = 120, 13
 # A pump of constant power is tabulated up to this many times its usual lift.

@@ -29,7 +29,7 @@ from hydro_opt.hydraulics.reduction.steps import (
 )
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import HydraulicOptions, Junction, Network, Pipe
-from hydro_opt.network.head_loss import friction_loss, head_loss
+from hydro_opt.network.laws import friction_loss, head_loss
 
 # A pipe that has to make up for a collapsed one changes its friction by at most this factor.
 _MOST_REFIT = 4.0

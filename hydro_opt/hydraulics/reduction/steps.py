@@ -17,7 +17,7 @@ import numpy as np
 
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import HydraulicOptions, Pipe, cross_section
-from hydro_opt.network.head_loss import exponent_of, friction_loss, head_loss, minor_loss
+from hydro_opt.network.laws import exponent_of, friction_loss, head_loss, minor_loss
 
 Values = dict[str, Floats]
 

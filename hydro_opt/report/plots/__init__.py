@@ -1,11 +1,9 @@
 """What each plot of an outcome shows. One that has nothing to show raises `InputError`."""
 
-from hydro_opt.report.plots.flows import flow_plot
-from hydro_opt.report.plots.power import power_plot
 from hydro_opt.report.plots.pressure import pressure_map, pressure_plot
 from hydro_opt.report.plots.pump_curves import pump_curve_plot
 from hydro_opt.report.plots.runs import schedule_plot
-from hydro_opt.report.plots.tanks import model_plot, tank_plot
+from hydro_opt.report.plots.series import flow_plot, model_plot, power_plot, tank_plot
 
 # By the name that follows `plot_` in the methods of `Result`.
 PLOTS = {

@@ -10,8 +10,7 @@ from hydro_opt.analysis.design import NetworkMap
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.problem.constraints.demand import CUT_OFF, SHORTFALL
 from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
-from hydro_opt.report.canvas.axes import fitted_axis
-from hydro_opt.report.canvas.marks import Panel, steps
+from hydro_opt.report.canvas.marks import Panel, fitted_axis, steps
 from hydro_opt.report.canvas.plot import Plot
 from hydro_opt.report.network_map import draw_maps
 from hydro_opt.report.plots.shared import LIMIT, compared, level, require, time_axis

@@ -10,14 +10,13 @@ from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.curves import ConstantPower, PiecewiseCurve
 from hydro_opt.network.graph import Pump
-from hydro_opt.network.pumping import pump_efficiency, pump_flow, pump_head
+from hydro_opt.network.laws import pump_efficiency, pump_flow, pump_head
 from hydro_opt.problem.measures import FLOW_NOISE, paid_seconds
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.report import wording
-from hydro_opt.report.canvas.axes import value_axis
-from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, Tick
+from hydro_opt.report.canvas.marks import Axis, Mark, Panel, Style, Tick, value_axis
 from hydro_opt.report.canvas.plot import MOST_PANELS, Plot
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.plots.shared import IDLE_KW, left_out, require

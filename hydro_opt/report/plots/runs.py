@@ -15,8 +15,17 @@ from hydro_opt.problem.policies.schedule import Span
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.report import wording
-from hydro_opt.report.canvas.axes import fitted_axis
-from hydro_opt.report.canvas.marks import Axis, Mark, Note, Panel, Style, Tick, boxes, steps
+from hydro_opt.report.canvas.marks import (
+    Axis,
+    Mark,
+    Note,
+    Panel,
+    Style,
+    Tick,
+    boxes,
+    fitted_axis,
+    steps,
+)
 from hydro_opt.report.canvas.plot import Plot
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.plots.shared import IDLE_KW, SERIES, left_out, require, time_axis

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.errors import InputError
-from hydro_opt.evaluation.verdict import Verdict
+from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.problem import Problem
 from hydro_opt.report import wording
-from hydro_opt.report.canvas.axes import clock_axis
-from hydro_opt.report.canvas.marks import Axis, Mark, Style
+from hydro_opt.report.canvas.marks import Axis, Mark, Style, clock_axis
 from hydro_opt.report.drawing import COLOURS
 
 OURS = Style("line", COLOURS["ours"], 2.0)

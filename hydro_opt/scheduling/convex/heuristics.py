@@ -12,7 +12,7 @@ from itertools import accumulate
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.formulations.algebra import constraints, variables
 from hydro_opt.formulations.bounds import first_bounds
 from hydro_opt.formulations.branched import (
@@ -38,10 +38,10 @@ from hydro_opt.problem.constraints.velocity import MAX_VELOCITY
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.convex.recognition import BranchedNetwork, consumer_node_of, demand_on
+from hydro_opt.scheduling.method_context import MethodContext
 from hydro_opt.scheduling.period_methods.correction import prediction_of
 from hydro_opt.scheduling.period_methods.margins import ARC_FLOW, Margins
 from hydro_opt.scheduling.period_methods.repair import Repairer
-from hydro_opt.scheduling.relay import MethodContext
 
 _NODES, _GAP = 50, 3e-3
 

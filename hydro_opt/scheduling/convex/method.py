@@ -7,7 +7,7 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.formulations.branched import (
     POLYGONS,
     branched_model,
@@ -27,8 +27,8 @@ from hydro_opt.scheduling.convex import approximation
 from hydro_opt.scheduling.convex.approximation import StationCurves, static_head
 from hydro_opt.scheduling.convex.heuristics import SettingRecovery, initial_pumps
 from hydro_opt.scheduling.convex.recognition import compacted, recognise
-from hydro_opt.scheduling.period_methods.options import ConvexOptions
-from hydro_opt.scheduling.relay import MethodContext
+from hydro_opt.scheduling.method_context import MethodContext
+from hydro_opt.scheduling.options import ConvexOptions
 
 # The shares of the time left for a guess, and for a solve that may have to be followed by others.
 _GUESS, _SOLVE, _SOLVE_AGAIN = 0.15, 0.8, 0.5

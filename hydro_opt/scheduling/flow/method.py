@@ -5,7 +5,7 @@ from dataclasses import replace
 from random import Random
 from typing import cast
 
-from hydro_opt.analysis.solver_report import Prediction, SolverReport
+from hydro_opt.analysis.outcome import Prediction, SolverReport
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.encoding import (
     EncodedSchedule,
@@ -20,12 +20,12 @@ from hydro_opt.formulations.zone_flow.solving import FlowSolution, Integrality, 
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling.flow.correction import nearby_graph
-from hydro_opt.scheduling.flow.options import FlowOptions
 from hydro_opt.scheduling.flow.periods import graph_edges, on_time_grid, switch_times
 from hydro_opt.scheduling.flow.rounding import encode, in_greedy_order, with_fewer_starts
 from hydro_opt.scheduling.flow.sampling import GraphSampler
+from hydro_opt.scheduling.method_context import MethodContext
+from hydro_opt.scheduling.options import FlowOptions
 from hydro_opt.scheduling.refinement import repair_and_refine
-from hydro_opt.scheduling.relay import MethodContext
 from hydro_opt.scheduling.repair import repair
 from hydro_opt.workers.deadline import BudgetExhausted
 

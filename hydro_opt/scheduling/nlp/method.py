@@ -5,10 +5,10 @@ from contextlib import closing
 from itertools import cycle, islice
 from typing import cast
 
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.evaluation.encoding import from_schedule
+from hydro_opt.scheduling.method_context import MethodContext
 from hydro_opt.scheduling.nlp.dispatch import dispatch
-from hydro_opt.scheduling.nlp.options import NlpOptions
 from hydro_opt.scheduling.nlp.preparation import (
     ModelPreparation,
     ReferenceRun,
@@ -16,8 +16,8 @@ from hydro_opt.scheduling.nlp.preparation import (
 )
 from hydro_opt.scheduling.nlp.proposals import ReplayedRefinement
 from hydro_opt.scheduling.nlp.solution import ModelSolution, solve_model
+from hydro_opt.scheduling.options import NlpOptions
 from hydro_opt.scheduling.period_methods.correction import prediction_of
-from hydro_opt.scheduling.relay import MethodContext
 from hydro_opt.workers.deadline import BudgetExhausted
 
 # A plan is the last if its schedule costs at most the first share more than the model said, or if

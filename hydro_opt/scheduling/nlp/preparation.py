@@ -29,8 +29,8 @@ from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
 from hydro_opt.problem.constraints.pressure import MAX_PRESSURE, MIN_PRESSURE
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Violation
-from hydro_opt.scheduling.nlp.options import NlpOptions
 from hydro_opt.scheduling.nlp.system_curves import SystemCurves
+from hydro_opt.scheduling.options import NlpOptions
 from hydro_opt.scheduling.period_methods.margins import Margins
 from hydro_opt.study.baseline_controls import operation_of
 

@@ -3,12 +3,12 @@
 from contextlib import suppress
 from random import Random
 
-from hydro_opt.analysis.solver_report import Prediction
+from hydro_opt.analysis.outcome import Prediction
 from hydro_opt.evaluation.encoding import EncodedSchedule, to_schedule
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.problem.violations import Violation
+from hydro_opt.scheduling.method_context import MethodContext
 from hydro_opt.scheduling.refinement import repair_and_refine
-from hydro_opt.scheduling.relay import MethodContext
 from hydro_opt.workers.deadline import BudgetExhausted
 
 _ITERATIONS_A_SOLVE = 3

@@ -11,7 +11,7 @@ from hydro_opt.formulations.smooth.linear_start import SequentialStart
 from hydro_opt.formulations.smooth.model import linear_part, nonlinear_laws
 from hydro_opt.formulations.smooth.model_data import ModelData
 from hydro_opt.formulations.solvers import Solved, solve
-from hydro_opt.scheduling.relay import MethodContext
+from hydro_opt.scheduling.method_context import MethodContext
 
 _TIME_FOR_A_LINEAR_STEP, _TIME_FOR_THE_PROGRAM = 0.06, 0.4
 # The solver sees the cost of a period's water at each station as about this number.

@@ -15,7 +15,7 @@ from hydro_opt.formulations import system as parts
 from hydro_opt.formulations.smooth.model_data import PumpSet, StationData, station_of
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Pipe, Pump
-from hydro_opt.network.head_loss import head_loss
+from hydro_opt.network.laws import head_loss
 from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
 
 # Pumps are parallel if the pipes between them lose under this share of a pump's lift, at its flow.

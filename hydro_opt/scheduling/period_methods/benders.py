@@ -9,12 +9,14 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.formulations.bounds import Bounds
 from hydro_opt.formulations.network_variables import NetworkVariables
 from hydro_opt.formulations.planning import planning_model, polished
 from hydro_opt.formulations.solvers import Solved
 from hydro_opt.formulations.system import System
+from hydro_opt.scheduling.method_context import MethodContext
+from hydro_opt.scheduling.options import BendersOptions
 from hydro_opt.scheduling.period_methods.correction import (
     BoundedSystem,
     correct,
@@ -26,8 +28,6 @@ from hydro_opt.scheduling.period_methods.decomposition import (
     BendersMaster,
     BendersSubproblem,
 )
-from hydro_opt.scheduling.period_methods.options import BendersOptions
-from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for the first run, each later one, one master, and one repair.
 _FIRST, _AGAIN, _MASTER, _REPAIR = 0.6, 0.25, 0.03, 0.1

@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import Prediction, SolverReport
+from hydro_opt.analysis.outcome import Prediction, SolverReport
 from hydro_opt.formulations.bounds import Bounds, first_bounds
 from hydro_opt.formulations.derivation import system_of
 from hydro_opt.formulations.network_variables import NetworkVariables
@@ -15,10 +15,10 @@ from hydro_opt.formulations.planning import InfeasiblePeriod, polished, schedule
 from hydro_opt.formulations.solvers import Solved
 from hydro_opt.formulations.system import System, period_edges
 from hydro_opt.problem.violations import Violation
+from hydro_opt.scheduling.method_context import MethodContext
+from hydro_opt.scheduling.options import PlanningOptions
 from hydro_opt.scheduling.period_methods.margins import Margins
-from hydro_opt.scheduling.period_methods.options import PlanningOptions
 from hydro_opt.scheduling.period_methods.repair import Repairer
-from hydro_opt.scheduling.relay import MethodContext
 
 _TIME_FOR_BOUNDS = 0.15
 

@@ -12,22 +12,22 @@ from typing import cast
 import numpy as np
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.formulations.network_variables import Curve, NetworkVariables, Relation, SpeedCurves
 from hydro_opt.formulations.piecewise import ENCODINGS, Mesh, Piecewise
 from hydro_opt.formulations.planning import planning_model, schedule_of
 from hydro_opt.formulations.solvers import Solved, solve
 from hydro_opt.formulations.system import System
 from hydro_opt.network.arrays import Floats
+from hydro_opt.scheduling.method_context import MethodContext
+from hydro_opt.scheduling.options import HybridOptions
 from hydro_opt.scheduling.period_methods.correction import (
     BoundedSystem,
     SolutionCorrector,
     prepare,
     why_no_solution,
 )
-from hydro_opt.scheduling.period_methods.options import HybridOptions
 from hydro_opt.scheduling.period_methods.repair import Repairer, RepairViolation
-from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for a solve with all pumps free, for one with some held, and for
 # refining. A first solve may take nearly all of it while it has no solution.

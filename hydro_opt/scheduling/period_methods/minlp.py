@@ -7,21 +7,21 @@ from typing import cast
 
 import pyomo.environ as pyo
 
-from hydro_opt.analysis.solver_report import SolverReport
+from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.formulations.exact import exact
 from hydro_opt.formulations.network_variables import NetworkVariables
 from hydro_opt.formulations.piecewise import Mesh, Piecewise, incremental
 from hydro_opt.formulations.planning import planning_model, polished
 from hydro_opt.formulations.solvers import Solved, proves_bounds, solve
 from hydro_opt.formulations.system import System
+from hydro_opt.scheduling.method_context import MethodContext
+from hydro_opt.scheduling.options import MinlpOptions
 from hydro_opt.scheduling.period_methods.correction import (
     BoundedSystem,
     correct,
     prepare,
     why_no_solution,
 )
-from hydro_opt.scheduling.period_methods.options import MinlpOptions
-from hydro_opt.scheduling.relay import MethodContext
 
 # The shares of the time left for the start, the first solve, and each solve after a correction.
 _START, _FIRST, _AGAIN = 0.25, 0.7, 0.4

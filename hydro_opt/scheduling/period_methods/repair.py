@@ -9,8 +9,8 @@ from hydro_opt.formulations.system import System
 from hydro_opt.hydraulics.gradient import GradientSolver
 from hydro_opt.hydraulics.periods import PeriodSimulation, simulate
 from hydro_opt.network.arrays import Floats
+from hydro_opt.network.laws import pump_power
 from hydro_opt.network.operation import HOUR
-from hydro_opt.network.pumping import pump_power
 from hydro_opt.problem.constraints.hydraulics import UNBALANCED
 from hydro_opt.problem.constraints.power import STATION_POWER
 from hydro_opt.problem.constraints.pressure import MAX_PRESSURE, MIN_PRESSURE

@@ -1,8 +1,9 @@
-"""Changing how EPANET's solver iterates, for a model that does not balance as it stands."""
+"""Changing a model's [OPTIONS]: how EPANET's solver iterates, and the demand multiplier."""
 
 from dataclasses import replace
 from typing import Literal
 
+from hydro_opt.files.inp.document import Document, matches
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.inp_file import InpFile
 
@@ -25,3 +26,13 @@ def with_solver_option(
         network = replace(network, options=replace(network.options, trials=int(value)))
     note = f"{reason} {entry} is written into [OPTIONS].".lstrip()
     return replace(model, network=network, notes=(*model.notes, note), inp=edit.apply())
+
+
+def with_demand_multiplier(inp: bytes, multiplier: float) -> bytes:
+    """Return a model's text with this demand multiplier, and no other change."""
+    edit = Edit(Document(inp, "the model", "latin-1"))
+    for line in edit.document.lines("OPTIONS"):
+        if matches(line.tokens[0], b"DEMA") and not matches(b"".join(line.tokens[1:2]), b"MODEL"):
+            edit.remove(line)
+    edit.add("OPTIONS", (b"DEMAND", b"MULTIPLIER", b"%.12g" % multiplier))
+    return edit.apply()

@@ -1,4 +1,4 @@
-"""The options of `minlp`, `hybrid`, `benders` and `convex`.
+"""The published methods' options. They are checked before any solver is imported.
 
 They are checked before a worker starts, so this module must not import Pyomo.
 """
@@ -71,3 +71,35 @@ class ConvexOptions(MethodOptions):
     """Whether to strengthen the model with the combinations of pumps."""
     start: bool = True
     """Whether to seek first solutions and a first bound with linear programs."""
+
+
+class NlpOptions(MethodOptions):
+    """How the smooth model is set up and started."""
+
+    period: values.Step = timedelta(hours=1)
+    """The length of a period, unless the study lists `horizon.periods`."""
+    reduce: bool = True
+    """Whether to plan on a reduced network."""
+    accuracy: float | None = Field(default=None, ge=0)
+    """The head by which one reduced pipe may be off, in the model's m or ft. By default 0.1 m."""
+    lp_steps: int = Field(default=3, ge=0, le=50)
+    """The number of linear programs that lead to the start. At 0, a known run is the start."""
+    short_periods: int | None = Field(default=None, ge=0, le=2)
+    """Plan no run or rest of this many periods or fewer. By default the study's limits decide."""
+    ramp: float | None = Field(default=None, gt=0)
+    """The share of its capacity by which a station's planned flow may change between periods."""
+    plans: int = Field(default=4, ge=1)
+    """The most times that the model is solved, each followed by dispatch and refinement."""
+
+
+class FlowOptions(MethodOptions):
+    """How the flow becomes runs, and what a switch costs."""
+
+    variant: Literal["minute", "period", "lp"] = "minute"
+    """Switch at any step of the grid; only between periods; or place the runs of a linear flow."""
+    period: int = Field(default=60, ge=1, le=1440)
+    """The longest period of the graph, in minutes."""
+    switch_cost: float = Field(default=0.0, ge=0, le=1e9)
+    """What the model charges for each start and each stop. It is no part of the bill."""
+    plans: int = Field(default=12, ge=1)
+    """The most times that the whole horizon is planned, each followed by its corrections."""

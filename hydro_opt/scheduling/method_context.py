@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import cast
 
-from hydro_opt.analysis.solver_report import Prediction, SolverReport
+from hydro_opt.analysis.outcome import Prediction, SolverReport
 from hydro_opt.errors import EngineError
 from hydro_opt.formulations.solvers import SolverLimits
 from hydro_opt.problem.policies.schedule import Schedule
