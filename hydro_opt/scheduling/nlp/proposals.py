@@ -12,7 +12,7 @@ from hydro_opt.scheduling.refinement import repair_and_refine
 from hydro_opt.workers.deadline import BudgetExhausted
 
 _ITERATIONS_A_SOLVE = 3
-_MOST_REJECTIONS, _RESTARTS = 8, 24
+_MOST_REJECTIONS, _RESTARTS = 8, 48
 # While none is accepted, a schedule is proposed if it has under this share of the infeasibility.
 _CLOSER = 0.8
 

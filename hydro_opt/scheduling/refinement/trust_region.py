@@ -11,7 +11,7 @@ from math import inf
 from random import Random
 
 from hydro_opt.epanet.stepping import STEP, TIME
-from hydro_opt.evaluation.encoding import EncodedSchedule
+from hydro_opt.evaluation.encoding import CLOSED, EncodedSchedule
 from hydro_opt.evaluation.evaluator import Evaluation, Evaluator
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.scheduling.refinement.linearisation import (
@@ -59,7 +59,7 @@ def repair_and_refine(
     """Make any plan keep the limits on switching, and take it to a local optimum near it.
 
     A plan that needs repair can be repaired in many ways. On a small network, up to `restarts` more
-    descents begin, in turn from a random repair and from the best so far. The result is the best
+    descents begin, from a random repair or from the best with a run moved. The result is the best
     reached, and its `infeasibility` is 0 if it keeps every limit. The evaluator's `pause` may end
     the work early by raising, and `evaluator.best` is then the best so far.
     """
@@ -71,14 +71,30 @@ def repair_and_refine(
             break
         # A low penalty lets long steps pass through plans that miss their limits.
         evaluator.penalty = random.uniform(*_RESTART_PENALTIES) * evaluator.least_penalty
-        start = (
-            best if count % 2 else run_staggered(evaluator, repair(evaluator, plan, random), random)
-        )
+        other = _with_a_run_moved(evaluator, best.plan, random) if count % 4 else plan
+        start = run_staggered(evaluator, repair(evaluator, other, random), random)
         best = min(best, _converged(refiner, start, _RESTART_RADII), key=_rank)
     for number, meter in enumerate(evaluator.prices.meters):
         if meter.demand_charge:
             best = _with_lower_peak(evaluator, refiner, best, number)
     return best
+
+
+def _with_a_run_moved(
+    evaluator: Evaluator, plan: EncodedSchedule, random: Random
+) -> EncodedSchedule:
+    """Move a piece of one link's running time to another time of the horizon."""
+    index = random.randrange(len(plan))
+    rules, own = evaluator.switches[index], plan[index]
+    if not (spans := rules.spans(own)):
+        return plan
+    start, end = random.choice(spans)
+    length = rules.ceiling(min(end - start, random.uniform(0.25, 2) * HOUR))
+    source = random.choice((start, rules.snap(end - length)))
+    target = rules.snap(random.uniform(0, evaluator.duration - length))
+    own = rules.paint(own, source, rules.snap(source + length), CLOSED)
+    own = rules.paint(own, target, rules.snap(target + length), rules.on)
+    return (*plan[:index], own, *plan[index + 1 :])
 
 
 def _converged(refiner: "Refiner", start: Evaluation, radii: Sequence[float]) -> Evaluation:
