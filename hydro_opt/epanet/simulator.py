@@ -58,6 +58,7 @@ class Simulator:
         self._pattern_step = self._whole.seconds("gettimeparam", codes.PATTERNSTEP)
         self._pattern_start = self._whole.seconds("gettimeparam", codes.PATTERNSTART)
         self._first_timer = self._whole.integer("getcount", codes.CONTROLCOUNT) + 1
+        self._own_rules = self._whole.integer("getcount", codes.RULECOUNT)
         self._timers_made = dict.fromkeys((self._whole, self._resumed), 0)
         self._timers_set = dict(self._timers_made)
         tops = [tank.max_level for tank in network.tanks]
@@ -118,6 +119,14 @@ class Simulator:
             rest = self.run(timers, most_rows + 1 - len(rows), rows[-1])
             return np.concatenate((rows[:-1], rest))
         return rows
+
+    def set_rules(self, text: bytes) -> None:
+        """Put these rules in place of those set before, for runs from the beginning."""
+        library, handle = self._whole.library, self._whole.handle
+        for index in range(self._whole.integer("getcount", codes.RULECOUNT), self._own_rules, -1):
+            library.EN_deleterule(handle, index)
+        if text:  # the toolkit writes into what it is given
+            self._whole.call("addrule", ctypes.create_string_buffer(text))
 
     def advance(
         self, starts: Floats, until: int | Floats, most_rows: int

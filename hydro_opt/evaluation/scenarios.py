@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +14,20 @@ from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.options import with_demand_multiplier
 from hydro_opt.files.inp.patterns import in_lookup_order, period_starts
 from hydro_opt.files.inp.remove_controls import take_over
-from hydro_opt.files.inp.timers import write_timers
+from hydro_opt.files.inp.restart import write_levels
+from hydro_opt.files.inp.timers import hours_and_minutes, write_timers
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
-from hydro_opt.network.operation import HOUR, Pattern
+from hydro_opt.network.operation import DAY, HOUR, Pattern, Times
 from hydro_opt.problem.policies.policy import Timer
-from hydro_opt.problem.scenario import DemandDraw, DemandLevel, PumpOutage, Scenario
+from hydro_opt.problem.scenario import (
+    DailyDemand,
+    DemandDraw,
+    DemandLevel,
+    PumpOutage,
+    Scenario,
+    StartingLevels,
+)
 from hydro_opt.study.forecast import demand_groups, multipliers
 
 
@@ -41,10 +50,15 @@ class ScenarioWriter:
         """Return the model with a scenario's changes."""
         inp = self._inp
         draw, outage = scenario.change(DemandDraw), scenario.change(PumpOutage)
-        if draw or outage:
+        daily, start = scenario.change(DailyDemand), scenario.change(StartingLevels)
+        if draw or outage or daily or start:
             edit = Edit(self._document)
             if draw:
                 self._write_draw(edit, draw)
+            elif daily:
+                self._write_days(edit, daily)
+            if start:
+                self._write_start(edit, start)
             if outage:
                 take_over(edit, (outage.pump, *outage.bypasses))
                 opened = (Timer(link, 0, True) for link in outage.bypasses)
@@ -80,22 +94,45 @@ class ScenarioWriter:
         common, slack = 1 + draw.error * shared, draw.error * (1 - abs(shared))
         spread = math.sqrt(1 + slack / common) - 1 if slack else 0.0
         self._scale_patterns(
-            edit, lambda hours: common * (1 + spread * random.uniform(-1, 1, hours))
+            edit,
+            lambda hours: common * (1 + spread * random.uniform(-1, 1, hours)),
+            self._network.times,
         )
         junctions = [junction.id for junction in self._network.junctions]
         local = 1 + spread * random.uniform(-1, 1, len(junctions))
         scale_bases(edit, dict(zip(junctions, local.tolist(), strict=True)))
 
-    def _scale_patterns(self, edit: Edit, factors: Callable[[int], Floats]) -> None:
+    def _write_days(self, edit: Edit, daily: DailyDemand) -> None:
+        """Write one factor for each hour, which all demands share."""
+        times = self._network.times
+        hours = times.duration // HOUR + 2
+        errors = np.random.default_rng(daily.seed).uniform(-1, 1, hours) * daily.hourly_error
+        factors = np.take(daily.factors, np.arange(hours) // 24, mode="wrap") * (1 + errors)
+        if daily.first_day:
+            times = times.later(daily.first_day * DAY)
+            start = hours_and_minutes(times.pattern_start).encode()
+            edit.set("TIMES", [b"PATT", b"STAR"], (b"PATTERN", b"START", start))
+        self._scale_patterns(edit, lambda _: factors.round(6), times)
+
+    def _write_start(self, edit: Edit, start: StartingLevels) -> None:
+        tanks = self._network.tanks
+        floors = start.floors or [0.0] * len(tanks)
+        levels = {
+            tank.id: max(floor, tank.min_level + start.share * (tank.max_level - tank.min_level))
+            for tank, floor in zip(tanks, floors, strict=True)
+        }
+        write_levels(edit, self._network, levels)
+
+    def _scale_patterns(self, edit: Edit, factors: Callable[[int], Floats], times: Times) -> None:
         """Multiply each demand pattern, hour by hour, by what `factors` gives for so many hours."""
-        times, groups = self._network.times, demand_groups(self._network)
+        groups = demand_groups(self._network)
         starts = np.array(period_starts(times, times.duration + 1))
         hours = (starts + times.pattern_start) // HOUR - times.pattern_start // HOUR
         patterns: dict[Pattern | None, Floats] = {
             pattern: factors(hours[-1] + 1)[hours]
             for pattern in dict.fromkeys(group.pattern for group in groups)
         }
-        own = multipliers(self._network, groups, (), starts)
+        own = multipliers(replace(self._network, times=times), groups, (), starts)
         new = {
             group: in_lookup_order((values * patterns[group.pattern]).tolist(), times)
             for group, values in zip(groups, own, strict=True)

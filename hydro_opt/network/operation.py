@@ -5,6 +5,7 @@ from typing import Literal
 
 HOUR = 3600
 DAY = 24 * HOUR
+WEEK = 7 * DAY
 
 
 @dataclass(frozen=True)

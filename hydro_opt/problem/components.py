@@ -12,7 +12,8 @@ class Decision:
 
     While open it has `setting` (None: fully open), or any setting within `setting_range` if it has
     one. It must be closed in the `unavailable` spans. Each of `bypasses` is a link that is open
-    exactly while this one is closed. Without a `past`, the horizon repeats.
+    exactly while this one is closed. Without a `past`, the horizon repeats. Under set-points,
+    the level of `tank` switches it.
     """
 
     link: str
@@ -24,6 +25,7 @@ class Decision:
     unavailable: tuple[Span, ...] = ()
     bypasses: tuple[str, ...] = ()
     past: SwitchingHistory | None = None
+    tank: str | None = None
 
 
 @dataclass(frozen=True)

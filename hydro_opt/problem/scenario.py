@@ -56,6 +56,45 @@ class DemandDraw:
 
 
 @dataclass(frozen=True)
+class DailyDemand:
+    """Each day's demand is the model's times one of `factors`, in turn. `name` says what they are.
+
+    Each hour's is off by at most the share `hourly_error` more, at random from `seed`. All
+    patterns begin `first_day` days into their cycles.
+    """
+
+    name: str
+    factors: tuple[float, ...]
+    hourly_error: float = 0.0
+    seed: tuple[int, ...] = (0,)
+    first_day: int = 0
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def condition(self) -> str:
+        """The words that open a message of such a run."""
+        return f"With {self}"
+
+
+@dataclass(frozen=True)
+class StartingLevels:
+    """Each tank begins at this share of its range, or at its level in `floors` if that is higher."""
+
+    share: float
+    floors: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        return f"tanks starting {100 * self.share:g} % full"
+
+    @property
+    def condition(self) -> str:
+        """The words that open a message of such a run."""
+        return f"With {self}"
+
+
+@dataclass(frozen=True)
 class PumpOutage:
     """A pump is off throughout, and its bypasses are open."""
 
@@ -71,7 +110,7 @@ class PumpOutage:
         return f"With {self}"
 
 
-ModelChange = DemandLevel | HydraulicStep | DemandDraw | PumpOutage
+ModelChange = DemandLevel | HydraulicStep | DemandDraw | DailyDemand | StartingLevels | PumpOutage
 Change = TypeVar("Change", bound=ModelChange)
 
 

@@ -150,8 +150,12 @@ def _limited(
     for key in ("min_on", "min_off"):
         if keys.gives(key) and getattr(keys, key) > study.horizon.length:
             findings.refuse(key_of(table, decision.link, own, key), "is longer than the horizon.")
+    tanks = [tank.id for tank in findings.network.tanks]
+    if keys.tank is not None:
+        findings.exists(key_of(table, decision.link, own, "tank"), keys.tank, "tank", tanks)
     return replace(
         decision,
+        tank=keys.tank,
         max_starts=keys.max_starts,
         min_on=int(keys.min_on.total_seconds()),
         min_off=int(keys.min_off.total_seconds()),

@@ -51,6 +51,8 @@ class Study(tables.Keys):
     """Which pipes are open to sizing."""
     valves: tables.Valves = Field(default_factory=tables.Valves)
     """Where pressure-reducing valves may be placed."""
+    set_points: tables.SetPointKeys = Field(default_factory=tables.SetPointKeys)
+    """The tables of levels that `set-points` may write."""
     replay: tables.ReplayKeys = Field(default_factory=tables.ReplayKeys)
     """How a schedule is proven."""
 

@@ -122,6 +122,8 @@ class PumpKeys(Keys):
     """The cost of each start, in whole currency."""
     max_power: values.Quantity = None
     """The most kW that the pump may draw."""
+    tank: values.Name = None
+    """For set-points, the tank whose level switches it. By default as today, or that fed most."""
 
 
 class Pumps(PumpKeys):
@@ -146,6 +148,8 @@ class LinkKeys(Keys):
     """The shortest time closed."""
     bypass_of: values.Bypass = None
     """A scheduled pump's id, or false. By default, a bypass is detected."""
+    tank: values.Name = None
+    """For set-points, the tank whose level switches it. By default as today, or that fed most."""
 
     @property
     def keeps_out(self) -> bool:
@@ -241,6 +245,17 @@ class Valves(Keys):
     """The ids of links that get none."""
     leakage_exponent: values.Amount = 1.0
     """The power of pressure with which leaks grow, for the estimate of their drop."""
+
+
+class SetPointKeys(Keys):
+    """The tables that `set-points` may write, and the error in demand that they must bear."""
+
+    max_bands: values.BandCount = 6
+    """The most bands in a day. With 1, the levels are the same all day."""
+    bands: values.Clocks = ()
+    """The clock times at which the bands begin, such as ["07:00", "23:00"]. By default, chosen."""
+    demand_error: values.Share = 0.1
+    """The limits must hold with a day's demand off by this share, and an hour's by half of it."""
 
 
 class ReplayKeys(Keys):

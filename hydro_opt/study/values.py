@@ -14,7 +14,15 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator
 
-from hydro_opt.study.clock import DASH, WEEKDAYS, parse_clock, parse_duration, parse_window
+from hydro_opt.network.operation import DAY
+from hydro_opt.study.clock import (
+    DASH,
+    WEEKDAYS,
+    parse_clock,
+    parse_duration,
+    parse_window,
+    show_clock,
+)
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.quantities import find_price_unit, split_quantity
 
@@ -184,6 +192,24 @@ def _window(value: object) -> str:
     return value
 
 
+def _clock(value: object) -> str:
+    text = value.strftime("%H:%M") if isinstance(value, datetime.time) else value
+    seconds = parse_clock(text) if isinstance(text, str) else None
+    if seconds is None or seconds % 60 or seconds > DAY:
+        raise _refusal(value, 'a list of clock times, such as ["07:00", "23:00"]')
+    return show_clock(seconds % DAY)
+
+
+def _band_count(value: object) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not 0 < int(value) <= 24
+    ):
+        raise _refusal(value, "a whole number from 1 to 24")
+    return int(value)
+
+
 def _days(value: object) -> tuple[str, ...]:
     groups = {"all": "mon-sun", "weekday": "mon-fri", "weekend": "sat-sun"}
     days: list[str] = []
@@ -324,6 +350,8 @@ Bounds = Annotated[Ends | None, BeforeValidator(_optional(_bounds))]
 Final = Annotated[float | str, BeforeValidator(_final)]
 Setting = Annotated[tuple[float | str, float | str] | None, BeforeValidator(_optional(_setting))]
 Speed = Annotated[tuple[float, float] | None, BeforeValidator(_optional(_speed))]
+Clocks = Annotated[tuple[str, ...], BeforeValidator(_each(_clock))]
+BandCount = Annotated[int, BeforeValidator(_band_count)]
 Window = Annotated[str, BeforeValidator(_window)]
 Windows = Annotated[tuple[str, ...], BeforeValidator(_each(_window))]
 Days = Annotated[tuple[str, ...], BeforeValidator(_days)]

@@ -7,10 +7,11 @@ from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.prices import price_changes, write_demand_charge, write_prices
 from hydro_opt.files.inp.remove_controls import take_over
+from hydro_opt.files.inp.rules import write_rules
 from hydro_opt.files.inp.steps import plan_times, write_times
 from hydro_opt.files.inp.timers import write_timers
 from hydro_opt.network.graph import Pipe
-from hydro_opt.problem.policies.policy import ControlPolicy
+from hydro_opt.problem.policies.policy import ControlPolicy, LevelRule, Timer
 from hydro_opt.problem.problem import Problem
 
 
@@ -18,7 +19,9 @@ def patch(model: InpFile, problem: Problem, policy: ControlPolicy | None) -> byt
     """Return the model with the horizon and tariff written in, and the policy if there is one."""
     edit, _ = _prepare(model, problem, policy.links if policy else None)
     if policy:
-        write_timers(edit, policy.controls(model.network, problem.duration, problem.begins_again))
+        controls = policy.controls(model.network, problem.duration, problem.begins_again)
+        write_timers(edit, [each for each in controls if isinstance(each, Timer)])
+        write_rules(edit, [each for each in controls if isinstance(each, LevelRule)], model.network)
     return edit.apply()
 
 

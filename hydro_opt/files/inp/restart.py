@@ -1,6 +1,6 @@
 """Making a model begin later in its day, from other levels and link states."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from hydro_opt.files.inp.document import matches
@@ -31,7 +31,7 @@ def restarted(
         notes = _write_start(edit, network, situation.elapsed, duration)
         _shift_timers(edit, network, situation.elapsed)
         _shift_rules(edit, situation.elapsed)
-    _write_levels(edit, network, situation)
+    write_levels(edit, network, situation.levels)
     _write_statuses(edit, network, situation)
     if idle:  # only now, as one rule may be both shifted and trimmed
         edit = Edit(replace(model, inp=edit.apply()).document)
@@ -83,12 +83,13 @@ def _rule_seconds(words: Sequence[bytes]) -> int:
     return int(hours * _UNIT_SECONDS.get(unit[:3].upper(), HOUR))
 
 
-def _write_levels(edit: Edit, network: Network, situation: InitialConditions) -> None:
+def write_levels(edit: Edit, network: Network, levels: Mapping[str, float]) -> None:
+    """Have each tank begin at a level, in metres."""
     document, size = edit.document, network.units.length.size
     changed = {
         tank.id.encode(document.encoding): level
         for tank in network.tanks
-        if abs((level := situation.levels[tank.id]) - tank.initial_level) > 1e-9
+        if abs((level := levels[tank.id]) - tank.initial_level) > 1e-9
     }
     for line in (*document.lines("TANKS"), *document.lines("RESERVOIRS")):
         if line.tokens[0] in changed:

@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 from hydro_opt.network.graph import Network, Pump
+from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import MINUTE, Unit
 from hydro_opt.problem.components import Decision
 from hydro_opt.problem.measures import open_spans
@@ -79,14 +80,22 @@ class SwitchingLimit(SwitchingConstraint, NumericLimit):
 
 
 class MaxStarts(SwitchingLimit):
-    """The most starts in each 24 hours."""
+    """The most starts in each 24 hours.
+
+    In a `long_run` a default limit is on the daily mean, and only a stated one on each day.
+    """
 
     default_name = "limit on starts"
     is_upper = True
     counts = "start"
 
-    def __init__(self, noun: str, title: str) -> None:
+    def __init__(self, noun: str, title: str, long_run: bool = False) -> None:
         super().__init__(noun, "max_starts", title)
+        self._long_run = long_run
+
+    def is_on_the_mean(self, link: str, problem: Problem) -> bool:
+        """Whether a link's limit is on its mean number of starts in a day."""
+        return self._long_run and self.noun == "pump" and (self.kind, link) not in problem.stated
 
     def check_link(
         self,
@@ -100,6 +109,15 @@ class MaxStarts(SwitchingLimit):
         if allowed is None:
             return
         times = start_times(open_spans(run, problem, decision.link), problem.duration, past)
+        if self.is_on_the_mean(decision.link, problem):
+            mean = len(times) * DAY / problem.duration
+            found.require(
+                Margin(self.kind, decision.link, problem.duration, allowed - math.ceil(mean)),
+                0,
+                f"{_name(decision, problem)} starts {mean:.1f} times a day on average, and may "
+                f"start {allowed} times. Set its levels further apart, or raise {self.kind}.",
+            )
+            return
         days = [day_of(time, past) for time in times]
         day = min(days or [0], key=lambda day: starts_left(allowed, day, past) - days.count(day))
         starts = [time for time in times if day_of(time, past) == day]
@@ -119,10 +137,11 @@ class MaxStarts(SwitchingLimit):
 
 
 class MinDuration(SwitchingLimit):
-    """The shortest run, or the shortest rest."""
+    """The shortest run, or the shortest rest. In a `long_run`, the first one is not counted."""
 
-    def __init__(self, noun: str, title: str, on: bool) -> None:
+    def __init__(self, noun: str, title: str, on: bool, long_run: bool = False) -> None:
         super().__init__(noun, "min_on" if on else "min_off", title)
+        self._earliest = 1 if long_run else -LONG_AGO
         self._on, self.default_name = on, "shortest run" if on else "shortest rest"
 
     def unit(self, element: str | None, network: Network) -> Unit:
@@ -140,7 +159,8 @@ class MinDuration(SwitchingLimit):
             return
         runs = open_spans(run, problem, decision.link)
         spans = stretches(runs, problem.duration, decision.past, self._on)
-        if spans := [(start, end) for start, end in spans if end - start < LONG_AGO]:
+        spans = [(a, b) for a, b in spans if a >= self._earliest and b - a < LONG_AGO]
+        if spans:
             start, end = min(spans, key=lambda span: span[1] - span[0])
             found.require(
                 Margin(self.kind, decision.link, start if start >= 0 else end, end - start - limit),
@@ -370,6 +390,14 @@ ON_LINKS = (
     MinDuration("link", "Valves and pipes stay shut long enough", on=False),
     Unavailable("link", "Valves and pipes are shut while unavailable"),
     LINK_SETTING,
+)
+# These take the place of the above where links go by levels, for weeks.
+LONG_RUN = (
+    MaxStarts("pump", PUMP_STARTS.title, long_run=True),
+    MinDuration("pump", PUMP_MIN_ON.title, on=True, long_run=True),
+    MinDuration("pump", PUMP_MIN_OFF.title, on=False, long_run=True),
+    MinDuration("link", ON_LINKS[1].title, on=True, long_run=True),
+    MinDuration("link", ON_LINKS[2].title, on=False, long_run=True),
 )
 SWITCH_GRID, PERIODS = SwitchGrid(), PeriodEdges()
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from hydro_opt.network.graph import Network, Pipe, Pump, Valve
-from hydro_opt.problem.policies.policy import Timer
+from hydro_opt.network.graph import Network
+from hydro_opt.problem.policies.policy import Timer, written_state
 
 Span = tuple[int, int]
 
@@ -56,7 +56,7 @@ class Schedule:
         for link, own in runs.items():
             stops = [0, *(end for _, end in join_spans([(run.start, run.end) for run in own]))]
             states: dict[int, tuple[bool, float | None]] = dict.fromkeys(stops, (False, None))
-            states |= {run.start: _state(network, run) for run in own}
+            states |= {run.start: written_state(network, run.link, run.setting) for run in own}
             changes = sorted(change for change in states.items() if change[0] < duration)
             last = None
             for time, state in [*changes, *[(duration, states[0])] * begins_again]:
@@ -64,17 +64,6 @@ class Schedule:
                     timers.append(Timer(link, int(time), *state))
                 last = state
         return timers
-
-
-def _state(network: Network, run: Run) -> tuple[bool, float | None]:
-    link = network.link(run.link)
-    has_no_setting = isinstance(link, Pipe) or (isinstance(link, Valve) and link.kind == "GPV")
-    if run.setting is None or has_no_setting:
-        return True, None
-    setting = float(f"{run.setting / network.setting_unit(run.link).size:.10g}")
-    if isinstance(link, Pump) and setting in (0, 1):
-        return setting == 1, None
-    return True, setting
 
 
 def join_spans(spans: Sequence[Span]) -> list[Span]:
