@@ -43,10 +43,12 @@ def read_inputs(
     worker: Worker,
     design: DesignLimits | None = None,
     schedule: GivenSchedule | None = None,
+    days: int | None = None,
 ) -> Inputs:
     """Read the model and the study, and put both in the state and under the demand given.
 
-    One of our own networks brings a study, used by default.
+    One of our own networks brings a study, used by default. With `days`, the study is read for a
+    run of so many.
     """
     check_conditions(conditions)
     check_path("tariff", tariff)
@@ -71,6 +73,7 @@ def read_inputs(
         state=state,
         model_name=model.name,
         design=design,
+        days=days,
     )
     previous = None
     if schedule:

@@ -1,7 +1,7 @@
 """Fast runs of a model under changing timers: whole, resumed from a step, or as snapshots."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -120,12 +120,12 @@ class Simulator:
             return np.concatenate((rows[:-1], rest))
         return rows
 
-    def set_rules(self, text: bytes) -> None:
+    def set_rules(self, rules: Iterable[bytes]) -> None:
         """Put these rules in place of those set before, for runs from the beginning."""
         library, handle = self._whole.library, self._whole.handle
         for index in range(self._whole.integer("getcount", codes.RULECOUNT), self._own_rules, -1):
             library.EN_deleterule(handle, index)
-        if text:  # the toolkit writes into what it is given
+        for text in rules:  # the toolkit takes one at a time, and writes into what it is given
             self._whole.call("addrule", ctypes.create_string_buffer(text))
 
     def advance(

@@ -6,27 +6,32 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.state_file import GivenState
 from hydro_opt.files.study_toml import located, parse_toml, read_text
-from hydro_opt.files.tariff_file import read_tariff
+from hydro_opt.files.tariff_file import read_tariff, tariff_days
 from hydro_opt.files.time_series import read_quantity
 from hydro_opt.network.graph import Network
-from hydro_opt.network.operation import Times
 from hydro_opt.study.faults import StudyError, StudyFault
 from hydro_opt.study.horizon import ReplanTime, moment_of
+from hydro_opt.network.operation import DAY, WEEK, Times
+from hydro_opt.study.faults import StudyError, StudyFault
+from hydro_opt.study.long_horizon import for_days, over_days
 from hydro_opt.study.profiles import ProfileKeys, SeriesQuantity
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.quantities import Dimension, to_si
 from hydro_opt.study.resolve import LoadedStudy, resolve, with_model_horizon
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff, from_then_on
+from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff, from_then_on, repeated
 
 __all__ = ["DesignLimits", "LoadedStudy", "load_problem", "named_file", "reading_keys"]
 
+_PeriodReader = Callable[[CalendarPeriod], ResolvedTariff]
+_A_MONDAY = datetime.date(2024, 1, 1)
 _FLAGS = {"date": "--date", "unit": "--tariff-unit", "area": "--tariff-area"}
 _FLAGS |= {"factor": "--demand-factor", "band": "--demand-band"}
 
@@ -53,13 +58,15 @@ def load_problem(
     state: GivenState | None = None,
     model_name: str = "the model",
     design: DesignLimits | None = None,
+    days: int | None = None,
 ) -> LoadedStudy:
     """Resolve a study against a network, or raise `InputError` with all that is wrong.
 
     `tariff` replaces the study's prices for all pumps, though not a pump's own. The keywords
     settle what a tariff file leaves open, and beat the study's keys of the same names, as `demand`
     does. `state` says when the horizon begins. With `design` the study is read for a design
-    command, with those limits in place of its own.
+    command, with those limits in place of its own. With `days` it is read for a run of so many,
+    which has no final levels, and through which a shorter file of prices repeats.
     """
     reading = {"unit": unit, "area": area, "column": column, "day_first": day_first}
     options = _options(horizon={"date": date}, tariff=reading, demand=demand or {})
@@ -79,23 +86,32 @@ def load_problem(
     study = study.model_copy(update={"horizon": horizon, "demand": demands})
     if design is not None:
         study = with_model_horizon(_with_limits(study, design, network), network)
+    day_length, notes, assumed = study.horizon.length, list[str](), False
+    if days is not None:
+        first = study.horizon.date or _first_day(study, options, tariff, folder)
+        study, assumed = for_days(study, days, first or _A_MONDAY, notes), first is None
     state = state or GivenState()
     with state.blamed(model_name):
         moment = moment_of(state.state, study.horizon, network.times)
 
     time_zone = study.tariff.time_zone
 
+    def over_horizon(read: _PeriodReader) -> ResolvedTariff:
+        if days is None:
+            return _over_horizon(read, moment, network.times)
+        return _repeating(read, moment.period(network.times), assumed)
+
     def read(keys: PriceKeys, path: Path | None = None) -> ResolvedTariff:
         path = path or named_file(keys.file, folder)
         files[path] = "tariff"
-        return _over_horizon(partial(read_tariff, path, keys), moment, network.times)
+        return over_horizon(partial(read_tariff, path, keys))
 
     def read_profile(name: Path, quantity: SeriesQuantity, keys: ProfileKeys) -> ResolvedTariff:
         path = named_file(name, folder)
         files.setdefault(path, quantity.noun)
         reading = {key: getattr(keys, key) for key in ProfileKeys.model_fields}
         reader = partial(read_quantity, path, quantity, time_zone=time_zone, **reading)
-        return _over_horizon(reader, moment, network.times)
+        return over_horizon(reader)
 
     overall, tariff_error = None, None
     if tariff is None:
@@ -116,19 +132,50 @@ def load_problem(
         raise tariff_error
     if tariff is None and (unused := _unused(study)):
         loaded = replace(loaded, notes=(*loaded.notes, unused))
+    if days is not None:
+        loaded = over_days(loaded, day_length, assumed, notes)
     checksums = tuple(Checksum.of_file(role, path) for path, role in files.items())
     return replace(loaded, checksums=checksums)
 
 
-def _over_horizon(
-    read: Callable[[CalendarPeriod], ResolvedTariff], moment: ReplanTime, times: Times
-) -> ResolvedTariff:
+def _over_horizon(read: _PeriodReader, moment: ReplanTime, times: Times) -> ResolvedTariff:
     """Read a re-plan's file as the whole plan's is read, unless the file has only the rest."""
     if moment.elapsed:
         with suppress(InputError):
             whole = read(moment.whole_period(times))
             return replace(whole, prices=from_then_on(whole.prices, moment.elapsed))
     return read(moment.period(times))
+
+
+def _repeating(read: _PeriodReader, period: CalendarPeriod, assumed: bool) -> ResolvedTariff:
+    """Read a file for a whole period, or else for a week or a day of it, which then repeats.
+
+    If the date is `assumed`, the file may have a day of its own.
+    """
+    cycles = [cycle for cycle in (period.duration, WEEK, DAY) if cycle <= period.duration]
+    for cycle, date in product(cycles, (period.date, None)[: 1 + assumed]):
+        with suppress(InputError):
+            found = read(replace(period, date=date, duration=cycle))
+            if cycle == period.duration:
+                return found
+            steps = list(zip(found.prices.starts, found.prices.values, strict=True))
+            prices = repeated(steps, cycle, replace(period, start_clock=0))
+            origin = f"{found.origin}, repeated every {'day' if cycle == DAY else 'week'}"
+            return replace(found, prices=prices, origin=origin)
+    return read(replace(period, date=None if assumed else period.date, duration=DAY))
+
+
+def _first_day(
+    study: Study, options: Study, tariff: str | os.PathLike[str] | None, folder: Path
+) -> datetime.date | None:
+    """Return the first whole day of the prices for all pumps, if their file has dates."""
+    if tariff is None and study.tariff.file is None:
+        return None
+    path = named_file(study.tariff.file, folder) if tariff is None else Path(tariff)
+    keys = options.tariff.over(study.tariff) if tariff is None else reading_keys(options, study)
+    with suppress(InputError):  # it is raised again when the prices are read
+        return next(iter(tariff_days(path, keys)), None)
+    return None
 
 
 def _options(**tables: Mapping[str, object]) -> Study:

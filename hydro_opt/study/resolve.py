@@ -35,7 +35,8 @@ class LoadedStudy:
     `notes` are warnings, and `tariff_echo` is the tariff as understood, in one or more lines.
     The tanks in `baseline_finals` have their initial level as their final one; it is to be lowered
     to where the baseline ends, if that is lower. `sized_pipes` are those open to sizing.
-    `schedule` is one that the user gave, to be judged or to start from.
+    `schedule` is one that the user gave, to be judged or to start from. `first_weekday` is that of
+    the horizon's first day, from 0 for Monday, which is assumed if there is no date.
     """
 
     problem: Problem
@@ -48,6 +49,7 @@ class LoadedStudy:
     checksums: tuple[Checksum, ...] = ()
     situation: InitialConditions | None = None
     schedule: Schedule | None = None
+    first_weekday: int = 0
 
 
 def resolve(

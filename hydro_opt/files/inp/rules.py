@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp.editing import Edit
@@ -19,8 +20,8 @@ _LONGEST_ID = 31
 _SATURDAY = 5
 
 
-def rule_lines(rules: Iterable[LevelRule], network: Network) -> Iterator[list[str]]:
-    """Yield the words of each line of some rules, which EPANET 2.2, 2.3 and WNTR read alike.
+def rule_lines(rules: Iterable[LevelRule], network: Network) -> Iterator[list[list[str]]]:
+    """Yield each rule as the words of its lines, which EPANET 2.2, 2.3 and WNTR read alike.
 
     No rule has an OR or spans midnight, and times are on the 24-hour clock.
     """
@@ -40,19 +41,21 @@ def rule_lines(rules: Iterable[LevelRule], network: Network) -> Iterator[list[st
             premises.append(["TANK", rule.tank, "LEVEL", relation, f"{rule.level:.10g}"])
         if rule.while_open:
             premises.append([_noun(link, network), link, "STATUS", "NOT", "CLOSED"])
-        yield ["RULE", _unique(rule, names)]
+        lines = [["RULE", _unique(rule, names)]]
         for place, words in enumerate(premises or [["SYSTEM", "TIME", ">=", "0"]]):
-            yield ["AND" if place else "IF", *words]
+            lines.append(["AND" if place else "IF", *words])
         for place, action in enumerate(rule.actions):
             state = ["STATUS", "IS", "OPEN" if action.opens else "CLOSED"]
             if action.setting is not None:
                 state = ["SETTING", "IS", f"{action.setting:.10g}"]
-            yield ["AND" if place else "THEN", _noun(action.link, network), action.link, *state]
+            noun = _noun(action.link, network)
+            lines.append(["AND" if place else "THEN", noun, action.link, *state])
+        yield lines
 
 
 def write_rules(edit: Edit, rules: Iterable[LevelRule], network: Network) -> None:
     """Add rules after all others."""
-    for words in rule_lines(rules, network):
+    for words in chain.from_iterable(rule_lines(rules, network)):
         edit.add("RULES", [word.encode(edit.document.encoding) for word in words])
 
 

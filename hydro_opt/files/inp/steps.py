@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.timers import hours_and_minutes
-from hydro_opt.network.operation import Times
+from hydro_opt.network.operation import HOUR, Times
 
 # Keeping the old report times is not worth a step shorter than this.
 _SHORT_STEP = 300
@@ -70,6 +71,21 @@ def write_times(
             shorter = change("rule step", old.rule_step, new.rule_step)
             notes.append(f"{shorter}, as EPANET keeps it within the hydraulic step.")
     return notes
+
+
+def with_longer_step(inp: bytes, times: Times) -> bytes:
+    """Return a model that is solved once in each pattern period, or hour, and when links switch.
+
+    Its rules are checked as often as before, so a run is nearly the same and takes less time.
+    """
+    document = Document(inp, "the model", "latin-1")
+    step, edit = math.gcd(times.pattern_step, times.pattern_start, HOUR), Edit(document)
+    if step <= times.hydraulic_step:
+        return inp
+    for name in (b"HYDRAULIC TIMESTEP", b"REPORT TIMESTEP"):
+        _set(edit, name, step)
+    _set(edit, b"RULE TIMESTEP", times.rule_step)
+    return edit.apply()
 
 
 def _dividing_step(step: int, span: int) -> int:

@@ -1,5 +1,7 @@
 """What the utility pays: for energy, peak power, starts, and the water that it makes or trades."""
 
+from dataclasses import dataclass, replace
+
 from hydro_opt.problem.measures import (
     count_starts,
     drawn,
@@ -32,19 +34,25 @@ class EnergyCost(CostTerm):
         return Rates(per_kwh=problem.billing.prices)
 
 
+@dataclass(frozen=True)
 class DemandCharge(CostTerm):
-    """The charge on each meter's peak power."""
+    """The charge on each meter's peak power. A long run pays it several `times`."""
+
+    times: float = 1.0
 
     name = "demand_charge"
     title = "demand charge"
 
     def cost(self, run: SimulationResult, problem: Problem) -> float:
-        meters = problem.billing.meters
+        meters = self.as_rates(problem).per_peak
         peaks = (float(metered_power(run, problem, meter.pumps).max()) for meter in meters)
         return sum((meter.charge(peak) for meter, peak in zip(meters, peaks, strict=True)), 0.0)
 
     def as_rates(self, problem: Problem) -> Rates:
-        return Rates(per_peak=tuple(m for m in problem.billing.meters if m.demand_charge))
+        charged = (meter for meter in problem.billing.meters if meter.demand_charge)
+        return Rates(
+            per_peak=tuple(replace(m, demand_charge=self.times * m.demand_charge) for m in charged)
+        )
 
 
 class StartCost(CostTerm):

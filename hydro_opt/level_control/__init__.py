@@ -1,0 +1,1 @@
+"""Level set-points: finding them, and proving them over weeks of uncertain demand."""
