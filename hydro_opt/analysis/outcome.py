@@ -2,13 +2,15 @@
 
 import datetime
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from hydro_opt.analysis.design import Design
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.stress import Robustness
+from hydro_opt.network.operation import DAY
 from hydro_opt.problem.policies.schedule import Schedule
+from hydro_opt.problem.policies.set_points import SetPoints
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.initial_conditions import InitialConditions
 from hydro_opt.study.provenance import Checksum, versions
@@ -53,7 +55,7 @@ class SolverReport:
         )
 
 
-Command = Literal["schedule", "validate", "place-valves", "size-pipes"]
+Command = Literal["schedule", "set-points", "validate", "place-valves", "size-pipes"]
 Status = Literal["accepted", "rejected", "impossible", "none found in time"]
 
 
@@ -127,6 +129,28 @@ class Saving:
     valuation: str
     split: SavingSplit | None
 
+    def times(self, share: float) -> "Saving":
+        """Return the saving of a share of the horizon."""
+
+        def part(factor: Factor, size: float = 1.0) -> Factor:
+            return Factor(size * factor.today, size * factor.ours, share * factor.saving)
+
+        split = self.split and SavingSplit(
+            share * self.split.amount,
+            part(self.split.discharge_pressure),
+            part(self.split.pump_efficiency),
+            part(self.split.mean_price),
+            part(self.split.pumped_volume, share),
+        )
+        return replace(
+            self,
+            amount=share * self.amount,
+            stored_water=share * self.stored_water,
+            water_value=share * self.water_value,
+            net_amount=share * self.net_amount,
+            split=split,
+        )
+
 
 @dataclass(frozen=True)
 class Safety:
@@ -170,7 +194,7 @@ class Outcome:
     each accepted improvement, and `statement` what the method knows of its own model. With a
     `design`, `inp` and `problem` hold the changed network, and the schedule is empty.
     `situation` is None unless the user gave a state to begin from, and `date` unless the day on
-    which the horizon begins.
+    which the horizon begins. With `set_points`, the schedule is what those do in the replay.
     """
 
     command: Command
@@ -204,6 +228,26 @@ class Outcome:
     robustness: Robustness | None = None
     checksums: tuple[Checksum, ...] = ()
     versions: tuple[tuple[str, str], ...] = field(default_factory=versions)
+    set_points: SetPoints | None = None
+    is_per_day: bool = False
+
+    def per_day(self) -> "Outcome":
+        """Return the outcome with its bills, its spills and its saving as those of a mean day."""
+        share = DAY / self.problem.duration
+
+        def daily(verdict: Verdict) -> Verdict:
+            spilled = {tank: share * volume for tank, volume in verdict.spilled.items()}
+            return replace(verdict, bill=verdict.bill.times(share), spilled=spilled)
+
+        sides = (replace(s, verdict=s.verdict and daily(s.verdict)) for s in self.side_replays)
+        return replace(
+            self,
+            verdict=daily(self.verdict),
+            baseline=self.baseline and daily(self.baseline),
+            saving=self.saving and self.saving.times(share),
+            side_replays=tuple(sides),
+            is_per_day=True,
+        )
 
     @property
     def accepted(self) -> bool:

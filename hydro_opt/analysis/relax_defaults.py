@@ -35,7 +35,7 @@ def to_what_is_kept(
     problem: Problem, missed: Iterable[Violation], reason: str
 ) -> list[LimitRelaxation]:
     """Ease each missed limit just far enough."""
-    return [_easing(problem, v.kind, v.element or "", kept(problem, v), reason) for v in missed]
+    return [relaxation(problem, v.kind, v.element or "", kept(problem, v), reason) for v in missed]
 
 
 def before_search(
@@ -62,10 +62,10 @@ def before_search(
         highest = baseline.trace.highest_pressure.values[network.node_index[junction]]
         if violation.time >= broken_from and value < 0 <= highest:
             value = 0.0
-        easings.append(_easing(problem, PRESSURE, junction, value, TODAY))
+        easings.append(relaxation(problem, PRESSURE, junction, value, TODAY))
     tolerance = LEVEL_TOLERANCE * network.units.length.size
     return easings + [
-        _easing(problem, RESERVE.kind, tank.id, tank.initial_level, "it starts at that level")
+        relaxation(problem, RESERVE.kind, tank.id, tank.initial_level, "it starts at that level")
         for tank in network.tanks
         if tank.initial_level < problem.tanks[tank.id].lowest - tolerance
         and (RESERVE.kind, tank.id) not in problem.stated
@@ -95,7 +95,7 @@ def _pressures_no_worse_than_today(
         floor = min(0.0, today.get(junction, 0.0))
         if floor < problem.min_pressure[junction]:
             value = max(floor, kept(problem, violation))
-            easings.append(_easing(problem, PRESSURE, junction, value, reason))
+            easings.append(relaxation(problem, PRESSURE, junction, value, reason))
     return easings
 
 
@@ -146,7 +146,10 @@ def summaries(problem: Problem, easings: Collection[LimitRelaxation]) -> list[st
     return lines
 
 
-def _easing(problem: Problem, key: str, element: str, value: float, reason: str) -> LimitRelaxation:
+def relaxation(
+    problem: Problem, key: str, element: str, value: float, reason: str
+) -> LimitRelaxation:
+    """Describe the easing of one element's default limit to a value."""
     limit = _limit(problem, key)
     default, name, kind = float(limit.limits(problem)[element]), limit.default_name, limit.noun
     message = (

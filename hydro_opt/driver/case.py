@@ -43,6 +43,8 @@ _TIME_FOR_SOLVER_OPTIONS = 0.25
 class Case:
     """What all commands start from. Creating it replays the model as it stands."""
 
+    has_fine_side_replay = True
+
     def __init__(
         self, model: InpFile, study: LoadedStudy, replayer: Replayer, budget: Budget
     ) -> None:
@@ -62,6 +64,11 @@ class Case:
             self.baseline.verdict.bill.cost,
             in_brief(self.baseline.verdict),
         )
+
+    @property
+    def baseline_verdict(self) -> Verdict:
+        """The run with which a result is compared."""
+        return self.baseline.own
 
     def warn(self, sentence: str) -> None:
         """Note something that the user is to be told."""

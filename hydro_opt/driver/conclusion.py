@@ -45,7 +45,7 @@ def conclude(
     design: Design | None = None,
 ) -> Outcome:
     """Gather the verdict, the comparison with today, and all that the user should be told."""
-    problem, verdict, baseline = case.problem, replay.verdict, case.baseline.own
+    problem, verdict, baseline = case.problem, replay.verdict, case.baseline_verdict
     as_it_stands = command == "validate" and replay.policy is None
     fault = baseline.fault.message if baseline.fault else None
     saving_sought = design is None and not as_it_stands
@@ -53,7 +53,7 @@ def conclude(
     # A price to build does not compare with today's bill.
     has_baseline = fault is None and (design is None or design.cost is None)
     runs = verdict.trace.schedule_of(() if design else problem.scheduled_links)
-    noun = "design" if design else "schedule"
+    noun = "design" if design else "table of set-points" if command == "set-points" else "schedule"
     warnings = [
         *case.model.notes,
         *patch_notes(case.model, problem, scheduled=replay.policy is not None),
@@ -108,8 +108,8 @@ def side_replays(case: Case, replay: Replay, workers: int) -> tuple[SideReplay, 
     """Run both side replays, at the same time if two workers are allowed."""
     if replay.verdict.trace.ending != "finished":
         return skipped(case, replay, "Skipped: the run itself does not reach its end.")
-    if not case.problem.duration:
-        return (_previous(case, replay, case.replayer),)  # a steady state has no step to shorten
+    if not _has_fine(case):
+        return *_binding(case, replay), _previous(case, replay, case.replayer)
     with ThreadPoolExecutor(1) as pool, closing(Replayer(case.problem)) as second:
         if workers == 1:
             previous = _previous(case, replay, case.replayer)
@@ -123,7 +123,20 @@ def skipped(case: Case, replay: Replay, note: str) -> tuple[SideReplay, ...]:
     verdict = replay.verdicts.get(AT_FINE_STEP)
     fine = SideReplay(FINE, case.problem.require_fine_step, verdict, "" if verdict else note)
     previous = SideReplay(PREVIOUS, False, None, note)
-    return (*_ends(case, replay), fine, previous) if case.problem.duration else (previous,)
+    if _has_fine(case):
+        return *_ends(case, replay), fine, previous
+    return *_binding(case, replay), previous
+
+
+def _has_fine(case: Case) -> bool:
+    return case.has_fine_side_replay and case.problem.duration > 0  # a steady state has no step
+
+
+def _binding(case: Case, replay: Replay) -> list[SideReplay]:
+    """Return the replay in each scenario of a case that has no other side replay of them."""
+    scenarios = () if case.has_fine_side_replay else case.problem.scenarios
+    verdicts = {each: replay.verdicts.get(each) for each in scenarios}
+    return [SideReplay(str(s), True, v, "" if v else "Not run.") for s, v in verdicts.items()]
 
 
 def _ends(case: Case, replay: Replay) -> list[SideReplay]:

@@ -1,10 +1,14 @@
 """Running a model's text in a worker, which is replaced if it crashes or hangs."""
 
+import math
 import time
+from collections import deque
 from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.network_reader import read_network
@@ -23,6 +27,8 @@ from hydro_opt.workers.worker import Worker
 _LEAST_TIMEOUT = 10.0
 _SECONDS_PER_LINK_AND_SOLVE = 5e-6
 _SECONDS_PER_BYTE = 1e-5
+# No replay has more scenarios than this that take long.
+_MOST = 6
 
 # What a replay records only if asked: every pressure, and the `peak_flows` of every link.
 Extra = Literal["pressures", "peak flows"]
@@ -83,12 +89,20 @@ def demand_band(problem: Problem) -> float:
 
 
 class Replayer:
-    """Replays files of one network. It may be given a worker that has already started."""
+    """Replays files of one network. It may be given a worker that has already started.
+
+    With several `workers`, it runs so many of a replay's scenarios at once.
+    """
 
     def __init__(
-        self, problem: Problem, worker: Worker | None = None, extras: Collection[Extra] = ()
+        self,
+        problem: Problem,
+        worker: Worker | None = None,
+        extras: Collection[Extra] = (),
+        workers: int = 1,
     ) -> None:
-        self._worker, self._extras = worker, extras
+        self._worker, self._extras, self.workers = worker, extras, workers
+        self._others = [Replayer(problem, None, extras) for _ in range(min(workers, _MOST) - 1)]
         self.watch(problem)
 
     def watch(self, problem: Problem) -> None:
@@ -96,6 +110,8 @@ class Replayer:
         probe = RecordingRequest.of(problem.network, problem.scheduled_links)
         self._probe = replace(probe, water=FlowRecording.of(problem))
         self._network, self._duration = problem.network, problem.duration
+        for other in self._others:
+            other.watch(problem)
 
     def read(self, inp: bytes, encoding: str) -> Network:
         """Return the network that a file of our own making holds."""
@@ -111,12 +127,15 @@ class Replayer:
     ) -> Replay:
         """Run the very bytes in the acceptance library, in each scenario too, and judge them."""
         started, writer = time.monotonic(), ScenarioWriter(inp, read=self.read)
+        texts = {each: writer.text(each) for each in (NOMINAL, *problem.scenarios)}
+        made = self._side_by_side(texts, deadline) if self._others else {}
         runs: dict[Scenario, SimulationResult] = {}
-        for scenario in (NOMINAL, *problem.scenarios):
+        for scenario, text in texts.items():
             coarse = runs.get(scenario.without(HydraulicStep))
             if coarse is None or coarse.ending == "finished":
-                text = writer.text(scenario)
-                runs[scenario] = self.trace(text, Engine.REPLAY, scenario.step, deadline)
+                runs[scenario] = made.get(scenario) or self.trace(
+                    text, Engine.REPLAY, scenario.step, deadline
+                )
         seconds, timed = time.monotonic() - started, policy.links if policy else ()
         verdicts = {scenario: judge(run, problem, timed) for scenario, run in runs.items()}
         return Replay(policy, inp, verdicts, seconds)
@@ -133,9 +152,42 @@ class Replayer:
         return self._running().call(record, inp, probe, engine, step, timeout=timeout)
 
     def close(self) -> None:
-        """End the worker."""
+        """End the workers."""
         if self._worker is not None:
             self._worker.close()
+        for other in self._others:
+            other.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _side_by_side(
+        self, texts: Mapping[Scenario, bytes], deadline: float | None
+    ) -> dict[Scenario, SimulationResult]:
+        """Run some scenarios on all workers, those with the shortest steps first."""
+        waiting = deque(sorted(texts, key=lambda scenario: scenario.step or math.inf))
+        runs: dict[Scenario, SimulationResult] = {}
+
+        def take_turns(replayer: Replayer) -> None:
+            with suppress(IndexError):
+                while scenario := waiting.popleft():
+                    text = texts[scenario]
+                    runs[scenario] = replayer.trace(text, Engine.REPLAY, scenario.step, deadline)
+
+        with ThreadPoolExecutor(len(self._others)) as threads:
+            meanwhile = [threads.submit(take_turns, other) for other in self._others]
+            try:
+                take_turns(self)
+                for each in meanwhile:
+                    each.result()
+            except BaseException:
+                waiting.clear()
+                self.close()  # the threads end only when their workers do
+                raise
+        return runs
 
     def _running(self) -> Worker:
         if self._worker is None or self._worker.closed:

@@ -15,10 +15,9 @@ from hydro_opt.files.study_toml import located, parse_toml, read_text
 from hydro_opt.files.tariff_file import read_tariff, tariff_days
 from hydro_opt.files.time_series import read_quantity
 from hydro_opt.network.graph import Network
-from hydro_opt.study.faults import StudyError, StudyFault
-from hydro_opt.study.horizon import ReplanTime, moment_of
 from hydro_opt.network.operation import DAY, WEEK, Times
 from hydro_opt.study.faults import StudyError, StudyFault
+from hydro_opt.study.horizon import ReplanTime, moment_of
 from hydro_opt.study.long_horizon import for_days, over_days
 from hydro_opt.study.profiles import ProfileKeys, SeriesQuantity
 from hydro_opt.study.provenance import Checksum

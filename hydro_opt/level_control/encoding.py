@@ -10,13 +10,16 @@ from hydro_opt.level_control.long_run import SLOT, price_profile
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Tank
 from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.constraints.switching import PUMP_MIN_OFF, PUMP_MIN_ON
 from hydro_opt.problem.policies.policy import Days
 from hydro_opt.problem.policies.set_points import LevelTrigger, TriggerBand
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.problem import Problem
 
 # The least gap between an on level and its off level, as a share of the tank's range.
-LEAST_GAP = 0.03
+LEAST_GAP = 0.05
+# In every band, some link starts while its tank is this share of its range above the reserve.
+_LAST_START = 0.02
 # An edge that may move does so by at most these seconds either way, in steps of the second.
 _EDGE_RANGE, _EDGE_STEP = 4 * HOUR, 1800
 _SHORTEST_TO_SPLIT = 5 * HOUR
@@ -69,6 +72,10 @@ class ZoneEncoding:
         self.decisions, self._highest = tuple(decisions), highest
         self._tanks = {tank.id: tank for tank in problem.network.tanks}
         self._length, times = problem.network.units.length.size, problem.network.times
+        self._last_starts = {}
+        for tank in (self._tanks[d.tank or ""] for d in decisions):
+            on = min(reserve_share(tank, problem) + _LAST_START, highest[tank.id] - LEAST_GAP)
+            self._last_starts[tank.id] = self._level(tank, on), self._level(tank, on + LEAST_GAP)
         # A change of band can cut a run short. A stated limit then needs bands that prevent that.
         waits = {d.link: _stated_wait(d, problem) for d in decisions}
         guarded = any(waits.values()) and not layout.starts and layout.most >= 4
@@ -99,8 +106,9 @@ class ZoneEncoding:
         tables: dict[str, list[tuple[TriggerBand, ...]]] = {d.link: [] for d in self.decisions}
         for bands in self.bands:
             starts = _edges(bands, values)
-            for decision in self.decisions:
-                table = [self._band(decision, start, values) for start in starts]
+            rows = [[self._band(d, start, values) for start in starts] for d in self.decisions]
+            self._protect_reserves(rows)
+            for decision, table in zip(self.decisions, rows, strict=True):
                 tables[decision.link].append(self._finished(decision, table))
         return [LevelTrigger(d.link, d.tank or "", *tables[d.link]) for d in self.decisions]
 
@@ -115,6 +123,18 @@ class ZoneEncoding:
             low, high = decision.setting_range
             setting = min(high, max(low, float(f"{low + next(values) * (high - low):.3g}")))
         return TriggerBand(start, self._level(tank, on), self._level(tank, off), setting)
+
+    def _protect_reserves(self, rows: list[list[TriggerBand]]) -> None:
+        """Raise a tank's highest on level to above its reserve, in each band where it is not.
+
+        No draw may have taken the tank so low at that time of day, but a real day can.
+        """
+        for tank, (on, off) in self._last_starts.items():
+            own = [row for d, row in zip(self.decisions, rows, strict=True) if d.tank == tank]
+            for place in range(len(own[0])):
+                if all((row[place].on or 0.0) < on for row in own):
+                    lead = own[0][place]
+                    own[0][place] = replace(lead, on=on, off=max(lead.off or 0.0, off))
 
     def _level(self, tank: Tank, share: float) -> float:
         """Return a level that is a short number in the model's unit."""
@@ -149,8 +169,7 @@ def guesses(zone: ZoneEncoding, problem: Problem) -> Iterator[LevelGuess]:
         tank = problem.network.node(decision.tank or "")
         assert isinstance(tank, Tank)
         places[decision.link] = same.index(decision.link), len(same)
-        above = problem.tanks[tank.id].lowest - tank.min_level
-        reserves[decision.link] = above / (tank.max_level - tank.min_level)
+        reserves[decision.link] = reserve_share(tank, problem)
 
     def guess(low: float, ahead: float, spare: int) -> LevelGuess:
         def levels(decision: Decision, band: DayBand) -> tuple[float, float]:
@@ -166,6 +185,11 @@ def guesses(zone: ZoneEncoding, problem: Problem) -> Iterator[LevelGuess]:
 
     for low, ahead, spare in product((0.12, 0.25, 0.4, 0.6), (0.0, 0.6), (0, 1, 99)):
         yield guess(low, ahead, spare)
+
+
+def reserve_share(tank: Tank, problem: Problem) -> float:
+    """Return a tank's reserve as a share of its range."""
+    return (problem.tanks[tank.id].lowest - tank.min_level) / (tank.max_level - tank.min_level)
 
 
 def _stated_wait(decision: Decision, problem: Problem) -> int:

@@ -9,7 +9,7 @@ from hydro_opt.problem.scenario import Scenario
 
 @dataclass(frozen=True)
 class SearchTexts:
-    """The model with no controls on the decisions: for a day, for training, and for the fortnight."""
+    """The model with no controls on the decisions: for a day, for training, and for all days."""
 
     day: bytes
     training: bytes

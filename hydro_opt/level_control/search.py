@@ -21,9 +21,10 @@ from hydro_opt.level_control.encoding import BandLayout, DayBand, LevelGuess, Zo
 from hydro_opt.level_control.messages import EvaluationJob, SearchTexts, ZoneLayout, ZoneScores
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.policies.set_points import SetPoints
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import NOMINAL, DailyDemand, Scenario, StartingLevels
 from hydro_opt.problem.violations import Violation
 from hydro_opt.workers.deadline import BudgetExhausted, Deadline
@@ -39,7 +40,7 @@ Waiting = Generator[None, Any, T]
 Point = tuple[Floats, ...]
 
 
-def _E(n: str, d: float) -> float:
+def _E(n: str, d: float) -> float:  # noqa: N802
     return float(os.environ.get(n, d))
 
 
@@ -231,7 +232,7 @@ class _Evolution:
             )
             for mean in start
         ]
-        generation, last_check = 0, 0.0
+        generation = 0
         while (spent := evaluations.spent) < 1:
             generation += 1
             points = [tuple(each.ask() for each in strategies) for _ in range(size)]
@@ -359,7 +360,7 @@ class _Evolution:
         )
 
     def _propose(self) -> Generator[Proposal[ControlPolicy | None], Any, bool]:
-        """Have the cheapest verified point replayed. Drop it, and return True, if it is rejected."""
+        """Have the cheapest verified point replayed. If rejected, drop it and return True."""
         set_points, began = self._decode(self._verified[-1].point), time.monotonic()
         if set_points in self._proposed:
             return False

@@ -29,6 +29,7 @@ from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Pump
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.network.topology import connected_nodes
+from hydro_opt.problem.components import Decision
 from hydro_opt.problem.constraints.switching import (
     PUMP_MIN_OFF,
     PUMP_MIN_ON,
@@ -37,9 +38,9 @@ from hydro_opt.problem.constraints.switching import (
 )
 from hydro_opt.problem.policies.policy import LevelRule, Timer
 from hydro_opt.problem.policies.set_points import LevelTrigger, SetPoints
-from hydro_opt.problem.problem import Decision, Problem
+from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import DailyDemand, Scenario
-from hydro_opt.scheduling.auto.start.starter import Starter
+from hydro_opt.scheduling.auto.initial_solution import InitialSolutions
 from hydro_opt.study.forecast import demand_groups
 
 # A link feeds a tank if this share of its flow arrives there.
@@ -165,7 +166,7 @@ class ZoneEvaluator(Evaluator):
 
     def timer_optimum(self, seed: int) -> tuple[Floats, Floats, Flags] | None:
         """Return the times, levels and open links of the linear program's best schedule."""
-        if (plan := Starter(self, Random(seed)).next_plan()) is None:
+        if (plan := InitialSolutions(self, Random(seed)).next_plan()) is None:
             return None
         rows, count = np.nan_to_num(self.simulate(plan)), len(self.switches)
         return (
@@ -175,7 +176,7 @@ class ZoneEvaluator(Evaluator):
         )
 
     def evaluate(self, job: EvaluationJob) -> ZoneScores:
-        """Run set-points in a scenario. Costs are for a day, and leave out the first in training."""
+        """Run set-points in a scenario. Costs are of a day, less the first in training."""
         run, columns = self._run_of(job.scenario, job.training), self.columns
         duration, before = run.simulator.duration, run.simulator.iterations
         rows = self._simulate(run.simulator, job.set_points)

@@ -80,7 +80,7 @@ class DailyDemand:
 
 @dataclass(frozen=True)
 class StartingLevels:
-    """Each tank begins at this share of its range, or at its level in `floors` if that is higher."""
+    """Each tank begins at this share of its range, or at its level in `floors` if higher."""
 
     share: float
     floors: tuple[float, ...] = ()

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.inp.document import matches
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.patterns import in_lookup_order, pattern_rows, period_starts
 from hydro_opt.files.inp.timers import hours_and_minutes, timer_time
-from hydro_opt.files.inp.tokens import matches
 from hydro_opt.network.graph import Network, Pump, Valve
 from hydro_opt.network.operation import DAY, WEEK
 from hydro_opt.problem.phrases import some

@@ -8,8 +8,9 @@ import numpy as np
 
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import MINUTE, Unit
+from hydro_opt.problem.measures import FLOW_NOISE
 from hydro_opt.problem.phrases import minutes
-from hydro_opt.problem.problem import FLOW_NOISE, Constraint, Problem
+from hydro_opt.problem.problem import Constraint, Problem
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.violations import Violation, Violations
 

@@ -1,7 +1,8 @@
 """What a run costs, term by term."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from hydro_opt.problem.measures import metered_power, pump_energy
 from hydro_opt.problem.objective.carbon import CARBON
@@ -44,6 +45,16 @@ class Bill:
     def cost(self) -> float:
         """The whole bill."""
         return sum(self.costs.values())
+
+    def times(self, share: float) -> "Bill":
+        """Return the bill of a share of the horizon. The peak power stays."""
+        parts: dict[str, Any] = {
+            name: {key: share * x for key, x in value.items()}
+            if isinstance(value, Mapping)
+            else share * value
+            for name, value in vars(self).items()
+        }
+        return replace(Bill(**parts), peak_power=self.peak_power)
 
     @property
     def carbon_kg(self) -> float | None:
