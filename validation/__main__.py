@@ -9,12 +9,13 @@ from hydro_opt.api.arguments import worker_count
 from hydro_opt.errors import HydroOptError
 from validation import methods, plot, sizing, table, thesis, valves
 from validation.cases import CASES, Case
+from validation.figures import Solver
 from validation.jobs import Runner
 from validation.measure import BenchmarkError
 from validation.runs import run_baseline, run_ours
 
 # "search" stands for all the cases.
-SUITES = ("search", "thesis", "methods", "valves", "sizing")
+SUITES = ("search", "thesis", "methods", "valves", "sizing", "fortnight")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -45,11 +46,24 @@ def _suite(name: str, options: argparse.Namespace) -> str | None:
     runner = Runner(options.out, None if options.redraw else options.match)
     if name in ("thesis", "methods"):
         return thesis.run(runner) if name == "thesis" else methods.run(runner)
+    if name == "fortnight":
+        # It imports the toolkit's module, which a process that has run WNTR can no longer do.
+        from validation import set_points
+
+        workers = worker_count(options.workers)
+        return set_points.run(runner, _seeds(options), options.time_limit, workers)
     if options.redraw:
         return None
     if name == "valves":
         return valves.run(options.out, list(filter(runner.runs, valves.PARTS)))
     return sizing.run(options.out, options.seeds, workers=options.workers)
+
+
+def _seeds(options: argparse.Namespace) -> dict[Solver, int]:
+    """Return how many seeds each solver runs."""
+    baseline = options.seeds if options.baseline_seeds is None else options.baseline_seeds
+    seeds: dict[Solver, int] = {"baseline": baseline, "ours": options.seeds}
+    return {solver: count for solver, count in seeds.items() if options.only in (None, solver)}
 
 
 def _compare(cases: Sequence[Case], options: argparse.Namespace) -> int:
@@ -64,13 +78,11 @@ def _compare(cases: Sequence[Case], options: argparse.Namespace) -> int:
 
 def _run(case: Case, options: argparse.Namespace) -> int:
     """Run a case's seeds one at a time, so that each has the cores. Return how many failed."""
-    solvers = (
-        ("baseline", run_baseline, options.baseline_seeds or options.seeds, case.baseline_limit),
-        ("ours", run_ours, options.seeds, case.time_limit),
-    )
+    solvers = {"baseline": (run_baseline, case.baseline_limit), "ours": (run_ours, case.time_limit)}
     failures = 0
-    for solver, run, seeds, limit in solvers:
-        for seed in range(seeds if options.only in (None, solver) else 0):
+    for solver, seeds in _seeds(options).items():
+        run, limit = solvers[solver]
+        for seed in range(seeds):
             label = f"{case.name}, {solver}, seed {seed}"
             try:
                 figures = run(
@@ -98,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
         "--match",
         default="",
         metavar="REGEX",
-        help="the jobs of thesis, methods or valves to run",
+        help="the jobs of thesis, methods, valves or fortnight to run",
     )
     add("--seeds", type=int, default=1, metavar="N", help="run seeds 0 to N-1 (default: 1)")
     add("--baseline-seeds", type=int, metavar="N", help="for the baseline (default: as --seeds)")

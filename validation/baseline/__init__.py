@@ -1,1 +1,1 @@
-"""What a user would write instead: a genetic algorithm over the EPANET toolkit."""
+"""What a user would write instead: a genetic algorithm or CMA-ES over the EPANET toolkit."""
