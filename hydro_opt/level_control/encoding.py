@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from hydro_opt.level_control.long_run import SLOT, price_profile
-from hydro_opt.network.arrays import Floats
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Tank
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.components import Decision
@@ -99,6 +99,13 @@ class ZoneEncoding:
                 if ends := decision.setting_range:
                     values.append(((decision.setting or ends[1]) - ends[0]) / (ends[1] - ends[0]))
         return np.clip(values, 0.0, 1.0)
+
+    def places_of(self, link: int) -> Flags:
+        """Mark the entries of a vector that are the levels of the link in some place."""
+        chosen = self.decisions[link]
+        return self.encode(lambda each, _: (1.0, 1.0) if each is chosen else (0.0, 0.0)) != self.encode(
+            lambda *_: (0.0, 0.0)
+        )
 
     def decode(self, vector: Floats) -> list[LevelTrigger]:
         """Return the tables that a vector stands for. Values beyond 0 and 1 count as those."""

@@ -60,6 +60,7 @@ class ZoneScores:
     shared_infeasibility: float
     tank_slack: Floats
     pressure_slack: Floats
+    final_levels: Floats
     solves: float
 
     @property

@@ -55,6 +55,7 @@ _FIRST_PENALTY, _PENALTY_GROWTH, _PENALTY_DECAY = _E("PEN", 3.0), 1.15, 0.97
 _FIRST_BUFFER = _E("BUF", 0.015)
 # The shares of the budget for verifying, and for replays before the last.
 _VERIFYING, _REPLAYING = _E("VER", 0.15), 0.1
+_GUESSING = 0.12
 _TIMEOUT, _NODES_A_SECOND = 120.0, 10
 
 
@@ -202,6 +203,7 @@ class _Evolution:
         self._closest: Point | None = None
         self._verifying, self._replaying, self._replay_seconds = 0.0, 0.0, task.replay_seconds
         self._accepted = False
+        self._settled: StartingLevels | None = None
 
     def run(self) -> ProposalStream[ControlPolicy | None]:
         """Start from the best guesses, evolve them, and propose what has been verified."""
@@ -242,6 +244,7 @@ class _Evolution:
             for zone, strategy in enumerate(strategies):
                 strategy.tell([(p[zone], m[zone]) for p, m in zip(points, merits, strict=True)])
             self._adapt_penalties(scores, merits)
+            self._settle(scores[int(merits.sum(axis=1).argmin())])
             # The late means are the best, so most of the verifying is left for them.
             if self._verifying < _VERIFYING * spent**2:
                 mean = tuple(strategy._mean.copy() for strategy in strategies)
@@ -271,20 +274,34 @@ class _Evolution:
         ]
         points = list({np.concatenate(p).tobytes(): p for p in zip(*encoded, strict=True)}.values())
         high = 1 + task.error
-        demand = DailyDemand("", (1.0, high, high, 1 - task.error), 0.0)
-        scores = yield from evaluations.of(
-            [self._job(p, Scenario((demand,)), True) for p in points]
-        )
+        scenario = Scenario((DailyDemand("", (1.0, high, high, 1 - task.error)),))
+        scores = yield from evaluations.of([self._job(p, scenario, True) for p in points])
         merits = np.array([self._merits(*pair) for pair in zip(points, scores, strict=True)])
         logger.debug("The guesses cost %s.", [(round(s.cost, 1), s.holds) for s in scores])
         best = tuple(points[row][zone] for zone, row in enumerate(merits.argmin(axis=0)))
-        self._closest = best
+        best = self._closest = yield from self._link_by_link(best, points, scenario)
         holding = [(s.cost, n) for n, s in enumerate(scores) if s.holds]
         for point in (best, *(points[n] for _, n in sorted(holding)[::3][:2]), *points[:2]):
             if not self._verified and evaluations.spent < 0.3:
                 yield from self._verify(point, adapt=False)
         self._verifying = 0.0
         return best, float(np.median([each.solves for each in scores]))
+
+    def _link_by_link(self, best: Point, points: list[Point], scenario: Scenario) -> Waiting[Point]:
+        """Improve a point by giving one link in each zone the levels of another guess, in turn."""
+        standby = tuple(each.encode(lambda *_: (0.0, 0.1)) for each in self._encodings)
+        donors = [standby, *points[:3], *points[3::3]]
+        for turn in range(2 * max(len(each.decisions) for each in self._encodings)):
+            if self._evaluations.spent > _GUESSING:
+                break
+            owned = [each.places_of(turn % len(each.decisions)) for each in self._encodings]
+            tried = [best]
+            tried += [tuple(map(np.where, owned, donor, best)) for donor in donors]
+            scores = yield from self._evaluations.of([self._job(p, scenario, True) for p in tried])
+            merits = np.array([self._merits(*pair) for pair in zip(tried, scores, strict=True)])
+            best = tuple(tried[row][zone] for zone, row in enumerate(merits.argmin(axis=0)))
+            logger.debug("Turn %d: %.6g %s", turn, scores[0].cost, merits.argmin(axis=0))
+        return best
 
     def _verify(self, point: Point, adapt: bool = True) -> Waiting[None]:
         """Keep a point if it holds over whole fortnights and is the cheapest that does.
@@ -377,14 +394,26 @@ class _Evolution:
             self._penalties *= 1.5
         return bool(violations)
 
+    def _settle(self, scores: ZoneScores) -> None:
+        """Begin later runs where a good one ended, so that slow tanks are seen as they settle."""
+        problem = self._task.problem
+        lowest = long_run.starting_at(0.0, problem).floors
+        highest = [0.98 * tank.max_level + 0.02 * tank.min_level for tank in problem.network.tanks]
+        levels = np.minimum(np.maximum(scores.final_levels, np.array(lowest) - _E("FL", 0.06) * np.array([t.max_level - t.min_level for t in problem.network.tanks])), highest)
+        self._settled = StartingLevels(0.0, tuple(levels.round(4).tolist()))
+
     def _training_scenario(self, generation: int) -> Scenario:
         task, random = self._task, self._random
         seed = task.seed, long_run.TRAINING, generation
         demand = long_run.drawn_days(task.error, seed, "", TRAINING_DAYS)
         if random.random() < _E("HI", 0.4):
-            demand = replace(demand, factors=(demand.factors[0], *[1 + task.error] * TRAINING_DAYS))
+            high = [1 + task.error] * 3
+            factors = (*high, demand.factors[0]) if random.random() < 0.3 else (demand.factors[0], *high)
+            demand = replace(demand, factors=factors)
         days = task.problem.duration // DAY - TRAINING_DAYS
         demand = replace(demand, first_day=int(random.integers(min(days, 7))))
+        if self._settled and random.random() < _E("SET", 0.7):
+            return Scenario((demand, self._settled))
         start = int(random.integers(len(self._starts) + 1))
         return Scenario((demand, *self._starts[start : start + 1]))
 
@@ -404,7 +433,7 @@ class _Evolution:
         ranks = np.argsort(np.column_stack((merits, merits.sum(axis=1))), axis=0)
         better = np.take_along_axis(missed, ranks[: max(2, len(scores) // 4)], axis=0).mean(axis=0)
         factors = np.where(better > 0.5, _PENALTY_GROWTH, _PENALTY_DECAY)
-        self._penalties = (self._penalties * factors).clip(_E("PMIN", 1.0), 300.0)
+        self._penalties = (self._penalties * factors).clip(_E("PMIN", 1.0), _E("PMAX", 100.0))
 
     def _job(self, point: Point, scenario: Scenario, training: bool) -> EvaluationJob:
         buffers = self._tank_buffers, self._pressure_buffers

@@ -186,12 +186,15 @@ class ZoneEvaluator(Evaluator):
         if run.cumulative:
             total += float(np.fmax(0.0, -run.cumulative.slack(rows)).sum())
         rows = np.nan_to_num(rows, copy=False)
-        lowest = rows[1:, columns.volumes].min(axis=0, initial=np.inf)
-        tank_slack = lowest - self.storage.limits[:, scoring.LOWEST]
         margins = rows[:, columns.margins][:, : columns.pressure_zones]
-        missed = self._misses(rows, tank_slack, margins, 0.0, 0.0)
+        slack = rows[:, columns.volumes] - self.storage.limits[:, scoring.LOWEST]
+        slack[0] = np.inf
+        missed = self._misses(rows, slack, margins)
+        # A run may begin inside the buffers, and has its first day to leave them.
+        later = (rows[:, TIME] >= DAY)[:, None]
+        inside = slack - later * job.tank_buffers, margins - later * job.pressure_buffers
+        buffered = self._misses(rows, *inside)
         starts, switching = self._switching(rows, job, duration)
-        buffered = self._misses(rows, tank_slack, margins, job.tank_buffers, job.pressure_buffers)
         costs, shared = self._costs(rows, run, DAY if job.training else 0, starts)
         charges = (
             meter.charge(peak) for meter, peak in zip(self.prices.meters, peaks, strict=True)
@@ -205,8 +208,9 @@ class ZoneEvaluator(Evaluator):
             feasible=(self._by_zone(*missed) + switching[0]) == 0,
             shared_cost=shared + sum(charges) * DAY / whole,
             shared_infeasibility=rest if rest > 1e-9 * total else 0.0,
-            tank_slack=tank_slack,
+            tank_slack=slack.min(axis=0),
             pressure_slack=margins.min(axis=0),
+            final_levels=rows[-1, columns.levels],
             solves=(run.simulator.iterations - before) / 3,
         )
 
@@ -245,17 +249,10 @@ class ZoneEvaluator(Evaluator):
         daily = 3 * DAY // simulator.hydraulic_step + 40 * len(timers) + self._spare_steps
         return simulator.run(np.array(timers, float), daily * simulator.duration // DAY)
 
-    def _misses(
-        self,
-        rows: Floats,
-        tank_slack: Floats,
-        margins: Floats,
-        tank_buffers: Floats | float,
-        pressure_buffers: Floats | float,
-    ) -> tuple[Floats, Floats]:
+    def _misses(self, rows: Floats, slack: Floats, margins: Floats) -> tuple[Floats, Floats]:
         """Return the infeasibility of each tank and each zone of pressure, as `score` counts it."""
-        tanks = self.storage.limits[:, scoring.WEIGHT] * np.fmax(0.0, tank_buffers - tank_slack)
-        lacking = np.fmax(0.0, pressure_buffers - margins)
+        tanks = self.storage.limits[:, scoring.WEIGHT] * np.fmax(0.0, -slack.min(axis=0))
+        lacking = np.fmax(0.0, -margins)
         loss = scoring.LEAST_LOSS + 1 - scoring.HALF_LOSS / (scoring.HALF_LOSS + lacking)
         held = np.fmax(rows[:, STEP], scoring.SHORTEST_MISS)
         return tanks, self.typical_flow * held @ np.where(lacking > 0, loss, 0.0)
