@@ -16,10 +16,13 @@ from hydro_opt.epanet.plain_loop import solve_limit
 from hydro_opt.epanet.recording import FlowRecording, RecordingRequest, record
 from hydro_opt.evaluation.acceptance import Verdict, judge, merge_verdicts
 from hydro_opt.evaluation.scenarios import ScenarioWriter
+from hydro_opt.files.inp.document import Document
+from hydro_opt.files.inp.editing import Edit
+from hydro_opt.files.inp.timers import write_timers
 from hydro_opt.network.graph import Network
-from hydro_opt.problem.policies.policy import ControlPolicy
+from hydro_opt.problem.policies.policy import ControlPolicy, Timer
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.scenario import NOMINAL, DemandLevel, HydraulicStep, Scenario
+from hydro_opt.problem.scenario import NOMINAL, DemandLevel, HydraulicStep, Scenario, StartingLevels
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.workers.worker import Worker
 
@@ -91,7 +94,8 @@ def demand_band(problem: Problem) -> float:
 class Replayer:
     """Replays files of one network. It may be given a worker that has already started.
 
-    With several `workers`, it runs so many of a replay's scenarios at once.
+    With several `workers`, it runs so many of a replay's scenarios at once. The model's `encoding`
+    matters to a scenario with other starting levels.
     """
 
     def __init__(
@@ -100,8 +104,10 @@ class Replayer:
         worker: Worker | None = None,
         extras: Collection[Extra] = (),
         workers: int = 1,
+        encoding: str = "utf-8",
     ) -> None:
         self._worker, self._extras, self.workers = worker, extras, workers
+        self._encoding = encoding
         self._others = [Replayer(problem, None, extras) for _ in range(min(workers, _MOST) - 1)]
         self.watch(problem)
 
@@ -128,6 +134,9 @@ class Replayer:
         """Run the very bytes in the acceptance library, in each scenario too, and judge them."""
         started, writer = time.monotonic(), ScenarioWriter(inp, read=self.read)
         texts = {each: writer.text(each) for each in (NOMINAL, *problem.scenarios)}
+        for scenario in texts:
+            if policy and (start := scenario.change(StartingLevels)):
+                texts[scenario] = self._begun(texts[scenario], policy, start, problem)
         made = self._side_by_side(texts, deadline) if self._others else {}
         runs: dict[Scenario, SimulationResult] = {}
         for scenario, text in texts.items():
@@ -163,6 +172,15 @@ class Replayer:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _begun(
+        self, inp: bytes, policy: ControlPolicy, start: StartingLevels, problem: Problem
+    ) -> bytes:
+        """Give links the first states that they would have at other levels. No rule acts at 0."""
+        controls = policy.controls(start.applied_to(problem.network), problem.duration, False)
+        edit = Edit(Document(inp, "the model", self._encoding))
+        write_timers(edit, [each for each in controls if isinstance(each, Timer) and not each.time])
+        return edit.apply()
 
     def _side_by_side(
         self, texts: Mapping[Scenario, bytes], deadline: float | None

@@ -102,10 +102,8 @@ class ZoneEncoding:
 
     def places_of(self, link: int) -> Flags:
         """Mark the entries of a vector that are the levels of the link in some place."""
-        chosen = self.decisions[link]
-        return self.encode(lambda each, _: (1.0, 1.0) if each is chosen else (0.0, 0.0)) != self.encode(
-            lambda *_: (0.0, 0.0)
-        )
+        chosen, none = self.decisions[link], self.encode(lambda *_: (0.0, 0.0))
+        return np.asarray(none != self.encode(lambda each, _: (1, 1) if each is chosen else (0, 0)))
 
     def decode(self, vector: Floats) -> list[LevelTrigger]:
         """Return the tables that a vector stands for. Values beyond 0 and 1 count as those."""

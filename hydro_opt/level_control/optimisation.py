@@ -91,7 +91,7 @@ def find_set_points(
     keys = run.study.study.set_points
     starts = sorted({parse_clock(text) or 0 for text in keys.bands})
     layout = BandLayout(keys.max_bands, tuple(starts), days, run.first_weekday)
-    with Replayer(run.problem, worker, workers=settings.workers) as replayer:
+    with Replayer(run.problem, worker, (), settings.workers, run.model.encoding) as replayer:
         case = _case_of(run, replayer, budget)
         space = _SetPointSpace(case)
         driver = Driver(case, space, settings.progress)
@@ -123,7 +123,7 @@ def check_set_points(
     run = run.with_problem(replace(run.problem, decisions=tuple(decisions)))
     if set_points.has_weekends:
         run = run.with_calendar(worker)
-    with Replayer(run.problem, worker, workers=workers) as replayer:
+    with Replayer(run.problem, worker, (), workers, run.model.encoding) as replayer:
         case = _case_of(run, replayer, budget)
         replay = case.balanced(case.replay(set_points))
         outcome = conclude(

@@ -192,7 +192,7 @@ class _Evolution:
         # The last penalty is that of what belongs to no zone.
         self._penalties = np.full(len(zones.links) + 1, _FIRST_PENALTY)
         self._tank_buffers = _FIRST_BUFFER * zones.capacities
-        self._pressure_buffers = np.zeros(zones.pressure_zones)
+        self._pressure_buffers = np.full(zones.pressure_zones, _E("PB", 0.03))
         starts = {each.change(StartingLevels) for each in problem.scenarios}
         self._starts = sorted(filter(None, starts), key=lambda start: start.share)
         trials = long_run.trial_scenarios(problem, task.error, task.seed, long_run.VERIFICATION)
@@ -200,6 +200,7 @@ class _Evolution:
         self._trials += [s for s in problem.scenarios if 0 < (s.step or 0) < long_run.SHORT_STEP]
         self._verified: list[_Verified] = []
         self._proposed: set[SetPoints] = set()
+        self._held: list[Floats | None] = [None] * len(zones.links)
         self._closest: Point | None = None
         self._verifying, self._replaying, self._replay_seconds = 0.0, 0.0, task.replay_seconds
         self._accepted = False
@@ -310,9 +311,15 @@ class _Evolution:
         """
         began = self._evaluations.spent
         failed = yield from self._try(point, adapt)
-        if failed.any() and not failed.all() and self._verified:
-            pairs = zip(point, self._verified[-1].point, failed, strict=True)
-            yield from self._try(tuple(old if bad else new for new, old, bad in pairs), False)
+        self._held = [
+            old if bad else new for new, old, bad in zip(point, self._held, failed, strict=True)
+        ]
+        fallback = self._verified[-1].point if self._verified else self._held
+        if failed.any() and not failed.all():
+            pairs = zip(point, fallback, failed, strict=True)
+            mixed = tuple(old if bad and old is not None else new for new, old, bad in pairs)
+            if any(old is not new for old, new in zip(mixed, point, strict=True)):
+                yield from self._try(mixed, False)
         self._verifying += self._evaluations.spent - began
 
     def _try(self, point: Point, adapt: bool) -> Waiting[Flags]:
@@ -359,7 +366,9 @@ class _Evolution:
         step = np.minimum(0.5 * below + 0.003 * capacities, 0.02 * capacities)
         self._tank_buffers = self._tank_buffers + np.where(below > 0, step, 0.0)
         lacking = -np.min([each.pressure_slack for each in scores], axis=0)
-        self._pressure_buffers = self._pressure_buffers + (0.5 * lacking).clip(0.0, 0.1)
+        self._pressure_buffers = self._pressure_buffers + np.where(
+            lacking > 0, (0.02 + 0.5 * lacking).clip(max=0.1), 0.0
+        )
         shared = any(each.shared_infeasibility for each in scores)
         self._penalties *= np.where([*failed, shared], 1.5, 1.0)
 
@@ -399,7 +408,15 @@ class _Evolution:
         problem = self._task.problem
         lowest = long_run.starting_at(0.0, problem).floors
         highest = [0.98 * tank.max_level + 0.02 * tank.min_level for tank in problem.network.tanks]
-        levels = np.minimum(np.maximum(scores.final_levels, np.array(lowest) - _E("FL", 0.06) * np.array([t.max_level - t.min_level for t in problem.network.tanks])), highest)
+        levels = np.minimum(
+            np.maximum(
+                scores.final_levels,
+                np.array(lowest)
+                - _E("FL", 0.06)
+                * np.array([t.max_level - t.min_level for t in problem.network.tanks]),
+            ),
+            highest,
+        )
         self._settled = StartingLevels(0.0, tuple(levels.round(4).tolist()))
 
     def _training_scenario(self, generation: int) -> Scenario:
@@ -408,7 +425,9 @@ class _Evolution:
         demand = long_run.drawn_days(task.error, seed, "", TRAINING_DAYS)
         if random.random() < _E("HI", 0.4):
             high = [1 + task.error] * 3
-            factors = (*high, demand.factors[0]) if random.random() < 0.3 else (demand.factors[0], *high)
+            factors = (
+                (*high, demand.factors[0]) if random.random() < 0.3 else (demand.factors[0], *high)
+            )
             demand = replace(demand, factors=factors)
         days = task.problem.duration // DAY - TRAINING_DAYS
         demand = replace(demand, first_day=int(random.integers(min(days, 7))))

@@ -26,7 +26,7 @@ from hydro_opt.level_control.messages import (
     ZoneScores,
 )
 from hydro_opt.network.arrays import Flags, Floats
-from hydro_opt.network.graph import Pump
+from hydro_opt.network.graph import Network, Pump
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.network.topology import connected_nodes
 from hydro_opt.problem.components import Decision
@@ -39,7 +39,7 @@ from hydro_opt.problem.constraints.switching import (
 from hydro_opt.problem.policies.policy import LevelRule, Timer
 from hydro_opt.problem.policies.set_points import LevelTrigger, SetPoints
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.scenario import DailyDemand, Scenario
+from hydro_opt.problem.scenario import DailyDemand, Scenario, StartingLevels
 from hydro_opt.scheduling.auto.initial_solution import InitialSolutions
 from hydro_opt.study.forecast import demand_groups
 
@@ -98,6 +98,7 @@ def _solves(day: Evaluator, running: Sequence[int], hours: int) -> Floats:
 @dataclass(frozen=True)
 class _ScenarioRun:
     simulator: Simulator
+    network: Network
     cumulative: CumulativeConstraints
     # The seconds into the fortnight at which its prices begin.
     offset: int
@@ -179,7 +180,7 @@ class ZoneEvaluator(Evaluator):
         """Run set-points in a scenario. Costs are of a day, less the first in training."""
         run, columns = self._run_of(job.scenario, job.training), self.columns
         duration, before = run.simulator.duration, run.simulator.iterations
-        rows = self._simulate(run.simulator, job.set_points)
+        rows = self._simulate(run, job.set_points)
         self._scales[scoring.DURATION] = duration
         _, total, failure, *peaks = self.score(rows, np.array([len(rows)]))[0].tolist()
         self._scales[scoring.DURATION] = DAY
@@ -193,7 +194,10 @@ class ZoneEvaluator(Evaluator):
         # A run may begin inside the buffers, and has its first day to leave them.
         later = (rows[:, TIME] >= DAY)[:, None]
         inside = slack - later * job.tank_buffers, margins - later * job.pressure_buffers
-        buffered = self._misses(rows, *inside)
+        tanks, pressures = self._misses(rows, *inside)
+        # However briefly a pressure is missed, the run is lost.
+        worst = np.fmax(0.0, -inside[1].min(axis=0))
+        buffered = tanks, pressures + self.typical_flow * HOUR * np.fmin(worst, 2.0)
         starts, switching = self._switching(rows, job, duration)
         costs, shared = self._costs(rows, run, DAY if job.training else 0, starts)
         charges = (
@@ -232,12 +236,16 @@ class ZoneEvaluator(Evaluator):
             horizon = replace(problem, duration=simulator.duration)
             daily = scenario.change(DailyDemand)
             cumulative = CumulativeConstraints(horizon, self.columns.flows.start)
-            run = _ScenarioRun(simulator, cumulative, DAY * daily.first_day if daily else 0)
+            start = scenario.change(StartingLevels)
+            network = start.applied_to(problem.network) if start else problem.network
+            run = _ScenarioRun(
+                simulator, network, cumulative, DAY * daily.first_day if daily else 0
+            )
         self._runs[scenario, training] = run
         return run
 
-    def _simulate(self, simulator: Simulator, set_points: SetPoints) -> Floats:
-        network = self.problem.network
+    def _simulate(self, run: _ScenarioRun, set_points: SetPoints) -> Floats:
+        simulator, network = run.simulator, run.network
         controls = set_points.controls(network, simulator.duration)
         rules = rule_lines([each for each in controls if isinstance(each, LevelRule)], network)
         simulator.set_rules(_as_text(lines).encode(self._encoding) for lines in rules)

@@ -1,8 +1,10 @@
 """The conditions, other than the model's own, under which a candidate is run."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
+
+from hydro_opt.network.graph import Network, Tank
 
 FINE_STEP = 60
 
@@ -84,6 +86,17 @@ class StartingLevels:
 
     share: float
     floors: tuple[float, ...] = ()
+
+    def applied_to(self, network: Network) -> Network:
+        """Return a network whose tanks begin so."""
+        floors = dict(zip((tank.id for tank in network.tanks), self.floors, strict=False))
+
+        def begun(tank: Tank) -> Tank:
+            level = tank.min_level + self.share * (tank.max_level - tank.min_level)
+            return replace(tank, initial_level=max(level, floors.get(tank.id, 0.0)))
+
+        nodes = (begun(node) if isinstance(node, Tank) else node for node in network.nodes)
+        return replace(network, nodes=tuple(nodes))
 
     def __str__(self) -> str:
         return f"tanks starting {100 * self.share:g} % full"
