@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hydro_opt.api.plugins import Bound, Task, Trial, methods, register_method
     from hydro_opt.api.reduction import ReducedModel, reduce
     from hydro_opt.api.result import Result
+    from hydro_opt.api.set_points import set_points
     from hydro_opt.api.trade_off import Front, trade_off
     from hydro_opt.batches.result import Batch
     from hydro_opt.batches.running import batch
@@ -38,6 +39,7 @@ __all__ = [
     "reduce",
     "register_method",
     "schedule",
+    "set_points",
     "size_pipes",
     "trade_off",
     "validate",
@@ -58,6 +60,7 @@ _HOMES = {
     "reduce": "hydro_opt.api.reduction",
     "register_method": "hydro_opt.api.plugins",
     "schedule": "hydro_opt.api.functions",
+    "set_points": "hydro_opt.api.set_points",
     "size_pipes": "hydro_opt.api.design",
     "trade_off": "hydro_opt.api.trade_off",
     "validate": "hydro_opt.api.functions",

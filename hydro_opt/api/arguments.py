@@ -34,7 +34,13 @@ class TariffOptions(TypedDict, total=False):
     day_first: bool | None
 
 
-class Conditions(TariffOptions, total=False):
+class SetPointConditions(TariffOptions, total=False):
+    """What holds over many days."""
+
+    demand_factor: float | None
+
+
+class Conditions(SetPointConditions, total=False):
     """What holds on the day. `at` is the state's `time`; it and the four after it beat `state`."""
 
     state: str | os.PathLike[str] | Mapping[str, object] | None
@@ -44,14 +50,15 @@ class Conditions(TariffOptions, total=False):
     pumps: Mapping[str, bool | Mapping[str, object]] | None
     out_of_service: Collection[str] | None
     forecast: "str | os.PathLike[str] | pd.DataFrame | None"
-    demand_factor: float | None
     demand_band: float | str | None
 
 
-def check_conditions(conditions: Conditions) -> None:
-    """Refuse a keyword that is none of the conditions."""
+def check_conditions(
+    conditions: Mapping[str, object], known: Collection[str] = tuple(Conditions.__annotations__)
+) -> None:
+    """Refuse a keyword that is none of the known conditions."""
     for name in conditions:
-        if name not in (known := Conditions.__annotations__):
+        if name not in known:
             raise InputError(f"There is no argument {name!r}. {nearest(name, known)}")
 
 

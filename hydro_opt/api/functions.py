@@ -18,9 +18,11 @@ from hydro_opt.api.inputs import PathLike, read_inputs
 from hydro_opt.api.output_folder import check_folder
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions, saved
+from hydro_opt.api.set_points import is_of_set_points, validate_set_points
 from hydro_opt.driver.budget import Budget, Progress
 from hydro_opt.driver.case import Case
 from hydro_opt.driver.validation import check
+from hydro_opt.errors import InputError
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.scheduling.optimisation import optimise
 from hydro_opt.study.schema import Study
@@ -63,6 +65,10 @@ def schedule(
     """
     budget = budget_of(time_limit, work_limit, started)
     check_path("out", out)
+    if is_of_set_points(warm_start):
+        raise InputError(
+            "--warm-start (warm_start=) takes a schedule, and was given set-points or their result."
+        )
     with Worker() as worker:
         settings = settings_of(method, solver, options, seed, workers, progress)
         given = GivenSchedule.of(warm_start, judged=False)
@@ -94,10 +100,18 @@ def validate(
     `schedule` is a file, or a table such as `Result.schedule`. It is also replayed under so many
     `draws` of demand, each off by at most `demand_error`, and with `pump_failures` without each
     pump in turn; those are reported, and do not bear on the verdict. The rest is as for `schedule`.
+
+    Set-points, as a file, a folder, a table or a result, are replayed as `set_points` replays them.
     """
     budget, workers = Budget(time.monotonic()), worker_count(workers)
     tests = stress_tests(draws, demand_error, pump_failures, seed)
     check_path("out", out)
+    if is_of_set_points(schedule):
+        asked = {"draws": draws, "demand_error": demand_error, "pump_failures": pump_failures}
+        asked = {name: value for name, value in asked.items() if value}
+        return validate_set_points(
+            network, schedule, study, tariff, conditions, asked, budget, workers, out
+        )
     given = GivenSchedule.of(schedule, judged=True)
     file = given.file.absolute() if given and given.file else None
     with Worker() as worker:

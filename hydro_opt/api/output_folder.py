@@ -22,6 +22,7 @@ from hydro_opt.api.record import GENERATOR, record
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file import write_schedule
 from hydro_opt.files.schedule_file.origin import KEPT, RECORD, recorded_horizon
+from hydro_opt.files.set_points_file import SET_POINTS, write_set_points
 
 MODEL, SCHEDULE, CLOSEST = "optimized.inp", "schedule.csv", "closest-REJECTED.csv"
 REPORT, RESULT = "report.html", RECORD
@@ -92,13 +93,16 @@ def set_aside(folder: Path, record_name: str, inputs: Collection[Path]) -> None:
 
 
 def check_folder(
-    folder: str | os.PathLike[str], inputs: Collection[Path] = (), schedule: Path | None = None
+    folder: str | os.PathLike[str],
+    inputs: Collection[Path] = (),
+    schedule: Path | None = None,
+    table: str = SCHEDULE,
 ) -> None:
-    """Raise `InputError` if a schedule's result might not be saved here.
+    """Raise `InputError` if a result whose `table` has this name might not be saved here.
 
     `inputs` are the files that the run reads, and `schedule` is the one that it validates.
     """
-    names = (MODEL, *_schedule_names(Path(folder), schedule), REPORT)
+    names = (MODEL, *_table_names(Path(folder), schedule, table), REPORT)
     check_files(Path(folder), names, RESULT, [*inputs, *filter(None, [schedule])])
 
 
@@ -115,7 +119,7 @@ def save(
     """Write an outcome's files, its report and its record."""
     from hydro_opt.report.page import render
 
-    files = files_of(outcome, _schedule_names(folder, schedule))
+    files = files_of(outcome, _table_names(folder, schedule, _table_name(outcome)))
     files[REPORT] = render(outcome).encode()
     content = record(outcome)
     if schedule and _is_among(folder / schedule.name, [schedule]):
@@ -124,14 +128,16 @@ def save(
 
 
 def files_of(
-    outcome: Outcome, schedule_names: Collection[str] = (SCHEDULE, CLOSEST)
+    outcome: Outcome, table_names: Collection[str] = (SCHEDULE, SET_POINTS, CLOSEST)
 ) -> dict[str, bytes]:
     """Return an outcome's model and tables. The model is among them only if it is accepted."""
     files = {MODEL: outcome.inp} if outcome.accepted else {}
     if outcome.design is None:
-        name = SCHEDULE if outcome.accepted else CLOSEST
-        wanted = outcome.accepted or outcome.command == "schedule"
-        if wanted and name in schedule_names:
+        name = _table_name(outcome) if outcome.accepted else CLOSEST
+        wanted = (outcome.accepted or outcome.command != "validate") and name in table_names
+        if wanted and outcome.set_points:
+            files[name] = write_set_points(outcome.set_points, outcome.problem.network).encode()
+        elif wanted and not outcome.is_per_day:
             files[name] = write_schedule(outcome.schedule, outcome.problem.network).encode()
     elif outcome.accepted:
         files |= {each.file: _csv(each) for each in outcome.design.listings.values() if each.file}
@@ -167,9 +173,13 @@ def clear_staging(folder: Path) -> None:
         shutil.rmtree(staging, ignore_errors=True)
 
 
-def _schedule_names(folder: Path, given: Path | None) -> list[str]:
-    """Return the names under which a schedule may go. One that is being validated stays."""
-    return [name for name in (SCHEDULE, CLOSEST) if not _is_among(folder / name, [given])]
+def _table_name(outcome: Outcome) -> str:
+    return SET_POINTS if outcome.is_per_day else SCHEDULE
+
+
+def _table_names(folder: Path, given: Path | None, accepted: str) -> list[str]:
+    """Return the names under which a table may go. One that is being validated stays."""
+    return [name for name in (accepted, CLOSEST) if not _is_among(folder / name, [given])]
 
 
 def _csv(listing: Listing) -> bytes:

@@ -9,12 +9,14 @@ from hydro_opt.analysis.outcome import Factor, LimitRelaxation, Outcome, Safety,
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.final_state import conditions_at
 from hydro_opt.evaluation.stress import MissedLimit, Robustness
+from hydro_opt.files.set_points_file import set_point_rows
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.network.units import Unit
 from hydro_opt.problem.objective.bill import MEASURES, Bill
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Margin, Violation
+from hydro_opt.report.wording import scenarios
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.initial_conditions import as_state
 
@@ -127,6 +129,7 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "history": [[round(seconds, 3), cost] for seconds, cost in outcome.history],
         "seconds": round(outcome.seconds, 3),
         **(_design(outcome.design) if outcome.design else {}),
+        **(_long_run(outcome) if outcome.is_per_day else {}),
     }
 
 
@@ -154,6 +157,17 @@ def final_state(outcome: Outcome) -> dict[str, Any]:
     timed = () if outcome.own_controls else outcome.schedule.links
     last = conditions_at(trace, problem, end, outcome.situation, timed)
     return as_state(last, problem.network, (problem.network.times.start_clock + end) % DAY)
+
+
+def _long_run(outcome: Outcome) -> dict[str, Any]:
+    problem, table = outcome.problem, outcome.set_points
+    return {
+        "per_day": True,
+        "cost_per_day": outcome.cost,
+        "days": problem.duration // DAY,
+        "set_points": table and set_point_rows(table, problem.network),
+        "scenarios": [_side_replay(each, problem) for each in scenarios(outcome)],
+    }
 
 
 def _design(design: Design) -> dict[str, Any]:

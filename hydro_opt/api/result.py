@@ -21,8 +21,10 @@ from hydro_opt.api.record import (
 )
 from hydro_opt.evaluation.stress import Robustness
 from hydro_opt.files.schedule_file import schedule_table
+from hydro_opt.files.set_points_file import headings, set_point_rows
 from hydro_opt.problem.objective.bill import Bill
 from hydro_opt.problem.violations import Violation
+from hydro_opt.report.wording import per_day
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +39,8 @@ class Result:
     by element. `outcome` holds the same facts in SI. `inputs` and `schedule_file` are the files
     that were read, which `save` never overwrites. Each `plot_` method returns a new matplotlib
     figure of a plot in the report, or raises `InputError` if there is nothing to draw.
+
+    For set-points, each cost, energy and volume is per day, and tables over time cover 14 days.
     """
 
     outcome: Outcome
@@ -177,6 +181,15 @@ class Result:
         return table
 
     @property
+    def set_points(self) -> "pd.DataFrame":
+        """The rows of set-points.csv, or none without set-points. `validate` takes it back."""
+        import pandas as pd
+
+        table, network = self.outcome.set_points, self.outcome.problem.network
+        rows = set_point_rows(table, network) if table else []
+        return pd.DataFrame(rows, columns=list(headings(network)))
+
+    @property
     def tank_levels(self) -> "pd.DataFrame":
         """Each tank's level at every hydraulic solve."""
         network = self.outcome.problem.network
@@ -295,4 +308,5 @@ class Result:
         return card(self.outcome)
 
     def __repr__(self) -> str:
-        return f"<Result for {self.outcome.model_name}: {self.status}, cost {self.cost:.2f}>"
+        cost = f"{self.cost:.2f}{per_day(self.outcome)}"
+        return f"<Result for {self.outcome.model_name}: {self.status}, cost {cost}>"

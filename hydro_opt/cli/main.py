@@ -15,6 +15,7 @@ from hydro_opt.cli.design_commands import place_valves, reduce, size_pipes
 from hydro_opt.cli.invocation import as_command
 from hydro_opt.cli.options import Command
 from hydro_opt.cli.schedule_commands import schedule, trade_off, validate
+from hydro_opt.cli.set_points_command import set_points
 from hydro_opt.errors import InputError
 
 # Until the command's own code runs, a process does little but compute.
@@ -102,6 +103,7 @@ def networks() -> None:
 
 _COMMANDS: tuple[Command, ...] = (
     schedule,
+    set_points,
     validate,
     init,
     networks,

@@ -45,6 +45,7 @@ DayFirst = Annotated[
     bool | None,
     Option("--day-first/--month-first", help="How to read a tariff's date such as 03/04/2026."),
 ]
+DemandFactor = Annotated[float | None, Option(metavar="X", help="Multiplies all demand.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all, up to 4.")]
 TimeLimit = Annotated[
     float | None,
@@ -149,9 +150,7 @@ def _conditions(
     forecast: Annotated[
         Path | None, Option(metavar="FILE", help="Demand over time, overall or by pattern.")
     ] = None,
-    demand_factor: Annotated[
-        float | None, Option(metavar="X", help="Multiplies all demand.")
-    ] = None,
+    demand_factor: DemandFactor = None,
     demand_band: Annotated[
         str | None,
         Option(metavar="SHARE", help="Such as 10%: limits must hold with demand that far off."),

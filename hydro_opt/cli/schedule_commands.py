@@ -76,7 +76,10 @@ def validate(
     network: options.Network,
     schedule: Annotated[
         Path | None,
-        Argument(metavar="[SCHEDULE]", help="Our schedule.csv, or a table of times by pumps."),
+        Argument(
+            metavar="[SCHEDULE]",
+            help="Our schedule.csv or set-points.csv, or a table of times by pumps.",
+        ),
     ] = None,
     study: options.Study = None,
     tariff: options.Tariff = None,
@@ -98,12 +101,13 @@ def validate(
     *,
     conditions: "Conditions",
 ) -> int:
-    """Check and cost a schedule, or the model as it stands."""
+    """Check and cost a schedule, set-points, or the model as it stands."""
     from hydro_opt.api import functions
     from hydro_opt.api.output_folder import check_folder
+    from hydro_opt.api.set_points import is_of_set_points
     from hydro_opt.cli.summary import print_summary
 
-    if out is not None:
+    if out is not None and not is_of_set_points(schedule):
         check_folder(out, [path for path in (Path(network), study, tariff) if path], schedule)
     result = functions.validate(
         network,

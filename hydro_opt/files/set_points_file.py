@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, cast
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file.link_names import LinkNames, guarded
+from hydro_opt.files.schedule_file.origin import recorded_horizon
 from hydro_opt.files.table.grid import END, START, Row, Table, words
 from hydro_opt.files.table.numbers import bare_number, read_numbers
 from hydro_opt.files.table.reader import frame_table, read_one
@@ -112,11 +113,16 @@ def set_points_path(path: str | os.PathLike[str]) -> Path:
 
 
 def is_set_points(source: object) -> bool:
-    """Whether a file, a result's folder or a DataFrame holds set-points, sound or not."""
+    """Whether a file, a result's folder or a DataFrame holds set-points, sound or not.
+
+    A folder whose last result was a schedule does not, even if an edited table was left in it.
+    """
     if not isinstance(source, str | os.PathLike):
         return _heads_levels(_columns([str(each) for each in getattr(source, "columns", ())]))
     if os.path.isdir(source):
-        return os.path.isfile(set_points_path(source))
+        return os.path.isfile(set_points_path(source)) and not recorded_horizon(
+            Path(source, "schedule.csv")
+        )
     found: list[Table] = []
     try:
         read_one(Path(source), lambda table: found.append(_body(table)))

@@ -25,7 +25,7 @@ def study_template(network: Network, name: str) -> str:
         f"Numbers are in the model's units: levels in {units.length.name}, pressure in "
         f'{units.pressure.name}, flow in {units.flow.name}. Or give a unit, as in "30 m".',
     )
-    parts = [_horizon, _tariff, _carbon, _pumps, _links, _tanks, _pressure, _demand]
+    parts = [_horizon, _tariff, _carbon, _pumps, _links, _tanks, _pressure, _demand, _set_points]
     parts += [_sources, _deliveries, _towers, _velocity, _sizing, _valves]
     replay = [
         "[replay]",
@@ -113,6 +113,7 @@ def _pumps(network: Network) -> list[str]:
         "#scheduled = true        # false leaves it to its own controls",
         "#speed = [0.8, 1.0]      # a variable-speed drive",
         '#unavailable = ["08:00-12:00"]',
+        *_switching_tank(network),
         "",
         *_comment("Pumps behind one meter, with its own demand charge or a cap in kW."),
         _table("stations", "station" if "station" not in pumps else "pumping station"),
@@ -120,6 +121,11 @@ def _pumps(network: Network) -> list[str]:
         "#demand_charge = 0",
         "#max_power = 5000",
     ]
+
+
+def _switching_tank(network: Network) -> list[str]:
+    remark = "for set-points: the tank whose level switches it"
+    return [_example(f"tank = {_quoted(tank.id)}", remark) for tank in network.tanks[:1]]
 
 
 def _quoted(element: str) -> str:
@@ -148,7 +154,7 @@ def _links(network: Network) -> list[str]:
             f"Valves and controlled pipes: {listed(others, 20)}. Each keeps its own controls "
             "unless it is scheduled. A valve may also take setting = [low, high]."
         )
-        lines += [_table("links", others[0]), "#scheduled = true"]
+        lines += [_table("links", others[0]), "#scheduled = true", *_switching_tank(network)]
     return lines
 
 
@@ -193,6 +199,20 @@ def _demand(network: Network) -> list[str]:
         "[demand]",
         _example("factor = 1.0", f"on all demand, beside the model's multiplier of {multiplier:g}"),
         _example("band = 0.1", "the limits must also hold with demand 10 % higher and lower"),
+    ]
+
+
+def _set_points(network: Network) -> list[str]:
+    if not network.tanks:
+        return []
+    return [
+        "[set_points]",
+        *_comment(
+            "For set-points: the most bands in a day, or else the times at which they begin."
+        ),
+        _example("max_bands = 6", "1 gives the same levels all day"),
+        '#bands = ["07:00", "16:00", "23:00"]',
+        _example("demand_error = 0.1", "the limits must hold with a day's demand 10 % off"),
     ]
 
 

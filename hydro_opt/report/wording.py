@@ -1,15 +1,18 @@
 """The sentences that sum up an outcome, the same on the page and in the terminal."""
 
 import unicodedata
+from dataclasses import replace
 
 from hydro_opt.analysis.outcome import Outcome, Safety, Saving, SideReplay
-from hydro_opt.evaluation.acceptance import Verdict
+from hydro_opt.evaluation.acceptance import Verdict, judge
 from hydro_opt.evaluation.stress import PumpFailure, Robustness
 from hydro_opt.network.graph import Network, Pump
+from hydro_opt.network.operation import DAY
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
 from hydro_opt.problem.objective.bill import Bill
 from hydro_opt.problem.phrases import minutes, some
 from hydro_opt.problem.policies.schedule import Run
+from hydro_opt.problem.policies.set_points import LevelTrigger, SetPoints
 from hydro_opt.problem.problem import Measure
 from hydro_opt.study.initial_conditions import InitialConditions
 
@@ -52,11 +55,29 @@ def subject(outcome: Outcome) -> str:
         return "the design" if outcome.accepted else "the closest design"
     if outcome.own_controls:
         return "the model's own controls"
-    return (
-        "the schedule"
-        if outcome.accepted or outcome.command == "validate"
-        else "the closest schedule"
-    )
+    noun = "set-points" if outcome.set_points else "schedule"
+    given = outcome.accepted or outcome.command == "validate"
+    return f"the {noun}" if given else f"the closest {noun}"
+
+
+def per_day(outcome: Outcome) -> str:
+    """Return the words that follow a cost, an energy or a volume if it is that of a mean day."""
+    return " per day" if outcome.is_per_day else ""
+
+
+def days_averaged(outcome: Outcome) -> float:
+    """Return the number of days over which an outcome's figures are a mean, or else 1."""
+    return outcome.problem.duration / DAY if outcome.is_per_day else 1.0
+
+
+def scenarios(outcome: Outcome) -> list[SideReplay]:
+    """Return each replay that bears on the verdict, the one of the model as it is first."""
+    verdict, sides = outcome.verdict, [side for side in outcome.side_replays if side.binding]
+    if any(side.verdict and side.verdict.violations for side in sides):
+        timed = () if outcome.own_controls else outcome.schedule.links
+        alone = judge(verdict.trace, outcome.problem, timed)
+        verdict = replace(alone, bill=verdict.bill, spilled=verdict.spilled)
+    return [SideReplay("the model's own demand", True, verdict), *sides]
 
 
 def verdict_word(outcome: Outcome) -> str:
@@ -66,6 +87,9 @@ def verdict_word(outcome: Outcome) -> str:
 
 def verdict_sentence(outcome: Outcome) -> str:
     """Say what the replay found."""
+    if outcome.accepted and outcome.is_per_day:
+        where = f"for {horizon(outcome)}, in each of {len(scenarios(outcome))} scenarios"
+        return f"EPANET's replay of {subject(outcome)} keeps every limit {where}."
     if outcome.accepted:
         return f"EPANET's replay of {subject(outcome)} keeps every limit."
     missed = len(outcome.verdict.violations)
@@ -93,7 +117,7 @@ def measures(outcome: Outcome) -> list[Measure]:
 def amount_sentence(measure: Measure, outcome: Outcome) -> str:
     """Write how much of a measure the run has, beside today's."""
     amount, before = outcome.verdict.bill.amounts[measure.name], today(outcome)
-    text = f"{amount:.1f} {measure.unit}"
+    text = f"{amount:.1f} {measure.unit}{per_day(outcome)}"
     if before is None:
         return text
     usual = before.bill.amounts[measure.name]
@@ -135,6 +159,8 @@ def shown_setting(run: Run, network: Network) -> float | None:
 def horizon(outcome: Outcome) -> str:
     """Write the horizon's length."""
     duration = outcome.problem.duration
+    if outcome.is_per_day:
+        return counted(duration // DAY, "day")
     return minutes(duration) if duration else "one steady state"
 
 
@@ -145,7 +171,8 @@ def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
     fault, violations = side.verdict.fault, side.verdict.violations
     if fault:
         return f"fails. {fault.message}"
-    cost = "" if outcome.design else f", at a cost of {money(side.verdict.bill.cost, outcome)}"
+    amount = money(side.verdict.bill.cost, outcome) + per_day(outcome)
+    cost = "" if outcome.design else f", at a cost of {amount}"
     if not violations:
         return f"keeps every limit{cost}."
     missed = counted(len(violations), "limit")
@@ -155,7 +182,12 @@ def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
 def today_sentence(outcome: Outcome) -> str | None:
     """Say so if today's cost is that of a run that misses limits."""
     before = today(outcome)
-    if before is None or before.accepted:
+    if before is None:
+        return None
+    if before.accepted:
+        dearer = outcome.accepted and outcome.cost > before.bill.cost
+        if dearer and outcome.command == "set-points":
+            return "Today's controls cost less, but miss a limit in at least one of the scenarios."
         return None
     return f"Today's operation misses {counted(len(before.violations), 'limit')}."
 
@@ -242,3 +274,14 @@ def stress_sentences(robustness: Robustness) -> list[str]:
 def only_ends_low(failure: PumpFailure) -> bool:
     """Whether a failure keeps every limit through the horizon, but for some tanks' last levels."""
     return {found.kind for found in failure.violations} == {FINAL_LEVEL.kind}
+
+
+def trigger_sentence(trigger: LevelTrigger, table: SetPoints) -> str:
+    """Say which tank switches a link, in how many bands, and what follows it."""
+    bands = counted(len(trigger.bands), "band")
+    if trigger.weekend_bands:
+        bands += f" on weekdays and {len(trigger.weekend_bands)} at weekends"
+    text = f"{trigger.link} goes by the level of {trigger.tank}, in {bands}."
+    if bypasses := [link for link, pump in table.bypasses if pump == trigger.link]:
+        text += f" While it is off, {some(bypasses)} {'are' if bypasses[1:] else 'is'} open."
+    return text

@@ -7,8 +7,10 @@ from typing import TypeVar
 
 from hydro_opt.network.graph import Network
 from hydro_opt.study.schema import Study
+from hydro_opt.study.tables import LinkKeys, PumpKeys
 
 T = TypeVar("T")
+Switched = TypeVar("Switched", PumpKeys, LinkKeys)
 CODE_PAGES = (
     *("utf-8", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
     *("cp874", "cp932", "gbk", "cp949", "cp950", "cp850", "mac-roman"),
@@ -24,13 +26,15 @@ def with_model_ids(study: Study, network: Network) -> Study:
         else keys
         for name, keys in study.links.id.items()
     }
+    bypasses = {name: _with_model_tank(keys, nodes) for name, keys in bypasses.items()}
+    pumps = {name: _with_model_tank(keys, nodes) for name, keys in study.pumps.id.items()}
     stations = {
         name: keys.model_copy(update={"pumps": tuple(_model_id(p, links) for p in keys.pumps)})
         for name, keys in study.stations.id.items()
     }
     entries: dict[str, Mapping[str, object]] = {
         "tariff": _renamed(study.tariff.id, links),
-        "pumps": _renamed(study.pumps.id, links),
+        "pumps": _renamed(pumps, links),
         "links": _renamed(bypasses, links),
         "tanks": _renamed(study.tanks.id, nodes),
         "pressure": _renamed(study.pressure.id, nodes),
@@ -53,7 +57,15 @@ def with_model_ids(study: Study, network: Network) -> Study:
         }
         if lists:
             changed[table] = getattr(study, table).model_copy(update=lists)
+    if study.pumps.tank is not None:
+        changed["pumps"] = _with_model_tank(changed.get("pumps", study.pumps), nodes)
     return study.model_copy(update=changed)
+
+
+def _with_model_tank(keys: Switched, nodes: Collection[str]) -> Switched:
+    if keys.tank is None:
+        return keys
+    return keys.model_copy(update={"tank": _model_id(keys.tank, nodes)})
 
 
 def _renamed(entries: Mapping[str, T], known: Collection[str]) -> dict[str, T]:
