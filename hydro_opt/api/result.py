@@ -253,6 +253,12 @@ class Result:
         """Draw when each pump and scheduled link runs, over the tariff and beside today."""
         return self._plot("schedule")
 
+    def plot_set_points(self) -> "Figure":
+        """Draw each link's on and off levels over the day, with its tank's range and the tariff."""
+        from hydro_opt.report.plots.bands import band_plot
+
+        return band_plot(self.outcome).figure()
+
     def plot_tank_levels(self) -> "Figure":
         """Draw each tank's level against its limits, today's, and the ends of a demand band."""
         return self._plot("tank_levels")

@@ -31,8 +31,10 @@ def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
         terminal.labelled(label, some(lines))
     if outcome.safety:
         terminal.labelled("Demand band", [wording.safety_sentence(outcome.safety, outcome)])
-    terminal.labelled("Eased", some([easing.message for easing in outcome.eased]), "bold yellow")
-    terminal.labelled("Warnings", some(outcome.warnings), "bold yellow")
+    eased = [easing.message for easing in outcome.eased]
+    warnings = [line for line in outcome.warnings if not (outcome.is_per_day and line in eased)]
+    terminal.labelled("Eased", some(eased), "bold yellow")
+    terminal.labelled("Warnings", some(warnings), "bold yellow")
     terminal.labelled("Violations", some(wording.missed_limits(outcome)), "bold red")
     if explanation := outcome.explanation:
         reasons = [explanation.summary, *explanation.proofs]
@@ -107,7 +109,7 @@ def _saving_lines(outcome: Outcome) -> list[str]:
     if saving is None:
         return []
     if outcome.is_per_day:
-        return [] if outcome.own_controls else _daily_saving_lines(saving, outcome)
+        return _daily_saving_lines(saving, outcome)
     gross = wording.money_and_share(saving.amount, saving.share, outcome)
     net = wording.money_and_share(saving.net_amount, saving.net_share, outcome)
     water = wording.stored_water(saving, outcome.problem.network)

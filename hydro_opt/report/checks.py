@@ -8,6 +8,7 @@ from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.network.units import MINUTE
 from hydro_opt.problem.constraints.hydraulics import CHATTER, HALTED, UNBALANCED
+from hydro_opt.problem.constraints.switching import MaxStarts
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
 from hydro_opt.problem.phrases import minutes
 from hydro_opt.problem.problem import Constraint, Problem
@@ -75,12 +76,16 @@ def _check(
     limit = constraint.limits(problem).get(found.element or "")
     time = "the end" if constraint.kind == FINAL_LEVEL.kind else problem.clock(found.time)
     place = "" if found.element is None else f"{constraint.noun} {found.element}"
+    shown = "" if limit is None else _amount(constraint, found.element, limit, problem)
+    if isinstance(constraint, MaxStarts) and outcome.is_per_day:
+        on_the_mean = constraint.is_on_the_mean(found.element or "", problem)
+        shown, time = f"{shown} per day", "on average" if on_the_mean else time
     others = len({each.element for each in missed}) - 1
     return Check(
         "fail" if missed else "pass",
         title,
         words,
-        "" if limit is None else _amount(constraint, found.element, limit, problem),
+        shown,
         place + (f" and {others} more" if others > 0 else ""),
         time + _replay_of(constraint, margin, outcome),
     )
@@ -97,7 +102,8 @@ def _unproven(constraint: Constraint, verdict: Verdict) -> bool:
 
 def _replay_of(constraint: Constraint, margin: Margin | None, outcome: Outcome) -> str:
     """Name the binding side replay that a margin comes from, unless it is the same in any run."""
-    if margin is None or not margin.time or (constraint.on_commands and not outcome.own_controls):
+    on_timers = not outcome.own_controls and not outcome.set_points
+    if margin is None or not margin.time or (constraint.on_commands and on_timers):
         return ""
     sides = (side for side in outcome.side_replays if side.binding)
     return next((f" ({s.name})" for s in sides if s.verdict and margin in s.verdict.margins), "")

@@ -44,9 +44,8 @@ def replay_table(outcome: Outcome) -> ReportTable:
     for side in (SideReplay("Model's own step", True, own), *outcome.side_replays):
         run, figures = side.verdict, []
         if run and not run.fault:
-            pressures = run.trace.service_pressure[np.isfinite(run.trace.service_pressure)]
             figures += [wording.money(run.bill.cost, outcome)] * priced
-            figures.append(network.units.pressure.show(pressures.min()) if len(pressures) else "")
+            figures.append(_lowest_pressure(run.trace, outcome))
             if levels and run is not own:
                 figures.append(network.units.length.show(_apart(own.trace, run.trace)))
         row = [side.name, "yes" if side.binding else "no", *figures]
@@ -57,6 +56,33 @@ def replay_table(outcome: Outcome) -> ReportTable:
     ):
         marks[0] = "unknown"  # the verdict has taken over their violations
     return ReportTable(headings, rows, 2, marks)
+
+
+def all_replays(outcome: Outcome) -> list[SideReplay]:
+    """Return the scenarios that bear on the verdict, and then the other replays."""
+    return wording.scenarios(outcome) + [each for each in outcome.side_replays if not each.binding]
+
+
+def scenario_table(outcome: Outcome) -> ReportTable:
+    """List each replay over many days, with the tank that comes closest to its lowest level."""
+    problem, rows, marks = outcome.problem, [], list[Grade]()
+    tanks, length = problem.network.tanks, problem.network.units.length
+    lowest = np.array([problem.tanks[tank.id].lowest for tank in tanks])
+    for side in all_replays(outcome):
+        run, figures = side.verdict, [""] * 4
+        if run and not run.fault:
+            spare = run.trace.tank_levels.min(axis=0) - lowest
+            figures = [wording.money(run.bill.cost, outcome), _lowest_pressure(run.trace, outcome)]
+            figures += [length.show(spare.min()), tanks[spare.argmin()].id]
+        rows.append([side.name, "yes" if side.binding else "no", *figures])
+        marks.append("none" if run is None else "pass" if run.accepted else "fail")
+    headings = ["Scenario", "Binding", "Cost per day", "Lowest pressure", "Level to spare", "In"]
+    return ReportTable(headings, rows, 2, marks)
+
+
+def _lowest_pressure(trace: SimulationResult, outcome: Outcome) -> str:
+    pressures = trace.service_pressure[np.isfinite(trace.service_pressure)]
+    return outcome.problem.network.units.pressure.show(pressures.min()) if len(pressures) else ""
 
 
 def _apart(one: SimulationResult, other: SimulationResult) -> float:

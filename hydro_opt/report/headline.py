@@ -6,6 +6,10 @@ from hydro_opt.analysis.design import Figure
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.report import wording
 
+_WATER_COUNTED = (
+    "The tanks end the {} with more or less water than today, and the second figure counts that."
+)
+
 
 def figures(outcome: Outcome) -> list[Figure]:
     """Return the saving and the costs, or else a design's own figures."""
@@ -16,7 +20,15 @@ def _costs(outcome: Outcome) -> Iterator[Figure]:
     def of_today(share: float | None) -> str:
         return "" if share is None else f"{wording.percent(share)} of today's"
 
-    if saving := wording.proven_saving(outcome):
+    saving, daily = wording.proven_saving(outcome), wording.per_day(outcome)
+    if saving and daily:
+        shares = {"": saving.share, ", water counted": saving.net_share}
+        for money, (how, share) in zip(
+            (saving.amount, saving.net_amount), shares.items(), strict=True
+        ):
+            label = f"{'Extra cost' if round(money, 2) < 0 else 'Saving'}{daily}{how}"
+            yield Figure(label, wording.money(abs(money), outcome), of_today(share and abs(share)))
+    elif saving:
         water = wording.stored_water(saving, outcome.problem.network)
         net = wording.money(saving.net_amount, outcome)
         yield Figure("Saving", wording.money(saving.amount, outcome), of_today(saving.share))
@@ -24,15 +36,17 @@ def _costs(outcome: Outcome) -> Iterator[Figure]:
         yield Figure("Saving, water counted", net, of_today(saving.net_share))
     if not outcome.verdict.fault:
         yield Figure(
-            "Energy" if outcome.problem.billing.source == "none" else "Cost",
+            ("Energy" if outcome.problem.billing.source == "none" else "Cost") + daily,
             wording.money(outcome.verdict.bill.cost, outcome),
-            f"over {wording.horizon(outcome)}{'' if outcome.accepted else ', missing limits'}",
+            f"{'the mean of' if daily else 'over'} {wording.horizon(outcome)}"
+            f"{'' if outcome.accepted else ', missing limits'}",
         )
     if today := wording.today(outcome):
-        yield Figure("Today", wording.money(today.bill.cost, outcome), "the model as it stands")
+        cost = wording.money(today.bill.cost, outcome)
+        yield Figure(f"Today,{daily}" if daily else "Today", cost, "the model as it stands")
     for measure in wording.measures(outcome) if not outcome.verdict.fault else ():
         amount, _, against_today = wording.amount_sentence(measure, outcome).partition("; ")
-        yield Figure(measure.title, amount, against_today)
+        yield Figure(measure.title + daily, amount.removesuffix(daily), against_today)
 
 
 def remarks(outcome: Outcome) -> list[str]:
@@ -43,6 +57,7 @@ def remarks(outcome: Outcome) -> list[str]:
     saving = wording.proven_saving(outcome)
     no_baseline = outcome.baseline_fault and not wording.as_it_stands(outcome)
     sentences = (
+        saving and outcome.is_per_day and _WATER_COUNTED.format(wording.horizon(outcome)),
         saving and saving.valuation,
         wording.today_sentence(outcome),
         no_baseline and "The model as it stands is no baseline, so no saving is shown.",

@@ -16,6 +16,7 @@ from hydro_opt.report.checks import checks
 from hydro_opt.report.drawing import COLOURS
 from hydro_opt.report.network_map import draw_maps
 from hydro_opt.report.plots import PLOTS
+from hydro_opt.report.plots.bands import band_plot
 from hydro_opt.report.plots.series import chart_plot
 
 
@@ -52,6 +53,7 @@ def _page(outcome: Outcome) -> str:
         checks=checks(outcome),
         cautions=list(headline.cautions(outcome)),
         plot=lambda name: _if_any(PLOTS[name], outcome),
+        bands=_if_any(band_plot, outcome),
         maps=draw_maps(problem.network, design.maps if design else ()),
         charts=[chart_plot(chart, problem) for chart in charts],
         tables=tables,

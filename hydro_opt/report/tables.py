@@ -6,14 +6,24 @@ from dataclasses import dataclass
 
 from hydro_opt.analysis.design import Listing
 from hydro_opt.analysis.outcome import Outcome, SavingSplit
-from hydro_opt.network.graph import Pump
+from hydro_opt.files.set_points_file import OFF, set_point_rows
+from hydro_opt.network.graph import Network, Pump
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.measures import count_starts, paid_seconds
 from hydro_opt.problem.objective.bill import Bill
 from hydro_opt.problem.policies.schedule import Run
+from hydro_opt.problem.policies.set_points import LevelTrigger, SetPoints
 from hydro_opt.report.checks import Grade
 from hydro_opt.report.plots.pump_curves import duty, mean_efficiency
-from hydro_opt.report.wording import cost_parts, measures, money, shown_setting, today
+from hydro_opt.report.wording import (
+    cost_parts,
+    days_averaged,
+    measures,
+    money,
+    per_day,
+    shown_setting,
+    today,
+)
 
 _MOST_RUNS = 170
 _MOST_JUNCTIONS = 5
@@ -51,7 +61,12 @@ def bill_table(outcome: Outcome) -> ReportTable:
     for measure in measures(outcome):
         amounts = (f"{bill.amounts[measure.name]:.1f}" for bill in bills)
         rows.append([f"{measure.title} ({measure.unit})", *amounts])
-    return ReportTable(["", "This run", *(["Today"] if before else [])], rows)
+    return ReportTable([_basis(outcome), "This run", *(["Today"] if before else [])], rows)
+
+
+def _basis(outcome: Outcome) -> str:
+    """Return the heading that says so if a table's amounts are those of a mean day."""
+    return per_day(outcome).strip().capitalize()
 
 
 def split_table(split: SavingSplit, outcome: Outcome) -> ReportTable:
@@ -72,7 +87,7 @@ def split_table(split: SavingSplit, outcome: Outcome) -> ReportTable:
         for name, factor, size, decimals in factors
     ]
     rows.append(["Energy cost", "", "", money(split.amount, outcome)])
-    return ReportTable(["", "This run", "Today", "Saves"], rows)
+    return ReportTable([_basis(outcome), "This run", "Today", "Saves"], rows)
 
 
 def water_table(outcome: Outcome) -> ReportTable:
@@ -94,31 +109,69 @@ def water_table(outcome: Outcome) -> ReportTable:
         rows.append([node, kind, f"{price * unit.size:.4g}"])
         for volume in volumes:
             rows[-1] += [str(round(volume / unit.size)), f"{round(price * volume, 2) + 0.0:.2f}"]
-    headings = ["Node", "Kind", f"Price per {unit.name}", f"Taken in ({unit.name})", "Cost"]
-    return ReportTable(headings + (["Today's volume", "Today's cost"] if before else []), rows, 2)
+    amounts = [
+        f"Taken in ({unit.name})",
+        "Cost",
+        *["Today's volume", "Today's cost"] * bool(before),
+    ]
+    headings = ["Node", "Kind", f"Price per {unit.name}"]
+    return ReportTable(headings + [each + per_day(outcome) for each in amounts], rows, 2)
 
 
 def pump_table(outcome: Outcome) -> ReportTable:
     """List each pump's hours, starts, efficiency, energy and cost."""
     verdict, problem, before = outcome.verdict, outcome.problem, today(outcome)
     scheduled = () if outcome.own_controls else outcome.schedule.links
-    rows = []
+    policy, days = "set-points" if outcome.set_points else "schedule", days_averaged(outcome)
+    daily, rows = per_day(outcome), []
     for column, pump in enumerate(problem.network.pumps):
         seconds = verdict.trace.commanded[:, column] @ paid_seconds(verdict.trace, problem)
+        starts = count_starts(verdict.trace, problem, pump.id) / days
         efficiency = mean_efficiency(pump, duty(verdict.trace, [column], problem))
         rows.append(
             [
                 pump.id,
-                "schedule" if pump.id in scheduled else "own controls",
-                f"{seconds / HOUR:.2f}",
-                str(count_starts(verdict.trace, problem, pump.id)),
+                policy if pump.id in scheduled else "own controls",
+                f"{seconds / HOUR / days:.2f}",
+                f"{starts:.1f}" if daily else f"{starts:.0f}",
                 "" if efficiency is None else f"{100 * efficiency:.0f} %",
                 f"{verdict.bill.pump_kwh[pump.id]:.1f}",
                 *(money(run.bill.pump_costs[pump.id], outcome) for run in (verdict, before) if run),
             ]
         )
-    headings = ["Pump", "Follows", "Hours on", "Starts", "Efficiency", "kWh", "Energy cost"]
-    return ReportTable(headings + (["Today"] if before else []), rows, text_columns=2)
+    headings = ["Pump", "Follows", f"Hours on{daily}", f"Starts{daily}", "Efficiency"]
+    headings += [f"kWh{daily}", f"Energy cost{daily}", *["Today"] * bool(before)]
+    return ReportTable(headings, rows, text_columns=2)
+
+
+def trigger_table(trigger: LevelTrigger, network: Network) -> ReportTable:
+    """List one link's bands, with the very figures of set-points.csv."""
+    length, rows = network.units.length.name, []
+    own = set_point_rows(SetPoints((trigger,)), network)
+    is_pump = isinstance(network.link(trigger.link), Pump)
+    has_setting = any(row["setting"] not in (None, "open", is_pump or None) for row in own)
+    for row in own:
+        cells = [str(row["days"])] * bool(trigger.weekend_bands)
+        cells.append(f"{row['from']} to {row['to']}")
+        for side in ("on", "off"):
+            level, percent = row[f"{side}_level_{length}"], row[f"{side}_percent"]
+            cells += (
+                ["never" if side == "on" else "always", ""]
+                if level is None
+                else [_figure(level), f"{percent:.1f}"]
+            )
+        setting = "" if row["mode"] == OFF else _figure(row["setting"] or float(is_pump))
+        rows.append(cells + [setting] * has_setting)
+    headings = [*["Days"] * bool(trigger.weekend_bands), "Band"]
+    words, unit = len(headings), network.setting_unit(trigger.link).name
+    headings += [f"On ({length})", "%", f"Off ({length})", "%"]
+    setting = "Speed" if is_pump else f"Setting ({unit})".removesuffix(" ()")
+    return ReportTable(headings + [setting] * has_setting, rows, words)
+
+
+def _figure(value: str | float) -> str:
+    """Write a level or a setting with two decimals, or up to four if it has them."""
+    return value if isinstance(value, str) else f"{value:.4f}".removesuffix("0").removesuffix("0")
 
 
 def run_table(outcome: Outcome) -> ReportTable:
@@ -164,6 +217,19 @@ def tank_table(outcome: Outcome) -> ReportTable:
         rows.append([tank.id, *("none" if v is None else f"{v / unit.size:z.2f}" for v in values)])
     headings = ["Tank", f"First ({unit.name})", "Lowest", "Limit", "Last", "Limit"]
     return ReportTable(headings + (["Today's last"] if before else []), rows)
+
+
+def tank_range_table(outcome: Outcome) -> ReportTable:
+    """List the levels between which each tank moves over many days, beside today's."""
+    problem, before = outcome.problem, today(outcome)
+    unit, rows = problem.network.units.length, []
+    for column, tank in enumerate(problem.network.tanks):
+        values = [problem.tanks[tank.id].lowest]
+        for run in filter(None, (outcome.verdict, before)):
+            values += [end(run.trace.tank_levels[:, column]) for end in (min, max)]
+        rows.append([tank.id, *(f"{value / unit.size:z.2f}" for value in values)])
+    headings = ["Tank", f"Lowest allowed ({unit.name})", "Lowest", "Highest"]
+    return ReportTable(headings + ["Today's lowest", "Today's highest"] * bool(before), rows)
 
 
 def pressure_table(outcome: Outcome) -> ReportTable:

@@ -46,7 +46,8 @@ def today(outcome: Outcome) -> Verdict | None:
 
 def proven_saving(outcome: Outcome) -> Saving | None:
     """Return the saving, unless it was bought by missing a limit or compares nothing."""
-    return outcome.saving if outcome.accepted and today(outcome) else None
+    unchanged = outcome.is_per_day and outcome.own_controls
+    return outcome.saving if outcome.accepted and today(outcome) and not unchanged else None
 
 
 def subject(outcome: Outcome) -> str:
@@ -121,7 +122,7 @@ def amount_sentence(measure: Measure, outcome: Outcome) -> str:
     if before is None:
         return text
     usual = before.bill.amounts[measure.name]
-    text += f"; today {usual:.1f} {measure.unit}"
+    text += f"; today {usual:.1f} {measure.unit}{per_day(outcome)}"
     change = round(amount / usual - 1, 3) if usual > 0 else 0.0
     return (
         f"{text}, so {percent(abs(change))} {'more' if change > 0 else 'less'}" if change else text

@@ -28,11 +28,10 @@ from hydro_opt.report.canvas.marks import (
 )
 from hydro_opt.report.canvas.plot import Plot
 from hydro_opt.report.drawing import COLOURS
-from hydro_opt.report.plots.shared import IDLE_KW, SERIES, left_out, require, time_axis
+from hydro_opt.report.plots.shared import IDLE_KW, SERIES, left_out, price_tints, require, time_axis
 
 MOST_ROWS = 300
 _FEW_ROWS, _ROWS_ON_PAPER = 12, 32
-_TINTS = 6
 # Shares of the horizon: a stop that is too thin to see, and a run with room for its setting.
 _FINEST, _ROOMY = 1 / 2000, 1 / 25
 
@@ -91,19 +90,13 @@ def _priced_spans(prices: Prices, problem: Problem) -> list[tuple[Span, float]]:
 
 
 def _tints(problem: Problem, links: tuple[str, ...]) -> Iterator[Mark]:
-    """Tint each row by its own tariff: the dearer the hour, the deeper."""
-    sides, first = defaultdict(list), 0
+    """Tint each row by its own tariff."""
+    tariffs, first = [], 0
     for prices, rows in groupby(links, problem.billing.prices.get):
         count, spans = len(list(rows)), _priced_spans(prices, problem) if prices else []
-        values = [price for _, price in spans]
-        low, high = min(values, default=0.0), max(values, default=0.0)
-        for span, price in spans if high > low else ():
-            depth = round(_TINTS * (price - low) / (high - low))
-            sides[depth].append((*span, first - 0.5, first + count - 0.5))
+        tariffs.append((spans, first - 0.5, first + count - 0.5))
         first += count
-    for depth in range(1, _TINTS + 1):
-        style = Style("area", COLOURS["price"], opacity=0.3 * depth / _TINTS)
-        yield boxes(style, sides[depth], "dearer hours" if depth == _TINTS else "")
+    return price_tints(tariffs)
 
 
 def _bars(outcome: Outcome, links: tuple[str, ...], top: float, bottom: float) -> Iterator[Mark]:

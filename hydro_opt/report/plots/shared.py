@@ -1,14 +1,16 @@
 """The styles and small helpers that the plots of an outcome share."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.policies.schedule import Span
 from hydro_opt.problem.problem import Problem
 from hydro_opt.report import wording
-from hydro_opt.report.canvas.marks import Axis, Mark, Style, clock_axis
+from hydro_opt.report.canvas.marks import Axis, Mark, Style, boxes, clock_axis
 from hydro_opt.report.drawing import COLOURS
 
 OURS = Style("line", COLOURS["ours"], 2.0)
@@ -25,6 +27,7 @@ SERIES = tuple(
 )
 # A pump that draws no more than this many kW is not working.
 IDLE_KW = 1e-3
+_TINTS = 6
 _TICKS_ACROSS = {1: 14, 2: 8, 3: 4}
 
 
@@ -55,6 +58,21 @@ def columns_for(count: int, problem: Problem) -> int:
 def level(style: Style, value: float, problem: Problem, label: str = "") -> Mark:
     """Return a level line over the whole horizon."""
     return Mark(style, (0, problem.duration), (value, value), label)
+
+
+def price_tints(
+    tariffs: Iterable[tuple[Sequence[tuple[Span, float]], float, float]],
+) -> Iterator[Mark]:
+    """Tint strips, each given by its priced spans and its two y: the dearer, the deeper."""
+    sides = defaultdict(list)
+    for spans, *ends in tariffs:
+        values = [price for _, price in spans]
+        low, high = min(values, default=0.0), max(values, default=0.0)
+        for span, price in spans if high > low else ():
+            sides[round(_TINTS * (price - low) / (high - low))].append((*span, *ends))
+    for depth in range(1, _TINTS + 1):
+        style = Style("area", COLOURS["price"], opacity=0.3 * depth / _TINTS)
+        yield boxes(style, sides[depth], "dearer hours" if depth == _TINTS else "")
 
 
 def left_out(shown: Sequence[object], every: Sequence[object], noun: str) -> str:
