@@ -1,6 +1,6 @@
 """Set-points as vectors of numbers from 0 to 1, one vector for each zone, and first guesses."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -162,11 +162,14 @@ class ZoneEncoding:
         return tuple(distinct or alike[:1])
 
 
-def guesses(zone: ZoneEncoding, problem: Problem) -> Iterator[LevelGuess]:
-    """Yield levels that are high where energy is cheap and low where it is dear, in variations.
+def guesses(
+    zone: ZoneEncoding, problem: Problem, usual: Mapping[str, tuple[float, float]]
+) -> Iterator[LevelGuess]:
+    """Yield first levels, the safest first. Links come in their order of precedence.
 
-    They differ in how low, in how full a tank gets before a dearer band, and in how many of a
-    tank's links fill it in the cheapest band. Links come in their order of precedence.
+    The first are today's `usual` levels, and those moved up where energy is cheap and down where
+    it is dear. The others start afresh, and differ in how low they go, in how full a tank gets
+    before a dearer band, and in how many of its links fill it in the cheapest band.
     """
     places, reserves = {}, {}
     for decision in zone.decisions:
@@ -176,7 +179,22 @@ def guesses(zone: ZoneEncoding, problem: Problem) -> Iterator[LevelGuess]:
         places[decision.link] = same.index(decision.link), len(same)
         reserves[decision.link] = reserve_share(tank, problem)
 
-    def guess(low: float, ahead: float, spare: int) -> LevelGuess:
+    def moved(up: float, down: float) -> LevelGuess:
+        def levels(decision: Decision, band: DayBand) -> tuple[float, float]:
+            reserve = reserves[decision.link]
+            leads = places[decision.link][0] == 0
+            on, off = usual.get(decision.link, (0.5, 0.9) if leads else (0.0, 0.1))
+            if on <= reserve and not leads:
+                return on, off
+            if band.price < 0.1 and band.before_dearer:
+                return on + up * max(0.0, 0.9 - on), off + up * (1 - off)
+            share = 1 - down * (band.price if band.before_dearer else 1.0) * (band.price > 0)
+            lower = min(on, reserve + share * (on - reserve))
+            return lower, max(min(off, lower + 0.12), reserve + share * (off - reserve))
+
+        return levels
+
+    def afresh(low: float, ahead: float, spare: int) -> LevelGuess:
         def levels(decision: Decision, band: DayBand) -> tuple[float, float]:
             (place, count), reserve = places[decision.link], reserves[decision.link]
             floor = reserve + low * (1 - reserve)
@@ -188,8 +206,12 @@ def guesses(zone: ZoneEncoding, problem: Problem) -> Iterator[LevelGuess]:
 
         return levels
 
-    for low, ahead, spare in product((0.12, 0.25, 0.4, 0.6), (0.0, 0.6), (0, 1, 99)):
-        yield guess(low, ahead, spare)
+    yield moved(0.0, 0.0)
+    yield lambda *_: (0.75, 1.0)
+    for up, down in ((0.5, 0.3), (0.3, 0.15), (0.8, 0.5), (0.5, 0.6), (0.8, 0.8), (0.3, 0.45)):
+        yield moved(up, down)
+    for spare, low, ahead in product((1, 99, 0), (0.4, 0.25, 0.12, 0.6), (0.6, 0.0)):
+        yield afresh(low, ahead, spare)
 
 
 def reserve_share(tank: Tank, problem: Problem) -> float:

@@ -55,7 +55,7 @@ _FIRST_PENALTY, _PENALTY_GROWTH, _PENALTY_DECAY = _E("PEN", 3.0), 1.15, 0.97
 _FIRST_BUFFER = _E("BUF", 0.015)
 # The shares of the budget for verifying, and for replays before the last.
 _VERIFYING, _REPLAYING = _E("VER", 0.15), 0.1
-_GUESSING = 0.12
+_GUESSING, _GUESSES_AT_ONCE = 0.16, 4
 _TIMEOUT, _NODES_A_SECOND = 120.0, 10
 
 
@@ -262,24 +262,28 @@ class _Evolution:
     def _best_guess(self) -> Waiting[tuple[Point, float]]:
         """Return each zone's best first guess, and the solves of a training run."""
         task, evaluations = self._task, self._evaluations
-        families = [list(guesses(each, task.problem)) for each in self._encodings]
-        common: list[LevelGuess] = [
-            lambda decision, _: task.usual.get(decision.link, (0.0, 0.0)),
-            lambda decision, _: (0.75, 1.0),
-        ]
-        if optimum := (yield from evaluations.one("timer_optimum", task.seed)):
-            common.append(_following(task.problem, *optimum))
         encoded = [
-            [encoding.encode(guess) for guess in (*common, *own)]
-            for encoding, own in zip(self._encodings, families, strict=True)
+            [zone.encode(guess) for guess in guesses(zone, task.problem, task.usual)]
+            for zone in self._encodings
         ]
         points = list({np.concatenate(p).tobytes(): p for p in zip(*encoded, strict=True)}.values())
         high = 1 + task.error
         scenario = Scenario((DailyDemand("", (1.0, high, high, 1 - task.error)),))
-        scores = yield from evaluations.of([self._job(p, scenario, True) for p in points])
+        scores: list[ZoneScores] = []
+        timers_tried = False
+        while len(scores) < len(points) and (not scores or evaluations.spent < _GUESSING / 2):
+            jobs = [self._job(p, scenario, True) for p in points[len(scores) :][:_GUESSES_AT_ONCE]]
+            scores += yield from evaluations.of(jobs)
+            if len(scores) == len(points) and not timers_tried:
+                timers_tried = True
+                if optimum := (yield from evaluations.one("timer_optimum", task.seed)):
+                    guess = _following(task.problem, *optimum)
+                    points.append(tuple(zone.encode(guess) for zone in self._encodings))
+        points = points[: len(scores)]
         merits = np.array([self._merits(*pair) for pair in zip(points, scores, strict=True)])
         logger.debug("The guesses cost %s.", [(round(s.cost, 1), s.holds) for s in scores])
         best = tuple(points[row][zone] for zone, row in enumerate(merits.argmin(axis=0)))
+        self._closest = best
         best = self._closest = yield from self._link_by_link(best, points, scenario)
         holding = [(s.cost, n) for n, s in enumerate(scores) if s.holds]
         for point in (best, *(points[n] for _, n in sorted(holding)[::3][:2]), *points[:2]):
@@ -291,7 +295,7 @@ class _Evolution:
     def _link_by_link(self, best: Point, points: list[Point], scenario: Scenario) -> Waiting[Point]:
         """Improve a point by giving one link in each zone the levels of another guess, in turn."""
         standby = tuple(each.encode(lambda *_: (0.0, 0.1)) for each in self._encodings)
-        donors = [standby, *points[:3], *points[3::3]]
+        donors = [standby, *points[:3], *points[4:-1:3], points[-1]]
         for turn in range(2 * max(len(each.decisions) for each in self._encodings)):
             if self._evaluations.spent > _GUESSING:
                 break

@@ -30,12 +30,14 @@ from hydro_opt.network.graph import Network, Pump
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.network.topology import connected_nodes
 from hydro_opt.problem.components import Decision
+from hydro_opt.problem.constraints.idling import LEAST_SHARE
 from hydro_opt.problem.constraints.switching import (
     PUMP_MIN_OFF,
     PUMP_MIN_ON,
     PUMP_STARTS,
     MaxStarts,
 )
+from hydro_opt.problem.measures import FLOW_NOISE
 from hydro_opt.problem.policies.policy import LevelRule, Timer
 from hydro_opt.problem.policies.set_points import LevelTrigger, SetPoints
 from hydro_opt.problem.problem import Problem
@@ -45,8 +47,6 @@ from hydro_opt.study.forecast import demand_groups
 
 # A link feeds a tank if this share of its flow arrives there.
 _LEAST_FED = 0.05
-# A pump counts as idle below this share of its usual power.
-_IDLE_POWER = 0.03
 # A start too many, or a run that is too short, counts as missing the typical flow for so long.
 _SECONDS_A_SWITCH = 600.0
 # In training, the mean number of starts stays this far under its limit.
@@ -108,7 +108,7 @@ class ZoneEvaluator(Evaluator):
     """The evaluator of one day, which also runs set-points for longer in any scenario."""
 
     def __init__(self, problem: Problem, texts: SearchTexts) -> None:
-        super().__init__(_one_day(problem), texts.day, lambda: None)
+        super().__init__(_one_day(problem), texts.day, lambda: None, outputs=_link_flows(problem))
         self._whole_problem = problem
         self._writers = {True: ScenarioWriter(texts.training), False: ScenarioWriter(texts.whole)}
         self._encoding = texts.encoding
@@ -140,7 +140,7 @@ class ZoneEvaluator(Evaluator):
             for other in {zone_of[link.start], zone_of[link.end]} & set(zones):
                 self._neighbours[zones.index(zone), zones.index(other)] = True
         self._neighbours |= self._neighbours.T
-        self._pump_of = {pump.id: place for place, pump in enumerate(network.pumps)}
+        self._pump_ids = {pump.id for pump in network.pumps}
         self._daily_demand = DAY * max(self.typical_flow * 0.1, _mean_demand(problem))
 
     def zone_layout(self) -> ZoneLayout:
@@ -289,7 +289,10 @@ class ZoneEvaluator(Evaluator):
         """Return each link's starts, and each zone's infeasibility as it is and with a margin."""
         times, steps, problem = rows[:, TIME], rows[:, STEP], self._whole_problem
         is_open = rows[:, self.columns.states][:, : len(self.switches)] != CLOSED
-        changed, power = is_open[1:] != is_open[:-1], rows[:, self.columns.power]
+        changed, flows = is_open[1:] != is_open[:-1], rows[:, self.columns.link_flows]
+        # Twice the flow below which acceptance calls a pump idle.
+        least = 2 * np.fmax(FLOW_NOISE, LEAST_SHARE * flows.max(axis=0))
+        idling = is_open & (flows < least) & (steps > 0)[:, None]
         starts, seconds = np.zeros(len(self.switches)), np.zeros((2, len(self.switches)))
         triggers = {trigger.link: trigger for trigger in job.set_points.triggers}
         for place, decision in enumerate(problem.decisions):
@@ -302,12 +305,8 @@ class ZoneEvaluator(Evaluator):
                 self._excess(decision, begun, duration, spare) for spare in (0, _SPARE_STARTS)
             ]
             seconds[:, place] = _SECONDS_A_SWITCH * (short + np.array(excess))
-            if (pump := self._pump_of.get(decision.link)) is not None:
-                least = _IDLE_POWER * self._pumps[pump, scoring.USUAL_POWER]
-                if decision.setting_range:
-                    least *= decision.setting_range[0] ** 3
-                idle = is_open[:, place] & (power[:, pump] < least) & (steps > 0)
-                seconds[:, place] += steps[idle].sum() + _SECONDS_A_SWITCH * idle.any()
+            if decision.link in self._pump_ids and (idle := idling[:, place]).any():
+                seconds[:, place] += steps[idle].sum() + _SECONDS_A_SWITCH
         return starts, self.typical_flow * seconds @ self._of_links.T
 
     def _excess(self, decision: Decision, starts: Floats, duration: int, spare: float) -> float:
@@ -317,7 +316,7 @@ class ZoneEvaluator(Evaluator):
         problem = self._whole_problem
         limit = problem.constraint(PUMP_STARTS.kind)
         assert isinstance(limit, MaxStarts)
-        if decision.link in self._pump_of and limit.is_on_the_mean(decision.link, problem):
+        if decision.link in self._pump_ids and limit.is_on_the_mean(decision.link, problem):
             return max(0.0, len(starts) - max(0.0, decision.max_starts - spare) * duration / DAY)
         daily = np.bincount((starts // DAY).astype(int))
         return float((daily - decision.max_starts).clip(min=0).sum())
