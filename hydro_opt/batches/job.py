@@ -77,6 +77,15 @@ class ScenarioJob:
             return float(2 * self.search["time_limit"] + self.timeout)
         return float(_LONGEST + self.search["work_limit"] / _SOLVES_A_SECOND)
 
+    @property
+    def leaves_no_state(self) -> bool:
+        """A plug-in runs in the job's own process, and may leave anything behind."""
+        return not self.plugin
+
+    def failure(self, message: str, disturbed: bool = False) -> "JobResult":
+        """Return the result that says why it could not be done."""
+        return JobResult.failure(message, disturbed)
+
 
 @dataclass(frozen=True)
 class SummaryFigures:

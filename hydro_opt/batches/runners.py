@@ -1,4 +1,4 @@
-"""Where a batch's jobs run: in this machine's processes, or on a Dask cluster.
+"""Where the jobs of a batch or a comparison run: in local processes, or on a Dask cluster.
 
 A cluster shares no disk with us. Its scheduler sees only bytes and functions sent whole, so it
 needs no hydro-opt of its own. Each of its workers runs its jobs as this machine would.
@@ -9,13 +9,16 @@ import pickle
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, Protocol
+from queue import Empty, SimpleQueue
+from typing import Any, Generic, Protocol, TypeVar, cast
 
-from hydro_opt.batches.job import JobResult, ScenarioJob
+from hydro_opt.api.arguments import worker_count
 from hydro_opt.errors import EngineError, HydroOptError, InputError
 from hydro_opt.study.faults import listed
 from hydro_opt.study.provenance import versions
@@ -24,9 +27,10 @@ from hydro_opt.workers.pool import Heartbeat, OverdueError, PoolClosedError, Wor
 logger = logging.getLogger(__name__)
 
 TRIES = 3
+_MOST_AT_ONCE = 256
 # Seconds: to reach the scheduler, to wait for a cluster with no workers, and between counts.
 _TO_CONNECT, _FOR_WORKERS, _BETWEEN_COUNTS = 10.0, 30.0, 2.0
-_POLL = 0.05
+_POLL, _BETWEEN_REPORTS = 0.05, 0.2
 # A worker ends the processes of a batch that has sent it nothing for this many seconds.
 _IDLE = 30.0
 _LOGS = ("distributed", "distributed.client")
@@ -39,42 +43,81 @@ class BatchStoppedError(HydroOptError):
     """The batch cannot go on, through no fault of a scenario."""
 
 
-class JobRunner(Protocol):
+class JobAnswer(Protocol):
+    """What a job gives back."""
+
+    @property
+    def disturbed(self) -> bool:
+        """Whether a process was lost on the way, so that another try may end otherwise."""
+
+
+T = TypeVar("T")
+Answer = TypeVar("Answer", bound=JobAnswer)
+Answer_co = TypeVar("Answer_co", bound=JobAnswer, covariant=True)
+
+
+class RemoteJob(Protocol[Answer_co]):
+    """Work that is sent whole to another process."""
+
+    @property
+    def name(self) -> str:
+        """Its name in the log."""
+
+    @property
+    def timeout(self) -> float:
+        """The seconds without a sign of life after which its process has hung."""
+
+    @property
+    def longest(self) -> float:
+        """The seconds after which it is given up, even if it shows signs of life."""
+
+    @property
+    def leaves_no_state(self) -> bool:
+        """Whether its process may go on to another job."""
+
+    def failure(self, message: str, disturbed: bool = False) -> Answer_co:
+        """Return the answer that says why it could not be done."""
+
+
+# A module-level function that does a job in the job's own process.
+Solve = Callable[[Any, Heartbeat], Answer]
+
+
+class JobRunner(Protocol[Answer]):
     """Runs a job for each thread that calls `run`."""
 
     def capacity(self) -> int:
         """Return how many jobs may be under way."""
 
-    def run(self, job: ScenarioJob) -> JobResult:
+    def run(self, job: RemoteJob[Answer]) -> Answer:
         """Return a job's result, or raise `BatchStoppedError`."""
 
     def close(self) -> None:
         """Stop all work."""
 
 
-class LocalRunner:
+class LocalRunner(Generic[Answer]):
     """Runs each job in a process of this machine, which then stays warm for the next."""
 
-    def __init__(self, capacity: int = 1) -> None:
-        self._capacity, self._pool = capacity, WorkerPool()
+    def __init__(self, solve: Solve[Answer], capacity: int = 1) -> None:
+        self._solve, self._capacity, self._pool = solve, capacity, WorkerPool()
 
     def capacity(self) -> int:
         """Return how many jobs may be under way at once."""
         return self._capacity
 
-    def run(self, job: ScenarioJob) -> JobResult:
+    def run(self, job: RemoteJob[Answer]) -> Answer:
         """Return a job's result. One that a crash or a hang has disturbed is begun again."""
-        # A plug-in runs in the process itself, and may leave anything behind.
-        reuse = not job.plugin
+        reuse = job.leaves_no_state
         for attempt in range(1, TRIES + 1):
             try:
                 result = self._pool.run(
-                    _solve, job, timeout=job.timeout, time_limit=job.longest, reuse=reuse
+                    self._solve, job, timeout=job.timeout, time_limit=job.longest, reuse=reuse
                 )
             except EngineError as error:
-                result = JobResult.failure(f"{error} It was tried {TRIES} times.", disturbed=True)
+                result = job.failure(f"{error} It was tried {TRIES} times.", disturbed=True)
             except OverdueError as error:
-                result = JobResult.failure(str(error))
+                result = job.failure(str(error))
             except PoolClosedError:
                 raise BatchStoppedError from None
             if not result.disturbed:
@@ -87,22 +130,17 @@ class LocalRunner:
         self._pool.close()
 
 
-def _solve(job: ScenarioJob, heartbeat: Heartbeat) -> JobResult:
-    from hydro_opt.batches.solving import solve  # only the job's own process loads the search
-
-    return solve(job, heartbeat)
-
-
-class DaskRunner:
+class DaskRunner(Generic[Answer]):
     """Runs each job on some worker of a Dask cluster."""
 
-    def __init__(self, address: str, most: int) -> None:
+    def __init__(self, solve: Solve[Answer], address: str, most: int) -> None:
         """Connect, or raise `InputError`. At `most` so many jobs are under way at once."""
         try:
             import distributed
         except ImportError:
             raise InputError("--scheduler needs Dask: pip install 'hydro-opt[cluster]'") from None
         self._address, self._most, self._batch = address, most, uuid.uuid4().hex
+        self._solve = solve
         self._version = dict(versions())["hydro-opt"]
         self._stop = threading.Event()
         self._threads, self._counted, self._had_workers = 0, -_BETWEEN_COUNTS, time.monotonic()
@@ -138,9 +176,9 @@ class DaskRunner:
                 )
         return min(self._threads, self._most)
 
-    def run(self, job: ScenarioJob) -> JobResult:
+    def run(self, job: RemoteJob[Answer]) -> Answer:
         """Return a job's result. Dask moves the job of a worker that dies, a few times."""
-        arguments = self._version, self._batch, pickle.dumps(job)
+        arguments = self._version, self._batch, pickle.dumps((self._solve, job))
         try:
             future = self._client.submit(_task(), *arguments, key=f"hydro-opt-{uuid.uuid4().hex}")
             while not future.done():
@@ -153,15 +191,14 @@ class DaskRunner:
         if self._stop.is_set() and fault:
             raise BatchStoppedError
         if isinstance(fault, self._dask.KilledWorker):
-            return JobResult.failure("Each of the cluster's workers that took it up died.")
+            return job.failure("Each of the cluster's workers that took it up died.")
         if reply is None:
-            return JobResult.failure(f"The cluster's worker raised {fault!r}.")
+            return job.failure(f"The cluster's worker raised {fault!r}.")
         if isinstance(reply, str):
             raise BatchStoppedError(
                 f"A worker of the cluster has {reply}, not {self._ours}. {_INSTALL}"
             )
-        result: JobResult = pickle.loads(reply)
-        return result
+        return cast(Answer, pickle.loads(reply))
 
     def close(self) -> None:
         """Have the calls of `run` raise, end our processes on the workers, and disconnect."""
@@ -205,6 +242,62 @@ class DaskRunner:
             raise InputError(f"This is {self._ours}, but the worker {listed(others)}. {_INSTALL}")
 
 
+def jobs_at_once(scheduler: object, workers: object) -> int:
+    """Check where jobs are to run, and return the most that may be under way."""
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise InputError(
+            f"scheduler must be an address, such as tcp://host:8786, not {scheduler!r}."
+        )
+    return _MOST_AT_ONCE if scheduler and workers is None else worker_count(workers)
+
+
+def runner_for(solve: Solve[Answer], scheduler: str | None, at_once: int) -> JobRunner[Answer]:
+    """Return a runner on the cluster, if there is one, or else on this machine."""
+    return DaskRunner(solve, scheduler, at_once) if scheduler else LocalRunner(solve, at_once)
+
+
+def run_chains(
+    runner: JobRunner[Any],
+    chains: Iterable[T],
+    step: Callable[[T], T | None],
+    report: Callable[[], object],
+    in_turns: bool,
+) -> None:
+    """Take each chain of jobs step by step until it gives None, and then close the runner.
+
+    Steps run in other threads than this, so that Ctrl-C never leaves one half done. Chains go
+    `in_turns`, or else those that have begun go first. `report` is called several times a second.
+    """
+    ready, running = deque(chains), 0
+    # Unlike `wait`, this queue holds no lock that Ctrl-C could leave taken.
+    ended: SimpleQueue[Future[T | None]] = SimpleQueue()
+    threads = ThreadPoolExecutor(_MOST_AT_ONCE)
+    try:
+        while ready or running:
+            report()
+            for _ in range(min(len(ready), runner.capacity() - running)):
+                threads.submit(step, ready.popleft()).add_done_callback(ended.put)
+                running += 1
+            with suppress(Empty):
+                chain, running = ended.get(timeout=_BETWEEN_REPORTS).result(), running - 1
+                if chain is not None:
+                    ready.insert(len(ready) if in_turns else 0, chain)
+        report()
+    finally:
+        uninterrupted(runner.close)
+        uninterrupted(threads.shutdown)
+
+
+def uninterrupted(function: Callable[[], T]) -> T:
+    """Call a function, and let it finish in spite of Ctrl-C."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(function)
+        while not future.done():
+            with suppress(KeyboardInterrupt):
+                wait([future])
+    return future.result()
+
+
 def _task() -> Callable[[str, str, bytes | None], bytes | str | None]:
     """Return a function that is pickled whole. It gives a result, or names the wrong version."""
 
@@ -217,8 +310,6 @@ def _task() -> Callable[[str, str, bytes | None], bytes | str | None]:
             return f"hydro-opt {found}"
         if job is None:
             return None
-        pass
-
         result: bytes = import_module(_THIS_MODULE).run_on_this_worker(batch, job)
         return result
 
@@ -238,7 +329,7 @@ def _clean_up() -> Callable[[str], None]:
 class _HostedBatch:
     """What a Dask worker keeps for one batch."""
 
-    runner: LocalRunner = field(default_factory=LocalRunner)
+    runner: LocalRunner[Any]
     running: int = 0
     timer: threading.Timer | None = None
 
@@ -247,15 +338,16 @@ _hosted: dict[str, _HostedBatch] = {}
 _hosted_lock = threading.Lock()
 
 
-def run_on_this_worker(batch: str, job: bytes) -> bytes:
+def run_on_this_worker(batch: str, packed: bytes) -> bytes:
     """Run a job on this Dask worker, in processes that stay warm for the batch's next."""
+    solve, job = pickle.loads(packed)
     with _hosted_lock:
-        hosted = _hosted.setdefault(batch, _HostedBatch())
+        hosted = _hosted.setdefault(batch, _HostedBatch(LocalRunner(solve)))
         hosted.running += 1
         if hosted.timer:
             hosted.timer.cancel()
     try:
-        return pickle.dumps(hosted.runner.run(pickle.loads(job)))
+        return pickle.dumps(hosted.runner.run(job))
     finally:
         with _hosted_lock:
             hosted.running -= 1

@@ -7,34 +7,42 @@ import logging
 import os
 import sys
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from queue import Empty, SimpleQueue
-from typing import TypeVar
 
-from hydro_opt.api.arguments import TariffOptions, check_path, worker_count
+from hydro_opt.api.arguments import TariffOptions, check_path
 from hydro_opt.api.inputs import PathLike
 from hydro_opt.api.output_folder import REPORT
 from hydro_opt.batches.folder import SUMMARY, BatchFolder, claimed
-from hydro_opt.batches.job import NOT_RUN, ChainStates, JobResult, SummaryEntry, SummaryFigures
+from hydro_opt.batches.job import (
+    NOT_RUN,
+    ChainStates,
+    JobResult,
+    ScenarioJob,
+    SummaryEntry,
+    SummaryFigures,
+)
 from hydro_opt.batches.planning import BatchPlan, BatchRequest, PlannedScenario, plan
 from hydro_opt.batches.result import Batch, commonest_warnings, summarise, summary_csv
-from hydro_opt.batches.runners import BatchStoppedError, DaskRunner, JobRunner, LocalRunner
+from hydro_opt.batches.runners import (
+    BatchStoppedError,
+    JobRunner,
+    jobs_at_once,
+    run_chains,
+    runner_for,
+    uninterrupted,
+)
 from hydro_opt.batches.table import CellReader, TableFaults, TableRow, is_empty, is_table, read_rows
 from hydro_opt.errors import InputError
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.pool import Heartbeat
 
-T = TypeVar("T")
 BatchProgress = Callable[[int, int], object]
 
 logger = logging.getLogger(__name__)
 
-_MOST_AT_ONCE = 256
-_POLL = 0.2
 _REPEATABLE = ("method", "demand_factor")
 
 
@@ -75,8 +83,8 @@ def batch(
     folder `out` does only the rest. With `reports`, each scenario there gets a page of its own.
     """
     started, faults = time.monotonic(), TableFaults()
-    _check_arguments(scheduler, progress, out, consecutive=consecutive, reports=reports)
-    at_once = _MOST_AT_ONCE if scheduler and workers is None else worker_count(workers)
+    _check_arguments(progress, out, consecutive=consecutive, reports=reports)
+    at_once = jobs_at_once(scheduler, workers)
     options = TariffOptions(
         tariff_unit=tariff_unit,
         tariff_area=tariff_area,
@@ -108,7 +116,7 @@ def batch(
     if isinstance(scenarios, str | os.PathLike):
         planned = replace(planned, inputs=planned.inputs | {Path(scenarios).absolute()})
     with ExitStack() as stack:
-        runner: JobRunner = DaskRunner(scheduler, at_once) if scheduler else LocalRunner(at_once)
+        runner = runner_for(_solve, scheduler, at_once)
         stack.enter_context(closing(runner))
         folder = None if out is None else stack.enter_context(claimed(Path(out), planned.inputs))
         if folder:
@@ -116,12 +124,8 @@ def batch(
         return _run(planned, runner, folder, progress or (lambda done, total: None), started)
 
 
-def _check_arguments(scheduler: object, progress: object, out: object, **flags: object) -> None:
+def _check_arguments(progress: object, out: object, **flags: object) -> None:
     check_path("out", out)
-    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
-        raise InputError(
-            f"scheduler must be an address, such as tcp://host:8786, not {scheduler!r}."
-        )
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function, not a {type(progress).__name__}.")
     for name, flag in flags.items():
@@ -160,7 +164,7 @@ def _defaults(
 
 def _run(
     planned: BatchPlan,
-    runner: JobRunner,
+    runner: JobRunner[JobResult],
     folder: BatchFolder | None,
     progress: BatchProgress,
     started: float,
@@ -186,7 +190,7 @@ def _run(
         files = {SUMMARY: summary_csv(rows), REPORT: render(record).encode(errors="replace")}
         return replace(result, files=folder.conclude(files, record))
 
-    return _uninterrupted(conclude)
+    return uninterrupted(conclude)
 
 
 @dataclass(frozen=True)
@@ -199,7 +203,10 @@ class _Chain:
 
 
 def _run_all(
-    plan: BatchPlan, runner: JobRunner, folder: BatchFolder | None, progress: BatchProgress
+    plan: BatchPlan,
+    runner: JobRunner[JobResult],
+    folder: BatchFolder | None,
+    progress: BatchProgress,
 ) -> tuple[list[SummaryEntry], str | None]:
     """Return an entry for each scenario, and why the batch stopped early, if it did.
 
@@ -207,43 +214,28 @@ def _run_all(
     """
     total, stopped = len(plan.scenarios), None
     if plan.consecutive:
-        ready = deque(_Chain(places, states=ChainStates()) for places in plan.groups.values())
+        chains = [_Chain(places, states=ChainStates()) for places in plan.groups.values()]
     else:
-        ready = deque(_Chain([place]) for place in range(total))
+        chains = [_Chain([place]) for place in range(total)]
     entries: dict[int, SummaryEntry] = {}
-    # Unlike `wait`, this queue holds no lock that Ctrl-C could leave taken.
-    ended: SimpleQueue[Future[_Chain]] = SimpleQueue()
-    running = 0
 
-    def step(chain: _Chain) -> _Chain:
+    def step(chain: _Chain) -> _Chain | None:
         place = chain.places[chain.turn]
         entry = _entry(plan.scenarios[place], chain.states, runner, folder)
         figures = entry.figures
         entries[place] = replace(entry, figures=replace(figures, ours=None, todays=None))
         # A day that could not be run is skipped, for today's operation too.
         states = chain.states if figures.ours is None else ChainStates(figures.ours, figures.todays)
-        return _Chain(chain.places, chain.turn + 1, states)
+        turn = chain.turn + 1
+        return _Chain(chain.places, turn, states) if turn < len(chain.places) else None
 
     logger.info("Scenarios in the batch: %d. Groups: %d.", total, len(plan.groups))
-    threads = ThreadPoolExecutor(_MOST_AT_ONCE)
     try:
-        while ready or running:
-            progress(len(entries), total)
-            for _ in range(min(len(ready), runner.capacity() - running)):
-                threads.submit(step, ready.popleft()).add_done_callback(ended.put)
-                running += 1
-            with suppress(Empty):
-                chain, running = ended.get(timeout=_POLL).result(), running - 1
-                if chain.turn < len(chain.places):
-                    ready.append(chain)
-        progress(total, total)
+        run_chains(runner, chains, step, lambda: progress(len(entries), total), in_turns=True)
     except KeyboardInterrupt:
         stopped = "The batch was interrupted."
     except BatchStoppedError as error:
         stopped = str(error)
-    finally:
-        _uninterrupted(runner.close)
-        _uninterrupted(threads.shutdown)
     missing = SummaryEntry(SummaryFigures(NOT_RUN, stopped or ""))
     stopped = stopped if len(entries) < total else None
     if stopped:
@@ -251,20 +243,16 @@ def _run_all(
     return [entries.get(place, missing) for place in range(total)], stopped
 
 
-def _uninterrupted(function: Callable[[], T]) -> T:
-    """Call a function, and let it finish in spite of Ctrl-C."""
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(function)
-        while not future.done():
-            with suppress(KeyboardInterrupt):
-                wait([future])
-    return future.result()
+def _solve(job: ScenarioJob, heartbeat: Heartbeat) -> JobResult:
+    from hydro_opt.batches.solving import solve  # only the job's own process loads the search
+
+    return solve(job, heartbeat)
 
 
 def _entry(
     planned: PlannedScenario,
     states: ChainStates | None,
-    runner: JobRunner,
+    runner: JobRunner[JobResult],
     folder: BatchFolder | None,
 ) -> SummaryEntry:
     job, key, name = planned.job, planned.key, planned.scenario.name
