@@ -89,6 +89,16 @@ class Replanner:
         inp, notes = restarted(self._model, situation, duration, idle)
         return reread(self._model, inp, notes, self._worker)
 
+    def as_written(self) -> InitialConditions:
+        """Return the situation in which the model itself begins."""
+        return _as_written(self._model.network, self._problem)
+
+    def advanced(
+        self, situation: InitialConditions, schedule: Schedule, seconds: int, step: int | None
+    ) -> InitialConditions:
+        """Return where a schedule takes a situation in so many seconds, at a hydraulic step."""
+        return self._run(self.model_in(situation, seconds), schedule, seconds, situation, step)
+
     def _estimate(self, moment: ReplanTime, previous: Previous | None) -> InitialConditions:
         lead = previous.lead(moment) if previous else 0
         if (
@@ -113,7 +123,7 @@ class Replanner:
     def _by_own_controls(self, elapsed: int) -> InitialConditions:
         """Those may switch far more than the plant did, so only a run under way is counted."""
         if not elapsed:
-            return _as_written(self._model.network, self._problem)
+            return self.as_written()
         reached = self._run(self._model, None, elapsed, None)
         links = {
             link: SwitchingHistory(
@@ -129,11 +139,12 @@ class Replanner:
         schedule: Schedule | None,
         seconds: int,
         began: InitialConditions | None,
+        hydraulic_step: int | None = None,
     ) -> InitialConditions:
         step = model.network.times.report_step
         problem = replace(self._problem, network=model.network, duration=-(-seconds // step) * step)
         replayer = Replayer(problem, self._worker)
-        trace = replayer.trace(patch(model, problem, schedule), Engine.SEARCH, None, None)
+        trace = replayer.trace(patch(model, problem, schedule), Engine.SEARCH, hydraulic_step, None)
         if trace.times[-1] < seconds:
             self.notes.append(
                 f"The run that estimates what was not measured ends early, at "

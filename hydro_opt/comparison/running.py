@@ -1,0 +1,434 @@
+"""The public function `compare`: from its arguments, through the draws, to the result."""
+
+import datetime
+import logging
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Unpack, cast
+
+import numpy as np
+
+from hydro_opt.analysis import relax_defaults
+from hydro_opt.api.arguments import Conditions, TariffOptions, budget_of, check_path, whole_number
+from hydro_opt.api.inputs import Inputs, PathLike, read_inputs
+from hydro_opt.api.output_folder import REPORT, RESULT, check_files, read_record
+from hydro_opt.api.record import FORMAT, GENERATOR
+from hydro_opt.api.running import check_decisions
+from hydro_opt.batches.runners import (
+    BatchStoppedError,
+    JobRunner,
+    jobs_at_once,
+    run_chains,
+    runner_for,
+    uninterrupted,
+)
+from hydro_opt.comparison.draws import DrawAnswer, DrawJob, Experiment, simulate
+from hydro_opt.comparison.predictive_control import (
+    AHEAD,
+    LEAST_WORK,
+    ControlState,
+    PredictiveController,
+)
+from hydro_opt.comparison.result import StrategyComparison, summary
+from hydro_opt.comparison.strategies import (
+    TODAY,
+    Strategy,
+    as_list,
+    read_strategy,
+    with_distinct_names,
+)
+from hydro_opt.driver.budget import Budget
+from hydro_opt.driver.case import Case
+from hydro_opt.errors import EngineError, InputError
+from hydro_opt.evaluation.replayer import Replayer
+from hydro_opt.level_control.limits import without_default_durations
+from hydro_opt.level_control.long_run import DAYS, LongRun, at_short_step
+from hydro_opt.network.graph import Network
+from hydro_opt.network.operation import DAY
+from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
+from hydro_opt.problem.phrases import minutes
+from hydro_opt.problem.policies.set_points import SetPoints
+from hydro_opt.problem.scenario import Scenario
+from hydro_opt.report.wording import counted
+from hydro_opt.scheduling.registry import choose
+from hydro_opt.study.clock import parse_duration, show_clock
+from hydro_opt.study.faults import nearest
+from hydro_opt.study.horizon import MARK
+from hydro_opt.study.provenance import Checksum, versions
+from hydro_opt.study.quantities import to_si
+from hydro_opt.study.schema import Study
+from hydro_opt.study.values import LONGEST_HORIZON, read_share
+from hydro_opt.workers.worker import Worker
+
+logger = logging.getLogger(__name__)
+
+# It is called with the draws done, which may be a fraction, and their number.
+DrawProgress = Callable[[float, int], object]
+
+_MOST_DRAWS = 10_000
+# Re-plans may take this share of the time that is left. The rest is for the replays.
+_FOR_PLANS = 0.85
+
+
+class _TimeIsUpError(Exception):
+    """The time limit has come, and there is a draw to show."""
+
+
+def compare(
+    network: PathLike | object,
+    strategies: Sequence[object] | object = (),
+    study: PathLike | Study | None = None,
+    *,
+    tariff: PathLike | None = None,
+    days: int = DAYS,
+    draws: int = 10,
+    demand_error: float | str = 0.1,
+    level_error: float | str = 0,
+    replan_every: datetime.timedelta | str | None = None,
+    time_limit: float | None = None,
+    work_limit: int | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: DrawProgress | None = None,
+    announce: Callable[[str], object] | None = None,
+    started: float | None = None,
+    out: PathLike | None = None,
+    **options: Unpack[TariffOptions],
+) -> StrategyComparison:
+    """Run today's controls and some strategies for `days`, under the same `draws` of demand.
+
+    A strategy is a schedule, whose horizon repeats, or set-points: a file, a table, a result or
+    its folder. Each day's demand is off by up to `demand_error`. Each tank's meter is off by up
+    to `level_error`, a length or a share of its range such as "2 %". `replan_every`, such as "1h",
+    adds re-planning from the simulated readings, with `work_limit` solves for each plan.
+    `time_limit` is for the whole call, and none by default: re-plans do less work to keep it, and
+    draws that are unfinished by then are left out. `scheduler` is the address of a Dask cluster.
+    `progress` is called with the draws done and their number, and `announce` with a sentence on
+    how long re-planning will take. Ctrl-C returns the draws that are finished.
+    """
+    limits = budget_of(time_limit, work_limit, started)
+    budget = replace(limits, time_limit=None if time_limit is None else limits.time_limit)
+    days = whole_number("days", days, 1, LONGEST_HORIZON.days)
+    draws, seed = whole_number("draws", draws, 1, _MOST_DRAWS), whole_number("seed", seed, 0)
+    error, every = _share("--demand-error", demand_error), _interval(replan_every)
+    at_once = jobs_at_once(scheduler, workers)
+    _check_arguments(out, options, progress=progress, announce=announce)
+    with Worker() as worker:
+        inputs = read_inputs(network, study, tariff, cast(Conditions, options), worker, days=days)
+        level_errors = _level_errors(level_error, inputs.model.network)
+        given = [TODAY, *(read_strategy(each, inputs.study) for each in as_list(strategies))]
+        read = (*inputs.paths, *(each.file for each in given if each.file))
+        if every:
+            check_decisions(inputs, choose("auto", None, {}))
+        if out is not None:
+            _check_folder(Path(out), read)
+        case = _case_of(inputs, given, worker, budget)
+    controller = None
+    if every:
+        controller = _controller(case, inputs, every, error, level_errors)
+    steps = [Scenario(at_short_step(case.problem)), *inputs.study.problem.scenarios]
+    step = min(filter(None, (each.step for each in steps)), default=None)
+    policies = tuple(each.policy for each in given)
+    experiment = Experiment(
+        case.model, case.problem, policies, controller, error, level_errors, step, seed
+    )
+    if every:
+        given.append(Strategy(f"re-plan every {_length(every)}", "re-planning"))
+    with closing(runner_for(simulate, scheduler, at_once)) as runner:
+        series = _DrawSeries(experiment, draws, runner, budget)
+        series.run(progress or (lambda *_: None), announce or logger.info)
+
+    def conclude() -> StrategyComparison:
+        result = _comparison(series, with_distinct_names(given), case, read)
+        if out is not None:
+            result.save(out)
+        return result
+
+    return uninterrupted(conclude)
+
+
+def _check_arguments(out: object, options: TariffOptions, **functions: object) -> None:
+    check_path("out", out)
+    for name in options:
+        if name not in (known := TariffOptions.__annotations__):
+            raise InputError(f"There is no argument {name!r}. {nearest(name, known)}")
+    for name, function in functions.items():
+        if function is not None and not callable(function):
+            raise InputError(f"{name} must be a function, not a {type(function).__name__}.")
+
+
+def _check_folder(folder: Path, read: Sequence[Path]) -> None:
+    """A comparison must not take the place of a result that it compares."""
+    listed = (read_record(folder / RESULT) or {}).get("files", ())
+    for path in read:
+        if path.name in listed and path.parent.resolve() == folder.resolve():
+            raise InputError(
+                f"{folder} holds the result that {path.name} belongs to, whose report would be "
+                "overwritten. Choose another output folder."
+            )
+    check_files(folder, [REPORT], RESULT, read)
+
+
+def _share(flag: str, value: object) -> float:
+    try:
+        return read_share(value)
+    except ValueError as cause:
+        raise InputError(f"{flag} {cause}") from None
+
+
+def _interval(value: object) -> int | None:
+    if value is None:
+        return None
+    seconds = parse_duration(value) if isinstance(value, str) else None
+    if isinstance(value, datetime.timedelta):
+        seconds = round(value.total_seconds())
+    if not seconds or seconds % MARK or not 0 < seconds <= AHEAD:
+        raise InputError(
+            "--replan-every must be a multiple of 5 minutes, up to 24 hours, with its unit, such "
+            f'as "1h" or "30min", not {value!r}.'
+        )
+    return seconds
+
+
+def _length(seconds: int) -> str:
+    return "hour" if seconds == 3600 else minutes(seconds)
+
+
+def _level_errors(value: object, network: Network) -> dict[str, float]:
+    """Return the largest bias of each tank's meter, in metres."""
+    ranges = {tank.id: tank.max_level - tank.min_level for tank in network.tanks}
+    if isinstance(value, str) and value.strip().endswith("%"):
+        share = _share("--level-error", value)
+        return {tank: share * depth for tank, depth in ranges.items()}
+    try:
+        is_length = isinstance(value, str | int | float) and not isinstance(value, bool)
+        length = to_si(cast(str | float, value), "length", network) if is_length else math.nan
+    except ValueError:
+        length = math.nan
+    if not 0 <= length < math.inf:
+        raise InputError(
+            '--level-error must be a length from 0 up, such as 0.05 or "5 cm", or a share of each '
+            f'tank\'s range, such as "2%", not {value!r}.'
+        )
+    if ranges and length >= max(ranges.values()) > 0:
+        raise InputError(
+            f"--level-error is {network.units.length.show(length)}, which is more than any tank's "
+            'range of levels. For a share of the range, write it as in "2%".'
+        )
+    return dict.fromkeys(ranges, length)
+
+
+def _case_of(
+    inputs: Inputs, strategies: Sequence[Strategy], worker: Worker, budget: Budget
+) -> Case:
+    """Replay each strategy at the model's own demand, with a solver option if one needs it."""
+    run = LongRun.of(inputs.model, inputs.study, worker)
+    policies = [each.policy for each in strategies if each.policy]
+    if any(isinstance(each, SetPoints) and each.has_weekends for each in policies):
+        run = run.with_calendar(worker)
+    run = run.with_problem(without_default_durations(replace(run.problem, scenarios=())))
+    with Replayer(run.problem, worker) as replayer:
+        case = Case(run.model, run.study, replayer, budget)
+        case.baseline = case.balanced(case.baseline)
+        for policy in policies:
+            case.balanced(case.replay(policy))
+    return case
+
+
+def _controller(
+    case: Case, inputs: Inputs, every: int, error: float, level_errors: dict[str, float]
+) -> PredictiveController:
+    """Plan under the limits of `schedule`, with the defaults eased that today does not keep."""
+    today, problem = case.baseline.verdict, inputs.study.problem
+    problem = replace(problem, network=case.problem.network, scenarios=())
+    problem = relax_defaults.eased(
+        problem, relax_defaults.before_search(problem, today, lambda: today)
+    )
+    study = replace(inputs.study, problem=problem)
+    return PredictiveController.of(study, today, every, case.budget.work_limit, error, level_errors)
+
+
+@dataclass
+class _DrawSeries:
+    """The draws of an experiment. `finished` has the last answer of each, and `lost` an error.
+
+    Under a time limit, `work` is what a re-plan can afford, and `least_work` the least it has had.
+    """
+
+    experiment: Experiment
+    draws: int
+    runner: JobRunner[DrawAnswer]
+    budget: Budget
+    finished: dict[int, DrawAnswer] = field(default_factory=dict)
+    lost: dict[int, str] = field(default_factory=dict)
+    stopped: str | None = None
+
+    def __post_init__(self) -> None:
+        controller = self.experiment.controller
+        self._days = dict.fromkeys(range(1, self.draws + 1), 0)
+        self.work = self.least_work = controller.work if controller else 0
+        self._at_once = 1
+
+    def run(self, progress: DrawProgress, announce: Callable[[str], object]) -> None:
+        """Run the draws until all are done or it is stopped. Raise if none is finished."""
+        self._at_once = max(1, min(self.runner.capacity(), self.draws))
+        if controller := self.experiment.controller:
+            self._fit_work(controller.work, controller.expected_seconds(controller.work))
+            announce(self._estimate(controller))
+
+        def report() -> None:
+            progress(self._done(), self.draws)
+            if self.finished and self._left() and self.budget.spent(1.0):
+                raise _TimeIsUpError
+
+        jobs = [DrawJob(self.experiment, draw, ControlState()) for draw in self._days]
+        try:
+            run_chains(self.runner, jobs, self._step, report, in_turns=False)
+        except _TimeIsUpError:
+            self.stopped = "The time limit came."
+        except (KeyboardInterrupt, BatchStoppedError) as error:
+            if not self.finished:
+                raise
+            self.stopped = str(error) or "The comparison was interrupted."
+        if not self.finished:
+            raise EngineError(f"No draw could be run. {next(iter(self.lost.values()))}")
+        if len(self.finished) == self.draws:
+            self.stopped = None
+        else:
+            cause = self.stopped or "Some draws could not be run."
+            self.stopped = f"{cause} The figures are of {len(self.finished)} of {self.draws} draws."
+
+    def _step(self, job: DrawJob) -> DrawJob | None:
+        job = job.with_work(work := self.work)
+        answer = self.runner.run(job)
+        self._days[job.draw] = answer.state.elapsed // DAY
+        if answer.error:
+            self.lost[job.draw] = answer.error
+        elif answer.runs:
+            self.finished[job.draw] = answer
+        else:
+            logger.info(
+                "Draw %d has had %d plans, lately in %.2f s each.",
+                *(job.draw, answer.state.plans, answer.state.seconds),
+            )
+            self.least_work = min(self.least_work, work)
+            self._fit_work(work, answer.state.seconds)
+            return replace(job, state=answer.state)
+        return None
+
+    def _left(self) -> list[int]:
+        return [draw for draw in self._days if draw not in self.finished and draw not in self.lost]
+
+    def _done(self) -> float:
+        left = self._left()
+        begun = sum(self._days[draw] for draw in left) / (self.experiment.days + 1)
+        return self.draws - len(left) + (math.floor(10 * begun) / 10 if begun >= 0.1 else 0)
+
+    def _plans_in_turn(self, controller: PredictiveController) -> float:
+        """Return how many plans the busiest process has yet to make."""
+        days = [self.experiment.days - self._days[draw] for draw in self._left()]
+        longest = max(sum(days) / self._at_once, max(days, default=0))
+        return longest * controller.plans / self.experiment.days
+
+    def _fit_work(self, work: int, seconds: float) -> None:
+        """Share out the time that is left, given that a plan with so much work takes so long."""
+        controller, limit = self.experiment.controller, self.budget.time_limit
+        if controller and limit is not None and (plans := self._plans_in_turn(controller)):
+            affordable = work * _FOR_PLANS * (limit - self.budget.elapsed) / (plans * seconds)
+            self.work = min(controller.work, max(LEAST_WORK, int(affordable)))
+
+    def _estimate(self, controller: PredictiveController) -> str:
+        rounds = -(-self.draws // self._at_once)
+        seconds = rounds * controller.plans * controller.expected_seconds(self.work)
+        length = f"{seconds:.0f} s" if seconds < 90 else minutes(60 * round(seconds / 60))
+        return (
+            f"Re-planning makes {counted(self.draws * controller.plans, 'plan')} of {self.work} "
+            f"solves each, {self._at_once} at a time. That takes roughly {length}."
+        )
+
+
+def _comparison(
+    series: _DrawSeries, strategies: Sequence[Strategy], case: Case, read: tuple[Path, ...]
+) -> StrategyComparison:
+    experiment, problem = series.experiment, case.problem
+    answers, units = dict(sorted(series.finished.items())), problem.network.units
+    runs = [{draw: each.runs[n] for draw, each in answers.items()} for n in range(len(strategies))]
+    rows = [
+        summary(each, own, runs[0], problem) for each, own in zip(strategies, runs, strict=True)
+    ]
+    files = (Checksum.of_file("strategy", each.file) for each in strategies if each.file)
+    date = case.date and case.date.isoformat()
+    record = {
+        "format": FORMAT,
+        "generator": GENERATOR,
+        "command": "compare",
+        "model": case.model.name,
+        "strategies": rows,
+        "days": experiment.days,
+        "draws": len(answers),
+        "draws_asked": series.draws,
+        "demand_error": experiment.demand_error,
+        "level_errors": {k: x / units.length.size for k, x in experiment.level_errors.items()},
+        "hydraulic_step": experiment.step or problem.network.times.hydraulic_step,
+        "replanning": _replanning(series),
+        "stopped": series.stopped,
+        "interrupted": series.stopped is not None,
+        "warnings": _warnings(series, strategies, case, rows[0]),
+        "solver_option": case.solver_option,
+        "tariff": case.tariff_echo,
+        "priced": problem.billing.source != "none",
+        "units": {name: getattr(units, name).name for name in ("length", "pressure", "volume")},
+        "date": date,
+        "start_clock": show_clock(problem.network.times.start_clock),
+        "seed": experiment.seed,
+        "versions": dict(versions()),
+        "inputs": [asdict(checksum) for checksum in (*case.model.checksums, *files)],
+        "seconds": round(series.budget.elapsed, 3),
+    }
+    levels = (
+        [x.lowest_levels for x in own.values() if x.lowest_levels is not None] for own in runs
+    )
+    return StrategyComparison(
+        record, problem, [np.fmin.reduce(x) if x else None for x in levels], read
+    )
+
+
+def _replanning(series: _DrawSeries) -> dict[str, Any] | None:
+    if (controller := series.experiment.controller) is None:
+        return None
+    states = [each.state for each in series.finished.values()]
+    return {
+        "every": controller.every,
+        "ahead": AHEAD,
+        "work_limit": controller.work,
+        "least_work": series.least_work,
+        "plans": sum(each.plans for each in states),
+        "recovery_plans": sum(each.recovery_plans for each in states),
+    }
+
+
+def _warnings(
+    series: _DrawSeries, strategies: Sequence[Strategy], case: Case, today: dict[str, Any]
+) -> list[str]:
+    lines = [*case.model.notes, *case.warnings]
+    lines += [f"{each.name}: {note}" for each in strategies for note in each.notes]
+    lines += [f"Draw {draw} is left out. {why}" for draw, why in sorted(series.lost.items())]
+    if 0 < today["costed_draws"] < today["draws"]:
+        lines.append(
+            f"Costs are means over {today['costed_draws']} of {today['draws']} draws, because "
+            "today's run breaks down in the others."
+        )
+    controller = series.experiment.controller
+    if controller:
+        also = f" Only the plans of re-planning aim for {FINAL_LEVEL.kind}."
+        lines = [line + also * (FINAL_LEVEL.kind in line) for line in lines]
+    if controller and series.least_work < controller.work:
+        lines.append(
+            f"To keep the time limit, re-plans had as few as {series.least_work} solves in place "
+            f"of {controller.work}. Their figures may be worse for it, and do not repeat exactly."
+        )
+    return list(dict.fromkeys(lines))
