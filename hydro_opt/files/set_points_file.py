@@ -7,6 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -35,6 +36,18 @@ Cell = str | float | None
 
 _MOST_TITLE_ROWS = 30
 _LINK = frozenset({"link", "pump", "valve", "pipe"})
+# The words that head each column of ids, days and times, and those that may stand beside them.
+_ROLES = {
+    "bypass_of": {"bypass"},
+    "tank": {"tank"},
+    "link": _LINK,
+    "days": {"day", "days"},
+    "mode": {"mode"},
+    "from": START,
+    "to": END,
+}
+_FILLERS = _LINK | {"id", "name", "of", "or", "time", "clock", "band", "kind", "type", "control"}
+_BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
 _LENGTHS = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001}
 _LENGTHS |= {"ft": FOOT, "feet": FOOT}
 _MODES = {"": "", BY_LEVEL: BY_LEVEL, "auto": BY_LEVEL, OFF: OFF, "closed": OFF, BYPASS: BYPASS}
@@ -149,20 +162,10 @@ def _role(heading: str) -> str | None:
         return f"{side}_percent"
     if side and (own & {"level", *_LENGTHS} or own in ({"on"}, {"off"})):
         return f"{side}_level"
-    roles = {
-        "bypass_of": {"bypass"},
-        "setting": {"setting", "speed"},
-        "tank": {"tank"},
-        "link": _LINK,
-        "days": {"day", "days"},
-        "mode": {"mode"},
-        "from": START,
-        "to": END,
-    }
-    known = {"id", "name", "of", "time", "clock", "relative", "or", *_LINK}
-    return next(
-        (role for role, names in roles.items() if own & names and own <= known | names), None
-    )
+    if own & {"setting", "speed"}:
+        return "setting"
+    own = words(_BRACKETS.sub("", heading))
+    return next((r for r, names in _ROLES.items() if own & names and own <= _FILLERS | names), None)
 
 
 def _columns(cells: list[str] | tuple[str, ...]) -> dict[str, list[int]]:
@@ -180,10 +183,14 @@ def _heads_levels(columns: Mapping[str, object]) -> bool:
 
 
 def _body(table: Table) -> Table:
-    """Return the rows under the headings."""
+    """Return the rows under the headings. A row of units is taken into those."""
     for number, row in enumerate(table.rows[:_MOST_TITLE_ROWS]):
-        if _heads_levels(_columns(row.cells)):
-            return table.below(number + 1, row.cells)
+        if _heads_levels(columns := _columns(row.cells)):
+            units = table.rows[min(number + 1, len(table.rows) - 1)]
+            if units.cell(columns.get("link", [0])[0]) or re.search(r"\d", "".join(units.cells)):
+                return table.below(number + 1, row.cells)
+            both = zip_longest(row.cells, units.cells, fillvalue="")
+            return table.below(number + 2, [f"{a} ({b})" if b else a for a, b in both])
     raise InputError(
         f"{table.source} is no table of set-points, which is headed such as "
         "link,tank,from,to,on_level,off_level."
@@ -257,8 +264,11 @@ class _SetPointReader:
 
     def _length(self, role: str) -> tuple[str, float]:
         """Return the name and size of the unit in a column's heading, or else the model's."""
-        own = words(self._table.headings[self._columns[role]]) if role in self._columns else ()
-        unit = self._network.units.length
+        heading, unit = (
+            self._heading(role) if role in self._columns else "",
+            self._network.units.length,
+        )
+        own = words(" ".join(_BRACKETS.findall(heading))) & _LENGTHS.keys() or words(heading)
         return next((each for each in _LENGTHS.items() if each[0] in own), (unit.name, unit.size))
 
     def _number(self, row: Row, role: str) -> float | None:
@@ -345,7 +355,8 @@ class _SetPointReader:
                     f"it has no {side} level. Give one, or write {OFF} under mode to keep the link "
                     "off in this band."
                 )
-            return min(tank.max_level, tank.min_level + percent / 100 * depth)
+            level = round((tank.min_level + percent / 100 * depth) / size, 9) * size
+            return min(tank.max_level, max(tank.min_level, level))
         level = number * size
         level = next((x for x in (tank.min_level, tank.max_level) if abs(x - level) < 1e-9), level)
         # An on level of 0 lets a link go on running, but never start.
@@ -401,7 +412,13 @@ class _SetPointReader:
             )
         if number < 0:
             raise ValueError(f"the setting of valve {link.id} cannot be negative.")
-        return number * self._network.setting_unit(link.id).size
+        unit, stated = (
+            self._network.setting_unit(link.id),
+            _BRACKETS.search(self._heading("setting")),
+        )
+        if unit.name and stated and stated[1].lower() != unit.name.lower():
+            raise ValueError(f"the setting of {link.id} must be in {unit.name}, not {stated[1]}.")
+        return number * unit.size
 
     def _trigger(self, link: str, rows: list[_BandRow]) -> LevelTrigger:
         """Return a link's tables. A row for all days counts for weekdays and for weekends."""
