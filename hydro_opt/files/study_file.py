@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 from hydro_opt.errors import InputError
@@ -15,7 +14,7 @@ from hydro_opt.files.study_toml import located, parse_toml, read_text
 from hydro_opt.files.tariff_file import read_tariff, tariff_days
 from hydro_opt.files.time_series import read_quantity
 from hydro_opt.network.graph import Network
-from hydro_opt.network.operation import DAY, WEEK, Times
+from hydro_opt.network.operation import Times
 from hydro_opt.study.faults import StudyError, StudyFault
 from hydro_opt.study.horizon import ReplanTime, moment_of
 from hydro_opt.study.long_horizon import for_days, over_days
@@ -25,7 +24,7 @@ from hydro_opt.study.quantities import Dimension, to_si
 from hydro_opt.study.resolve import LoadedStudy, resolve, with_model_horizon
 from hydro_opt.study.schema import Study, sift
 from hydro_opt.study.tables import PriceKeys
-from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff, from_then_on, repeated
+from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff, from_then_on
 
 __all__ = ["DesignLimits", "LoadedStudy", "load_problem", "named_file", "reading_keys"]
 
@@ -65,7 +64,7 @@ def load_problem(
     settle what a tariff file leaves open, and beat the study's keys of the same names, as `demand`
     does. `state` says when the horizon begins. With `design` the study is read for a design
     command, with those limits in place of its own. With `days` it is read for a run of so many,
-    which has no final levels, and through which a shorter file of prices repeats.
+    which has no final levels. It begins on the prices' first day, or else on a Monday.
     """
     reading = {"unit": unit, "area": area, "column": column, "day_first": day_first}
     options = _options(horizon={"date": date}, tariff=reading, demand=demand or {})
@@ -96,9 +95,9 @@ def load_problem(
     time_zone = study.tariff.time_zone
 
     def over_horizon(read: _PeriodReader) -> ResolvedTariff:
-        if days is None:
-            return _over_horizon(read, moment, network.times)
-        return _repeating(read, moment.period(network.times), assumed)
+        if assumed:
+            return _from_an_assumed_day(read, moment.period(network.times))
+        return _over_horizon(read, moment, network.times)
 
     def read(keys: PriceKeys, path: Path | None = None) -> ResolvedTariff:
         path = path or named_file(keys.file, folder)
@@ -146,34 +145,28 @@ def _over_horizon(read: _PeriodReader, moment: ReplanTime, times: Times) -> Reso
     return read(moment.period(times))
 
 
-def _repeating(read: _PeriodReader, period: CalendarPeriod, assumed: bool) -> ResolvedTariff:
-    """Read a file for a whole period, or else for a week or a day of it, which then repeats.
-
-    If the date is `assumed`, the file may have a day of its own.
-    """
-    cycles = [cycle for cycle in (period.duration, WEEK, DAY) if cycle <= period.duration]
-    for cycle, date in product(cycles, (period.date, None)[: 1 + assumed]):
-        with suppress(InputError):
-            found = read(replace(period, date=date, duration=cycle))
-            if cycle == period.duration:
-                return found
-            steps = list(zip(found.prices.starts, found.prices.values, strict=True))
-            prices = repeated(steps, cycle, replace(period, start_clock=0))
-            origin = f"{found.origin}, repeated every {'day' if cycle == DAY else 'week'}"
-            return replace(found, prices=prices, origin=origin)
-    return read(replace(period, date=None if assumed else period.date, duration=DAY))
+def _from_an_assumed_day(read: _PeriodReader, period: CalendarPeriod) -> ResolvedTariff:
+    """Read a file from the day that we assume, unless it has days of its own."""
+    with suppress(InputError):
+        return read(period)
+    return read(replace(period, date=None))
 
 
 def _first_day(
     study: Study, options: Study, tariff: str | os.PathLike[str] | None, folder: Path
 ) -> datetime.date | None:
-    """Return the first whole day of the prices for all pumps, if their file has dates."""
-    if tariff is None and study.tariff.file is None:
-        return None
-    path = named_file(study.tariff.file, folder) if tariff is None else Path(tariff)
-    keys = options.tariff.over(study.tariff) if tariff is None else reading_keys(options, study)
-    with suppress(InputError):  # it is raised again when the prices are read
-        return next(iter(tariff_days(path, keys)), None)
+    """Return the first whole day of the prices for all pumps, or else for one, if it has dates."""
+    overall = options.tariff.over(study.tariff)
+    own = (keys.over(overall) for keys in study.tariff.id.values() if keys.file)
+    files: list[tuple[Path, PriceKeys]] = [
+        (named_file(keys.file, folder), keys) for keys in (overall, *own) if keys.file
+    ]
+    if tariff is not None:
+        files[: bool(overall.file)] = [(Path(tariff), reading_keys(options, study))]
+    for path, keys in files:
+        with suppress(InputError):  # it is raised again when the prices are read
+            if days := tariff_days(path, keys):
+                return days[0]
     return None
 
 

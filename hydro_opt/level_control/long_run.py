@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hydro_opt.files.inp import InpFile
+from hydro_opt.files.inp.patching import with_default_rule_step
 from hydro_opt.files.inp.reading import reread
 from hydro_opt.files.inp.rules import with_calendar, with_repeated_timers
 from hydro_opt.network.arrays import Flags, Floats
@@ -56,17 +57,16 @@ class LongRun:
         The horizon does not repeat, and the limits on when timers may switch do not apply.
         """
         problem = study.problem
-        model = reread(model, *with_repeated_timers(model, problem.duration), worker)
         replaced = {each.kind: each for each in LONG_RUN}
         dropped = SWITCH_GRID.kind, PERIODS.kind
         kept = (replaced.get(c.kind, c) for c in problem.constraints if c.kind not in dropped)
         problem = replace(
             problem,
-            network=model.network,
             decisions=tuple(replace(d, past=SwitchingHistory(False)) for d in problem.decisions),
             constraints=(*kept, NO_FLOW),
         )
-        return cls(model, replace(study, problem=problem), study.first_weekday)
+        run = cls(model, replace(study, problem=problem), study.first_weekday)
+        return run._rewritten(*with_repeated_timers(model, problem.duration), worker)
 
     @property
     def problem(self) -> Problem:
@@ -79,7 +79,12 @@ class LongRun:
 
     def with_calendar(self, worker: Worker) -> "LongRun":
         """Return the run on a model whose rules can tell weekends."""
-        model = reread(self.model, *with_calendar(self.model, self.first_weekday), worker)
+        return self._rewritten(*with_calendar(self.model, self.first_weekday), worker)
+
+    def _rewritten(self, inp: bytes, notes: list[str], worker: Worker) -> "LongRun":
+        """Return the run on another text of its model, whose rules act at the default step."""
+        model = reread(self.model, inp, notes, worker)
+        model = reread(model, *with_default_rule_step(model, self.problem), worker)
         return replace(self, model=model).with_problem(replace(self.problem, network=model.network))
 
     @property
@@ -90,7 +95,7 @@ class LongRun:
             if weekend.all() or not weekend.any():
                 continue
             groups = days[~weekend], days[weekend]
-            difference = np.abs(groups[0].mean(0) - groups[1].mean(0)).max()
+            difference = np.abs(groups[0].mean(0) - groups[1].mean(0)).max().round(12)
             regular = all((group == group[0]).all() for group in groups)
             if difference > (1e-9 if regular else _OTHER_PRICES) * np.ptp(days):
                 return True

@@ -45,11 +45,14 @@ def over_days(
             for term in problem.cost_terms
         ),
     )
+    echo = loaded.tariff_echo
+    if assumed:
+        echo = echo.replace(f"from {date}", "from a Monday").replace(f" {date}", "")
     return replace(
         loaded,
         problem=problem,
         moment=replace(loaded.moment, date=None if assumed else date),
-        tariff_echo=loaded.tariff_echo.replace(f" {date}", "") if assumed else loaded.tariff_echo,
+        tariff_echo=echo,
         notes=(*loaded.notes, *notes),
         baseline_finals=frozenset(),
         first_weekday=date.weekday() if date else 0,

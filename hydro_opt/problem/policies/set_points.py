@@ -3,9 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from hydro_opt.network.graph import Network, Tank
+from hydro_opt.errors import InputError
+from hydro_opt.network.graph import Network, Tank, Valve
 from hydro_opt.network.operation import DAY, Action
 from hydro_opt.problem.policies.policy import CALENDAR, Days, LevelRule, Timer, written_state
+
+# At midnight itself, rules still see the calendar of the day before. So where the two tables differ
+# then, their rules wait so many seconds. One second would be lost in the file that WNTR writes.
+_PAST_MIDNIGHT = 60
 
 
 @dataclass(frozen=True)
@@ -78,10 +83,8 @@ class SetPoints:
         weekend = self.has_weekends and _begins_at_a_weekend(network)
         for trigger in self.triggers:
             bypasses = [link for link, pump in self.bypasses if pump == trigger.link]
-            tank, band = (
-                network.node(trigger.tank),
-                trigger.band_at(network.times.start_clock, weekend),
-            )
+            tank = network.node(trigger.tank)
+            band = trigger.band_at(network.times.start_clock, weekend)
             assert isinstance(tank, Tank)
             runs = band.on is not None and 2 * tank.initial_level < band.on + (band.off or 0.0)
             first = _actions(trigger.link, bypasses, runs, band.setting, network)
@@ -102,27 +105,42 @@ def _rules(trigger: LevelTrigger, bypasses: list[str], network: Network) -> Iter
     """Yield the rules that stop a link first, since of two that conflict EPANET takes the first."""
     size, link = network.units.length.size, trigger.link
     stop = _actions(link, bypasses, False, None, network)
-    settings = {band.setting for table in trigger.tables.values() for band in table}
+    changes_setting = _changes_setting(trigger, network)
+    weekday, weekend = (replace(trigger.band_at(0, each), start=0) for each in (False, True))
     for days, bands in trigger.tables.items():
         for start, end, band in day_spans(bands):
-            if band.on is None or band.off is None:
+            start = start or _PAST_MIDNIGHT * (weekday != weekend)
+            own, *others = _actions(link, bypasses, True, band.setting, network)
+            if band.on is None or band.off is None or not own.opens:
                 yield LevelRule(start, end, days, trigger.tank, None, True, stop)
                 continue
+            if changes_setting and own.setting is None:
+                own = Action(link, True, 1.0)  # OPEN does nothing to a pump that runs
             on, off = (float(f"{level / size:.10g}") for level in (band.on, band.off))
-            run = _actions(link, bypasses, True, band.setting, network)
             yield LevelRule(start, end, days, trigger.tank, off, True, stop)
-            yield LevelRule(start, end, days, trigger.tank, on, False, run)
-            if len(settings) > 1:
-                # OPEN does nothing to a pump that runs, so even full speed is stated as a setting.
-                change = Action(link, True, run[0].setting or 1.0)
-                yield LevelRule(start, end, days, trigger.tank, off, False, (change,), True)
+            yield LevelRule(start, end, days, trigger.tank, on, False, (own, *others))
+            if changes_setting:
+                yield LevelRule(start, end, days, trigger.tank, off, False, (own,), True)
+
+
+def _changes_setting(trigger: LevelTrigger, network: Network) -> bool:
+    """Whether a link that stays open from one band into another may need a new setting."""
+    bands = (band for table in trigger.tables.values() for band in table if band.on is not None)
+    states = (written_state(network, trigger.link, band.setting) for band in bands)
+    settings = {setting for opens, setting in states if opens}
+    if len(settings) > 1 and None in settings and isinstance(network.link(trigger.link), Valve):
+        raise InputError(
+            f"Valve {trigger.link} has a setting in only some of its bands. EPANET's rules cannot "
+            "fully open a valve that holds a setting, so give one in every band, or in none."
+        )
+    return len(settings) > 1
 
 
 def _actions(
     link: str, bypasses: list[str], runs: bool, setting: float | None, network: Network
 ) -> tuple[Action, ...]:
     own = Action(link, *written_state(network, link, setting)) if runs else Action(link, False)
-    return own, *(Action(bypass, not runs) for bypass in bypasses)
+    return own, *(Action(bypass, not own.opens) for bypass in bypasses)
 
 
 def _begins_at_a_weekend(network: Network) -> bool:
