@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from hydro_opt.api.trade_off import Front, trade_off
     from hydro_opt.batches.result import Batch
     from hydro_opt.batches.running import batch
+    from hydro_opt.comparison.result import StrategyComparison
+    from hydro_opt.comparison.running import compare
     from hydro_opt.study.schema import Study
 
 __all__ = [
@@ -30,10 +32,12 @@ __all__ = [
     "InputError",
     "ReducedModel",
     "Result",
+    "StrategyComparison",
     "Study",
     "Task",
     "Trial",
     "batch",
+    "compare",
     "methods",
     "place_valves",
     "reduce",
@@ -51,10 +55,12 @@ _HOMES = {
     "Front": "hydro_opt.api.trade_off",
     "ReducedModel": "hydro_opt.api.reduction",
     "Result": "hydro_opt.api.result",
+    "StrategyComparison": "hydro_opt.comparison.result",
     "Study": "hydro_opt.study.schema",
     "Task": "hydro_opt.api.plugins",
     "Trial": "hydro_opt.api.plugins",
     "batch": "hydro_opt.batches.running",
+    "compare": "hydro_opt.comparison.running",
     "methods": "hydro_opt.api.plugins",
     "place_valves": "hydro_opt.api.design",
     "reduce": "hydro_opt.api.reduction",

@@ -58,6 +58,9 @@ def compare(
     tariff_area: options.TariffArea = None,
     tariff_column: options.TariffColumn = None,
     day_first: options.DayFirst = None,
+    demand_factor: Annotated[
+        float | None, Option(metavar="X", help="Multiplies all demand.")
+    ] = None,
 ) -> int:
     """Run today's controls, schedules and set-points side by side for weeks.
 
@@ -93,6 +96,7 @@ def compare(
             tariff_area=tariff_area,
             tariff_column=tariff_column,
             day_first=day_first,
+            demand_factor=demand_factor,
         )
         unstoppable()
     _print_comparison(result, out)

@@ -11,6 +11,7 @@ from typer import Option
 
 from hydro_opt.cli import options
 from hydro_opt.cli.batch_command import batch
+from hydro_opt.cli.compare_command import compare
 from hydro_opt.cli.design_commands import place_valves, reduce, size_pipes
 from hydro_opt.cli.invocation import as_command
 from hydro_opt.cli.options import Command
@@ -105,6 +106,7 @@ _COMMANDS: tuple[Command, ...] = (
     schedule,
     set_points,
     validate,
+    compare,
     init,
     networks,
     batch,

@@ -45,7 +45,7 @@ _WORK_A_LINK, LEAST_WORK, _MOST_WORK = 1500, 500, 15_000
 _WIDEST_MARGIN = 0.15
 _AT_THE_TOP = 1e-3
 # Measured: what a plan's replays take, in solves, and the seconds of a solve.
-_REPLAY_WORK, _SECONDS_A_SOLVE, _SECONDS_A_NODE = 3000, 2e-5, 4e-7
+_REPLAY_WORK, _SECONDS_A_SOLVE, _SECONDS_A_NODE = 3000, 3e-5, 4e-7
 
 
 @dataclass(frozen=True)

@@ -134,7 +134,7 @@ def failures(record: Data) -> list[str]:
     lines = []
     for row in record["strategies"]:
         own = [
-            f"{each['message']} at the earliest. It does so in {_of(each, row)}."
+            f"{each['message']} in draw {each['first_draw']}. It runs empty in {_of(each, row)}."
             for each in row["empty_tanks"]
         ]
         own += [_miss(each, row) for each in row["misses"] if not each["excused"]]
@@ -161,7 +161,7 @@ def _of(miss: Data, row: Data) -> str:
 def _miss(miss: Data, row: Data) -> str:
     """The first sentence of a message says what happened, and the rest gives advice."""
     what = miss["message"].partition(". ")[0].removesuffix(".")
-    return f"{what}. That is the worst miss of {miss['kind']}, which it misses in {_of(miss, row)}."
+    return f"{miss['kind']} is missed in {_of(miss, row)}. At worst: {what}."
 
 
 def replanning(record: Data) -> list[str]:

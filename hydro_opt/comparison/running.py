@@ -12,7 +12,14 @@ from typing import Any, Unpack, cast
 import numpy as np
 
 from hydro_opt.analysis import relax_defaults
-from hydro_opt.api.arguments import Conditions, TariffOptions, budget_of, check_path, whole_number
+from hydro_opt.api.arguments import (
+    Conditions,
+    SetPointConditions,
+    budget_of,
+    check_conditions,
+    check_path,
+    whole_number,
+)
 from hydro_opt.api.inputs import Inputs, PathLike, read_inputs
 from hydro_opt.api.output_folder import REPORT, RESULT, check_files, read_record
 from hydro_opt.api.record import FORMAT, GENERATOR
@@ -55,7 +62,6 @@ from hydro_opt.problem.scenario import Scenario
 from hydro_opt.report.wording import counted
 from hydro_opt.scheduling.registry import choose
 from hydro_opt.study.clock import parse_duration, show_clock
-from hydro_opt.study.faults import nearest
 from hydro_opt.study.horizon import MARK
 from hydro_opt.study.provenance import Checksum, versions
 from hydro_opt.study.quantities import to_si
@@ -97,7 +103,7 @@ def compare(
     announce: Callable[[str], object] | None = None,
     started: float | None = None,
     out: PathLike | None = None,
-    **options: Unpack[TariffOptions],
+    **options: Unpack[SetPointConditions],
 ) -> StrategyComparison:
     """Run today's controls and some strategies for `days`, under the same `draws` of demand.
 
@@ -151,11 +157,9 @@ def compare(
     return uninterrupted(conclude)
 
 
-def _check_arguments(out: object, options: TariffOptions, **functions: object) -> None:
+def _check_arguments(out: object, options: SetPointConditions, **functions: object) -> None:
     check_path("out", out)
-    for name in options:
-        if name not in (known := TariffOptions.__annotations__):
-            raise InputError(f"There is no argument {name!r}. {nearest(name, known)}")
+    check_conditions(options, SetPointConditions.__annotations__)
     for name, function in functions.items():
         if function is not None and not callable(function):
             raise InputError(f"{name} must be a function, not a {type(function).__name__}.")
@@ -415,7 +419,11 @@ def _warnings(
     series: _DrawSeries, strategies: Sequence[Strategy], case: Case, today: dict[str, Any]
 ) -> list[str]:
     lines = [*case.model.notes, *case.warnings]
-    lines += [f"{each.name}: {note}" for each in strategies for note in each.notes]
+    lines += [
+        note if note.startswith(each.name) else f"{each.name}: {note}"
+        for each in strategies
+        for note in each.notes
+    ]
     lines += [f"Draw {draw} is left out. {why}" for draw, why in sorted(series.lost.items())]
     if 0 < today["costed_draws"] < today["draws"]:
         lines.append(

@@ -19,6 +19,7 @@ from hydro_opt.files.set_points_file import (
     set_point_rows,
 )
 from hydro_opt.problem.objective.charges import DemandCharge
+from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.study.horizon import ReplanTime
@@ -56,7 +57,7 @@ def read_strategy(source: object, study: LoadedStudy) -> Strategy:
         return _of_result(source, study)
     if not isinstance(source, str | os.PathLike):
         if not hasattr(source, "columns"):
-            raise InputError(f"{_ONE_OF} It cannot be a {type(source).__name__}.")
+            raise InputError(f"{_ONE_OF} It cannot be of the type {type(source).__name__}.")
         return _of_table(source, study)
     name, path = os.fspath(source), Path(source)
     if os.path.isdir(path):
@@ -130,6 +131,17 @@ def _repeated(given: GivenSchedule, study: LoadedStudy) -> tuple[Schedule, tuple
     keys = keys.model_copy(update={"horizon": horizon})
     once = replace(study, study=keys, moment=ReplanTime(0, length, None))
     previous, notes = given.read(problem.network, once)
+    # The reader closes a scheduled link that a file leaves out. Shutting a valve for weeks because
+    # the schedule was made for the pumps alone would tell nothing of that schedule.
+    running = {run.link for run in previous.schedule.runs}
+    running |= {pump.id for pump in problem.network.pumps}
+    decisions = tuple(each for each in problem.decisions if each.link in running)
+    if decisions != problem.decisions:
+        once = replace(once, problem=replace(problem, decisions=decisions))
+        without, own_notes = given.read(problem.network, once)
+        if left := [link for link in previous.schedule.links if link not in without.schedule.links]:
+            note = f"It does not name {some(left)}, so the model's own controls stay there."
+            previous, notes = without, (*own_notes, note)
     whole = ReplanTime(0, problem.duration, None)
     check_cover(previous, whole, problem.network, str(given.file or "The schedule"))
     return previous.seen_from(whole), notes
