@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hydro_opt.network.operation import DAY, HOUR
-from tests.inp.support import BASE, changed, energy_report, run
+from tests.inp.support import changed, energy_report, run
 from tests.level_control.support import CHEAP_WEEKENDS, NIGHTS, ON_LEVELS, kinds, record, table
 
 STEADY = table((0, 2.5, 5.0))

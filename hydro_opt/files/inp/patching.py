@@ -62,8 +62,9 @@ def with_default_rule_step(model: InpFile, problem: Problem) -> tuple[bytes, lis
         edit.set("TIMES", (b"RULE",), (b"RULE", b"TIMESTEP", hours_and_minutes(default).encode()))
     if (stated or model.network.rules) and default != old.rule_step:
         notes.append(
-            f"Rules are checked every {minutes(default)} in place of {minutes(old.rule_step)}. That "
-            "is a tenth of the hydraulic step, which the user interface of EPANET 2.2 always takes."
+            f"Rules are checked every {minutes(default)} in place of {minutes(old.rule_step)}. "
+            "That is a tenth of the hydraulic step, which the user interface of EPANET 2.2 always "
+            "takes."
         )
     return edit.apply(), notes
 
