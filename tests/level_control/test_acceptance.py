@@ -133,7 +133,7 @@ def test_a_reserve_is_eased_to_what_a_weak_pump_can_keep(fortnights):
     # The pump falls behind by day, whatever its levels.
     text = changed(("HC 40 45", "HC 25 45"), ("6 20 0", "6 5.9 0"), text=ON_LEVELS)
     full = table((0, 0.5 + 0.75 * 5.5, 0.5 + 0.93 * 5.5))
-    outcome = fortnights.check(full, text)
+    outcome = fortnights.check(full, text, pumps={"max_starts": 24})
     assert outcome.accepted
     assert "keeping the tanks full" in eased(outcome)["tanks.reserve", "T1"].message
 
