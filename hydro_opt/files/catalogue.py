@@ -4,11 +4,11 @@ import hashlib
 import os
 from contextlib import suppress
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 
 from hydro_opt.epanet.library import package_folder
 from hydro_opt.errors import InputError
+from hydro_opt.study.faults import close_names
 
 DATA_VARIABLE = "HYDRO_OPT_DATA"
 _DOWNLOAD_TIMEOUT = 20
@@ -272,9 +272,9 @@ def _plain(name: str) -> str:
 
 
 def _nearest(path: Path) -> str | None:
-    known = {name: name for name in (*(entry.name for entry in CATALOGUE), *_ALIASES)}
+    known = {entry.name: entry.name for entry in CATALOGUE} | _ALIASES
     with suppress(OSError, ValueError):
         models = (file for file in path.parent.iterdir() if file.suffix.lower() == ".inp")
         known |= {_plain(file.stem): str(file) for file in models if file != path}
-    matches = get_close_matches(_plain(path.stem), known, n=1)
-    return known[matches[0]] if matches else None
+    matches = {known[name] for name in close_names(_plain(path.stem), known)}
+    return matches.pop() if len(matches) == 1 else None

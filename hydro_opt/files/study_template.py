@@ -99,7 +99,6 @@ def _pumps(network: Network) -> list[str]:
     pumps = [pump.id for pump in network.pumps]
     if not pumps:
         return _comment("The model has no pumps.")
-    quoted = ", ".join(_quoted(pump) for pump in pumps[:2])
     return [
         "[pumps]",
         *_comment(f"Pumps: {listed(pumps, _MOST_LISTED)}."),
@@ -115,11 +114,10 @@ def _pumps(network: Network) -> list[str]:
         '#unavailable = ["08:00-12:00"]',
         *_switching_tank(network),
         "",
-        *_comment("Pumps behind one meter, with its own demand charge or a cap in kW."),
-        _table("stations", "station" if "station" not in pumps else "pumping station"),
-        f"pumps = [{quoted}]",
-        "#demand_charge = 0",
-        "#max_power = 5000",
+        *_comment(
+            "For pumps behind one meter, add a table [stations.id.NAME] under a name of your "
+            "choice. List its pumps = [...], and give it a demand_charge, or a max_power in kW."
+        ),
     ]
 
 

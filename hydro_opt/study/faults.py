@@ -2,7 +2,10 @@
 
 import difflib
 import json
+import math
+import os
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +13,11 @@ from hydro_opt.errors import InputError
 
 Key = tuple[str | int, ...]
 _MOST_LISTED = 40
+_MOST_CHOICES = 16
+_LONGEST_NAME = 80
+# How far from a name its slips are, where one typing error counts 1.
+_WORD_ORDER, _WORD_LEFT_OUT, _OTHER_NUMBER = 0.5, 3, 10
+_ALIKE = 0.8
 
 
 @dataclass(frozen=True)
@@ -56,12 +64,85 @@ def dotted(key: Key) -> str:
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    """Suggest the known name that is most like this one, or else list the first few."""
-    names = list(known)
-    folded = {other.casefold(): other for other in names}
-    if close := difflib.get_close_matches(name.casefold()[:80], folded, n=1, cutoff=0.5):
-        return f"Did you mean {folded[close[0]]!r}?"
-    return f"Choose from {listed(names, 12)}." if names else "There are none."
+    """Suggest the one known name that this is a slip for, or else list the first few."""
+    names = list(dict.fromkeys(known))
+    close = close_names(name, names)
+    if len(close) == 1:
+        return f"Did you mean {close[0]!r}?"
+    names = list(dict.fromkeys([*close, *names]))
+    return f"Choose from {listed(names, _MOST_CHOICES)}." if names else "There are none."
+
+
+def close_names(name: str, known: Iterable[str]) -> list[str]:
+    """Return the known names that a name is most likely a slip for. Every hint comes from here.
+
+    A slip is another case or spacing, a typing error, a shortened word, or a word left out. Names
+    that only share letters, as `min_flow` and `max_flow` do, are not close.
+    """
+    parts = _parts(name)
+    slips = {other: _slips(parts, _parts(other)) for other in known} if parts else {}
+    fewest = min(slips.values(), default=math.inf)
+    close = [other for other, count in slips.items() if count == fewest < math.inf]
+    if fewest == _OTHER_NUMBER:
+        # T3 may mean T2 only where no other id is a T with a number.
+        alone = len(close) == 1 and _one_edit("".join(parts), "".join(_parts(close[0])))
+        return close if alone and len(parts) > 1 else []
+    return close
+
+
+def _parts(name: str) -> list[str]:
+    """Split a name into its words and numbers, without case, accents or leading zeros."""
+    letters = unicodedata.normalize("NFKD", name[:_LONGEST_NAME])
+    text = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()
+    return [part.lstrip("0") or "0" for part in re.findall(r"\d+|[^\W\d_]+", text)]
+
+
+def _slips(typed: list[str], meant: list[str]) -> float:
+    """Return how far what was typed is from what may be meant; infinity if it is another name."""
+    one, other = "".join(typed), "".join(meant)
+    if one == other:
+        return 0
+    if len(typed) == len(meant):
+        if sorted(typed) == sorted(meant):
+            return _WORD_ORDER if not any(map(str.isdecimal, typed)) else math.inf
+        count = sum(map(_word_slips, typed, meant))
+        return count if count <= _WORD_LEFT_OUT or count == _OTHER_NUMBER else math.inf
+    if one.isalpha() and other.isalpha() and _one_edit(one, other):
+        return 1
+    if set(typed) < set(meant) and 2 * len(one) > max(len(other), 6) and not one.isdecimal():
+        return _WORD_LEFT_OUT
+    # `max_starts_per_day` means `max_starts`, but `export_price` does not mean `price`.
+    return _WORD_LEFT_OUT if len(meant) > 1 and typed[: len(meant)] == meant else math.inf
+
+
+def _word_slips(typed: str, meant: str) -> float:
+    if typed == meant:
+        return 0
+    short, long = sorted((typed, meant), key=len)
+    doubled = re.sub(r"(.)\1", r"\1", typed) == re.sub(r"(.)\1", r"\1", meant)
+    swapped = sorted(typed) == sorted(meant) and _one_edit(typed, meant)
+    if doubled or swapped:
+        return 1
+    if typed.isdecimal() or meant.isdecimal():
+        return _OTHER_NUMBER if typed.isdecimal() and meant.isdecimal() else math.inf
+    if len(long) > 2 and _one_edit(typed, meant) and (typed[0] == meant[0] or len(long) > 4):
+        return 1
+    shortened = len(short) > 2 and long.startswith(short)
+    alike = len(long) > 5 and typed[0] == meant[0] and _likeness(typed, meant) >= _ALIKE
+    return 2 if shortened or alike else math.inf
+
+
+def _one_edit(one: str, other: str) -> bool:
+    """Whether one letter added, dropped or changed, or two swapped, makes one text the other."""
+    shared = len(os.path.commonprefix([one, other]))
+    one, other = one[shared:], other[shared:]
+    swapped = one[:2] == other[1::-1] and one[2:] == other[2:]
+    return swapped or one[1:] in (other, other[1:]) or one == other[1:]
+
+
+def _likeness(one: str, other: str) -> float:
+    return difflib.SequenceMatcher(None, one, other).ratio()
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:

@@ -8,11 +8,15 @@ from pydantic_core import ErrorDetails
 
 from hydro_opt.study import tables
 from hydro_opt.study.carbon import CarbonKeys
-from hydro_opt.study.faults import Key, StudyError, StudyFault, dotted, nearest
+from hydro_opt.study.faults import Key, StudyError, StudyFault, close_names, dotted, nearest
 from hydro_opt.study.horizon import horizon_faults
 from hydro_opt.study.tariff import SOURCES, band_faults
 
 _WATER_TABLES = ("sources", "deliveries", "towers")
+# Keys whose meaning comes from their table. Under [tanks], `min` is no misplaced limit on pressure.
+_COMMON_WORDS = {"min", "max", "price", "cost", "rates", "flow", "head", "file", "unit", "area"}
+_COMMON_WORDS |= {"band", "bands", "factor", "duration", "date", "periods", "exclude", "sequence"}
+_COMMON_WORDS |= {"pumps", "pipes", "tank", "hourly", "max_inflow", "max_outflow", "max_flow"}
 
 
 class Study(tables.Keys):
@@ -107,21 +111,23 @@ def _fault(details: ErrorDetails) -> StudyFault:
 def _advice(key: Key, value: object) -> str:
     """Say what an unknown key was probably meant to be."""
     name, known = str(key[-1]), _table_at(key[:-1]).model_fields
-    suggestion = nearest(name, known)
     if isinstance(value, Mapping) and len(key) == 4 and key[1] == "id":
         return f"An id with a dot needs quotes: [{dotted((*key[:2], f'{key[2]}.{name}'))}]."
-    if isinstance(value, Mapping) and "id" in known and name.lower() not in ("ids", "id", "band"):
-        return f"The table of one element is written [{dotted((*key[:-1], 'id', name))}]."
+    if isinstance(value, Mapping) and "id" in known and not close_names(name, known):
+        element = (*key[:-1], "id", name)
+        if all(close_names(str(inner), _table_at(element).model_fields) for inner in value):
+            return f"The table of one element is written [{dotted(element)}]."
     homes = [(table,) for table in Study.model_fields] + [
-        (table, "id", "ID") for table in ("links", *_WATER_TABLES)
+        (table, "id", "ID") for table in ("links", "stations", *_WATER_TABLES)
     ]
-    if key[0] in (*_WATER_TABLES, "velocity"):
-        # Their keys have names, such as price, that mean something else in other tables.
-        homes = [home for home in homes if home[0] == key[0]]
-    for home in homes:
-        if name in _table_at(home).model_fields and name != "id":
-            return f"It belongs under [{dotted(home)}]."
-    return suggestion
+    homes = [home for home in homes if name in _table_at(home).model_fields and name != "id"]
+    if own := [home for home in homes if home[0] == key[0]]:
+        homes = own
+    elif len(key) > 1 and (name in _COMMON_WORDS or close_names(name, known)):
+        homes = []
+    if homes:
+        return f"It belongs under {' or '.join(f'[{dotted(home)}]' for home in homes)}."
+    return nearest(name, known)
 
 
 def _table_at(key: Key) -> type[tables.Keys]:

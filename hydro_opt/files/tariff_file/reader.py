@@ -28,12 +28,11 @@ from hydro_opt.study.quantities import PriceUnit, find_price_unit
 from hydro_opt.study.tables import PriceKeys
 from hydro_opt.study.tariff import SOURCES, CalendarPeriod, ResolvedTariff
 
-_CHOOSE = "--tariff-area, or with tariff.area or tariff.column in the study"
 _SETTINGS = {
     "day_first": "--day-first or --month-first, or tariff.day_first in the study",
     "time_zone": "tariff.time_zone",
-    "area": _CHOOSE,
-    "column": _CHOOSE,
+    "area": "--tariff-area, or with tariff.area in the study",
+    "column": "--tariff-column, or with tariff.column in the study",
 }
 _NO_ROWS = ", such as 07:00,0.14. A bare list of 24 prices goes in the study, as tariff.hourly."
 _OTHER = {"export", "outgoing", "sell", "feed", "intraday", "volume", "exc", "excl", "consumption"}
@@ -123,7 +122,7 @@ def _price_column(
             if PRICE.search(heading) and not said[column] & _OTHER:
                 raise InputError(
                     f"{table.source} has no prices under {heading!r}. To take "
-                    f"{table.headings[prices[0]]!r} instead, name it with tariff.column."
+                    f"{table.headings[prices[0]]!r} instead, name it with {_SETTINGS['column']}."
                 )
     prices = without_counters(table, prices)
     prices = [c for c in prices if not _measures(table.headings[c])] or prices

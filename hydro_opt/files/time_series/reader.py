@@ -32,6 +32,9 @@ Parser = Callable[[Table, datetime.date | None], Iterable[S]]
 # In a shorter file, the day that is asked for may settle whether day or month is written first.
 _LONG = 7 * DAY
 _AREA = {"area", "zone", "bzn", "region", "country", "node", "location"}
+_BIDDING_ZONE = re.compile(
+    r"\b(?:(?:SE|NO|DK) ?[1-5]|DE-LU|GER|AT|BE|BG|CH|CZ|DE|EE|ES|FI|FR|GB|HU|LT|LV|NL|PL|PT|SYS)\b"
+)
 _COUNTERS = {"id", "no", "nr", "number", "index", "row", "unnamed", "sequence", "year", "month"}
 
 
@@ -137,7 +140,8 @@ def without_counters(table: Table, columns: list[int]) -> list[int]:
 def only_column(table: Table, columns: list[int], options: SeriesOptions) -> int:
     """Return the one column that is left to choose from, or ask the user to choose."""
     labels = [label(table, column) for column in columns]
-    return columns[_pick(table, labels, None, f"{options.noun} columns", options, "column")]
+    key = "area" if all(map(_BIDDING_ZONE.search, labels)) else "column"
+    return columns[_pick(table, labels, None, f"{options.noun} columns", options, key)]
 
 
 def label(table: Table, column: int) -> str:
