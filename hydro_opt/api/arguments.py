@@ -49,7 +49,7 @@ class Conditions(SetPointConditions, total=False):
     levels: Mapping[str, float | str] | None
     pumps: Mapping[str, bool | Mapping[str, object]] | None
     out_of_service: Collection[str] | None
-    forecast: "str | os.PathLike[str] | pd.DataFrame | None"
+    forecast: "str | os.PathLike[str] | pd.Series | pd.DataFrame | None"
     demand_band: float | str | None
 
 
@@ -125,8 +125,13 @@ def worker_count(workers: object) -> int:
     """Return the number asked for, or by default the cores that we may use, up to four."""
     if workers is not None:
         return whole_number("workers", workers, 1, _MOST_WORKERS)
+    return min(usable_cores(), _DEFAULT_WORKERS)
+
+
+def usable_cores() -> int:
+    """Return the number of cores that this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _DEFAULT_WORKERS)
+    return cores or 1
 
 
 def budget_of(time_limit: object, work_limit: object, started: object) -> Budget:

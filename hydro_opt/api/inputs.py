@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 
 from hydro_opt.api.arguments import Conditions, check_conditions, check_path
 from hydro_opt.api.given_schedule import GivenSchedule
@@ -22,7 +23,11 @@ from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.schema import Study
 from hydro_opt.workers.worker import Worker
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 PathLike = str | os.PathLike[str]
+Prices: TypeAlias = "PathLike | pd.Series | pd.DataFrame | None"
 _STATE_KEYS = {"at": "time"} | {key: key for key in ("ahead", "levels", "pumps", "out_of_service")}
 
 
@@ -38,7 +43,7 @@ class Inputs:
 def read_inputs(
     network: object,
     study: PathLike | Study | None,
-    tariff: PathLike | None,
+    tariff: Prices,
     conditions: Conditions,
     worker: Worker,
     design: DesignLimits | None = None,

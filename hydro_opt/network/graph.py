@@ -15,6 +15,7 @@ from hydro_opt.network.units import Unit, Units
 
 HeadLossLaw = Literal["H-W", "D-W", "C-M"]
 ValveKind = Literal["PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV"]
+Reader = Literal["wntr", "epanet"]
 Position = tuple[float, float]
 _Size = TypeVar("_Size", float, NDArray[np.float64])
 

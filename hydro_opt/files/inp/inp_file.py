@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from hydro_opt.files.inp.document import Document
-from hydro_opt.network.graph import Network
+from hydro_opt.network.graph import Network, Reader
 from hydro_opt.study.provenance import Checksum
 
 
@@ -15,7 +15,8 @@ class InpFile:
 
     `text` is the user's file, decoded. `inp` is the model as EPANET should run it, with our
     corrections, in `encoding`. `notes` are warnings for the user, and `name` is for messages.
-    `checksums` are of the file, and of the other inputs that were written into it.
+    `checksums` are of the file, and of the other inputs that were written into it. `reader` says
+    which of the two readers gave the graph its elements.
     """
 
     name: str
@@ -26,6 +27,7 @@ class InpFile:
     notes: tuple[str, ...]
     inp: bytes = field(repr=False)
     checksums: tuple[Checksum, ...] = ()
+    reader: Reader = "epanet"
 
     @cached_property
     def document(self) -> Document:
