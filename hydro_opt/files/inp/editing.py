@@ -16,7 +16,7 @@ _REMOVED = b";(hydro-opt removed) "
 _MAX_COMMENT = 200
 # Pieces of a long comment, none of which ends inside a UTF-8 character.
 _PIECE = re.compile(rb".{1,900}[\x80-\xbf]{0,3}", re.DOTALL)
-_NAME_LINKS = ("CONTROLS", "ENERGY", "STATUS")
+_NAME_LINKS = ("CONTROLS", "ENERGY", "RULES", "STATUS")
 
 
 def is_ours(line: InpLine) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.graph import Network
 from hydro_opt.network.units import MINUTE, Unit
 from hydro_opt.problem.phrases import first_of, minutes, some
@@ -12,6 +13,10 @@ from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.violations import Violation, Violations
 
 _RECENT_SOLVES = 200
+# Cubic metres over a whole run that the solver's noise may add to a tank or take from it.
+VOLUME_NOISE = 0.01
+# A level this many metres from a tank's top or floor is at it.
+_AT_A_LIMIT = 0.001
 
 
 class SoundRun(Constraint):
@@ -107,6 +112,24 @@ class Unbalanced(SoundRun):
 
 
 HALTED, OVERRAN, CHATTER, UNBALANCED = Halted(), Overran(), Chatter(), Unbalanced()
+
+
+def unaccounted_water(run: SimulationResult, network: Network, sign: int) -> Floats:
+    """Return, by step and tank, the m3 that an empty tank makes up or, at -1, a full one loses.
+
+    EPANET ends a step at a full or empty tank to the nearest second, and then clamps the volume,
+    so one second of flow is allowed. Any more is water from nothing, or water thrown away.
+    """
+    inflows = run.tank_inflows[:-1]
+    gained = sign * (np.diff(run.tank_volumes, axis=0) - inflows * run.steps[:-1, None])
+    counts = (sign * inflows < 0) & (gained > 1.001 * np.abs(inflows))
+    return np.where(counts & at_limit(run, network, sign)[1:], gained, 0.0)
+
+
+def at_limit(run: SimulationResult, network: Network, sign: int) -> Flags:
+    """Return, by solve and tank, whether it is empty or, at -1, full."""
+    limits = np.array([tank.min_level if sign > 0 else tank.max_level for tank in network.tanks])
+    return sign * (run.tank_levels - limits) < _AT_A_LIMIT
 
 
 def _advice(problem: Problem) -> str:
