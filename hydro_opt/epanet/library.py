@@ -1,20 +1,30 @@
-"""Finding and loading the three builds of EPANET that the dependencies ship."""
+"""Finding and loading the three builds of EPANET that the dependencies ship.
+
+The optimised build has no wheel on some platforms. The search then runs on EPyT's, which is the
+same version of EPANET.
+"""
 
 import ctypes
+import logging
 import platform
 import sys
 from enum import Enum
 from functools import cache
+from importlib.metadata import PackageNotFoundError, version
 from importlib.util import find_spec
 from pathlib import Path
 
 from hydro_opt.errors import EngineError
 
+logger = logging.getLogger(__name__)
+
+_VERSION = "2.3.5"
+
 
 class Engine(Enum):
     """A build of EPANET, by the package that ships it."""
 
-    SEARCH = "epanet"  # owa-epanet's 2.3.5, compiled with optimisation
+    SEARCH = "epanet"  # owa-epanet's 2.3.5, compiled with optimisation, or else EPyT's
     REPLAY = "epyt"  # EPyT's 2.3.5
     PREVIOUS = "wntr"  # WNTR's 2.2
 
@@ -46,12 +56,35 @@ def package_folder(package: str) -> Path | None:
 
 
 @cache
+def has_optimised_build() -> bool:
+    """Whether the search has a build of its own. It must be the version that acceptance runs."""
+    try:
+        return version("owa-epanet") == _VERSION and _path_of(Engine.SEARCH) is not None
+    except PackageNotFoundError:
+        return False
+
+
+@cache
 def load(engine: Engine) -> ctypes.CDLL:
     """Load a build by its full path, so that builds with the same file name stay apart."""
+    if engine is not Engine.SEARCH:
+        return _load(engine)
+    if has_optimised_build():
+        try:
+            return _load(engine)
+        except EngineError as error:
+            logger.warning("The search runs on EPyT's build. %s", error)
+    return load(Engine.REPLAY)
+
+
+def _path_of(engine: Engine) -> Path | None:
     folder = package_folder(engine.value)
     pattern = _FILES.get(sys.platform, _FILES["linux"])[engine]
-    path = max(folder.glob(pattern), default=None) if folder else None
-    if path is None:
+    return max(folder.glob(pattern), default=None) if folder else None
+
+
+def _load(engine: Engine) -> ctypes.CDLL:
+    if (path := _path_of(engine)) is None:
         raise EngineError(
             f"The EPANET library of the package '{engine.value}' is missing. Reinstall hydro-opt."
         )

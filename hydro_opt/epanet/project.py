@@ -1,8 +1,11 @@
 """One open EPANET project, on a private copy of a model's text."""
 
 import ctypes
+import os
 import tempfile
+import threading
 from collections.abc import Iterable
+from contextlib import chdir
 from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self
@@ -15,6 +18,10 @@ from hydro_opt.errors import EngineError
 from hydro_opt.network.arrays import Floats
 
 ElementKind = Literal["node", "link"]
+
+_MODEL, _REPORT = "model.inp", "model.rpt"
+# All threads share the working directory, and EPANET's parser is not made for several at once.
+_opening = threading.Lock()
 
 
 class RefusedError(EngineError):
@@ -40,18 +47,14 @@ class Project:
     def __init__(self, inp: bytes, engine: Engine) -> None:
         self.engine, self.library = engine, load(engine)
         self.handle = ctypes.c_void_p()
-        self._folder = tempfile.TemporaryDirectory(prefix="hydro-opt-")
-        model, report = Path(self._folder.name, "model.inp"), Path(self._folder.name, "model.rpt")
-        model.write_bytes(inp)
-        self.library.EN_createproject(ctypes.byref(self.handle))
-        code = self.library.EN_open(self.handle, bytes(model), bytes(report), b"")
-        if code <= codes.LAST_WARNING:
-            code = self.library.EN_openH(self.handle)
-        if code > codes.LAST_WARNING:
-            self._delete()
-            text = report.read_bytes() if report.exists() else b""
-            self._folder.cleanup()
-            raise RefusedError(code, text)
+        with _opening, tempfile.TemporaryDirectory(prefix="hydro-opt-") as folder:
+            Path(folder, _MODEL).write_bytes(inp)
+            # A report stays open, and Windows removes no open file. So only a refusal gets one.
+            if (code := self._open(folder, os.devnull)) > codes.LAST_WARNING:
+                self._open(folder, _REPORT)
+                self.close()
+                report = Path(folder, _REPORT)
+                raise RefusedError(code, report.read_bytes() if report.exists() else b"")
         self.call("setstatusreport", 0)
         self.call("setreport", b"MESSAGES NO")
         self.counts = {
@@ -124,16 +127,24 @@ class Project:
         self.call("settimeparam", parameter, ctypes.c_long(seconds))
 
     def close(self) -> None:
-        """Free the project and remove its private files."""
-        self._delete()
-        self._folder.cleanup()
-
-    def _delete(self) -> None:
+        """Free the project."""
         if self.handle:
             self.library.EN_closeH(self.handle)
             self.library.EN_close(self.handle)
             self.library.EN_deleteproject(self.handle)
             self.handle = ctypes.c_void_p()
+
+    def _open(self, folder: str, report: str) -> int:
+        """Open the model in a folder, and return EPANET's code.
+
+        The toolkit gets bare file names, since on Windows it cannot read a path with letters
+        outside the system's code page.
+        """
+        self.close()
+        self.library.EN_createproject(ctypes.byref(self.handle))
+        with chdir(folder):
+            code: int = self.library.EN_open(self.handle, _MODEL.encode(), report.encode(), b"")
+        return code if code > codes.LAST_WARNING else int(self.library.EN_openH(self.handle))
 
     def __enter__(self) -> Self:
         return self

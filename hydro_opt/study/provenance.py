@@ -45,4 +45,4 @@ def _version(package: str) -> str:
     try:
         return version(package)
     except PackageNotFoundError:
-        return "unknown"
+        return "not installed" if package == "owa-epanet" else "unknown"

@@ -8,12 +8,9 @@ import logging
 import os
 import pickle
 import queue
-import shutil
-import signal
-import subprocess
-import sys
 import tempfile
 import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -21,15 +18,16 @@ from types import TracebackType
 from typing import IO, Any, ClassVar, Self, TypeVar, cast
 
 from hydro_opt.errors import EngineError, HydroOptError
-from hydro_opt.workers import log
+from hydro_opt.workers import log, processes
+from hydro_opt.workers.deadline import Deadline
 
 T = TypeVar("T")
 Message = tuple[str, Any]
 
 logger = logging.getLogger(__name__)
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_REMOVALS = 10
+# On Windows, Ctrl-C does not break a wait. It is noticed between waits of so many seconds.
+_LONGEST_WAIT = 0.2
 # Seconds in which the last log records of a process that has ended are delivered.
 _LAST_RECORDS = 1.0
 
@@ -59,10 +57,14 @@ class Channel:
 
     def receive(self, timeout: float | None) -> Message | None:
         """Return the next message, or None if none comes in time."""
-        try:
-            return self.inbox.get(timeout=timeout)
-        except queue.Empty:
-            return None
+        limit = Deadline(None if timeout is None else time.monotonic() + timeout)
+        while True:
+            left = limit.seconds_left
+            wait = _LONGEST_WAIT if left is None else min(left, _LONGEST_WAIT)
+            with suppress(queue.Empty):
+                return self.inbox.get(timeout=wait)
+            if wait == left:
+                return None
 
     def _listen(self, incoming: IO[bytes], on_end: Callable[[], None] | None) -> None:
         # Unpickling can raise anything, and the line is then of no more use.
@@ -88,27 +90,15 @@ class _Child:
 
     def __init__(self) -> None:
         self.name = log.next_worker_name()
-        self.folder = tempfile.mkdtemp(prefix="hydro-opt-")
-        scratch = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), self.folder)
-        search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
-        self.process = subprocess.Popen(
-            [sys.executable, "-c", f"from {__name__} import serve; serve()"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            cwd=self.folder,
-            env=os.environ | scratch | _ONE_THREAD | {"PYTHONPATH": search_path},
-            start_new_session=True,  # Ctrl-C is for the parent alone
-        )
+        self.process, self.folder = processes.start(f"from {__name__} import serve; serve()")
         self._requests = cast(IO[bytes], self.process.stdin)
         self.channel = Channel(cast(IO[bytes], self.process.stdout), self._requests)
 
     def end(self) -> None:
-        self.process.kill()
-        self.process.wait()
+        processes.end(self.process)
         with suppress(OSError):
             self._requests.close()
-        _remove(self.folder)
+        processes.remove(self.folder)
         self.channel.listener.join(_LAST_RECORDS)
         logger.debug("%s ended.", self.name)
 
@@ -195,8 +185,7 @@ class Worker:
             raise message[1]
         if message and message[0] == "died":
             self._give_up()
-            status = self._process.returncode
-            cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+            cause = processes.cause_of_death(self._process.returncode)
             logger.warning("%s crashed (%s).", self.name, cause)
             raise EngineError(f"The process running the EPANET library crashed ({cause}).")
         if message and message[0] == "return":
@@ -241,25 +230,10 @@ class Worker:
         self.close()
 
 
-def _remove(folder: str) -> None:
-    """Remove a scratch folder, in which a thread or a child's own child may still be writing."""
-    for _ in range(_REMOVALS):
-        shutil.rmtree(folder, ignore_errors=True)
-        if not os.path.exists(folder):
-            return
-
-
 def serve() -> None:
     """Answer the parent until it goes away, even if it is killed, and then leave nothing behind."""
     folder = tempfile.tempdir = os.getcwd()  # no other is tried once this one is removed
-
-    def leave() -> None:
-        _remove(folder)
-        os._exit(0)
-
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what a library prints must not reach the parent as a message
-    channel = Channel(sys.stdin.buffer, replies, leave)
+    channel = Channel(*processes.take_pipes(), lambda: processes.leave(folder))
     log.forward(lambda fields: channel.send("log", fields))
     while True:
         kind, request = channel.inbox.get()
@@ -272,7 +246,8 @@ def serve() -> None:
             value = function(*arguments) if kind == "call" else function(channel, *arguments)
         except HydroOptError as error:
             channel.send("raise", error)
-        except Exception:
+        except Exception as error:
+            processes.die_if_crashed(error)
             logger.exception("An unexpected error was raised.")
             channel.send("raise", RuntimeError(f"In a worker:\n{traceback.format_exc()}"))
         else:
