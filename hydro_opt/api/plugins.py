@@ -23,6 +23,7 @@ from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Violation
 from hydro_opt.scheduling import method as own
 from hydro_opt.scheduling import registry
+from hydro_opt.study.faults import nearest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -220,7 +221,7 @@ def choose(name: str, solver: str | None, options: Mapping[str, object]) -> regi
     if isinstance(name, str) and name in registry.METHODS:
         return registry.choose(name, solver, options)
     if name not in (known := methods()):
-        raise InputError(f"There is no method {name!r}. Choose from: {', '.join(known)}.")
+        raise InputError(f"There is no method {name!r}. {nearest(str(name), known)}")
     method = partial(_proposals, name, plugin_named(name), dict(options))
     return registry.Choice(name, method, MethodOptions(), solver, slow=True)
 

@@ -3,7 +3,6 @@
 import difflib
 import json
 import math
-import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -135,8 +134,8 @@ def _word_slips(typed: str, meant: str) -> float:
 
 def _one_edit(one: str, other: str) -> bool:
     """Whether one letter added, dropped or changed, or two swapped, makes one text the other."""
-    shared = len(os.path.commonprefix([one, other]))
-    one, other = one[shared:], other[shared:]
+    while one and one[0] == other[:1]:
+        one, other = one[1:], other[1:]
     swapped = one[:2] == other[1::-1] and one[2:] == other[2:]
     return swapped or one[1:] in (other, other[1:]) or one == other[1:]
 
