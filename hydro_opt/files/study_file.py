@@ -11,6 +11,7 @@ from pathlib import Path
 from hydro_opt.errors import InputError
 from hydro_opt.files.state_file import GivenState
 from hydro_opt.files.study_toml import located, parse_toml, read_text
+from hydro_opt.files.table.grid import Table
 from hydro_opt.files.tariff_file import read_tariff, tariff_days
 from hydro_opt.files.time_series import read_quantity
 from hydro_opt.network.graph import Network
@@ -45,7 +46,7 @@ class DesignLimits:
 def load_problem(
     network: Network,
     study: str | os.PathLike[str] | Study | None = None,
-    tariff: str | os.PathLike[str] | None = None,
+    tariff: str | os.PathLike[str] | Table | None = None,
     *,
     date: datetime.date | str | None = None,
     unit: str | None = None,
@@ -66,6 +67,8 @@ def load_problem(
     command, with those limits in place of its own. With `days` it is read for a run of so many,
     which has no final levels. It begins on the prices' first day, or else on a Monday.
     """
+    if tariff is not None and not isinstance(tariff, Table):
+        tariff = Path(tariff)
     reading = {"unit": unit, "area": area, "column": column, "day_first": day_first}
     options = _options(horizon={"date": date}, tariff=reading, demand=demand or {})
     faults: list[StudyFault] = []
@@ -99,9 +102,10 @@ def load_problem(
             return _from_an_assumed_day(read, moment.period(network.times))
         return _over_horizon(read, moment, network.times)
 
-    def read(keys: PriceKeys, path: Path | None = None) -> ResolvedTariff:
+    def read(keys: PriceKeys, path: Path | Table | None = None) -> ResolvedTariff:
         path = path or named_file(keys.file, folder)
-        files[path] = "tariff"
+        if isinstance(path, Path):
+            files[path] = "tariff"
         return over_horizon(partial(read_tariff, path, keys))
 
     def read_profile(name: Path, quantity: SeriesQuantity, keys: ProfileKeys) -> ResolvedTariff:
@@ -116,7 +120,7 @@ def load_problem(
         study = study.model_copy(update={"tariff": options.tariff.over(study.tariff)})
     else:
         try:
-            overall = read(reading_keys(options, study), Path(tariff))
+            overall = read(reading_keys(options, study), tariff)
         except InputError as error:
             tariff_error = error
     try:
@@ -153,16 +157,16 @@ def _from_an_assumed_day(read: _PeriodReader, period: CalendarPeriod) -> Resolve
 
 
 def _first_day(
-    study: Study, options: Study, tariff: str | os.PathLike[str] | None, folder: Path
+    study: Study, options: Study, tariff: Path | Table | None, folder: Path
 ) -> datetime.date | None:
     """Return the first whole day of the prices for all pumps, or else for one, if it has dates."""
     overall = options.tariff.over(study.tariff)
     own = (keys.over(overall) for keys in study.tariff.id.values() if keys.file)
-    files: list[tuple[Path, PriceKeys]] = [
+    files: list[tuple[Path | Table, PriceKeys]] = [
         (named_file(keys.file, folder), keys) for keys in (overall, *own) if keys.file
     ]
     if tariff is not None:
-        files[: bool(overall.file)] = [(Path(tariff), reading_keys(options, study))]
+        files[: bool(overall.file)] = [(tariff, reading_keys(options, study))]
     for path, keys in files:
         with suppress(InputError):  # it is raised again when the prices are read
             if days := tariff_days(path, keys):

@@ -25,15 +25,14 @@ from hydro_opt.files.forecast_file.columns import (
 )
 from hydro_opt.files.inp.demands import write_demands
 from hydro_opt.files.inp.inp_file import InpFile
+from hydro_opt.files.table.frames import is_pandas, series_table
 from hydro_opt.files.table.grid import Row, Table, words
 from hydro_opt.files.table.numbers import read_numbers
-from hydro_opt.files.table.reader import frame_table
 from hydro_opt.files.time_series.columns import MISSING, TimeColumns, find_time_columns
 from hydro_opt.files.time_series.horizon import horizon_starts, partial_intervals
 from hydro_opt.files.time_series.intervals import RowInterval, TimeSeries, read_series
 from hydro_opt.files.time_series.reader import read_file, without_counters
 from hydro_opt.files.time_series.times import SeriesOptions, between, not_a_time
-from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.faults import listed
 from hydro_opt.study.forecast import Forecast, multipliers
 from hydro_opt.study.quantities import to_si
@@ -80,7 +79,9 @@ class DemandMeans:
 
 
 def with_forecast(
-    model: InpFile, source: "str | os.PathLike[str] | pd.DataFrame", period: CalendarPeriod
+    model: InpFile,
+    source: "str | os.PathLike[str] | pd.Series | pd.DataFrame",
+    period: CalendarPeriod,
 ) -> tuple[bytes, list[str]]:
     """Return the model's text with a forecast written in, and what was understood and changed."""
     headings = ForecastHeadings(model)
@@ -100,23 +101,13 @@ def with_forecast(
 
 
 def _frame_table(frame: object, headings: ForecastHeadings) -> Table:
-    import pandas as pd
-
-    if not isinstance(frame, pd.DataFrame):
+    if not is_pandas(frame):
         raise InputError(f"A forecast must be a path or a DataFrame, not a {type(frame).__name__}.")
-    if frame.empty:
-        raise InputError("The forecast table is empty.")
-    index = [name or "" for name in frame.index.names]
-    whole = pd.api.types.is_integer_dtype(frame.index)
-    named = [str(name) for name in frame.columns]
-    keyed = any(headings.names_times(name) or headings.names_patterns(name) for name in named)
-    if whole and index == [""] and keyed:
-        index = []
-    elif whole and frame.attrs.get("time_unit") == "s":
-        index = ["elapsed seconds"]
-    elif index == [""] and isinstance(frame.index, pd.RangeIndex) and frame.index.start == 0:
-        index = ["hour"] if list(frame.index) == list(range(DAY // HOUR)) else []
-    return frame_table(frame, "the forecast table", index)
+
+    def is_key(name: str) -> bool:
+        return headings.names_times(name) or headings.names_patterns(name)
+
+    return series_table(frame, "the forecast table", "", is_key)
 
 
 def _over_horizon(

@@ -47,12 +47,12 @@ _DOUBTFULLY_LOW = 0.005
 _AMBIGUOUS_PRICE = 30.0
 
 
-def read_tariff(path: Path, keys: PriceKeys, period: CalendarPeriod) -> ResolvedTariff:
+def read_tariff(path: Path | Table, keys: PriceKeys, period: CalendarPeriod) -> ResolvedTariff:
     """Return a CSV or .xlsx file's prices over a horizon. `keys` settle what it leaves open."""
     return read_steps(path, _parser(keys), period)
 
 
-def tariff_days(path: Path, keys: PriceKeys) -> list[datetime.date]:
+def tariff_days(path: Path | Table, keys: PriceKeys) -> list[datetime.date]:
     """Return the days from a file's first whole one to its last. An undated file has none."""
     return read_file(path, _parser(keys), None, lambda found: whole_days(*found))
 

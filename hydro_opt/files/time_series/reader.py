@@ -49,9 +49,14 @@ class SeriesLayout:
 
 
 def read_file(
-    path: Path, parse: Parser[S], date: datetime.date | None, use: Callable[[Iterable[S]], T]
+    path: Path | Table,
+    parse: Parser[S],
+    date: datetime.date | None,
+    use: Callable[[Iterable[S]], T],
 ) -> T:
-    """Apply `use` to the series in a CSV or .xlsx file. `parse` must be hashable."""
+    """Apply `use` to the series in a CSV or .xlsx file, or a table. `parse` must be hashable."""
+    if isinstance(path, Table):
+        return use(parse(path, date))
     try:
         digest = b""
         if path.is_file():  # a pipe can be read only once
@@ -75,14 +80,18 @@ def _long_series(path: Path, digest: bytes, parse: Parser[S]) -> list[S]:
     return found if long else []
 
 
-def read_steps(path: Path, parse: Parser[TimeSeries], period: CalendarPeriod) -> ResolvedTariff:
+def read_steps(
+    path: Path | Table, parse: Parser[TimeSeries], period: CalendarPeriod
+) -> ResolvedTariff:
     """Return a file's one series over the whole of a horizon, and say where it came from."""
 
     def resolve(found: Iterable[TimeSeries]) -> ResolvedTariff:
         (series,) = found
         notes = list(series.notes)
         steps, days = complete_steps(series, period, notes)
-        name = path.name + series.table.source.removeprefix(str(path))
+        name = series.table.source
+        if isinstance(path, Path):
+            name = path.name + name.removeprefix(str(path))
         return ResolvedTariff(
             steps, f"{name} ({', '.join([*days, *series.details])})", tuple(notes)
         )
