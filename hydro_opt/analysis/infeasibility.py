@@ -258,9 +258,9 @@ def without_tank_defaults(problem: Problem) -> Problem:
     tanks = {}
     for tank in problem.network.tanks:
         limits = problem.tanks[tank.id]
-        if (FINAL_LEVEL.kind, tank.id) not in problem.stated:
+        if problem.may_ease(FINAL_LEVEL.kind, tank.id):
             limits = replace(limits, final=None)
-        if (RESERVE.kind, tank.id) not in problem.stated:
+        if problem.may_ease(RESERVE.kind, tank.id):
             limits = replace(limits, lowest=tank.min_level)
         tanks[tank.id] = limits
     return replace(problem, tanks=tanks)

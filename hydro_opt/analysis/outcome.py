@@ -9,6 +9,7 @@ from hydro_opt.analysis.design import Design
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.stress import Robustness
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.messages import most_serious_first
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.policies.set_points import SetPoints
 from hydro_opt.problem.problem import Problem
@@ -63,7 +64,7 @@ Status = Literal["accepted", "rejected", "impossible", "none found in time"]
 class LimitRelaxation:
     """A default limit that was eased for one element. `key` is its key in the study.
 
-    Tank limits are levels. `message` gives both values in the model's units, and the reason.
+    Tank limits are levels. `message` gives both values in the model's units, and the `reason`.
     """
 
     key: str
@@ -71,6 +72,7 @@ class LimitRelaxation:
     default: float
     eased: float
     message: str
+    reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -195,6 +197,9 @@ class Outcome:
     `design`, `inp` and `problem` hold the changed network, and the schedule is empty.
     `situation` is None unless the user gave a state to begin from, and `date` unless the day on
     which the horizon begins. With `set_points`, the schedule is what those do in the replay.
+
+    `unserved` says where today's operation leaves demand without water, if it does. `warnings`
+    holds all that the user is told, each once: the most serious first, and housekeeping last.
     """
 
     command: Command
@@ -230,6 +235,10 @@ class Outcome:
     versions: tuple[tuple[str, str], ...] = field(default_factory=versions)
     set_points: SetPoints | None = None
     is_per_day: bool = False
+    unserved: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", most_serious_first(self.warnings))
 
     def per_day(self) -> "Outcome":
         """Return the outcome with its bills, its spills and its saving as those of a mean day."""

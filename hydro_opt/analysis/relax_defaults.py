@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 
 from hydro_opt.analysis.outcome import LimitRelaxation
 from hydro_opt.evaluation.acceptance import BROKEN, Verdict
+from hydro_opt.network.graph import Tank
 from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
 from hydro_opt.problem.constraints.switching import PUMP_MIN_OFF, PUMP_MIN_ON, PUMP_STARTS
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL, LEVEL_TOLERANCE, RESERVE
@@ -13,8 +14,8 @@ from hydro_opt.problem.violations import Violation
 
 FINAL, PRESSURE = FINAL_LEVEL.kind, MIN_PRESSURE.kind
 _RUN_LIMITS = (PUMP_STARTS.kind, PUMP_MIN_ON.kind, PUMP_MIN_OFF.kind)
-TODAY = "the model as it stands keeps no more"
-_NO_BASELINE = "the model as it stands has no usable run"
+TODAY = "today's operation only reaches that"
+_NO_BASELINE = "today's operation fails to simulate"
 
 
 def kept(problem: Problem, violation: Violation) -> float:
@@ -23,11 +24,11 @@ def kept(problem: Problem, violation: Violation) -> float:
 
 
 def missed_defaults(problem: Problem, verdict: Verdict, keys: Collection[str]) -> list[Violation]:
-    """Return a run's violations of those limits of some kinds that the user did not set."""
+    """Return a run's violations of those limits of some kinds that may be eased."""
     return [
         violation
         for violation in verdict.violations
-        if violation.kind in keys and (violation.kind, violation.element) not in problem.stated
+        if violation.kind in keys and problem.may_ease(violation.kind, violation.element)
     ]
 
 
@@ -43,8 +44,8 @@ def before_search(
 ) -> list[LimitRelaxation]:
     """Ease the default pressures and reserves that the model as it stands does not keep.
 
-    A broken baseline may have drained its tanks. It excuses only a tank that starts too low. Once
-    it is broken it excuses no negative pressure, and none that is kept with `all_pumps_on`.
+    If that fails to simulate, a reserve is lowered no further than the tank's starting level. For
+    the time after the failure, no pressure is lowered below 0, or if `all_pumps_on` keeps it.
     """
     if baseline.fault is None:
         missed = missed_defaults(problem, baseline, (PRESSURE, RESERVE.kind))
@@ -68,7 +69,7 @@ def before_search(
         relaxation(problem, RESERVE.kind, tank.id, tank.initial_level, "it starts at that level")
         for tank in network.tanks
         if tank.initial_level < problem.tanks[tank.id].lowest - tolerance
-        and (RESERVE.kind, tank.id) not in problem.stated
+        and problem.may_ease(RESERVE.kind, tank.id)
     ]
 
 
@@ -128,22 +129,36 @@ def eased(problem: Problem, easings: Iterable[LimitRelaxation]) -> Problem:
     return problem
 
 
-def summaries(problem: Problem, easings: Collection[LimitRelaxation]) -> list[str]:
-    """Say in one sentence for each kind of limit what was eased."""
+def summaries(problem: Problem, easings: Iterable[LimitRelaxation]) -> list[str]:
+    """Say for each kind of limit what was eased, and why at the element where it went furthest."""
     lines = []
-    for key in dict.fromkeys(easing.key for easing in easings):
-        name, element = _limit(problem, key).default_name, _limit(problem, key).noun
-        group = [easing for easing in easings if easing.key == key]
-        group.sort(key=lambda easing: -abs(easing.eased - easing.default))
-        if len(group) > 1:
-            lines.append(
-                f"The default {name} ({key}) is eased at {len(group)} {element}s, furthest at "
-                f"{group[0].element}, to {_show(problem, key, group[0].eased)}: "
-                f"{some(easing.element for easing in group)}."
-            )
-        elif group:
-            lines.append(group[0].message)
+    for limit, (furthest, *others) in _by_kind(problem, easings):
+        lines.append(
+            f"The default {limit.default_name} ({limit.kind}) is eased at {1 + len(others)} "
+            f"{limit.noun}s, furthest at {furthest.element}, "
+            f"{_change(problem, limit, furthest.element, furthest.default, furthest.eased)}: "
+            f"{furthest.reason}. The other{'s are' if others[1:] else ' is'} "
+            f"{some(each.element for each in others)}."
+            if others
+            else furthest.message
+        )
     return lines
+
+
+def in_brief(problem: Problem, easings: Iterable[LimitRelaxation]) -> list[str]:
+    """Name each kind of limit that was eased, such as `the final level of tank T1, to 2.1 m`."""
+    phrases = []
+    for limit, group in _by_kind(problem, easings):
+        where = f"{len(group)} {limit.noun}s" if group[1:] else f"{limit.noun} {group[0].element}"
+        value = f"to {_show(problem, limit, group[0].eased, 2)}"
+        if floors := sum(_is_floor(problem, limit, each.element, each.eased) for each in group):
+            value = "to empty" if floors == len(group) else f"{floors} of them to empty"
+        elif group[1:] and limit.noun == "tank":  # their levels do not compare
+            value = f"by up to {_show(problem, limit, group[0].default - group[0].eased, 2)}"
+        elif group[1:]:
+            value = f"{'up' if limit.is_upper else 'down'} {value}"
+        phrases.append(f"the {limit.default_name} of {where}, {value}")
+    return phrases
 
 
 def relaxation(
@@ -151,12 +166,37 @@ def relaxation(
 ) -> LimitRelaxation:
     """Describe the easing of one element's default limit to a value."""
     limit = _limit(problem, key)
-    default, name, kind = float(limit.limits(problem)[element]), limit.default_name, limit.noun
+    default = float(limit.limits(problem)[element])
     message = (
-        f"The default {name} of {kind} {element} is eased from {_show(problem, key, default)} to "
-        f"{_show(problem, key, value)}: {reason}."
+        f"The default {limit.default_name} of {limit.noun} {element} is eased "
+        f"{_change(problem, limit, element, default, value)}: {reason}."
     )
-    return LimitRelaxation(key, element, default, value, message)
+    return LimitRelaxation(key, element, default, value, message, reason)
+
+
+def _by_kind(
+    problem: Problem, easings: Iterable[LimitRelaxation]
+) -> list[tuple[NumericLimit, list[LimitRelaxation]]]:
+    """Return the kinds from the most serious down, each with its furthest easing first."""
+    groups: dict[str, list[LimitRelaxation]] = {PRESSURE: [], RESERVE.kind: [], FINAL: []}
+    for easing in easings:
+        groups.setdefault(easing.key, []).append(easing)
+    return [
+        (_limit(problem, key), sorted(group, key=lambda each: -abs(each.eased - each.default)))
+        for key, group in groups.items()
+        if group
+    ]
+
+
+def _is_floor(problem: Problem, limit: NumericLimit, element: str, value: float) -> bool:
+    if limit.noun != "tank" or not isinstance(tank := problem.network.node(element), Tank):
+        return False
+    return value <= tank.min_level + LEVEL_TOLERANCE * problem.network.units.length.size
+
+
+def _change(problem: Problem, limit: NumericLimit, element: str, old: float, new: float) -> str:
+    empty = ", where it is empty" * _is_floor(problem, limit, element, new)
+    return f"from {_show(problem, limit, old)} to {_show(problem, limit, new)}{empty}"
 
 
 def _limit(problem: Problem, key: str) -> NumericLimit:
@@ -165,6 +205,7 @@ def _limit(problem: Problem, key: str) -> NumericLimit:
     return limit
 
 
-def _show(problem: Problem, key: str, value: float) -> str:
-    unit = problem.constraint(key).unit(None, problem.network)
-    return f"{round(value / unit.size, 3):g} {unit.name}".strip()
+def _show(problem: Problem, limit: NumericLimit, value: float, decimals: int = 3) -> str:
+    unit = limit.unit(None, problem.network)
+    number = round(value / unit.size, decimals) or round(value / unit.size, 3) + 0.0
+    return f"{number:g} {unit.name}".strip()

@@ -14,6 +14,7 @@ from hydro_opt.api.arguments import (
 from hydro_opt.api.inputs import PathLike
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import DesignRequest, run_design
+from hydro_opt.api.strict import check_strict
 from hydro_opt.driver.budget import Progress
 from hydro_opt.driver.design_case import DesignCase
 from hydro_opt.errors import InputError
@@ -47,6 +48,7 @@ def place_valves(
     progress: Progress | None = None,
     out: PathLike | None = None,
     started: float | None = None,
+    strict: bool = False,
 ) -> Result:
     """Find the sites and timed settings of `count` PRVs that give the least average pressure.
 
@@ -55,6 +57,7 @@ def place_valves(
     "oa-penalty" or "minlp". The other arguments are as for `schedule`.
     """
     budget = budget_of(time_limit, work_limit, started)
+    check_strict(strict)
     check_method_arguments(solver, options)
     choices = PlacementRequest(
         count=whole_number("count", count, 1),
@@ -69,7 +72,7 @@ def place_valves(
     limits = DesignLimits(min_pressure, max_velocity)
     return run_design(
         DesignRequest(network, study, budget, limits, progress, out, (), FILES, ["pressures"]),
-        lambda case, loaded, tell: place(case, loaded.study, choices, tell),
+        lambda case, loaded, tell: place(case.made_strict(strict), loaded.study, choices, tell),
     )
 
 
@@ -90,6 +93,7 @@ def size_pipes(
     progress: Progress | None = None,
     started: float | None = None,
     out: PathLike | None = None,
+    strict: bool = False,
 ) -> Result:
     """Find the cheapest diameters from a catalogue that EPANET accepts.
 
@@ -99,6 +103,7 @@ def size_pipes(
     and its `pipes` lists them.
     """
     budget = budget_of(time_limit, work_limit, started)
+    check_strict(strict)
     seed, count = whole_number("seed", seed, 0), worker_count(workers)
     if catalogue is None:
         raise InputError("catalogue must be the path of a file of diameters and costs.")
@@ -106,7 +111,8 @@ def size_pipes(
 
     def find(case: DesignCase, loaded: LoadedStudy, tell: Progress) -> Outcome:
         sizes = read_catalogue(Path(catalogue), case.problem.network)
-        return find_sizes(case, SizingRequest(loaded.sized_pipes, sizes, seed, count, tell))
+        sizing = SizingRequest(loaded.sized_pipes, sizes, seed, count, tell)
+        return find_sizes(case.made_strict(strict), sizing)
 
     limits = DesignLimits(min_pressure, max_velocity)
     files = [Path(catalogue)], [PIPES_FILE]

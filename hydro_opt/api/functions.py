@@ -19,6 +19,7 @@ from hydro_opt.api.output_folder import check_folder
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions, saved
 from hydro_opt.api.set_points import is_of_set_points, validate_set_points
+from hydro_opt.api.strict import with_strict
 from hydro_opt.driver.budget import Budget, Progress
 from hydro_opt.driver.case import Case
 from hydro_opt.driver.validation import check
@@ -48,6 +49,7 @@ def schedule(
     progress: Progress | None = None,
     started: float | None = None,
     out: PathLike | None = None,
+    strict: bool = False,
     **conditions: Unpack[Conditions],
 ) -> Result:
     """Find the cheapest pump schedule that EPANET accepts.
@@ -58,7 +60,8 @@ def schedule(
     `work_limit` counts hydraulic solves instead, so that a run repeats exactly. `warm_start` is a
     previous schedule, or its result or folder. `progress` is called with the seconds spent and the
     best accepted cost, or None. Ctrl-C returns the best so far. `out` is a folder that is checked
-    before the search and saved to after it.
+    before the search and saved to after it. With `strict`, no default limit is eased: the result
+    is not accepted instead.
 
     To plan from the middle of a day, give `at`, `levels`, `pumps` and `out_of_service`, or all of
     them as a `state`. `forecast`, `demand_factor` and `demand_band` say what demand to plan for.
@@ -73,6 +76,7 @@ def schedule(
         settings = settings_of(method, solver, options, seed, workers, progress)
         given = GivenSchedule.of(warm_start, judged=False)
         inputs = read_inputs(network, study, tariff, conditions, worker, schedule=given)
+        inputs = with_strict(inputs, strict)
         check_decisions(inputs, settings.choice)
         if out is not None:
             check_folder(out, inputs.paths)
@@ -93,6 +97,7 @@ def validate(
     seed: int = 0,
     workers: int | None = None,
     out: PathLike | None = None,
+    strict: bool = False,
     **conditions: Unpack[Conditions],
 ) -> Result:
     """Replay a schedule in EPANET, and check and cost it. With none, the model as it stands.
@@ -110,12 +115,13 @@ def validate(
         asked = {"draws": draws, "demand_error": demand_error, "pump_failures": pump_failures}
         asked = {name: value for name, value in asked.items() if value}
         return validate_set_points(
-            network, schedule, study, tariff, conditions, asked, budget, workers, out
+            network, schedule, study, tariff, conditions, asked, budget, workers, out, strict
         )
     given = GivenSchedule.of(schedule, judged=True)
     file = given.file.absolute() if given and given.file else None
     with Worker() as worker:
         inputs = read_inputs(network, study, tariff, conditions, worker, schedule=given)
+        inputs = with_strict(inputs, strict)
         if out is not None:
             check_folder(out, inputs.paths, file)
         with closing(Replayer(inputs.study.problem, worker)) as replayer:

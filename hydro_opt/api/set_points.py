@@ -20,6 +20,7 @@ from hydro_opt.api.inputs import Inputs, PathLike, read_inputs
 from hydro_opt.api.output_folder import CLOSEST, RESULT, check_folder, read_record
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import saved
+from hydro_opt.api.strict import with_strict
 from hydro_opt.driver.budget import Budget, Progress
 from hydro_opt.errors import InputError
 from hydro_opt.files.set_points_file import (
@@ -73,6 +74,7 @@ def set_points(
     progress: Progress | None = None,
     started: float | None = None,
     out: PathLike | None = None,
+    strict: bool = False,
     **conditions: Unpack[SetPointConditions],
 ) -> Result:
     """Find the tank levels at which pumps should start and stop, for each band of the day.
@@ -91,6 +93,7 @@ def set_points(
     with Worker() as worker:
         given = cast(Conditions, conditions)
         inputs = read_inputs(network, study, tariff, given, worker, days=DAYS)
+        inputs = with_strict(inputs, strict)
         _check_pumps(inputs)
         if out is not None:
             check_folder(out, inputs.paths, table=SET_POINTS)
@@ -125,6 +128,7 @@ def validate_set_points(
     budget: Budget,
     workers: int,
     out: PathLike | None,
+    strict: bool,
 ) -> Result:
     """Replay given set-points as found ones are. Any of the `stress_tests` is refused."""
     _refuse_unused({**stress_tests, **conditions})
@@ -132,6 +136,7 @@ def validate_set_points(
     file = source.absolute() if isinstance(source, Path) else None
     with Worker() as worker:
         inputs = read_inputs(network, study, tariff, conditions, worker, days=DAYS)
+        inputs = with_strict(inputs, strict)
         model, table = inputs.model, read_set_points(source, inputs.model.network)
         if out is not None:
             check_folder(out, inputs.paths, file, SET_POINTS)

@@ -26,8 +26,10 @@ from hydro_opt.api.output_folder import (
 from hydro_opt.api.record import GENERATOR, record
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions
+from hydro_opt.api.strict import with_strict
 from hydro_opt.driver.budget import Progress
 from hydro_opt.evaluation.replayer import Replayer
+from hydro_opt.report import wording
 from hydro_opt.scheduling.front import total_starts, trace_front
 from hydro_opt.study.schema import Study
 from hydro_opt.workers.worker import Worker
@@ -73,12 +75,15 @@ class Front:
             "command": "trade-off",
             "model": outcome.model_name,
             "accepted": self.accepted,
+            "headline": self._headline(),
+            "strict": outcome.problem.strict,
             "method": outcome.method,
             "points": self._rows(),
             "baseline": baseline
             and {
                 "starts": total_starts(baseline, outcome.problem),
                 "cost": baseline.bill.cost,
+                "peak_kw": baseline.bill.peak_power,
                 "accepted": baseline.accepted,
             },
             "interrupted": outcome.interrupted,
@@ -98,6 +103,11 @@ class Front:
         if outcomes:
             files[PLOT] = front_plot(outcomes)
         return save_front(Path(folder), files, self.to_dict(), outcomes, self.first.inputs)
+
+    def _headline(self) -> str:
+        if not self.points:
+            return wording.headline(self.first.outcome)
+        return wording.front_headline(self.points[max(self.points)].outcome, len(self.points))
 
     def _rows(self) -> list[dict[str, object]]:
         least = min((point.cost for point in self.points.values()), default=0.0)
@@ -126,6 +136,7 @@ def trade_off(
     progress: Progress | None = None,
     started: float | None = None,
     out: PathLike | None = None,
+    strict: bool = False,
     **conditions: Unpack[Conditions],
 ) -> Front:
     """Find what fewer pump starts cost: the cheapest accepted schedule found for each number.
@@ -137,7 +148,7 @@ def trade_off(
     check_path("out", out)
     with Worker() as worker:
         settings = settings_of(method, solver, options, seed, workers, progress)
-        inputs = read_inputs(network, study, tariff, conditions, worker)
+        inputs = with_strict(read_inputs(network, study, tariff, conditions, worker), strict)
         check_decisions(inputs, settings.choice)
         if out is not None:
             check_front_folder(Path(out), inputs.paths)

@@ -44,6 +44,7 @@ def place_valves(
     seed: options.Seed = 0,
     workers: options.Workers = None,
     out: options.Out = Path("hydro-opt-out"),
+    strict: options.Strict = False,
 ) -> int:
     """Place and set pressure-reducing valves for the least average pressure.
 
@@ -69,6 +70,7 @@ def place_valves(
             workers=workers,
             progress=progress,
             started=budget.started,
+            strict=strict,
         ),
         budget,
         out,
@@ -92,6 +94,7 @@ def size_pipes(
     seed: options.Seed = 0,
     workers: options.Workers = None,
     out: options.Out = Path("hydro-opt-out"),
+    strict: options.Strict = False,
 ) -> int:
     """Find the cheapest pipe diameters that EPANET accepts.
 
@@ -115,6 +118,7 @@ def size_pipes(
             workers=workers,
             progress=progress,
             started=budget.started,
+            strict=strict,
         ),
         budget,
         out,
@@ -136,10 +140,10 @@ def _design_and_save(
     """Check the folder, show the best `measure` while searching, save, and return the status."""
     from hydro_opt.api.output_folder import check_design_folder
     from hydro_opt.cli.progress import shown_progress
-    from hydro_opt.cli.summary import print_summary
+    from hydro_opt.cli.summary import early_warnings, print_summary
 
     check_design_folder(out, writes, [Path(path) for path in reads if path])
-    with shown_progress(budget, "design", measure) as progress:
+    with early_warnings(), shown_progress(budget, "design", measure) as progress:
         result = find(progress)
         unstoppable()
         files = result.save(out)
@@ -176,6 +180,7 @@ def reduce(
 
 def _print_reduction(result: "ReducedModel", files: Sequence[Path]) -> None:
     from hydro_opt.cli.terminal import Terminal
+    from hydro_opt.problem.messages import real_warnings, routine_notes
 
     terminal, nodes, links = Terminal(), result.nodes, result.links
     terminal.say(
@@ -191,7 +196,8 @@ def _print_reduction(result: "ReducedModel", files: Sequence[Path]) -> None:
     if len(result.comparisons) > 1:
         terminal.say(_DRIFT)
     terminal.say()
-    terminal.labelled("Warnings", list(result.warnings), "bold yellow")
+    terminal.labelled("Warnings", real_warnings(result.warnings), "bold yellow")
+    terminal.labelled("Notes", routine_notes(result.warnings), "dim")
     terminal.labelled("Written", [str(file) for file in files], wrap=False)
 
 

@@ -56,6 +56,7 @@ WorkLimit = Annotated[
     Option(metavar="SOLVES", help="Limit hydraulic solves, not time: the run repeats exactly."),
 ]
 Seed = Annotated[int, Option(metavar="N", help="The seed of the random choices.")]
+Strict = Annotated[bool, Option("--strict", help="Ease no default limit: fail instead.")]
 Out = Annotated[Path, Option(metavar="DIR", help="Where to write.")]
 MinPressure = Annotated[
     str | None,

@@ -33,6 +33,7 @@ def schedule(
     warm_start: Annotated[
         Path | None, Option(metavar="SCHEDULE", help="The previous schedule, or its folder.")
     ] = None,
+    strict: options.Strict = False,
     *,
     conditions: "Conditions",
 ) -> int:
@@ -44,11 +45,11 @@ def schedule(
     from hydro_opt.api.arguments import budget_of
     from hydro_opt.api.output_folder import check_folder
     from hydro_opt.cli.progress import shown_progress
-    from hydro_opt.cli.summary import print_summary
+    from hydro_opt.cli.summary import early_warnings, print_summary
 
     budget = budget_of(time_limit, work_limit, context.obj)
     check_folder(out, [path for path in (Path(network), study, tariff) if path])
-    with shown_progress(budget) as progress:
+    with early_warnings(), shown_progress(budget) as progress:
         result = functions.schedule(
             network,
             study,
@@ -63,6 +64,7 @@ def schedule(
             warm_start=warm_start,
             progress=progress,
             started=budget.started,
+            strict=strict,
             **conditions,
         )
         unstoppable()
@@ -98,6 +100,7 @@ def validate(
         bool, Option("--pump-failures", help="Also replay without each pump in turn.")
     ] = False,
     seed: options.Seed = 0,
+    strict: options.Strict = False,
     *,
     conditions: "Conditions",
 ) -> int:
@@ -119,6 +122,7 @@ def validate(
         pump_failures=pump_failures,
         seed=seed,
         workers=workers,
+        strict=strict,
         **conditions,
     )
     unstoppable()
@@ -142,6 +146,7 @@ def trade_off(
     seed: Annotated[int, Option(metavar="N", help="The seed of each search.")] = 0,
     workers: options.Workers = None,
     out: options.Out = Path("hydro-opt-out"),
+    strict: options.Strict = False,
     *,
     conditions: "Conditions",
 ) -> int:
@@ -153,10 +158,11 @@ def trade_off(
     from hydro_opt.api.arguments import budget_of
     from hydro_opt.api.trade_off import check_front_folder
     from hydro_opt.cli.progress import shown_progress
+    from hydro_opt.cli.summary import early_warnings
 
     budget = budget_of(time_limit, work_limit, context.obj)
     check_front_folder(out, [path for path in (Path(network), study, tariff) if path])
-    with shown_progress(budget) as progress:
+    with early_warnings(), shown_progress(budget) as progress:
         front = api.trade_off(
             network,
             study,
@@ -170,6 +176,7 @@ def trade_off(
             workers=workers,
             progress=progress,
             started=budget.started,
+            strict=strict,
             **conditions,
         )
         unstoppable()
@@ -179,7 +186,7 @@ def trade_off(
 
 
 def _print_front(front: "Front", files: Sequence[Path]) -> None:
-    from hydro_opt.cli.summary import print_summary
+    from hydro_opt.cli.summary import headline_style, not_yet_shown, print_summary
     from hydro_opt.cli.terminal import Terminal
     from hydro_opt.report import wording
 
@@ -187,8 +194,7 @@ def _print_front(front: "Front", files: Sequence[Path]) -> None:
         print_summary(front.first.outcome, files)
         return
     terminal, summary, last = Terminal(), front.to_dict(), front.points[max(front.points)]
-    points, horizon = wording.counted(len(front.points), "point"), wording.horizon(last.outcome)
-    terminal.say(f"ACCEPTED. The front over {horizon} has {points}.", "bold green")
+    terminal.say(summary["headline"], headline_style(last.outcome))
     terminal.say(
         f"\n{'Starts':>6}{'Cost':>13}{'Extra':>12}{'kWh':>12}{'Peak kW':>10}  Folder", "bold"
     )
@@ -198,16 +204,20 @@ def _print_front(front: "Front", files: Sequence[Path]) -> None:
             "  {folder}".format_map(row)
         )
     terminal.say()
+    outcomes, usual = [point.outcome for point in front.points.values()], []
     if today := summary["baseline"]:
         cost, starts = wording.money(today["cost"], last.outcome), today["starts"]
-        caveat = "" if today["accepted"] else ", and it misses a limit"
-        terminal.labelled("Today", [f"{cost}, with {wording.counted(starts, 'start')}{caveat}"])
-    terminal.labelled("Eased", list(last.eased), "bold yellow")
-    results = front.points.values()
-    common = [line for line in last.warnings if all(line in each.warnings for each in results)]
-    if any(len(each.warnings) > len(common) for each in results):
+        peak = f"a peak of {today['peak_kw']:.1f} kW"
+        usual.append(f"{cost}, with {wording.counted(starts, 'start')} and {peak}")
+    terminal.labelled("Today", [*usual, *wording.today_sentences(last.outcome)])
+    highest = max(outcomes, key=lambda outcome: outcome.verdict.bill.peak_power)
+    if rise := wording.peak_rise(highest):
+        terminal.labelled("Peak power", [f"up to {rise}"], "bold yellow")
+    terminal.labelled("Eased", wording.eased_sentences(last.outcome), "bold yellow")
+    warnings = [wording.warnings(outcome) for outcome in outcomes]
+    common = [line for line in warnings[-1] if all(line in each for each in warnings)]
+    if any(len(each) > len(common) for each in warnings):
         common.append("Some points have further warnings, in their result.json.")
-    terminal.labelled(
-        "Warnings", [line for line in common if line not in last.eased], "bold yellow"
-    )
+    terminal.labelled("Warnings", not_yet_shown(common), "bold yellow")
+    terminal.labelled("Notes", wording.notes(last.outcome), "dim")
     terminal.labelled("Written", [str(file) for file in files], wrap=False)

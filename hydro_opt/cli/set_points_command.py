@@ -33,6 +33,7 @@ def set_points(
     tariff_column: options.TariffColumn = None,
     day_first: options.DayFirst = None,
     demand_factor: options.DemandFactor = None,
+    strict: options.Strict = False,
 ) -> int:
     """Find the cheapest tank levels at which to switch the pumps.
 
@@ -42,12 +43,12 @@ def set_points(
     from hydro_opt.api import set_points as api
     from hydro_opt.api.output_folder import check_folder
     from hydro_opt.cli.progress import shown_progress
-    from hydro_opt.cli.summary import print_summary
+    from hydro_opt.cli.summary import early_warnings, print_summary
     from hydro_opt.files.set_points_file import SET_POINTS
 
     budget = api.set_point_budget(time_limit, work_limit, context.obj)
     check_folder(out, [path for path in (Path(network), study, tariff) if path], table=SET_POINTS)
-    with shown_progress(budget, "set-points", "cost per day") as progress:
+    with early_warnings(), shown_progress(budget, "set-points", "cost per day") as progress:
         result = api.set_points(
             network,
             study,
@@ -64,6 +65,7 @@ def set_points(
             tariff_column=tariff_column,
             day_first=day_first,
             demand_factor=demand_factor,
+            strict=strict,
         )
         unstoppable()
         files = result.save(out)

@@ -1,52 +1,104 @@
 """The few lines that close a run."""
 
+import logging
+import os
 import re
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import ClassVar
 
 from hydro_opt.analysis.design import Design
-from hydro_opt.analysis.outcome import Outcome, Saving, SideReplay
+from hydro_opt.analysis.outcome import Outcome, SideReplay
 from hydro_opt.cli.terminal import Terminal
+from hydro_opt.driver.case import EARLY_WARNINGS
 from hydro_opt.evaluation.stress import Robustness
 from hydro_opt.report import wording
 
 _MOST_LINES = 7
+# Warnings say different things, where a long list of violations repeats itself.
+_MOST_WARNINGS = 20
+
+
+class _EarlyWarnings(logging.Handler):
+    """Writes to standard error what is found before a search. `shown` need not be said again."""
+
+    shown: ClassVar[set[str]] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        Terminal(stderr=True).labelled("Warning", [record.getMessage()], "bold yellow")
+        with suppress(OSError, ValueError):
+            if os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno()):
+                self.shown.add(record.getMessage())
+
+
+@contextmanager
+def early_warnings() -> Iterator[None]:
+    """Show what looks wrong with a model as soon as it is found, and not only after the search."""
+    handler = _EarlyWarnings()
+    handler.shown.clear()
+    EARLY_WARNINGS.addHandler(handler)
+    try:
+        yield
+    finally:
+        EARLY_WARNINGS.removeHandler(handler)
+
+
+def not_yet_shown(warnings: Sequence[str]) -> list[str]:
+    """Refer to those warnings that stand above the summary, in place of repeating them."""
+    lines = [line for line in warnings if line not in _EarlyWarnings.shown]
+    _EarlyWarnings.shown.clear()
+    if above := len(warnings) - len(lines):
+        lines.insert(0, f"See the {'warning' if above == 1 else f'{above} warnings'} above.")
+    return lines
+
+
+def headline_style(outcome: Outcome) -> str:
+    """Return the colour of a verdict. Only an acceptance that needs no more said is green."""
+    if not outcome.accepted:
+        return "bold red"
+    return "bold yellow" if wording.is_qualified(outcome) else "bold green"
 
 
 def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
-    """Write the verdict, the figures, what the user should know, and the files written."""
+    """Write the verdict, then each thing once from the most serious down, and the files written."""
     terminal = Terminal()
 
-    def some(lines: Sequence[str]) -> list[str]:
-        if len(lines) <= _MOST_LINES:
-            return list(lines)
-        where = "see the report" if files else "--out writes a report with them all"
-        return [*lines[: _MOST_LINES - 1], f"... and {len(lines) - _MOST_LINES + 1} more: {where}."]
+    def show(label: str, lines: Sequence[str], style: str = "", most: int = _MOST_LINES) -> None:
+        if len(lines) > most:
+            where = "see the report" if files else "--out writes a report with them all"
+            lines = [*lines[: most - 1], f"... and {len(lines) - most + 1} more: {where}."]
+        terminal.labelled(label, list(lines), style, wrap=label != "Passes with")
 
-    headline = f"{wording.verdict_word(outcome)}. {wording.verdict_sentence(outcome)}"
-    terminal.say(headline, "bold green" if outcome.accepted else "bold red")
+    terminal.say(wording.headline(outcome), headline_style(outcome))
     terminal.say()
+    show("Violations", wording.missed_limits(outcome), "bold red")
+    if explanation := outcome.explanation:
+        show("Why", [explanation.summary, *explanation.proofs])
+        show("Passes with", explanation.study_lines)
+    if outcome.robustness:
+        show("Stress tests", _stress_lines(outcome.robustness))
     figures = _design_lines(outcome.design) if outcome.design else _schedule_lines(outcome)
     for label, lines in figures.items():
-        terminal.labelled(label, some(lines))
+        show(label, lines)
+    if peak := wording.peak_rise(outcome):
+        show("Peak power", [peak], "bold yellow")
     if outcome.safety:
-        terminal.labelled("Demand band", [wording.safety_sentence(outcome.safety, outcome)])
-    eased = [easing.message for easing in outcome.eased]
-    warnings = [line for line in outcome.warnings if not (outcome.is_per_day and line in eased)]
-    terminal.labelled("Eased", some(eased), "bold yellow")
-    terminal.labelled("Warnings", some(warnings), "bold yellow")
-    terminal.labelled("Violations", some(wording.missed_limits(outcome)), "bold red")
-    if explanation := outcome.explanation:
-        reasons = [explanation.summary, *explanation.proofs]
-        terminal.labelled("Why", some(reasons))
-        terminal.labelled("Passes with", some(explanation.study_lines), wrap=False)
+        show("Demand band", [wording.safety_sentence(outcome.safety, outcome)])
+    show("Today", wording.today_sentences(outcome), "bold yellow")
+    show("Eased", wording.eased_sentences(outcome), "bold yellow")
+    show("Warnings", not_yet_shown(wording.warnings(outcome)), "bold yellow", _MOST_WARNINGS)
+    if table := outcome.set_points:
+        show("Set-points", [wording.trigger_sentence(each, table) for each in table.triggers])
     sides = outcome.side_replays
     if outcome.is_per_day:
         terminal.labelled("Scenarios", _replay_lines(wording.scenarios(outcome), outcome))
         sides = tuple(side for side in sides if not side.binding)
     terminal.labelled("Side replays", _replay_lines(sides, outcome))
-    if outcome.robustness:
-        terminal.labelled("Stress tests", some(_stress_lines(outcome.robustness)))
+    if not outcome.design:
+        show("Tariff", [re.sub(r"^Tariff,? ", "", x) for x in outcome.tariff_echo.splitlines()])
+    show("Notes", wording.notes(outcome), "dim", _MOST_WARNINGS)
     terminal.labelled("Written", [str(file) for file in files], wrap=False)
 
 
@@ -67,17 +119,14 @@ def _stress_lines(robustness: Robustness) -> list[str]:
 
 def _design_lines(design: Design) -> dict[str, list[str]]:
     lines = {each.label: [f"{each.value} {each.note}".strip()] for each in design.figures}
-    return lines | {"Notes": list(design.remarks)}
+    return lines | {"Design": list(design.remarks)}
 
 
 def _schedule_lines(outcome: Outcome) -> dict[str, list[str]]:
-    tariff = [re.sub(r"^Tariff,? ", "", line) for line in outcome.tariff_echo.splitlines()]
     figures = {"Cost": _cost_lines(outcome), "Saving": _saving_lines(outcome)}
     for measure in wording.measures(outcome) if not outcome.verdict.fault else ():
         figures[measure.title] = [wording.amount_sentence(measure, outcome)]
-    if table := outcome.set_points:
-        figures["Set-points"] = [wording.trigger_sentence(each, table) for each in table.triggers]
-    return figures | {"Tariff": tariff}
+    return figures
 
 
 def _cost_lines(outcome: Outcome) -> list[str]:
@@ -87,8 +136,9 @@ def _cost_lines(outcome: Outcome) -> list[str]:
     if outcome.problem.billing.source != "none" and outcome.problem.network.pumps:
         line += f", for {bill.energy_kwh:.1f} kWh{daily}"
     if outcome.verdict.fault:
-        line = "none: this run describes no real network"
-    if before:
+        line = wording.no_cost_sentence(outcome)
+        line += f" Today costs {wording.money(before.bill.cost, outcome)}{daily}." if before else ""
+    elif before:
         line += f"; today {wording.money(before.bill.cost, outcome)}{daily}"
     lines = [line]
     beyond_pumping = bill.production_cost, bill.delivery_cost, *bill.further_costs.values()
@@ -99,8 +149,6 @@ def _cost_lines(outcome: Outcome) -> list[str]:
         )
     if model := wording.model_sentence(outcome):
         lines.append(model)
-    if caveat := wording.today_sentence(outcome):
-        lines.append(caveat)
     return lines
 
 
@@ -108,22 +156,12 @@ def _saving_lines(outcome: Outcome) -> list[str]:
     saving = wording.proven_saving(outcome)
     if saving is None:
         return []
+    gross = wording.saving_phrase(saving.amount, saving.share, outcome)
+    net = wording.saving_phrase(saving.net_amount, saving.net_share, outcome)
     if outcome.is_per_day:
-        return _daily_saving_lines(saving, outcome)
-    gross = wording.money_and_share(saving.amount, saving.share, outcome)
-    net = wording.money_and_share(saving.net_amount, saving.net_share, outcome)
+        return [gross, f"{net} with the water left in the tanks counted"]
     water = wording.stored_water(saving, outcome.problem.network)
     return [
         f"{gross}, ending with {water} of stored water against today",
         f"{net} with that water counted",
     ]
-
-
-def _daily_saving_lines(saving: Saving, outcome: Outcome) -> list[str]:
-    def said(amount: float, share: float | None) -> str:
-        text = f"{wording.money(abs(amount), outcome)} per day"
-        text = f"none: costs {text} more" if round(amount, 2) < 0 else text
-        return text + ("" if share is None else f" ({wording.percent(abs(share))})")
-
-    net = said(saving.net_amount, saving.net_share)
-    return [said(saving.amount, saving.share), f"{net} with the water left in the tanks counted"]

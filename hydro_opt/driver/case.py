@@ -24,6 +24,7 @@ from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.workers.deadline import Deadline
 
 logger = logging.getLogger(__name__)
+EARLY_WARNINGS = logging.getLogger(f"{__name__}.early")
 
 T = TypeVar("T")
 
@@ -41,7 +42,10 @@ _TIME_FOR_SOLVER_OPTIONS = 0.25
 
 
 class Case:
-    """What all commands start from. Creating it replays the model as it stands."""
+    """What all commands start from. Creating it replays the model as it stands.
+
+    `baseline_problem` keeps the network of that replay, which a design may change in `problem`.
+    """
 
     has_fine_side_replay = True
 
@@ -55,7 +59,7 @@ class Case:
         self.warnings = list(study.notes)
         self.eased: tuple[LimitRelaxation, ...] = ()
         self.solver_option: str | None = None
-        self.baseline = self.replay(None)
+        self.baseline, self.baseline_problem = self.replay(None), self.problem
         logger.info(
             "Replayed %s as it stands in %.2f s: %d solves, cost %.8g, %s.",
             model.name,
@@ -73,6 +77,11 @@ class Case:
     def warn(self, sentence: str) -> None:
         """Note something that the user is to be told."""
         logger.info("%s", sentence)
+        self.warnings.append(sentence)
+
+    def warn_early(self, sentence: str) -> None:
+        """Note something that the command shows at once, and not only after the search."""
+        EARLY_WARNINGS.warning("%s", sentence)
         self.warnings.append(sentence)
 
     def replay(self, policy: ControlPolicy | None, deadline: float | None = None) -> Replay:
@@ -153,8 +162,8 @@ class Case:
     def ease(self, easings: Sequence[LimitRelaxation]) -> None:
         """Apply some easings. One that eases a limit further takes the place of the earlier."""
         listed = {(each.key, each.element): each for each in (*self.eased, *easings)}
-        for easing in easings:
-            logger.info("Eased a default limit. %s", easing.message)
+        for summary in relax_defaults.summaries(self.problem, easings):
+            logger.info("Eased a default limit. %s", summary)
         if easings:
             self.set_limits(relax_defaults.eased(self.problem, easings), tuple(listed.values()))
 

@@ -13,18 +13,20 @@ from hydro_opt.analysis.explanation import explain
 from hydro_opt.analysis.outcome import Command, Outcome, SideReplay, Status
 from hydro_opt.analysis.relax_defaults import summaries
 from hydro_opt.analysis.saving import saving
+from hydro_opt.analysis.shortcomings import emptied, unserved_demand
 from hydro_opt.driver.case import Case, in_brief
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import RefusedError
 from hydro_opt.errors import EngineError
-from hydro_opt.evaluation.acceptance import judge
+from hydro_opt.evaluation.acceptance import Verdict, judge
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.files.inp import patch_notes
 from hydro_opt.files.inp.corrections import with_true_power
+from hydro_opt.problem.messages import Restatement, RoutineNote, SeriousWarning
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.scenario import AT_FINE_STEP, FINE_STEP
+from hydro_opt.problem.scenario import AT_FINE_STEP, FINE_STEP, NOMINAL
 from hydro_opt.workers.deadline import Deadline
 
 logger = logging.getLogger(__name__)
@@ -54,16 +56,19 @@ def conclude(
     has_baseline = fault is None and (design is None or design.cost is None)
     runs = verdict.trace.schedule_of(() if design else problem.scheduled_links)
     noun = "design" if design else "table of set-points" if command == "set-points" else "schedule"
-    warnings = [
-        *case.model.notes,
-        *patch_notes(case.model, problem, scheduled=replay.policy is not None),
+    unserved = _unserved_today(case, command)
+    restated = [unserved] if unserved else []
+    if fault and saving_sought:
+        restated.append(f"The model as it stands is no baseline, so no saving is shown. {fault}")
+    warnings = (
+        *map(Restatement, (*restated, *summaries(problem, case.eased))),
+        *(() if as_it_stands and unserved else _emptied(verdict, problem)),
         *case.warnings,
-        *summaries(problem, case.eased),
         *verdict.warnings,
         *_spills_at_the_ends(sides, problem),
-    ]
-    if fault and saving_sought:
-        warnings.append(f"The model as it stands is no baseline, so no saving is shown. {fault}")
+        *case.model.notes,
+        *map(RoutineNote, patch_notes(case.model, problem, scheduled=replay.policy is not None)),
+    )
     for side in sides:
         found = in_brief(side.verdict) if side.verdict else side.note
         logger.debug("Side replay, %s: %s", side.name, found)
@@ -85,7 +90,7 @@ def conclude(
         saving=saving(problem, baseline, verdict) if compared else None,
         side_replays=sides,
         eased=case.eased,
-        warnings=tuple(dict.fromkeys(warnings)),
+        warnings=warnings,
         explanation=None if verdict.accepted else explain(verdict, problem, status, proofs, noun),
         tariff_echo=case.tariff_echo,
         seconds=case.budget.elapsed,
@@ -94,7 +99,21 @@ def conclude(
         date=case.date,
         situation=case.situation,
         checksums=case.model.checksums,
+        unserved=unserved,
     )
+
+
+def _unserved_today(case: Case, command: Command) -> str | None:
+    if command == "size-pipes" and not case.eased:
+        return None  # the diameters to be sized are often mere placeholders
+    where = unserved_demand(case.baseline.verdicts[NOMINAL], case.baseline_problem)
+    return where and f"Today's operation does not serve its demand: {where}."
+
+
+def _emptied(verdict: Verdict, problem: Problem) -> Iterator[str]:
+    """Warn of empty tanks in a run that is accepted, as it is if they have no reserve."""
+    if verdict.accepted and (tanks := emptied(verdict, problem)):
+        yield SeriousWarning(f"In the replay, {tanks}. No reserve forbids that.")
 
 
 def _spills_at_the_ends(sides: Sequence[SideReplay], problem: Problem) -> Iterator[str]:

@@ -1,8 +1,9 @@
 """What the design commands share: a model whose network is changed, and replaying such changes."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Set
 from dataclasses import replace
+from typing import Self
 
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.driver.case import Case
@@ -24,6 +25,11 @@ _PER_LINK = 1e-4
 class DesignCase(Case):
     """A model that keeps its own controls, and whose network is to be changed."""
 
+    def made_strict(self, strict: bool) -> Self:
+        """Say whether no default may be eased, and return the case."""
+        self.problem = replace(self.problem, strict=strict)
+        return self
+
     def document(self) -> Document:
         """Return the text to write a design into: the model with the horizon and tariff set."""
         return Document(patch(self.model, self.problem, None), self.model.name, self.model.encoding)
@@ -43,14 +49,14 @@ class DesignCase(Case):
 
         return self.retrying(replay, deadline)
 
-    def ease_default_pressures(self, junctions: Sequence[str] | None = None) -> None:
-        """Ease the default minimum to today's, at those of some junctions, or of all, below it."""
+    def ease_default_pressures(self, junctions: Set[str | None]) -> None:
+        """Ease the default minimum to today's, at those of some junctions that are below it."""
         baseline = self.baseline.verdict
         if baseline.fault is None:
             missed = relax_defaults.missed_defaults(
                 self.problem, baseline, [relax_defaults.PRESSURE]
             )
-            chosen = [v for v in missed if junctions is None or v.element in junctions]
+            chosen = [v for v in missed if v.element in junctions]
             self.ease(relax_defaults.to_what_is_kept(self.problem, chosen, relax_defaults.TODAY))
 
     def search_deadline(self) -> float | None:

@@ -13,6 +13,7 @@ from hydro_opt.files.state_file import GivenState
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.billing import Billing
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.problem.phrases import minutes, some
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
@@ -87,7 +88,7 @@ class Replanner:
         idle = list(situation.out_of_service)
         idle += [link for d in self._problem.decisions if d.link in idle for link in d.bypasses]
         inp, notes = restarted(self._model, situation, duration, idle)
-        return reread(self._model, inp, notes, self._worker)
+        return reread(self._model, inp, map(RoutineNote, notes), self._worker)
 
     def as_written(self) -> InitialConditions:
         """Return the situation in which the model itself begins."""
@@ -168,14 +169,15 @@ def _as_written(network: Network, problem: Problem) -> InitialConditions:
 
 def described(situation: InitialConditions, moment: ReplanTime, problem: Problem) -> list[str]:
     """Say what a plan begins from, and above all what had to be assumed."""
-    network, notes = problem.network, []
+    network, notes = problem.network, list[str]()
     start, length = network.times.clock(0), network.units.length
     if situation.elapsed:
         mark = ", the next 5-minute mark," * bool(moment.early)
-        notes.append(
+        note = (
             f"The horizon begins at {start}{mark} and lasts {minutes(problem.duration)}. The "
             "model's start clock, pattern start, timers, levels and statuses are set to match."
         )
+        notes.append(RoutineNote(note))
     guessed = [tank for tank in situation.levels if tank not in situation.measured]
     if guessed and (situation.has_past or situation.measured):
         levels = some(f"{tank} at {length.show(situation.levels[tank])}" for tank in guessed)

@@ -1,6 +1,5 @@
 """Stress tests: the runs under errors of demand and pump failures, and what they find, in SI."""
 
-import re
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.evaluation.scenarios import ScenarioWriter
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.problem.outputs import OutputBound
+from hydro_opt.problem.phrases import first_sentence
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import PumpOutage, Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
@@ -157,7 +157,6 @@ def _in_model_units(bound: OutputBound, network: Network) -> OutputRange | None:
 
 
 _ENGINE = Engine.SEARCH
-_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
 
 
 @dataclass(frozen=True)
@@ -186,7 +185,7 @@ class StressCases:
             return StressResult(verdict.violations, None if verdict.fault else verdict.bill.cost)
         # The advice after a message's first sentence is for a network whose pumps all work.
         missed = [
-            replace(found, message=_SENTENCE_END.split(found.message)[0])
+            replace(found, message=first_sentence(found.message))
             for found in verdict.violations
             if (found.element, self.problem.constraint(found.kind).noun) != (outage.pump, "pump")
         ]

@@ -32,11 +32,18 @@ KEEPING_FULL = 0.75, 0.93
 def without_default_durations(problem: Problem) -> Problem:
     """Drop the default limits on a pump's shortest run and rest, which a new band may cut short."""
     for limit in (PUMP_MIN_ON, PUMP_MIN_OFF):
-        unstated = (
-            pump for pump in limit.limits(problem) if (limit.kind, pump) not in problem.stated
-        )
+        unstated = (pump for pump in limit.limits(problem) if problem.may_ease(limit.kind, pump))
         problem = limit.with_limits(problem, dict.fromkeys(unstated, 0))
     return problem
+
+
+def with_strict_durations(problem: Problem) -> Problem:
+    """If no default may be eased, have the search keep the shortest run and rest as if stated."""
+    if not problem.strict:
+        return problem
+    limits = (PUMP_MIN_ON, PUMP_MIN_OFF)
+    held = {(limit.kind, pump) for limit in limits for pump in limit.limits(problem)}
+    return replace(problem, stated=problem.stated | held)
 
 
 def with_durations_of(original: Problem, problem: Problem) -> Problem:
@@ -59,7 +66,7 @@ def short_stretches(replay: Replay, original: Problem) -> list[LimitRelaxation]:
                 if start > 0
             ]
             shortest = min(lengths, default=least)
-            if shortest < least and (limit.kind, pump) not in original.stated:
+            if shortest < least and original.may_ease(limit.kind, pump):
                 short = sum(length < least for length in lengths)
                 reason = (
                     f"{short} of its {len(lengths)} {'runs' if on else 'rests'} in the replays are "
@@ -110,7 +117,7 @@ def ease_defaults(case: Case, on_levels: Collection[str]) -> None:
         for scenario, verdict in case.baseline.verdicts.items()
     }
     if usable := {scenario: verdict for scenario, verdict in sound.items() if not verdict.fault}:
-        why = "today's controls keep no more under the same errors in demand"
+        why = "today's controls reach little more under the same errors in demand"
         for junction, kept in _kept(merge_verdicts(usable), MIN_PRESSURE.kind, problem).items():
             lowest = kept - _PRESSURE_ROOM if kept < 0 else max(0.0, kept - _PRESSURE_ROOM)
             easings.append(

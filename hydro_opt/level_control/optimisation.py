@@ -20,6 +20,7 @@ from hydro_opt.level_control.long_run import LongRun
 from hydro_opt.level_control.messages import SearchTexts
 from hydro_opt.level_control.search import TRAINING_DAYS, SetPointTask, search_set_points
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.messages import Restatement
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.policy import ControlPolicy, Days
 from hydro_opt.problem.policies.set_points import SetPoints
@@ -190,7 +191,10 @@ def _case_of(run: LongRun, replayer: Replayer, budget: Budget) -> Case:
 
     The draws do not depend on the search's seed, so that `validate` makes the same replays.
     """
-    problem, error = run.problem, run.study.study.set_points.demand_error
+    problem, error = (
+        limits.with_strict_durations(run.problem),
+        run.study.study.set_points.demand_error,
+    )
     trials = long_run.trial_scenarios(problem, error, 0, long_run.ACCEPTANCE)
     scenarios = (*trials, *problem.scenarios)
     coarse = tuple(scenario for scenario in scenarios if not scenario.step)
@@ -269,5 +273,5 @@ def _by_the_day(outcome: Outcome, replay: Replay, run: LongRun) -> Outcome:
         outcome.per_day(),
         set_points=set_points,
         eased=(*outcome.eased, *eased),
-        warnings=(*outcome.warnings, *summaries(run.problem, eased)),
+        warnings=(*outcome.warnings, *map(Restatement, summaries(run.problem, eased))),
     )

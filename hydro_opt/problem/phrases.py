@@ -1,6 +1,7 @@
 """Writing names and amounts: in the sentences of a message, and as values in a study."""
 
 import math
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,6 +9,17 @@ import numpy as np
 from hydro_opt.network.units import Unit
 
 NO_LIMIT = '"none"'
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
+
+
+def first_sentence(message: str) -> str:
+    """Return what a message finds, without the advice that follows it."""
+    return _SENTENCE_END.split(message, maxsplit=1)[0]
+
+
+def counted(number: int, noun: str) -> str:
+    """Write a count with its noun, such as `1 pump` or `3 pumps`."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def some(names: Iterable[str], most: int = 5) -> str:

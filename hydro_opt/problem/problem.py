@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from hydro_opt.network.graph import Network
-from hydro_opt.network.operation import HOUR
+from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.network.units import Unit
 from hydro_opt.problem.billing import Billing
 from hydro_opt.problem.components import Decision, Delivery, Source, TankLimits, Tower
@@ -30,7 +30,8 @@ class Problem:
 
     `tanks` has an entry for every tank; the pressure limits only for junctions that have one.
     `stated` holds a (key, id) pair, such as `("tanks.reserve", "T1")`, for each limit that the
-    user set. Those are never eased. Keys that have no element use an empty id.
+    user set. Those are never eased. Keys that have no element use an empty id. If the problem is
+    `strict`, no default is eased either.
     `periods` holds the seconds at which periods begin, from 0, if the study lists them. Links may
     then switch at those times only. `max_velocity` is by pipe or valve, in m/s.
 
@@ -56,6 +57,11 @@ class Problem:
     constraints: tuple["Constraint", ...] = ()
     cost_terms: tuple["CostTerm", ...] = ()
     scenarios: tuple[Scenario, ...] = ()
+    strict: bool = False
+
+    def may_ease(self, kind: str, element: str | None) -> bool:
+        """Whether an element's limit is a default that may give way to what can be kept."""
+        return not self.strict and (kind, element) not in self.stated
 
     @property
     def change_periods(self) -> tuple[int, ...]:
@@ -119,7 +125,9 @@ class Problem:
         return replace(self, network=network).with_band(others)
 
     def clock(self, elapsed: float) -> str:
-        """Write seconds of the horizon as the time of day."""
+        """Write seconds of the horizon as the time of day. A day from midnight ends at 24:00."""
+        if elapsed == DAY and not self.network.times.start_clock:
+            return "24:00"
         return self.network.times.clock(int(elapsed))
 
     def past_of(self, link: str) -> SwitchingHistory | None:
@@ -232,6 +240,10 @@ class Constraint(ABC):
     def began(self, violation: Violation, run: SimulationResult, problem: Problem) -> int:
         """Return when a violation begins, as far as the run shows. Its own time is of its worst."""
         return violation.time
+
+    def in_brief(self, violation: Violation, run: SimulationResult, problem: Problem) -> str:
+        """Return a few words that follow "Today's operation", or none if its message must do."""
+        return ""
 
     def as_bounds(self, problem: Problem) -> Iterable[OutputBound]:
         """Return what the compiled loop needs to check it."""

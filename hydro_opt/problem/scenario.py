@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from hydro_opt.network.graph import Network, Tank
+from hydro_opt.problem.phrases import some
 
 FINE_STEP = 60
 
@@ -152,7 +153,13 @@ class Scenario:
 
     def reporting(self, message: str) -> str:
         """Return a message of a run in this scenario, opened by what is different in it."""
-        return ": ".join([*(change.condition for change in self.changes), message])
+        if not self.changes:
+            return message
+        first, *others = self.changes
+        if not others:
+            return f"{first.condition}: {message}"
+        named = (f"a {each}" if isinstance(each, HydraulicStep) else str(each) for each in others)
+        return f"{some([first.condition, *named])}: {message}"
 
 
 NOMINAL = Scenario()

@@ -1,5 +1,7 @@
 """The tables that say how far a result can be trusted, and what it was made from."""
 
+from collections import Counter
+
 import numpy as np
 
 from hydro_opt.analysis.outcome import Outcome, Safety, SideReplay
@@ -165,6 +167,20 @@ def state_table(situation: InitialConditions, outcome: Outcome) -> ReportTable:
         rows.append([link, known, state, lasted, str(past.starts)])
     headings = ["Link", "Known as", "State", "For", "Starts so far"]
     return ReportTable(headings, sorted(rows, key=lambda row: row[1] != "reported"), 3)
+
+
+def easing_table(outcome: Outcome) -> ReportTable:
+    """List the eased limits, unless a sentence for each kind has told them all."""
+    problem, rows = outcome.problem, []
+    limits = {key: problem.constraint(key) for key in {each.key for each in outcome.eased}}
+    if len(limits) < len(outcome.eased):
+        counts = Counter(each.key for each in outcome.eased)
+        for each in sorted(outcome.eased, key=lambda e: (counts[e.key], -abs(e.eased - e.default))):
+            limit = limits[each.key]
+            unit, decimals = limit.unit(each.element, problem.network), 0 if limit.counts else 3
+            values = (unit.show(value, decimals).strip() for value in (each.default, each.eased))
+            rows.append([each.key, f"{limit.noun} {each.element}", *values])
+    return ReportTable(["Limit", "At", "Default", "Eased to"], rows, 2)
 
 
 def replayed_file(outcome: Outcome) -> Checksum:

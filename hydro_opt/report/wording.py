@@ -3,13 +3,17 @@
 import unicodedata
 from dataclasses import replace
 
+from hydro_opt.analysis import relax_defaults, shortcomings
+from hydro_opt.analysis.explanation import worst_first
 from hydro_opt.analysis.outcome import Outcome, Safety, Saving, SideReplay
 from hydro_opt.evaluation.acceptance import Verdict, judge
 from hydro_opt.evaluation.stress import PumpFailure, Robustness
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
+from hydro_opt.problem.messages import real_warnings, routine_notes
 from hydro_opt.problem.objective.bill import Bill
+from hydro_opt.problem.phrases import counted as counted
 from hydro_opt.problem.phrases import minutes, some
 from hydro_opt.problem.policies.schedule import Run
 from hydro_opt.problem.policies.set_points import LevelTrigger, SetPoints
@@ -17,6 +21,8 @@ from hydro_opt.problem.problem import Measure
 from hydro_opt.study.initial_conditions import InitialConditions
 
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
+# A peak below this many times today's has not risen.
+_SAME_PEAK = 1.001
 
 
 def printable(text: str) -> str:
@@ -27,11 +33,6 @@ def printable(text: str) -> str:
         "?" if unicodedata.category(character) in _UNPRINTABLE else character
         for character in text.replace("\t", " ")
     )
-
-
-def counted(number: int, noun: str) -> str:
-    """Write a count with its noun, such as `1 pump` or `3 pumps`."""
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def as_it_stands(outcome: Outcome) -> bool:
@@ -81,22 +82,84 @@ def scenarios(outcome: Outcome) -> list[SideReplay]:
     return [SideReplay("the model's own demand", True, verdict), *sides]
 
 
+def headline(outcome: Outcome) -> str:
+    """Say all that the verdict rests on. Demand that is not served today comes before it."""
+    sentences = outcome.unserved, f"{verdict_word(outcome)}.", verdict_sentence(outcome)
+    return " ".join(filter(None, sentences))
+
+
+def front_headline(point: Outcome, points: int) -> str:
+    """Say the same of a front of cost against starts, whose points all have one set of limits."""
+    sentences = (
+        point.unserved,
+        f"{verdict_word(point)}. The front over {horizon(point)} has {counted(points, 'point')}.",
+        point.eased and f"These defaults were eased: {eased_in_brief(point)}.",
+    )
+    return " ".join(sentence for sentence in sentences if sentence)
+
+
+def is_qualified(outcome: Outcome) -> bool:
+    """Whether an acceptance needs more said of it than that."""
+    return bool(outcome.unserved or outcome.eased or _stress_failures(outcome))
+
+
 def verdict_word(outcome: Outcome) -> str:
-    """Return the status as a heading."""
-    return outcome.status.capitalize()
+    """Return the status as a heading, with what qualifies an acceptance."""
+    if not outcome.accepted:
+        return outcome.status.capitalize()
+    failures = _stress_failures(outcome)
+    word = "Accepted with eased limits" if outcome.eased else "Accepted"
+    return f"{word}, but fails in {' and in '.join(failures)}" if failures else word
+
+
+def _stress_failures(outcome: Outcome) -> list[str]:
+    robustness, failures = outcome.robustness, []
+    if robustness and (demand := robustness.demand) and demand.passed < demand.draws:
+        failures.append(
+            f"{demand.draws - demand.passed} of {counted(demand.draws, 'draw')} of demand"
+        )
+    outages = robustness.pump_failures if robustness else ()
+    if failed := sum(bool(each.violations) for each in outages):
+        failures.append(f"{failed} of {counted(len(outages), 'single pump failure')}")
+    return failures
 
 
 def verdict_sentence(outcome: Outcome) -> str:
-    """Say what the replay found."""
-    if outcome.accepted and outcome.is_per_day:
-        where = f"for {horizon(outcome)}, in each of {len(scenarios(outcome))} scenarios"
-        return f"EPANET's replay of {subject(outcome)} keeps every limit {where}."
+    """Say what the replay found, and against which limits."""
+    replay, eased = f"EPANET's replay of {subject(outcome)}", eased_in_brief(outcome)
     if outcome.accepted:
-        return f"EPANET's replay of {subject(outcome)} keeps every limit."
-    missed = len(outcome.verdict.violations)
-    if not missed:
-        return f"EPANET's replay of {subject(outcome)} passes, but a binding side replay does not."
-    return f"EPANET's replay of {subject(outcome)} misses {counted(missed, 'limit')}."
+        when = " with no error in demand and no failure" if _stress_failures(outcome) else ""
+        if outcome.is_per_day:
+            when = f" for {horizon(outcome)}, in each of {len(scenarios(outcome))} scenarios"
+        if eased:
+            return f"{replay} keeps the limits{when}, after these defaults were eased: {eased}."
+        return f"{replay} keeps every limit{when}."
+    text = f"{replay} passes, but a binding side replay does not."
+    if missed := len(shortcomings.distinct(outcome.verdict.violations)):
+        text = f"{replay} misses {counted(missed, 'limit')}."
+    if outcome.problem.strict:
+        return f"{text} No default was eased, as --strict asks."
+    return f"{text} These defaults were eased: {eased}." if eased else text
+
+
+def eased_in_brief(outcome: Outcome) -> str:
+    """Name each kind of default that was eased, and how far."""
+    return "; ".join(relax_defaults.in_brief(outcome.problem, outcome.eased))
+
+
+def eased_sentences(outcome: Outcome) -> list[str]:
+    """Say for each kind of default where it was eased, and why."""
+    return relax_defaults.summaries(outcome.problem, outcome.eased)
+
+
+def warnings(outcome: Outcome) -> list[str]:
+    """Return the warnings that are shown as such, the most serious first."""
+    return real_warnings(outcome.warnings)
+
+
+def notes(outcome: Outcome) -> list[str]:
+    """Return the notes on how files were read and written."""
+    return routine_notes(outcome.warnings)
 
 
 def money(amount: float, outcome: Outcome) -> str:
@@ -123,10 +186,35 @@ def amount_sentence(measure: Measure, outcome: Outcome) -> str:
         return text
     usual = before.bill.amounts[measure.name]
     text += f"; today {usual:.1f} {measure.unit}{per_day(outcome)}"
+    return text + _change(amount, usual)
+
+
+def _change(amount: float, usual: float) -> str:
     change = round(amount / usual - 1, 3) if usual > 0 else 0.0
-    return (
-        f"{text}, so {percent(abs(change))} {'more' if change > 0 else 'less'}" if change else text
-    )
+    return f", so {percent(abs(change))} {'more' if change > 0 else 'less'}" if change else ""
+
+
+def peak_rise(outcome: Outcome) -> str | None:
+    """Write the peak power of all pumps beside today's, if it is higher."""
+    before, peak = today(outcome), outcome.verdict.bill.peak_power
+    if before is None or outcome.verdict.fault:
+        return None
+    usual = before.bill.peak_power
+    if round(peak, 1) <= round(usual, 1) or peak < _SAME_PEAK * usual:
+        return None
+    return f"{peak:.1f} kW; today {usual:.1f} kW{_change(peak, usual)}"
+
+
+def no_cost_sentence(outcome: Outcome) -> str:
+    """Say why a run that describes no real network has no cost."""
+    return f"No cost is given, because {shortcomings.breakdown(outcome.verdict, outcome.problem)}."
+
+
+def saving_phrase(amount: float, share: float | None, outcome: Outcome) -> str:
+    """Write a saving, or in so many words a loss, with its share of today's cost."""
+    text = money(abs(amount), outcome) + per_day(outcome)
+    text = f"none: costs {text} more" if round(amount, 2) < 0 else text
+    return text + ("" if share is None else f" ({percent(abs(share))})")
 
 
 def money_and_share(amount: float, share: float | None, outcome: Outcome) -> str:
@@ -170,33 +258,41 @@ def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
     if side.verdict is None:
         return side.note or "not run."
     fault, violations = side.verdict.fault, side.verdict.violations
+    first = fault or next(iter(violations), None)
+    said = {each.message for each in outcome.verdict.violations}
+    news = f" {first.message}" if first and first.message not in said else ""
     if fault:
-        return f"fails. {fault.message}"
+        return f"fails.{news}"
     amount = money(side.verdict.bill.cost, outcome) + per_day(outcome)
     cost = "" if outcome.design else f", at a cost of {amount}"
     if not violations:
         return f"keeps every limit{cost}."
-    missed = counted(len(violations), "limit")
-    return f"misses {missed}{cost}. {violations[0].message}"
+    missed = counted(len(shortcomings.distinct(violations)), "limit")
+    return f"misses {missed}{cost}.{news}"
 
 
-def today_sentence(outcome: Outcome) -> str | None:
-    """Say so if today's cost is that of a run that misses limits."""
+def today_sentences(outcome: Outcome) -> list[str]:
+    """Name the limits that today's operation misses, or say why it is no baseline."""
     before = today(outcome)
+    if outcome.baseline_fault and not as_it_stands(outcome) and not outcome.design:
+        cause = "" if outcome.unserved else f" {outcome.baseline_fault}"
+        return [f"The model as it stands is no baseline, so no saving is shown.{cause}"]
     if before is None:
-        return None
-    if before.accepted:
-        dearer = outcome.accepted and outcome.cost > before.bill.cost
-        if dearer and outcome.command == "set-points":
-            return "Today's controls cost less, but miss a limit in at least one of the scenarios."
-        return None
-    return f"Today's operation misses {counted(len(before.violations), 'limit')}."
+        return []
+    dearer = outcome.accepted and outcome.cost > before.bill.cost
+    if before.accepted and dearer and outcome.command == "set-points":
+        return ["Today's controls cost less, but miss a limit in at least one of the scenarios."]
+    if outcome.own_controls and not outcome.accepted and not outcome.design:
+        return []  # its violations are the outcome's own
+    return shortcomings.missed_in_brief(before, outcome.problem, "Today's operation")
 
 
 def missed_limits(outcome: Outcome) -> list[str]:
-    """Return every violation's message, those that the explanation finds worst first."""
-    worst = outcome.explanation.obstacles if outcome.explanation else ()
-    return list(dict.fromkeys([*worst, *(found.message for found in outcome.verdict.violations)]))
+    """Return every violation's message. The worst of each kind come first, so none is buried."""
+    ordered = worst_first(shortcomings.distinct(outcome.verdict.violations), outcome.problem)
+    leading = {each.kind: each for each in reversed(ordered)}
+    ordered.sort(key=lambda each: leading[each.kind] is not each)
+    return list(dict.fromkeys(each.message for each in ordered))
 
 
 def model_sentence(outcome: Outcome) -> str:

@@ -94,7 +94,7 @@ def _head_rows(problem: Problem, required: float | None) -> list[_HeadRow]:
     for bound in problem.bounds("unmet demand"):
         lowest[bound.element] = CUT_OFF_PRESSURE if required is None else required
     for bound in problem.bounds("pressure"):
-        share = _STRICT if (MIN_PRESSURE.kind, bound.element) in problem.stated else _EASY
+        share = _EASY if problem.may_ease(MIN_PRESSURE.kind, bound.element) else _STRICT
         lowest[bound.element] = max(lowest[bound.element], bound.low - share * bound.tolerance)
         rows.append(_HeadRow.of(network, bound.element, -1, bound.high + _STRICT * bound.tolerance))
     rows += [_HeadRow.of(network, name, 1, pressure) for name, pressure in lowest.items()]

@@ -210,9 +210,9 @@ def _ease_defaults(case: DesignCase, largest: Replayed[SizedDesign]) -> None:
             )
         }
 
-    case.ease_default_pressures(sorted(fit & missed()))
+    case.ease_default_pressures(missed() & fit)
     if missed():
-        case.ease_default_pressures(sorted(fit))
+        case.ease_default_pressures(fit)
 
 
 def _order(sized: SizedDesign) -> tuple[float, list[float]]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from hydro_opt.network.graph import Pipe, Pump, Valve
 from hydro_opt.problem.components import Decision
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.study import baseline_controls
 from hydro_opt.study.clock import every_day, parse_window
 from hydro_opt.study.faults import Key, listed
@@ -174,7 +175,8 @@ def _bypassed(
     if keys.bypass_of:
         key = ("links", "id", link.id, "bypass_of")
         if keys.bypass_of in (pump.id for pump in scheduled):
-            findings.notes.append(f"{name} is open exactly while pump {keys.bypass_of} is off.")
+            note = f"{name} is open exactly while pump {keys.bypass_of} is off."
+            findings.notes.append(RoutineNote(note))
             return keys.bypass_of
         if findings.exists(key, keys.bypass_of, "pump", [p.id for p in findings.network.pumps]):
             findings.refuse(key, f"pump {keys.bypass_of} is not scheduled.")

@@ -45,6 +45,17 @@ class PressureLimit(NumericLimit):
                     partial(self._message, problem, junction, time),
                 )
 
+    def in_brief(self, violation: Violation, run: SimulationResult, problem: Problem) -> str:
+        if self.bounded_deliveries(violation.element, problem):
+            return ""
+        show, limit = problem.network.units.pressure.show, self.limits(problem)
+        reaches, side = ("reaches", "maximum") if self.is_upper else ("only reaches", "minimum")
+        return (
+            f"{reaches} {show(self.kept(violation, problem))} at junction {violation.element} at "
+            f"{problem.clock(violation.time)}, where the {side} is "
+            f"{show(limit[violation.element or ''])}"
+        )
+
     def severity(self, violation: Violation, problem: Problem) -> float:
         return violation.amount / _WHOLE_MISS
 

@@ -132,6 +132,13 @@ class MaxStarts(SwitchingLimit):
             f"{problem.clock(time)}. Join two of its runs, or raise {self.kind}.",
         )
 
+    def in_brief(self, violation: Violation, run: SimulationResult, problem: Problem) -> str:
+        allowed = round(self.limits(problem)[violation.element or ""])
+        return (
+            f"starts {self.noun} {violation.element} {allowed + round(violation.amount)} times in "
+            f"a day, where the limit is {allowed}"
+        )
+
     def in_toml(self, value: float, element: str, problem: Problem) -> str:
         return str(round(value))
 
@@ -169,6 +176,13 @@ class MinDuration(SwitchingLimit):
                 f"{minutes(end - start)} from {problem.clock(start)}, and needs {minutes(limit)}. "
                 f"Lengthen or drop that stretch, or lower {self.kind}.",
             )
+
+    def in_brief(self, violation: Violation, run: SimulationResult, problem: Problem) -> str:
+        return (
+            f"{'runs' if self._on else 'rests'} {self.noun} {violation.element} for only "
+            f"{minutes(self.kept(violation, problem))}, where the least is "
+            f"{minutes(self.limits(problem)[violation.element or ''])}"
+        )
 
     def in_toml(self, value: float, element: str, problem: Problem) -> str:
         return toml_duration(round(value))

@@ -56,9 +56,18 @@ class Reserve(LevelLimit):
     def check(
         self, run: SimulationResult, problem: Problem, timed: Collection[str], found: Violations
     ) -> None:
-        length = problem.network.units.length
+        length, empty = problem.network.units.length, empty_tanks(run, problem)
+        floors = {tank.id: tank.min_level + _tolerance(problem) for tank in problem.network.tanks}
 
         def describe(tank: str, time: int, amount: float) -> str:
+            if tank in empty:
+                return f"Tank {tank} runs empty at {problem.clock(time)}. Pump more before then."
+            if not time and amount >= problem.tanks[tank].lowest - floors[tank]:
+                return (
+                    f"Tank {tank} starts empty, below its reserve level of "
+                    f"{length.show(problem.tanks[tank].lowest)}. Raise its initial level, or "
+                    f"lower {self.kind}."
+                )
             advice = "Pump more before then, or lower" if time else "It starts there, so lower"
             return (
                 f"Tank {tank} falls {length.show(amount, 3)} below its reserve level of "
@@ -67,10 +76,17 @@ class Reserve(LevelLimit):
             )
 
         for tank, levels in _levels(run, problem):
-            time = int(run.times[levels.argmin()])
+            time = empty.get(tank.id, int(run.times[levels.argmin()]))
             slack = float(levels.min()) - problem.tanks[tank.id].lowest
             margin = Margin(self.kind, tank.id, time, slack)
             found.measure(margin, _tolerance(problem), partial(describe, tank.id, time))
+
+    def in_brief(self, violation: Violation, run: SimulationResult, problem: Problem) -> str:
+        when = problem.clock(violation.time)
+        if violation.element in empty_tanks(run, problem):
+            return f"lets tank {violation.element} run empty at {when}"
+        depth = _short_length(violation.amount, problem)
+        return f"has tank {violation.element} {depth} below its reserve at {when}"
 
     def began(self, violation: Violation, run: SimulationResult, problem: Problem) -> int:
         """Return when the tank falls through its reserve. Within a step its outflow is constant."""
@@ -115,10 +131,12 @@ class FinalLevel(LevelLimit):
     ) -> None:
         length, finals = problem.network.units.length, self.limits(problem)
 
-        def describe(tank: str, amount: float) -> str:
+        def describe(tank: Tank, amount: float) -> str:
+            is_empty = finals[tank.id] - amount <= tank.min_level + _tolerance(problem)
+            how = "empty," if is_empty else length.show(amount, 3)
             return (
-                f"Tank {tank} ends {length.show(amount, 3)} below its final level of "
-                f"{length.show(finals[tank])} at {problem.clock(problem.duration)}. "
+                f"Tank {tank.id} ends {how} below its final level of "
+                f"{length.show(finals[tank.id])} at {problem.clock(problem.duration)}. "
                 f"Pump for longer, or lower {self.kind}."
             )
 
@@ -126,7 +144,10 @@ class FinalLevel(LevelLimit):
             if run.ending == "finished" and tank.id in finals:
                 slack = float(levels[-1]) - finals[tank.id]
                 margin = Margin(self.kind, tank.id, problem.duration, slack)
-                found.measure(margin, _tolerance(problem), partial(describe, tank.id))
+                found.measure(margin, _tolerance(problem), partial(describe, tank))
+
+    def in_brief(self, violation: Violation, run: SimulationResult, problem: Problem) -> str:
+        return f"ends with tank {violation.element} {_short_length(violation.amount, problem)} low"
 
     def tightest(self, element: str, problem: Problem) -> float:
         return MAY_FILL.highest(problem)[element] - 2 * _tolerance(problem)
@@ -177,6 +198,9 @@ class MayFill(LevelLimit):
                 )
                 found.violate(Violation(self.kind, tank.id, time, 0.0, message))
 
+    def in_brief(self, violation: Violation, run: SimulationResult, problem: Problem) -> str:
+        return f"fills tank {violation.element} to its top at {problem.clock(violation.time)}"
+
     def severity(self, violation: Violation, problem: Problem) -> float:
         return self.usual_severity  # a level cannot pass the top, so a miss has no size
 
@@ -221,7 +245,7 @@ class DryTank(SoundRun):
     ) -> None:
         for tank, time, volume in _unaccounted(run, problem, 1):
             message = (
-                f"Tank {tank.id} is empty at {problem.clock(time)}, yet supplies "
+                f"Tank {tank.id} runs empty at {problem.clock(time)}, yet supplies "
                 f"{problem.network.units.volume.show(volume)} that it does not have. "
                 "Pump more before then."
             )
@@ -233,6 +257,17 @@ class DryTank(SoundRun):
 
 
 RESERVE, FINAL_LEVEL, MAY_FILL, DRY_TANK = Reserve(), FinalLevel(), MayFill(), DryTank()
+
+
+def empty_tanks(run: SimulationResult, problem: Problem) -> dict[str, int]:
+    """Return the second at which each tank first falls to its floor, for those that do."""
+    floors = np.array([tank.min_level for tank in problem.network.tanks]) + _tolerance(problem)
+    empty = run.tank_levels <= floors
+    falls = empty[1:] & ~empty[:-1]
+    return {
+        problem.network.tanks[column].id: int(run.times[1 + falls[:, column].argmax()])
+        for column in np.flatnonzero(falls.any(axis=0))
+    }
 
 
 def spills(run: SimulationResult, problem: Problem) -> Iterator[tuple[Tank, int, float]]:
@@ -266,6 +301,11 @@ def _levels(run: SimulationResult, problem: Problem) -> Iterator[tuple[Tank, Flo
 
 def _tank(violation: Violation, problem: Problem) -> Tank:
     return next(tank for tank in problem.network.tanks if tank.id == violation.element)
+
+
+def _short_length(metres: float, problem: Problem) -> str:
+    length = problem.network.units.length
+    return length.show(metres, 2 if metres >= 0.01 * length.size else 3)
 
 
 def _depth(tank: Tank) -> float:
