@@ -1,6 +1,6 @@
 """What stands in the way of a rejected schedule or design, and the study that would let it pass."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from hydro_opt.analysis.outcome import Explanation, Status
@@ -20,13 +20,6 @@ def distance(verdict: Verdict, problem: Problem) -> tuple[bool, float]:
     return verdict.fault is not None, sum(_severity(v, problem) for v in verdict.violations)
 
 
-def worst_first(violations: Iterable[Violation], problem: Problem) -> list[Violation]:
-    """Return those after which a run is not real, and then the others by their size."""
-    return sorted(
-        violations, key=lambda v: (not problem.constraint(v.kind).is_fault, -_severity(v, problem))
-    )
-
-
 def explain(
     verdict: Verdict,
     problem: Problem,
@@ -35,6 +28,10 @@ def explain(
     noun: str = "schedule",
 ) -> Explanation:
     """Explain a verdict that is not an acceptance. `noun` is what was sought."""
+    worst_first = sorted(
+        verdict.violations,
+        key=lambda v: (not problem.constraint(v.kind).is_fault, -_severity(v, problem)),
+    )
     lines = study_lines(verdict, problem)
     opening, which = {
         "impossible": (f"No {noun} can keep these limits.", "The closest one found"),
@@ -49,8 +46,7 @@ def explain(
         if lines
         else "fails in a way that no limit in the study can excuse."
     )
-    worst = worst_first(verdict.violations, problem)[:_MOST_OBSTACLES]
-    obstacles = tuple(violation.message for violation in worst)
+    obstacles = tuple(violation.message for violation in worst_first[:_MOST_OBSTACLES])
     scheduling = (status, noun) == ("none found in time", "schedule")
     hint = _own_controls(verdict, problem) if scheduling else ""
     return Explanation(f"{opening} {which} {remedy}{hint}", tuple(proofs), obstacles, lines)

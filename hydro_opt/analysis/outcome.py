@@ -8,6 +8,7 @@ from typing import Literal, Self
 from hydro_opt.analysis.design import Design
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.stress import Robustness
+from hydro_opt.network.graph import Reader
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.messages import most_serious_first
 from hydro_opt.problem.policies.schedule import Schedule
@@ -236,6 +237,7 @@ class Outcome:
     set_points: SetPoints | None = None
     is_per_day: bool = False
     unserved: str | None = None
+    reader: Reader = "epanet"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", most_serious_first(self.warnings))

@@ -29,7 +29,7 @@ def _unserved(verdict: Verdict, problem: Problem) -> Iterator[str]:
     def others(count: int) -> str:
         return f" (one of {count} junctions)" if count > 1 else ""
 
-    kinds, network = _by_kind(verdict.violations), problem.network
+    kinds, network = by_kind(verdict.violations), problem.network
     if cut_off := kinds.get(CUT_OFF.kind):
         first = min(cut_off, key=lambda each: each.time)
         yield (
@@ -80,7 +80,7 @@ def breakdown(verdict: Verdict, problem: Problem) -> str:
 def missed_in_brief(verdict: Verdict, problem: Problem, subject: str) -> list[str]:
     """Name the limits that a run misses, in a sentence for each kind, about its worst element."""
     sentences = []
-    for kind, group in _by_kind(verdict.violations).items():
+    for kind, group in by_kind(verdict.violations).items():
         constraint, worst = problem.constraint(kind), max(group, key=lambda each: each.amount)
         words = constraint.in_brief(worst, verdict.trace, problem)
         text = f"{subject} {words or f'misses {kind}: {_as_clause(worst.message)}'}."
@@ -102,7 +102,8 @@ def _of_kind(verdict: Verdict, kind: str) -> Iterator[Violation]:
     return (each for each in verdict.violations if each.kind == kind)
 
 
-def _by_kind(violations: Iterable[Violation]) -> dict[str, list[Violation]]:
+def by_kind(violations: Iterable[Violation]) -> dict[str, list[Violation]]:
+    """Group violations by their kind, in the order of the checks, which is the gravest first."""
     kinds: dict[str, list[Violation]] = {}
     for violation in violations:
         kinds.setdefault(violation.kind, []).append(violation)

@@ -14,7 +14,7 @@ from hydro_opt.api.arguments import (
     worker_count,
 )
 from hydro_opt.api.given_schedule import GivenSchedule
-from hydro_opt.api.inputs import PathLike, read_inputs
+from hydro_opt.api.inputs import PathLike, Prices, read_inputs
 from hydro_opt.api.output_folder import check_folder
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import check_decisions, saved
@@ -37,7 +37,7 @@ def schedule(
     network: PathLike | object,
     study: PathLike | Study | None = None,
     *,
-    tariff: PathLike | None = None,
+    tariff: Prices = None,
     method: str = "auto",
     solver: str | None = None,
     options: Mapping[str, object] | None = None,
@@ -54,9 +54,10 @@ def schedule(
 ) -> Result:
     """Find the cheapest pump schedule that EPANET accepts.
 
-    `network` is a path, a catalogue name or a WNTR model. `solver` replaces the method's usual
-    one, and `options` are the method's own. `time_limit` is in seconds, 50 by
-    default, and counts from `started`, a reading of `time.monotonic`, or else from this call.
+    `network` is a path, a catalogue name, a WNTR model or an EPyT object. `tariff` and `forecast`
+    are files or pandas objects. `solver` replaces the method's usual one, and `options` are the
+    method's own. `time_limit` is in seconds, 50 by default, and counts from `started`, a reading of
+    `time.monotonic`, or else from this call.
     `work_limit` counts hydraulic solves instead, so that a run repeats exactly. `warm_start` is a
     previous schedule, or its result or folder. `progress` is called with the seconds spent and the
     best accepted cost, or None. Ctrl-C returns the best so far. `out` is a folder that is checked
@@ -90,7 +91,7 @@ def validate(
     schedule: "PathLike | pd.DataFrame | Result | None" = None,
     study: PathLike | Study | None = None,
     *,
-    tariff: PathLike | None = None,
+    tariff: Prices = None,
     draws: int = 0,
     demand_error: float | str | None = None,
     pump_failures: bool = False,

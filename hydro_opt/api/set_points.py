@@ -16,7 +16,7 @@ from hydro_opt.api.arguments import (
     whole_number,
     worker_count,
 )
-from hydro_opt.api.inputs import Inputs, PathLike, read_inputs
+from hydro_opt.api.inputs import Inputs, PathLike, Prices, read_inputs
 from hydro_opt.api.output_folder import CLOSEST, RESULT, check_folder, read_record
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import saved
@@ -66,7 +66,7 @@ def set_points(
     network: PathLike | object,
     study: PathLike | Study | None = None,
     *,
-    tariff: PathLike | None = None,
+    tariff: Prices = None,
     time_limit: float | None = None,
     work_limit: int | None = None,
     seed: int = 0,
@@ -122,7 +122,7 @@ def validate_set_points(
     network: object,
     given: object,
     study: PathLike | Study | None,
-    tariff: PathLike | None,
+    tariff: Prices,
     conditions: Conditions,
     stress_tests: Mapping[str, object],
     budget: Budget,

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.api.arguments import Conditions, budget_of, check_path, settings_of
-from hydro_opt.api.inputs import PathLike, read_inputs
+from hydro_opt.api.inputs import PathLike, Prices, read_inputs
 from hydro_opt.api.output_folder import (
     RESULT,
     check_files,
@@ -74,6 +74,7 @@ class Front:
             "generator": GENERATOR,
             "command": "trade-off",
             "model": outcome.model_name,
+            "reader": outcome.reader,
             "accepted": self.accepted,
             "headline": self._headline(),
             "strict": outcome.problem.strict,
@@ -125,7 +126,7 @@ def trade_off(
     network: PathLike | object,
     study: PathLike | Study | None = None,
     *,
-    tariff: PathLike | None = None,
+    tariff: Prices = None,
     method: str = "auto",
     solver: str | None = None,
     options: Mapping[str, object] | None = None,

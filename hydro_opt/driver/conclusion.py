@@ -100,6 +100,7 @@ def conclude(
         situation=case.situation,
         checksums=case.model.checksums,
         unserved=unserved,
+        reader=case.model.reader,
     )
 
 

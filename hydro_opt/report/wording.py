@@ -4,7 +4,6 @@ import unicodedata
 from dataclasses import replace
 
 from hydro_opt.analysis import relax_defaults, shortcomings
-from hydro_opt.analysis.explanation import worst_first
 from hydro_opt.analysis.outcome import Outcome, Safety, Saving, SideReplay
 from hydro_opt.evaluation.acceptance import Verdict, judge
 from hydro_opt.evaluation.stress import PumpFailure, Robustness
@@ -289,10 +288,14 @@ def today_sentences(outcome: Outcome) -> list[str]:
 
 def missed_limits(outcome: Outcome) -> list[str]:
     """Return every violation's message. The worst of each kind come first, so none is buried."""
-    ordered = worst_first(shortcomings.distinct(outcome.verdict.violations), outcome.problem)
-    leading = {each.kind: each for each in reversed(ordered)}
-    ordered.sort(key=lambda each: leading[each.kind] is not each)
-    return list(dict.fromkeys(each.message for each in ordered))
+    missed = shortcomings.distinct(outcome.verdict.violations)
+    leading = (
+        max(group, key=lambda v: v.amount) for group in shortcomings.by_kind(missed).values()
+    )
+    messages = dict.fromkeys(each.message for each in missed)
+    worst = outcome.explanation.obstacles if outcome.explanation else ()
+    first = (*(each.message for each in leading), *(each for each in worst if each in messages))
+    return list(dict.fromkeys((*first, *messages)))
 
 
 def model_sentence(outcome: Outcome) -> str:

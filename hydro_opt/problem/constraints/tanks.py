@@ -12,15 +12,13 @@ import numpy as np
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network, Tank
 from hydro_opt.network.units import Unit
-from hydro_opt.problem.constraints.hydraulics import SoundRun
+from hydro_opt.problem.constraints.hydraulics import VOLUME_NOISE, SoundRun, unaccounted_water
 from hydro_opt.problem.outputs import OutputBound
 from hydro_opt.problem.phrases import rounded_down
 from hydro_opt.problem.problem import NumericLimit, Problem, StudyValue
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.violations import Margin, Violation, Violations
 
-# Cubic metres over a whole run that the solver's noise may add to a tank or take from it.
-_VOLUME_NOISE = 0.01
 # A level this many metres from the top is the top, but for rounding.
 _AT_THE_TOP = 1e-6
 # A search whose tank touched its top or floor in the replay keeps this share of the range from it.
@@ -278,18 +276,11 @@ def spills(run: SimulationResult, problem: Problem) -> Iterator[tuple[Tank, int,
 def _unaccounted(
     run: SimulationResult, problem: Problem, sign: int
 ) -> Iterator[tuple[Tank, int, float]]:
-    """Compare each step's inflow with its change of volume, for water gained or, at -1, lost.
-
-    EPANET ends a step at a full or empty tank to the nearest second, and then clamps the volume,
-    so one second of flow is allowed. Any more is water from nothing, or water thrown away.
-    """
-    inflows = run.tank_inflows[:-1]
-    gained = np.diff(run.tank_volumes, axis=0) - inflows * run.steps[:-1, None]
-    gained[np.abs(gained) <= 1.001 * np.abs(inflows)] = 0.0
-    for tank, column in zip(problem.network.tanks, gained.T, strict=True):
-        volumes = (sign * column).clip(min=0.0)
-        if volumes.sum() > _VOLUME_NOISE:
-            first = (volumes.cumsum() > _VOLUME_NOISE).argmax()
+    """Yield each tank that makes up water or, at -1, loses it, when it first does, and the m3."""
+    network = problem.network
+    for tank, volumes in zip(network.tanks, unaccounted_water(run, network, sign).T, strict=True):
+        if volumes.sum() > VOLUME_NOISE:
+            first = (volumes.cumsum() > VOLUME_NOISE).argmax()
             yield tank, int(run.times[first]), float(volumes.sum())
 
 
