@@ -27,7 +27,7 @@ def test_the_page_has_its_parts_in_order(predicted):
         "Accepted.",
         f"Saving {outcome.saving.amount:.2f}",
         f"Stored water {outcome.saving.stored_water:.0f} m3",
-        f"water counted {outcome.saving.net_amount:.2f}",
+        f"Extra cost, water counted {-outcome.saving.net_amount:.2f}",
         "Pass Tanks keep their reserve",
         "P1 00:00 to 07:00, 20:00 to 22:00",
         "Tank levels",
