@@ -198,7 +198,11 @@ def peak_rise(outcome: Outcome) -> str | None:
     before, peak = today(outcome), outcome.verdict.bill.peak_power
     if before is None or outcome.verdict.fault:
         return None
-    usual = before.bill.peak_power
+    return higher_peak(peak, before.bill.peak_power)
+
+
+def higher_peak(peak: float, usual: float) -> str | None:
+    """Write a peak beside today's, if it is higher by more than rounding."""
     if round(peak, 1) <= round(usual, 1) or peak < _SAME_PEAK * usual:
         return None
     return f"{peak:.1f} kW; today {usual:.1f} kW{_change(peak, usual)}"
