@@ -1,4 +1,4 @@
-"""The exceptions that hydro-opt raises on purpose."""
+"""The exceptions and warnings that hydro-opt raises on purpose."""
 
 
 class HydroOptError(Exception):
@@ -11,3 +11,7 @@ class InputError(HydroOptError, ValueError):
 
 class EngineError(HydroOptError):
     """The EPANET library is missing, crashed or stopped answering."""
+
+
+class SavedElsewhereWarning(UserWarning):
+    """The output folder could not take a result at the end. The message says where it is."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.api.arguments import check_path, progress_of
 from hydro_opt.api.inputs import Inputs, PathLike, read_inputs
-from hydro_opt.api.output_folder import check_design_folder
+from hydro_opt.api.output_folder import OutputFolder, check_design_folder
 from hydro_opt.api.result import Result
 from hydro_opt.driver.budget import Budget, Progress
 from hydro_opt.driver.design_case import DesignCase
@@ -18,6 +18,7 @@ from hydro_opt.files.study_file import DesignLimits
 from hydro_opt.scheduling.registry import Choice
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.interrupts import keeps_its_best
 from hydro_opt.workers.worker import Worker
 
 
@@ -40,21 +41,21 @@ class DesignRequest:
     extras: Collection[Extra] = ()
 
 
+@keeps_its_best
 def run_design(
     request: DesignRequest, find: Callable[[DesignCase, LoadedStudy, Progress], Outcome]
 ) -> Result:
     """Read the inputs, replay the model as it stands, have a design found, and save it."""
     check_path("out", request.out)
-    progress = progress_of(request.progress)
+    out, progress = request.out, progress_of(request.progress)
     with Worker() as worker:
         inputs = read_inputs(request.network, request.study, None, {}, worker, request.limits)
         paths = (*inputs.paths, *(path.absolute() for path in request.reads))
-        if request.out is not None:
-            check_design_folder(request.out, request.writes, paths)
+        folder = None if out is None else check_design_folder(out, request.writes, paths)
         with closing(Replayer(inputs.study.problem, worker, request.extras)) as replayer:
             case = DesignCase(inputs.model, inputs.study, replayer, request.budget)
             outcome = find(case, inputs.study, progress)
-    return saved(Result(outcome, paths), request.out)
+    return saved(Result(outcome, paths), folder)
 
 
 def check_decisions(inputs: Inputs, choice: Choice) -> None:
@@ -71,8 +72,10 @@ def check_decisions(inputs: Inputs, choice: Choice) -> None:
     choice.check(problem)
 
 
-def saved(result: Result, out: PathLike | None) -> Result:
+def saved(result: Result, folder: OutputFolder | PathLike | None) -> Result:
     """Return a result, having saved it if there is a folder."""
-    if out is not None:
-        result.save(out)
+    if isinstance(folder, OutputFolder):
+        folder.save(result.save)
+    elif folder is not None:
+        result.save(folder)
     return result

@@ -4,50 +4,71 @@ A scenario is done when its folder is whole and its `result.json` has the key of
 """
 
 import os
-import sys
-from collections.abc import Collection, Iterator, Mapping
+import threading
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
+from hydro_opt.api.file_system import long_form
 from hydro_opt.api.output_folder import (
     CLOSEST,
     MODEL,
     REPORT,
     RESULT,
     SCHEDULE,
+    OutputFolder,
+    OutputFolderError,
     check_files,
+    check_ownership,
     clear_staging,
     read_files,
     read_record,
+    warn_of_another_folder,
     write_files,
+    writing_to,
 )
 from hydro_opt.api.record import FORMAT, GENERATOR
 from hydro_opt.batches.job import FAILED, JobResult, SummaryFigures
-from hydro_opt.errors import InputError
 
 SUMMARY, RECORD, SCENARIOS = "summary.csv", "batch.json", "scenarios"
 
+T = TypeVar("T")
+
 
 class BatchFolder:
-    """A folder that this process alone writes to."""
+    """A folder that this process alone writes to.
 
-    def __init__(self, path: Path, inputs: Collection[Path]) -> None:
-        self.path = path
+    What it will not take, as when a file is open or has been edited, goes to one spare folder.
+    """
+
+    def __init__(self, folder: OutputFolder, inputs: Collection[Path]) -> None:
+        self.path = path = folder.path
+        self._folder, self._one_at_a_time = folder, threading.Lock()
         self._inputs = [each for each in inputs if each.resolve().is_relative_to(path.resolve())]
+        # The scenarios that went to the spare folder, and the first reason for that.
+        self._moved: dict[str, Path] = {}
+        self._why_moved = ""
         # A scenario's name may change with its table, so earlier results are found by their keys.
-        self._earlier: dict[str | None, str] = {
-            _key_of(content): record.parent.name
-            for record in sorted(path.glob(f"{SCENARIOS}/*/{RESULT}"))
-            if os.access(record, os.R_OK) and (content := read_record(record))
-        }
+        self._earlier: dict[str | None, str] = {}
+        for record in sorted(long_form(path).glob(f"{SCENARIOS}/*/{RESULT}")):
+            with suppress(OSError):
+                self._earlier[_key_of(read_record(record) or {})] = record.parent.name
 
     def check(self, names: Collection[str], reports: bool) -> None:
-        """Raise `InputError` if the batch, with these scenario folders, might harm a file."""
-        check_files(self.path, (SUMMARY, REPORT), RECORD, self._inputs)
-        own = (MODEL, SCHEDULE, CLOSEST, *[REPORT] * reports)
-        for name in names:
-            check_files(self.path / SCENARIOS / name, own, RESULT, self._inputs)
+        """Raise `InputError` if the batch, with these scenario folders, might harm a file.
+
+        A scenario's file may be open, since most that are there will only be read.
+        """
+        own = (RESULT, MODEL, SCHEDULE, CLOSEST, *[REPORT] * reports)
+        check_files(self.path / SCENARIOS, (), RESULT, ())
+        for folder in (self.path / SCENARIOS / name for name in names):
+            if long_form(folder).is_dir():
+                check_ownership(folder, own, RESULT, self._inputs)
+            elif os.path.lexists(long_form(folder)):
+                check_files(folder, own, RESULT, self._inputs)
 
     def finished(self, name: str, key: str, with_report: bool) -> JobResult | None:
         """Return the result that an earlier run gave for these very inputs, now in this folder."""
@@ -67,7 +88,7 @@ class BatchFolder:
 
     def keep(self, name: str, key: str, result: JobResult) -> None:
         """Write a scenario's folder. A failure has no key, so that the next run tries again."""
-        figures, folder = result.figures, self.path / SCENARIOS / name
+        figures = result.figures
         record = result.record or {
             "format": FORMAT,
             "generator": GENERATOR,
@@ -75,53 +96,48 @@ class BatchFolder:
             "status": figures.status,
         }
         own = {"key": None if figures.status == FAILED else key, "figures": asdict(figures)}
-        write_files(folder, result.files, RESULT, {**record, "scenario": own}, self._inputs)
-        clear_staging(folder)
+        content = {**record, "scenario": own}
 
-    def conclude(
-        self, files: Mapping[str, bytes], record: Mapping[str, object]
+        def write(root: Path) -> None:
+            write_files(root / SCENARIOS / name, result.files, RESULT, content, self._inputs)
+
+        try:
+            write(self.path)
+        except OutputFolderError as error:
+            with self._one_at_a_time:
+                spare, _ = self._folder.save_elsewhere(write, error)
+                self._moved[name], self._why_moved = spare, self._why_moved or error.cause
+
+    def conclude(self, write: Callable[[Path, Callable[[str], str]], T]) -> T:
+        """Have the batch's own files written, and say where any scenario went.
+
+        `write` gets a folder, and a function that gives the path of a scenario's folder from there.
+        """
+
+        def place(root: Path, name: str) -> str:
+            own = self._moved.get(name, self.path)
+            return f"{SCENARIOS}/{name}" if own == root else os.path.abspath(own / SCENARIOS / name)
+
+        if self._moved:
+            where = " and ".join(dict.fromkeys(str(p / SCENARIOS) for p in self._moved.values()))
+            count = len(self._moved)
+            what = f"{count} scenarios are" if count > 1 else f"Scenario {min(self._moved)} is"
+            warn_of_another_folder(f"{self._why_moved} {what} saved in {where} instead.")
+        return self._folder.save(lambda root: write(root, partial(place, root)))
+
+    def write_summary(
+        self, root: Path, files: Mapping[str, bytes], record: Mapping[str, object]
     ) -> tuple[Path, ...]:
         """Write the batch's own files."""
-        written = write_files(self.path, files, RECORD, record, self._inputs)
-        clear_staging(self.path)
-        return written
+        return write_files(root, files, RECORD, record, self._inputs)
 
 
 @contextmanager
 def claimed(path: Path, inputs: Collection[Path]) -> Iterator[BatchFolder]:
-    """Create a folder, and keep other batches out of it. The claim ends with the process."""
-    check_files(path, (SUMMARY, REPORT), RECORD, inputs)
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        handle = _lock(path)
-    except (BlockingIOError, FileExistsError):
-        raise InputError(
-            f"{path}: another batch is writing to this folder. Wait for it, or choose another."
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"{path}: the results cannot be written there: {error.strerror}."
-        ) from None
-    try:
-        yield BatchFolder(path, inputs)
-    finally:
-        os.close(handle)
-
-
-def _lock(folder: Path) -> int:
-    if sys.platform == "win32":
-        return os.open(folder / ".batch-running", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(handle)
-        raise
-    except OSError:
-        pass  # some network file systems have no locks
-    return handle
+    """Create a folder, and keep other runs out of it. The claim ends with the process."""
+    folder = check_files(path, (SUMMARY, REPORT), RECORD, inputs)
+    with writing_to(path):
+        yield BatchFolder(folder, inputs)
 
 
 def _key_of(record: Mapping[str, object]) -> str | None:

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import PurePath
 
+from hydro_opt.api.file_system import RESERVED
 from hydro_opt.batches.table import COLUMNS, InputSource, ScenarioSettings
 
 # What may change from one day to the next within a group, and what may not.
@@ -59,8 +60,7 @@ def names_of(scenarios: Sequence[ScenarioSettings]) -> list[str]:
 def folders_of(names: Iterable[str]) -> list[str]:
     """Return a folder's name for each scenario that is safe on any file system."""
     plain = (re.sub(r"[^\w.-]+", "_", name)[:_LONGEST_FOLDER].strip("._-") for name in names)
-    reserved = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)|$", re.IGNORECASE)
-    return _distinct([f"scenario{n}" if reserved.match(n) else n for n in plain], "{}_{}")
+    return _distinct([n if n and not RESERVED.match(n) else f"scenario{n}" for n in plain], "{}_{}")
 
 
 def described(scenario: ScenarioSettings, columns: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from math import fsum
 from pathlib import Path
@@ -15,7 +15,6 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from hydro_opt.api.record import GENERATOR
-from hydro_opt.batches.folder import SCENARIOS
 from hydro_opt.batches.job import NOT_RUN, SummaryEntry
 from hydro_opt.batches.planning import BatchPlan, PlannedScenario
 from hydro_opt.batches.table import COLUMNS, FILE_COLUMNS
@@ -122,9 +121,12 @@ class Batch:
 
 
 def summarise(
-    plan: BatchPlan, entries: Sequence[SummaryEntry], saved: bool
+    plan: BatchPlan, entries: Sequence[SummaryEntry], folder: Callable[[str], str] | None
 ) -> tuple[tuple[Row, ...], tuple[GroupTotal, ...]]:
-    """Return a row for each scenario and a total for each group."""
+    """Return a row for each scenario and a total for each group.
+
+    `folder` gives the path of a scenario's files from its folder's name, if they were saved.
+    """
     rows: dict[int, Row] = {}
     totals = []
     for group, places in plan.groups.items():
@@ -134,7 +136,7 @@ def summarise(
             known = [price for price in prices if price is not None]
             prices = [fmean(known or [0.0])] * len(places)
         for place, price in zip(places, prices, strict=True):
-            rows[place] = _row(plan.scenarios[place], group, entries[place], price or 0.0, saved)
+            rows[place] = _row(plan.scenarios[place], group, entries[place], price or 0.0, folder)
         planned = [plan.scenarios[place] for place in places]
         totals.append(_total(group, planned, [rows[place] for place in places]))
     return tuple(rows[place] for place in sorted(rows)), tuple(totals)
@@ -156,7 +158,11 @@ def _cell(value: object) -> object:
 
 
 def _row(
-    planned: PlannedScenario, group: str, entry: SummaryEntry, water_price: float, saved: bool
+    planned: PlannedScenario,
+    group: str,
+    entry: SummaryEntry,
+    water_price: float,
+    folder: Callable[[str], str] | None,
 ) -> Row:
     scenario, figures = planned.scenario, entry.figures
     row: Row = {"name": scenario.name, "group": group}
@@ -177,7 +183,6 @@ def _row(
         "energy_kwh": figures.energy_kwh,
         "baseline_kwh": figures.baseline_kwh,
     }
-    written = saved and figures.status != NOT_RUN
     return {
         **row,
         "status": figures.status,
@@ -185,7 +190,7 @@ def _row(
         **{name: None if value is None else _rounded(value) for name, value in numbers.items()},
         "baseline_accepted": figures.baseline_accepted,
         "eased": figures.eased,
-        "folder": f"{SCENARIOS}/{planned.folder}" if written else None,
+        "folder": folder(planned.folder) if folder and figures.status != NOT_RUN else None,
         "message": figures.message,
     }
 

@@ -32,11 +32,11 @@ from hydro_opt.batches.runners import (
     jobs_at_once,
     run_chains,
     runner_for,
-    uninterrupted,
 )
 from hydro_opt.batches.table import CellReader, TableFaults, TableRow, is_empty, is_table, read_rows
 from hydro_opt.errors import InputError
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.interrupts import Stoppable, keeps_its_best, stop_if_requested
 from hydro_opt.workers.pool import Heartbeat
 
 BatchProgress = Callable[[int, int], object]
@@ -46,6 +46,7 @@ logger = logging.getLogger(__name__)
 _REPEATABLE = ("method", "demand_factor")
 
 
+@keeps_its_best
 def batch(
     scenarios: PathLike | Sequence[Mapping[str, object]] | object,
     *,
@@ -171,9 +172,9 @@ def _run(
 ) -> Batch:
     entries, stopped = _run_all(planned, runner, folder, progress)
 
-    def conclude() -> Batch:
-        rows, totals = summarise(planned, entries, saved=folder is not None)
-        result = Batch(
+    def concluded(place: Callable[[str], str] | None) -> Batch:
+        rows, totals = summarise(planned, entries, place)
+        return Batch(
             rows,
             totals,
             commonest_warnings(entries),
@@ -182,15 +183,19 @@ def _run(
             sum(entry.reused for entry in entries),
             time.monotonic() - started,
         )
-        if folder is None:
-            return result
+
+    if folder is None:
+        return concluded(None)
+
+    def write(root: Path, place: Callable[[str], str]) -> Batch:
         from hydro_opt.batches.report import render  # brings in what draws
 
-        record = result.to_dict()
-        files = {SUMMARY: summary_csv(rows), REPORT: render(record).encode(errors="replace")}
-        return replace(result, files=folder.conclude(files, record))
+        record = (result := concluded(place)).to_dict()
+        page = render(record).encode(errors="replace")
+        files = {SUMMARY: summary_csv(record["scenarios"]), REPORT: page}
+        return replace(result, files=folder.write_summary(root, files, record))
 
-    return uninterrupted(conclude)
+    return folder.conclude(write)
 
 
 @dataclass(frozen=True)
@@ -212,7 +217,7 @@ def _run_all(
 
     Files are written by other threads than this, so that Ctrl-C never leaves a folder half done.
     """
-    total, stopped = len(plan.scenarios), None
+    total = len(plan.scenarios)
     if plan.consecutive:
         chains = [_Chain(places, states=ChainStates()) for places in plan.groups.values()]
     else:
@@ -230,10 +235,15 @@ def _run_all(
         return _Chain(chain.places, turn, states) if turn < len(chain.places) else None
 
     logger.info("Scenarios in the batch: %d. Groups: %d.", total, len(plan.groups))
+
+    def report() -> None:
+        stop_if_requested()
+        progress(len(entries), total)
+
     try:
-        run_chains(runner, chains, step, lambda: progress(len(entries), total), in_turns=True)
-    except KeyboardInterrupt:
-        stopped = "The batch was interrupted."
+        with Stoppable() as block:
+            run_chains(runner, chains, step, report, in_turns=True)
+        stopped = "The batch was interrupted." if block.stopped else None
     except BatchStoppedError as error:
         stopped = str(error)
     missing = SummaryEntry(SummaryFigures(NOT_RUN, stopped or ""))

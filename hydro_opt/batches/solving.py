@@ -35,6 +35,7 @@ from hydro_opt.problem.phrases import some
 from hydro_opt.study.forecast import demand_groups
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.workers.pool import Heartbeat
+from hydro_opt.workers.temporary_folder import lacks_room, temporary_folder_error
 from hydro_opt.workers.worker import Worker
 
 logger = logging.getLogger(__name__)
@@ -53,6 +54,8 @@ def solve(job: ScenarioJob, heartbeat: Heartbeat) -> JobResult:
         logger.exception("Scenario %r raised an unexpected error.", job.name)
         cause = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
         result = JobResult.failure(f"This is a fault in hydro-opt. {cause}")
+        if isinstance(error, OSError) and lacks_room(error):
+            result = JobResult.failure(str(temporary_folder_error(error)))
     # A search goes on after a crash, but not as it would have without one.
     return replace(result, disturbed=repeats and Worker.failures > failures)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from hydro_opt.cli import options
-from hydro_opt.cli.invocation import ACCEPTED, REJECTED, unstoppable
+from hydro_opt.cli.invocation import ACCEPTED, REJECTED
 
 if TYPE_CHECKING:
     from hydro_opt.batches.result import Batch
@@ -106,7 +106,6 @@ def batch(
             tariff_column=tariff_column,
             day_first=day_first,
         )
-        unstoppable()
     _print_batch(result)
     return ACCEPTED if result.accepted else REJECTED
 

@@ -2,28 +2,33 @@
 
 import inspect
 import logging
-import math
 import os
 import signal
-import time
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import wraps
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import typer
 
+from hydro_opt.cli import process
 from hydro_opt.cli.options import Command, Verbose, with_parameters
-from hydro_opt.errors import HydroOptError, InputError
+from hydro_opt.cli.process import ACCEPTED, BAD_INPUT, OUR_FAULT, REJECTED
+from hydro_opt.errors import HydroOptError, InputError, SavedElsewhereWarning
+from hydro_opt.workers import interrupts
+from hydro_opt.workers.temporary_folder import lacks_room, temporary_folder_error
+
+__all__ = ["ACCEPTED", "REJECTED", "as_command", "unstoppable"]
 
 logger = logging.getLogger(__name__)
 
-ACCEPTED, OUR_FAULT, BAD_INPUT, REJECTED = 0, 1, 2, 3
 DEBUG_VARIABLE = "HYDRO_OPT_DEBUG"
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-# A signal sent to both a process and its group, or a key held down, is still one request.
-_ONE_REQUEST_SECONDS = 2.0
+
+class _StopRequest(KeyboardInterrupt):
+    """If Python's own class passes through an `exec`, Python kills itself at the end regardless."""
 
 
 def as_command(function: Command) -> Command:
@@ -31,9 +36,14 @@ def as_command(function: Command) -> Command:
 
     @wraps(function)
     def run(*, verbose: int, **given: object) -> NoReturn:
-        with _log_shown(verbose) if verbose else nullcontext(), _clean_ending():
+        with _clean_ending(), _log_shown(verbose) if verbose else nullcontext():
             logger.info("The command %s begins.", function.__name__.replace("_", "-"))
-            status = function(**given) or ACCEPTED
+            with _noticed() as saved_elsewhere:
+                status = function(**given) or ACCEPTED
+                interrupts.hold()
+            for message in saved_elsewhere:
+                _say(message)
+                status = BAD_INPUT  # a script must not take the folder's files for this run's
             logger.info("The command ends, with exit status %d.", status)
         raise typer.Exit(status)
 
@@ -56,6 +66,10 @@ def _log_shown(verbosity: int) -> Iterator[None]:
     try:
         logger.info("Versions: %s.", ", ".join(" ".join(each) for each in versions()))
         yield
+    except Exception as error:
+        if not isinstance(error, HydroOptError):
+            logger.exception("An unexpected error was raised.")
+        raise
     finally:
         package.removeHandler(handler)
         package.setLevel(level)
@@ -63,45 +77,68 @@ def _log_shown(verbosity: int) -> Iterator[None]:
 
 
 @contextmanager
+def _noticed() -> Iterator[list[str]]:
+    """Collect what is said of results that went to another folder than the one asked for."""
+    messages: list[str] = []
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, *details: Any) -> None:  # noqa: ANN401
+            if isinstance(message, SavedElsewhereWarning):
+                messages.append(str(message))
+            else:
+                usual(message, *details)
+
+        warnings.simplefilter("always", SavedElsewhereWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield messages
+
+
+@contextmanager
 def _clean_ending() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, and turn every failure into a message and an exit status."""
-    last_request = -math.inf
+    """Treat other signals as Ctrl-C, and turn every failure into a message and an exit status."""
+    numbers = process.stop_signals()
+    # The process's own command is its last act, and a late signal must not alter its status.
+    for_good = signal.getsignal(signal.SIGINT) is process.stop_at_once
+    with interrupts.stop_requests(numbers, _StopRequest, then_ignored=for_good):
+        try:
+            try:
+                yield
+            finally:
+                interrupts.hold()
+        except (Exception, KeyboardInterrupt) as error:
+            _report(error)
 
-    def stop(number: int, frame: object) -> None:
-        nonlocal last_request
-        if time.monotonic() - last_request > _ONE_REQUEST_SECONDS:
-            last_request = time.monotonic()
-            raise KeyboardInterrupt
 
-    earlier = {number: signal.signal(number, stop) for number in _STOP_SIGNALS}
-    try:
-        yield
-    except InputError as error:
+def _report(error: BaseException) -> NoReturn:
+    if isinstance(error, InputError):
         _fail(BAD_INPUT, f"Error: {error}")
-    except HydroOptError as error:
+    # A library that is stopped while it loads raises errors of its own, and may not load again.
+    if isinstance(error, KeyboardInterrupt) or interrupts.stop_requested():
+        sys.stderr.write(f"{process.STOPPED}\n")
+        raise typer.Exit(REJECTED)
+    if isinstance(error, OSError) and lacks_room(error):
+        error = temporary_folder_error(error)
+    if isinstance(error, HydroOptError):
         _fail(REJECTED, f"Error: {error}\nThere is no verdict, and nothing was written.")
-    except KeyboardInterrupt:
-        _fail(REJECTED, "Stopped before there was a result. Nothing was written.")
-    except Exception as error:
-        logger.exception("An unexpected error was raised.")
-        if os.environ.get(DEBUG_VARIABLE):
-            raise
-        cause = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
-        advice = f"This is a fault in hydro-opt. Set {DEBUG_VARIABLE}=1 to see where."
-        _fail(OUR_FAULT, f"Error: {cause}\n{advice}")
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
+    if os.environ.get(DEBUG_VARIABLE):
+        raise error
+    cause = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
+    advice = f"This is a fault in hydro-opt. Set {DEBUG_VARIABLE}=1 to see where."
+    _fail(OUR_FAULT, f"Error: {cause}\n{advice}")
 
 
 def unstoppable() -> None:
     """Ignore signals for the rest of the command, so that a result in hand gets written."""
-    for number in _STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+    interrupts.hold()
 
 
 def _fail(status: int, message: str) -> NoReturn:
+    _say(message)
+    raise typer.Exit(status)
+
+
+def _say(message: str) -> None:
     from hydro_opt.cli.terminal import Terminal
 
     Terminal(stderr=True).say(message, "red")
-    raise typer.Exit(status)

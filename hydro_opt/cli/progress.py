@@ -76,13 +76,13 @@ class _SearchProgress:
 
 
 @contextmanager
-def shown_count() -> Iterator[Callable[[int, int], None]]:
+def shown_count(noun: str = "scenarios") -> Iterator[Callable[[float, int], None]]:
     """Give the function to which a batch reports how many of its scenarios are done."""
     terminal = Terminal(stderr=True)
     if not terminal.console.is_interactive:
-        yield _ScenarioCount(terminal)
+        yield _ScenarioCount(terminal, noun)
         return
-    count = _ScenarioCount(None)
+    count = _ScenarioCount(None, noun)
     with terminal.live(count):
         yield count
 
@@ -90,18 +90,18 @@ def shown_count() -> Iterator[Callable[[int, int], None]]:
 class _ScenarioCount:
     """Draws itself as a live line, or writes to a `log` now and then."""
 
-    def __init__(self, log: Terminal | None) -> None:
-        self._log, self._started = log, time.monotonic()
-        self._done, self._total, self._text = 0, 0, "checking the scenarios"
-        self._recent: deque[tuple[float, int]] = deque(maxlen=_RECENT_COUNTS)
-        self._logged = -math.inf, -1
+    def __init__(self, log: Terminal | None, noun: str) -> None:
+        self._log, self._noun, self._started = log, noun, time.monotonic()
+        self._done, self._total, self._text = 0.0, 0, f"checking the {noun}"
+        self._recent: deque[tuple[float, float]] = deque(maxlen=_RECENT_COUNTS)
+        self._logged = -math.inf, -1.0
 
-    def __call__(self, done: int, total: int) -> None:
+    def __call__(self, done: float, total: int) -> None:
         seconds = time.monotonic() - self._started
         if (done, total) != (self._done, self._total):
             self._recent.append((seconds, done))
             self._done, self._total = done, total
-            self._text = f"{done} of {total} scenarios done{self._time_left()}"
+            self._text = f"{done:g} of {total} {self._noun} done{self._time_left()}"
         when, logged = self._logged
         wait = (
             _LONGEST_SILENCE if done == logged else _SECONDS_BETWEEN_IMPROVEMENTS * (done < total)

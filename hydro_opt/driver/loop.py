@@ -6,8 +6,8 @@ what it is worth, and a method is any generator of proposals.
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, Self, TypeVar
 
@@ -26,6 +26,8 @@ from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Violation
 from hydro_opt.workers.deadline import Deadline
+from hydro_opt.workers.interrupts import Stoppable, stop_if_requested
+from hydro_opt.workers.temporary_folder import lacks_room, temporary_folder_error
 
 logger = logging.getLogger(__name__)
 
@@ -41,10 +43,14 @@ RESTARTS_AFTER_A_CRASH = 2
 
 @dataclass(frozen=True)
 class Proposal(Generic[C]):
-    """A candidate to replay. A `listener` is called with its whole verdict."""
+    """A candidate to replay. A `listener` is called with its whole verdict.
+
+    One that `is_start` is what the method began from, before it had evaluated any of its own.
+    """
 
     candidate: C
     listener: Callable[[Verdict], None] | None = None
+    is_start: bool = False
 
 
 # A method yields a proposal and is sent the violations that the replay found, none if it was
@@ -133,7 +139,8 @@ class Driver(Generic[C]):
     """The `best` accepted candidate so far, or else the `closest`, is always at hand.
 
     `history` has the seconds and the objective of each improvement, and `report` what the method
-    has said of its own model under the present limits.
+    has said of its own model under the present limits. `searched` is whether the method has
+    evaluated any candidate of its own. Until then, nothing is known of better ones.
     """
 
     def __init__(self, case: Case, space: SearchSpace[C], progress: Progress | None = None) -> None:
@@ -143,6 +150,7 @@ class Driver(Generic[C]):
         self.history: list[tuple[float, float]] = []
         self.report = SolverReport()
         self.interrupted = False
+        self.searched, self._has_run = False, False
         self._first_limits = case.problem, case.eased
         self._came_closer = 0.0
         self._outdated: list[str] = []
@@ -161,14 +169,9 @@ class Driver(Generic[C]):
         known = (self.best, self.closest, *self._closest_under_earlier_limits[-1:])
         return [replayed.candidate for replayed in known if replayed]
 
-    @contextmanager
-    def interruptible(self) -> Iterator[None]:
-        """Let Ctrl-C end a block, and note that it did."""
-        try:
-            yield
-        except KeyboardInterrupt:
-            logger.info("The search was interrupted.")
-            self.interrupted = True
+    def interruptible(self) -> Stoppable:
+        """Let Ctrl-C end a block, and note that it did. After the block it ends nothing."""
+        return Stoppable(self._note_interruption)
 
     def run(
         self,
@@ -187,18 +190,21 @@ class Driver(Generic[C]):
         plans = self._missed_final_levels, self._all_remaining
         self._stages = list(zip(ease_at, plans, strict=True)) if ease_at else []
         self._keep_baseline()
-        crashes, work = 0, work_limit
+        crashes, work, self._has_run = 0, work_limit, True
         while True:
             left = Deadline(deadline).seconds_left
             limit = f"a work limit of {work}" if left is None else f"{left:.1f} s"
             logger.info("The method starts, with %s.", limit)
             try:
                 self.follow(start(deadline, work))
-            except EngineError as error:
+            except (EngineError, OSError, MemoryError) as error:
+                if not isinstance(error, EngineError) and self.best is None:
+                    raise
+                stop_if_requested()  # a service manager signals our workers too
                 crashes += 1
                 again = crashes <= restarts
                 what = "went on in fresh processes" if again else "ended there"
-                self.case.warn(f"{error} The search {what}, with its best result kept.")
+                self.case.warn(f"{_cause(error)} The search {what}, with its best result kept.")
             else:
                 again = False
             if not again and not self._ease():
@@ -318,12 +324,21 @@ class Driver(Generic[C]):
         """Run the side replays and return the outcome. Only `proofs` make it "impossible"."""
         case, replay = self.case, chosen.replay
         self.space.adopt(chosen)
+        if self._has_run and not self.searched and not proofs:
+            case.warn(
+                f"The search evaluated no {self.space.noun} of its own, so it is not known whether "
+                "a better one exists. Unless another warning gives the cause, allow more time."
+            )
         sides = skipped(case, replay, "Skipped, as the run was interrupted.")
         if self.interrupted:
             case.warn("The search was interrupted, so this is only its best so far.")
         else:
-            with suppress(KeyboardInterrupt):
-                sides = side_replays(case, replay, workers)
+            with Stoppable():
+                stop_if_requested()
+                try:
+                    sides = side_replays(case, replay, workers)
+                except (EngineError, OSError) as error:
+                    sides = skipped(case, replay, f"Skipped. {_cause(error)}")
         failure: Status = "impossible" if proofs else "none found in time"
         status: Status = "accepted" if replay.verdict.accepted else failure
         outcome = conclude(
@@ -347,6 +362,7 @@ class Driver(Generic[C]):
                 self.case.warn(warning)
             return None
         violations = self.offer(proposal.candidate, proposal.listener)
+        self.searched |= proposal.candidate in self._answers and not proposal.is_start
         while self._outdated and not violations:  # said of limits that have since been eased
             self.case.warnings.remove(self._outdated.pop())
         return violations
@@ -358,8 +374,15 @@ class Driver(Generic[C]):
         if (baseline := self.space.baseline()) and baseline.verdict.accepted:
             self.keep(baseline)
 
+    def _note_interruption(self) -> None:
+        logger.info("The search was interrupted.")
+        self.interrupted = True
+
     def _tell(self) -> None:
-        if self._progress is not None and not self.interrupted:
+        if self.interrupted:
+            return
+        stop_if_requested()
+        if self._progress is not None:
             self._progress(self.case.budget.elapsed, self.history[-1][1] if self.history else None)
 
     def _due(self, share: float) -> bool:
@@ -389,3 +412,12 @@ class Driver(Generic[C]):
     def _all_remaining(self) -> list[LimitRelaxation]:
         closest = self.closest.verdict if self.closest else None
         return relax_defaults.all_remaining(self.case.problem, self.case.baseline.verdict, closest)
+
+
+def _cause(error: Exception) -> str:
+    """Say in a sentence why the machine, and not the method, has failed."""
+    if isinstance(error, MemoryError):
+        return "The memory ran out."
+    if isinstance(error, OSError) and lacks_room(error):
+        return str(temporary_folder_error(error))
+    return str(error) if isinstance(error, EngineError) else f"The system reported: {error}."

@@ -115,7 +115,7 @@ def test_saved_files_can_be_validated_in_place(run, tmp_path):
     result = run(Script(CHEAP), out=tmp_path)
     assert names(tmp_path) == ["optimized.inp", "report.html", "result.json", "schedule.csv"]
     saved = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
-    assert saved == result.to_dict() | {"files": saved["files"]}
+    assert saved == result.to_dict() | {key: saved[key] for key in ("files", "record_sha256")}
     assert (saved["format"], saved["cost"], saved["lower_bound"]) == (1, result.cost, None)
     assert saved["baseline"]["cost"] == pytest.approx(30.8964, abs=1e-3)
 
