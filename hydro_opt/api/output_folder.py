@@ -120,8 +120,10 @@ class OutputFolder:
         path = self._as_checked()
         is_named = path.name not in ("", "..")
         name = path.name[:60] if is_named else "hydro-opt-out"
-        beside = [lambda: path.parent] * is_named
-        for place in (*beside, Path.cwd, tempfile.gettempdir, Path.home):
+        places: list[Callable[[], str | Path]] = [Path.cwd, tempfile.gettempdir, Path.home]
+        if is_named:
+            places.insert(0, lambda: path.parent)
+        for place in places:
             try:
                 parent = Path(place())
             except (OSError, RuntimeError):

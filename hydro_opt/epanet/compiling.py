@@ -1,5 +1,7 @@
 """Compiling the search's inner loops. The cache only saves time, so no fault in it stops a run."""
 
+# mypy: allow-untyped-calls
+
 import hashlib
 import logging
 import pickle
@@ -28,7 +30,7 @@ def compiled(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-class _CheckedCacheFile(IndexDataCacheFile):  # type: ignore[misc]
+class _CheckedCacheFile(IndexDataCacheFile):
     """Stores code with a digest, since damaged machine code would crash or compute nonsense.
 
     The digest covers the source's stamp and the key too: numba renews the index before the code,
@@ -57,7 +59,7 @@ class _CheckedCacheFile(IndexDataCacheFile):  # type: ignore[misc]
             return {}
 
 
-class _OptionalCache(FunctionCache):  # type: ignore[misc]
+class _OptionalCache(FunctionCache):
     """Has code compiled anew if it cannot be read, and goes on if it cannot be written."""
 
     def __init__(self, function: Callable[..., object]) -> None:
