@@ -14,7 +14,14 @@ from typing import ClassVar, Generic, Self, TypeVar
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.design import Design
 from hydro_opt.analysis.explanation import distance, study_lines
-from hydro_opt.analysis.outcome import Command, LimitRelaxation, Outcome, SolverReport, Status
+from hydro_opt.analysis.outcome import (
+    Command,
+    LimitRelaxation,
+    Outcome,
+    SideReplay,
+    SolverReport,
+    Status,
+)
 from hydro_opt.driver.budget import Progress
 from hydro_opt.driver.case import Case, in_brief
 from hydro_opt.driver.conclusion import conclude, side_replays, skipped
@@ -39,6 +46,7 @@ _CLOSING_IN = 0.2
 # A method cannot say how much work it has spent, so each further start gets this share anew.
 _WORK_FOR_A_RESTART = 0.3
 RESTARTS_AFTER_A_CRASH = 2
+_NOT_REPLAYED = "Skipped, as the run was interrupted."
 
 
 @dataclass(frozen=True)
@@ -329,16 +337,11 @@ class Driver(Generic[C]):
                 f"The search evaluated no {self.space.noun} of its own, so it is not known whether "
                 "a better one exists. Unless another warning gives the cause, allow more time."
             )
-        sides = skipped(case, replay, "Skipped, as the run was interrupted.")
         if self.interrupted:
             case.warn("The search was interrupted, so this is only its best so far.")
+            sides = skipped(case, replay, _NOT_REPLAYED)
         else:
-            with Stoppable():
-                stop_if_requested()
-                try:
-                    sides = side_replays(case, replay, workers)
-                except (EngineError, OSError) as error:
-                    sides = skipped(case, replay, f"Skipped. {_cause(error)}")
+            sides = stoppable_side_replays(case, replay, workers, Stoppable())
         failure: Status = "impossible" if proofs else "none found in time"
         status: Status = "accepted" if replay.verdict.accepted else failure
         outcome = conclude(
@@ -412,6 +415,20 @@ class Driver(Generic[C]):
     def _all_remaining(self) -> list[LimitRelaxation]:
         closest = self.closest.verdict if self.closest else None
         return relax_defaults.all_remaining(self.case.problem, self.case.baseline.verdict, closest)
+
+
+def stoppable_side_replays(
+    case: Case, replay: Replay, workers: int, block: Stoppable
+) -> tuple[SideReplay, ...]:
+    """Run the side replays. Neither Ctrl-C nor a failure of the machine costs the verdict."""
+    sides = skipped(case, replay, _NOT_REPLAYED)
+    with block:
+        stop_if_requested()
+        try:
+            sides = side_replays(case, replay, workers)
+        except (EngineError, OSError) as error:
+            sides = skipped(case, replay, f"Skipped. {_cause(error)}")
+    return sides
 
 
 def _cause(error: Exception) -> str:
