@@ -27,12 +27,14 @@ from hydro_opt.errors import InputError
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.scheduling.optimisation import optimise
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.interrupts import keeps_its_best
 from hydro_opt.workers.worker import Worker
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@keeps_its_best
 def schedule(
     network: PathLike | object,
     study: PathLike | Study | None = None,
@@ -79,11 +81,10 @@ def schedule(
         inputs = read_inputs(network, study, tariff, conditions, worker, schedule=given)
         inputs = with_strict(inputs, strict)
         check_decisions(inputs, settings.choice)
-        if out is not None:
-            check_folder(out, inputs.paths)
+        folder = None if out is None else check_folder(out, inputs.paths)
         with closing(Replayer(inputs.study.problem, worker)) as replayer:
             outcome = optimise(Case(inputs.model, inputs.study, replayer, budget), settings)
-    return saved(Result(outcome, inputs.paths), out)
+    return saved(Result(outcome, inputs.paths), folder)
 
 
 def validate(
@@ -123,8 +124,7 @@ def validate(
     with Worker() as worker:
         inputs = read_inputs(network, study, tariff, conditions, worker, schedule=given)
         inputs = with_strict(inputs, strict)
-        if out is not None:
-            check_folder(out, inputs.paths, file)
+        folder = None if out is None else check_folder(out, inputs.paths, file)
         with closing(Replayer(inputs.study.problem, worker)) as replayer:
             outcome = check(Case(inputs.model, inputs.study, replayer, budget), workers, tests)
-    return saved(Result(outcome, inputs.paths, file), out)
+    return saved(Result(outcome, inputs.paths, file), folder)

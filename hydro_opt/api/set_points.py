@@ -42,6 +42,7 @@ from hydro_opt.problem.policies.set_points import SetPoints
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.interrupts import keeps_its_best
 from hydro_opt.workers.worker import Worker
 
 if TYPE_CHECKING:
@@ -62,6 +63,7 @@ _NOT_FOR_SET_POINTS = {
 }
 
 
+@keeps_its_best
 def set_points(
     network: PathLike | object,
     study: PathLike | Study | None = None,
@@ -95,11 +97,10 @@ def set_points(
         inputs = read_inputs(network, study, tariff, given, worker, days=DAYS)
         inputs = with_strict(inputs, strict)
         _check_pumps(inputs)
-        if out is not None:
-            check_folder(out, inputs.paths, table=SET_POINTS)
+        folder = None if out is None else check_folder(out, inputs.paths, table=SET_POINTS)
         run = LongRun.of(inputs.model, inputs.study, worker)
         outcome = find_set_points(run, worker, budget, settings)
-    return saved(Result(outcome, inputs.paths), out)
+    return saved(Result(outcome, inputs.paths), folder)
 
 
 def set_point_budget(time_limit: object, work_limit: object, started: object) -> Budget:
@@ -138,14 +139,13 @@ def validate_set_points(
         inputs = read_inputs(network, study, tariff, conditions, worker, days=DAYS)
         inputs = with_strict(inputs, strict)
         model, table = inputs.model, read_set_points(source, inputs.model.network)
-        if out is not None:
-            check_folder(out, inputs.paths, file, SET_POINTS)
+        folder = None if out is None else check_folder(out, inputs.paths, file, SET_POINTS)
         if file:
             checksums = (*model.checksums, Checksum.of_file("set-points", file))
             model = replace(model, checksums=checksums)
         run = LongRun.of(model, _switching(inputs.study, table), worker)
         outcome = check_set_points(run, run.problem.with_bypasses(table), worker, budget, workers)
-    return saved(Result(outcome, inputs.paths, file), out)
+    return saved(Result(outcome, inputs.paths, file), folder)
 
 
 def _refuse_unused(arguments: Mapping[str, object]) -> None:

@@ -17,11 +17,13 @@ from hydro_opt.api.arguments import Conditions, budget_of, check_path, settings_
 from hydro_opt.api.inputs import PathLike, Prices, read_inputs
 from hydro_opt.api.output_folder import (
     RESULT,
+    OutputFolder,
     check_files,
     check_folder,
     files_of,
     set_aside,
     write_files,
+    writing_to,
 )
 from hydro_opt.api.record import GENERATOR, record
 from hydro_opt.api.result import Result
@@ -32,6 +34,7 @@ from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.report import wording
 from hydro_opt.scheduling.front import total_starts, trace_front
 from hydro_opt.study.schema import Study
+from hydro_opt.workers.interrupts import keeps_its_best, postponed
 from hydro_opt.workers.worker import Worker
 
 if TYPE_CHECKING:
@@ -103,7 +106,9 @@ class Front:
         outcomes = {starts: point.outcome for starts, point in self.points.items()}
         if outcomes:
             files[PLOT] = front_plot(outcomes)
-        return save_front(Path(folder), files, self.to_dict(), outcomes, self.first.inputs)
+        check_front_folder(Path(folder), self.first.inputs)
+        with postponed(), writing_to(Path(folder)):
+            return save_front(Path(folder), files, self.to_dict(), outcomes, self.first.inputs)
 
     def _headline(self) -> str:
         if not self.points:
@@ -122,6 +127,7 @@ class Front:
         return f"<Front for {self.first.outcome.model_name}: starts {list(self.points)}>"
 
 
+@keeps_its_best
 def trade_off(
     network: PathLike | object,
     study: PathLike | Study | None = None,
@@ -151,16 +157,15 @@ def trade_off(
         settings = settings_of(method, solver, options, seed, workers, progress)
         inputs = with_strict(read_inputs(network, study, tariff, conditions, worker), strict)
         check_decisions(inputs, settings.choice)
-        if out is not None:
-            check_front_folder(Path(out), inputs.paths)
+        folder = None if out is None else check_front_folder(Path(out), inputs.paths)
         if out is not None or started is not None:  # matplotlib is slow to load, so not at the end
             threading.Thread(target=import_module, args=("hydro_opt.report.front_plot",)).start()
         with closing(Replayer(inputs.study.problem, worker)) as replayer:
             first, outcomes = trace_front(inputs.model, inputs.study, replayer, budget, settings)
     points = {total_starts(o.verdict, o.problem): Result(o, inputs.paths) for o in outcomes}
     front = Front(MappingProxyType(points), Result(first, inputs.paths))
-    if out is not None:
-        front.save(out)
+    if folder:
+        folder.save(front.save)
     return front
 
 
@@ -172,11 +177,12 @@ def point_folder(starts: int) -> str:
     return f"starts-{starts:02d}"
 
 
-def check_front_folder(folder: Path, inputs: Collection[Path]) -> None:
+def check_front_folder(folder: Path, inputs: Collection[Path]) -> OutputFolder:
     """Raise `InputError` if a front might not be saved here. Nothing is created."""
-    check_files(folder, (TABLE, PLOT), RECORD, inputs)
+    checked = check_files(folder, (TABLE, PLOT), RECORD, inputs)
     for point in _point_folders(folder):
         check_folder(point, inputs)
+    return checked
 
 
 def save_front(
@@ -187,7 +193,6 @@ def save_front(
     inputs: Collection[Path],
 ) -> tuple[Path, ...]:
     """Write the points and then the front's own files, and set aside ours that they make stale."""
-    check_front_folder(folder, inputs)
     written = [folder / point_folder(starts) for starts in points]
     for point, outcome in zip(written, points.values(), strict=True):
         write_files(point, files_of(outcome), RESULT, record(outcome), inputs)

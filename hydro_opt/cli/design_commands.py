@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from hydro_opt.cli import options
-from hydro_opt.cli.invocation import ACCEPTED, REJECTED, unstoppable
+from hydro_opt.cli.invocation import ACCEPTED, REJECTED
 from hydro_opt.errors import InputError
 
 if TYPE_CHECKING:
@@ -142,11 +142,10 @@ def _design_and_save(
     from hydro_opt.cli.progress import shown_progress
     from hydro_opt.cli.summary import early_warnings, print_summary
 
-    check_design_folder(out, writes, [Path(path) for path in reads if path])
+    folder = check_design_folder(out, writes, [Path(path) for path in reads if path])
     with early_warnings(), shown_progress(budget, "design", measure) as progress:
         result = find(progress)
-        unstoppable()
-        files = result.save(out)
+        files = folder.save(result.save)
     print_summary(result.outcome, files)
     return ACCEPTED if result.accepted else REJECTED
 
@@ -172,10 +171,9 @@ def reduce(
 
     if more and not keep:
         raise InputError(f"{more[0]!r} is not expected. Ids to keep go after --keep.")
-    check_reduction_folder(out, [Path(network)])
+    folder = check_reduction_folder(out, [Path(network)])
     result = reduction.reduce(network, accuracy, keep=[*(keep or ()), *(more or ())])
-    unstoppable()
-    _print_reduction(result, result.save(out))
+    _print_reduction(result, folder.save(result.save))
 
 
 def _print_reduction(result: "ReducedModel", files: Sequence[Path]) -> None:

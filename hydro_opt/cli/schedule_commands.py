@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from hydro_opt.cli import options
-from hydro_opt.cli.invocation import ACCEPTED, REJECTED, unstoppable
+from hydro_opt.cli.invocation import ACCEPTED, REJECTED
 from hydro_opt.cli.options import with_conditions
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def schedule(
     from hydro_opt.cli.summary import early_warnings, print_summary
 
     budget = budget_of(time_limit, work_limit, context.obj)
-    check_folder(out, [path for path in (Path(network), study, tariff) if path])
+    folder = check_folder(out, [path for path in (Path(network), study, tariff) if path])
     with early_warnings(), shown_progress(budget) as progress:
         result = functions.schedule(
             network,
@@ -67,8 +67,7 @@ def schedule(
             strict=strict,
             **conditions,
         )
-        unstoppable()
-        files = result.save(out)
+        files = folder.save(result.save)
     print_summary(result.outcome, files)
     return ACCEPTED if result.accepted else REJECTED
 
@@ -106,12 +105,16 @@ def validate(
 ) -> int:
     """Check and cost a schedule, set-points, or the model as it stands."""
     from hydro_opt.api import functions
-    from hydro_opt.api.output_folder import check_folder
+    from hydro_opt.api.output_folder import RESULT, OutputFolder, check_folder
     from hydro_opt.api.set_points import is_of_set_points
     from hydro_opt.cli.summary import print_summary
 
-    if out is not None and not is_of_set_points(schedule):
-        check_folder(out, [path for path in (Path(network), study, tariff) if path], schedule)
+    folder = None
+    if out is not None and is_of_set_points(schedule):
+        folder = OutputFolder(out, RESULT)  # it is checked once the table's file is known
+    elif out is not None:
+        inputs = [path for path in (Path(network), study, tariff) if path]
+        folder = check_folder(out, inputs, schedule)
     result = functions.validate(
         network,
         schedule,
@@ -125,8 +128,7 @@ def validate(
         strict=strict,
         **conditions,
     )
-    unstoppable()
-    print_summary(result.outcome, () if out is None else result.save(out))
+    print_summary(result.outcome, folder.save(result.save) if folder else ())
     return ACCEPTED if result.accepted else REJECTED
 
 
@@ -161,7 +163,7 @@ def trade_off(
     from hydro_opt.cli.summary import early_warnings
 
     budget = budget_of(time_limit, work_limit, context.obj)
-    check_front_folder(out, [path for path in (Path(network), study, tariff) if path])
+    folder = check_front_folder(out, [path for path in (Path(network), study, tariff) if path])
     with early_warnings(), shown_progress(budget) as progress:
         front = api.trade_off(
             network,
@@ -179,8 +181,7 @@ def trade_off(
             strict=strict,
             **conditions,
         )
-        unstoppable()
-        files = front.save(out)
+        files = folder.save(front.save)
     _print_front(front, files)
     return ACCEPTED if front.accepted else REJECTED
 

@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from hydro_opt.cli import options
-from hydro_opt.cli.invocation import ACCEPTED, REJECTED, unstoppable
+from hydro_opt.cli.invocation import ACCEPTED, REJECTED
 
 
 def set_points(
@@ -47,7 +47,8 @@ def set_points(
     from hydro_opt.files.set_points_file import SET_POINTS
 
     budget = api.set_point_budget(time_limit, work_limit, context.obj)
-    check_folder(out, [path for path in (Path(network), study, tariff) if path], table=SET_POINTS)
+    inputs = [path for path in (Path(network), study, tariff) if path]
+    folder = check_folder(out, inputs, table=SET_POINTS)
     with early_warnings(), shown_progress(budget, "set-points", "cost per day") as progress:
         result = api.set_points(
             network,
@@ -67,7 +68,6 @@ def set_points(
             demand_factor=demand_factor,
             strict=strict,
         )
-        unstoppable()
-        files = result.save(out)
+        files = folder.save(result.save)
     print_summary(result.outcome, files)
     return ACCEPTED if result.accepted else REJECTED

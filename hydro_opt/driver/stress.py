@@ -21,6 +21,7 @@ from hydro_opt.problem.constraints.hydraulics import HALTED
 from hydro_opt.problem.scenario import DemandDraw, Scenario
 from hydro_opt.problem.simulation_result import SimulationResult
 from hydro_opt.problem.violations import Violation
+from hydro_opt.workers.interrupts import Stoppable, stop_if_requested
 from hydro_opt.workers.pool import WorkerPool
 
 # A run is taken to hang after this long, plus the time for its most solves at a slow pace.
@@ -53,12 +54,14 @@ def stress(
     with WorkerPool(timeout=timeout) as pool:
         answers = pool.map(cases.run, jobs, workers)
         done = (_or_lost(answer, problem.duration) for answer in answers)
-        demand = _summary(islice(done, draws), draws, error, seed) if draws else None
-        failures = tuple(
-            PumpFailure(pump, _ran(pump, trace), result.violations, result.holds_until)
-            for pump, result in zip(pumps, done, strict=True)
-        )
-    return Robustness(demand, failures)
+        demand = _summary(islice(done, draws), error, seed) if draws else None
+        failures = []
+        with Stoppable(always=False):
+            stop_if_requested()
+            for pump, result in zip(pumps, done, strict=True):
+                ran = _ran(pump, trace)
+                failures.append(PumpFailure(pump, ran, result.violations, result.holds_until))
+    return Robustness(demand, tuple(failures))
 
 
 def _or_lost(answer: StressResult | EngineError, duration: int) -> StressResult:
@@ -74,19 +77,25 @@ def _ran(pump: str, trace: SimulationResult) -> bool:
     return bool(trace.commanded[held, trace.links.index(pump)].any())
 
 
-def _summary(results: Iterable[StressResult], draws: int, error: float, seed: int) -> DemandDraws:
+def _summary(results: Iterable[StressResult], error: float, seed: int) -> DemandDraws | None:
+    """Sum up the draws, or those that have ended when the command is stopped."""
     counts: Counter[tuple[str, str | None]] = Counter()
     worst: dict[tuple[str, str | None], Violation] = {}
-    passed, costs = 0, []
-    for result in results:
-        passed += not result.violations
-        if result.cost is not None:
-            costs.append(result.cost)
-        for found in result.violations:
-            limit = found.kind, found.element
-            counts[limit] += 1
-            if limit not in worst or found.amount > worst[limit].amount:
-                worst[limit] = found
+    draws, passed, costs = 0, 0, []
+    with Stoppable(always=False):
+        stop_if_requested()
+        for result in results:
+            draws += 1
+            passed += not result.violations
+            if result.cost is not None:
+                costs.append(result.cost)
+            for found in result.violations:
+                limit = found.kind, found.element
+                counts[limit] += 1
+                if limit not in worst or found.amount > worst[limit].amount:
+                    worst[limit] = found
+    if not draws:
+        return None
     weaknesses = tuple(
         MissedLimit(*limit, count, worst[limit].time, worst[limit].amount, worst[limit].message)
         for limit, count in counts.most_common()

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.outcome import Outcome, Status
 from hydro_opt.driver.case import Case
-from hydro_opt.driver.conclusion import conclude, side_replays
+from hydro_opt.driver.conclusion import conclude
+from hydro_opt.driver.loop import stoppable_side_replays
 from hydro_opt.driver.stress import stress
 from hydro_opt.evaluation.replayer import Replay, demand_band
+from hydro_opt.workers.interrupts import Stoppable, stop_requested
 
 _USUAL_ERROR = 0.1
 
@@ -41,7 +43,7 @@ def check(case: Case, workers: int, tests: StressTests) -> Outcome:
         replay = replay.under(case.problem)
     status: Status = "accepted" if replay.verdict.accepted else "rejected"
     method = "given schedule" if schedule else "as it stands"
-    sides = side_replays(case, replay, workers)
+    sides = stoppable_side_replays(case, replay, workers, Stoppable(always=False))
     stressed = tests.draws or tests.pump_failures
     if stressed and not replay.own.accepted:
         case.warn("The limits that are missed anyway count in every stress test too.")
@@ -60,6 +62,9 @@ def check(case: Case, workers: int, tests: StressTests) -> Outcome:
         workers=workers,
     )
     seed = tests.seed if tests.draws else None
+    if stop_requested():
+        cut = "The stress tests were interrupted, so only those that had ended are counted."
+        outcome = replace(outcome, interrupted=True, warnings=(cut, *outcome.warnings))
     return replace(outcome, robustness=robustness, seed=seed, seconds=case.budget.elapsed)
 
 

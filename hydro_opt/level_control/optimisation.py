@@ -7,8 +7,14 @@ from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.analysis.relax_defaults import summaries
 from hydro_opt.driver.budget import Budget, Progress
 from hydro_opt.driver.case import Case
-from hydro_opt.driver.conclusion import conclude, side_replays
-from hydro_opt.driver.loop import Driver, PolicySpace, ProposalStream, Replayed
+from hydro_opt.driver.conclusion import conclude
+from hydro_opt.driver.loop import (
+    Driver,
+    PolicySpace,
+    ProposalStream,
+    Replayed,
+    stoppable_side_replays,
+)
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replay, Replayer
@@ -27,6 +33,7 @@ from hydro_opt.problem.policies.set_points import SetPoints
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import NOMINAL
 from hydro_opt.study.clock import parse_clock
+from hydro_opt.workers.interrupts import Stoppable
 from hydro_opt.workers.worker import Worker
 
 logger = logging.getLogger(__name__)
@@ -130,7 +137,7 @@ def check_set_points(
         outcome = conclude(
             case,
             replay,
-            side_replays(case, replay, workers),
+            stoppable_side_replays(case, replay, workers, Stoppable(always=False)),
             command="validate",
             status="accepted" if replay.verdict.accepted else "rejected",
             method="given set-points",
@@ -262,6 +269,8 @@ def _weigh_baseline(driver: Driver[ControlPolicy | None]) -> None:
         if driver.best and driver.best.candidate is None:
             driver.case.warn(
                 "No cheaper set-points were found, so the model keeps its own controls."
+                if driver.searched
+                else "As the search has no result, the model keeps its own controls."
             )
 
 

@@ -12,6 +12,7 @@ from hydro_opt.analysis.relax_defaults import FINAL
 from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
 from hydro_opt.driver.conclusion import conclude, skipped
+from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.files.inp import InpFile
@@ -22,6 +23,7 @@ from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.switching_history import busiest_day, start_times
 from hydro_opt.scheduling.optimisation import ScheduleSearch, SearchSettings, optimise
 from hydro_opt.study.resolve import LoadedStudy
+from hydro_opt.workers.interrupts import Stoppable, stop_if_requested
 
 logger = logging.getLogger(__name__)
 
@@ -103,10 +105,11 @@ def trace_front(
         return first, []
     case.budget = budget
     explorer = _FrontSearch(case, settings)
-    try:
+    with Stoppable() as block:
         if not first.interrupted:
+            stop_if_requested()
             explorer.explore()
-    except KeyboardInterrupt:
+    if block.stopped:
         case.warn("The search was interrupted, so this is only the front so far.")
         first = replace(first, interrupted=True)
     return first, [_outcome(case, replay, first) for replay in explorer.front().values()]
@@ -131,6 +134,8 @@ def _first_search(
         second = optimise(again, settings)
     except KeyboardInterrupt:
         return case, replace(first, interrupted=True)
+    except (EngineError, OSError):  # such as a full temporary folder
+        return case, first
     if first.accepted and not second.accepted:
         return case, replace(first, interrupted=second.interrupted)
     again.replays += case.replays

@@ -152,6 +152,7 @@ class _ParallelSearches:
                 if message.kind == "return":
                     self.endings.add(message.value)
                     continue
+                self._driver.searched = True  # even if the design is not worth a replay
                 self._waiting.append(design := message.value)
                 if not design.infeasibility:
                     self.least = min(self.least, design.cost)
