@@ -12,6 +12,7 @@ from hydro_opt.errors import InputError
 from hydro_opt.files.state_file import GivenState
 from hydro_opt.files.study_toml import located, parse_toml, read_text
 from hydro_opt.files.table.grid import Table
+from hydro_opt.files.table.text import file_digest
 from hydro_opt.files.tariff_file import read_tariff, tariff_days
 from hydro_opt.files.time_series import read_quantity
 from hydro_opt.network.graph import Network
@@ -136,7 +137,7 @@ def load_problem(
         loaded = replace(loaded, notes=(*loaded.notes, unused))
     if days is not None:
         loaded = over_days(loaded, day_length, assumed, notes)
-    checksums = tuple(Checksum.of_file(role, path) for path, role in files.items())
+    checksums = tuple(Checksum(role, str(path), file_digest(path)) for path, role in files.items())
     return replace(loaded, checksums=checksums)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp.inp_file import InpFile
@@ -145,6 +146,10 @@ class ForecastColumn:
         """Return the error for a fault in one cell."""
         return _error(self.table, row, self.place, cause)
 
+    def error_at(self, cell: str, cause: str) -> InputError:
+        """Return the error for a fault in the first cell that has some text."""
+        return self.error(self.table.rows[self.table.column(self.place).index(cell)], cause)
+
 
 def find_columns(whole: Table, headings: ForecastHeadings) -> list[ForecastColumn]:
     """Return a table's forecasts: one for each column of values, or for each pattern listed."""
@@ -210,8 +215,8 @@ def _body(whole: Table, headings: ForecastHeadings) -> tuple[Table, Row]:
         first += 1
     table = whole.below(first, cells)
     last = table.rows[-1].number if table.rows else top.number
-    for row in whole.rows:
-        if row.number > last and row.filled[0] in headings.used:
+    for row in takewhile(lambda row: row.number > last, reversed(whole.rows)):
+        if row.filled[0] in headings.used:
             raise whole.error(row, f"pattern {row.filled[0]!r} has no value.")
     if not table.rows:
         raise whole.error(top, "there are no rows of values below it.")
@@ -227,7 +232,7 @@ def _is_aside(table: Table, place: int, headings: ForecastHeadings) -> bool:
     heading, cells = table.headings[place], table.column(place)
     if heading and heading != "Unnamed: 0":
         return heading.lower() in _REMARKS and heading not in headings.used
-    counts = [[str(number) for number in range(first, first + len(cells))] for first in (0, 1)]
+    counts = (list(map(str, range(first, first + len(cells)))) for first in (0, 1))
     keyed = any(headings.names_times(h) or headings.names_patterns(h) for h in table.headings)
     return not any(cells) or (keyed and place == 0 and cells in counts)
 
@@ -257,22 +262,22 @@ def _by_pattern(
     meaning = headings.meaning(table.headings[column.place], "")
     if meaning is None:
         raise column.error(top, "head it 'value', 'factor', or 'demand' with a unit of flow.")
-    rows: dict[str | None, list[Row]] = {}
-    for row in table.rows:
-        name = row.cell(ids)
+    cells = table.column(ids)
+    rows: dict[str | None, list[int]] = {}
+    places: dict[str, list[int]] = {}
+    for name in dict.fromkeys(cells):
         overall = name.lower() in _EVERY_PATTERN and name not in headings.defined
         try:
-            rows.setdefault(None if overall else headings.pattern(name), []).append(row)
+            places[name] = rows.setdefault(None if overall else headings.pattern(name), [])
         except ValueError as error:
-            raise _error(table, row, ids, str(error)) from None
+            raise _error(table, table.rows[cells.index(name)], ids, str(error)) from None
+    for place, name in enumerate(cells):
+        places[name].append(place)
     if None in rows and meaning.kind == "multiplier" and column.times:
-        raise column.error(rows[None][0], "for every pattern at once, head it 'factor'.")
+        cause = "for every pattern at once, head it 'factor'."
+        raise column.error(table.rows[rows[None][0]], cause)
     return [
-        replace(
-            column,
-            table=replace(table, rows=tuple(own)),
-            meanings=[replace(meaning, pattern=pattern)],
-        )
+        replace(column, table=table.take(own), meanings=[replace(meaning, pattern=pattern)])
         for pattern, own in rows.items()
     ]
 

@@ -5,7 +5,6 @@ Its numbers must be of the size that their heading leads one to expect.
 
 import datetime
 import os
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -26,11 +25,12 @@ from hydro_opt.files.forecast_file.columns import (
 from hydro_opt.files.inp.demands import write_demands
 from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.table.frames import is_pandas, series_table
-from hydro_opt.files.table.grid import Row, Table, words
+from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.time_series.columns import MISSING, TimeColumns, find_time_columns
 from hydro_opt.files.time_series.horizon import horizon_starts, partial_intervals
-from hydro_opt.files.time_series.intervals import RowInterval, TimeSeries, read_series
+from hydro_opt.files.time_series.intervals import RowInterval, TimeSeries
+from hydro_opt.files.time_series.many_days import for_horizon, read_days
 from hydro_opt.files.time_series.reader import read_file, without_counters
 from hydro_opt.files.time_series.times import SeriesOptions, between, not_a_time
 from hydro_opt.study.faults import listed
@@ -116,7 +116,7 @@ def _over_horizon(
     forecasts: dict[str | None, Forecast] = {}
     notes: list[str] = []
     gaps: dict[str, list[str]] = {}
-    for series in columns:
+    for series in (for_horizon(each, period) for each in columns):
         column, source = series.source, series.table.source
         laid = Forecast(None, "factor", *_lay_out(series, period, notes))
         forecast, sizes = _settle(column, laid, series.percent, headings, period.duration)
@@ -142,19 +142,18 @@ def _read_series(column: ForecastColumn, date: datetime.date | None) -> _DemandS
         for place in column.times:
             _check_times(column, place)
         # The other forecasts in the table have no bearing on this one's times.
-        rows = tuple(
-            Row(row.number, (*(row.cell(place) for place in column.times), f"{value or 0:.4e}"))
-            for row, value in zip(whole.rows, values, strict=True)
-        )
+        last = len(column.times)
+        shown = {value: f"{value or 0:.4e}" for value in set(values)}
+        cells = [*map(whole.column, column.times), list(map(shown.__getitem__, values))]
         headings = (*(whole.headings[place] or "time" for place in column.times), "value")
-        table, last = replace(whole, rows=rows, headings=headings), len(column.times)
+        table = whole.with_columns(headings, cells)
         times, numeric = find_time_columns(table, [last])
         if (unread := without_counters(table, numeric)[0]) != last:
             raise InputError(
                 f"{table.source}, column {headings[unread]!r}: its bare numbers do not go with the "
                 "other times. Write them as 07:30 or 2026-01-15, or delete the column."
             )
-        series = read_series(table, times, last, values, options, date, partial=True)
+        series = read_days(table, times, last, np.array(values, float), options, date, partial=True)
         if not series.intervals:
             raise InputError(f"{table.source} has no row that lasts any time.")
     else:
@@ -166,17 +165,17 @@ def _read_series(column: ForecastColumn, date: datetime.date | None) -> _DemandS
 def _check_times(column: ForecastColumn, place: int) -> None:
     """Refuse a column of times that holds other text, and 3600 that would pass for 36:00."""
     table = column.table
-    ends = (row.cell(place) for row in (*table.rows[:_END_ROWS], *table.rows[-_END_ROWS:]))
-    if not all(map(is_value, ends)):
-        for row in table.rows:
-            may_be_empty = len(column.times) > 1 and row is not table.rows[0]
-            if not is_value(cell := row.cell(place)) and (cell or not may_be_empty):
-                raise not_a_time(table, row, cell)
+    cells = table.column(place)
+    if not all(map(is_value, {*cells[:_END_ROWS], *cells[-_END_ROWS:]})):
+        for cell in dict.fromkeys(cells):
+            may_be_empty = len(column.times) > 1 and cells[0]
+            if not is_value(cell) and (cell or not may_be_empty):
+                raise not_a_time(table, table.rows[cells.index(cell)], cell)
     if not words(table.headings[place]) & {"s", "seconds", "min", "minute", "minutes"}:
-        for row in table.rows:
-            if re.fullmatch(r"\d{4}", cell := row.cell(place)) and cell > "2400":
-                raise replace(column, place=place).error(
-                    row,
+        for cell in cells:
+            if len(cell) == 4 and cell.isdecimal() and cell > "2400":
+                raise replace(column, place=place).error_at(
+                    cell,
                     f"{cell!r} is not a time such as 07:30. For seconds, head the column 'seconds' "
                     "if they count from midnight, or else 'elapsed seconds'.",
                 )
@@ -216,31 +215,29 @@ def _read_values(column: ForecastColumn) -> tuple[list[float | None], bool]:
     table, meaning = column.table, column.meanings[0]
     cells = table.column(column.place)
     numbers = read_numbers(table, [cell.rstrip("% ") for cell in cells])
-    given = []
-    for row, cell, number in zip(table.rows, cells, numbers, strict=True):
-        if number is not None:
-            given.append((row, cell, number))
-        elif not MISSING.fullmatch(cell):
-            raise column.error(row, f"{cell!r} is not a number.")
-    marked = any(cell.endswith("%") for _, cell, _ in given)
+    read = dict(zip(cells, numbers, strict=True))
+    for cell, number in read.items():
+        if number is None and not MISSING.fullmatch(cell):
+            raise column.error_at(cell, f"{cell!r} is not a number.")
+    given = {cell: number for cell, number in read.items() if number is not None}
+    marked = any(cell.endswith("%") for cell in given)
     percent = meaning.percent or marked
-    signed = all(cell[0] in "+-\u2212" or not number for _, cell, number in given)
-    change = meaning.change or (percent and signed and any(number for _, _, number in given))
-    for row, cell, number in given:
+    signed = all(cell[0] in "+-\u2212" or not number for cell, number in given.items())
+    change = meaning.change or (percent and signed and any(given.values()))
+    for cell, number in given.items():
         if marked and number and not meaning.percent and not cell.endswith("%"):
-            raise column.error(row, f"{cell!r} is no percentage, as the other rows are.")
+            raise column.error_at(cell, f"{cell!r} is no percentage, as the other rows are.")
         if change and (not percent or meaning.kind == "multiplier"):
-            raise column.error(row, "write a change as +10%, in a column headed 'factor'.")
+            raise column.error_at(cell, "write a change as +10%, in a column headed 'factor'.")
         if number < (-100 if change else 0):
-            raise column.error(row, f"{cell!r} would make the demand negative.")
-    scale = 100 if percent else 1
-    values = [None if number is None else change + number / scale for number in numbers]
-    largest = max((number for _, _, number in given), default=0)
-    if percent and not change and 0 < largest < 100 / _USUAL:
-        row, cell, _ = next(each for each in given if each[2])
+            raise column.error_at(cell, f"{cell!r} would make the demand negative.")
+    if percent and not change and 0 < max(given.values(), default=0) < 100 / _USUAL:
+        cell = next(cell for cell, number in given.items() if number)
         cause = f"{cell!r} may be a share or a change. Write it like 110%, +10% or 1.1."
-        raise column.error(row, cause)
-    return values, percent
+        raise column.error_at(cell, cause)
+    scale = 100 if percent else 1
+    values = {cell: change + number / scale for cell, number in given.items()}
+    return list(map(values.get, cells)), percent
 
 
 def _measure(forecast: Forecast, headings: ForecastHeadings, duration: int) -> DemandMeans:

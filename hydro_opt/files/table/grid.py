@@ -1,14 +1,16 @@
-"""A table's cells as text, the words of its headings, and its split into titles and body."""
+"""A table, the words of its headings, and its split into titles and body."""
 
-import datetime
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.table.cells import Row, Rows, cell_text, text_rows
 from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.network.operation import HOUR
+
+__all__ = ["END", "LENGTH", "PERIOD", "START", "TIME", "Row", "Table", "cell_text", "words"]
 
 # The words by which the heading of a column says what it holds.
 START = frozenset(
@@ -30,9 +32,6 @@ PERIOD = frozenset(
     | {"ptu", "half", "halfhour", "quarter", "qh"}
 )
 
-_MOST_CELLS = 3_000_000
-_LONGEST_CELL = 300
-_INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 _FOOTER = re.compile(
     r"(grand )?(totals?|summe|sum|min(imum)?|max(imum)?|average|avg|mean|source|notes?)\b", re.I
 )
@@ -46,23 +45,6 @@ def words(heading: str) -> set[str]:
 
 
 @dataclass(frozen=True)
-class Row:
-    """A row's cells, without empty ones at the end, and its number as an editor shows it."""
-
-    number: int
-    cells: tuple[str, ...]
-
-    def cell(self, column: int) -> str:
-        """Return a cell, which is empty beyond the row's end."""
-        return self.cells[column] if column < len(self.cells) else ""
-
-    @property
-    def filled(self) -> list[str]:
-        """The cells that are not empty."""
-        return [cell for cell in self.cells if cell]
-
-
-@dataclass(frozen=True)
 class Table:
     """Rows that are not empty. `headings` and `titles` are known once `below` has split them off.
 
@@ -70,38 +52,99 @@ class Table:
     """
 
     source: str
-    rows: tuple[Row, ...]
+    rows: Sequence[Row]
     delimiter: str = ""
     headings: tuple[str, ...] = ()
     titles: str = ""
 
+    @cached_property
+    def _cells(self) -> Rows:
+        return Rows.of(self.rows)
+
     def column(self, column: int) -> list[str]:
         """Return one column's cells."""
-        return [row.cell(column) for row in self.rows]
+        columns = self._cells.columns
+        return columns[column].copy() if column < len(columns) else [""] * len(self.rows)
+
+    def take(self, places: Sequence[int]) -> "Table":
+        """Return the table of the rows at some places."""
+        return replace(self, rows=self._cells.take(places))
+
+    def where(self, column: int, kept: Callable[[str], object]) -> "Table":
+        """Return the table of the rows whose cell in a column is to be kept."""
+        cells = self.column(column)
+        flags = {cell: kept(cell) for cell in set(cells)}
+        if all(flags.values()):
+            return self
+        return replace(self, rows=self._cells.where(list(map(flags.__getitem__, cells))))
+
+    def with_columns(self, headings: Sequence[str], columns: Iterable[list[str]]) -> "Table":
+        """Return the same rows with other columns."""
+        return replace(self, rows=Rows(self._cells.numbers, columns), headings=tuple(headings))
+
+    def joined(self, column: int, other: int, cells: list[str]) -> "Table":
+        """Return the table in which some cells in one column stand for it and another."""
+        columns = [self.column(each) for each in range(len(self.headings))]
+        columns[column], columns[other] = cells, [""] * len(cells)
+        return self.with_columns((*self.headings[:other], "", *self.headings[other + 1 :]), columns)
+
+    def error_at(self, column: int, cell: str, cause: str) -> InputError:
+        """Return the error for a fault in the first row that has some cell in a column."""
+        return self.error(self.rows[self.column(column).index(cell)], cause)
 
     def error(self, row: Row, cause: str) -> InputError:
         """Return the error for a fault in one row."""
         return InputError(f"{self.source}, row {row.number}: {cause}")
 
-    def below(self, first: int, headings: Sequence[str] | None) -> "Table":
-        """Return the body that begins at a row, less comments, footers and repeated headings."""
-        above = self.rows[:first]
-        repeats = {row.cells for row in above}
-        rows = [row for row in self.rows[first:] if row.cells not in repeats and not _remark(row)]
-        while rows and _footer(rows[-1], rows[0], headings):
-            rows.pop()
-        width = max((len(row.cells) for row in rows), default=0)
+    def below(
+        self,
+        first: int,
+        headings: Sequence[str] | None,
+        is_entry: Callable[[Row], object] = lambda row: False,
+    ) -> "Table":
+        """Return the body that begins at a row, less comments, footers and repeated headings.
+
+        `is_entry` knows the rows that only look like those, as that of a pump named `Total` does.
+        """
+        above, named = self.rows[:first], tuple(headings or ())
+        rows = self._cells.where(self._in_body(first, headings, is_entry))
         if headings is not None and self.delimiter == ",":
-            for row in rows:
-                if len(row.cells) > len(headings) and row.cells[len(headings)].isdecimal():
+            for cells in rows.columns[len(named) : len(named) + 1]:
+                if extra := next(filter(str.isdecimal, cells), None):
                     cause = "it has more cells than the heading. Put decimal commas in quotes."
-                    raise self.error(row, cause)
-        named = tuple(headings or ())
+                    raise self.error(rows[cells.index(extra)], cause)
         titles = " ".join(cell for row in above if row.cells != named for cell in row.filled)
-        padded = named + ("",) * (width - len(named))
-        cells, padded = _join_halves([row.cells for row in rows], padded)
-        body = tuple(Row(row.number, own) for row, own in zip(rows, cells, strict=True))
-        return Table(self.source, body, self.delimiter, padded, titles)
+        padded = named + ("",) * (len(rows.columns) - len(named))
+        return _join_halves(Table(self.source, rows, self.delimiter, padded, titles))
+
+    def _in_body(
+        self, first: int, headings: Sequence[str] | None, is_entry: Callable[[Row], object]
+    ) -> list[bool]:
+        rows = self.rows
+        kept = [False] * first + [True] * (len(rows) - first)
+        if first >= len(rows):
+            return kept
+        repeats = {row.cells for row in rows[:first]}
+        lead = rows[first].cells.index(rows[first].filled[0])
+        heads = {row.cell(lead) for row in rows[:first]}
+        for column in range(lead + 1):
+            cells = self._cells.columns[column]
+            doubtful = (
+                [n for n, cell in enumerate(cells) if cell[:1] in "#/" or cell in heads]
+                if column == lead
+                else [n for n, cell in enumerate(cells) if cell]
+            )
+            for place in doubtful:
+                row = rows[place]
+                if row.cells in repeats or (_remark(row) and not is_entry(row)):
+                    kept[place] = False
+        top = kept.index(True) if True in kept else len(rows)
+        for place in reversed(range(top, len(rows))):
+            if kept[place]:
+                if not _footer(rows[place], rows[top], headings) or is_entry(rows[place]):
+                    break
+                kept[place] = False
+        return kept
 
 
 def _remark(row: Row) -> bool:
@@ -126,85 +169,40 @@ def _is_value(cell: str) -> bool:
 
 
 def make_table(
-    source: str, rows: Iterable[tuple[int, Iterable[object]]], delimiter: str = ""
+    source: str, rows: Iterable[tuple[int, Sequence[object]]], delimiter: str = ""
 ) -> Table:
     """Make a table from numbered rows of any values."""
-    kept, count = [], 0
-    for number, values in rows:
-        cells = [cell_text(value) for value in values]
-        count += len(cells) + 1
-        if count > _MOST_CELLS:
-            raise InputError(f"{source} has more than the limit of {_MOST_CELLS:,} cells.")
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            kept.append(Row(number, tuple(cells)))
-    return Table(source, tuple(kept), delimiter)
-
-
-def cell_text(value: object) -> str:
-    """Write a cell as the text that a person would have typed."""
-    if isinstance(value, str):
-        text = value[:_LONGEST_CELL]
-        if not text.isascii():
-            text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
-        text = " ".join(text.split())
-        quoted = re.fullmatch(r'=?"([^"]*)"', text) if text.endswith('"') else None
-        return quoted[1].strip() if quoted else text
-    if value is None or value != value:
-        return ""
-    if isinstance(value, datetime.timedelta):
-        seconds = round(value.total_seconds())
-        return f"{seconds // 3600}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return str(int(value))
-    # A fourth decimal keeps the point of 1.234 from being taken to group thousands.
-    return str(value) + "0" * bool(isinstance(value, float) and re.search(r"\.\d{3}$", str(value)))
+    return Table(source, text_rows(source, rows), delimiter)
 
 
 def close_up_halves(line: str) -> str:
     """Keep the space in `7:00 AM` from parting cells, in a table delimited by spaces."""
-    return re.sub(rf"(?i)(?<=\d) +(?={_HALF}(?![^ -]))| +am/pm(?!\S)", "", line)
+    return re.sub(rf"(?i)(?<=\d) +(?={_HALF}(?![^ \n-]))| +am/pm(?!\S)", "", line)
 
 
-def _join_halves(
-    rows: Sequence[tuple[str, ...]], headings: tuple[str, ...]
-) -> tuple[Sequence[tuple[str, ...]], tuple[str, ...]]:
-    """Move each column of AM and PM into its column of times. Return the rows and headings."""
-    for half, heading in enumerate(headings):
-        filled = [cell for row in rows[:200] if (cell := _cell(row, half))]
+def _join_halves(table: Table) -> Table:
+    """Move each column of AM and PM into its column of times."""
+    sample = table.rows[:200]
+    for half, heading in enumerate(table.headings):
+        filled = [cell for row in sample if (cell := row.cell(half))]
         halves = sum(re.fullmatch(_HALF, cell, re.IGNORECASE) is not None for cell in filled)
         if 2 * halves <= len(filled) or words(heading) & _IDS:
             continue
-        time = _column_of_times(rows[0], headings, half)
+        time = _column_of_times(sample[0], table.headings, half)
         # Beside a 24-hour clock, AM and PM add nothing.
-        if time is not None and not any(_past_twelve(_cell(row, time)) for row in rows):
-            rows = [_joined(row, time, half) for row in rows]
-            headings = (*headings[:half], "", *headings[half + 1 :])
-    return rows, headings
+        if time is not None and not any(map(_past_twelve, set(table.column(time)))):
+            pairs = zip(table.column(time), table.column(half), strict=True)
+            table = table.joined(time, half, [f"{clock} {mark}".strip() for clock, mark in pairs])
+    return table
 
 
-def _cell(row: tuple[str, ...], column: int) -> str:
-    return row[column] if column < len(row) else ""
-
-
-def _column_of_times(first: tuple[str, ...], headings: tuple[str, ...], half: int) -> int | None:
+def _column_of_times(first: Row, headings: tuple[str, ...], half: int) -> int | None:
     """Return the nearest column of times on the left, or else on the right."""
     for column in (*reversed(range(half)), *range(half + 1, len(headings))):
-        if words(headings[column]) & (TIME | START | END) - {"date"} or ":" in _cell(first, column):
+        if words(headings[column]) & (TIME | START | END) - {"date"} or ":" in first.cell(column):
             return column
     return half - 1 if half else None
 
 
 def _past_twelve(cell: str) -> bool:
     return any(stamp.seconds >= 13 * HOUR for stamp in parse_times(f"{cell}h") or parse_times(cell))
-
-
-def _joined(row: tuple[str, ...], time: int, half: int) -> tuple[str, ...]:
-    if max(time, half) >= len(row):
-        return row
-    cells = list(row)
-    cells[time], cells[half] = f"{row[time]} {row[half]}".strip(), ""
-    while not cells[-1]:
-        cells.pop()
-    return tuple(cells)

@@ -13,6 +13,7 @@ _UNIT = re.compile(
     rf"(?:/|per)?\s*[km]wh|(?:us|ca|au|nz|[acr])?\$|{CURRENCY}|{HUNDREDTHS}|(?<![a-z])[pc](?![a-z])"
 )
 _PLAIN = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d{1,3})?")
+_SIMPLE = re.compile(r"-?[0-9]{1,14}(?:[.,][0-9]+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -36,28 +37,34 @@ def read_numbers(table: Table, cells: Sequence[str]) -> list[float | None]:
 
     In `1,250` the mark may be decimal or not. The other cells settle that, or else the delimiter.
     """
-    texts = [bare_number(cell) for cell in cells]
-    marks = {
-        mark
-        for text in texts
-        for mark, other in (".,", ",.")
-        if text and mark in text and _value(text, other) is None
-    }
-    numbers: list[float | None] = []
-    for row, text in zip(table.rows, texts, strict=True):
-        if text is None:
-            numbers.append(None)
-        elif not _EITHER.fullmatch(text):
-            point = _value(text, ".")
-            numbers.append(_value(text, ",") if point is None else point)
+    distinct = set(cells)
+    simple = list(filter(_SIMPLE.fullmatch, distinct))
+    texts = {cell: bare_number(cell) for cell in distinct.difference(simple)}
+    numbers: dict[str, float | None] = {cell: float(cell.replace(",", ".")) for cell in simple}
+    either = {cell: text for cell, text in texts.items() if text and _EITHER.fullmatch(text)}
+    either |= {cell: cell for cell in simple if cell[-4:-3] in ".," and _EITHER.fullmatch(cell)}
+    plain = "".join(cell for cell in simple if cell not in either)
+    marks = {mark for mark in ".," if mark in plain}
+    for cell, text in texts.items():
+        numbers[cell] = None
+        if text and cell not in either:
+            point, comma = _value(text, "."), _value(text, ",")
+            numbers[cell] = comma if point is None else point
+            marks |= {m for m, other in ((".", comma), (",", point)) if m in text and other is None}
+    unclear = set()
+    for cell, text in either.items():
+        mark = text[-4]
+        if marks == {mark} or (not marks and (mark == "." or table.delimiter == ";")):
+            numbers[cell] = float(text.replace(",", "."))
         elif len(marks) == 1:
-            numbers.append(_value(text, next(iter(marks))))
-        elif not marks and ("." in text or table.delimiter == ";"):
-            numbers.append(float(text.replace(",", ".")))
+            numbers[cell] = float(text.replace(mark, ""))
         else:
-            cause = f"the mark in {text!r} may be decimal or not. Write it with one more decimal."
-            raise table.error(row, cause)
-    return numbers
+            unclear.add(cell)
+    if unclear:
+        place, cell = next(each for each in enumerate(cells) if each[1] in unclear)
+        cause = f"the mark in {either[cell]!r} may be decimal or not."
+        raise table.error(table.rows[place], f"{cause} Write it with one more decimal.")
+    return list(map(numbers.__getitem__, cells))
 
 
 def _value(text: str, mark: str) -> float | None:

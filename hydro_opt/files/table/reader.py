@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -18,13 +18,19 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _MOST_BYTES = 20_000_000
+_HEAD = 1_000_000
 _MOST_UNPACKED_BYTES = 100_000_000
 
 
 def read_one(path: Path, read: Callable[[Table], T]) -> T:
     """Apply a reader to a file's table. Of several sheets, exactly one must be readable."""
+    return read_one_of(path, read_tables(path), read)
+
+
+def read_one_of(path: Path, tables: Sequence[Table], read: Callable[[Table], T]) -> T:
+    """Apply a reader to the tables that a file has, of which exactly one must be readable."""
     found, errors = {}, []
-    for table in _tables(path):
+    for table in tables:
         try:
             found[table.source] = read(table)
         except InputError as error:
@@ -47,7 +53,7 @@ def frame_table(frame: "pd.DataFrame", source: str, index: Sequence[object]) -> 
     return make_table(source, enumerate([(*index, *frame.columns), *labelled]))
 
 
-def _tables(path: Path) -> list[Table]:
+def read_tables(path: Path) -> list[Table]:
     """Return a text file's table, or one for each visible sheet that has cells."""
     content = read_bytes(path, _MOST_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -62,29 +68,43 @@ def _tables(path: Path) -> list[Table]:
 
 
 def _delimited(text: str, source: str) -> Table:
-    lines = re.sub(r"\r+\n|\r", "\n", text).split("\n")
-    if declared := re.match(r'"?sep=([^"\w])"?\W*$', lines[0], re.IGNORECASE):
-        delimiter, lines[0] = declared[1], ""
+    if "\r" in text:
+        text = re.sub(r"\r+\n", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
+        text = text.replace("\r", "\n")
+    head = text[:_HEAD].split("\n")[:200]
+    if declared := re.match(r'"?sep=([^"\w])"?\W*$', head[0], re.IGNORECASE):
+        delimiter, text = declared[1], text[len(head[0]) :]
     else:
-        delimiter = _delimiter(lines)
+        delimiter = _delimiter(head)
     if delimiter == " ":
-        lines = [close_up_halves(line) for line in lines]
-    if delimiter == " " and any(re.search(r"\S  +\S", line) for line in lines[:200]):
-        delimiter, lines = "\t", [re.sub(r"  +", "\t", line.strip()) for line in lines]
-    reader = csv.reader(
-        (line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t"
-    )
+        text = close_up_halves(text)
+        if any(re.search(r"\S  +\S", close_up_halves(line)) for line in head):
+            delimiter, text = (
+                "\t",
+                re.sub(r"  +", "\t", "\n".join(map(str.strip, text.split("\n")))),
+            )
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="\n")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+
+    def numbered() -> Iterator[tuple[int, list[str]]]:
+        number = 0
+        for row in reader:
+            number += 1
+            if reader.line_num > number:
+                number = reader.line_num
+                _check_unbroken(row)
+            yield number, row
+
     try:
-        return make_table(source, ((reader.line_num, _unbroken(row)) for row in reader), delimiter)
+        return make_table(source, numbered(), delimiter)
     except csv.Error as error:
         raise InputError(f"{source}, row {reader.line_num}: {error}.") from None
 
 
-def _unbroken(row: list[str]) -> list[str]:
+def _check_unbroken(row: list[str]) -> None:
     """Refuse a cell that has swallowed the rows below it."""
     if any(re.search(r"\n.*\d.*[,;\t]|\n.*[,;\t].*\d", cell[:1000]) for cell in row):
         raise csv.Error("a quotation mark in this row or above it is never closed")
-    return row
 
 
 def _delimiter(lines: list[str]) -> str:

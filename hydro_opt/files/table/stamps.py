@@ -17,11 +17,21 @@ _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(20\d\d)(\d\d)(\d\d)(
 _YEAR_LAST = re.compile(rf"(\d\d?)([-/.]) ?(\d\d?)\2 ?{_YEAR}")
 _DAY_AND_NAME = re.compile(rf"(\d\d?)(?:st|nd|rd|th|\.)?[- ]?{_MONTH}[-, ]*{_YEAR}")
 _NAME_AND_DAY = re.compile(rf"{_MONTH} (\d\d?)(?:st|nd|rd|th)?,? {_YEAR}")
+_ANY_DATE = re.compile(
+    r"'?(?:[a-z]{3,9}\.?,? )??(?:"
+    + "|".join(each.pattern for each in (_YEAR_FIRST, _DAY_AND_NAME, _NAME_AND_DAY))
+    + rf"|\d\d?[-/.] ?\d\d?[-/.] ?{_YEAR})",
+    re.IGNORECASE,
+)
 _ZONE = re.compile(r" ?\(?(?:(z|utc|gmt)|[cew]es?t|bst|[ecmp][sd]t|ae[sd]t)\)?$")
 _OFFSET = re.compile(r"(?<=:\d\d)(?:\.\d+)? ?(?:utc|gmt)?([-+])([01]\d):?(00|30|45)?$")
 _DAYS_IN = re.compile(r"(\d{1,2}) days?,? \+?")
 _PACKED = r"([01]\d|2[0-4])([0-5]\d)"
 _PACKED_INTERVAL = re.compile(rf"^{_PACKED} ?{DASH} ?{_PACKED}$")
+# Most long files spell their times so. Reading them in one step only saves time.
+_USUAL = re.compile(
+    r"(\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4})[ T](\d\d?):([0-5]\d)(?::([0-5]\d))?(Z)?"
+)
 # Spreadsheets count days from here, and so show 25:00 as a time on a day of 1900.
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
@@ -43,9 +53,14 @@ class Stamp:
         return self.dates[not day_first] if self.dates else None
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16_384)
 def parse_times(cell: str) -> tuple[Stamp, ...]:
     """Return a cell's one stamp, or the two of an interval, or none. A bare number is none."""
+    if usual := _USUAL.fullmatch(cell):
+        dates, rest = _dates(usual[1])
+        if not rest and any(dates) and all(date.year > 1900 for date in dates if date):
+            hours, minutes, seconds = (int(part or 0) for part in usual.groups()[1:4])
+            return (Stamp(hours * HOUR + minutes * 60 + seconds, dates, 0 if usual[5] else None),)
     text = with_both_halves(cell).lower().lstrip("'")
     if len(text) > 90 or re.fullmatch(r"[-+]?[\d]*[.,]?\d*", text):
         return ()
@@ -87,6 +102,13 @@ def _stamp(text: str, offsets: bool = True) -> Stamp | None:
     return Stamp(seconds, dates, offset)
 
 
+def leading_date(cell: str) -> str:
+    """Return the beginning of a cell that spells a date, or else nothing."""
+    found = _ANY_DATE.match(cell)
+    return found[0] if found else ""
+
+
+@lru_cache(maxsize=1024)
 def _dates(text: str) -> tuple[tuple[datetime.date | None, ...], str]:
     """Split the date off the front of a text, under both readings."""
     if found := _YEAR_FIRST.match(text):

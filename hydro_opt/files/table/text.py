@@ -1,11 +1,16 @@
 """From a user's file to text, whatever its encoding."""
 
 import codecs
+import hashlib
 import stat
+import time
+from functools import lru_cache
 from pathlib import Path
 
 from hydro_opt.errors import InputError
 
+_SETTLED = 3_000_000_000  # nanoseconds
+_WORTH_REMEMBERING = 1_000_000
 WIDE_MARKS = {  # UTF-32 first: its little-endian mark begins like UTF-16's
     "utf-32-le": codecs.BOM_UTF32_LE,
     "utf-32-be": codecs.BOM_UTF32_BE,
@@ -31,6 +36,27 @@ def read_bytes(path: Path, most: int) -> bytes:
     if len(content) > most:
         raise InputError(f"{path} is larger than the limit of {most // 1_000_000} MB.")
     return content
+
+
+def file_digest(path: Path) -> str:
+    """Return a file's SHA-256, or nothing if it cannot be read, or only once as a pipe can."""
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            return ""
+        changed = max(status.st_mtime_ns, status.st_ctime_ns)
+        # A file that has only just been written may change again within one tick of its clock.
+        settled = time.time_ns() - changed > _SETTLED and status.st_size > _WORTH_REMEMBERING
+        version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return (_digest if settled else _digest.__wrapped__)(path.absolute(), version)
+    except (OSError, ValueError):
+        return ""
+
+
+@lru_cache(maxsize=16)
+def _digest(path: Path, version: tuple[int, ...]) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def marked_encoding(content: bytes) -> str | None:

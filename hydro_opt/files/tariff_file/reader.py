@@ -2,15 +2,19 @@
 
 import datetime
 import re
-import statistics
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.time_series.columns import PRICE, find_body, find_time_columns, heads_prices
 from hydro_opt.files.time_series.horizon import published, whole_days
-from hydro_opt.files.time_series.intervals import TimeSeries, read_series
+from hydro_opt.files.time_series.intervals import TimeSeries
+from hydro_opt.files.time_series.many_days import read_days
 from hydro_opt.files.time_series.reader import (
     SeriesLayout,
     columns_named,
@@ -45,6 +49,7 @@ _SETTLE = "--tariff-unit, or tariff.unit in the study, such as EUR/MWh, p/kWh or
 _DOUBTFULLY_HIGH = 2.0
 _DOUBTFULLY_LOW = 0.005
 _AMBIGUOUS_PRICE = 30.0
+_unit_of_shape = lru_cache(maxsize=256)(find_price_unit)
 
 
 def read_tariff(path: Path | Table, keys: PriceKeys, period: CalendarPeriod) -> ResolvedTariff:
@@ -65,10 +70,10 @@ class _TariffParser:
         keys, notes = self.keys, list[str]()
         options = SeriesOptions("price", "prices", keys.day_first, keys.time_zone, _SETTINGS)
         layout = find_layout(table, keys, options)
-        numbers = read_values(layout.table, layout.column, options)
+        numbers = np.array(read_values(layout.table, layout.column, options), float)
         unit = _price_unit(layout, numbers, keys.unit, notes)
-        prices = [None if number is None else number / unit.divisor for number in numbers]
-        series = read_series(layout.table, layout.times, layout.column, prices, options, date)
+        prices = numbers / unit.divisor
+        series = read_days(layout.table, layout.times, layout.column, prices, options, date)
         details = (*layout.choices, f"given in {unit}")
         return [replace(published(series), notes=(*notes, *series.notes), details=details)]
 
@@ -95,16 +100,16 @@ def _rows_of_sequence(table: Table, keys: PriceKeys, choices: list[str]) -> Tabl
     """Keep the rows of one auction: by default the first, which is the main one."""
     for column, heading in enumerate(table.headings):
         if "sequence" in words(heading):
-            numbers = [re.sub(r"\D", "", cell) for cell in table.column(column)]
-            if not (found := sorted(set(numbers) - {""})):
+            numbers = {cell: re.sub(r"\D", "", cell) for cell in set(table.column(column))}
+            if not (found := sorted(set(numbers.values()) - {""})):
                 break
             wanted = found[0] if keys.sequence is None else str(keys.sequence)
             if wanted not in found:
                 raise InputError(f"{table.source} has no sequence {wanted}, only {listed(found)}.")
             if len(found) > 1:
                 choices.append(f"sequence {wanted} of {len(found)}, as tariff.sequence chooses")
-            pairs = zip(table.rows, numbers, strict=True)
-            return replace(table, rows=tuple(row for row, one in pairs if one in ("", wanted)))
+            kept = {cell for cell, number in numbers.items() if number in ("", wanted)}
+            return table.where(column, kept.__contains__)
     return table
 
 
@@ -136,7 +141,7 @@ def _measures(heading: str) -> bool:
 
 
 def _price_unit(
-    layout: SeriesLayout, numbers: list[float | None], stated: str | None, notes: list[str]
+    layout: SeriesLayout, numbers: NDArray[np.float64], stated: str | None, notes: list[str]
 ) -> PriceUnit:
     """Return the unit that was asked for, or else that which the file states or implies."""
     table = layout.table
@@ -147,14 +152,16 @@ def _price_unit(
         if unit.energy and unit.divisor != given.divisor:
             notes.append(f"{table.source} says {unit}, but is read as {given}, as was asked.")
         unit = given
-    elif sizes := [abs(number) for number in numbers if number]:
+    elif len(sizes := abs(numbers[abs(numbers) > 0])):
         unit = _likely_unit(table, unit, sizes, notes)
     return unit
 
 
-def _likely_unit(table: Table, unit: PriceUnit, sizes: list[float], notes: list[str]) -> PriceUnit:
+def _likely_unit(
+    table: Table, unit: PriceUnit, sizes: NDArray[np.float64], notes: list[str]
+) -> PriceUnit:
     """Complete the written unit, and warn if the prices are of an unlikely size in it."""
-    typical, highest = statistics.median(sizes), max(sizes)
+    typical, highest = float(np.median(sizes)), float(sizes.max())
     doubtful = False
     if not unit.energy and not unit.hundredths:
         if unit.money and any(words(name) & {"delivery", "mtu"} for name in table.headings):
@@ -206,12 +213,12 @@ def _unit_in_titles(titles: str) -> PriceUnit:
 def _unit_in_cells(layout: SeriesLayout, column: int) -> PriceUnit:
     """Return the unit written in a column's cells, which must all mean the same."""
     found = PriceUnit()
-    for row in layout.table.rows:
-        cell = row.cell(column)
-        unit = find_price_unit(cell) if cell.strip("0123456789.,-") else PriceUnit()
-        if unit == PriceUnit():
+    cells = layout.table.column(column)
+    for cell in dict.fromkeys(cells) if re.search(r"[^-\d.,]", "".join(cells)) else ():
+        if (unit := _unit_of_shape(re.sub(r"\d+", "0", cell))) == PriceUnit():
             continue
         if found != PriceUnit() and unit.divisor != found.divisor:
-            raise layout.table.error(row, f"{cell!r} is in another unit than the rows above.")
+            cause = f"{cell!r} is in another unit than the rows above."
+            raise layout.table.error_at(column, cell, cause)
         found = unit
     return found

@@ -7,6 +7,7 @@ that changes over time. Each module imports only from those above it:
 - `columns`: which columns hold starts, ends, dates and lengths.
 - `times`: the cells of those columns as seconds, with their dates and time zones.
 - `intervals`: how long each row holds, clock changes and overlaps.
+- `many_days`: reading, of a table of many days, only those that a horizon needs.
 - `horizon`: laying rows on the clock or the calendar over a horizon.
 - `elapsed`: the same for rows whose times may count from the model's start.
 - `reader`: reading a file, and choosing its area and its column of values.

@@ -6,7 +6,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import END, LENGTH, START, TIME, Row, Table, words
@@ -110,9 +110,9 @@ def _names_times(row: Row) -> bool:
 def find_time_columns(table: Table, values: Collection[int] = ()) -> tuple[TimeColumns, list[int]]:
     """Return the columns of times, and the other columns of numbers, of which `values` are some."""
     columns = range(len(table.headings))
-    step = len(table.rows) // _SAMPLE + 1
+    rows = table.rows[:: len(table.rows) // _SAMPLE + 1]
     samples = [
-        [cell for row in table.rows[::step] if not MISSING.fullmatch(cell := row.cell(column))]
+        [cell for row in rows if not MISSING.fullmatch(cell := row.cell(column))]
         for column in columns
     ]
     stamped = [c for c in columns if _mostly([bool(parse_times(cell)) for cell in samples[c]])]
@@ -250,12 +250,7 @@ def with_whole_times(table: Table) -> Table:
             continue
         times = [f"{row.cell(column - 1)}:{row.cell(column):0>2}" for row in table.rows]
         if all(re.fullmatch(r"\d+:[0-5]\d", time) for time in times):
-            rows = tuple(
-                Row(row.number, (*row.cells[: column - 1], time, "", *row.cells[column + 1 :]))
-                for row, time in zip(table.rows, times, strict=True)
-            )
-            headings = (*table.headings[:column], "", *table.headings[column + 1 :])
-            table = replace(table, rows=rows, headings=headings)
+            table = table.joined(column - 1, column, times)
     return table
 
 

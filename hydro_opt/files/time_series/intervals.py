@@ -6,7 +6,7 @@ a missing row shows as a gap. Rows that only list the changes of a value last un
 
 import datetime
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Generic, TypeVar
@@ -28,6 +28,7 @@ from hydro_opt.files.time_series.times import (
 )
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.clock import show_clock
+from hydro_opt.study.tariff import CalendarPeriod
 
 V = TypeVar("V")
 _FEWEST_EVEN_ROWS = 6
@@ -61,7 +62,8 @@ class TimeSeries:
     """A column of numbers on the clock or the calendar, whatever the horizon.
 
     `values` were read from `column`, in the order of the rows. `intervals` are in order of time.
-    `details` say how the column was chosen and read.
+    `details` say how the column was chosen and read. Of a long table only the first and last days
+    have been read, and `around` reads those of a horizon too.
     """
 
     table: Table
@@ -73,6 +75,7 @@ class TimeSeries:
     dated: bool
     notes: tuple[str, ...] = ()
     details: tuple[str, ...] = ()
+    around: "Callable[[CalendarPeriod], TimeSeries] | None" = None
 
 
 def read_series(

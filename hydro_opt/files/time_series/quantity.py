@@ -5,11 +5,15 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.time_series.columns import PRICE, find_body, find_time_columns
 from hydro_opt.files.time_series.horizon import published
-from hydro_opt.files.time_series.intervals import TimeSeries, read_series
+from hydro_opt.files.time_series.intervals import TimeSeries
+from hydro_opt.files.time_series.many_days import read_days
 from hydro_opt.files.time_series.reader import (
     SeriesLayout,
     columns_named,
@@ -81,18 +85,18 @@ class _QuantityParser:
     def __call__(self, whole: Table, date: datetime.date | None) -> list[TimeSeries]:
         layout, notes = self._layout(whole), list[str]()
         table, column = layout.table, layout.column
-        numbers = read_values(table, column, self.options)
-        for row, number in zip(table.rows, numbers, strict=True):
-            cell = row.cell(column)
+        given = read_values(table, column, self.options)
+        for cell, number in dict(zip(table.column(column), given, strict=True)).items():
             # Money and `/MWh` in a cell are no part of a number of this kind.
-            with_unit = number is not None and find_price_unit(cell) != PriceUnit()
+            with_unit = number is not None and cell.strip("0123456789.,-") != ""
+            with_unit = with_unit and find_price_unit(cell) != PriceUnit()
             if with_unit or (number and number < 0 and not self.quantity.signed):
                 cause = "Write only the number." if with_unit else "It cannot be negative."
-                raise table.error(row, f"{cell!r} is not {self.options.one}. {cause}")
+                raise table.error_at(column, cell, f"{cell!r} is not {self.options.one}. {cause}")
+        numbers = np.array(given, float)
         unit = self._unit(layout, numbers, notes)
-        factor = self.quantity.units[unit]
-        values = [None if number is None else number * factor for number in numbers]
-        series = published(read_series(table, layout.times, column, values, self.options, date))
+        values = numbers * self.quantity.units[unit]
+        series = published(read_days(table, layout.times, column, values, self.options, date))
         details = (*layout.choices, f"given in {unit}")
         return [replace(series, notes=(*notes, *series.notes), details=details)]
 
@@ -128,7 +132,7 @@ class _QuantityParser:
         money = find_price_unit(heading).money or PRICE.search(re.sub("(?i)rate", "", heading))
         return int(self.quantity.is_named_in(heading) and not money)
 
-    def _unit(self, layout: SeriesLayout, numbers: list[float | None], notes: list[str]) -> str:
+    def _unit(self, layout: SeriesLayout, numbers: NDArray[np.float64], notes: list[str]) -> str:
         """Return the unit that was asked for, or else is written, or else fits the values."""
         table, quantity = layout.table, self.quantity
         setting = quantity.settings.get("unit")
@@ -142,8 +146,8 @@ class _QuantityParser:
             )
         stated = self.unit or written
         unit = stated or quantity.base_unit
-        size, place = max((abs(number or 0), place) for place, number in enumerate(numbers))
-        row = table.rows[place]
+        sizes = np.nan_to_num(abs(numbers))
+        size, row = sizes.max(), table.rows[-1 - int(sizes[::-1].argmax())]
         if size * quantity.units[unit] > quantity.largest:
             cause = f"{row.cell(layout.column)} is too large for {self.options.one} in {unit}"
             if not stated:

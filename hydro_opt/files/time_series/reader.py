@@ -4,10 +4,9 @@ A file of many days is parsed once for all of them.
 """
 
 import datetime
-import hashlib
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
@@ -15,10 +14,12 @@ from typing import TypeVar
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import PERIOD, TIME, Table, words
 from hydro_opt.files.table.numbers import read_numbers
-from hydro_opt.files.table.reader import read_one
+from hydro_opt.files.table.reader import read_one, read_one_of, read_tables
+from hydro_opt.files.table.text import file_digest
 from hydro_opt.files.time_series.columns import MISSING, TimeColumns
 from hydro_opt.files.time_series.horizon import complete_steps
 from hydro_opt.files.time_series.intervals import TimeSeries
+from hydro_opt.files.time_series.many_days import for_horizon
 from hydro_opt.files.time_series.times import SeriesOptions
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.faults import listed, nearest
@@ -57,23 +58,24 @@ def read_file(
     """Apply `use` to the series in a CSV or .xlsx file, or a table. `parse` must be hashable."""
     if isinstance(path, Table):
         return use(parse(path, date))
-    try:
-        digest = b""
-        if path.is_file():  # a pipe can be read only once
-            with path.open("rb") as file:
-                digest = hashlib.file_digest(file, "sha256").digest()
-    except (OSError, ValueError):
-        pass  # reading the table says what is wrong
-    if digest and (series := _long_series(path, digest, parse)):
+    if not (digest := file_digest(path)):
+        return read_one(path, lambda table: use(parse(table, date)))
+    if series := _long_series(path, digest, parse):
         return use(series)
-    return read_one(path, lambda table: use(parse(table, date)))
+    return read_one_of(path, _tables(path, digest), lambda table: use(parse(table, date)))
+
+
+@lru_cache(maxsize=2)
+def _tables(path: Path, digest: str) -> list[Table]:
+    return read_tables(path)
 
 
 @lru_cache(maxsize=6)
-def _long_series(path: Path, digest: bytes, parse: Parser[S]) -> list[S]:
+def _long_series(path: Path, digest: str, parse: Parser[S]) -> list[S]:
     """Return the series of a file's one table, if each has many days."""
+    tables = _tables(path, digest)
     try:
-        found = read_one(path, lambda table: list(parse(table, None)))
+        found = read_one_of(path, tables, lambda table: list(parse(table, None)))
     except InputError:
         return []
     long = all(s.dated and s.intervals[-1].start - s.intervals[0].start > _LONG for s in found)
@@ -86,7 +88,7 @@ def read_steps(
     """Return a file's one series over the whole of a horizon, and say where it came from."""
 
     def resolve(found: Iterable[TimeSeries]) -> ResolvedTariff:
-        (series,) = found
+        (series,) = (for_horizon(each, period) for each in found)
         notes = list(series.notes)
         steps, days = complete_steps(series, period, notes)
         name = series.table.source
@@ -103,9 +105,11 @@ def read_values(table: Table, column: int, options: SeriesOptions) -> list[float
     """Return each row's number, or None where it is missing."""
     cells = table.column(column)
     numbers = read_numbers(table, cells)
-    for row, cell, number in zip(table.rows, cells, numbers, strict=True):
-        if number is None and not MISSING.fullmatch(cell):
-            raise table.error(row, f"{cell!r} is not {options.one}.")
+    if None in numbers:
+        unread = (cell for cell, number in zip(cells, numbers, strict=True) if number is None)
+        for cell in dict.fromkeys(unread):
+            if not MISSING.fullmatch(cell):
+                raise table.error_at(column, cell, f"{cell!r} is not {options.one}.")
     return numbers
 
 
@@ -120,8 +124,7 @@ def rows_of_area(
         areas = [area for area in dict.fromkeys(table.column(column)) if area]
         if len(areas) > 1 or (areas and wanted):
             area = areas[_pick(table, areas, wanted, "areas", options, "area")]
-            rows = tuple(row for row in table.rows if row.cell(column) == area)
-            return replace(table, rows=rows), None, [f"area {area!r}"]
+            return table.where(column, area.__eq__), None, [f"area {area!r}"]
     named = wanted and len(values) == 1 and _matches(list(table.headings), wanted)
     return table, None if named else wanted, []
 
