@@ -7,8 +7,6 @@ import platform
 import sys
 import sysconfig
 
-from setuptools import find_packages, setup
-
 OLDEST, NEWEST = (3, 11), (3, 13)
 # EPyT ships its EPANET library for these alone.
 PLATFORMS = ("win-amd64", "macosx-arm64", "linux-x86_64")
@@ -38,6 +36,9 @@ if __name__ == "__main__":
     problem = refusal(sys.version_info[:2], this_platform())
     if problem:
         sys.exit(problem)
+
+    from setuptools import find_packages, setup
+
     setup(
         packages=[*find_packages(include=["hydro_opt", "hydro_opt.*"]), "hydro_opt.inp_networks"],
         package_dir={"hydro_opt": "hydro_opt", "hydro_opt.inp_networks": "inp_networks"},
