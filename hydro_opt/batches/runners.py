@@ -138,7 +138,9 @@ class DaskRunner(Generic[Answer]):
         try:
             import distributed
         except ImportError:
-            raise InputError("--scheduler needs Dask: pip install 'hydro-opt[cluster]'") from None
+            raise InputError(
+                "--scheduler needs Dask. Install it with: python -m pip install distributed"
+            ) from None
         self._address, self._most, self._batch = address, most, uuid.uuid4().hex
         self._solve = solve
         self._version = dict(versions())["hydro-opt"]

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from hydro_opt.epanet.library import has_optimised_build
 from hydro_opt.evaluation.replayer import Replay
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.scenario import AT_FINE_STEP, FINE_STEP
@@ -23,8 +24,8 @@ _WORKER_START = 0.25
 _REPORT = 0.4
 _REPORT_PER_ELEMENT = 0.003
 _LAYOUT_PER_NODE = 3e-4
-# The optimised library against the acceptance one, on the short steps of a 1-minute replay.
-_FINE_SOLVE = 0.4
+# A solve of a 1-minute replay against one of acceptance, on each of the search's builds.
+_FINE_SOLVE, _FINE_SOLVE_ON_EPYT = 0.4, 0.8
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ class Budget:
             per_solve = baseline.seconds / solves / runs
             # A baseline that chatters says nothing of how many solves a schedule takes.
             replay = per_solve * min(solves, regular + 20 * len(problem.network.pumps))
-            fine = _FINE_SOLVE * (per_solve * problem.duration / FINE_STEP + replay)
+            fine = per_solve * problem.duration / FINE_STEP + replay
+            fine *= _FINE_SOLVE if has_optimised_build() else _FINE_SOLVE_ON_EPYT
             replay *= runs
         else:
             replay, fine = baseline.seconds, 0.0

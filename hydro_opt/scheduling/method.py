@@ -38,11 +38,13 @@ class Candidate:
     """A schedule to replay. It may be only the closest that the method has come to the limits.
 
     A method in the driver's own process may have a `listener` called with the whole verdict.
+    One that `is_start` comes before the method has evaluated any schedule of its own.
     """
 
     schedule: Schedule
     prediction: Prediction | None = None
     listener: Callable[[Verdict], None] | None = None
+    is_start: bool = False
 
 
 # A method yields a candidate and is sent the violations that the replay found, none if it was

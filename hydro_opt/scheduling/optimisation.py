@@ -93,7 +93,9 @@ class ScheduleSearch:
                 if found.prediction and not problem.band:
                     replayed = problem.with_bypasses(found.schedule)
                     self.predictions.setdefault(replayed, found.prediction)
-                answer = yield Proposal[ControlPolicy | None](found.schedule, found.listener)
+                answer = yield Proposal[ControlPolicy | None](
+                    found.schedule, found.listener, found.is_start
+                )
 
     def _task(self, deadline: float | None, work_limit: int | None) -> SchedulingTask:
         case, links = self.case, tuple(decision.link for decision in self.case.problem.decisions)
@@ -270,6 +272,8 @@ def _fall_back_on_baseline(search: ScheduleSearch) -> list[str]:
     if driver.best.candidate is not None:
         return []
     kept = "Nothing cheaper than today's operation was found, so"
+    if not driver.searched:
+        kept = "As the search has no result,"
     cost = driver.best.verdict.bill.cost
     with suppress(EngineError):
         timers = search.space.replay(schedule, case.budget.replay_deadline(case.problem))
@@ -291,7 +295,7 @@ def _safety_of(case: Case, safe: Replay, settings: SearchSettings) -> Safety | N
     search = ScheduleSearch(plain, settings)
     search.driver.best = search.space.replayed(safe.under(plain.problem))
     search.run(deadline, work and max(1, round(_PLAIN_SHARE * work)), may_ease=False)
-    if not search.driver.has_replayed:
+    if not search.driver.searched:
         case.warn(
             "The search without the demand band proposed nothing in its time, so what the band "
             "costs is not known."

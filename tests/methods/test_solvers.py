@@ -1,12 +1,28 @@
 """Each solver behind the one interface, on models with answers in closed form."""
 
+from dataclasses import replace
+
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import hydro_opt as ho
 from hydro_opt.formulations.solvers import SolverLimits, require, solve
 from hydro_opt.formulations.solvers.highs import LinearRelaxation
+from hydro_opt.formulations.solvers.other import arguments
+from hydro_opt.formulations.solvers.request import SolverRequest
 from hydro_opt.workers.worker import Worker
+from tests.acceptance.support import BASE
+
+
+@pytest.fixture
+def gurobi():
+    """Skip the test unless Gurobi runs. The free licence in each of its wheels expires."""
+    gurobipy = pytest.importorskip("gurobipy")
+    try:
+        gurobipy.Env(params={"OutputFlag": 0}).dispose()
+    except gurobipy.GurobiError as error:
+        pytest.skip(str(error))
 
 
 def linear(domain=pyo.Reals):
@@ -104,3 +120,66 @@ def test_the_extremes_of_a_relaxation():
 def test_an_unfit_or_missing_solver_is_named(solver, cause):
     with pytest.raises(ho.InputError, match=f"{solver}.*{cause}.*scip, bonmin"):
         require(solver, "MINLP")
+
+
+def market_split():
+    """Return a small model whose optimum takes days to prove (Cornuejols and Dawande)."""
+    model, weights = pyo.ConcreteModel(), np.random.default_rng(0).integers(0, 100, (7, 60))
+    model.x = pyo.Var(range(60), domain=pyo.Binary)
+    model.miss = pyo.Var(range(7), (-1, 1), bounds=(0, None))
+    model.rows = pyo.ConstraintList()
+    for number, row in enumerate(weights.tolist()):
+        share = sum(weight * model.x[place] for place, weight in enumerate(row))
+        model.rows.add(share + model.miss[number, 1] - model.miss[number, -1] == sum(row) // 2)
+    model.cost = pyo.Objective(expr=sum(model.miss.values()))
+    return model
+
+
+def ending_of_market_split(solver, limits):
+    return solve(market_split(), solver, limits).message
+
+
+def test_gurobi_stops_at_its_limits_through_each_interface(gurobi):
+    second, nodes = SolverLimits(seconds=1), SolverLimits(nodes=50)
+    with Worker() as worker:
+        for solver in ("gurobi", "gurobi_persistent", "appsi_gurobi"):
+            assert (
+                worker.call(ending_of_market_split, solver, second, timeout=120) == "maxTimeLimit"
+            )
+        assert worker.call(ending_of_market_split, "gurobi", nodes, timeout=120) == "maxEvaluations"
+
+
+def test_gurobi_gives_duals_and_takes_laws_beyond_squares(gurobi):
+    model = linear()
+    assert solve(model, "gurobi", duals=True).duals[model.need] == pytest.approx(1.5)
+    model = linear()
+    model.loss = pyo.Constraint(expr=model.x**1.852 <= 2**1.852)
+    solved = solve(model, "gurobi", SolverLimits(seconds=60))
+    assert (solved.objective, model.x.value) == pytest.approx((9, 2), rel=1e-4)
+
+
+def test_gurobi_gives_a_schedule_that_epanet_accepts(gurobi):
+    study = ho.Study(tanks={"final": "free"})
+    result = ho.schedule(BASE, study, method="flow", solver="gurobi", work_limit=2000, workers=1)
+    assert result.accepted and result.cost < result.outcome.baseline.bill.cost
+
+
+def test_a_solvers_own_error_is_told_as_a_message(gurobi):
+    with pytest.raises(ho.InputError, match="gurobi cannot take this model"):
+        solve(linear(), "gurobi", options={"Threads": "many"})
+
+
+@pytest.mark.parametrize(
+    ("solver", "expected"),
+    [
+        ("cbc", {"timelimit": 60}),
+        ("cplex_direct", {"options": {"timelimit": 60}}),
+        ("baron", {"options": {"MaxTime": 60}}),
+        ("gams", {"add_options": ["option reslim=60;"]}),
+    ],
+)
+def test_each_solver_gets_the_time_limit_in_its_own_terms(solver, expected, monkeypatch):
+    monkeypatch.setattr("time.monotonic", lambda: 0.5)
+    request = SolverRequest(solver, SolverLimits(seconds=60), 0.0, False, False, {})
+    assert arguments(solver, request) == expected
+    assert arguments(solver, replace(request, limits=SolverLimits())) == {}

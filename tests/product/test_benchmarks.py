@@ -2,6 +2,7 @@ import pickle
 import subprocess
 import sys
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,10 @@ problem, model, timers, schedules = pickle.load(sys.stdin.buffer)
 evaluator = Evaluator(problem, model, timers)
 pickle.dump([evaluator.evaluate(schedule) for schedule in schedules], sys.stdout.buffer)
 """
+needs_toolkit = pytest.mark.skipif(
+    not find_spec("epanet"),
+    reason="the genetic algorithm runs on owa-epanet, which has no wheel here",
+)
 
 
 @pytest.fixture(scope="module")
@@ -71,6 +76,7 @@ def test_genes_never_give_too_many_starts(net3):
             assert len(repeating(schedule.spans_of(decision.link), net3.duration)) <= 3
 
 
+@needs_toolkit
 def test_the_baseline_costs_and_judges_as_validate_does(net3, tmp_path):
     with Worker() as worker:
         model = read_model(locate("net3").path, worker)
@@ -90,6 +96,7 @@ def test_the_baseline_costs_and_judges_as_validate_does(net3, tmp_path):
     assert verdicts == [True, False]
 
 
+@needs_toolkit
 def test_one_solver_is_rerun_and_the_other_kept(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     monkeypatch.setitem(CASES, "demo", Case("demo", "demo", "richmond", 3, scale=0.5))

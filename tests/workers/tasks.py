@@ -2,6 +2,8 @@
 
 import logging
 import os
+import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -86,3 +88,50 @@ def send_while_logging(channel, most):
     threading.Thread(target=log_for_ever, daemon=True).start()
     for number in range(most):
         channel.send("block", bytes([number]) * 100_000)
+
+
+def load_read_and_print():
+    """Return what is on standard input."""
+    import scipy.linalg  # noqa: F401
+
+    os.write(1, b"A solver's banner.\n")
+    return os.read(0, 1)
+
+
+def prefix():
+    return sys.prefix
+
+
+_kept = []
+
+
+def start_a_family(inp):
+    """Hold a project, a worker and another program open. Return the three processes."""
+    from hydro_opt.epanet.library import Engine
+    from hydro_opt.epanet.project import Project
+
+    worker = Worker()
+    solver = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+    _kept.extend((Project(inp, Engine.SEARCH), worker, solver))
+    return os.getpid(), worker.call(os.getpid, timeout=300), solver.pid
+
+
+def least(solver):
+    import pyomo.environ as pyo
+
+    from hydro_opt.formulations.solvers import solve
+
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(0, 9))
+    model.need = pyo.Constraint(expr=2 * model.x >= 5)
+    model.cost = pyo.Objective(expr=model.x)
+    return solve(model, solver).objective
+
+
+def report_only_the_start(channel, task, role):
+    """Take part in a search whose time is up at its first evaluation, as after compiling."""
+    from dataclasses import replace
+
+    from hydro_opt.scheduling.auto.search_process import take_part
+
+    take_part(channel, replace(task, deadline=time.monotonic()), role)

@@ -16,6 +16,8 @@ from hydro_opt.workers.worker import Worker
 from tests.batches.support import gone, wait_for
 from tests.workers import tasks
 
+pytestmark = pytest.mark.platform
+
 LONG = {"timeout": 600, "time_limit": 600}
 
 

@@ -4,6 +4,7 @@ import logging
 import os
 import threading
 
+import psutil
 import pytest
 
 from hydro_opt.errors import EngineError
@@ -11,6 +12,8 @@ from hydro_opt.workers.pool import WorkerPool
 from hydro_opt.workers.worker import Worker, kept_warm
 from tests.workers import tasks
 from tests.workers.tasks import LOGGER
+
+pytestmark = pytest.mark.platform
 
 
 def test_only_an_idle_worker_is_kept_warm():
@@ -25,8 +28,7 @@ def test_only_an_idle_worker_is_kept_warm():
         assert used(lambda worker: worker.start(tasks.echo)) == first
         second = used()
         assert second != first
-    with pytest.raises(ProcessLookupError):
-        os.kill(second, 0)
+    assert not psutil.pid_exists(second)
 
 
 def own(caplog):

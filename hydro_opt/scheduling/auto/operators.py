@@ -65,6 +65,12 @@ class Searcher:
         self._refiner = Refiner(evaluator, self._random)
         self._current: Evaluation | None = None
         self._moves: tuple[Mover, float] | None = None
+        self._trials_of_starts = inf
+
+    @property
+    def has_searched(self) -> bool:
+        """Whether it has evaluated any plan but those that it starts from."""
+        return self._evaluator.trials > self._trials_of_starts
 
     def run(self) -> None:
         """Find an initial solution, and then apply the operators for ever."""
@@ -111,6 +117,7 @@ class Searcher:
             evaluations += [evaluator.run(repair(evaluator, plan)) for plan in self._starts]
         if evaluator.incumbent_cost == inf:
             evaluations.append(self._evaluate(evaluator.all_pumps_on))
+        self._trials_of_starts = evaluator.trials
         if self._role % 2 and self._start_pays and (plan := self._initial_solutions.next_plan()):
             evaluation = self._evaluate(plan)
             # Mean settings may not balance, and refinement cannot repair that.

@@ -37,34 +37,37 @@ def auto(task: SchedulingTask) -> Proposals:
             pool.start(_take_part, task, role)
         shared = _SharedIncumbent(pool)
         proposed: Incumbent | None = None
-        due, replays, running = 0.0, [], True
+        due, replays, running, searched = 0.0, [], True, False
         while running:
             try:
                 shared.collect()
             except EngineError:
                 if shared.best and shared.best is not proposed:
-                    yield _candidate(shared.best, task)
+                    yield _candidate(shared.best, task, shared.searched)
                 raise
             # Asked before the replay, so that what is sent during the last one is still collected.
             running, best = pool.running, shared.best
             first = proposed and best and best.feasible and not proposed.feasible
             ready = pool.all_waiting if synchronised else first or time.monotonic() >= due
             if best and best is not proposed and ready:
-                proposed, began = best, time.monotonic()
-                if (yield _candidate(proposed, task)) and proposed.feasible:
+                proposed, began, searched = best, time.monotonic(), shared.searched
+                if (yield _candidate(proposed, task, searched)) and proposed.feasible:
                     shared.refuse(proposed.plan)
                 replays.append(time.monotonic() - began)
                 due = began + min(replays[-3:]) / _REPLAY_SHARE
+            elif proposed and shared.searched and not searched:
+                searched = True  # the start is now the result of a search, and needs no new replay
+                yield Candidate(to_schedule(proposed.plan, task.problem))
             else:
                 yield None
             shared.share(synchronised)
     if shared.best and shared.best is not proposed:
-        yield _candidate(shared.best, task)
+        yield _candidate(shared.best, task, shared.searched)
 
 
-def _candidate(incumbent: Incumbent, task: SchedulingTask) -> Candidate:
+def _candidate(incumbent: Incumbent, task: SchedulingTask, searched: bool) -> Candidate:
     logger.info("Proposing the incumbent, %s.", _described(incumbent))
-    return Candidate(to_schedule(incumbent.plan, task.problem))
+    return Candidate(to_schedule(incumbent.plan, task.problem), is_start=not searched)
 
 
 def _described(incumbent: Incumbent) -> str:
@@ -84,10 +87,14 @@ def _take_part(channel: Channel, task: SchedulingTask, role: int) -> None:
 
 
 class _SharedIncumbent:
-    """The best that the workers have reported, and the plans that the replay has refused."""
+    """The best that the workers have reported, and the plans that the replay has refused.
+
+    `searched` is whether any worker has evaluated more than its starts.
+    """
 
     def __init__(self, pool: WorkerPool) -> None:
         self.best: Incumbent | None = None
+        self.searched = False
         self._pool, self._sent = pool, IncumbentUpdate(None, ())
         self._refused: tuple[EncodedSchedule, ...] = ()
 
@@ -96,6 +103,8 @@ class _SharedIncumbent:
         for worker, kind, found in self._pool.poll():
             if kind == "waiting":
                 self._pool.suspend_timeout(worker)
+            elif kind == "searched":
+                self.searched = True
             elif kind == "find" and found.plan not in self._refused and self._improves(found):
                 self.best = found
                 logger.debug("New incumbent from %s, %s.", worker.name, _described(found))

@@ -41,6 +41,7 @@ class _SearchProcess:
         self.searcher = Searcher(self.evaluator, starts, task.seed, role, work)
         self._reporting = 0.0  # the longest that a report has taken
         self._reported: Evaluation | None = None
+        self._searched = False
         self._due, self._synchronisations, self._pausing = 0.0, 0, False
 
     def _pause(self) -> None:
@@ -78,6 +79,9 @@ class _SearchProcess:
 
     def _report(self) -> None:
         evaluator, best = self.evaluator, self.evaluator.best
+        if self.searcher.has_searched and not self._searched:
+            self._searched = True
+            self._channel.send("searched")
         if best is None or best is self._reported:
             self._channel.send("alive")
             return
