@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from hydro_opt.epanet import codes, stepping
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.outputs import Columns, OutputRequest
 from hydro_opt.epanet.project import Project
+from hydro_opt.epanet.tank_limits import cylinder, foot_in, shut_at_top
 from hydro_opt.errors import EngineError
 from hydro_opt.network.arrays import Floats, Integers
 from hydro_opt.network.graph import Network, Pump, Tank, Valve
@@ -30,6 +32,9 @@ class Simulator:
     Given `overflow_levels`, the tanks are soft. Each shuts its inlets only at that level, which may
     be above its top, and an empty one goes on supplying wherever a pressure would be missed without
     it. So even a bad schedule gives a run that converges, and shows by how much it misses.
+
+    A run that loses water at a full tank is made again with tanks that are `shutting`, within the
+    tolerance of EPANET 2.2. The replay of such a run does the same.
     """
 
     def __init__(
@@ -40,7 +45,11 @@ class Simulator:
         request: OutputRequest,
         step: int | None = None,
         overflow_levels: Floats | None = None,
+        shutting: bool = False,
     ) -> None:
+        self._given = inp, network, scheduled, request, step, overflow_levels
+        self._shutting: Simulator | None = None
+        self._rules: tuple[bytes, ...] = ()
         self.links = tuple(dict.fromkeys([*scheduled, *network.operated]))
         soft = overflow_levels is not None
         sizes = len(network.tanks), len(self.links), len(network.pumps)
@@ -64,6 +73,14 @@ class Simulator:
         tops = [tank.max_level for tank in network.tanks]
         if overflow_levels is not None:
             tops = self._raise_tops(network, overflow_levels.tolist())
+        closed = [
+            not tank.can_overflow and top == tank.max_level
+            for tank, top in zip(network.tanks, tops, strict=True)
+        ]
+        self._must_not_spill = np.flatnonzero(np.array(closed, dtype=bool) & (not shutting))
+        for tank in compress(network.tanks, closed) if shutting else ():
+            for project in (self._whole, self._resumed, self._still):
+                _shut_at_top(project, network, tank)
         self._prepare_for_states()
         tanks = [
             _tank_row(self._still, network, tank, top)
@@ -84,7 +101,9 @@ class Simulator:
 
     def set_bounds(self, request: OutputRequest) -> None:
         """Measure margins from the limits of a request, which has the same zones as the first."""
-        network = self._network
+        network, self._request = self._network, request
+        if self._shutting:
+            self._shutting.set_bounds(request)
         full_demand = _pressure_for_full_demand(self._whole, network)
         self._tables = (
             *self._elements,
@@ -99,6 +118,20 @@ class Simulator:
         From the beginning, this is bit for bit what EPANET makes of a file with those timers. From
         a `start` row it agrees only to the solver's accuracy.
         """
+        rows, columns = self._run(timers, most_rows, start), self.columns
+        blocks = columns.volumes.start, columns.inflows.start
+        if not stepping.spills(rows, self._must_not_spill, *blocks):
+            return rows
+        if self._shutting is None:
+            self._shutting = Simulator(*self._given, shutting=True)
+            self._shutting.set_bounds(self._request)
+        if self._shutting._rules != self._rules:
+            self._shutting.set_rules(self._rules)
+        rows = self._shutting._run(timers, most_rows, start)
+        self.iterations += int(rows[:, stepping.ITERATIONS].sum())
+        return rows
+
+    def _run(self, timers: Floats, most_rows: int, start: Floats | None) -> Floats:
         project = self._whole if start is None else self._resumed
         self._set_timers(project, timers)
         if most_rows > len(self._rows):
@@ -116,7 +149,7 @@ class Simulator:
         )
         rows = self._taken(self._end[0])
         if rows[-1, stepping.STEP] == stepping.INTERRUPTED:
-            rest = self.run(timers, most_rows + 1 - len(rows), rows[-1])
+            rest = self._run(timers, most_rows + 1 - len(rows), rows[-1])
             return np.concatenate((rows[:-1], rest))
         return rows
 
@@ -125,7 +158,10 @@ class Simulator:
         library, handle = self._whole.library, self._whole.handle
         for index in range(self._whole.integer("getcount", codes.RULECOUNT), self._own_rules, -1):
             library.EN_deleterule(handle, index)
-        for text in rules:  # the toolkit takes one at a time, and writes into what it is given
+        self._rules = tuple(rules)
+        for (
+            text
+        ) in self._rules:  # the toolkit takes one at a time, and writes into what it is given
             self._whole.call("addrule", ctypes.create_string_buffer(text))
 
     def advance(
@@ -156,6 +192,8 @@ class Simulator:
         """Free the projects."""
         for project in (self._whole, self._resumed, self._still):
             project.close()
+        if self._shutting:
+            self._shutting.close()
 
     def _batch(
         self, project: Project, starts: Floats, until: Floats, most_rows: int
@@ -245,6 +283,28 @@ def _pressure_for_full_demand(project: Project, network: Network) -> float:
     kind, lowest, required = ctypes.c_int(), ctypes.c_double(), ctypes.c_double()
     project.real("getdemandmodel", ctypes.byref(kind), ctypes.byref(lowest), ctypes.byref(required))
     return required.value * network.units.pressure.size
+
+
+def _shut_at_top(project: Project, network: Network, tank: Tank) -> None:
+    """Give a tank the volume curve that a replay writes for it."""
+    node, length, volume = (
+        network.node_index[tank.id] + 1,
+        network.units.length,
+        network.units.volume,
+    )
+    low, high = tank.min_level / length.size, tank.max_level / length.size
+    least = project.real("getnodevalue", node, codes.MINVOLUME)
+    own = tuple((x / length.size, y / volume.size) for x, y in tank.volume_curve or ())
+    own = own or cylinder(low, high, tank.diameter / length.size, least)
+    (floor, empty), *others = curve = shut_at_top(own, low, high, foot_in(network.units.metric))
+    if curve is not own:
+        # The toolkit refuses a curve that rounding has put just above the tank's floor.
+        levels, volumes = zip((floor - 1e-9, empty), *others, strict=True)
+        name, array = b"hydro-opt-search-%d" % node, ctypes.c_double * len(levels)
+        project.call("addcurve", name)
+        index = project.integer("getcurveindex", name)
+        project.call("setcurve", index, array(*levels), array(*volumes), len(levels))
+        project.call("setnodevalue", node, codes.VOLCURVE, float(index))
 
 
 def _tank_row(project: Project, network: Network, tank: Tank, top: float) -> list[float]:

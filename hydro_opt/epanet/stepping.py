@@ -41,6 +41,7 @@ ROUNDED_SECONDS, LEAST_OUTFLOW = 0.6, 1e-6
 
 _RAW_STATUS, _RAW_CLOSED, _RAW_ACTIVE = 16, 2, 4
 _EPSILON = 1e-9
+_LEAST_SPILL = 0.01  # m3
 # However far a flow misses its limit, its margin must not read as a junction that is cut off.
 _WORST_FLOW_MARGIN = -100.0
 _LONG = types.int64 if ctypes.sizeof(ctypes.c_long) == 8 else types.int32
@@ -74,6 +75,21 @@ def set_timers(handle: int, first: int, timers: Floats) -> None:
     for n in range(len(timers)):
         link, time, state = int(timers[n, 0]), timers[n, 1], timers[n, 2]
         _set_control(handle, first + n, codes.TIMER, link, state, 0, time)
+
+
+@compiled
+def spills(rows: Floats, tanks: Integers, volumes: int, inflows: int) -> bool:
+    """Whether one of these tanks gains less than flows into it, by over a second of that flow."""
+    for tank in tanks:
+        lost = 0.0
+        for row in range(len(rows) - 1):
+            inflow = rows[row, inflows + tank]
+            gain = rows[row + 1, volumes + tank] - rows[row, volumes + tank]
+            if inflow > 0 and inflow * (rows[row, STEP] - 1.001) > gain:
+                lost += inflow * rows[row, STEP] - gain
+        if lost > _LEAST_SPILL:
+            return True
+    return False
 
 
 @compiled

@@ -1,11 +1,12 @@
 """The verdict on a run: every constraint, what else is worth a warning, and the bill."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hydro_opt.epanet import codes
+from hydro_opt.evaluation.water_balance import Imbalance
 from hydro_opt.problem.constraints import CONSTRAINTS
 from hydro_opt.problem.constraints.tanks import MAY_FILL, spills
 from hydro_opt.problem.measures import FLOW_NOISE, paid_seconds
@@ -22,7 +23,11 @@ BROKEN = frozenset(each.kind for each in CONSTRAINTS if each.is_fault)
 
 @dataclass(frozen=True)
 class Verdict:
-    """A run, checked and costed. `spilled` is the volume lost at each tank that lost any."""
+    """A run, checked and costed. `spilled` is the volume lost at each tank that lost any.
+
+    `mended` is the water that EPANET lost or made up before the tanks were written so that it
+    does not. The run holds none of it.
+    """
 
     violations: tuple[Violation, ...]
     margins: tuple[Margin, ...]
@@ -30,6 +35,7 @@ class Verdict:
     bill: Bill
     spilled: Mapping[str, float]
     trace: SimulationResult
+    mended: tuple[Imbalance, ...] = ()
 
     @property
     def accepted(self) -> bool:
@@ -46,7 +52,12 @@ class Verdict:
 _NO_FLOW, _BRIEF = 1e-6, 60
 
 
-def judge(run: SimulationResult, problem: Problem, timed: Collection[str] = ()) -> Verdict:
+def judge(
+    run: SimulationResult,
+    problem: Problem,
+    timed: Collection[str] = (),
+    mended: tuple[Imbalance, ...] = (),
+) -> Verdict:
     """Check and cost a run. `timed` links follow timers, and the rest their own controls."""
     found = Violations()
     for constraint in problem.constraints:
@@ -54,7 +65,10 @@ def judge(run: SimulationResult, problem: Problem, timed: Collection[str] = ()) 
     sources = (_from_epanet, _of_idle_pumps, _of_spills, _of_backflow)
     warnings = (*(text for source in sources for text in source(run, problem)), *found.warnings)
     spilled = {tank.id: volume for tank, _, volume in spills(run, problem)}
-    return Verdict(found.violations, found.margins, warnings, bill_of(run, problem), spilled, run)
+    if mended:
+        warnings += (of_mended_tanks(mended, problem, "this run" if timed else "today's run"),)
+    bill = bill_of(run, problem)
+    return Verdict(found.violations, found.margins, warnings, bill, spilled, run, mended)
 
 
 def merge_verdicts(verdicts: Mapping[Scenario, Verdict]) -> Verdict:
@@ -67,6 +81,23 @@ def merge_verdicts(verdicts: Mapping[Scenario, Verdict]) -> Verdict:
             found.note(margin)
     return replace(
         next(iter(verdicts.values())), violations=found.violations, margins=found.margins
+    )
+
+
+def of_mended_tanks(mended: Sequence[Imbalance], problem: Problem, run: str) -> str:
+    """Say what EPANET 2.3.5 would have got wrong in a run, and what was done about it."""
+    show, parts = problem.network.units.volume.show, []
+    for full, verb, state in ((True, "lose", "full"), (False, "make up", "empty")):
+        if found := [each for each in mended if each.full == full]:
+            parts.append(
+                f"{verb} {show(sum(each.volume for each in found), 1)} of water at {state} tank "
+                f"{some([each.tank for each in found])}, from "
+                f"{problem.clock(min(each.time for each in found))} on"
+            )
+    return (
+        f"By a fault in its rounding, EPANET 2.3.5 would {', and '.join(parts)}, in {run}. That "
+        "run's [TANKS] are written so that they shut at their limits, as in EPANET 2.2, and no "
+        "figure counts that water."
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, Self
 
 from hydro_opt.epanet.library import Engine
@@ -16,6 +16,7 @@ from hydro_opt.epanet.plain_loop import solve_limit
 from hydro_opt.epanet.recording import FlowRecording, RecordingRequest, record
 from hydro_opt.evaluation.acceptance import Verdict, judge, merge_verdicts
 from hydro_opt.evaluation.scenarios import ScenarioWriter
+from hydro_opt.evaluation.water_balance import balanced_run, run_balanced
 from hydro_opt.files.inp.document import Document
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.timers import write_timers
@@ -79,7 +80,7 @@ class Replay:
         """Judge the same runs against other limits, in those scenarios that the problem has."""
         wanted = (NOMINAL, *problem.scenarios)
         verdicts = {
-            scenario: judge(verdict.trace, problem, self.timed)
+            scenario: judge(verdict.trace, problem, self.timed, verdict.mended)
             for scenario, verdict in self.verdicts.items()
             if scenario in wanted
         }
@@ -131,25 +132,32 @@ class Replayer:
         policy: ControlPolicy | None,
         deadline: float | None = None,
     ) -> Replay:
-        """Run the very bytes in the acceptance library, in each scenario too, and judge them."""
+        """Run a file in the acceptance library, in each scenario too, and judge the runs.
+
+        If EPANET loses or makes up water, the tanks are written so that it does not. The replay
+        always holds the very bytes that were judged.
+        """
         started, writer = time.monotonic(), ScenarioWriter(inp, read=self.read)
         texts = {each: writer.text(each) for each in (NOMINAL, *problem.scenarios)}
         for scenario in texts:
             if policy and (start := scenario.change(StartingLevels)):
                 texts[scenario] = self._begun(texts[scenario], policy, start, problem)
-        made = self._side_by_side(texts, deadline) if self._others else {}
-        runs: dict[Scenario, SimulationResult] = {}
-        for scenario, text in texts.items():
-            coarse = runs.get(scenario.without(HydraulicStep))
-            if coarse is None or coarse.ending == "finished":
-                runs[scenario] = made.get(scenario) or self.trace(
-                    text, Engine.REPLAY, scenario.step, deadline
-                )
+        balanced = run_balanced(texts, problem.network, partial(self._traces, deadline=deadline))
         seconds, timed = time.monotonic() - started, policy.links if policy else ()
-        verdicts = {scenario: judge(run, problem, timed) for scenario, run in runs.items()}
-        return Replay(policy, inp, verdicts, seconds)
+        verdicts = {
+            scenario: judge(run, problem, timed, balanced.mended.get(scenario, ()))
+            for scenario, run in balanced.runs.items()
+        }
+        return Replay(policy, balanced.texts[NOMINAL], verdicts, seconds)
 
     def trace(
+        self, inp: bytes, engine: Engine, step: int | None, deadline: float | None
+    ) -> SimulationResult:
+        """Run a file that the user does not get, with tanks that lose and make up no water."""
+        run = partial(self.trace_as_written, engine=engine, step=step, deadline=deadline)
+        return balanced_run(inp, self._network, run)[1]
+
+    def trace_as_written(
         self, inp: bytes, engine: Engine, step: int | None, deadline: float | None
     ) -> SimulationResult:
         """Run a file. Raise `EngineError` if the library crashes, hangs or passes the deadline."""
@@ -182,6 +190,19 @@ class Replayer:
         write_timers(edit, [each for each in controls if isinstance(each, Timer) and not each.time])
         return edit.apply()
 
+    def _traces(
+        self, texts: Mapping[Scenario, bytes], deadline: float | None
+    ) -> dict[Scenario, SimulationResult]:
+        made = self._side_by_side(texts, deadline) if self._others else {}
+        runs: dict[Scenario, SimulationResult] = {}
+        for scenario, text in texts.items():
+            coarse = runs.get(scenario.without(HydraulicStep))
+            if coarse is None or coarse.ending == "finished":
+                runs[scenario] = made.get(scenario) or self.trace_as_written(
+                    text, Engine.REPLAY, scenario.step, deadline
+                )
+        return runs
+
     def _side_by_side(
         self, texts: Mapping[Scenario, bytes], deadline: float | None
     ) -> dict[Scenario, SimulationResult]:
@@ -193,7 +214,9 @@ class Replayer:
             with suppress(IndexError):
                 while scenario := waiting.popleft():
                     text = texts[scenario]
-                    runs[scenario] = replayer.trace(text, Engine.REPLAY, scenario.step, deadline)
+                    runs[scenario] = replayer.trace_as_written(
+                        text, Engine.REPLAY, scenario.step, deadline
+                    )
 
         with ThreadPoolExecutor(len(self._others)) as threads:
             meanwhile = [threads.submit(take_turns, other) for other in self._others]

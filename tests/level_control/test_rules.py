@@ -192,7 +192,6 @@ def test_ids_with_spaces_are_quoted(fortnights):
     assert run.switches("P 1") == record(fortnights.deliver(NIGHTS)).switches()
 
 
-@pytest.mark.xfail(strict=True, reason="rules are added to a section that precedes their links")
 def test_rules_are_added_below_the_links_that_they_name(fortnights):
     inp = fortnights.deliver(NIGHTS, changed(("[JUNCTIONS]", "[RULES]\n[JUNCTIONS]")))
     assert record(inp).switches() == record(fortnights.deliver(NIGHTS)).switches()

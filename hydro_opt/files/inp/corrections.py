@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from hydro_opt.files.inp.document import Document, InpLine, is_misread, matches
 from hydro_opt.files.inp.editing import Edit, remark_of
+from hydro_opt.files.inp.tanks import remove_shutting_curves
 from hydro_opt.network.units import KILOWATTS_PER_HORSEPOWER, PER_CFS, model_units
 
 _TRUE_POWER = re.compile(rb" ?true power ([\d.e+-]+) kW, scaled for EPANET 2\.3\.5")
@@ -88,6 +89,7 @@ def correct(document: Document) -> tuple[bytes, list[str]]:
     edit = Edit(document)
     # A later change to a line takes the place of an earlier one, so file options go last.
     notes = [*_repair_quotes(edit), *correct_power(edit), *_remove_file_options(edit)]
+    remove_shutting_curves(edit)
     return edit.apply(), notes
 
 

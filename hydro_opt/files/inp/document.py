@@ -1,5 +1,6 @@
 """A model's bytes, cut into sections, lines and words exactly where EPANET cuts them."""
 
+import math
 import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -33,6 +34,14 @@ def join(tokens: Sequence[bytes], comment: bytes) -> bytes:
 def matches(token: bytes, *keywords: bytes) -> bool:
     """Whether a token begins with one of the upper-case keywords, in any letter case."""
     return token.lstrip(b" ").upper().startswith(keywords)
+
+
+def number_in(token: bytes) -> float:
+    """Return the number that a token holds, or NaN."""
+    try:
+        return float(token)
+    except ValueError:
+        return math.nan
 
 
 def is_misread(line: bytes) -> bool:

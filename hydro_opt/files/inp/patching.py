@@ -11,6 +11,7 @@ from hydro_opt.files.inp.prices import price_changes, write_demand_charge, write
 from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.rules import write_rules
 from hydro_opt.files.inp.steps import plan_times, write_times
+from hydro_opt.files.inp.tanks import round_tops
 from hydro_opt.files.inp.timers import hours_and_minutes, write_timers
 from hydro_opt.network.graph import Pipe
 from hydro_opt.network.operation import Times
@@ -87,6 +88,8 @@ def _prepare(
     _check_links(model, links or ())
     prices = _new_prices(problem)
     times = _times(model, problem, strict=links is not None or bool(prices))
+    if links is not None:
+        round_tops(edit, network.units.metric)
     return edit, [
         *write_times(edit, network.times, times, has_rules=bool(network.rules)),
         *write_demand_charge(edit, network, billing),

@@ -8,13 +8,14 @@ from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.remove_controls import take_over
 from hydro_opt.files.inp.steps import plan_times, write_times
+from hydro_opt.files.inp.tanks import INITIAL_LEVEL, MAX_LEVEL, MIN_LEVEL, tank_lines
 from hydro_opt.files.inp.timers import hours_and_minutes, timer_time
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.baseline_controls import initial_setting
 from hydro_opt.study.initial_conditions import InitialConditions
 
-_INITIAL_LEVEL, _MIN_LEVEL, _MAX_LEVEL = 2, 3, 4  # the places in a line of [TANKS]
+_ROUNDING = 1e-9
 _CONTROL_TIME, _RULE_TIME = 5, 4  # LINK id OPEN AT TIME t, and IF SYSTEM TIME >= t
 _UNIT_SECONDS = {b"SEC": 1, b"MIN": 60, b"DAY": DAY}
 
@@ -91,14 +92,16 @@ def write_levels(edit: Edit, network: Network, levels: Mapping[str, float]) -> N
         for tank in network.tanks
         if abs((level := levels[tank.id]) - tank.initial_level) > 1e-9
     }
-    for line in (*document.lines("TANKS"), *document.lines("RESERVOIRS")):
-        if line.tokens[0] in changed:
-            tokens = list(line.tokens)
-            text = b"%.10g" % (changed[tokens[0]] / size)
-            # Rounding must not put a full or an empty tank outside its own limits.
-            text = max(text, tokens[_MIN_LEVEL], key=float)
-            tokens[_INITIAL_LEVEL] = min(text, tokens[_MAX_LEVEL], key=float)
-            edit.replace(line, tokens)
+    for tank in tank_lines(document):
+        if (name := tank.line.tokens[0]) in changed:
+            level = changed[name] / size
+            text = b"%.10g" % level
+            # Rounding must leave a full or an empty tank neither outside its limits nor just short.
+            if max(level, float(text)) > tank.max_level - _ROUNDING:
+                text = tank.line.tokens[MAX_LEVEL]
+            elif min(level, float(text)) < tank.min_level + _ROUNDING:
+                text = tank.line.tokens[MIN_LEVEL]
+            edit.replace(tank.line, tank.with_tokens({INITIAL_LEVEL: text}))
 
 
 def _write_statuses(edit: Edit, network: Network, situation: InitialConditions) -> None:
