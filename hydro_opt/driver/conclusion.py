@@ -183,7 +183,7 @@ def _run(name: str, case: Case, replay: Replay, replayer: Replayer, inp: bytes) 
     if Deadline(deadline).over:
         return SideReplay(name, False, None, _NO_TIME)
     try:
-        trace = replayer.trace(inp, engine, step, deadline)
+        trace = replayer.trace_as_written(inp, engine, step, deadline)
     except RefusedError:
         return SideReplay(name, False, None, "This version does not read the file.")
     except EngineError as error:

@@ -19,6 +19,7 @@ from hydro_opt.problem.policies.schedule import Run, Schedule
 from hydro_opt.problem.problem import Problem
 
 CASES = Path(__file__).parents[1] / "data" / "inp_cases"
+FAULTS = CASES.parent / "faults"
 BASE = (CASES / "base.inp").read_text()
 OLD_CONTROLS = "LINK P1 CLOSED AT TIME 7\nLINK P1 OPEN AT TIME 20\n"
 NIGHT = Schedule(("P1",), (Run("P1", 0, 3900), Run("P1", 20 * HOUR, DAY)))

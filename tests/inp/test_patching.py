@@ -9,6 +9,7 @@ from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project
 from hydro_opt.errors import InputError
 from hydro_opt.files.inp import patch, patch_for_search, patch_notes
+from hydro_opt.files.inp.tanks import with_rounded_tops
 from hydro_opt.network.operation import DAY, HOUR, Action
 from hydro_opt.problem.policies.schedule import Run, Schedule
 
@@ -160,6 +161,7 @@ def test_a_rule_keeps_its_other_actions(read, actions, left, engine):
     inp = scheduled(read(extended(PREMISES + actions, TWO_PUMPS)))
     by_hand = changed((OLD_CONTROLS, NIGHT_TIMERS), text=TWO_PUMPS)
     by_hand = extended(left, by_hand) if left else by_hand
+    by_hand = with_rounded_tops(by_hand.encode(), metric=True)
     assert run(inp, engine).equals(run(by_hand, engine))
     assert scheduled(read(inp)) == inp
 

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from itertools import islice
 from unicodedata import normalize
 
@@ -20,6 +19,7 @@ from hydro_opt.files.inp.document import (
     split,
 )
 from hydro_opt.files.inp.encoding import LONE_RETURN
+from hydro_opt.study.faults import close_names
 
 MAX_SHOWN = 20
 
@@ -182,14 +182,10 @@ class _Places:
         names = (
             normalize("NFC", self.document.show(name)) for name in islice(known, _MAX_COMPARED)
         )
-        by_lower_case = {name.lower(): name for name in names}
-        for match in get_close_matches(wanted.lower(), by_lower_case, n=1, cutoff=0.75):
-            if by_lower_case[match] == wanted:
-                return (
-                    "The id looks like one that is defined, but its accents are encoded otherwise"
-                )
-            return f"The nearest id is {by_lower_case[match]}"
-        return None
+        close = close_names(wanted, names)
+        if wanted in close:
+            return "The id looks like one that is defined, but its accents are encoded otherwise"
+        return f"The nearest id is {close[0]}" if len(close) == 1 else None
 
 
 MAX_BYTES = 100_000_000

@@ -129,7 +129,7 @@ def unaccounted_water(run: SimulationResult, network: Network, sign: int) -> Flo
 def at_limit(run: SimulationResult, network: Network, sign: int) -> Flags:
     """Return, by solve and tank, whether it is empty or, at -1, full."""
     limits = np.array([tank.min_level if sign > 0 else tank.max_level for tank in network.tanks])
-    return sign * (run.tank_levels - limits) < _AT_A_LIMIT
+    return np.asarray(sign * (run.tank_levels - limits) < _AT_A_LIMIT)
 
 
 def _advice(problem: Problem) -> str:
