@@ -33,6 +33,7 @@ from hydro_opt.files.time_series.intervals import RowInterval, TimeSeries
 from hydro_opt.files.time_series.many_days import for_horizon, read_days
 from hydro_opt.files.time_series.reader import read_file, without_counters
 from hydro_opt.files.time_series.times import SeriesOptions, between, not_a_time
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.study.faults import listed
 from hydro_opt.study.forecast import Forecast, multipliers
 from hydro_opt.study.quantities import to_si
@@ -95,7 +96,7 @@ def with_forecast(
     else:
         columns = parse(_frame_table(source, headings), period.date)
         forecasts, notes = _over_horizon(columns, headings, period)
-        notes = [note[0].upper() + note[1:] for note in notes]
+        notes = [type(note)(note[0].upper() + note[1:]) for note in notes]
     inp, changes = write_demands(model, forecasts, period.duration)
     return inp, [*dict.fromkeys(notes), *changes]
 
@@ -124,7 +125,7 @@ def _over_horizon(
         if forecast.pattern in forecasts:
             raise InputError(f"{column.name} is a second forecast for {whose}. Keep one.")
         forecasts[forecast.pattern] = forecast
-        notes.append(f"{column.name}: {_understood(forecast, sizes, whose, headings)}")
+        notes.append(RoutineNote(f"{column.name}: {_understood(forecast, sizes, whose, headings)}"))
         if uncovered := _uncovered(forecast, headings, period.duration):
             gaps.setdefault(uncovered, []).append(whose)
     notes += [

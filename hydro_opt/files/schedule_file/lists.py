@@ -34,6 +34,7 @@ from hydro_opt.files.time_series.elapsed import (
 )
 from hydro_opt.files.time_series.intervals import RowInterval
 from hydro_opt.network.operation import DAY, Action
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import listed
@@ -83,7 +84,9 @@ def read_run_list(
             entries.append(RowInterval(start, end, action, row))
     wraps = [str(entry.row.number) for entry in entries if 0 < entry.end < entry.start]
     if wraps and ours:
-        notes.append(f"In {table.source} the run in row {listed(wraps)} is taken to pass 24:00.")
+        notes.append(
+            RoutineNote(f"In {table.source} the run in row {listed(wraps)} is taken to pass 24:00.")
+        )
     clock = times.clock
     if clock is None:
         clock = not own_clocks and (bool(wraps) or not ours or twelve_hour(body, columns))

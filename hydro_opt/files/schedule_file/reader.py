@@ -34,6 +34,7 @@ from hydro_opt.files.time_series.elapsed import (
 from hydro_opt.files.time_series.intervals import RowInterval
 from hydro_opt.network.graph import Pipe, Pump
 from hydro_opt.network.operation import HOUR, Action
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.faults import listed, nearest
@@ -241,6 +242,10 @@ def _actions(
     if fixed and set(digits) <= {"0", "1", ""} and table.headings[0] != _EXACT_TIME:
         cells = ["on" if digit == "1" else cell for cell, digit in zip(cells, digits, strict=True)]
         if is_pump and decision and decision.setting != 1 and "1" in digits:
-            notes.append(f"For {link}, 1 in {table.source} means on, at speed {decision.setting}.")
+            notes.append(
+                RoutineNote(
+                    f"For {link}, 1 in {table.source} means on, at speed {decision.setting}."
+                )
+            )
     cells = [cell or "off" for cell in cells]
     return read_settings(table, cells, [link] * len(cells), problem, zero_closes=True)

@@ -40,7 +40,7 @@ class Rows(Sequence[Row]):
 
     def __init__(self, numbers: Sequence[int], columns: Iterable[list[str]]) -> None:
         self.numbers, self.columns = numbers, list(columns)
-        while self.columns and not any(self.columns[-1]):
+        while len(self.columns) > 1 and not any(self.columns[-1]):
             self.columns.pop()
         self._made: tuple[Row, ...] = ()
 
@@ -67,8 +67,8 @@ class Rows(Sequence[Row]):
 
     def __iter__(self) -> Iterator[Row]:
         if not self._made:
-            cells = zip_longest(self.numbers, *self.columns)
-            self._made = tuple(_row(number, own) for number, *own in cells)
+            cells = map(list, zip(*self.columns, strict=True))
+            self._made = tuple(map(_row, self.numbers, cells))
         return iter(self._made)
 
     @overload

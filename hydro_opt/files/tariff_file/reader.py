@@ -27,6 +27,7 @@ from hydro_opt.files.time_series.reader import (
     without_counters,
 )
 from hydro_opt.files.time_series.times import SeriesOptions
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.study.faults import listed
 from hydro_opt.study.quantities import PriceUnit, find_price_unit
 from hydro_opt.study.tables import PriceKeys
@@ -150,7 +151,9 @@ def _price_unit(
         given = find_price_unit(stated)
         given = given if given.money else replace(unit, energy=given.energy)
         if unit.energy and unit.divisor != given.divisor:
-            notes.append(f"{table.source} says {unit}, but is read as {given}, as was asked.")
+            notes.append(
+                RoutineNote(f"{table.source} says {unit}, but is read as {given}, as was asked.")
+            )
         unit = given
     elif len(sizes := abs(numbers[abs(numbers) > 0])):
         unit = _likely_unit(table, unit, sizes, notes)

@@ -41,6 +41,7 @@ from hydro_opt.files.time_series.times import (
     read_stamps,
 )
 from hydro_opt.network.operation import DAY
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.problem.policies.schedule import Span
 from hydro_opt.study.clock import every_day, show_clock
 from hydro_opt.study.tariff import CalendarPeriod
@@ -162,7 +163,7 @@ def _from_dates(
             f"times of day, counted from the last {start}, the model's start, at or before the "
             "first of them"
         )
-    notes.append(f"The dated times in {table.source} are read as {meaning}.")
+    notes.append(RoutineNote(f"The dated times in {table.source} are read as {meaning}."))
     return RowTimes(
         [tuple(time - origin for time in times) for times in moments], clock, dated=True
     )
@@ -192,7 +193,7 @@ def say_meaning(table: Table, clock: bool, period: CalendarPeriod, notes: list[s
         )
         notes.append(f"The times in {table.source} are read as {meaning}.")
     if clock and period.duration > DAY:
-        notes.append(f"The day in {table.source} is repeated over the whole horizon.")
+        notes.append(RoutineNote(f"The day in {table.source} is repeated over the whole horizon."))
 
 
 def are_ends(heading: str, times: Sequence[int], period: CalendarPeriod) -> bool:
@@ -221,7 +222,9 @@ def row_spans(
         return lay(table, [row[0] for row in rows], clock, period, notes)
     covered = sum(end - start + DAY * (end < start) for start, end in rows)
     if covered < min(DAY if clock else period.duration, period.duration):
-        notes.append(f"Between and after the rows of {table.source}, its links are off.")
+        notes.append(
+            RoutineNote(f"Between and after the rows of {table.source}, its links are off.")
+        )
     return [(start, end) for start, end in rows]
 
 
@@ -237,7 +240,9 @@ def _spans_until(
     if len(ordered) > 2 and len(steps) == 1 and ordered[0] > min(steps):
         raise _begins_late(table, ends.index(ordered[0]), ordered[0] - min(steps))
     if ordered[-1] < (DAY if clock else period.duration):
-        notes.append(f"After {show_clock(ordered[-1])} the links of {table.source} are off.")
+        notes.append(
+            RoutineNote(f"After {show_clock(ordered[-1])} the links of {table.source} are off.")
+        )
     spans = zip(since_previous(ends, 0), ends, strict=True)
     return [(start, end) if end else None for start, end in spans]
 

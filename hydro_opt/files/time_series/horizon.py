@@ -25,6 +25,7 @@ from hydro_opt.files.time_series.intervals import (
 from hydro_opt.files.time_series.times import between, date_of, show_time
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.billing import Prices
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.study.clock import WEEKDAYS, show_clock
 from hydro_opt.study.tables import Band
 from hydro_opt.study.tariff import CalendarPeriod, Steps, merged, repeated
@@ -153,15 +154,19 @@ def _across_clock_changes(
     if alike and len(lengths) == len(pairs) and sum(lengths.values()) == HOUR:
         fitted = joined
         notes.append(
-            f"In {source} clocks go back at {show_time(pairs[-1][0].end)}. The hour that comes "
-            f"twice is given the mean of its {options.plural}."
+            RoutineNote(
+                f"In {source} clocks go back at {show_time(pairs[-1][0].end)}. The hour that comes "
+                f"twice is given the mean of its {options.plural}."
+            )
         )
     for index, (one, other) in enumerate(pairwise(fitted)):
         if other.start - one.end == HOUR and skipped_hour(one.end):
             fitted[index] = replace(one, end=other.start)
             notes.append(
-                f"In {source} clocks go forward at {show_time(one.end)}. The skipped hour is "
-                f"given the {options.noun} before it."
+                RoutineNote(
+                    f"In {source} clocks go forward at {show_time(one.end)}. The skipped hour is "
+                    f"given the {options.noun} before it."
+                )
             )
     return fitted
 
@@ -301,13 +306,17 @@ def horizon_starts(series: TimeSeries, period: CalendarPeriod, notes: list[str])
             notes.append(f"The horizon is taken to begin on {date_of(day * DAY)} of {source}.")
         return [day * DAY + period.start_clock]
     if any("elapsed" in words(heading) for heading in series.table.headings):
-        notes.append(f"The times in {source} count from {begins}.")
+        notes.append(RoutineNote(f"The times in {source} count from {begins}."))
         return [0]
     if series.intervals[-1].start >= DAY:
-        notes.append(f"The times in {source} count from midnight on the horizon's first day.")
+        notes.append(
+            RoutineNote(f"The times in {source} count from midnight on the horizon's first day.")
+        )
         return [period.start_clock]
     if period.start_clock:
-        notes.append(f"The times in {source} are on the clock. The horizon begins at {begins}.")
+        notes.append(
+            RoutineNote(f"The times in {source} are on the clock. The horizon begins at {begins}.")
+        )
     return [*range(period.start_clock + DAY, -period.duration - 1, -DAY)]
 
 

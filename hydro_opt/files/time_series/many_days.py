@@ -20,7 +20,7 @@ from hydro_opt.files.table.stamps import Stamp, leading_date, parse_times
 from hydro_opt.files.time_series.bare_numbers import numbered_date
 from hydro_opt.files.time_series.columns import TimeColumns
 from hydro_opt.files.time_series.intervals import TimeSeries, read_series
-from hydro_opt.files.time_series.times import SeriesOptions, settle_day_first
+from hydro_opt.files.time_series.times import RowStamps, SeriesOptions, settle_day_first
 from hydro_opt.network.operation import DAY
 from hydro_opt.study.tariff import CalendarPeriod
 
@@ -49,8 +49,8 @@ def read_days(
     found = _dates(table, columns) if len(table.rows) >= _FEWEST_ROWS else None
     if found is not None:
         stamps, places = found
-        dated = [(stamp,) for stamp in stamps if stamp]
-        count = len({stamp.dates for (stamp,) in dated})
+        dated: RowStamps = [(stamp,) for stamp in stamps if stamp]
+        count = len({stamp.dates for stamp in stamps if stamp})
         if _FEWEST_DAYS <= count <= len(table.rows) / _FEWEST_ROWS_A_DAY:
             day_first = settle_day_first(table, dated, options, date, [])
             dates = (stamp and stamp.date(day_first) for stamp in stamps)

@@ -25,6 +25,7 @@ from hydro_opt.files.time_series.reader import (
     without_counters,
 )
 from hydro_opt.files.time_series.times import SeriesOptions
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.study.faults import listed
 from hydro_opt.study.profiles import SeriesQuantity, plain_words
 from hydro_opt.study.quantities import PriceUnit, find_price_unit
@@ -142,7 +143,9 @@ class _QuantityParser:
         written = self._written_unit(layout, advice)
         if self.unit and written and quantity.units[written] != quantity.units[self.unit]:
             notes.append(
-                f"{table.source} says {written}, but is read as {self.unit}, as was asked."
+                RoutineNote(
+                    f"{table.source} says {written}, but is read as {self.unit}, as was asked."
+                )
             )
         stated = self.unit or written
         unit = stated or quantity.base_unit

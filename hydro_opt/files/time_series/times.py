@@ -15,6 +15,7 @@ from hydro_opt.files.table.stamps import Stamp, parse_times, readings
 from hydro_opt.files.time_series.bare_numbers import TimeUnit, cell_numbers, numbered_date
 from hydro_opt.files.time_series.columns import TimeColumns
 from hydro_opt.network.operation import DAY, HOUR
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.study.clock import show_clock
 
 # Times from here on have a date.
@@ -143,8 +144,10 @@ def settle_day_first(
     if setting:
         first, second = dated[0].dates
         notes.append(
-            f"The date in {table.source} is taken as {first}, not {second}; the {options.plural} "
-            f"are the same either way. To settle it, give {setting}."
+            RoutineNote(
+                f"The date in {table.source} is taken as {first}, not {second}; the {options.plural} "
+                f"are the same either way. To settle it, give {setting}."
+            )
         )
     return True
 
