@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from hydro_opt.analysis.outcome import Outcome
 from hydro_opt.analysis.relax_defaults import summaries
@@ -24,7 +25,6 @@ from hydro_opt.level_control import limits, long_run
 from hydro_opt.level_control.encoding import BandLayout
 from hydro_opt.level_control.long_run import LongRun
 from hydro_opt.level_control.messages import SearchTexts
-from hydro_opt.level_control.search import TRAINING_DAYS, SetPointTask, search_set_points
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.messages import Restatement
 from hydro_opt.problem.phrases import some
@@ -35,6 +35,9 @@ from hydro_opt.problem.scenario import NOMINAL
 from hydro_opt.study.clock import parse_clock
 from hydro_opt.workers.interrupts import Stoppable
 from hydro_opt.workers.worker import Worker
+
+if TYPE_CHECKING:
+    from hydro_opt.level_control.search import SetPointTask
 
 logger = logging.getLogger(__name__)
 
@@ -92,6 +95,9 @@ def find_set_points(
     run: LongRun, worker: Worker, budget: Budget, settings: SetPointSettings
 ) -> Outcome:
     """Return the cheapest accepted set-points, or else the closest. Ctrl-C ends the search."""
+    # It brings in scipy.stats, which would add a second to the start of every other command.
+    from hydro_opt.level_control.search import search_set_points
+
     run = _with_tanks(run)
     days: tuple[Days, ...] = ("weekdays", "weekends") if run.weekends_differ else ("all",)
     if len(days) > 1:
@@ -216,7 +222,9 @@ def _case_of(run: LongRun, replayer: Replayer, budget: Budget) -> Case:
     return case
 
 
-def _task(case: Case, run: LongRun, layout: BandLayout, settings: SetPointSettings) -> SetPointTask:
+def _task(case: Case, run: LongRun, layout: BandLayout, settings: SetPointSettings) -> "SetPointTask":
+    from hydro_opt.level_control.search import TRAINING_DAYS, SetPointTask
+
     def text(days: int) -> bytes:
         return patch_for_search(case.model, replace(case.problem, duration=days * DAY))
 

@@ -150,7 +150,8 @@ class Problem:
 
     def bounds(self, *quantities: Quantity) -> list[OutputBound]:
         """Return all that the constraints ask of some quantities."""
-        bounds = (bound for each in self.constraints for bound in each.as_bounds(self))
+        asked = (each for each in self.constraints if each.bounds_only in (None, *quantities))
+        bounds = (bound for each in asked for bound in each.as_bounds(self))
         return [bound for bound in bounds if bound.quantity in quantities]
 
     def tightened_by(self, violations: Iterable[Violation]) -> "Problem":
@@ -201,6 +202,8 @@ class Constraint(ABC):
     shows_at_each_solve = False
     # What its amounts count, if they are whole numbers of something.
     counts = ""
+    # The one quantity that its bounds are on. One with a bound at every junction should say.
+    bounds_only: Quantity | None = None
     usual_severity = 0.1
     # A search tightens a missed limit by this many times the miss.
     overshoot = 1.5

@@ -158,7 +158,8 @@ def positions(network: Network) -> tuple[Points, bool]:
 def _adjacency(network: Network) -> "csr_array":
     from scipy.sparse import coo_array  # takes longer to load than the page takes to draw
 
-    ends = np.array([[network.node_index[n] for n in (k.start, k.end)] for k in network.links])
+    index = network.node_index
+    ends = np.array([[index[k.start] for k in network.links], [index[k.end] for k in network.links]]).T
     ends = np.vstack([ends, ends[:, ::-1]])
     return coo_array((np.ones(len(ends)), ends.T), shape=(len(network.nodes),) * 2).tocsr()
 
@@ -177,12 +178,15 @@ def _laid_out(graph: "csr_array") -> Points:
     """Scale the distances from a few far-apart pivots into the plane (Brandes and Pich 2006)."""
     count = graph.shape[0]
     rows = [_hops(graph, [0])[0]]
+    nearest = rows[0]
     while len(rows) < min(_PIVOTS, count):
-        rows.append(_hops(graph, [int(np.min(rows, axis=0).argmax())])[0])
+        rows.append(_hops(graph, [int(nearest.argmax())])[0])
+        nearest = np.minimum(nearest, rows[-1])
     squares = np.array(rows).T ** 2
     centred = squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean()
-    axes, sizes, _ = np.linalg.svd(centred, full_matrices=False)
-    points: Points = axes[:, :2] * np.sqrt(sizes[:2])
+    # The pivots' small Gram matrix has the same axes as the tall one, and their sizes squared.
+    axes, squared_sizes, _ = np.linalg.svd(centred.T @ centred)
+    points: Points = centred @ axes[:, :2] / np.maximum(squared_sizes[:2], 1e-12) ** 0.25
     return _refined(points, _hops(graph, list(range(count)))) if count <= _MOST_REFINED else points
 
 

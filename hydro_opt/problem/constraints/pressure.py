@@ -23,6 +23,7 @@ class PressureLimit(NumericLimit):
     """Each junction's extreme pressure, on one side."""
 
     noun = "junction"
+    bounds_only = "pressure"
 
     def unit(self, element: str | None, network: Network) -> Unit:
         return network.units.pressure
