@@ -222,7 +222,9 @@ def _case_of(run: LongRun, replayer: Replayer, budget: Budget) -> Case:
     return case
 
 
-def _task(case: Case, run: LongRun, layout: BandLayout, settings: SetPointSettings) -> "SetPointTask":
+def _task(
+    case: Case, run: LongRun, layout: BandLayout, settings: SetPointSettings
+) -> "SetPointTask":
     from hydro_opt.level_control.search import TRAINING_DAYS, SetPointTask
 
     def text(days: int) -> bytes:

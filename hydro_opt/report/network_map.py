@@ -159,7 +159,9 @@ def _adjacency(network: Network) -> "csr_array":
     from scipy.sparse import coo_array  # takes longer to load than the page takes to draw
 
     index = network.node_index
-    ends = np.array([[index[k.start] for k in network.links], [index[k.end] for k in network.links]]).T
+    ends = np.array(
+        [[index[k.start] for k in network.links], [index[k.end] for k in network.links]]
+    ).T
     ends = np.vstack([ends, ends[:, ::-1]])
     return coo_array((np.ones(len(ends)), ends.T), shape=(len(network.nodes),) * 2).tocsr()
 
