@@ -2,7 +2,7 @@
 
 import hashlib
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -107,6 +107,14 @@ class SummaryFigures:
     water_price: float | None = None
     ours: State = None
     todays: State = None
+    peak_kw: float | None = None
+    baseline_peak_kw: float | None = None
+    eased_limits: str = ""
+    baseline_misses: str = ""
+    unserved_today: str = ""
+    # Those of its warnings that the headline stands for, and those that are housekeeping.
+    restated: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
 
 FAILED, NOT_RUN = "failed", "not run"

@@ -25,7 +25,10 @@ from hydro_opt.study.provenance import versions
 # A solve takes longer the more nodes there are, so their product is bounded too.
 _WORK_A_LINK, _LEAST_WORK, _MOST_NODE_SOLVES = 20_000, 60_000, 200_000_000
 _MOST_SCENARIOS = 100_000
+_TOO_MANY = f"A batch may have at most {_MOST_SCENARIOS:,} scenarios."
 _SAMPLED_DAYS = 16
+# After so many faults a row's other days are not looked at, since the batch will be refused.
+_MOST_FAULTY_DAYS = 400
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class BatchRequest:
     options: TariffOptions
     consecutive: bool
     reports: bool
+    strict: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,16 @@ class BatchPlan:
     consecutive: bool
 
 
+@dataclass(frozen=True)
+class _DaySeries:
+    """The days on which a row is run, under one `variant` of the defaults."""
+
+    row: TableRow
+    variant: Mapping[str, Any]
+    base: ScenarioSettings
+    dates: Sequence[datetime.date | None]
+
+
 def plan(request: BatchRequest, faults: TableFaults) -> BatchPlan:
     """Return the scenarios, or raise `InputError` with every fault."""
     planned: list[PlannedScenario] = []
@@ -74,13 +88,10 @@ def plan(request: BatchRequest, faults: TableFaults) -> BatchPlan:
     _check_names(request.rows, faults)
     with closing(InputCache(request.options)) as inputs:
         planner = _BatchPlanner(request, inputs, faults)
-        for row in request.rows:
-            for variant in _variants(row, request.defaults):
-                found = planner.scenarios(row, variant)
-                planned += found
-                variants += [variant.get("demand_factor")] * len(found)
-                if len(planned) > _MOST_SCENARIOS:
-                    raise InputError(f"A batch may have at most {_MOST_SCENARIOS:,} scenarios.")
+        for series in planner.all_series():
+            found = planner.scenarios(series)
+            planned += found
+            variants += [series.variant.get("demand_factor")] * len(found)
     faults.check()
     if not planned:
         raise InputError("No scenario has a date between --from and --to.")
@@ -113,23 +124,36 @@ class _BatchPlanner:
         self._request, self._inputs, self._faults = request, inputs, faults
         self._method = cache(pack_method)
 
-    def scenarios(self, row: TableRow, variant: Mapping[str, Any]) -> list[PlannedScenario]:
-        """Return a row's scenarios, one for each of its days, or note why there are none."""
-        values = {"name": "", **variant, **row.values}
-        if not self._readable(row, values):
-            return []
-        base = self._with_the_study(ScenarioSettings(**values))
-        dates: list[datetime.date | None] = []
-        with self._faults.caught(row, self._blamed(row, "tariff", "study")):
-            dates = self._dates(base)
-        several = [name for name in variant if len(self._request.defaults[name]) > 1]
-        found = []
-        for date in dates:
-            scenario = replace(base, date=date)
-            apart = naming.described(scenario, ["date"] * (len(dates) > 1) + several)
+    def all_series(self) -> list[_DaySeries]:
+        """Return each row's days under each variant. Too many are refused before any is planned."""
+        found, count = [], 0
+        for row in self._request.rows:
+            for variant in _variants(row, self._request.defaults):
+                values = {"name": "", **variant, **row.values}
+                if not self._readable(row, values):
+                    continue
+                base = self._with_the_study(ScenarioSettings(**values))
+                with self._faults.caught(row, self._blamed(row, "tariff", "study")):
+                    found.append(_DaySeries(row, variant, base, self._dates(base)))
+                    count += len(found[-1].dates)
+                if count > _MOST_SCENARIOS:
+                    raise InputError(
+                        f"{_TOO_MANY} Rows, days, methods and demand factors multiply out to more."
+                    )
+        return found
+
+    def scenarios(self, series: _DaySeries) -> list[PlannedScenario]:
+        """Return a scenario for each day, or note why there are none."""
+        several = [name for name in series.variant if len(self._request.defaults[name]) > 1]
+        found, faults_before = [], self._faults.count
+        for date in series.dates:
+            scenario = replace(series.base, date=date)
+            apart = naming.described(scenario, ["date"] * (len(series.dates) > 1) + several)
             if scenario.name and apart:
                 scenario = replace(scenario, name=f"{scenario.name}, {apart}")
-            found += self._planned(row, scenario)
+            found += self._planned(series.row, scenario)
+            if self._faults.count - faults_before > _MOST_FAULTY_DAYS:
+                break
         return found
 
     def _readable(self, row: TableRow, values: Mapping[str, Any]) -> bool:
@@ -182,7 +206,9 @@ class _BatchPlanner:
             return [None]
         if not (first and last):
             raise InputError("the prices have no dates, so give both --from and --to.")
-        count = min((last - first).days, _MOST_SCENARIOS) + 1
+        if (count := (last - first).days + 1) > _MOST_SCENARIOS:
+            self._faults.add(None, "to", f"{first} to {last} is {count:,} days. {_TOO_MANY}")
+            return []
         return [first + datetime.timedelta(days) for days in range(count)]
 
     def _planned(self, row: TableRow, scenario: ScenarioSettings) -> list[PlannedScenario]:
@@ -249,6 +275,8 @@ class _BatchPlanner:
         daily = {"date": scenario.date, "demand_factor": scenario.demand_factor}
         search = {column: getattr(scenario, column) for column in ("demand_band", "method", "seed")}
         search["time_limit"], search["work_limit"] = self._limits(scenario, day)
+        if self._request.strict:  # else left out, so that earlier runs keep their keys
+            search["strict"] = True
         job = ScenarioJob(
             model=network.file,
             study=study.keys,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hydro_opt.batches import headline
 from hydro_opt.batches.job import NOT_RUN
 from hydro_opt.report.canvas.marks import (
     Axis,
@@ -38,18 +39,6 @@ _MISSING = Style("dot", COLOURS["limit"], 7)
 _MOST_GROUPS, _MOST_TICKS, _LONGEST_LABEL, _BAR_HEIGHT = 30, 8, 36, 24
 
 
-def verdict(record: Data) -> tuple[str, str]:
-    """Return a heading, and a sentence on how many scenarios have a schedule."""
-    rows = record["scenarios"]
-    accepted, noun = sum(row["accepted"] for row in rows), _noun(record)
-    sentence = f"EPANET accepts the schedule of {accepted} of {counted(len(rows), noun)}."
-    if record["stopped"]:
-        waiting = counted(sum(row["status"] == NOT_RUN for row in rows), noun)
-        return "Stopped", f"{record['stopped']} {sentence} Run it again for the other {waiting}."
-    word = "Accepted" if record["accepted"] else "Partly accepted" if accepted else "Not accepted"
-    return word, sentence
-
-
 def _money(amount: float, total: Data) -> str:
     """Write a cost. Models name no currency; where there are no prices, the cost is energy."""
     return f"{round(amount, 2) + 0.0:.2f}{'' if total['priced'] else ' kWh'}"
@@ -78,20 +67,19 @@ def left_out(record: Data) -> list[Data]:
 
 
 def warnings(record: Data) -> list[str]:
-    """Return the commonest warnings, each with the number of scenarios that have it."""
-    rows, noun = record["scenarios"], _noun(record)
-    lines = []
-    if missing := sum(row["baseline_accepted"] is False for row in rows):
-        lines.append(f"Today's operation misses a limit in {counted(missing, noun)}.")
-    if eased := sum(bool(row["eased"]) for row in rows):
-        lines.append(f"A default limit was eased in {counted(eased, noun)}.")
-    return lines + [
-        f"{each['message']} ({counted(each['scenarios'], noun)})" for each in record["warnings"]
-    ]
+    """Return what the headline leaves unsaid, each with the number of scenarios that have it."""
+    return [*headline.cautions(record), *_counted(record, notes=False)]
 
 
-def _noun(record: Data) -> str:
-    return "day" if record["consecutive"] else "scenario"
+def notes(record: Data) -> list[str]:
+    """Return the commonest notes on how files were read and written."""
+    return _counted(record, notes=True)
+
+
+def _counted(record: Data, notes: bool) -> list[str]:
+    chosen = (each for each in record["warnings"] if each["note"] == notes)
+    noun = headline.noun(record)
+    return [f"{each['message']} ({counted(each['scenarios'], noun)})" for each in chosen]
 
 
 def render(record: Data) -> str:
@@ -110,7 +98,10 @@ def render(record: Data) -> str:
             colours=COLOURS,
             counted=counted,
             most_rows=_MOST_ROWS,
-            verdict=verdict(record),
+            verdict=headline.verdict(record),
+            unserved=headline.unserved(record),
+            qualified=headline.is_qualified(record),
+            notes=notes(record),
             tiles=_tiles(totals[0]) if len(totals) == 1 and totals[0]["compared"] else [],
             groups=_group_table(totals),
             group_plot=_group_plot(totals),

@@ -15,6 +15,7 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from hydro_opt.api.record import GENERATOR
+from hydro_opt.batches.headline import headline
 from hydro_opt.batches.job import NOT_RUN, SummaryEntry
 from hydro_opt.batches.planning import BatchPlan, PlannedScenario
 from hydro_opt.batches.table import COLUMNS, FILE_COLUMNS
@@ -75,6 +76,7 @@ class Batch:
     reused: int
     seconds: float
     files: tuple[Path, ...] = ()
+    _notes: frozenset[str] = frozenset()
 
     @property
     def accepted(self) -> bool:
@@ -97,7 +99,7 @@ class Batch:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `batch.json` holds."""
-        return {
+        record = {
             "format": FORMAT,
             "generator": GENERATOR,
             "command": "batch",
@@ -107,13 +109,18 @@ class Batch:
             "totals": [asdict(each) | {"left_out": list(each.left_out)} for each in self._totals],
             "scenarios": [dict(row) for row in self._rows],
             "warnings": [
-                {"message": message, "scenarios": count}
+                {
+                    "message": message,
+                    "scenarios": count,
+                    "note": message.removeprefix(_EXAMPLE) in self._notes,
+                }
                 for message, count in self._warnings.items()
             ],
             "versions": dict(versions()),
             "reused": self.reused,
             "seconds": round(self.seconds, 3),
         }
+        return record | {"headline": headline(record)}
 
     def __repr__(self) -> str:
         accepted = sum(row["accepted"] for row in self._rows)
@@ -170,6 +177,7 @@ def _row(
         value = getattr(scenario, column)
         row[column] = str(value) if value and column in (*FILE_COLUMNS, "date") else value
     row |= planned.job.search if planned.job else {}  # with the default limits
+    row.pop("strict", None)
     saving = net_saving = None
     if figures.cost is not None and figures.baseline_cost is not None:
         saving = figures.baseline_cost - figures.cost
@@ -192,6 +200,11 @@ def _row(
         "eased": figures.eased,
         "folder": folder(planned.folder) if folder and figures.status != NOT_RUN else None,
         "message": figures.message,
+        "peak_kw": figures.peak_kw and _rounded(figures.peak_kw),
+        "baseline_peak_kw": figures.baseline_peak_kw and _rounded(figures.baseline_peak_kw),
+        "eased_limits": figures.eased_limits,
+        "baseline_misses": figures.baseline_misses,
+        "unserved_today": figures.unserved_today,
     }
 
 
@@ -218,11 +231,19 @@ def _rounded(value: float) -> float:
 
 
 def commonest_warnings(entries: Sequence[SummaryEntry]) -> dict[str, int]:
-    """Count the scenarios with each warning. Those that differ only in their figures are one."""
+    """Count the scenarios with each warning. Those that differ only in their figures are one.
+
+    Notes are counted too, and come after the warnings.
+    """
+    warnings = _commonest([entry.warnings for entry in entries])
+    return warnings | _commonest([entry.figures.notes for entry in entries])
+
+
+def _commonest(lists: Sequence[Sequence[str]]) -> dict[str, int]:
     counts: Counter[str] = Counter()
     shown: dict[str, str] = {}
-    for entry in entries:
-        kinds = {_TIME_OR_AMOUNT.sub("#", warning): warning for warning in entry.warnings}
+    for warnings in lists:
+        kinds = {_TIME_OR_AMOUNT.sub("#", warning): warning for warning in warnings}
         counts.update(kinds.keys())
         for kind, warning in kinds.items():
             first = shown.setdefault(kind, warning)

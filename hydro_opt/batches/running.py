@@ -72,6 +72,7 @@ def batch(
     tariff_area: str | None = None,
     tariff_column: str | None = None,
     day_first: bool | None = None,
+    strict: bool = False,
 ) -> Batch:
     """Schedule many scenarios, and total their saving against today.
 
@@ -84,7 +85,7 @@ def batch(
     folder `out` does only the rest. With `reports`, each scenario there gets a page of its own.
     """
     started, faults = time.monotonic(), TableFaults()
-    _check_arguments(progress, out, consecutive=consecutive, reports=reports)
+    _check_arguments(progress, out, consecutive=consecutive, reports=reports, strict=strict)
     at_once = jobs_at_once(scheduler, workers)
     options = TariffOptions(
         tariff_unit=tariff_unit,
@@ -113,7 +114,9 @@ def batch(
     }
     first, last = _days(first_day, last_day, reader)
     defaults = _defaults(given, reader, faults)
-    planned = plan(BatchRequest(rows, defaults, first, last, options, consecutive, reports), faults)
+    planned = plan(
+        BatchRequest(rows, defaults, first, last, options, consecutive, reports, strict), faults
+    )
     if isinstance(scenarios, str | os.PathLike):
         planned = replace(planned, inputs=planned.inputs | {Path(scenarios).absolute()})
     with ExitStack() as stack:
@@ -182,6 +185,7 @@ def _run(
             stopped,
             sum(entry.reused for entry in entries),
             time.monotonic() - started,
+            _notes=frozenset(note for entry in entries for note in entry.figures.notes),
         )
 
     if folder is None:
@@ -280,5 +284,8 @@ def _entry(
     else:
         logger.info("Scenario %r is taken from an earlier run.", name)
         result = earlier
-    warnings = tuple(map(sys.intern, result.record.get("warnings", ())))
-    return SummaryEntry(result.figures, warnings, reused=earlier is not None)
+    figures = result.figures
+    unshown = {*figures.restated, *figures.notes}
+    warnings = (str(each) for each in result.record.get("warnings", ()) if each not in unshown)
+    figures = replace(figures, restated=(), notes=tuple(map(sys.intern, figures.notes)))
+    return SummaryEntry(figures, tuple(map(sys.intern, warnings)), reused=earlier is not None)

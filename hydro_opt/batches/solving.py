@@ -15,6 +15,7 @@ from typing import cast
 
 from hydro_opt.analysis.outcome import Outcome, Status
 from hydro_opt.analysis.saving import saving
+from hydro_opt.analysis.shortcomings import missed_in_brief
 from hydro_opt.api import plugins
 from hydro_opt.api.arguments import Conditions
 from hydro_opt.api.functions import schedule
@@ -22,6 +23,7 @@ from hydro_opt.api.inputs import read_inputs
 from hydro_opt.api.output_folder import REPORT, files_of
 from hydro_opt.api.record import record, saving_in_model_units
 from hydro_opt.api.result import Result
+from hydro_opt.api.strict import with_strict
 from hydro_opt.batches.job import ChainStates, JobResult, ScenarioJob, State, SummaryFigures
 from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
@@ -31,7 +33,9 @@ from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.network.graph import Network, Reservoir
 from hydro_opt.network.operation import DAY, Pattern
+from hydro_opt.problem.messages import Restatement
 from hydro_opt.problem.phrases import some
+from hydro_opt.report import wording
 from hydro_opt.study.forecast import demand_groups
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.workers.pool import Heartbeat
@@ -92,6 +96,12 @@ def _scheduled(job: ScenarioJob, heartbeat: Heartbeat) -> JobResult:
         if "forecast" not in job.conditions:
             warnings = (*_pattern_warnings(outcome.problem.network), *outcome.warnings)
             outcome = replace(outcome, warnings=warnings)
+    figures = replace(
+        figures,
+        unserved_today=figures.unserved_today or outcome.unserved or "",
+        restated=tuple(str(each) for each in outcome.warnings if isinstance(each, Restatement)),
+        notes=tuple(wording.notes(outcome)),
+    )
     files = files_of(outcome)
     if job.with_report:
         from hydro_opt.report.page import render
@@ -111,6 +121,9 @@ def _in_a_chain(
     heartbeat()
     today = _own_controls(job, states.todays)
     figures = _figures(ours, today.baseline, today.baseline_fault)
+    figures = replace(figures, unserved_today=today.unserved or "")
+    if today.baseline:
+        figures = replace(figures, baseline_misses=_misses(today.baseline, today))
     heartbeat()
     own, todays = (
         _end_of(ours if ours.accepted else _own_controls(job, states.ours)),
@@ -129,6 +142,8 @@ def _figures(outcome: Outcome, today: Verdict | None, fault: str | None) -> Summ
     figures = SummaryFigures(
         "accepted", "", ours.bill.cost, ours.bill.energy_kwh, len(outcome.eased)
     )
+    eased = wording.eased_in_brief(outcome)
+    figures = replace(figures, peak_kw=ours.bill.peak_power, eased_limits=eased)
     if today is None:
         return replace(figures, message=f"The model as it stands is no baseline. {fault}")
     at_the_end = saving_in_model_units(saving(outcome.problem, today, ours), network)
@@ -139,9 +154,15 @@ def _figures(outcome: Outcome, today: Verdict | None, fault: str | None) -> Summ
         baseline_cost=today.bill.cost,
         baseline_kwh=today.bill.energy_kwh,
         baseline_accepted=today.accepted,
+        baseline_peak_kw=today.bill.peak_power,
+        baseline_misses=_misses(today, outcome) if today is outcome.baseline else "",
         stored_water=stored - float(head_start) / network.units.volume.size,
         water_price=at_the_end.water_value / stored if stored else None,
     )
+
+
+def _misses(today: Verdict, outcome: Outcome) -> str:
+    return " ".join(missed_in_brief(today, outcome.problem, "Today's operation"))
 
 
 def _obstacle(outcome: Outcome) -> str:
@@ -158,7 +179,7 @@ def _with_given_names(outcome: Outcome, job: ScenarioJob) -> Outcome:
     return replace(
         outcome,
         model_name=job.model.shown,
-        warnings=tuple(_as_given(warning, job) for warning in outcome.warnings),
+        warnings=tuple(type(each)(_as_given(each, job)) for each in outcome.warnings),
         checksums=tuple(checksums),
     )
 
@@ -178,6 +199,7 @@ def _own_controls(job: ScenarioJob, state: State) -> Outcome:
     tariff = given.pop("tariff", None)
     with Worker() as worker:
         inputs = read_inputs(job.model.path, job.study, tariff, cast(Conditions, given), worker)
+        inputs = with_strict(inputs, job.search.get("strict", False))
         with closing(Replayer(inputs.study.problem, worker)) as replayer:
             case = Case(inputs.model, inputs.study, replayer, Budget(time.monotonic()))
             case.baseline = case.balanced(case.baseline)

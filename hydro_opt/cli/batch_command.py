@@ -71,6 +71,7 @@ def batch(
     tariff_area: options.TariffArea = None,
     tariff_column: options.TariffColumn = None,
     day_first: options.DayFirst = None,
+    strict: options.Strict = False,
 ) -> int:
     """Schedule many days or scenarios, and total the saving.
 
@@ -105,18 +106,19 @@ def batch(
             tariff_area=tariff_area,
             tariff_column=tariff_column,
             day_first=day_first,
+            strict=strict,
         )
     _print_batch(result)
     return ACCEPTED if result.accepted else REJECTED
 
 
 def _print_batch(result: "Batch") -> None:
-    from hydro_opt.batches import report
+    from hydro_opt.batches import headline, report
     from hydro_opt.cli.terminal import Terminal
 
     terminal, record = Terminal(), result.to_dict()
-    word, sentence = report.verdict(record)
-    terminal.say(f"{word.upper()}. {sentence}\n", "bold green" if result.accepted else "bold red")
+    style = "bold yellow" if headline.is_qualified(record) else "bold green"
+    terminal.say(f"{record['headline']}\n", style if result.accepted else "bold red")
     savings = [f"{total['group']}: {report.saving(total)}" for total in record["totals"]]
     terminal.labelled("Saving", _first(savings))
     left_out = [
@@ -125,6 +127,7 @@ def _print_batch(result: "Batch") -> None:
     ]
     terminal.labelled("Left out", _first(left_out), "bold red")
     terminal.labelled("Warnings", _first(report.warnings(record)), "bold yellow")
+    terminal.labelled("Notes", _first(report.notes(record)), "dim")
     if result.reused:
         terminal.labelled("Resumed", [f"{result.reused} taken from an earlier run"])
     terminal.labelled("Written", [str(file) for file in result.files], wrap=False)

@@ -29,6 +29,7 @@ from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replay
 from hydro_opt.problem.constraints.hydraulics import HALTED
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Violation
@@ -302,20 +303,25 @@ class Driver(Generic[C]):
     def restore_limits(self) -> None:
         """Take back all that was eased during the search, but for what the best candidate needs."""
         case, (problem, eased) = self.case, self._first_limits
-        later = [each for each in case.eased if each not in eased]
-        case.set_limits(problem, eased)
+        at_first = set(eased)
+        later = [each for each in case.eased if each not in at_first]
+        if later:
+            case.set_limits(problem, eased)
         if self.best is None:
             self.judge_again()
+            return
+        if not later:
             return
         verdict = self.best.under(problem).verdict
         missed = {(violation.kind, violation.element) for violation in verdict.violations}
         case.ease([each for each in later if (each.key, each.element) in missed])
         if missed:
-            case.warn(
-                "Some defaults were eased during the search. For validate to accept this "
-                f"{self.space.noun}, give the study these lines: "
+            advice = (
+                f"For validate to accept this {self.space.noun} with the defaults that were eased "
+                "during the search, give the study these lines: "
                 f"{' '.join(study_lines(verdict, problem))}"
             )
+            case.warn(RoutineNote(advice))
         self.best = self.best.under(case.problem)
 
     def conclude(

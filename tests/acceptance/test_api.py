@@ -67,9 +67,10 @@ def test_stock_epanet_gives_the_reported_cost(run, tmp_path):
     assert (tmp_path / "optimized.inp").read_bytes() == result.outcome.inp
     assert result.outcome.schedule == schedule
     python(
-        "from epanet import toolkit as en; p = en.createproject()\n"
-        "en.open(p, 'optimized.inp', 'stock.rpt', ''); en.setreport(p, 'ENERGY YES')\n"
-        "en.solveH(p); en.saveH(p); en.report(p); en.close(p)",
+        "import ctypes; from hydro_opt.epanet.library import Engine, load\n"
+        "en, p = load(Engine.SEARCH), ctypes.c_void_p(); en.EN_createproject(ctypes.byref(p))\n"
+        "en.EN_open(p, b'optimized.inp', b'stock.rpt', b''); en.EN_setreport(p, b'ENERGY YES')\n"
+        "en.EN_solveH(p); en.EN_saveH(p); en.EN_report(p); en.EN_close(p)",
         tmp_path,
     )
     total = re.search(r"Total Cost:\s+([\d.]+)", (tmp_path / "stock.rpt").read_text())

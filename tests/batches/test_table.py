@@ -170,3 +170,16 @@ def test_folders_stay_inside_and_apart():
     folders = naming.folders_of(["../up", "UP", "up_2", "..", "", "nul", "x" * 300, "x" * 301])
     assert folders[:6] == ["up", "UP_2", "up_2_2", "scenario", "scenario_2", "scenarionul"]
     assert folders[6:] == ["x" * 60, "x" * 60 + "_2"]
+
+
+@pytest.mark.parametrize(
+    ("days", "factors", "cause"),
+    [
+        (("0001-01-01", "9999-12-31"), None, "--to: 0001-01-01 to 9999-12-31 is 3,652,059 days"),
+        (("2000-01-01", "2099-12-31"), [0.9, 1, 1.1], "multiply out"),
+    ],
+)
+def test_too_many_scenarios_are_refused_before_any_is_planned(monkeypatch, days, factors, cause):
+    monkeypatch.setattr("hydro_opt.batches.inputs.InputCache.day", pytest.fail)
+    with pytest.raises(ho.InputError, match=cause):
+        ho.batch("demo", first_day=days[0], last_day=days[1], demand_factor=factors)
