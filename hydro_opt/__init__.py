@@ -3,12 +3,11 @@
 Names are imported when first used, so that importing the package costs nothing.
 """
 
-import logging
 from importlib import import_module
-from typing import TYPE_CHECKING
 
 from hydro_opt.errors import EngineError, HydroOptError, InputError
 
+TYPE_CHECKING = False  # importing `typing` would hold up the command's start
 if TYPE_CHECKING:
     from hydro_opt.api.design import place_valves, size_pipes
     from hydro_opt.api.functions import schedule, validate
@@ -71,8 +70,6 @@ _HOMES = {
     "trade_off": "hydro_opt.api.trade_off",
     "validate": "hydro_opt.api.functions",
 }
-
-logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 
 def __getattr__(name: str) -> object:

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from hydro_opt.api.arguments import Conditions, check_conditions, check_path
+from hydro_opt.api.arguments import Conditions, check_conditions
 from hydro_opt.api.given_schedule import GivenSchedule
 from hydro_opt.driver.replanning import Previous, Replanner, described
+from hydro_opt.errors import InputError
 from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import InpFile, read_model
@@ -16,7 +17,10 @@ from hydro_opt.files.inp.options import with_demand_multiplier
 from hydro_opt.files.inp.reading import reread
 from hydro_opt.files.state_file import GivenState, read_state
 from hydro_opt.files.study_file import DesignLimits, LoadedStudy, load_problem
+from hydro_opt.files.table.frames import as_csv, is_pandas, tariff_table
+from hydro_opt.files.table.grid import Table
 from hydro_opt.network.graph import Network
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.initial_conditions import situated
 from hydro_opt.study.provenance import Checksum
@@ -56,7 +60,7 @@ def read_inputs(
     run of so many.
     """
     check_conditions(conditions)
-    check_path("tariff", tariff)
+    prices = _prices(tariff)
     if isinstance(network, str | os.PathLike):
         located = locate(network)
         network, study = located.path, located.study if study is None else study
@@ -68,7 +72,7 @@ def read_inputs(
     loaded = load_problem(
         model.network,
         study,
-        tariff,
+        prices,
         date=conditions.get("date"),
         unit=conditions.get("tariff_unit"),
         area=conditions.get("tariff_area"),
@@ -97,10 +101,21 @@ def read_inputs(
     }
     files = {role: Path(p) for role, p in others.items() if isinstance(p, str | os.PathLike)}
     checksums = (*loaded.checksums, *(Checksum.of_file(*each) for each in files.items()))
+    if isinstance(prices, Table):
+        checksums += (Checksum.of("tariff", prices.source, as_csv(prices)),)
     # A result that a run goes on from is replaced like any other, if it is in the output folder.
     given = (network, study, tariff, conditions.get("forecast"))
     paths = tuple(Path(path).absolute() for path in given if isinstance(path, str | os.PathLike))
     return Inputs(replace(model, checksums=(*model.checksums, *checksums)), loaded, paths)
+
+
+def _prices(tariff: Prices) -> PathLike | Table | None:
+    if is_pandas(tariff):
+        return tariff_table(tariff)
+    if tariff is not None and not isinstance(tariff, str | os.PathLike):
+        kind = type(tariff).__name__
+        raise InputError(f"tariff must be a path, a pandas Series or a DataFrame, not a {kind}.")
+    return tariff
 
 
 def _in_state(
@@ -126,7 +141,9 @@ def _under_demand(model: InpFile, loaded: LoadedStudy, forecast: object, worker:
     if (factor := loaded.study.demand.factor) != 1:
         multiplier = factor * model.network.options.demand_multiplier
         note = f"All demand is {factor:g} times the model's, through its demand multiplier."
-        model = reread(model, with_demand_multiplier(model.inp, multiplier), [note], worker)
+        model = reread(
+            model, with_demand_multiplier(model.inp, multiplier), [RoutineNote(note)], worker
+        )
     return model
 
 

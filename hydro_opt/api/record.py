@@ -16,7 +16,7 @@ from hydro_opt.network.units import Unit
 from hydro_opt.problem.objective.bill import MEASURES, Bill
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.violations import Margin, Violation
-from hydro_opt.report.wording import scenarios
+from hydro_opt.report import wording
 from hydro_opt.study.clock import show_clock
 from hydro_opt.study.initial_conditions import as_state
 
@@ -85,8 +85,12 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "generator": GENERATOR,
         "command": outcome.command,
         "model": outcome.model_name,
+        "reader": outcome.reader,
         "accepted": outcome.accepted,
         "status": outcome.status,
+        "headline": wording.headline(outcome),
+        "strict": problem.strict,
+        "unserved_today": outcome.unserved,
         "method": outcome.method,
         **_run(verdict, network),
         "cost": outcome.cost,
@@ -95,11 +99,12 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "gap": outcome.gap,
         "method_model": outcome.statement.model,
         "method_details": deepcopy(dict(outcome.statement.details)),
-        "baseline": outcome.baseline and _run(outcome.baseline, network),
+        "baseline": outcome.baseline and _baseline(outcome.baseline, problem),
         "baseline_fault": outcome.baseline_fault,
         "saving": saving and asdict(saving_in_model_units(saving, network)),
         "violations": [_finding(violation, problem) for violation in verdict.violations],
-        "warnings": list(outcome.warnings),
+        "warnings": [str(each) for each in outcome.warnings],
+        "notes": [str(each) for each in wording.notes(outcome)],
         "eased": [_easing(easing, problem) for easing in outcome.eased],
         "explanation": explanation
         and {
@@ -159,6 +164,12 @@ def final_state(outcome: Outcome) -> dict[str, Any]:
     return as_state(last, problem.network, (problem.network.times.start_clock + end) % DAY)
 
 
+def final_levels(verdict: Verdict, network: Network) -> dict[str, float]:
+    """Return each tank's last level."""
+    levels = zip(network.tanks, verdict.trace.tank_levels[-1], strict=True)
+    return {tank.id: float(level) / network.units.length.size for tank, level in levels}
+
+
 def _long_run(outcome: Outcome) -> dict[str, Any]:
     problem, table = outcome.problem, outcome.set_points
     return {
@@ -166,7 +177,7 @@ def _long_run(outcome: Outcome) -> dict[str, Any]:
         "cost_per_day": outcome.cost,
         "days": problem.duration // DAY,
         "set_points": table and set_point_rows(table, problem.network),
-        "scenarios": [_side_replay(each, problem) for each in scenarios(outcome)],
+        "scenarios": [_side_replay(each, problem) for each in wording.scenarios(outcome)],
     }
 
 
@@ -175,9 +186,13 @@ def _design(design: Design) -> dict[str, Any]:
     return listings | deepcopy(dict(design.data))
 
 
+def _baseline(verdict: Verdict, problem: Problem) -> dict[str, Any]:
+    violations = [_finding(found, problem) for found in verdict.violations]
+    return _run(verdict, problem.network) | {"violations": violations}
+
+
 def _run(verdict: Verdict, network: Network) -> dict[str, Any]:
     bill, units = bill_in_model_units(verdict.bill, network), network.units
-    levels = zip(network.tanks, verdict.trace.tank_levels[-1], strict=True)
     return {
         "cost": bill.cost,
         **bill.costs,
@@ -189,7 +204,7 @@ def _run(verdict: Verdict, network: Network) -> dict[str, Any]:
         "pump_kwh": dict(bill.pump_kwh),
         "source_volumes": dict(bill.source_volumes),
         "delivery_volumes": dict(bill.delivery_volumes),
-        "final_levels": {tank.id: float(level) / units.length.size for tank, level in levels},
+        "final_levels": final_levels(verdict, network),
         "spilled": {tank: volume / units.volume.size for tank, volume in verdict.spilled.items()},
     }
 
@@ -199,16 +214,16 @@ def _unit(finding: Finding, problem: Problem) -> Unit:
 
 
 def _finding(finding: Finding, problem: Problem) -> dict[str, Any]:
-    return asdict(in_model_units(finding, problem)) | {
+    return vars(in_model_units(finding, problem)) | {
         "unit": _unit(finding, problem).name,
-        "clock": problem.clock(finding.time),
+        "clock": problem.network.times.clock(finding.time),
     }
 
 
 def _easing(easing: LimitRelaxation, problem: Problem) -> dict[str, Any]:
     unit = problem.constraint(easing.key).unit(easing.element, problem.network)
     values = {"default": easing.default / unit.size, "eased": easing.eased / unit.size}
-    return asdict(easing) | values | {"unit": unit.name}
+    return vars(easing) | values | {"unit": unit.name}
 
 
 def _robustness(robustness: Robustness, problem: Problem) -> dict[str, Any]:

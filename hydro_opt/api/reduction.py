@@ -13,7 +13,7 @@ from typing import Any
 
 from hydro_opt.api.arguments import check_path
 from hydro_opt.api.inputs import PathLike
-from hydro_opt.api.output_folder import check_files, write_files
+from hydro_opt.api.output_folder import OutputFolder, check_files, write_files
 from hydro_opt.api.record import GENERATOR
 from hydro_opt.errors import InputError
 from hydro_opt.evaluation.reduction_errors import Comparison, compare
@@ -22,7 +22,7 @@ from hydro_opt.files.inp import InpFile, read_model
 from hydro_opt.files.inp.reduced import needed_by_text, write_reduced
 from hydro_opt.files.schedule_file.link_names import guarded
 from hydro_opt.hydraulics.reduction import Reduction, reduce_network
-from hydro_opt.network.graph import Network, Pipe
+from hydro_opt.network.graph import Network, Pipe, Reader
 from hydro_opt.problem.phrases import some
 from hydro_opt.study.faults import nearest
 from hydro_opt.workers.worker import Worker
@@ -59,6 +59,7 @@ class ReducedModel:
     comparisons: tuple[Comparison, ...]
     warnings: tuple[str, ...]
     inputs: tuple[Path, ...] = ()
+    reader: Reader = "epanet"
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of reduction.json."""
@@ -67,6 +68,7 @@ class ReducedModel:
             "generator": GENERATOR,
             "command": "reduce",
             "model": self.model,
+            "reader": self.reader,
             "accuracy": self.accuracy,
             "unit": self.unit,
             "nodes": asdict(self.nodes),
@@ -100,9 +102,9 @@ def reduce(
 ) -> ReducedModel:
     """Make a smaller model that behaves like this one, and measure in EPANET how closely.
 
-    `network` is a path, a catalogue name or a WNTR model. `accuracy` is the head by which any one
-    new pipe may be off, in the model's unit of length: 0.1 m by default, and 0 for exact steps
-    only. `keep` names nodes and links that must stay. `out` is a folder to save to.
+    `network` is a path, a catalogue name, a WNTR model or an EPyT object. `accuracy` is the head by
+    which any one new pipe may be off, in the model's unit of length: 0.1 m by default, and 0 for
+    exact steps only. `keep` names nodes and links that must stay. `out` is a folder to save to.
     """
     _check_accuracy(accuracy)
     check_path("out", out)
@@ -110,8 +112,7 @@ def reduce(
     if isinstance(network, str | os.PathLike):
         network = locate(network).path
         inputs = (network.absolute(),)
-    if out is not None:
-        check_reduction_folder(Path(out), inputs)
+    folder = None if out is None else check_reduction_folder(Path(out), inputs)
     with Worker() as worker:
         model = read_model(network, worker)
         length = model.network.units.length
@@ -132,9 +133,10 @@ def reduce(
         comparisons=tuple(one.in_units_of(length.size) for one in comparisons),
         warnings=(*model.notes, *_warnings(reduction, comparisons)),
         inputs=inputs,
+        reader=model.reader,
     )
-    if out is not None:
-        result.save(out)
+    if folder:
+        folder.save(result.save)
     return result
 
 
@@ -182,9 +184,9 @@ def _warnings(reduction: Reduction, comparisons: Iterable[Comparison]) -> list[s
 MODEL, ID_MAP, RECORD = "reduced.inp", "id-map.csv", "reduction.json"
 
 
-def check_reduction_folder(folder: Path, inputs: Collection[Path]) -> None:
+def check_reduction_folder(folder: Path, inputs: Collection[Path]) -> OutputFolder:
     """Raise `InputError` if a reduction might not be saved here. Nothing is created."""
-    check_files(folder, (MODEL, ID_MAP), RECORD, inputs, "the model to reduce")
+    return check_files(folder, (MODEL, ID_MAP), RECORD, inputs, "the model to reduce")
 
 
 def save_reduction(

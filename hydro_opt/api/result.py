@@ -2,15 +2,18 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from hydro_opt.analysis.outcome import Explanation, Outcome, Safety, Saving, Status
+from hydro_opt.api.arguments import check_path
 from hydro_opt.api.output_folder import save
 from hydro_opt.api.record import (
     bill_in_model_units,
+    final_levels,
     final_state,
     horizon_of,
     in_model_units,
@@ -19,16 +22,23 @@ from hydro_opt.api.record import (
     safety_in_model_units,
     saving_in_model_units,
 )
+from hydro_opt.epanet.full_recording import FullRecording, record_fully
 from hydro_opt.evaluation.stress import Robustness
+from hydro_opt.files.inp.wntr_model import to_wntr
 from hydro_opt.files.schedule_file import schedule_table
 from hydro_opt.files.set_points_file import headings, set_point_rows
+from hydro_opt.network.graph import Reader
 from hydro_opt.problem.objective.bill import Bill
 from hydro_opt.problem.violations import Violation
-from hydro_opt.report.wording import per_day
+from hydro_opt.report import wording
+from hydro_opt.workers.worker import Worker
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+# The seconds after which a replay is taken to hang.
+_PATIENCE, _PATIENCE_PER_LINK_AND_SOLVE = 60.0, 5e-5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,6 +68,16 @@ class Result:
         return self.outcome.status
 
     @property
+    def headline(self) -> str:
+        """The verdict in words, with what qualifies it."""
+        return wording.headline(self.outcome)
+
+    @property
+    def reader(self) -> Reader:
+        """Whether "wntr" built the graph, or the "epanet" toolkit alone."""
+        return self.outcome.reader
+
+    @property
     def method(self) -> str:
         """What made the schedule or the design."""
         return self.outcome.method
@@ -85,12 +105,12 @@ class Result:
     @property
     def source_volumes(self) -> dict[str, float]:
         """The volume drawn from each source."""
-        return dict(self.to_dict()["source_volumes"])
+        return dict(self._bill.source_volumes)
 
     @property
     def delivery_volumes(self) -> dict[str, float]:
         """The volume sold at each delivery, less what is bought there."""
-        return dict(self.to_dict()["delivery_volumes"])
+        return dict(self._bill.delivery_volumes)
 
     @property
     def energy_kwh(self) -> float:
@@ -150,7 +170,12 @@ class Result:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What the user should know, whatever the verdict."""
-        return self.outcome.warnings
+        return tuple(map(str, self.outcome.warnings))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Those of the warnings that only say how files were read and written."""
+        return tuple(map(str, wording.notes(self.outcome)))
 
     @property
     def eased(self) -> tuple[str, ...]:
@@ -199,7 +224,7 @@ class Result:
     @property
     def final_levels(self) -> dict[str, float]:
         """Each tank's last level."""
-        return dict(self.to_dict()["final_levels"])
+        return final_levels(self.outcome.verdict, self.outcome.problem.network)
 
     @property
     def final_state(self) -> dict[str, Any]:
@@ -218,6 +243,17 @@ class Result:
         network = self.outcome.problem.network
         flows = self.outcome.verdict.trace.pump_flows / network.units.flow.size
         return self._table(flows, [pump.id for pump in network.pumps])
+
+    @property
+    def pressures(self) -> "pd.DataFrame":
+        """Each junction's pressure at every hydraulic solve. The first use replays the file."""
+        ids = [junction.id for junction in self.outcome.problem.network.junctions]
+        return self._table(self._everywhere.pressures[:, : len(ids)], ids)
+
+    @property
+    def flows(self) -> "pd.DataFrame":
+        """Each link's flow from every hydraulic solve to the next. The first use replays too."""
+        return self._table(self._everywhere.flows, list(self.outcome.problem.network.link_index))
 
     @property
     def pipes(self) -> "pd.DataFrame":
@@ -245,8 +281,17 @@ class Result:
         """Return what `result.json` holds."""
         return record(self.outcome)
 
+    def to_wntr(self) -> Any:  # noqa: ANN401
+        """Return the replayed file as a new `wntr.network.WaterNetworkModel`.
+
+        That is `optimized.inp`, or else the model with the closest or the given schedule. Raise
+        `InputError` if it has something that WNTR cannot hold.
+        """
+        return to_wntr(self.outcome.inp, Path(self.outcome.model_name).name)
+
     def save(self, folder: str | os.PathLike[str]) -> tuple[Path, ...]:
         """Write the result's files into a folder, and return their paths."""
+        check_path("folder", folder)
         return save(self.outcome, Path(folder), self.inputs, self.schedule_file)
 
     def plot_schedule(self) -> "Figure":
@@ -287,6 +332,18 @@ class Result:
         """Draw the tank levels that the method's own model expected against EPANET's."""
         return self._plot("model")
 
+    @property
+    def _bill(self) -> Bill:
+        return bill_in_model_units(self.outcome.verdict.bill, self.outcome.problem.network)
+
+    @cached_property
+    def _everywhere(self) -> FullRecording:
+        """Replay the file once more. A result keeps only extremes, so that it stays small."""
+        solves, links = len(self.outcome.verdict.trace.times), self.outcome.problem.network.links
+        timeout = _PATIENCE + _PATIENCE_PER_LINK_AND_SOLVE * len(links) * solves
+        with Worker() as worker:
+            return worker.call(record_fully, self.outcome.inp, solves, timeout=timeout)
+
     def _plot(self, name: str) -> "Figure":
         from hydro_opt.report.plots import PLOTS
 
@@ -314,5 +371,5 @@ class Result:
         return card(self.outcome)
 
     def __repr__(self) -> str:
-        cost = f"{self.cost:.2f}{per_day(self.outcome)}"
+        cost = f"{self.cost:.2f}{wording.per_day(self.outcome)}"
         return f"<Result for {self.outcome.model_name}: {self.status}, cost {cost}>"

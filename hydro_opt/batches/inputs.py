@@ -21,7 +21,7 @@ from hydro_opt.files.catalogue import locate
 from hydro_opt.files.forecast_file import with_forecast
 from hydro_opt.files.inp import InpFile, read_model
 from hydro_opt.files.inp.faults import MAX_BYTES
-from hydro_opt.files.inp.reading import write_wntr_model
+from hydro_opt.files.inp.reading import write_model
 from hydro_opt.files.study_file import load_problem, named_file, reading_keys
 from hydro_opt.files.study_toml import parse_toml, read_text
 from hydro_opt.files.table.text import read_bytes
@@ -159,7 +159,7 @@ class InputCache:
         if self._worker.closed:  # an earlier model has crashed it
             self._worker = Worker()
         if not isinstance(given, str | os.PathLike):
-            name, text = write_wntr_model(given)
+            name, text = write_model(given)
             # WNTR's note of the time would make the same model another one in every run.
             file = Attachment.of(name, re.sub(rb"(?m)^; Created: .*\n", b"", text, count=1))
             return PackedNetwork(read_model(given, self._worker), file, None)

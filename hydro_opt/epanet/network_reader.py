@@ -1,82 +1,122 @@
-"""Building the graph from what the toolkit holds after it has read a model."""
+"""Reading what the toolkit holds after it has opened a model."""
 
 import math
+import tempfile
 from ctypes import byref, c_double, c_int, create_string_buffer
-from dataclasses import replace
 from functools import partial
-from typing import Literal, get_args
+from pathlib import Path
+from typing import get_args
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import ElementKind, Project
 from hydro_opt.errors import InputError
-from hydro_opt.network.curves import ConstantPower, HeadCurve, Points, fit_head_curve
-from hydro_opt.network.graph import (
-    Demand,
-    HeadLossLaw,
-    HydraulicOptions,
-    Junction,
-    Link,
-    Network,
-    Node,
-    Pipe,
-    Position,
-    Pump,
-    Reservoir,
-    Tank,
-    Valve,
-    ValveKind,
-    valve_setting_unit,
+from hydro_opt.network.curves import Points
+from hydro_opt.network.entries import (
+    ActionEntry,
+    ControlEntry,
+    DemandEntry,
+    EnergyEntry,
+    JunctionEntry,
+    LinkEntry,
+    ModelEntries,
+    NodeEntry,
+    PipeEntry,
+    PremiseEntry,
+    PumpEntry,
+    ReservoirEntry,
+    RuleEntry,
+    TankEntry,
+    Trigger,
+    ValveEntry,
+    build_network,
 )
-from hydro_opt.network.operation import Action, Control, Pattern, Rule, Times
-from hydro_opt.network.units import (
-    KILOWATTS_PER_HORSEPOWER,
-    WATER_VISCOSITY,
-    model_units,
-    pressure_unit,
-)
+from hydro_opt.network.graph import HeadLossLaw, HydraulicOptions, Network, Position, ValveKind
+from hydro_opt.network.operation import Times
+from hydro_opt.network.units import WATER_VISCOSITY, model_units
 
+_PATIENCE, _PATIENCE_PER_MEGABYTE = 30.0, 10.0
 _TEXT_SIZE = 256
 # The toolkit holds levels as heads in feet. Rounding returns the number that the user typed.
 _LEVEL_DECIMALS = 9
+# The words of a rule's premise, by their codes.
+_OR = 3
+_SUBJECTS = {6: "NODE", 7: "LINK", 8: "SYSTEM"}
+_VARIABLES = ("DEMAND", "HEAD", "HEAD", "LEVEL", "PRESSURE", "FLOW", "STATUS", "SETTING", "POWER")
+_TIME_VARIABLES = ("TIME", "CLOCKTIME", "FILLTIME", "DRAINTIME")
+_RELATIONS = ("=", "<>", "<=", ">=", "<", ">")
+_STATUSES = {codes.R_IS_OPEN: "OPEN", codes.R_IS_CLOSED: "CLOSED", codes.R_IS_ACTIVE: "ACTIVE"}
+
+
+def reading_timeout(inp: bytes) -> float:
+    """Return how long EPANET may take to read a model before it counts as hung."""
+    return _PATIENCE + _PATIENCE_PER_MEGABYTE * len(inp) / 1e6
 
 
 def read_network(inp: bytes, encoding: str) -> Network:
     """Return the network that EPANET 2.3.5 makes of a model's text. Call this in a `Worker`."""
+    return graph_of(read_entries(inp, encoding))
+
+
+def read_entries(inp: bytes, encoding: str) -> ModelEntries:
+    """Return what EPANET 2.3.5 finds in a model's text. Call this in a `Worker`."""
     with Project(inp, Engine.SEARCH) as project:
-        try:
-            return _NetworkReader(project, encoding).network()
-        except ArithmeticError:
-            raise InputError("a pump curve or emitter has numbers too extreme to use") from None
+        return _ToolkitReader(project, encoding).data()
 
 
-class _NetworkReader:
-    """Reads one open project, converting to SI."""
+def saved_text(inp: bytes) -> bytes:
+    """Return what EPyT's build saves of a model's text. Call this in a `Worker`."""
+    with Project(inp, Engine.REPLAY) as project, tempfile.TemporaryDirectory(dir=".") as folder:
+        path = Path(Path(folder).name, "saved.inp")  # a short name, which any system can open
+        project.call("saveinpfile", bytes(path))
+        return path.read_bytes()
+
+
+def graph_of(data: ModelEntries) -> Network:
+    """Build the graph, or raise `InputError`."""
+    try:
+        return build_network(data)
+    except ArithmeticError:
+        raise InputError("a pump curve or emitter has numbers too extreme to use") from None
+
+
+class _ToolkitReader:
+    """Reads one open project."""
 
     def __init__(self, project: Project, encoding: str) -> None:
         self.project = project
         self.encoding = encoding
-        self.options = self._options()
-        self.units = model_units(
-            codes.FLOW_UNITS[project.integer("getflowunits")],
-            codes.PRESSURE_UNITS[int(self._option(codes.PRESS_UNITS))],
-            self.options.specific_gravity,
-        )
         self.default_pattern = self._option(codes.DEMANDPATTERN)
         self._columns: dict[tuple[str, int], list[float]] = {}
-        self._patterns: dict[int, Pattern] = {}
+        self._pattern_ids: dict[int, str] = {}
+        self._patterns: dict[str, tuple[float, ...]] = {}
+        self._energy: dict[str, EnergyEntry] = {}
+        self._nodes = tuple(map(self._node, range(1, project.counts["node"] + 1)))
+        self._links = tuple(map(self._link, range(1, project.counts["link"] + 1)))
 
-    def network(self) -> Network:
-        counts = self.project.counts
-        nodes = tuple(self._node(index) for index in range(1, counts["node"] + 1))
-        links = tuple(self._link(index, nodes) for index in range(1, counts["link"] + 1))
-        network = Network(
-            self._title(), nodes, links, self.units, _times(self.project), self.options
+    def data(self) -> ModelEntries:
+        project, options = self.project, self._options()
+        controls, rules = (
+            range(1, project.integer("getcount", code) + 1)
+            for code in (codes.CONTROLCOUNT, codes.RULECOUNT)
         )
-        return replace(
-            network,
-            controls=_controls(self.project, network),
-            rules=_rules(self.project, network, self.encoding),
+        places = ((node.id, self._position(index)) for index, node in enumerate(self._nodes, 1))
+        return ModelEntries(
+            units=model_units(
+                codes.FLOW_UNITS[project.integer("getflowunits")],
+                codes.PRESSURE_UNITS[int(self._option(codes.PRESS_UNITS))],
+                options.specific_gravity,
+            ),
+            options=options,
+            nodes=self._nodes,
+            links=self._links,
+            patterns=self._patterns,
+            times=self._times(),
+            energy=self._energy,
+            controls=tuple(map(self._control, controls)),
+            rules=tuple(map(self._rule, rules)),
+            title=self._title(),
+            positions={node: position for node, position in places if position},
         )
 
     def _option(self, code: int) -> float:
@@ -118,15 +158,29 @@ class _NetworkReader:
             demand_charge=self._option(codes.DEMANDCHARGE),
         )
 
-    def _pattern(self, number: float) -> Pattern | None:
-        index = int(number)
-        if index and index not in self._patterns:
-            periods = range(1, self.project.integer("getpatternlen", index) + 1)
-            values = tuple(self.project.real("getpatternvalue", index, at) for at in periods)
-            self._patterns[index] = Pattern(self._text("getpatternid", index), values)
-        return self._patterns.get(index)
+    def _times(self) -> Times:
+        """Return the times, with EPANET's defaults and caps applied."""
+        seconds = partial(self.project.seconds, "gettimeparam")
+        return Times(
+            duration=seconds(codes.DURATION),
+            hydraulic_step=seconds(codes.HYDSTEP),
+            pattern_step=seconds(codes.PATTERNSTEP),
+            pattern_start=seconds(codes.PATTERNSTART),
+            report_step=seconds(codes.REPORTSTEP),
+            rule_step=seconds(codes.RULESTEP),
+            start_clock=seconds(codes.STARTTIME),
+        )
 
-    def _curve(self, number: float, x_size: float, y_size: float) -> Points | None:
+    def _pattern(self, number: float) -> str | None:
+        index = int(number)
+        if index and index not in self._pattern_ids:
+            name = self._pattern_ids[index] = self._text("getpatternid", index)
+            periods = range(1, self.project.integer("getpatternlen", index) + 1)
+            value = partial(self.project.real, "getpatternvalue", index)
+            self._patterns[name] = tuple(map(value, periods))
+        return self._pattern_ids.get(index)
+
+    def _curve(self, number: float) -> Points | None:
         index = int(number)
         if not index:
             return None
@@ -134,56 +188,42 @@ class _NetworkReader:
         xs, ys = (c_double * count)(), (c_double * count)()
         name = create_string_buffer(_TEXT_SIZE)
         self.project.call("getcurve", index, name, byref(c_int()), xs, ys)
-        return tuple((x * x_size, y * y_size) for x, y in zip(xs, ys, strict=True))
+        return tuple(zip(xs, ys, strict=True))
 
     def _position(self, index: int) -> Position | None:
         x, y = c_double(), c_double()
         missing = self.project.library.EN_getcoord(self.project.handle, index, byref(x), byref(y))
         return None if missing or not math.isfinite(x.value + y.value) else (x.value, y.value)
 
-    def _node(self, index: int) -> Node:
+    def _node(self, index: int) -> NodeEntry:
         value = partial(self._value, "node", index)
 
         def height(code: int) -> float:
-            return round(value(code), _LEVEL_DECIMALS) * self.units.length.size
+            return round(value(code), _LEVEL_DECIMALS)
 
-        node_id, position = self._text("getnodeid", index), self._position(index)
-        kind = self.project.integer("getnodetype", index)
+        node_id, kind = self._text("getnodeid", index), self.project.integer("getnodetype", index)
         elevation = height(codes.ELEVATION)
         if kind == codes.JUNCTION:
-            emitter = self._emitter(value(codes.EMITTER))
-            return Junction(node_id, elevation, self._demands(index), emitter, position)
-        if kind == codes.RESERVOIR:  # a tank with no diameter is one too, at its initial level
-            head = elevation + height(codes.TANKLEVEL)
-            return Reservoir(node_id, head, self._pattern(value(codes.PATTERN)), position)
-        return Tank(
+            return JunctionEntry(node_id, elevation, self._demands(index), value(codes.EMITTER))
+        level = height(codes.TANKLEVEL)
+        if kind == codes.RESERVOIR:
+            return ReservoirEntry(node_id, elevation, level, self._pattern(value(codes.PATTERN)))
+        return TankEntry(
             node_id,
             elevation,
-            initial_level=height(codes.TANKLEVEL),
-            min_level=height(codes.MINLEVEL),
-            max_level=height(codes.MAXLEVEL),
+            initial_level=level,
+            minimum_level=height(codes.MINLEVEL),
+            maximum_level=height(codes.MAXLEVEL),
             diameter=height(codes.TANKDIAM),
-            volume_curve=self._curve(
-                value(codes.VOLCURVE), self.units.length.size, self.units.volume.size
-            ),
-            can_overflow=bool(value(codes.CANOVERFLOW)),
-            position=position,
+            volume_curve=self._curve(value(codes.VOLCURVE)),
+            overflow=bool(value(codes.CANOVERFLOW)),
         )
 
-    def _emitter(self, coefficient: float) -> float:
-        """Convert a coefficient, which refers to metres or psi whatever the pressure unit."""
-        if not coefficient:
-            return 0.0
-        unit = pressure_unit("m" if self.units.metric else "psi", self.options.specific_gravity)
-        per_metre = math.pow(unit.size, -self.options.emitter_exponent)
-        return coefficient * self.units.flow.size * per_metre
-
-    def _demands(self, index: int) -> tuple[Demand, ...]:
+    def _demands(self, index: int) -> tuple[DemandEntry, ...]:
         project = self.project
         return tuple(
-            Demand(
-                self._finite(project.real("getbasedemand", index, at), "node", index)
-                * self.units.flow.size,
+            DemandEntry(
+                self._finite(project.real("getbasedemand", index, at), "node", index),
                 self._pattern(
                     project.integer("getdemandpattern", index, at) or self.default_pattern
                 ),
@@ -192,150 +232,99 @@ class _NetworkReader:
             for at in range(1, project.integer("getnumdemands", index) + 1)
         )
 
-    def _link(self, index: int, nodes: tuple[Node, ...]) -> Link:
-        value = partial(self._value, "link", index)
+    def _link(self, index: int) -> LinkEntry:
+        value, nodes = partial(self._value, "link", index), self._nodes
         start, end = c_int(), c_int()
         self.project.call("getlinknodes", index, byref(start), byref(end))
         ids = self._text("getlinkid", index), nodes[start.value - 1].id, nodes[end.value - 1].id
         kind, status = self.project.integer("getlinktype", index), value(codes.INITSTATUS)
-        units, is_open = self.units, status != codes.CLOSED
+        is_open = status != codes.CLOSED
         if kind == codes.PUMP:
-            speed = value(codes.INITSETTING)
-            efficiency = self._curve(value(codes.PUMP_ECURVE), units.flow.size, 0.01)
-            return Pump(
-                *ids,
-                curve=self._head_curve(value(codes.PUMP_HCURVE), value(codes.PUMP_POWER)),
-                efficiency=efficiency or self._option(codes.GLOBALEFFIC) / 100,
-                price=value(codes.PUMP_ECOST) or self._option(codes.GLOBALPRICE),
-                price_pattern=self._pattern(
-                    value(codes.PUMP_EPAT) or self._option(codes.GLOBALPATTERN)
-                ),
-                speed=speed or 1.0,  # a pump that starts closed opens at full speed
-                speed_pattern=self._pattern(value(codes.LINKPATTERN)),
-                initially_open=is_open and speed > 0,
+            self._energy[ids[0]] = EnergyEntry(
+                self._curve(value(codes.PUMP_ECURVE)) or self._option(codes.GLOBALEFFIC),
+                value(codes.PUMP_ECOST) or self._option(codes.GLOBALPRICE),
+                self._pattern(value(codes.PUMP_EPAT) or self._option(codes.GLOBALPATTERN)),
             )
-        diameter, minor_loss = value(codes.DIAMETER) * units.diameter.size, value(codes.MINORLOSS)
+            curve, power = self._curve(value(codes.PUMP_HCURVE)), value(codes.PUMP_POWER)
+            speed, pattern = value(codes.INITSETTING), self._pattern(value(codes.LINKPATTERN))
+            return PumpEntry(*ids, curve, 0.0 if curve else power, speed * is_open, pattern)
+        diameter, minor_loss = value(codes.DIAMETER), value(codes.MINORLOSS)
         if kind < codes.PUMP:
-            roughness_size = units.length.size / 1000 if self.options.head_loss == "D-W" else 1.0
-            return Pipe(
+            return PipeEntry(
                 *ids,
-                length=value(codes.LENGTH) * units.length.size,
+                length=value(codes.LENGTH),
                 diameter=diameter,
-                roughness=value(codes.ROUGHNESS) * roughness_size,
+                roughness=value(codes.ROUGHNESS),
                 minor_loss=minor_loss,
                 check_valve=kind == codes.CVPIPE,
-                initially_open=is_open,
-                leaks=bool(value(codes.LEAK_AREA) or value(codes.LEAK_EXPAN)),
+                open_status=is_open,
+                leakage=bool(value(codes.LEAK_AREA) or value(codes.LEAK_EXPAN)),
             )
-        valve_kind = get_args(ValveKind)[kind - codes.PUMP - 1]
-        setting = value(codes.INITSETTING) * valve_setting_unit(valve_kind, units).size
-        loss_curve = self._curve(value(codes.GPV_CURVE), units.flow.size, units.length.size)
-        return Valve(
+        valve_kind, setting = get_args(ValveKind)[kind - codes.PUMP - 1], value(codes.INITSETTING)
+        return ValveEntry(
             *ids,
             kind=valve_kind,
             diameter=diameter,
             setting=setting if status == codes.ACTIVE and valve_kind != "GPV" else None,
             minor_loss=minor_loss,
-            curve=loss_curve or self._curve(value(codes.PCV_CURVE), 1.0, 1.0),
-            initially_open=is_open,
+            curve=self._curve(value(codes.GPV_CURVE) or value(codes.PCV_CURVE)),
+            open_status=is_open,
         )
 
-    def _head_curve(self, curve: float, horsepower: float) -> HeadCurve:
-        points = self._curve(curve, self.units.flow.size, self.units.length.size)
-        if points:
-            return fit_head_curve(points)
-        if self.units.metric:  # the solver converts from kW a second time
-            horsepower /= KILOWATTS_PER_HORSEPOWER
-        return ConstantPower(horsepower * KILOWATTS_PER_HORSEPOWER * 1000)
+    def _control(self, index: int) -> ControlEntry:
+        """Return a simple control. The toolkit does not tell whether one opens or closes a GPV."""
+        kind, link_index, node_index = c_int(), c_int(), c_int()
+        setting, level = c_double(), c_double()
+        results = byref(kind), byref(link_index), byref(setting), byref(node_index), byref(level)
+        self.project.call("getcontrol", index, *results)
+        link = self._links[link_index.value - 1]
+        is_pump = isinstance(link, PumpEntry)  # the toolkit holds its status as a speed
+        action = ActionEntry(link.id, setting.value)
+        if setting.value == codes.SET_CLOSED or (is_pump and setting.value == 0):
+            action = ActionEntry(link.id, "CLOSED")
+        elif setting.value == codes.SET_OPEN or (is_pump and setting.value == 1):
+            action = ActionEntry(link.id, "OPEN")
+        node = self._nodes[node_index.value - 1].id if node_index.value else None
+        enabled = bool(self.project.integer("getcontrolenabled", index))
+        value = round(level.value, _LEVEL_DECIMALS)
+        return ControlEntry(action, get_args(Trigger)[kind.value], value, node, enabled)
 
-
-_TRIGGERS: tuple[Literal["below", "above", "time", "clock"], ...]
-_TRIGGERS = ("below", "above", "time", "clock")
-
-
-def _times(project: Project) -> Times:
-    """Return the times, with EPANET's defaults and caps applied."""
-
-    def seconds(code: int) -> int:
-        return project.seconds("gettimeparam", code)
-
-    return Times(
-        duration=seconds(codes.DURATION),
-        hydraulic_step=seconds(codes.HYDSTEP),
-        pattern_step=seconds(codes.PATTERNSTEP),
-        pattern_start=seconds(codes.PATTERNSTART),
-        report_step=seconds(codes.REPORTSTEP),
-        rule_step=seconds(codes.RULESTEP),
-        start_clock=seconds(codes.STARTTIME),
-    )
-
-
-def _controls(project: Project, network: Network) -> tuple[Control, ...]:
-    """Return the simple controls. The toolkit does not tell whether one opens or closes a GPV."""
-    count = project.integer("getcount", codes.CONTROLCOUNT)
-    return tuple(_control(project, network, index) for index in range(1, count + 1))
-
-
-def _rules(project: Project, network: Network, encoding: str) -> tuple[Rule, ...]:
-    """Return the rules."""
-    rules = []
-    for index in range(1, project.integer("getcount", codes.RULECOUNT) + 1):
-        name = create_string_buffer(_TEXT_SIZE)
-        project.call("getruleID", index, name)
-        thens, elses = c_int(), c_int()
-        counts = byref(c_int()), byref(thens), byref(elses)
-        project.call("getrule", index, *counts, byref(c_double()))
-        rules.append(
-            Rule(
-                name.value.decode(encoding, errors="replace"),
-                _rule_actions(project, network, "getthenaction", index, thens.value),
-                _rule_actions(project, network, "getelseaction", index, elses.value),
-                enabled=bool(project.integer("getruleenabled", index)),
-            )
+    def _rule(self, index: int) -> RuleEntry:
+        premises, thens, elses, priority = c_int(), c_int(), c_int(), c_double()
+        self.project.call("getrule", index, *map(byref, (premises, thens, elses)), byref(priority))
+        return RuleEntry(
+            self._text("getruleID", index),
+            tuple(self._premise(index, at) for at in range(1, premises.value + 1)),
+            self._actions("getthenaction", index, thens.value),
+            self._actions("getelseaction", index, elses.value),
+            priority.value,
+            enabled=bool(self.project.integer("getruleenabled", index)),
         )
-    return tuple(rules)
 
+    def _premise(self, rule: int, index: int) -> PremiseEntry:
+        numbers, value = [c_int() for _ in range(6)], c_double()
+        self.project.call("getpremise", rule, index, *map(byref, numbers), byref(value))
+        conjunction, kind, element, variable, relation, status = (each.value for each in numbers)
+        subject = _SUBJECTS[kind]
+        elements = self._nodes if subject == "NODE" else self._links
+        return PremiseEntry(
+            "IF" if index == 1 else "OR" if conjunction == _OR else "AND",
+            subject,
+            "" if subject == "SYSTEM" else elements[element - 1].id,
+            (*_VARIABLES, *_TIME_VARIABLES)[variable],
+            _RELATIONS[relation],
+            _STATUSES.get(status, value.value),
+        )
 
-def _control(project: Project, network: Network, index: int) -> Control:
-    kind, link_index, node_index = c_int(), c_int(), c_int()
-    setting, level = c_double(), c_double()
-    results = byref(kind), byref(link_index), byref(setting), byref(node_index), byref(level)
-    project.call("getcontrol", index, *results)
-    link = network.links[link_index.value - 1]
-    if setting.value in (codes.SET_OPEN, codes.SET_CLOSED):
-        action = Action(link.id, opens=setting.value == codes.SET_OPEN)
-    elif isinstance(link, Pump) and setting.value == 1:  # how the toolkit holds OPEN
-        action = Action(link.id, opens=True)
-    else:
-        action = _numeric_action(network, link.id, setting.value)
-    trigger, enabled = _TRIGGERS[kind.value], bool(project.integer("getcontrolenabled", index))
-    if not node_index.value:
-        return Control(action, trigger, level.value, enabled=enabled)
-    node = network.nodes[node_index.value - 1]
-    unit = network.units.pressure if isinstance(node, Junction) else network.units.length
-    return Control(action, trigger, round(level.value, 9) * unit.size, node.id, enabled)
-
-
-def _rule_actions(
-    project: Project, network: Network, function: str, rule: int, count: int
-) -> tuple[Action, ...]:
-    """Return a rule's THEN or ELSE actions, less any `STATUS IS ACTIVE`, which does nothing."""
-    actions = []
-    for index in range(1, count + 1):
-        link_index, status, setting = c_int(), c_int(), c_double()
-        project.call(function, rule, index, byref(link_index), byref(status), byref(setting))
-        link_id = network.links[link_index.value - 1].id
-        if status.value in (codes.R_IS_OPEN, codes.R_IS_CLOSED):
-            actions.append(Action(link_id, opens=status.value == codes.R_IS_OPEN))
-        elif status.value != codes.R_IS_ACTIVE:
-            actions.append(_numeric_action(network, link_id, setting.value))
-    return tuple(actions)
-
-
-def _numeric_action(network: Network, link_id: str, setting: float) -> Action:
-    link = network.link(link_id)
-    if not isinstance(link, Valve) and setting == 0:
-        return Action(link_id, opens=False)
-    if isinstance(link, Pipe):
-        return Action(link_id, opens=True)
-    return Action(link_id, opens=True, setting=setting * network.setting_unit(link_id).size)
+    def _actions(self, function: str, rule: int, count: int) -> tuple[ActionEntry, ...]:
+        actions = []
+        for index in range(1, count + 1):
+            link, status, setting = c_int(), c_int(), c_double()
+            self.project.call(function, rule, index, byref(link), byref(status), byref(setting))
+            link_id = self._links[link.value - 1].id
+            if status.value in (codes.R_IS_OPEN, codes.R_IS_CLOSED):
+                opens = status.value == codes.R_IS_OPEN
+                actions.append(ActionEntry(link_id, "OPEN" if opens else "CLOSED"))
+            elif status.value != codes.R_IS_ACTIVE:
+                actions.append(ActionEntry(link_id, setting.value))
+        return tuple(actions)

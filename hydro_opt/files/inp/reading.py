@@ -1,21 +1,23 @@
-"""Reading a model: EPANET itself, in a child process, says what the text means."""
+"""Reading a model: WNTR gives the graph, and EPANET itself says what the text means.
 
-import copy
+Both read in a child process. Where WNTR cannot read a model, reads it otherwise or would take too
+long, the toolkit reads it alone. It always does so for a text that we have changed.
+"""
+
 import os
-import sys
-import tempfile
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
-from hydro_opt.epanet.network_reader import read_network
+from hydro_opt.epanet.network_reader import reading_timeout
 from hydro_opt.epanet.project import RefusedError
+from hydro_opt.epanet.wntr_reader import GraphReading, WntrText, read_graph
 from hydro_opt.errors import EngineError, InputError
-from hydro_opt.files.inp.corrections import correct
+from hydro_opt.files.inp.corrections import correct, with_true_power
 from hydro_opt.files.inp.document import Document, matches
-from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.encoding import decode
+from hydro_opt.files.inp.epyt_model import is_epyt_object, write_epyt_model
 from hydro_opt.files.inp.faults import (
     MAX_BYTES,
     MAX_LINES,
@@ -28,18 +30,19 @@ from hydro_opt.files.inp.faults import (
     refusal,
 )
 from hydro_opt.files.inp.inp_file import InpFile
+from hydro_opt.files.inp.wntr_copy import is_small_enough, wntr_text
+from hydro_opt.files.inp.wntr_model import entries_of, is_wntr_model, write_wntr_model
+from hydro_opt.network.differences import in_one_sentence
+from hydro_opt.network.entries import ModelEntries
 from hydro_opt.network.graph import Network, Valve
 from hydro_opt.network.operation import Action
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.study.provenance import Checksum
 from hydro_opt.workers.worker import Worker
 
-# How long EPANET may take to read a model before it counts as hung.
-_PATIENCE = 30.0
-_PATIENCE_PER_MEGABYTE = 10.0
-
 
 def read_model(source: object, worker: Worker) -> InpFile:
-    """Read a path or a `wntr.network.WaterNetworkModel`. Raise `InputError` if it cannot be run.
+    """Read a path, a WNTR model or an EPyT object. Raise `InputError` if it cannot be run.
 
     A model that crashes or hangs EPANET's parser leaves the worker closed.
     """
@@ -48,24 +51,42 @@ def read_model(source: object, worker: Worker) -> InpFile:
         name, saved = str(path), _read_file(path)
     else:
         path = None
-        name, saved = write_wntr_model(source)
+        name, saved = write_model(source)
     decoded = decode(saved, name)
     if decoded.data.count(b"\n") > MAX_LINES:
         raise InputError(f"{name} has more lines than the limit of {MAX_LINES:,}.")
     document = Document(decoded.data, name, decoded.encoding)
     check_size(document)
     inp, corrections = correct(document)
-    network = _with_gpv_controls(_describe(document, inp, worker), document)
-    notes = (*decoded.notes, *corrections, *find_surprises(document))
-    checksum = Checksum.of("model", name, saved)
-    return InpFile(name, path, decoded.text, decoded.encoding, network, notes, inp, (checksum,))
+    if is_wntr_model(source):
+        reading = _describe(document, inp, worker, entries_of(source))
+    else:
+        reading = _read_text(document, inp, worker)
+    network, reader = _with_gpv_controls(reading.network, document), reading.reader
+    notes = (*decoded.notes, *corrections, *find_surprises(document), *_disagreement(reading))
+    checksums = (Checksum.of("model", name, saved),)
+    return InpFile(
+        name, path, decoded.text, decoded.encoding, network, notes, inp, checksums, reader
+    )
+
+
+def write_model(source: object) -> tuple[str, bytes]:
+    """Return a name for a WNTR model or an EPyT object, and its text."""
+    if is_wntr_model(source):
+        return write_wntr_model(source)
+    if is_epyt_object(source):
+        return write_epyt_model(source)
+    raise InputError(
+        "A model is a path, an EPyT object or a wntr WaterNetworkModel, "
+        f"not a {type(source).__name__}."
+    )
 
 
 def reread(model: InpFile, inp: bytes, notes: Iterable[str], worker: Worker) -> InpFile:
     """Return a model whose text we have changed, with the notes that say how."""
     if inp != model.inp:
         document = Document(inp, model.name, model.encoding)
-        network = _with_gpv_controls(_describe(document, inp, worker), document)
+        network = _with_gpv_controls(_describe(document, inp, worker).network, document)
         model = replace(model, inp=inp, network=network)
     return replace(model, notes=(*model.notes, *notes))
 
@@ -83,11 +104,40 @@ def _read_file(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def _describe(document: Document, inp: bytes, worker: Worker) -> Network:
+def _read_text(document: Document, inp: bytes, worker: Worker) -> GraphReading:
+    """Read a model through WNTR, unless it is too large for that or has been read just now."""
+    if not is_small_enough(document):
+        return _describe(document, inp, worker)
+    if not (known := _readings_of(document.data)):
+        # WNTR runs EPANET 2.2, which needs no correction of power.
+        true = with_true_power(inp, document)
+        copy = (
+            document if true == document.data else Document(true, document.name, document.encoding)
+        )
+        known.append(_describe(document, inp, worker, wntr_text(copy)))
+    return known[0]
+
+
+@lru_cache(maxsize=16)
+def _readings_of(data: bytes) -> list[GraphReading]:
+    """Return where a text's reading is kept. A script or a batch reads a model many times."""
+    return []
+
+
+def _disagreement(reading: GraphReading) -> list[str]:
+    if not reading.differences:
+        return []
+    advice = "This result follows EPANET. A WNTR script that uses this model may be misled."
+    return [RoutineNote(f"{in_one_sentence(reading.differences)} {advice}")]
+
+
+def _describe(
+    document: Document, inp: bytes, worker: Worker, wntr: WntrText | ModelEntries | None = None
+) -> GraphReading:
     faults = find_faults(document)
-    timeout = _PATIENCE + _PATIENCE_PER_MEGABYTE * len(inp) / 1e6
+    timeout = reading_timeout(inp)
     try:
-        network = worker.call(read_network, inp, document.encoding, timeout=timeout)
+        reading = worker.call(read_graph, inp, document.encoding, wntr, timeout=timeout)
     except RefusedError as error:
         reported, unlisted = read_report(document, error.report, error.code)
         raise refusal(document, [*faults, *reported], unlisted) from None
@@ -101,7 +151,7 @@ def _describe(document: Document, inp: bytes, worker: Worker) -> Network:
         raise refusal(document, faults or [InpFault(cause)]) from None
     if faults:
         raise refusal(document, faults)
-    return network
+    return reading
 
 
 def _with_gpv_controls(network: Network, document: Document) -> Network:
@@ -113,54 +163,3 @@ def _with_gpv_controls(network: Network, document: Document) -> Network:
             control = replace(control, action=Action(link.id, matches(line.tokens[2], b"OPEN")))
         controls.append(control)
     return replace(network, controls=tuple(controls))
-
-
-_JOULES_PER_KWH = 3.6e6
-
-
-def write_wntr_model(source: object) -> tuple[str, bytes]:
-    """Return a name for a WNTR model, and its text with prices at full precision."""
-    wntr = sys.modules.get("wntr")  # whoever holds such a model has imported it
-    if wntr is None or not isinstance(source, wntr.network.WaterNetworkModel):
-        raise InputError(
-            f"A model is a path or a wntr WaterNetworkModel, not a {type(source).__name__}."
-        )
-    model = copy.deepcopy(source)  # the writer keeps state in the model
-    name = Path(str(model.name)).name if model.name else "the WNTR model"
-    with tempfile.TemporaryDirectory(prefix="hydro-opt-") as folder:
-        path = Path(folder, "model.inp")
-        try:
-            wntr.network.write_inpfile(model, str(path))
-        except Exception as error:
-            raise InputError(f"{name}: WNTR cannot write this model: {error!r}") from error
-        document = Document(path.read_bytes(), name, "utf-8")
-    return name, _with_exact_prices(document, model)
-
-
-def _with_exact_prices(document: Document, model: Any) -> bytes:  # noqa: ANN401
-    """Undo the rounding of prices to four decimals, and of their patterns to six."""
-    edit, energy, patterns = Edit(document), model.options.energy, set()
-
-    def restore(values: list[float]) -> None:
-        first = len(line.tokens) - len(values)
-        if [float(token) for token in line.tokens[first:]] != values:
-            edit.replace(line, (*line.tokens[:first], *(b"%r" % value for value in values)))
-
-    for line in document.lines("ENERGY"):
-        if matches(line.tokens[0], b"DEMAN"):
-            restore([float(energy.demand_charge)])
-        elif matches(line.tokens[-2], b"PATT"):
-            patterns.add(line.tokens[-1])
-        elif matches(line.tokens[-2], b"PRICE"):
-            is_global = matches(line.tokens[0], b"GLOB")
-            price = (
-                energy.global_price
-                if is_global
-                else model.get_link(line.tokens[1].decode()).energy_price
-            )
-            restore([float(f"{price * _JOULES_PER_KWH:.15g}")])
-    left = {name: iter(model.get_pattern(name).multipliers) for name in model.pattern_name_list}
-    for line in document.lines("PATTERNS"):
-        if line.tokens[0] in patterns:
-            restore([float(next(left[line.tokens[0].decode()])) for _ in line.tokens[1:]])
-    return edit.apply()
