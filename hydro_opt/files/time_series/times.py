@@ -145,8 +145,8 @@ def settle_day_first(
         first, second = dated[0].dates
         notes.append(
             RoutineNote(
-                f"The date in {table.source} is taken as {first}, not {second}; the {options.plural} "
-                f"are the same either way. To settle it, give {setting}."
+                f"The date in {table.source} is taken as {first}, not {second}; the "
+                f"{options.plural} are the same either way. To settle it, give {setting}."
             )
         )
     return True
