@@ -12,7 +12,7 @@ from typing import IO, Any, NoReturn
 
 import psutil
 
-from hydro_opt.errors import InputError
+from hydro_opt.workers.temporary_folder import temporary_folder_error
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _PREFIX = "hydro-opt-"
@@ -118,18 +118,13 @@ def leave(folder: str) -> NoReturn:
 
 
 def _new_folder() -> str:
-    place = "any of the usual places"
     try:
         place = tempfile.gettempdir()
         if sys.platform == "win32" and len(place) > _LONGEST_TEMPORARY_FOLDER:
             place = _shorter(place)
         return tempfile.mkdtemp(prefix=_PREFIX, dir=place)
     except OSError as error:
-        variable = "TEMP" if sys.platform == "win32" else "TMPDIR"
-        raise InputError(
-            f"No temporary folder can be made in {place}: {error.strerror}. "
-            f"Set the environment variable {variable} to another folder."
-        ) from None
+        raise temporary_folder_error(error) from None
 
 
 def _shorter(place: str) -> str:

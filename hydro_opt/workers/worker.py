@@ -20,6 +20,7 @@ from typing import IO, Any, ClassVar, Self, TypeVar, cast
 from hydro_opt.errors import EngineError, HydroOptError
 from hydro_opt.workers import log, processes
 from hydro_opt.workers.deadline import Deadline
+from hydro_opt.workers.temporary_folder import lacks_room, temporary_folder_error
 
 T = TypeVar("T")
 Message = tuple[str, Any]
@@ -248,6 +249,9 @@ def serve() -> None:
             channel.send("raise", error)
         except Exception as error:
             processes.die_if_crashed(error)
+            if isinstance(error, OSError) and lacks_room(error):
+                channel.send("raise", temporary_folder_error(error))
+                continue
             logger.exception("An unexpected error was raised.")
             channel.send("raise", RuntimeError(f"In a worker:\n{traceback.format_exc()}"))
         else:

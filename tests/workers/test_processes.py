@@ -121,7 +121,7 @@ def test_foreign_names_a_long_path_and_line_ends_change_no_cost(scratch, tmp_pat
 
 def test_a_temporary_folder_that_cannot_be_used_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
-    with pytest.raises(ho.InputError, match=r"No temporary folder can be made in .*gone.*Set"):
+    with pytest.raises(EngineError, match=r"The temporary folder .*gone is .*name another"):
         ho.validate(BASE)
 
 
