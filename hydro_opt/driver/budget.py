@@ -18,12 +18,13 @@ DEFAULT_TIME_LIMIT = 50.0
 _OVERRUN = 1.05
 # Side replays that would take more than this share of the limit are not worth the search they cost.
 _MOST_FOR_SIDE_REPLAYS = 0.12
-# Measured seconds: to start a worker, to write a report and exit, to draw a tank or a pump, and to
-# lay out each node of a map that has no coordinates.
+# Measured seconds: to start a worker, to write a report and exit, to draw a tank or a pump, to
+# report on each node, and to lay out each node of a map that has no coordinates.
 _WORKER_START = 0.25
 _REPORT = 0.4
 _REPORT_PER_ELEMENT = 0.003
-_LAYOUT_PER_NODE = 3e-4
+_REPORT_PER_NODE = 3e-5
+_LAYOUT_PER_NODE = 2e-5
 # A solve of a 1-minute replay against one of acceptance, on each of the search's builds.
 _FINE_SOLVE, _FINE_SOLVE_ON_EPYT = 0.4, 0.8
 
@@ -75,4 +76,5 @@ class Budget:
 def _report_seconds(problem: Problem) -> float:
     network = problem.network
     drawing = _REPORT_PER_ELEMENT * (len(network.tanks) + len(problem.decisions))
+    drawing += _REPORT_PER_NODE * len(network.nodes)
     return _REPORT + drawing + _LAYOUT_PER_NODE * sum(not node.position for node in network.nodes)

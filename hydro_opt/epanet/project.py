@@ -16,8 +16,12 @@ from hydro_opt.epanet import codes
 from hydro_opt.epanet.library import Engine, load
 from hydro_opt.errors import EngineError
 from hydro_opt.network.arrays import Floats
+from hydro_opt.network.units import KILOWATTS_PER_HORSEPOWER, model_units
 
 ElementKind = Literal["node", "link"]
+
+# The comment on a pump whose POWER is written smaller, in a file that only EPANET 2.3 reads.
+SCALED_POWER = b"scaled for EPANET 2.3.5"
 
 _MODEL, _REPORT = "model.inp", "model.rpt"
 # All threads share the working directory, and EPANET's parser is not made for several at once.
@@ -61,6 +65,8 @@ class Project:
             "node": self.integer("getcount", codes.NODECOUNT),
             "link": self.integer("getcount", codes.LINKCOUNT),
         }
+        if engine is not Engine.PREVIOUS and SCALED_POWER not in inp:
+            self._correct_power()
 
     def call(self, function: str, *arguments: object) -> int:
         """Call `EN_<function>` on this project and return its warning code, or raise its error."""
@@ -145,6 +151,19 @@ class Project:
         with chdir(folder):
             code: int = self.library.EN_open(self.handle, _MODEL.encode(), report.encode(), b"")
         return code if code > codes.LAST_WARNING else int(self.library.EN_openH(self.handle))
+
+    def _correct_power(self) -> None:
+        """Undo a fault of EPANET 2.3.5, which converts a pump's kW to horsepower twice."""
+        if not model_units(codes.FLOW_UNITS[self.integer("getflowunits")], "m").metric:
+            return
+        powers = self.all_values("link", codes.PUMP_POWER)
+        places = np.flatnonzero((powers > 0) & (self.all_values("link", codes.PUMP_HCURVE) == 0))
+        for place in places.tolist():
+            power = float(powers[place]) * KILOWATTS_PER_HORSEPOWER
+            self.call("setlinkvalue", place + 1, codes.PUMP_POWER, power)
+        if len(places):  # the solver reads the power as it opens
+            self.call("closeH")
+            self.call("openH")
 
     def __enter__(self) -> Self:
         return self

@@ -4,6 +4,7 @@ They also keep our builds of the library apart from any that the caller has load
 scratch files that EPANET drops in its working directory out of the user's.
 """
 
+import gc
 import logging
 import os
 import pickle
@@ -233,6 +234,7 @@ class Worker:
 
 def serve() -> None:
     """Answer the parent until it goes away, even if it is killed, and then leave nothing behind."""
+    gc.set_threshold(50_000)  # a large network is many objects, and few of them are garbage
     folder = tempfile.tempdir = os.getcwd()  # no other is tried once this one is removed
     channel = Channel(*processes.take_pipes(), lambda: processes.leave(folder))
     log.forward(lambda fields: channel.send("log", fields))
