@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from hydro_opt.api import plugins
 from hydro_opt.api.arguments import TariffOptions
@@ -24,6 +24,8 @@ from hydro_opt.files.inp.faults import MAX_BYTES
 from hydro_opt.files.inp.reading import write_model
 from hydro_opt.files.study_file import load_problem, named_file, reading_keys
 from hydro_opt.files.study_toml import parse_toml, read_text
+from hydro_opt.files.table.frames import as_csv, is_pandas, series_table
+from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.text import read_bytes
 from hydro_opt.files.tariff_file import tariff_days
 from hydro_opt.scheduling.registry import METHODS
@@ -33,7 +35,7 @@ from hydro_opt.study.tariff import CalendarPeriod
 from hydro_opt.workers.worker import Worker
 
 T = TypeVar("T")
-Table = TypeVar("Table", bound=Keys)
+KeyTable = TypeVar("KeyTable", bound=Keys)
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,9 @@ class InputCache:
         self._worker.close()
 
     def attachment(self, path: object) -> Attachment:
-        """Return a file, packed."""
+        """Return a file, packed. A table from pandas travels as a CSV file."""
+        if isinstance(path, Table) or is_pandas(path):
+            return self._once(("table", id(path)), lambda: _packed_table(path))
         file = Path(str(path))
 
         def pack() -> Attachment:
@@ -116,7 +120,7 @@ class InputCache:
     def days(self, scenario: ScenarioSettings) -> list[datetime.date]:
         """Return the whole days of a scenario's price file, if it has one with dates."""
         study = self.study(scenario)
-        path = Path(str(scenario.tariff.value)) if scenario.tariff else study.price_file
+        path = _prices(scenario) or study.price_file
         if path is None:
             return []
         options = Study(tariff=self._reading)
@@ -125,7 +129,7 @@ class InputCache:
             if scenario.tariff
             else options.tariff.over(study.keys.tariff)
         )
-        return self._once(("days", path, repr(keys)), lambda: tariff_days(path, keys))
+        return self._once(("days", scenario.tariff or path, repr(keys)), lambda: tariff_days(path, keys))
 
     def day(self, scenario: ScenarioSettings) -> ProblemDigest:
         """Resolve a scenario's study and prices against its network."""
@@ -136,11 +140,11 @@ class InputCache:
         """Return a digest of what a scenario's forecast says of its day."""
         if scenario.forecast is None:
             return ""
-        model, path = self.network(scenario.network).model, str(scenario.forecast.value)
+        model, given = self.network(scenario.network).model, cast(Any, scenario.forecast.value)
         period = CalendarPeriod(scenario.date, model.network.times.start_clock, day.duration)
         return self._once(
-            ("forecast", scenario.network, path, period),
-            lambda: hashlib.sha256(with_forecast(model, path, period)[0]).hexdigest(),
+            ("forecast", scenario.network, scenario.forecast, period),
+            lambda: hashlib.sha256(with_forecast(model, given, period)[0]).hexdigest(),
         )
 
     def _once(self, key: object, make: Callable[[], T]) -> T:
@@ -187,7 +191,7 @@ class InputCache:
             attachments.append(self.attachment(named_file(name, folder)))
             return attachments[-1].path
 
-        def moved(keys: Table) -> Table:
+        def moved(keys: KeyTable) -> KeyTable:
             """Return a table with each file that it, or a table in it, names attached."""
             update: dict[str, object] = {}
             for key in sorted(keys.model_fields_set):
@@ -212,7 +216,7 @@ class InputCache:
         problem = load_problem(
             model.network,
             study.given,
-            str(scenario.tariff.value) if scenario.tariff else None,
+            _prices(scenario),
             date=scenario.date,
             model_name=model.name,
             **self._reading,
@@ -225,6 +229,19 @@ class InputCache:
         digest = hashlib.sha256(facts.encode()).hexdigest()
         priced = problem.billing.source != "none"
         return ProblemDigest(digest, problem.duration, len(problem.decisions), priced)
+
+
+def _prices(scenario: ScenarioSettings) -> Path | Table | None:
+    if scenario.tariff is None:
+        return None
+    given = scenario.tariff.value
+    return given if isinstance(given, Table) else Path(str(given))
+
+
+def _packed_table(given: object) -> Attachment:
+    """Pack prices, which are a table already, or a forecast."""
+    table = given if isinstance(given, Table) else series_table(given, "the forecast table", "factor")
+    return Attachment.of(table.source, as_csv(table))
 
 
 def pack_method(name: str) -> PackedMethod:

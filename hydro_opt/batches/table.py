@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.table.frames import is_pandas, tariff_table
 from hydro_opt.files.table.grid import Row, Table, cell_text
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.reader import read_one
@@ -128,10 +129,13 @@ class CellReader:
                 path = self._folder / text.replace("\\", "/")
             named = column == "network" and re.fullmatch(r"[\w-]+", text)
             return InputSource.of_path(text, text if named and not os.path.isfile(path) else path)
-        if column != "network" and not (column == "study" and isinstance(cell, Study)):
+        takes = {"network": True, "study": isinstance(cell, Study)}
+        if not takes.get(column, is_pandas(cell)):
             raise InputError(f"it must be a path, not a {type(cell).__name__}.")
         number = 1 + sum(kind == column for kind, _ in self._objects)
         source = InputSource(f"object {id(cell)}", f"{column} {number}", cell)
+        if column == "tariff" and (column, id(cell)) not in self._objects:
+            source = replace(source, value=tariff_table(cell))
         return self._objects.setdefault((column, id(cell)), source)
 
 

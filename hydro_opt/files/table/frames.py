@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # The numbers of rows that make one day in hours, half hours, quarters and five minutes.
 _DAY_ROWS = (24, 48, 96, 288)
+# Whole numbers that go beyond the first, in steps that reach the second, are no minutes or hours.
+_MOST_MINUTES, _LEAST_STEP = 1440, 300
 
 
 def is_pandas(given: object) -> bool:
@@ -50,32 +52,60 @@ def series_table(
         frame = frame.set_axis([" ".join(map(str, parts)) for parts in frame.columns], axis=1)
     elif isinstance(frame.columns, pd.RangeIndex) and len(frame.columns) == 1:
         frame = frame.set_axis([heading], axis=1)
-    index = frame.index
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp().rename("start")
-    if isinstance(index, pd.IntervalIndex):
-        index = pd.MultiIndex.from_arrays([index.left, index.right], names=["start", "end"])
+    index = _as_stamps(frame.index)
     names = [str(name or "") for name in index.names]
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         names = [names[0] or "time"]
     elif pd.api.types.is_integer_dtype(index):
         if names == [""] and _has_key(frame, is_key):
             names = []
-        elif frame.attrs.get("time_unit") == "s":
+        elif frame.attrs.get("time_unit") == "s" or _counts_seconds(index):
             names = ["elapsed seconds"]
         elif names == [""] and list(index) == list(range(len(index))):
-            names = (
-                [] if len(index) not in _DAY_ROWS else ["hour" if len(index) == 24 else "period"]
-            )
+            names = _heading_of_rows(frame, source)
     return frame_table(frame.set_axis(index), source, names)
+
+
+def _as_stamps(index: "pd.Index") -> "pd.Index":
+    """Return an index whose labels are written as a file writes times."""
+    import pandas as pd
+
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp().rename("start")
+    if isinstance(index, pd.IntervalIndex):
+        return pd.MultiIndex.from_arrays([index.left, index.right], names=["start", "end"])
+    return index
+
+
+def _counts_seconds(index: "pd.Index") -> bool:
+    """Whether whole numbers are the seconds of a run, as in the tables of WNTR and of a result."""
+    if index.name not in (None, "time") or len(index) < 2 or index[0] != 0:
+        return False
+    return bool(index.max() > _MOST_MINUTES and (index[1:] - index[:-1]).max() >= _LEAST_STEP)
+
+
+def _heading_of_rows(frame: "pd.DataFrame", source: str) -> list[str]:
+    """Return what rows that are merely counted stand for: equal parts of one day."""
+    if len(frame) in _DAY_ROWS:
+        return ["hour" if len(frame) == _DAY_ROWS[0] else "period"]
+    if len(frame) > 1 and len(frame.columns) == 1:
+        raise InputError(
+            f"{source[0].upper()}{source[1:]} has {len(frame)} values and no times. Give it an "
+            "index of dates or times, or give 24, 48, 96 or 288 values for one day."
+        )
+    return []
 
 
 def _has_key(frame: "pd.DataFrame", is_key: Callable[[str], bool]) -> bool:
     """Whether a column labels the rows, so that an index of whole numbers only counts them."""
     return any(
-        is_key(str(name)) or words(str(name)) <= TIME > set() or parse_times(str(first))
+        is_key(str(name)) or _names_times(str(name)) or parse_times(str(first))
         for name, first in zip(frame.columns, frame.iloc[0], strict=True)
     )
+
+
+def _names_times(heading: str) -> bool:
+    return bool(said := words(heading)) and said <= TIME
 
 
 def as_csv(table: Table) -> bytes:
