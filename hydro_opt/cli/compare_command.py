@@ -1,7 +1,8 @@
 """The `compare` command."""
 
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, cast
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Context, Option
 
@@ -11,7 +12,7 @@ from hydro_opt.cli.invocation import ACCEPTED, REJECTED, unstoppable
 if TYPE_CHECKING:
     from hydro_opt.comparison.result import StrategyComparison
 
-_MOST_LINES = 12
+_MOST_LINES, _MOST_FAILURES = 6, 5
 _WIDTH_IN_A_PIPE = 1000
 
 
@@ -47,20 +48,21 @@ def compare(
     seed: options.Seed = 0,
     workers: Annotated[
         int | None,
-        Option(metavar="N", help="Draws at once. Default: the cores up to 4, or the cluster's."),
+        Option(metavar="N", help="Draws at once. Default: all cores, or the cluster's."),
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
     ] = None,
     out: options.Out = Path("hydro-opt-compare"),
-    date: options.Date = None,
+    date: Annotated[
+        str | None, Option(metavar="YYYY-MM-DD", help="The first of the days that are priced.")
+    ] = None,
     tariff_unit: options.TariffUnit = None,
     tariff_area: options.TariffArea = None,
     tariff_column: options.TariffColumn = None,
     day_first: options.DayFirst = None,
-    demand_factor: Annotated[
-        float | None, Option(metavar="X", help="Multiplies all demand.")
-    ] = None,
+    demand_factor: options.DemandFactor = None,
+    strict: options.Strict = False,
 ) -> int:
     """Run today's controls, schedules and set-points side by side for weeks.
 
@@ -68,10 +70,11 @@ def compare(
     0 if every draw was run, whichever strategies pass.
     """
     from hydro_opt.cli.progress import shown_count
+    from hydro_opt.cli.summary import early_warnings
     from hydro_opt.cli.terminal import Terminal
     from hydro_opt.comparison import running
 
-    with shown_count() as progress:
+    with early_warnings(), shown_count("draws") as progress:
         result = running.compare(
             network,
             strategies or (),
@@ -82,12 +85,13 @@ def compare(
             demand_error=demand_error,
             level_error=level_error,
             replan_every=replan_every,
+            strict=strict,
             time_limit=time_limit,
             work_limit=work_limit,
             seed=seed,
             workers=workers,
             scheduler=scheduler,
-            progress=cast(running.DrawProgress, progress),
+            progress=progress,
             announce=Terminal(stderr=True).say,
             started=context.obj,
             out=out,
@@ -107,6 +111,7 @@ def _print_comparison(result: "StrategyComparison", out: Path) -> None:
     from rich.table import Table
 
     from hydro_opt.api.output_folder import REPORT, RESULT
+    from hydro_opt.cli.summary import not_yet_shown
     from hydro_opt.cli.terminal import Terminal
     from hydro_opt.comparison import report
 
@@ -126,11 +131,15 @@ def _print_comparison(result: "StrategyComparison", out: Path) -> None:
         terminal.console.width = _WIDTH_IN_A_PIPE
     terminal.console.print(table)
     terminal.say()
+    terminal.labelled("Costs", report.caveats(record), "bold red")
+    terminal.labelled("Failures", report.failures(record, _MOST_FAILURES), "bold red")
+    tariff = [re.sub(r"^Tariff,? ", "", line) for line in record["tariff"].splitlines()]
     for label, lines, style in (
-        ("Failures", report.failures(record), "bold red"),
-        ("As today", report.excused(record), "bold yellow"),
+        ("Today misses", report.excused(record), "bold yellow"),
         ("Re-planning", report.replanning(record), ""),
-        ("Warnings", record["warnings"], "bold yellow"),
+        ("Warnings", not_yet_shown(record["warnings"]), "bold yellow"),
+        ("Tariff", tariff, ""),
+        ("Notes", record["notes"], "dim"),
     ):
         more = [f"and {len(lines) - _MOST_LINES} more, in the report"] * (len(lines) > _MOST_LINES)
         terminal.labelled(label, [*lines[:_MOST_LINES], *more], style)

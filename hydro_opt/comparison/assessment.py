@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hydro_opt.analysis.saving import saving
+from hydro_opt.analysis.shortcomings import breakdown, emptied, unserved_demand
 from hydro_opt.evaluation.acceptance import BROKEN, Verdict, judge
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.constraints.demand import SHORTFALL
+from hydro_opt.problem.constraints.hydraulics import HALTED, UNBALANCED
 from hydro_opt.problem.constraints.idling import NO_FLOW
 from hydro_opt.problem.constraints.pressure import MAX_PRESSURE, MIN_PRESSURE
 from hydro_opt.problem.constraints.switching import PUMP_STARTS
-from hydro_opt.problem.constraints.tanks import DRY_TANK, LEVEL_TOLERANCE, RESERVE
+from hydro_opt.problem.constraints.tanks import DRY_TANK, LEVEL_TOLERANCE, RESERVE, empty_tanks
 from hydro_opt.problem.measures import open_spans
 from hydro_opt.problem.problem import Problem
 from hydro_opt.problem.simulation_result import SimulationResult
@@ -25,6 +27,7 @@ from hydro_opt.problem.violations import Violation
 _LEVEL_ALLOWANCE, _PRESSURE_ALLOWANCE = 0.01, 0.5
 # The limits that a study has without stating them.
 _DEFAULTS = RESERVE.kind, MIN_PRESSURE.kind, PUMP_STARTS.kind, NO_FLOW.kind
+_UNSOLVED = HALTED.kind, UNBALANCED.kind
 # Levels are sampled at this many seconds.
 _SAMPLE = 60
 
@@ -34,13 +37,17 @@ class RunFigures:
     """A run's figures in SI. `empty` has the time at which each tank first runs empty.
 
     `failures` count against it. The `excused` are of default limits that today's run misses by as
-    much. Costs are of a day, and None where they would mislead. `net_cost` counts the water that
-    is stored at the end, beyond today's. `lowest_levels` has a row for each hour.
+    much. `cost` is the bill of a mean day, if EPANET solves the whole run. `flaw` says why that
+    bill cannot be compared with today's, and `unserved` where demand goes without water.
+    `net_cost` counts the water that is stored at the end, beyond today's. `lowest_levels` has a
+    row for each hour.
     """
 
     failures: tuple[Violation, ...]
     excused: tuple[Violation, ...] = ()
     empty: Mapping[str, int] = field(default_factory=dict)
+    flaw: str | None = None
+    unserved: str | None = None
     cost: float | None = None
     net_cost: float | None = None
     hours_under_reserve: float | None = None
@@ -71,28 +78,31 @@ def assess(verdict: Verdict, today: Verdict | None, problem: Problem) -> RunFigu
     ]
     excused = dict.fromkeys(_no_worse(missed, verdict, today, problem) if today else ())
     sound = today if today and not today.fault else None
-    cost = net_cost = None
-    if not verdict.fault and _serves_as_well(verdict, sound, problem):
-        cost = verdict.bill.cost / days
-        net_cost = cost - saving(problem, sound, verdict).water_value / days if sound else None
+    flaw = breakdown(verdict, problem) or _serves_less(verdict, sound, problem)
+    finished = trace.ending == "finished"
+    solved = finished and all(v.kind not in _UNSOLVED for v in verdict.violations)
+    cost, net_cost = verdict.bill.cost / days, None
+    if sound and not flaw:
+        net_cost = cost - saving(problem, sound, verdict).water_value / days
     times = np.arange(_SAMPLE / 2, problem.duration, _SAMPLE)
     levels = np.empty((len(times), len(problem.network.tanks)))
     for column, own in enumerate(trace.tank_levels.T):
         levels[:, column] = np.interp(times, trace.times, own, right=np.nan)
     reserves = np.array([problem.tanks[tank.id].lowest for tank in problem.network.tanks])
-    under = (levels < reserves - _level_tolerance(problem)).any(axis=1)
-    finished = trace.ending == "finished"
+    under = (levels < reserves - LEVEL_TOLERANCE * problem.network.units.length.size).any(axis=1)
     return RunFigures(
         failures=tuple(each for each in missed if each not in excused),
         excused=tuple(excused),
         empty=_emptied(verdict, problem),
-        cost=cost,
+        flaw=flaw,
+        unserved=unserved_demand(verdict, problem),
+        cost=cost if solved else None,
         net_cost=net_cost,
         hours_under_reserve=float(under.sum()) * _SAMPLE / HOUR if finished else None,
         starts={
             p.id: _starts(trace, problem, p.id) / days for p in problem.network.pumps if finished
         },
-        peak_power=None if verdict.fault else verdict.bill.peak_power,
+        peak_power=verdict.bill.peak_power if solved else None,
         lowest_levels=levels.reshape(problem.duration // HOUR, HOUR // _SAMPLE, -1).min(axis=1)
         if levels.size
         else None,
@@ -118,7 +128,7 @@ def _no_worse(
     todays = {(each.kind, each.element): each for each in today.violations}
     for each in missed:
         key = each.kind, each.element or ""
-        if each.kind not in _DEFAULTS or key in problem.stated or key not in todays:
+        if each.kind not in _DEFAULTS or not problem.may_ease(*key) or key not in todays:
             continue
         if each.kind == PUMP_STARTS.kind:
             ours, theirs = (_starts(run.trace, problem, key[1]) for run in (verdict, today))
@@ -142,32 +152,24 @@ def _excusable(miss: Violation, today: Verdict, problem: Problem) -> float:
     return 0.0
 
 
-def _serves_as_well(verdict: Verdict, today: Verdict | None, problem: Problem) -> bool:
-    """Whether a run empties no tank, and leaves no demand short, that today's does not."""
+def _serves_less(verdict: Verdict, today: Verdict | None, problem: Problem) -> str | None:
+    """Say so if a run empties a tank, or leaves a demand short, that today's does not."""
 
-    def lacking(run: Verdict | None) -> set[tuple[str, str | None]]:
-        if run is None:
-            return set()
-        short = {(v.kind, v.element) for v in run.violations if v.kind == SHORTFALL.kind}
-        return short | {(DRY_TANK.kind, tank) for tank in _emptied(run, problem)}
+    def short(run: Verdict | None) -> set[str | None]:
+        return {v.element for v in run.violations if v.kind == SHORTFALL.kind} if run else set()
 
-    return lacking(verdict) <= lacking(today)
+    if _emptied(verdict, problem).keys() - (_emptied(today, problem) if today else ()):
+        return emptied(verdict, problem)
+    return unserved_demand(verdict, problem) if short(verdict) - short(today) else None
 
 
 def _emptied(verdict: Verdict, problem: Problem) -> dict[str, int]:
     """Return when tanks first reach their floors, the earliest first. One may start there."""
-    trace = verdict.trace
     times = {v.element or "": v.time for v in verdict.violations if v.kind == DRY_TANK.kind}
-    for tank, levels in zip(problem.network.tanks, trace.tank_levels.T, strict=True):
-        empty = levels <= tank.min_level + _level_tolerance(problem)
-        if len(reached := trace.times[1:][empty[1:] & ~empty[:-1]]):
-            times[tank.id] = min(int(reached[0]), times.get(tank.id, problem.duration))
+    for tank, time in empty_tanks(verdict.trace, problem).items():
+        times[tank] = min(time, times.get(tank, time))
     return dict(sorted(times.items(), key=lambda item: item[1]))
 
 
 def _starts(trace: SimulationResult, problem: Problem, pump: str) -> int:
     return sum(start > 0 for start, _ in open_spans(trace, problem, pump))
-
-
-def _level_tolerance(problem: Problem) -> float:
-    return LEVEL_TOLERANCE * problem.network.units.length.size

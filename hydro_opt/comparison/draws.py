@@ -1,6 +1,7 @@
 """The draws that all strategies meet, and the jobs that simulate them in another process.
 
-With re-planning, a draw is a job for each day of it. The last job replays every strategy.
+One job replays today's controls and the given strategies in a draw. Re-planning takes a job for
+each day of the draw, and a last one that replays what it carried out.
 """
 
 from collections.abc import Mapping
@@ -25,7 +26,7 @@ from hydro_opt.network.operation import DAY
 from hydro_opt.problem.constraints.hydraulics import HALTED
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.problem import Problem
-from hydro_opt.problem.scenario import Scenario
+from hydro_opt.problem.scenario import DailyDemand, Scenario
 from hydro_opt.problem.violations import Violation
 from hydro_opt.workers.pool import Heartbeat
 from hydro_opt.workers.worker import Worker
@@ -61,10 +62,10 @@ class Experiment:
         """The length of each run."""
         return self.problem.duration // DAY
 
-    def demand(self, draw: int) -> Scenario:
+    def demand(self, draw: int) -> DailyDemand:
         """Return the demand of a draw. They are numbered from 1."""
         seed = self.seed, COMPARISON, draw
-        return Scenario((drawn_days(self.demand_error, seed, f"demand draw {draw}", self.days),))
+        return drawn_days(self.demand_error, seed, f"demand draw {draw}", self.days)
 
     def biases(self, draw: int) -> dict[str, float]:
         """Return by how much each tank's meter reads too high throughout a draw."""
@@ -79,7 +80,8 @@ class Experiment:
         """Return the file that is run for a policy in a draw."""
         inp = patch(self.model, self.problem, policy)
         inp = with_meter_biases(replace(self.model, inp=inp), self.biases(draw))
-        return ScenarioWriter(inp, self.model.encoding, replayer.read).text(self.demand(draw))
+        writer = ScenarioWriter(inp, self.model.encoding, replayer.read)
+        return writer.text(Scenario((self.demand(draw),)))
 
     def _random(self, draw: int, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, COMPARISON, draw, purpose])
@@ -108,9 +110,9 @@ def with_meter_biases(model: InpFile, biases: Mapping[str, float]) -> bytes:
 
 @dataclass(frozen=True)
 class DrawAnswer:
-    """How far re-planning has come, and after the last job each strategy's run. Or an `error`."""
+    """How far re-planning has come, and the runs that the job replayed. Or an `error`."""
 
-    state: ControlState
+    state: ControlState | None
     runs: tuple[RunFigures, ...] = ()
     error: str = ""
     disturbed: bool = False
@@ -118,11 +120,11 @@ class DrawAnswer:
 
 @dataclass(frozen=True)
 class DrawJob:
-    """The next part of one draw."""
+    """A draw's replay of the given strategies, or with a `state` the next part of re-planning."""
 
     experiment: Experiment
     draw: int
-    state: ControlState
+    state: ControlState | None = None
 
     longest = _LONGEST
     leaves_no_state = True
@@ -151,16 +153,26 @@ class DrawJob:
 
 
 def simulate(job: DrawJob, heartbeat: Heartbeat) -> DrawAnswer:
-    """Re-plan through one more day, or else replay all strategies from start to end."""
-    experiment, controller, failures = job.experiment, job.experiment.controller, Worker.failures
-    if controller and job.state.elapsed < experiment.problem.duration:
+    """Replay the given strategies, or re-plan through one more day, or replay all those days."""
+    experiment, state, failures = job.experiment, job.state, Worker.failures
+    controller, runs = experiment.controller, tuple[RunFigures, ...]()
+    if controller is None or state is None:
+        runs = _replayed(job, experiment.policies, heartbeat)
+    elif state.elapsed >= experiment.problem.duration:
+        runs = _replayed(job, (None, controller.realised(state)), heartbeat)[1:]
+    else:
         try:
-            state = _replanned_day(job, controller, heartbeat)
+            state = _replanned_day(job, controller, state, heartbeat)
         except EngineError as error:
             return job.failure(str(error), disturbed=True)
-        return DrawAnswer(state, disturbed=Worker.failures > failures)
-    policies = experiment.policies + ((controller.realised(job.state),) if controller else ())
-    runs, problem = list[RunFigures](), experiment.problem
+    return DrawAnswer(state, runs, disturbed=Worker.failures > failures)
+
+
+def _replayed(
+    job: DrawJob, policies: tuple[ControlPolicy | None, ...], heartbeat: Heartbeat
+) -> tuple[RunFigures, ...]:
+    """Run policies from start to end. The first is today's, beside which the rest are judged."""
+    experiment, problem, runs = job.experiment, job.experiment.problem, list[RunFigures]()
     today: Verdict | None = None
     with Replayer(problem) as replayer:
         for policy in policies:
@@ -170,16 +182,16 @@ def simulate(job: DrawJob, heartbeat: Heartbeat) -> DrawAnswer:
                 trace = replayer.trace(inp, Engine.REPLAY, experiment.step, None)
             except EngineError as error:
                 halted = Violation(HALTED.kind, None, 0, problem.duration, str(error))
-                runs.append(RunFigures((halted,)))
+                runs.append(RunFigures((halted,), flaw="EPANET could not run it"))
                 continue
             verdict = judged(trace, problem, policy.links if policy else ())
             today = today if runs else verdict
             runs.append(assess(verdict, today, problem))
-    return DrawAnswer(job.state, tuple(runs), disturbed=Worker.failures > failures)
+    return tuple(runs)
 
 
 def _replanned_day(
-    job: DrawJob, controller: PredictiveController, heartbeat: Heartbeat
+    job: DrawJob, controller: PredictiveController, state: ControlState, heartbeat: Heartbeat
 ) -> ControlState:
     experiment, draw = job.experiment, job.draw
     with Worker() as worker:
@@ -189,4 +201,4 @@ def _replanned_day(
     loop = ClosedLoop(
         controller, experiment.model, actual, biases, experiment.step, seed, heartbeat
     )
-    return loop.run(job.state, min(job.state.elapsed + DAY, experiment.problem.duration))
+    return loop.run(state, min(state.elapsed + DAY, experiment.problem.duration))

@@ -22,6 +22,7 @@ from hydro_opt.network.operation import DAY
 from hydro_opt.problem.billing import Prices
 from hydro_opt.problem.components import TankLimits
 from hydro_opt.problem.constraints.idling import NO_FLOW
+from hydro_opt.problem.constraints.tanks import MAY_FILL
 from hydro_opt.problem.objective.carbon import CarbonCost
 from hydro_opt.problem.objective.charges import DemandCharge
 from hydro_opt.problem.policies.schedule import Run, Schedule, Span, join_spans
@@ -44,6 +45,8 @@ _WORK_A_LINK, LEAST_WORK, _MOST_WORK = 1500, 500, 15_000
 # A plan keeps at most this share of a tank's range clear of its reserve, and of its top.
 _WIDEST_MARGIN = 0.15
 _AT_THE_TOP = 1e-3
+# With water towers the search begins by solving a model, which no work limit bounds.
+SECONDS_WITH_TOWERS = 10.0
 # Measured: what a plan's replays take, in solves, and the seconds of a solve.
 _REPLAY_WORK, _SECONDS_A_SOLVE, _SECONDS_A_NODE = 3000, 3e-5, 4e-7
 
@@ -74,13 +77,16 @@ class PredictiveController:
     """Plans `every` so many seconds, with `work` solves. `study` has the limits for a plan.
 
     Plans keep each tank's `margins`, in metres, above its reserve and below a top that it may not
-    reach, since the level drifts from the plan until the next one.
+    reach, since the level drifts from the plan until the next one. A full tank may leave a pump
+    with nowhere to send its water, so plans also avoid the tops of the tanks in `kept_clear`,
+    unless only a plan that fills them is accepted.
     """
 
     study: LoadedStudy
     every: int
     work: int
     margins: Mapping[str, float]
+    kept_clear: frozenset[str]
 
     @classmethod
     def of(
@@ -96,7 +102,7 @@ class PredictiveController:
         problem, trace = study.problem, today.trace
         stated, _ = tank_limits(study.study.tanks, Resolver(problem.network))
         idles = any(each.kind == NO_FLOW.kind for each in today.violations)
-        tanks, margins = {}, {}
+        tanks, margins, kept_clear = {}, {}, set()
         for tank, levels in zip(problem.network.tanks, trace.tank_levels.T, strict=True):
             fall = float((levels - np.interp(trace.times + every, trace.times, levels)).max())
             margin = level_errors[tank.id] + (1 + HOURLY_SHARE) * demand_error * fall
@@ -104,11 +110,12 @@ class PredictiveController:
             # A tank that fills today while the pumps go on moving water may have to fill.
             fills = not idles and bool((levels[1:] > tank.max_level - _AT_THE_TOP).any())
             own = problem.tanks[tank.id]
-            may_fill = own.may_fill and (fills or not margin)
-            tanks[tank.id] = replace(own, final=stated[tank.id].final, may_fill=may_fill)
+            if own.may_fill and margin and not fills:
+                kept_clear.add(tank.id)
+            tanks[tank.id] = replace(own, final=stated[tank.id].final)
         usual = min(_WORK_A_LINK * max(2, len(problem.decisions)), _MOST_WORK)
         study = replace(study, problem=replace(problem, tanks=tanks), notes=())
-        return cls(study, every, work or usual, margins)
+        return cls(study, every, work or usual, margins, frozenset(kept_clear))
 
     @property
     def plans(self) -> int:
@@ -117,6 +124,8 @@ class PredictiveController:
 
     def expected_seconds(self, work: int) -> float:
         """Return roughly how long a plan with so much work takes."""
+        if self.study.problem.towers:
+            return SECONDS_WITH_TOWERS
         nodes = len(self.study.problem.network.nodes)
         return (work + _REPLAY_WORK) * (_SECONDS_A_SOLVE + _SECONDS_A_NODE * nodes)
 
@@ -124,8 +133,11 @@ class PredictiveController:
         """Return what has been carried out, as one schedule."""
         return Schedule(self.study.problem.scheduled_links, state.runs)
 
-    def problem_at(self, model: InpFile, readings: InitialConditions) -> Problem:
-        """Return the problem of the day ahead, for a model that begins at the readings."""
+    def problem_at(self, model: InpFile, readings: InitialConditions, may_fill: bool) -> Problem:
+        """Return the problem of the day ahead, for a model that begins at the readings.
+
+        If the tanks that are usually kept clear `may_fill`, every pump that is on must move water.
+        """
         whole, elapsed = self.study.problem, readings.elapsed
         moment, horizon = ReplanTime(elapsed, AHEAD, None), self.study.study.horizon
 
@@ -149,7 +161,8 @@ class PredictiveController:
                 replace(each, unavailable=_spans_ahead(each.unavailable, elapsed, whole.duration))
                 for each in whole.decisions
             ),
-            tanks={tank.id: self._tank_limits(tank) for tank in model.network.tanks},
+            tanks={tank.id: self._tank_limits(tank, may_fill) for tank in model.network.tanks},
+            constraints=tuple(dict.fromkeys((*whole.constraints, *[NO_FLOW] * may_fill))),
             billing=replace(
                 whole.billing, prices={k: prices(own) for k, own in whole.billing.prices.items()}
             ),
@@ -157,14 +170,15 @@ class PredictiveController:
         )
         return situated(ahead, readings)
 
-    def _tank_limits(self, tank: Tank) -> TankLimits:
+    def _tank_limits(self, tank: Tank, may_fill: bool) -> TankLimits:
         """A tank that is already within a margin is only asked to go no further."""
         own, margin = self.study.problem.tanks[tank.id], self.margins[tank.id]
         lowest = max(own.lowest, min(own.lowest + margin, tank.initial_level))
-        if own.may_fill:
+        if own.may_fill and (may_fill or tank.id not in self.kept_clear):
             return replace(own, lowest=lowest)
         final = own.final and min(own.final, tank.max_level - 2 * margin)
-        return TankLimits(lowest, final, False, min(margin, tank.max_level - tank.initial_level))
+        freeboard = min(margin, tank.max_level - tank.initial_level)
+        return replace(own, lowest=lowest, final=final, may_fill=False, freeboard=freeboard)
 
 
 @dataclass(frozen=True)
@@ -218,28 +232,50 @@ class ClosedLoop:
 
     def _plan(self, readings: InitialConditions, state: ControlState) -> tuple[Schedule, bool]:
         """Return the cheapest accepted plan or else the closest, and whether it is accepted."""
-        controller, study = self.controller, self.controller.study
-        work = controller.work * (1 if state.plan else FIRST_PLAN)
+        controller = self.controller
+        last = state.plan and Previous(state.plan, 0, AHEAD, GivenState(), controller.every)
+        start = last and last.seen_from(ReplanTime(0, AHEAD, None))
+        with Worker("re-plan") as worker:
+            replanner = Replanner(self.forecast, controller.study.problem, worker)
+            model = replanner.model_in(readings, AHEAD)
+            problem = controller.problem_at(model, readings, may_fill=False)
+            plan, verdict = self._search(model, problem, start, state, worker)
+            filled = {v.element for v in verdict.violations if v.kind == MAY_FILL.kind}
+            if filled & controller.kept_clear:
+                problem = controller.problem_at(model, readings, may_fill=True)
+                other, second = self._search(model, problem, plan, state, worker)
+                if second.accepted:
+                    return other, True
+        return plan, verdict.accepted
+
+    def _search(
+        self,
+        model: InpFile,
+        problem: Problem,
+        start: Schedule | None,
+        state: ControlState,
+        worker: Worker,
+    ) -> tuple[Schedule, Verdict]:
+        """If the method proposes nothing, the plan is what the model's own controls would do."""
+        times = 1 if state.plan else FIRST_PLAN
+        work, deadline = times * self.controller.work, None
         settings = SearchSettings(
             choose("auto", None, {}), self.seed + state.plans, 1, lambda *_: self.heartbeat()
         )
-        with Worker("re-plan") as worker:
-            model = Replanner(self.forecast, study.problem, worker).model_in(readings, AHEAD)
-            problem = controller.problem_at(model, readings)
-            with Replayer(problem, worker) as replayer:
-                budget = Budget(time.monotonic(), None, work)
-                case = Case(model, replace(study, problem=problem), replayer, budget)
-                search = ScheduleSearch(case, settings)
-                last = state.plan and Previous(state.plan, 0, AHEAD, GivenState(), controller.every)
-                start = last and last.seen_from(ReplanTime(0, AHEAD, None))
-                if start:
-                    search.start_from(start)
-                search.run(None, work, may_ease=False)
+        with Replayer(problem, worker) as replayer:
+            study = replace(self.controller.study, problem=problem)
+            case = Case(model, study, replayer, Budget(time.monotonic(), None, work))
+            search = ScheduleSearch(case, settings)
+            if start:
+                search.start_from(start)
+            if problem.towers:
+                deadline = time.monotonic() + times * SECONDS_WITH_TOWERS
+            search.run(deadline, None if deadline else work, may_ease=False)
         chosen = search.driver.best or search.driver.closest
         verdict = chosen.verdict if chosen else case.baseline.verdict
         if chosen and isinstance(chosen.replay.policy, Schedule):
-            return chosen.replay.policy, verdict.accepted
-        return verdict.trace.schedule_of(problem.scheduled_links), verdict.accepted
+            return chosen.replay.policy, verdict
+        return verdict.trace.schedule_of(problem.scheduled_links), verdict
 
 
 def _prices_ahead(prices: Prices, elapsed: int, duration: int) -> Prices:

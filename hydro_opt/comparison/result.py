@@ -25,20 +25,23 @@ if TYPE_CHECKING:
 
 # A missed limit lists at most so many of its elements.
 _MOST_ELEMENTS = 200
+# The keys of a strategy that begin so hold a number, or None.
+_FIGURES = "cost_per", "cost_std", "cost_m", "net_", "saving_", "hours_", "starts_per", "peak_"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StrategyComparison:
     """What `compare` returns. Each key of `result.json` is also an attribute.
 
-    Numbers are in the model's own units. `lowest_levels` has, for each strategy, each tank's
-    lowest level in metres over all draws, hour by hour. `save` never overwrites the `read` files.
+    Numbers are in the model's own units.
     """
 
-    record: Mapping[str, Any]
-    problem: Problem
-    lowest_levels: Sequence[Floats | None] = ()
-    read: tuple[Path, ...] = ()
+    _record: Mapping[str, Any]
+    _problem: Problem
+    # For each strategy, each tank's lowest level in metres over all draws, hour by hour.
+    _lowest_levels: Sequence[Floats | None]
+    # The files that were read, which `save` never overwrites.
+    _read: tuple[Path, ...]
 
     @property
     def strategies(self) -> "pd.DataFrame":
@@ -47,29 +50,29 @@ class StrategyComparison:
 
         rows = self.to_dict()["strategies"]
         table = pd.DataFrame(rows).drop(columns=["runs", "misses"])
-        return table.astype({key: float for key in table if table[key].isna().all()})
+        return table.astype({key: float for key in table if key.startswith(_FIGURES)})
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `result.json` holds."""
-        return deepcopy(dict(self.record))
+        return deepcopy(dict(self._record))
 
     def save(self, folder: str | os.PathLike[str]) -> tuple[Path, ...]:
         """Write `report.html` and `result.json`, and return their paths."""
         check_path("folder", folder)
-        page = report.render(self.record, self.problem, self.lowest_levels)
+        page = report.render(self._record, self._problem, self._lowest_levels)
         files = {REPORT: page.encode(errors="replace")}
-        return write_files(Path(folder), files, RESULT, self.record, self.read)
+        return write_files(Path(folder), files, RESULT, self._record, self._read)
 
     def __getattr__(self, name: str) -> Any:  # noqa: ANN401
-        if name not in vars(self).get("record", ()):
+        if name not in vars(self).get("_record", ()):
             raise AttributeError(f"A comparison has no attribute {name!r}.")
-        return deepcopy(self.record[name])
+        return deepcopy(self._record[name])
 
     def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *self.record})
+        return sorted({*super().__dir__(), *self._record})
 
     def __repr__(self) -> str:
-        return f"<StrategyComparison on {self.record['model']}. {report.verdict(self.record)}>"
+        return f"<StrategyComparison on {self._record['model']}. {report.verdict(self._record)}>"
 
 
 def summary(
@@ -80,14 +83,16 @@ def summary(
 ) -> dict[str, Any]:
     """Return a strategy's entry in the record, from its run and today's in each draw.
 
-    All costs are means over the same draws: those in which today's run has a cost, or else all.
-    A strategy that lacks a cost in one of them has none, as its other draws are the easy ones.
+    All costs are means over the same draws: those in which today's run is sound, or else all. A
+    strategy that lacks a figure in one of them has none, as its other draws are the easy ones.
     """
-    common = [draw for draw in today if today[draw].cost is not None] or list(today)
+    common = [draw for draw in today if not today[draw].flaw] or list(today)
     costs = _all_or_none(runs[draw].cost for draw in common)
-    net = _mean(_all_or_none(runs[draw].net_cost for draw in common))
-    cost, todays = _mean(costs), _mean(_all_or_none(today[draw].cost for draw in common))
-    saving, net_saving = (None if x is None or todays is None else todays - x for x in (cost, net))
+    cost, net = _mean(costs), _mean(_all_or_none(runs[draw].net_cost for draw in common))
+    todays = _mean(_all_or_none(today[draw].cost for draw in common))
+    saving = net_saving = None
+    if cost is not None and net is not None and todays is not None:
+        saving, net_saving = todays - cost, todays - net
     finished = [run for run in runs.values() if run.hours_under_reserve is not None]
     starts = (
         {p: fmean(run.starts[p] for run in finished) for p in finished[0].starts}
@@ -95,13 +100,15 @@ def summary(
         else {}
     )
     peaks = [run.peak_power for run in runs.values() if run.peak_power is not None]
-    uncosted = next((draw for draw in common if runs[draw].cost is None), None)
+    flaws = (f"In draw {draw}, {runs[draw].flaw}." for draw in common if runs[draw].flaw)
+    unserved = (f"in draw {draw}, {run.unserved}" for draw, run in runs.items() if run.unserved)
 
     def share(amount: float | None) -> float | None:
         return amount / todays if amount is not None and todays and todays > 0 else None
 
     return {
         "name": strategy.name,
+        "label": strategy.label,
         "kind": strategy.kind,
         "draws": len(runs),
         "passed": sum(run.passed for run in runs.values()),
@@ -111,7 +118,7 @@ def summary(
         "cost_min": min(costs, default=None),
         "cost_max": max(costs, default=None),
         "costed_draws": len(costs),
-        "no_cost_reason": uncosted and _why_no_cost(uncosted, runs[uncosted], problem),
+        "cost_caveat": next(flaws, None),
         "net_cost_per_day": net,
         "saving_per_day": saving,
         "saving_share": share(saving),
@@ -119,6 +126,7 @@ def summary(
         "net_saving_share": share(net_saving),
         "hours_under_reserve": _mean([run.hours_under_reserve or 0.0 for run in finished]),
         "empty_tanks": _empty_tanks(runs, problem),
+        "unserved_demand": next(unserved, None),
         "starts_per_day": sum(starts.values()) if finished else None,
         "starts_by_pump": starts,
         "peak_power": max(peaks, default=None),
@@ -139,12 +147,6 @@ def _mean(values: Sequence[float]) -> float | None:
 def _runs_empty(tank: str, time: int, problem: Problem) -> str:
     day, clock = divmod(problem.network.times.start_clock + time, DAY)
     return f"{tank} runs empty at {show_clock(clock // 60 * 60)} on day {day + 1}"
-
-
-def _why_no_cost(draw: int, run: RunFigures, problem: Problem) -> str:
-    if run.empty:
-        return f"In draw {draw}, tank {_runs_empty(*next(iter(run.empty.items())), problem)}."
-    return f"In draw {draw}: {run.failures[0].message}"
 
 
 def _empty_tanks(runs: Mapping[int, RunFigures], problem: Problem) -> list[dict[str, Any]]:

@@ -5,7 +5,7 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Unpack, cast
 
@@ -18,28 +18,19 @@ from hydro_opt.api.arguments import (
     budget_of,
     check_conditions,
     check_path,
+    usable_cores,
     whole_number,
 )
-from hydro_opt.api.inputs import Inputs, PathLike, read_inputs
+from hydro_opt.api.inputs import Inputs, PathLike, Prices, read_inputs
 from hydro_opt.api.output_folder import REPORT, RESULT, check_files, read_record
 from hydro_opt.api.record import FORMAT, GENERATOR
 from hydro_opt.api.running import check_decisions
-from hydro_opt.batches.runners import (
-    BatchStoppedError,
-    JobRunner,
-    jobs_at_once,
-    run_chains,
-    runner_for,
-    uninterrupted,
-)
-from hydro_opt.comparison.draws import DrawAnswer, DrawJob, Experiment, simulate
-from hydro_opt.comparison.predictive_control import (
-    AHEAD,
-    LEAST_WORK,
-    ControlState,
-    PredictiveController,
-)
+from hydro_opt.api.strict import with_strict
+from hydro_opt.batches.runners import jobs_at_once, runner_for, uninterrupted
+from hydro_opt.comparison.draws import Experiment, simulate
+from hydro_opt.comparison.predictive_control import AHEAD, PredictiveController
 from hydro_opt.comparison.result import StrategyComparison, summary
+from hydro_opt.comparison.series import DrawProgress, DrawSeries
 from hydro_opt.comparison.strategies import (
     TODAY,
     Strategy,
@@ -49,17 +40,16 @@ from hydro_opt.comparison.strategies import (
 )
 from hydro_opt.driver.budget import Budget
 from hydro_opt.driver.case import Case
-from hydro_opt.errors import EngineError, InputError
+from hydro_opt.errors import InputError
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.level_control.limits import without_default_durations
 from hydro_opt.level_control.long_run import DAYS, LongRun, at_short_step
 from hydro_opt.network.graph import Network
-from hydro_opt.network.operation import DAY
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
+from hydro_opt.problem.messages import RoutineNote, most_serious_first
 from hydro_opt.problem.phrases import minutes
 from hydro_opt.problem.policies.set_points import SetPoints
 from hydro_opt.problem.scenario import Scenario
-from hydro_opt.report.wording import counted
 from hydro_opt.scheduling.registry import choose
 from hydro_opt.study.clock import parse_duration, show_clock
 from hydro_opt.study.horizon import MARK
@@ -71,16 +61,7 @@ from hydro_opt.workers.worker import Worker
 
 logger = logging.getLogger(__name__)
 
-# It is called with the draws done, which may be a fraction, and their number.
-DrawProgress = Callable[[float, int], object]
-
 _MOST_DRAWS = 10_000
-# Re-plans may take this share of the time that is left. The rest is for the replays.
-_FOR_PLANS = 0.85
-
-
-class _TimeIsUpError(Exception):
-    """The time limit has come, and there is a draw to show."""
 
 
 def compare(
@@ -88,12 +69,13 @@ def compare(
     strategies: Sequence[object] | object = (),
     study: PathLike | Study | None = None,
     *,
-    tariff: PathLike | None = None,
+    tariff: Prices = None,
     days: int = DAYS,
     draws: int = 10,
     demand_error: float | str = 0.1,
     level_error: float | str = 0,
     replan_every: datetime.timedelta | str | None = None,
+    strict: bool = False,
     time_limit: float | None = None,
     work_limit: int | None = None,
     seed: int = 0,
@@ -111,6 +93,8 @@ def compare(
     its folder. Each day's demand is off by up to `demand_error`. Each tank's meter is off by up
     to `level_error`, a length or a share of its range such as "2 %". `replan_every`, such as "1h",
     adds re-planning from the simulated readings, with `work_limit` solves for each plan.
+    With `strict`, a default limit fails a draw even if today's operation misses it too.
+
     `time_limit` is for the whole call, and none by default: re-plans do less work to keep it, and
     draws that are unfinished by then are left out. `scheduler` is the address of a Dask cluster.
     `progress` is called with the draws done and their number, and `announce` with a sentence on
@@ -121,10 +105,11 @@ def compare(
     days = whole_number("days", days, 1, LONGEST_HORIZON.days)
     draws, seed = whole_number("draws", draws, 1, _MOST_DRAWS), whole_number("seed", seed, 0)
     error, every = _share("--demand-error", demand_error), _interval(replan_every)
-    at_once = jobs_at_once(scheduler, workers)
+    at_once = jobs_at_once(scheduler, usable_cores() if workers is scheduler is None else workers)
     _check_arguments(out, options, progress=progress, announce=announce)
     with Worker() as worker:
         inputs = read_inputs(network, study, tariff, cast(Conditions, options), worker, days=days)
+        inputs = with_strict(inputs, strict)
         level_errors = _level_errors(level_error, inputs.model.network)
         given = [TODAY, *(read_strategy(each, inputs.study) for each in as_list(strategies))]
         read = (*inputs.paths, *(each.file for each in given if each.file))
@@ -142,13 +127,13 @@ def compare(
     experiment = Experiment(
         case.model, case.problem, policies, controller, error, level_errors, step, seed
     )
-    if every:
-        given.append(Strategy(f"re-plan every {_length(every)}", "re-planning"))
     with closing(runner_for(simulate, scheduler, at_once)) as runner:
-        series = _DrawSeries(experiment, draws, runner, budget)
+        series = DrawSeries(experiment, draws, runner, budget)
         series.run(progress or (lambda *_: None), announce or logger.info)
 
     def conclude() -> StrategyComparison:
+        if every and series.has_replanning:
+            given.append(Strategy(f"re-plan every {_length(every)}", "re-planning"))
         result = _comparison(series, with_distinct_names(given), case, read)
         if out is not None:
             result.save(out)
@@ -256,132 +241,38 @@ def _controller(
     return PredictiveController.of(study, today, every, case.budget.work_limit, error, level_errors)
 
 
-@dataclass
-class _DrawSeries:
-    """The draws of an experiment. `finished` has the last answer of each, and `lost` an error.
-
-    Under a time limit, `work` is what a re-plan can afford, and `least_work` the least it has had.
-    """
-
-    experiment: Experiment
-    draws: int
-    runner: JobRunner[DrawAnswer]
-    budget: Budget
-    finished: dict[int, DrawAnswer] = field(default_factory=dict)
-    lost: dict[int, str] = field(default_factory=dict)
-    stopped: str | None = None
-
-    def __post_init__(self) -> None:
-        controller = self.experiment.controller
-        self._days = dict.fromkeys(range(1, self.draws + 1), 0)
-        self.work = self.least_work = controller.work if controller else 0
-        self._at_once = 1
-
-    def run(self, progress: DrawProgress, announce: Callable[[str], object]) -> None:
-        """Run the draws until all are done or it is stopped. Raise if none is finished."""
-        self._at_once = max(1, min(self.runner.capacity(), self.draws))
-        if controller := self.experiment.controller:
-            self._fit_work(controller.work, controller.expected_seconds(controller.work))
-            announce(self._estimate(controller))
-
-        def report() -> None:
-            progress(self._done(), self.draws)
-            if self.finished and self._left() and self.budget.spent(1.0):
-                raise _TimeIsUpError
-
-        jobs = [DrawJob(self.experiment, draw, ControlState()) for draw in self._days]
-        try:
-            run_chains(self.runner, jobs, self._step, report, in_turns=False)
-        except _TimeIsUpError:
-            self.stopped = "The time limit came."
-        except (KeyboardInterrupt, BatchStoppedError) as error:
-            if not self.finished:
-                raise
-            self.stopped = str(error) or "The comparison was interrupted."
-        if not self.finished:
-            raise EngineError(f"No draw could be run. {next(iter(self.lost.values()))}")
-        if len(self.finished) == self.draws:
-            self.stopped = None
-        else:
-            cause = self.stopped or "Some draws could not be run."
-            self.stopped = f"{cause} The figures are of {len(self.finished)} of {self.draws} draws."
-
-    def _step(self, job: DrawJob) -> DrawJob | None:
-        job = job.with_work(work := self.work)
-        answer = self.runner.run(job)
-        self._days[job.draw] = answer.state.elapsed // DAY
-        if answer.error:
-            self.lost[job.draw] = answer.error
-        elif answer.runs:
-            self.finished[job.draw] = answer
-        else:
-            logger.info(
-                "Draw %d has had %d plans, lately in %.2f s each.",
-                *(job.draw, answer.state.plans, answer.state.seconds),
-            )
-            self.least_work = min(self.least_work, work)
-            self._fit_work(work, answer.state.seconds)
-            return replace(job, state=answer.state)
-        return None
-
-    def _left(self) -> list[int]:
-        return [draw for draw in self._days if draw not in self.finished and draw not in self.lost]
-
-    def _done(self) -> float:
-        left = self._left()
-        begun = sum(self._days[draw] for draw in left) / (self.experiment.days + 1)
-        return self.draws - len(left) + (math.floor(10 * begun) / 10 if begun >= 0.1 else 0)
-
-    def _plans_in_turn(self, controller: PredictiveController) -> float:
-        """Return how many plans the busiest process has yet to make."""
-        days = [self.experiment.days - self._days[draw] for draw in self._left()]
-        longest = max(sum(days) / self._at_once, max(days, default=0))
-        return longest * controller.plans / self.experiment.days
-
-    def _fit_work(self, work: int, seconds: float) -> None:
-        """Share out the time that is left, given that a plan with so much work takes so long."""
-        controller, limit = self.experiment.controller, self.budget.time_limit
-        if controller and limit is not None and (plans := self._plans_in_turn(controller)):
-            affordable = work * _FOR_PLANS * (limit - self.budget.elapsed) / (plans * seconds)
-            self.work = min(controller.work, max(LEAST_WORK, int(affordable)))
-
-    def _estimate(self, controller: PredictiveController) -> str:
-        rounds = -(-self.draws // self._at_once)
-        seconds = rounds * controller.plans * controller.expected_seconds(self.work)
-        length = f"{seconds:.0f} s" if seconds < 90 else minutes(60 * round(seconds / 60))
-        return (
-            f"Re-planning makes {counted(self.draws * controller.plans, 'plan')} of {self.work} "
-            f"solves each, {self._at_once} at a time. That takes roughly {length}."
-        )
-
-
 def _comparison(
-    series: _DrawSeries, strategies: Sequence[Strategy], case: Case, read: tuple[Path, ...]
+    series: DrawSeries, strategies: Sequence[Strategy], case: Case, read: tuple[Path, ...]
 ) -> StrategyComparison:
     experiment, problem = series.experiment, case.problem
-    answers, units = dict(sorted(series.finished.items())), problem.network.units
-    runs = [{draw: each.runs[n] for draw, each in answers.items()} for n in range(len(strategies))]
+    answers, units = series.runs, problem.network.units
+    runs = [{draw: each[n] for draw, each in answers.items()} for n in range(len(strategies))]
     rows = [
         summary(each, own, runs[0], problem) for each, own in zip(strategies, runs, strict=True)
     ]
     files = (Checksum.of_file("strategy", each.file) for each in strategies if each.file)
+    warnings = _warnings(series, strategies, case, rows[0])
     date = case.date and case.date.isoformat()
     record = {
         "format": FORMAT,
         "generator": GENERATOR,
         "command": "compare",
         "model": case.model.name,
+        "reader": case.model.reader,
         "strategies": rows,
         "days": experiment.days,
         "draws": len(answers),
         "draws_asked": series.draws,
         "demand_error": experiment.demand_error,
         "level_errors": {k: x / units.length.size for k, x in experiment.level_errors.items()},
+        "drawn": [_drawn(experiment, draw) for draw in answers],
+        "strict": problem.strict,
         "hydraulic_step": experiment.step or problem.network.times.hydraulic_step,
         "replanning": _replanning(series),
         "stopped": series.stopped,
         "interrupted": series.stopped is not None,
-        "warnings": _warnings(series, strategies, case, rows[0]),
+        "warnings": [str(each) for each in warnings if not isinstance(each, RoutineNote)],
+        "notes": [str(each) for each in warnings if isinstance(each, RoutineNote)],
         "solver_option": case.solver_option,
         "tariff": case.tariff_echo,
         "priced": problem.billing.source != "none",
@@ -401,10 +292,19 @@ def _comparison(
     )
 
 
-def _replanning(series: _DrawSeries) -> dict[str, Any] | None:
-    if (controller := series.experiment.controller) is None:
+def _drawn(experiment: Experiment, draw: int) -> dict[str, Any]:
+    size = experiment.problem.network.units.length.size
+    return {
+        "draw": draw,
+        "demand_factors": list(experiment.demand(draw).factors),
+        "meter_biases": {tank: x / size + 0.0 for tank, x in experiment.biases(draw).items()},
+    }
+
+
+def _replanning(series: DrawSeries) -> dict[str, Any] | None:
+    if (controller := series.experiment.controller) is None or not series.has_replanning:
         return None
-    states = [each.state for each in series.finished.values()]
+    states = [series.states[draw] for draw in series.runs]
     return {
         "every": controller.every,
         "ahead": AHEAD,
@@ -416,27 +316,28 @@ def _replanning(series: _DrawSeries) -> dict[str, Any] | None:
 
 
 def _warnings(
-    series: _DrawSeries, strategies: Sequence[Strategy], case: Case, today: dict[str, Any]
-) -> list[str]:
-    lines = [*case.model.notes, *case.warnings]
+    series: DrawSeries, strategies: Sequence[Strategy], case: Case, today: dict[str, Any]
+) -> tuple[str, ...]:
+    lines = [*map(RoutineNote, case.model.notes), *case.warnings]
     lines += [
-        note if note.startswith(each.name) else f"{each.name}: {note}"
+        note if note.startswith(each.name) else type(note)(f"{each.label}: {note}")
         for each in strategies
         for note in each.notes
     ]
-    lines += [f"Draw {draw} is left out. {why}" for draw, why in sorted(series.lost.items())]
+    lines += [f"Draw {draw} could not be run. {why}" for draw, why in sorted(series.lost.items())]
     if 0 < today["costed_draws"] < today["draws"]:
         lines.append(
             f"Costs are means over {today['costed_draws']} of {today['draws']} draws, because "
             "today's run breaks down in the others."
         )
     controller = series.experiment.controller
-    if controller:
+    if controller and series.has_replanning:
         also = f" Only the plans of re-planning aim for {FINAL_LEVEL.kind}."
-        lines = [line + also * (FINAL_LEVEL.kind in line) for line in lines]
-    if controller and series.least_work < controller.work:
-        lines.append(
-            f"To keep the time limit, re-plans had as few as {series.least_work} solves in place "
-            f"of {controller.work}. Their figures may be worse for it, and do not repeat exactly."
-        )
-    return list(dict.fromkeys(lines))
+        lines = [type(line)(line + also * (FINAL_LEVEL.kind in line)) for line in lines]
+        if series.least_work < controller.work:
+            lines.append(
+                f"To keep the time limit, re-plans had as few as {series.least_work} solves in "
+                f"place of {controller.work}. Their figures may be worse for it, and do not "
+                "repeat exactly."
+            )
+    return most_serious_first(lines)

@@ -31,13 +31,17 @@ _ONE_OF = "A strategy is a schedule file, a set-points file, a result's folder o
 
 @dataclass(frozen=True)
 class Strategy:
-    """One way of operating. With no `policy` it is the model's own controls, or re-planning."""
+    """One way of operating. With no `policy` it is the model's own controls, or re-planning.
+
+    `label` is its name in a table: as much of the end of a path as tells it from the others.
+    """
 
     name: str
     kind: Kind
     policy: ControlPolicy | None = None
     file: Path | None = None
     notes: tuple[str, ...] = ()
+    label: str = ""
 
 
 TODAY = Strategy("today", "own controls")
@@ -70,7 +74,7 @@ def read_strategy(source: object, study: LoadedStudy) -> Strategy:
 
 
 def with_distinct_names(strategies: Sequence[Strategy]) -> list[Strategy]:
-    """Number those that have the name of an earlier one."""
+    """Number those that have the name of an earlier one, and give each its label."""
     named: dict[str, Strategy] = {}
     for strategy in strategies:
         name, number = strategy.name, 1
@@ -78,7 +82,16 @@ def with_distinct_names(strategies: Sequence[Strategy]) -> list[Strategy]:
             number += 1
             name = f"{strategy.name} ({number})"
         named[name] = replace(strategy, name=name)
-    return list(named.values())
+    return [replace(each, label=_label(name, named)) for name, each in named.items()]
+
+
+def _label(name: str, names: Iterable[str]) -> str:
+    """A result's table is better known by its folder, so that stays in the label."""
+    parts, others = Path(name).parts, [Path(other).parts for other in names if other != name]
+    for count in range(1 + (Path(name).name in (SCHEDULE, SET_POINTS)), len(parts)):
+        if all(other[-count:] != parts[-count:] for other in others):
+            return str(Path(*parts[-count:]))
+    return name
 
 
 def _table_in(folder: Path) -> Path:

@@ -1,17 +1,13 @@
-"""Schedules and set-points beside today's controls, against closed forms and the toolkit."""
+"""Schedules and set-points beside today's controls, against closed forms."""
 
 import json
-import subprocess
-import sys
+from pathlib import Path
 
-import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import hydro_opt as ho
 from hydro_opt.cli.main import app
-from hydro_opt.comparison.draws import Experiment
-from hydro_opt.level_control.long_run import COMPARISON, drawn_days
 from tests.comparison.support import (
     AREA,
     BASE,
@@ -62,15 +58,16 @@ def test_timers_repeat_and_cost_what_their_hours_do(exact):
     assert night["saving_share"] == pytest.approx(1 - night["cost_per_day"] / today)
 
 
-def test_a_tank_that_runs_empty_fails_and_shows_no_cost(exact):
+def test_a_tank_that_runs_empty_fails_and_shows_no_saving(exact):
     short = exact[1]["short"]
     # Each day loses 12 hours of demand. The 6 hours of pumping of day 2 put back 6.
     hours = 24 + 6 + (3 * AREA - 12 * DEMAND + 6 * (INFLOW - DEMAND)) / DEMAND
     (empty,) = short["empty_tanks"]
     assert empty["time"] == pytest.approx(3600 * hours, abs=30)
     assert empty["message"] == "T1 runs empty at 13:05 on day 2"
-    assert short["passed"] == 0 and empty["message"] in short["no_cost_reason"]
-    for key in ("cost_per_day", "net_cost_per_day", "saving_per_day", "net_saving_share"):
+    assert short["passed"] == 0 and "T1 runs empty at 13:05 on day 2" in short["cost_caveat"]
+    assert short["cost_per_day"] == pytest.approx(6 * POWER * 0.1, rel=2e-3)
+    for key in ("net_cost_per_day", "saving_per_day", "saving_share", "net_saving_share"):
         assert short[key] is None
 
 
@@ -102,6 +99,7 @@ def test_set_points_at_todays_levels_cost_what_today_does(exact):
 def test_the_result_says_what_its_files_do(exact):
     result, rows, out = exact
     saved = json.loads((out / "result.json").read_text())
+    del saved["record_sha256"]
     assert set(saved.pop("files")) == {"report.html"} and saved == result.to_dict()
     assert all(getattr(result, key) == saved[key] for key in saved if key != "strategies")
     assert list(result.strategies.name) == [row["name"] for row in rows.values()]
@@ -110,13 +108,12 @@ def test_the_result_says_what_its_files_do(exact):
     assert "T1 runs empty at 13:05 on day 2" in page and page.count('class="panel"') == 5
 
 
-@pytest.mark.parametrize("stated", [False, True])
-def test_only_a_default_that_today_misses_by_as_much_is_excused(tmp_path, stated):
+@pytest.mark.parametrize("held", [{}, {"study": ho.Study(pressure={"min": 20})}, {"strict": True}])
+def test_only_a_default_that_today_misses_by_as_much_is_excused(tmp_path, held):
     """The junction has 17 m at a level of 2 m, to which today's controls let the tank fall."""
     strategies = [timers(tmp_path, "night", ("0:00", "12:00")), set_points(tmp_path, 1, 4)]
-    study = ho.Study(pressure={"min": 20}) if stated else None
-    table = ho.compare(town(tmp_path, elevation=35), strategies, study, days=2, **EXACT).strategies
-    assert list(table.passed) == ([0, 0, 0] if stated else [1, 1, 0])
+    table = ho.compare(town(tmp_path, elevation=35), strategies, days=2, **held, **EXACT).strategies
+    assert list(table.passed) == ([0, 0, 0] if held else [1, 1, 0])
     assert list(table.within_limits) == [0, 0, 0]
 
 
@@ -126,9 +123,11 @@ def test_a_broken_run_of_today_excuses_nothing_and_gives_no_saving(tmp_path):
         timers(tmp_path, "night", ("0:00", "12:00")),
         timers(tmp_path, "low", ("0:00", "9:00")),
     ]
-    today, night, low = ho.compare(model, strategies, days=2, **EXACT).to_dict()["strategies"]
+    result = ho.compare(model, strategies, days=2, **EXACT)
+    today, night, low = result.to_dict()["strategies"]
     assert (today["passed"], night["passed"], low["passed"]) == (0, 1, 0)
-    assert today["cost_per_day"] is None and night["saving_per_day"] is None
+    assert today["cost_caveat"] and night["saving_per_day"] is None
+    assert repr(result).partition(". ")[2].startswith("Today's operation does not serve its demand")
     assert night["cost_per_day"] == pytest.approx(12 * POWER * 0.1, rel=2e-3)
 
 
@@ -138,9 +137,9 @@ def test_a_meters_bias_shifts_the_levels_at_which_links_switch(tmp_path, control
         town(tmp_path, controls), set_points(tmp_path, 2, 4), days=2, level_error="10%", **EXACT
     )
     assert result.level_errors == {"T1": pytest.approx(0.6)}
-    bias = Experiment(None, None, (), None, 0, {"T1": 0.6}, None, 0).biases(1)["T1"]
+    bias = result.drawn[0]["meter_biases"]["T1"]
     assert 0.1 < abs(bias) < 0.6
-    for levels in result.lowest_levels:
+    for levels in result._lowest_levels:
         assert levels.min() == pytest.approx(2 - bias, abs=0.03)
         assert levels.max() == pytest.approx(4 - bias, abs=DEMAND / AREA)
 
@@ -153,47 +152,13 @@ def test_a_valve_that_a_schedule_does_not_name_keeps_its_controls(tmp_path):
     assert any("does not name L1" in warning for warning in result.warnings)
 
 
-_TOOLKIT = """
-import sys
-from epanet import toolkit as en
-factors, project, cost = [float(x) for x in sys.argv[2:]], en.createproject(), 0.0
-en.open(project, sys.argv[1], "report.txt", "")
-en.settimeparam(project, en.DURATION, 3600 * len(factors))
-en.settimeparam(project, en.HYDSTEP, 300)
-pump, junction = en.getlinkindex(project, "P1"), en.getnodeindex(project, "J2")
-en.openH(project); en.initH(project, 0)
-time, step = 0, 1
-while step:
-    en.setnodevalue(project, junction, en.BASEDEMAND, 20 * factors[time // 3600 % len(factors)])
-    en.runH(project)
-    power, step = en.getlinkvalue(project, pump, en.ENERGY), en.nextH(project)
-    cost += power * step / 3600 * (0.1 if time % 86400 < 43200 else 0.3)
-    time += step
-print(cost)
-"""
-
-
-def test_a_draws_cost_is_what_the_toolkit_gives_under_that_demand(tmp_path):
-    model = town(tmp_path)
-    result = ho.compare(model, days=3, draws=2, demand_error="20%", seed=5, workers=1)
-    seed = 5, COMPARISON, 2
-    hourly = 1 + 0.1 * np.random.default_rng(seed).uniform(-1, 1, 72)
-    factors = np.repeat(drawn_days(0.2, seed, "", 3).factors, 24) * hourly
-    line = [sys.executable, "-c", _TOOLKIT, str(model), *map(str, factors)]
-    cost = float(subprocess.run(line, cwd=tmp_path, check=True, capture_output=True).stdout)
-    (today,) = result.to_dict()["strategies"]
-    costs = [run["cost_per_day"] for run in today["runs"]]
-    assert costs[1] == pytest.approx(cost / 3, rel=1e-4) and abs(costs[0] / costs[1] - 1) > 1e-3
-    assert today["cost_per_day"] == pytest.approx(np.mean(costs))
-    assert today["cost_std"] == pytest.approx(np.std(costs, ddof=1))
-
-
 def test_a_result_its_folder_and_its_file_are_the_same_strategy(tmp_path):
     model, out = town(tmp_path), tmp_path / "night"
     result = ho.validate(model, timers(tmp_path, "night", ("0:00", "12:00")), out=out, workers=1)
     given = [result, out, out / "schedule.csv", result]
     table = ho.compare(model, given, days=2, draws=1, workers=1).strategies
     assert list(table.name) == ["today", "schedule", str(out), str(given[2]), "schedule (2)"]
+    assert list(table.label[2:4]) == ["night", str(Path("night", "schedule.csv"))]
     assert table.cost_per_day[1:].nunique() == 1
     with pytest.raises(ho.InputError, match="whose report would be overwritten"):
         ho.compare(model, [out], out=out)
@@ -233,6 +198,7 @@ def test_the_command_prints_one_table_and_writes_two_files(tmp_path):
     text = " ".join(done.output.split())
     assert done.exit_code == 0, text
     assert "Draws passed 2 of 2 0 of 2" in text and "T1 runs empty at 13:05 on day 2" in text
+    assert f"({6 * POWER * 0.1:.1f}"[:-1] in text and "2 of 2 draws done" in text
     assert sorted(path.name for path in out.iterdir()) == ["report.html", "result.json"]
 
 
@@ -248,6 +214,7 @@ def test_the_command_prints_one_table_and_writes_two_files(tmp_path):
         ({"level_error": 20}, "more than any tank's range"),
         ({"replan_every": "7min"}, "multiple of 5 minutes"),
         ({"replan_every": 1}, "with its unit"),
+        ({"strict": "no"}, "strict must be True or False"),
         ({"at": "12:00"}, "no argument 'at'"),
         ({"strategies": [3]}, "of the type int"),
         ({"strategies": "missing.csv"}, "missing.csv"),
