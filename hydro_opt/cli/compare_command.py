@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Context, Option
 
 from hydro_opt.cli import options
-from hydro_opt.cli.invocation import ACCEPTED, REJECTED, unstoppable
+from hydro_opt.cli.invocation import ACCEPTED, REJECTED
 
 if TYPE_CHECKING:
     from hydro_opt.comparison.result import StrategyComparison
@@ -102,15 +102,13 @@ def compare(
             day_first=day_first,
             demand_factor=demand_factor,
         )
-        unstoppable()
-    _print_comparison(result, out)
+    _print_comparison(result)
     return REJECTED if result.stopped else ACCEPTED
 
 
-def _print_comparison(result: "StrategyComparison", out: Path) -> None:
+def _print_comparison(result: "StrategyComparison") -> None:
     from rich.table import Table
 
-    from hydro_opt.api.output_folder import REPORT, RESULT
     from hydro_opt.cli.summary import not_yet_shown
     from hydro_opt.cli.terminal import Terminal
     from hydro_opt.comparison import report
@@ -143,4 +141,4 @@ def _print_comparison(result: "StrategyComparison", out: Path) -> None:
     ):
         more = [f"and {len(lines) - _MOST_LINES} more, in the report"] * (len(lines) > _MOST_LINES)
         terminal.labelled(label, [*lines[:_MOST_LINES], *more], style)
-    terminal.labelled("Written", [str(out / name) for name in (REPORT, RESULT)], wrap=False)
+    terminal.labelled("Written", [str(file) for file in result.files], wrap=False)

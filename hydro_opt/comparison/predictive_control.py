@@ -234,7 +234,7 @@ class ClosedLoop:
         """Return the cheapest accepted plan or else the closest, and whether it is accepted."""
         controller = self.controller
         last = state.plan and Previous(state.plan, 0, AHEAD, GivenState(), controller.every)
-        start = last and last.seen_from(ReplanTime(0, AHEAD, None))
+        start = last.seen_from(ReplanTime(0, AHEAD, None)) if last else None
         with Worker("re-plan") as worker:
             replanner = Replanner(self.forecast, controller.study.problem, worker)
             model = replanner.model_in(readings, AHEAD)

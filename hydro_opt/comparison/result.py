@@ -33,7 +33,7 @@ _FIGURES = "cost_per", "cost_std", "cost_m", "net_", "saving_", "hours_", "start
 class StrategyComparison:
     """What `compare` returns. Each key of `result.json` is also an attribute.
 
-    Numbers are in the model's own units.
+    Numbers are in the model's own units. `files` are those that `compare` wrote.
     """
 
     _record: Mapping[str, Any]
@@ -42,6 +42,7 @@ class StrategyComparison:
     _lowest_levels: Sequence[Floats | None]
     # The files that were read, which `save` never overwrites.
     _read: tuple[Path, ...]
+    files: tuple[Path, ...] = ()
 
     @property
     def strategies(self) -> "pd.DataFrame":
@@ -90,9 +91,12 @@ def summary(
     costs = _all_or_none(runs[draw].cost for draw in common)
     cost, net = _mean(costs), _mean(_all_or_none(runs[draw].net_cost for draw in common))
     todays = _mean(_all_or_none(today[draw].cost for draw in common))
-    saving = net_saving = None
+    saving = net_saving = share = net_share = None
     if cost is not None and net is not None and todays is not None:
         saving, net_saving = todays - cost, todays - net
+        if todays > 0:
+            # As for one day, the share is of what today would pay to store as much water.
+            share, net_share = saving / todays, net_saving / (todays + max(0.0, cost - net))
     finished = [run for run in runs.values() if run.hours_under_reserve is not None]
     starts = (
         {p: fmean(run.starts[p] for run in finished) for p in finished[0].starts}
@@ -102,9 +106,6 @@ def summary(
     peaks = [run.peak_power for run in runs.values() if run.peak_power is not None]
     flaws = (f"In draw {draw}, {runs[draw].flaw}." for draw in common if runs[draw].flaw)
     unserved = (f"in draw {draw}, {run.unserved}" for draw, run in runs.items() if run.unserved)
-
-    def share(amount: float | None) -> float | None:
-        return amount / todays if amount is not None and todays and todays > 0 else None
 
     return {
         "name": strategy.name,
@@ -121,9 +122,9 @@ def summary(
         "cost_caveat": next(flaws, None),
         "net_cost_per_day": net,
         "saving_per_day": saving,
-        "saving_share": share(saving),
+        "saving_share": share,
         "net_saving_per_day": net_saving,
-        "net_saving_share": share(net_saving),
+        "net_saving_share": net_share,
         "hours_under_reserve": _mean([run.hours_under_reserve or 0.0 for run in finished]),
         "empty_tanks": _empty_tanks(runs, problem),
         "unserved_demand": next(unserved, None),

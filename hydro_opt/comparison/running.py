@@ -22,11 +22,11 @@ from hydro_opt.api.arguments import (
     whole_number,
 )
 from hydro_opt.api.inputs import Inputs, PathLike, Prices, read_inputs
-from hydro_opt.api.output_folder import REPORT, RESULT, check_files, read_record
+from hydro_opt.api.output_folder import REPORT, RESULT, OutputFolder, check_files, read_record
 from hydro_opt.api.record import FORMAT, GENERATOR
 from hydro_opt.api.running import check_decisions
 from hydro_opt.api.strict import with_strict
-from hydro_opt.batches.runners import jobs_at_once, runner_for, uninterrupted
+from hydro_opt.batches.runners import jobs_at_once, runner_for
 from hydro_opt.comparison.draws import Experiment, simulate
 from hydro_opt.comparison.predictive_control import AHEAD, PredictiveController
 from hydro_opt.comparison.result import StrategyComparison, summary
@@ -57,6 +57,7 @@ from hydro_opt.study.provenance import Checksum, versions
 from hydro_opt.study.quantities import to_si
 from hydro_opt.study.schema import Study
 from hydro_opt.study.values import LONGEST_HORIZON, read_share
+from hydro_opt.workers.interrupts import keeps_its_best
 from hydro_opt.workers.worker import Worker
 
 logger = logging.getLogger(__name__)
@@ -64,6 +65,7 @@ logger = logging.getLogger(__name__)
 _MOST_DRAWS = 10_000
 
 
+@keeps_its_best
 def compare(
     network: PathLike | object,
     strategies: Sequence[object] | object = (),
@@ -105,7 +107,8 @@ def compare(
     days = whole_number("days", days, 1, LONGEST_HORIZON.days)
     draws, seed = whole_number("draws", draws, 1, _MOST_DRAWS), whole_number("seed", seed, 0)
     error, every = _share("--demand-error", demand_error), _interval(replan_every)
-    at_once = jobs_at_once(scheduler, usable_cores() if workers is scheduler is None else workers)
+    workers = usable_cores() if workers is None and scheduler is None else workers
+    at_once = jobs_at_once(scheduler, workers)
     _check_arguments(out, options, progress=progress, announce=announce)
     with Worker() as worker:
         inputs = read_inputs(network, study, tariff, cast(Conditions, options), worker, days=days)
@@ -115,8 +118,7 @@ def compare(
         read = (*inputs.paths, *(each.file for each in given if each.file))
         if every:
             check_decisions(inputs, choose("auto", None, {}))
-        if out is not None:
-            _check_folder(Path(out), read)
+        folder = None if out is None else _check_folder(Path(out), read)
         case = _case_of(inputs, given, worker, budget)
     controller = None
     if every:
@@ -130,16 +132,10 @@ def compare(
     with closing(runner_for(simulate, scheduler, at_once)) as runner:
         series = DrawSeries(experiment, draws, runner, budget)
         series.run(progress or (lambda *_: None), announce or logger.info)
-
-    def conclude() -> StrategyComparison:
-        if every and series.has_replanning:
-            given.append(Strategy(f"re-plan every {_length(every)}", "re-planning"))
-        result = _comparison(series, with_distinct_names(given), case, read)
-        if out is not None:
-            result.save(out)
-        return result
-
-    return uninterrupted(conclude)
+    if every and series.has_replanning:
+        given.append(Strategy(f"re-plan every {_length(every)}", "re-planning"))
+    result = _comparison(series, with_distinct_names(given), case, read)
+    return replace(result, files=folder.save(result.save)) if folder else result
 
 
 def _check_arguments(out: object, options: SetPointConditions, **functions: object) -> None:
@@ -150,7 +146,7 @@ def _check_arguments(out: object, options: SetPointConditions, **functions: obje
             raise InputError(f"{name} must be a function, not a {type(function).__name__}.")
 
 
-def _check_folder(folder: Path, read: Sequence[Path]) -> None:
+def _check_folder(folder: Path, read: Sequence[Path]) -> OutputFolder:
     """A comparison must not take the place of a result that it compares."""
     listed = (read_record(folder / RESULT) or {}).get("files", ())
     for path in read:
@@ -159,7 +155,7 @@ def _check_folder(folder: Path, read: Sequence[Path]) -> None:
                 f"{folder} holds the result that {path.name} belongs to, whose report would be "
                 "overwritten. Choose another output folder."
             )
-    check_files(folder, [REPORT], RESULT, read)
+    return check_files(folder, [REPORT], RESULT, read)
 
 
 def _share(flag: str, value: object) -> float:

@@ -13,6 +13,7 @@ from hydro_opt.driver.budget import Budget
 from hydro_opt.errors import EngineError
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.phrases import counted, minutes
+from hydro_opt.workers.interrupts import Stoppable, stop_if_requested
 
 logger = logging.getLogger(__name__)
 
@@ -75,6 +76,7 @@ class DrawSeries:
             announce(self._estimate(controller))
 
         def report() -> None:
+            stop_if_requested()
             progress(self._done(), self.draws)
             limit = self.budget.time_limit
             if self._replayed and limit and self.budget.elapsed > limit - _FOR_THE_REPORT:
@@ -83,16 +85,18 @@ class DrawSeries:
         jobs = [DrawJob(self.experiment, draw) for draw in range(1, self.draws + 1)]
         jobs += [DrawJob(self.experiment, *each) for each in self.states.items()]
         cause = "Some draws could not be run."
+        stop: BaseException | None = None
         try:
-            run_chains(self._runner, jobs, self._step, report, in_turns=False)
+            with Stoppable() as block:
+                run_chains(self._runner, jobs, self._step, report, in_turns=False)
+            if block.stopped:
+                cause, stop = "The comparison was interrupted.", KeyboardInterrupt()
         except _TimeIsUpError:
             cause = "The time limit came."
-        except (KeyboardInterrupt, BatchStoppedError) as error:
-            if not self._replayed:
-                raise
-            cause = str(error) or "The comparison was interrupted."
+        except BatchStoppedError as error:
+            cause, stop = str(error), error
         if not self._replayed:
-            raise EngineError(f"No draw could be run. {next(iter(self.lost.values()))}")
+            raise stop or EngineError(f"No draw could be run. {next(iter(self.lost.values()))}")
         missing = []
         if controller and not self.has_replanning:
             missing.append("Re-planning finished no draw, and is left out.")
