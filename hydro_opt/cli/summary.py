@@ -14,6 +14,7 @@ from hydro_opt.analysis.outcome import Outcome, SideReplay
 from hydro_opt.cli.terminal import Terminal
 from hydro_opt.driver.case import EARLY_WARNINGS
 from hydro_opt.evaluation.stress import Robustness
+from hydro_opt.problem.phrases import first_sentence
 from hydro_opt.report import wording
 
 _MOST_LINES = 7
@@ -78,7 +79,7 @@ def print_summary(outcome: Outcome, files: Sequence[Path]) -> None:
         show("Why", [explanation.summary, *explanation.proofs])
         show("Passes with", explanation.study_lines)
     if outcome.robustness:
-        show("Stress tests", _stress_lines(outcome.robustness))
+        show("Stress tests", _stress_lines(outcome.robustness, outcome))
     figures = _design_lines(outcome.design) if outcome.design else _schedule_lines(outcome)
     for label, lines in figures.items():
         show(label, lines)
@@ -110,10 +111,14 @@ def _replay_lines(sides: Sequence[SideReplay], outcome: Outcome) -> list[str]:
     ]
 
 
-def _stress_lines(robustness: Robustness) -> list[str]:
+def _stress_lines(robustness: Robustness, outcome: Outcome) -> list[str]:
     lines, draws = wording.stress_sentences(robustness), robustness.demand
-    for weakness in draws.weaknesses if draws else ():
-        lines.append(f"In {wording.counted(weakness.count, 'draw')}, at worst: {weakness.message}")
+    failed = [each for each in robustness.pump_failures if each.violations]
+    if soonest := min(failed, key=lambda each: each.holds_until or 0, default=None):
+        lines.append(f"Soonest without {soonest.pump}: {soonest.violations[0].message}")
+    for weakness in wording.weaknesses(draws, outcome.problem) if draws else ():
+        count, worst = wording.counted(weakness.count, "draw"), first_sentence(weakness.message)
+        lines.append(f"In {count}, at worst: {worst}")
     return lines
 
 

@@ -92,7 +92,7 @@ def _summary(results: Iterable[StressResult], error: float, seed: int) -> Demand
             for found in result.violations:
                 limit = found.kind, found.element
                 counts[limit] += 1
-                if limit not in worst or found.amount > worst[limit].amount:
+                if limit not in worst or _badness(found) > _badness(worst[limit]):
                     worst[limit] = found
     if not draws:
         return None
@@ -103,3 +103,8 @@ def _summary(results: Iterable[StressResult], error: float, seed: int) -> Demand
     lowest, highest = min(costs, default=None), max(costs, default=None)
     mean = sum(costs) / len(costs) if costs else None
     return DemandDraws(error, seed, draws, passed, weaknesses, lowest, mean, highest)
+
+
+def _badness(violation: Violation) -> tuple[float, int]:
+    """Every draw that empties a tank misses its reserve by as much, so the earliest is worst."""
+    return violation.amount, -violation.time

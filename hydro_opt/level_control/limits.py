@@ -16,6 +16,7 @@ from hydro_opt.problem.constraints.pressure import MIN_PRESSURE
 from hydro_opt.problem.constraints.switching import PUMP_MIN_OFF, PUMP_MIN_ON, PUMP_STARTS
 from hydro_opt.problem.constraints.tanks import RESERVE
 from hydro_opt.problem.measures import open_spans
+from hydro_opt.problem.messages import SeriousWarning
 from hydro_opt.problem.phrases import minutes, some
 from hydro_opt.problem.policies.set_points import LevelTrigger, SetPoints, TriggerBand
 from hydro_opt.problem.problem import Problem
@@ -164,7 +165,8 @@ def _drop_a_start_that_is_too_low(case: Case, kept_full: Replay) -> None:
     if tanks := low_in(kept_full.verdicts[s] for s in half_full) - low_in(others):
         kept = (s.without(StartingLevels) if s in half_full else s for s in case.problem.scenarios)
         case.set_limits(replace(case.problem, scenarios=tuple(kept)), case.eased)
-        case.warn(
+        warning = (
             f"With {starts[half_full[0]]}, tank {some(sorted(tanks))} falls below its "
             "reserve even with every pump running, so that start is not tested."
         )
+        case.warn(SeriousWarning(warning))

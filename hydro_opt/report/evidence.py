@@ -117,9 +117,10 @@ def safety_table(safety: Safety, outcome: Outcome) -> ReportTable:
     return ReportTable([], rows)
 
 
-def weakness_table(draws: DemandDraws) -> ReportTable:
-    """List the limits that some draws miss, the most frequent first."""
-    rows = [[f"{each.count} of {draws.draws}", each.message] for each in draws.weaknesses]
+def weakness_table(draws: DemandDraws, outcome: Outcome) -> ReportTable:
+    """List the limits that some draws miss."""
+    missed = wording.weaknesses(draws, outcome.problem)
+    rows = [[f"{each.count} of {draws.draws}", each.message] for each in missed]
     return ReportTable(["Draws", "The limit that they miss, in the worst of them"], rows, 2)
 
 

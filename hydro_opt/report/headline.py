@@ -79,5 +79,7 @@ def cautions(outcome: Outcome) -> Iterator[tuple[str, str]]:
             yield "replays", f"The replay \u201c{side.name}\u201d misses {missed}. {first}"
     if outcome.safety:
         yield "band", wording.safety_sentence(outcome.safety, outcome)
-    if outcome.robustness:
-        yield from (("stress", line) for line in wording.stress_sentences(outcome.robustness))
+    demand = outcome.robustness and outcome.robustness.demand
+    if demand and demand.weaknesses:
+        worst = first_sentence(wording.weaknesses(demand, outcome.problem)[0].message)
+        yield "stress", f"With demand off by up to {100 * demand.error:g} %, at worst: {worst}"

@@ -6,7 +6,7 @@ from dataclasses import replace
 from hydro_opt.analysis import relax_defaults, shortcomings
 from hydro_opt.analysis.outcome import Outcome, Safety, Saving, SideReplay
 from hydro_opt.evaluation.acceptance import Verdict, judge
-from hydro_opt.evaluation.stress import PumpFailure, Robustness
+from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, Robustness
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.network.operation import DAY
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
@@ -16,7 +16,7 @@ from hydro_opt.problem.phrases import counted as counted
 from hydro_opt.problem.phrases import minutes, some
 from hydro_opt.problem.policies.schedule import Run
 from hydro_opt.problem.policies.set_points import LevelTrigger, SetPoints
-from hydro_opt.problem.problem import Measure
+from hydro_opt.problem.problem import Measure, Problem
 from hydro_opt.study.initial_conditions import InitialConditions
 
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
@@ -373,6 +373,13 @@ def stress_sentences(robustness: Robustness) -> list[str]:
             + (f" Only final levels are missed without {some(low)}." if low else "")
         )
     return sentences
+
+
+def weaknesses(draws: DemandDraws, problem: Problem) -> list[MissedLimit]:
+    """Return the limits that draws miss: the commonest of each kind first, from the gravest."""
+    leading = {each.kind: each for each in reversed(draws.weaknesses)}
+    first = [leading[each.kind] for each in problem.constraints if each.kind in leading]
+    return first + [each for each in draws.weaknesses if leading[each.kind] is not each]
 
 
 def only_ends_low(failure: PumpFailure) -> bool:
