@@ -32,10 +32,7 @@ def _unserved(verdict: Verdict, problem: Problem) -> Iterator[str]:
     kinds, network = by_kind(verdict.violations), problem.network
     if cut_off := kinds.get(CUT_OFF.kind):
         first = min(cut_off, key=lambda each: each.time)
-        yield (
-            f"junction {first.element} is cut off from every source at {problem.clock(first.time)}"
-            f"{others(len(cut_off))}"
-        )
+        yield _as_clause(first.message) + others(len(cut_off))
     if short := kinds.get(SHORTFALL.kind):
         worst = max(short, key=lambda each: each.amount)
         yield (
@@ -81,7 +78,8 @@ def missed_in_brief(verdict: Verdict, problem: Problem, subject: str) -> list[st
     """Name the limits that a run misses, in a sentence for each kind, about its worst element."""
     sentences = []
     for kind, group in by_kind(verdict.violations).items():
-        constraint, worst = problem.constraint(kind), max(group, key=lambda each: each.amount)
+        constraint = problem.constraint(kind)
+        worst = max(group, key=lambda each: (constraint.severity(each, problem), each.amount))
         words = constraint.in_brief(worst, verdict.trace, problem)
         text = f"{subject} {words or f'misses {kind}: {_as_clause(worst.message)}'}."
         if others := [each.element or "" for each in group if each is not worst]:

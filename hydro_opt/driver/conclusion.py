@@ -62,7 +62,7 @@ def conclude(
         restated.append(f"The model as it stands is no baseline, so no saving is shown. {fault}")
     warnings = (
         *map(Restatement, (*restated, *summaries(problem, case.eased))),
-        *(() if as_it_stands and unserved else _emptied(verdict, problem)),
+        *_emptied(verdict, problem, unserved or ""),
         *case.warnings,
         *verdict.warnings,
         *_spills_at_the_ends(sides, problem),
@@ -111,9 +111,9 @@ def _unserved_today(case: Case, command: Command) -> str | None:
     return where and f"Today's operation does not serve its demand: {where}."
 
 
-def _emptied(verdict: Verdict, problem: Problem) -> Iterator[str]:
+def _emptied(verdict: Verdict, problem: Problem, said: str) -> Iterator[str]:
     """Warn of empty tanks in a run that is accepted, as it is if they have no reserve."""
-    if verdict.accepted and (tanks := emptied(verdict, problem)):
+    if verdict.accepted and (tanks := emptied(verdict, problem)) not in said:
         yield SeriousWarning(f"In the replay, {tanks}. No reserve forbids that.")
 
 

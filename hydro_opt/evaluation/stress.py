@@ -15,6 +15,7 @@ from hydro_opt.epanet.recording import (
 )
 from hydro_opt.evaluation.acceptance import judge
 from hydro_opt.evaluation.scenarios import ScenarioWriter
+from hydro_opt.evaluation.water_balance import balanced_run
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.problem.outputs import OutputBound
 from hydro_opt.problem.phrases import first_sentence
@@ -179,8 +180,12 @@ class StressCases:
 
     def run(self, scenario: Scenario) -> StressResult:
         """Run a scenario. If a pump is out of service in it, find how long the limits hold."""
-        inp = self._writer.text(scenario)
-        verdict = judge(record(inp, self._request, _ENGINE), self.problem, self.timed)
+        inp, trace = balanced_run(
+            self._writer.text(scenario),
+            self.problem.network,
+            lambda text: record(text, self._request, _ENGINE),
+        )
+        verdict = judge(trace, self.problem, self.timed)
         if (outage := scenario.change(PumpOutage)) is None:
             return StressResult(verdict.violations, None if verdict.fault else verdict.bill.cost)
         # The advice after a message's first sentence is for a network whose pumps all work.

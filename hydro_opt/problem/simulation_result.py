@@ -43,6 +43,10 @@ class SimulationResult:
     cannot deliver, other than a throttle or a tower's sill. `pressures` has every junction's, if
     it was asked for, and is NaN where `service_pressure` leaves a solve out. `commands` has the
     columns of `commanded` and `settings` by link, and also those of every link that has controls.
+
+    `emitter_inflow` is the m3 that each junction's emitter drew in at negative pressure, and when
+    it began. `bottlenecks` has each junction of `cut_off` that did have an open path to a source,
+    by its place. It gives the place of the link that then lost most head, that loss, and its flow.
     """
 
     ending: Ending
@@ -71,6 +75,8 @@ class SimulationResult:
     error: str = ""
     pressures: Floats | None = None
     commands: Mapping[str, tuple[Flags, Floats]] = field(default_factory=dict)
+    emitter_inflow: Extremes | None = None
+    bottlenecks: Mapping[int, tuple[int, float, float]] = field(default_factory=dict)
 
     @property
     def steps(self) -> Seconds:

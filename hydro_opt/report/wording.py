@@ -9,7 +9,7 @@ from hydro_opt.evaluation.acceptance import Verdict, judge
 from hydro_opt.evaluation.stress import DemandDraws, MissedLimit, PumpFailure, Robustness
 from hydro_opt.network.graph import Network, Pump
 from hydro_opt.network.operation import DAY
-from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
+from hydro_opt.problem.constraints.tanks import DRY_TANK, FINAL_LEVEL, RESERVE
 from hydro_opt.problem.messages import real_warnings, routine_notes
 from hydro_opt.problem.objective.bill import Bill
 from hydro_opt.problem.phrases import counted as counted
@@ -17,6 +17,7 @@ from hydro_opt.problem.phrases import minutes, some
 from hydro_opt.problem.policies.schedule import Run
 from hydro_opt.problem.policies.set_points import LevelTrigger, SetPoints
 from hydro_opt.problem.problem import Measure, Problem
+from hydro_opt.problem.violations import Violation
 from hydro_opt.study.initial_conditions import InitialConditions
 
 _UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
@@ -127,7 +128,7 @@ def verdict_sentence(outcome: Outcome) -> str:
     """Say what the replay found, and against which limits."""
     replay, eased = f"EPANET's replay of {subject(outcome)}", eased_in_brief(outcome)
     if outcome.accepted:
-        when = " with no error in demand and no failure" if _stress_failures(outcome) else ""
+        when = " outside these stress tests" if _stress_failures(outcome) else ""
         if outcome.is_per_day:
             when = f" for {horizon(outcome)}, in each of {len(scenarios(outcome))} scenarios"
         if eased:
@@ -257,13 +258,14 @@ def horizon(outcome: Outcome) -> str:
 
 
 def side_replay_sentence(side: SideReplay, outcome: Outcome) -> str:
-    """Say what another replay of the same file found, with its first violation."""
+    """Say what another replay of the same file found, with its first violation if that is news."""
     if side.verdict is None:
         return side.note or "not run."
     fault, violations = side.verdict.fault, side.verdict.violations
     first = fault or next(iter(violations), None)
-    said = {each.message for each in outcome.verdict.violations}
-    news = f" {first.message}" if first and first.message not in said else ""
+    said = {(each.kind, each.element) for each in outcome.verdict.violations}
+    said |= {(DRY_TANK.kind, tank) for kind, tank in said if kind == RESERVE.kind}
+    news = f" {first.message}" if first and (first.kind, first.element) not in said else ""
     if fault:
         return f"fails.{news}"
     amount = money(side.verdict.bill.cost, outcome) + per_day(outcome)
@@ -376,10 +378,19 @@ def stress_sentences(robustness: Robustness) -> list[str]:
 
 
 def weaknesses(draws: DemandDraws, problem: Problem) -> list[MissedLimit]:
-    """Return the limits that draws miss: the commonest of each kind first, from the gravest."""
-    leading = {each.kind: each for each in reversed(draws.weaknesses)}
-    first = [leading[each.kind] for each in problem.constraints if each.kind in leading]
-    return first + [each for each in draws.weaknesses if leading[each.kind] is not each]
+    """Return the limits that draws miss: the worst of each kind, and then the commonest."""
+
+    def size(missed: MissedLimit) -> tuple[float, int]:
+        found = Violation(missed.kind, missed.element, missed.time, missed.amount, "")
+        return round(problem.constraint(missed.kind).severity(found, problem), 3), missed.count
+
+    # A tank that gives water which it does not have is said to run empty under its reserve.
+    low = {each.element for each in draws.weaknesses if each.kind == RESERVE.kind}
+    missed = [x for x in draws.weaknesses if x.kind != DRY_TANK.kind or x.element not in low]
+    leading = {each.kind: each for each in sorted(missed, key=size)}
+    kinds = dict.fromkeys((RESERVE.kind, *(each.kind for each in problem.constraints)))
+    first = [leading[kind] for kind in kinds if kind in leading]
+    return first + [each for each in missed if leading[each.kind] is not each]
 
 
 def only_ends_low(failure: PumpFailure) -> bool:

@@ -133,6 +133,8 @@ class MaxStarts(SwitchingLimit):
         )
 
     def in_brief(self, violation: Violation, run: SimulationResult, problem: Problem) -> str:
+        if self.is_on_the_mean(violation.element or "", problem):
+            return ""
         allowed = round(self.limits(problem)[violation.element or ""])
         return (
             f"starts {self.noun} {violation.element} {allowed + round(violation.amount)} times in "
