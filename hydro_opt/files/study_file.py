@@ -153,7 +153,7 @@ def _over_horizon(read: _PeriodReader, moment: ReplanTime, times: Times) -> Reso
 def _from_an_assumed_day(read: _PeriodReader, period: CalendarPeriod) -> ResolvedTariff:
     """Read a file from the day that we assume, unless it has days of its own."""
     with suppress(InputError):
-        return read(period)
+        return read(replace(period, weekday_only=True))
     return read(replace(period, date=None))
 
 

@@ -7,6 +7,10 @@ from hydro_opt.problem.policies.schedule import Span, join_spans
 
 DASH = r"(?:[-~\u2010-\u2015\u2212]|\bto\b|\bbis\b|\buntil\b)"
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June", "July", "August", "September"),
+    *("October", "November", "December"),
+)
 
 _SECONDS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),

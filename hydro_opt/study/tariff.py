@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 
 from hydro_opt.network.graph import Pump
@@ -21,11 +21,15 @@ _MOST_STEPS_SHOWN = 8
 
 @dataclass(frozen=True)
 class CalendarPeriod:
-    """A horizon on the calendar: its first day if known, its start clock and its length."""
+    """A horizon on the calendar: its first day if known, its start clock and its length.
+
+    With `weekday_only`, the date was assumed for its day of the week, and its month means nothing.
+    """
 
     date: datetime.date | None
     start_clock: int
     duration: int
+    weekday_only: bool = field(default=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -132,6 +132,6 @@ def test_refusals(tmp_path, text, message):
         read(tmp_path, text)
 
 
-def test_a_row_of_units_in_a_list_is_refused_as_such(tmp_path):
-    with pytest.raises(InputError, match=r"row 2: it names no link.*units"):
-        read(tmp_path, "pump,start,end,speed\n,hh:mm,hh:mm,%\nP1,1:00,5:00,80")
+def test_a_row_of_units_in_a_list_gives_them_to_its_headings(tmp_path):
+    text = "pump,start,end,speed\n,hh:mm,hh:mm,%\nP1,1:00,5:00,80"
+    assert read(tmp_path, text)[0] == [(1, 5, 0.8)]

@@ -9,6 +9,8 @@ from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.table.grid import END, PERIOD, START, TIME, Row, Table, words
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.stamps import parse_times
+from hydro_opt.files.table.units_row import gives_units, with_units
+from hydro_opt.files.time_series.windows import names_windows, one_window_a_row
 from hydro_opt.study.faults import nearest
 from hydro_opt.study.forecast import Kind, demand_groups
 from hydro_opt.study.quantities import to_si
@@ -26,6 +28,7 @@ _FILLER |= {"network", "system", "overall", "global", "all", "of", "in"}
 _KNOWN = _PERCENT | _FACTOR | _MULTIPLIER | _FLOW | _FILLER
 _TIMES = TIME | START | END | PERIOD | {"minute"}
 _WITH_TIMES = {"of", "day", "the", "utc", "gmt", "local", "hh", "mm", "ss", "min", "s"}
+_WITH_TIMES |= {"mins", "sec", "secs", "hhmm", "band"}
 _WITH_TIMES |= {"stamp", "range", "forecast", "valid", "am", "pm"}
 _PATTERN_COLUMN = {"pattern", "patterns", "id", "name", "demand"}
 _UNIT = re.compile(
@@ -189,7 +192,9 @@ def _meanings(table: Table, place: int, headings: ForecastHeadings) -> list[Colu
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a time, a number or a percentage."""
-    return bool(parse_times(cell)) or bare_number(cell.rstrip("% ")) is not None
+    return (
+        bool(parse_times(cell) or names_windows(cell)) or bare_number(cell.rstrip("% ")) is not None
+    )
 
 
 def _body(whole: Table, headings: ForecastHeadings) -> tuple[Table, Row]:
@@ -205,15 +210,17 @@ def _body(whole: Table, headings: ForecastHeadings) -> tuple[Table, Row]:
     ]
     data = (n for n, row in enumerate(rows) if n and all(map(is_value, row.filled[-2:])))
     at = max(named[:1] or [next(data, 1) - 1])
-    while at + 1 in named and not any(map(is_value, rows[at + 1].filled[:1])):
+    while at + 1 in named and not (is_value(rows[at + 1].filled[0]) or gives_units(rows[at + 1])):
         at += 1
+    if not named and at and gives_units(rows[at]) and len(rows[at - 1].cells) > 1:
+        at -= 1
     top, first, cells = rows[at], at + 1, rows[at].cells
     if not named and all(is_value(cell) and cell not in headings.used for cell in top.filled[-1:]):
         raise whole.error(top, "a forecast begins with a row of headings, such as time,factor.")
-    if named and _gives_units(rows[first], headings):
-        cells = tuple(f"{cell} {rows[first].cell(c)}".strip() for c, cell in enumerate(cells))
+    if first < len(rows) and _gives_units(rows[first], headings, bool(named)):
+        cells = with_units(top, rows[first])
         first += 1
-    table = whole.below(first, cells)
+    table = one_window_a_row(whole.below(first, cells))
     last = table.rows[-1].number if table.rows else top.number
     for row in takewhile(lambda row: row.number > last, reversed(whole.rows)):
         if row.filled[0] in headings.used:
@@ -223,8 +230,10 @@ def _body(whole: Table, headings: ForecastHeadings) -> tuple[Table, Row]:
     return table, top
 
 
-def _gives_units(row: Row, headings: ForecastHeadings) -> bool:
-    return not any(is_value(cell) or cell in headings.used for cell in row.cells)
+def _gives_units(row: Row, headings: ForecastHeadings, under_known_headings: bool) -> bool:
+    if any(cell in headings.used for cell in row.cells):
+        return False
+    return gives_units(row) or (under_known_headings and not any(map(is_value, row.cells)))
 
 
 def _is_aside(table: Table, place: int, headings: ForecastHeadings) -> bool:

@@ -27,6 +27,7 @@ from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.table.frames import is_pandas, series_table
 from hydro_opt.files.table.grid import Table, words
 from hydro_opt.files.table.numbers import read_numbers
+from hydro_opt.files.time_series.bare_numbers import named_unit
 from hydro_opt.files.time_series.columns import MISSING, TimeColumns, find_time_columns
 from hydro_opt.files.time_series.horizon import horizon_starts, partial_intervals
 from hydro_opt.files.time_series.intervals import RowInterval, TimeSeries
@@ -108,7 +109,7 @@ def _frame_table(frame: object, headings: ForecastHeadings) -> Table:
     def is_key(name: str) -> bool:
         return headings.names_times(name) or headings.names_patterns(name)
 
-    return series_table(frame, "the forecast table", "", is_key)
+    return series_table(frame, "the forecast table", "factor", is_key)
 
 
 def _over_horizon(
@@ -172,7 +173,7 @@ def _check_times(column: ForecastColumn, place: int) -> None:
             may_be_empty = len(column.times) > 1 and cells[0]
             if not is_value(cell) and (cell or not may_be_empty):
                 raise not_a_time(table, table.rows[cells.index(cell)], cell)
-    if not words(table.headings[place]) & {"s", "seconds", "min", "minute", "minutes"}:
+    if named_unit(words(table.headings[place])) not in (1, 60):
         for cell in cells:
             if len(cell) == 4 and cell.isdecimal() and cell > "2400":
                 raise replace(column, place=place).error_at(

@@ -1,10 +1,10 @@
 """Link ids in cells: kept from being run as formulas, and known again after a spreadsheet."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from functools import cached_property
 
+from hydro_opt.files.table.cells import cell_text
 from hydro_opt.network.graph import Network
 from hydro_opt.study.code_pages import CODE_PAGES
 from hydro_opt.study.faults import listed, nearest
@@ -24,13 +24,19 @@ class LinkNames:
         self._network = network
         self._scheduled = scheduled
 
+    def exact(self, cell: str) -> str:
+        """Return the link whose very id a cell has, or else nothing."""
+        known = self._network.link_index
+        return next((name for name in (cell.removeprefix("'"), cell) if name in known), "")
+
     def candidates(self, cell: str) -> list[str]:
         """Return the links that a cell may name: just one, if it has that link's very id."""
-        unguarded = cell[1:] if cell.startswith("'") else cell
-        for name in (unguarded, cell):
-            if name in self._network.link_index:
-                return [name]
+        if link := self.exact(cell):
+            return [link]
+        unguarded = cell.removeprefix("'")
         bare = re.sub(r"(?i)^(pump|valve|pipe|link)[ _:]+|\s*[(\[].*[)\]]$|\s*%$", "", unguarded)
+        if link := self.exact(bare):
+            return [link]
         for name in (unguarded, bare, *_decoded_otherwise(unguarded)):
             if found := self._by_likeness.get(_likeness(name)):
                 return [link for link in found if link in self._scheduled] or found
@@ -62,7 +68,7 @@ def _likeness(name: str) -> str | float:
     """Return what is left of an id once a spreadsheet has made `7` of `007`."""
     if re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?", name):
         return float(name.replace(",", "."))
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+    return cell_text(name).casefold()
 
 
 def _decoded_otherwise(cell: str) -> list[str]:

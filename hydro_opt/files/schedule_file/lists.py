@@ -33,13 +33,15 @@ from hydro_opt.files.time_series.elapsed import (
     twelve_hour,
 )
 from hydro_opt.files.time_series.intervals import RowInterval
+from hydro_opt.files.time_series.windows import one_window_a_row, window_columns, windows_in
 from hydro_opt.network.operation import DAY, Action
 from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.problem.problem import Problem
+from hydro_opt.study.clock import with_both_halves
 from hydro_opt.study.faults import listed
 
-_LINK_WORDS = {"link", "pump", "valve", "id", "name", "element", "asset", "pumpe", "pompe", "bomba"}
+_LINK_WORDS = {"link", "pump", "valve", "id", "name", "element", "asset"}
 _STATUS_WORDS = {"status", "state", "action", "event", "command"}
 _SETTING_WORDS = {"setting", "speed", "value"}
 # The columns of the table that `_one_run_a_row` returns. Those that the file lacks have no heading.
@@ -51,12 +53,56 @@ _RESTATED = {"clock", "utc", "gmt", "local", "elapsed"}
 
 def run_links(row: Row, following: Row, names: LinkNames) -> int | None:
     """Return the column of ids, if a row is the heading of a list of runs."""
+    if row.cells == COLUMNS:
+        return COLUMNS.index("link")
     statuses, settings = _setting_columns(row.cells)
     free = [column for column in range(len(row.cells)) if column not in (*statuses, *settings)]
     starts, ends, lengths = _edges(row.cells, free)
     if not starts or not (ends or lengths):
         return None
-    return _link_column(row, following, [*starts, *ends, *lengths, *statuses, *settings], names)
+    taken = [*starts, *ends, *lengths, *statuses, *settings]
+    link = _link_column(row, following, taken, names)
+    return _column_of_ids(row, following, taken, names) if link is None else link
+
+
+def _column_of_ids(row: Row, following: Row, taken: Sequence[int], names: LinkNames) -> int | None:
+    """Return the one column that begins with a scheduled link, whatever heads it."""
+    if any(map(names.candidates, row.filled)):
+        return None
+    found = [c for c, cell in enumerate(following.cells) if names.is_scheduled(cell)]
+    found = [column for column in found if column not in taken]
+    return found[0] if len(found) == 1 and found[0] <= min(taken, default=0) else None
+
+
+def window_links(row: Row, following: Row, names: LinkNames) -> int | None:
+    """Return the column of ids, if a row heads a list that gives each link's hours in one cell."""
+    hours = [c for c, cell in enumerate(following.cells) if windows_in(cell)]
+    hours = [column for column in hours if not names.exact(following.cell(column))]
+    if not hours or any(map(parse_times, row.cells)):
+        return None
+    link = _link_column(row, following, hours, names)
+    return _column_of_ids(row, following, hours, names) if link is None else link
+
+
+def read_window_list(
+    table: Table, link_at: int, names: LinkNames, problem: Problem, notes: list[str]
+) -> Schedule:
+    """Read rows such as `P1,"00:00-06:30, 13:00-16:15"` as the runs that they list."""
+    table = one_window_a_row(table, with_rest=False)
+    hours = next(iter(window_columns(table)), None)
+    if hours is None:
+        raise InputError(f"{table.source} has no column of hours such as 22:00-06:00.")
+    edges = []
+    for row in table.rows:
+        cell = row.cell(hours)
+        if len(windows := windows_in(cell)) != 1 and cell.lower() not in {"", *OFF}:
+            raise table.error(row, f"{cell!r} is not hours such as 00:00-06:30, 13:00-16:15.")
+        edges.append(with_both_halves(windows[0]).split("-") if windows else ["", ""])
+    kept = [column for column in range(len(table.headings)) if column != hours]
+    headings = [*(table.headings[column] for column in kept), "from", "to"]
+    columns = [*map(table.column, kept), *([edge[side] for edge in edges] for side in (0, 1))]
+    runs = table.with_columns(headings, columns)
+    return read_run_list(runs, kept.index(link_at), names, problem, notes)
 
 
 def read_run_list(
@@ -173,6 +219,7 @@ def read_event_list(
     """Read events that each hold until their link's next. A link that has none stays closed."""
     if not table.rows:
         raise InputError(f"{table.source} has a heading but no events.")
+    table = one_window_a_row(table, with_rest=False)
     links = _read_links(table, link_at, names)
     statuses, settings = _setting_columns(table.headings)
     status, setting = next(iter(statuses), None), next(iter(settings), None)
@@ -259,7 +306,7 @@ def _read_links(table: Table, column: int, names: LinkNames) -> list[str]:
     for row in table.rows:
         cell = row.cell(column)
         if not cell and not links:
-            raise table.error(row, "it names no link. Delete it if it only gives units.")
+            raise table.error(row, "it names no link.")
         try:
             links.append(names.find(cell) if cell else links[-1])
         except ValueError as error:
@@ -284,7 +331,8 @@ def _read_actions(
         "" if state and value == "-" else value for state, value in zip(states, values, strict=True)
     ]
     by_state = read_settings(table, states, links, problem, zero_closes=True)
-    by_value = read_settings(table, values, links, problem, zero_closes=False)
+    unit = "" if setting is None else table.headings[setting]
+    by_value = read_settings(table, values, links, problem, False, unit)
     return [
         second if first.opens and value else first
         for first, second, value in zip(by_state, by_value, values, strict=True)

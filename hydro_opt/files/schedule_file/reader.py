@@ -4,23 +4,30 @@ A table with a row for each time and a column for each link is read here, and li
 """
 
 import os
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.schedule_file.link_names import LinkNames
+from hydro_opt.files.schedule_file.link_names import LinkNames, guarded
 from hydro_opt.files.schedule_file.lists import (
     event_links,
     read_event_list,
     read_run_list,
+    read_window_list,
     run_links,
+    window_links,
 )
 from hydro_opt.files.schedule_file.runs import OFF, horizon_of, read_settings, runs_of, with_percent
 from hydro_opt.files.table.grid import END, START, TIME, Row, Table, make_table, words
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.reader import frame_table, read_one
 from hydro_opt.files.table.stamps import parse_times
+from hydro_opt.files.table.units_row import gives_units, with_units
+from hydro_opt.files.table.vocabulary import with_pairs_named
 from hydro_opt.files.time_series.bare_numbers import COUNTER
 from hydro_opt.files.time_series.columns import TIMING, with_whole_times
 from hydro_opt.files.time_series.elapsed import (
@@ -32,6 +39,7 @@ from hydro_opt.files.time_series.elapsed import (
     twelve_hour,
 )
 from hydro_opt.files.time_series.intervals import RowInterval
+from hydro_opt.files.time_series.windows import one_window_a_row, windows_in
 from hydro_opt.network.graph import Pipe, Pump
 from hydro_opt.network.operation import HOUR, Action
 from hydro_opt.problem.messages import RoutineNote
@@ -75,25 +83,88 @@ def _frame_table(frame: object) -> Table:
         raise InputError(f"A schedule must be a path, a DataFrame or a Schedule, not a {kind}.")
     exact = frame.attrs.get("time_unit") == "s" and pd.api.types.is_integer_dtype(frame.index)
     heading = _EXACT_TIME if exact and frame.index.name == "time" else frame.index.name or ""
+    frame = frame.rename(columns=lambda name: guarded(name) if isinstance(name, str) else name)
     return frame_table(frame, "the schedule table", [heading])
 
 
 def _read(table: Table, problem: Problem) -> tuple[Schedule, list[str]]:
     notes: list[str] = []
     names = LinkNames(problem.network, problem.scheduled_links)
-    for number, row in enumerate(table.rows[:_MOST_TITLE_ROWS]):
-        following = table.rows[min(number + 1, len(table.rows) - 1)]
-        for find_links, read in ((run_links, read_run_list), (event_links, read_event_list)):
-            if (link_at := find_links(row, following, names)) is not None:
-                body = with_whole_times(table.below(number + 1, row.cells))
-                return read(body, link_at, names, problem, notes), notes
+    rows = table.rows[: _MOST_TITLE_ROWS + 2]
+    for number, row in enumerate(rows[:_MOST_TITLE_ROWS]):
+        following = rows[min(number + 1, len(rows) - 1)]
+        if links := _own_columns(row, following, names):
+            body = table.below(number + 1, (row.cells[0], *[""] * len(links)))
+            body = replace(body, headings=row.cells + body.headings[len(row.cells) :])
+            body = one_window_a_row(body, False) if any(map(windows_in, body.column(0))) else body
+            return _read_time_table(body, ([0], links), problem, notes), notes
+        first, cells = _headings_at(rows, number, names)
+        heading, following = (
+            Row(row.number, with_pairs_named(cells)),
+            rows[min(first, len(rows) - 1)],
+        )
+        for find_links, read in (
+            (run_links, read_run_list),
+            (event_links, read_event_list),
+            (window_links, read_window_list),
+        ):
+            if (link_at := find_links(heading, following, names)) is not None:
+                body = table.below(first, heading.cells, partial(_names_a_link, names, link_at))
+                return read(with_whole_times(body), link_at, names, problem, notes), notes
+    _check_list_headings(table, names)
     if (timed := _time_table(table, names)) and timed.rows:
-        return _read_time_table(with_whole_times(timed), names, problem, notes), notes
+        timed = replace(timed, headings=with_pairs_named(timed.headings))
+        timed = one_window_a_row(with_whole_times(timed), with_rest=False)
+        return _read_time_table(timed, _columns(timed, names, notes), problem, notes), notes
     raise InputError(
         f"{table.source} is neither a list of runs, headed start,end,link,setting, nor a table "
         f"with a column of times and one for each link, headed such as time,"
         f"{','.join(problem.scheduled_links[:2]) or 'P1,P2'}."
     )
+
+
+def _own_columns(row: Row, following: Row, names: LinkNames) -> dict[str, int]:
+    """Return each link's column if a row is `time` and their very ids, whatever those look like."""
+    links = [names.exact(cell) for cell in row.cells[1:]]
+    if row.cells[0] not in ("time", _EXACT_TIME) or not all(links) or len(set(links)) < len(links):
+        return {}
+    # In `time,1,2,3` above a pump's id, the numbers may be hours.
+    across = names.is_scheduled(following.cell(0)) and not all(map(names.is_scheduled, links))
+    timed = _is_time(following.cell(0)) and len(following.cells) <= len(row.cells)
+    if row.cells[0] != _EXACT_TIME and (across or not timed):
+        return {}
+    return {link: column for column, link in enumerate(links, start=1)}
+
+
+def _headings_at(rows: Sequence[Row], number: int, names: LinkNames) -> tuple[int, tuple[str, ...]]:
+    """Return where the body under a row begins, and its headings with any units below them."""
+    for units in rows[number + 1 : number + 2]:
+        if gives_units(units) and not any(map(names.is_scheduled, units.filled)):
+            return number + 2, with_units(rows[number], units)
+    return number + 1, rows[number].cells
+
+
+def _names_a_link(names: LinkNames, column: int, row: Row) -> bool:
+    return len(row.filled) > 1 and bool(names.exact(row.cell(column)))
+
+
+def _check_list_headings(table: Table, names: LinkNames) -> None:
+    """Refuse rows that each have a link and times, under headings that do not explain those."""
+    rows = table.rows[:_MOST_TITLE_ROWS]
+    for number, row in enumerate(rows):
+        ids = [c for c, cell in enumerate(row.cells) if names.is_scheduled(cell)]
+        times = [c for c, cell in enumerate(row.cells) if ":" in cell and parse_times(cell)]
+        if not ids:
+            continue
+        if not set(times) - set(ids) or (number and any(map(_is_time, rows[number - 1].cells[1:]))):
+            return
+        said = [repr(rows[number - 1].cell(column)) for column in times] if number else []
+        cause = f"its times stand under {listed(said)}" if said else "it has no headings"
+        raise InputError(
+            f"{table.source} lists links with times, but {cause}, so it is not known what they "
+            "mean. Head the columns such as pump,start,end or pump,start,duration, or "
+            "time,pump,status."
+        )
 
 
 def _check(schedule: Schedule, name: str, problem: Problem) -> None:
@@ -123,18 +194,19 @@ def _time_table(table: Table, names: LinkNames) -> Table | None:
         if _heads_times(row, following, names):
             return _transposed(table, number)
         # A row of units may stand between the heading and the body.
-        first = number + 1 if any(map(_is_time, following.cells)) else number + 2
-        if first == len(rows) or len(row.cells) < 2 or any(map(parse_times, row.cells)):
+        first, cells = _headings_at(rows, number, names)
+        first += first == number + 1 and not any(map(_is_time, following.cells))
+        if first >= len(rows) or len(row.cells) < 2 or any(map(parse_times, row.cells)):
             continue
         if any(map(names.candidates, row.cells)) and not (fallback and _is_time(row.cells[0])):
-            return table.below(first, row.cells)
+            return table.below(first, cells)
         if any(words(cell) & (TIME | START | END) for cell in row.cells):
-            fallback = first, row.cells
+            fallback = first, cells
     return table.below(*fallback) if fallback else None
 
 
 def _is_time(cell: str) -> bool:
-    return bool(parse_times(cell) or bare_number(cell))
+    return bool(parse_times(cell) or bare_number(cell) or windows_in(cell))
 
 
 def _heads_times(row: Row, following: Row, names: LinkNames) -> bool:
@@ -161,10 +233,10 @@ def _transposed(table: Table, heading: int) -> Table:
 
 
 def _read_time_table(
-    table: Table, names: LinkNames, problem: Problem, notes: list[str]
+    table: Table, columns: tuple[list[int], dict[str, int]], problem: Problem, notes: list[str]
 ) -> Schedule:
     """Read a table whose rows each hold until the next. Absent links keep their own controls."""
-    time_columns, links = _columns(table, names, notes)
+    time_columns, links = columns
     aside = set(range(len(table.headings))) - set(time_columns)
     period = horizon_of(problem)
     times, found = read_row_times(table, time_columns, aside, period, notes)
@@ -231,7 +303,8 @@ def _actions(
     table: Table, link: str, column: int, problem: Problem, notes: list[str]
 ) -> list[Action]:
     """Read a link's column. Empty cells mean off, unless the column has another mark for that."""
-    cells = with_percent(table.headings[column], table.column(column))
+    unit = table.headings[column].replace(link, "", 1)
+    cells = with_percent(unit, table.column(column))
     numbers = [(bare_number(cell) or "").replace(",", ".") for cell in cells]
     digits = [number.rstrip("0").rstrip(".") if "." in number else number for number in numbers]
     if "" in cells and ("0" in digits or any(cell.lower() in {*OFF, "0%"} for cell in cells)):
@@ -248,4 +321,4 @@ def _actions(
                 )
             )
     cells = [cell or "off" for cell in cells]
-    return read_settings(table, cells, [link] * len(cells), problem, zero_closes=True)
+    return read_settings(table, cells, [link] * len(cells), problem, True, unit)

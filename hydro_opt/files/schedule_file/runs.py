@@ -3,27 +3,45 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from hydro_opt.files.schedule_file.writer import ZERO_SETTING
 from hydro_opt.files.table.grid import Table
 from hydro_opt.files.table.numbers import bare_number, read_numbers
+from hydro_opt.files.table.vocabulary import in_english
 from hydro_opt.files.time_series.elapsed import spans_in_horizon
 from hydro_opt.files.time_series.intervals import RowInterval, first_overlap
-from hydro_opt.network.graph import Pump, Valve
+from hydro_opt.network.graph import Network, Pump, Valve
 from hydro_opt.network.operation import Action
 from hydro_opt.problem.components import Decision
 from hydro_opt.problem.policies.schedule import Run
 from hydro_opt.problem.problem import Problem
 from hydro_opt.study.clock import show_clock
+from hydro_opt.study.quantities import to_si
 from hydro_opt.study.tariff import CalendarPeriod
 from hydro_opt.study.values import FASTEST
 
 OFF = frozenset({"off", "closed", "close", "shut", "stop", "stopped", "false", "no", "n", "-"})
-OFF |= {"aus", "falsch", "faux", "falso"}
+OFF |= {"aus", "falsch", "faux", "falso", "nein", "non", "não", "nee", "nej", "nei", "nie", "av"}
+OFF |= {"zu", "geschlossen", "fermé", "cerrado", "cerrada", "fechado", "fechada", "chiuso", "dicht"}
 ON = frozenset({"on", "run", "running", "start", "active", "true", "yes", "y", "x", "✓"})
-ON |= {"ein", "an", "wahr", "vrai", "verdadero"}
-FULLY_OPEN = frozenset({"open", "opened"})
+ON |= {
+    "ein",
+    "an",
+    "wahr",
+    "vrai",
+    "verdadero",
+    "verdadeiro",
+    "vero",
+    "ja",
+    "oui",
+    "sí",
+    "si",
+    "sì",
+}
+ON |= {"sim", "tak", "på"}
+FULLY_OPEN = frozenset({"open", "opened", "auf", "offen", "ouvert", "abierto", "aberto", "aperto"})
 
 
 def with_percent(heading: str, cells: list[str]) -> list[str]:
@@ -35,17 +53,24 @@ def with_percent(heading: str, cells: list[str]) -> list[str]:
 
 
 def read_settings(
-    table: Table, cells: Sequence[str], links: Sequence[str], problem: Problem, zero_closes: bool
+    table: Table,
+    cells: Sequence[str],
+    links: Sequence[str],
+    problem: Problem,
+    zero_closes: bool,
+    heading: str = "",
 ) -> list[Action]:
     """Read one cell of each row as what is done to that row's link. Empty means on.
 
-    0 closes a pump or a pipe, and with `zero_closes` a valve too.
+    0 closes a pump or a pipe, and with `zero_closes` a valve too. The `heading` may give the unit
+    of valves' settings.
     """
     decisions = {decision.link: decision for decision in problem.decisions}
     numbers = read_numbers(table, [cell.removesuffix("%").strip() for cell in cells])
     actions = []
     for row, cell, name, number in zip(table.rows, cells, links, numbers, strict=True):
         link, word = problem.network.link(name), cell.lower()
+        word = {"end": "off"}.get(english := in_english(word), english)
         full = 1.0 if isinstance(link, Pump) else None
         has_setting = isinstance(link, Valve) and link.kind != "GPV"
         if full is None and cell.endswith("%"):
@@ -68,7 +93,7 @@ def read_settings(
             kind = "speed" if full else "setting" if has_setting else "status"
             raise table.error(row, f"{cell!r} is not on, off or a {kind} for {name}.")
         else:
-            setting = number * problem.network.setting_unit(name).size * (number != ZERO_SETTING)
+            setting = number * _unit_size(heading, name, problem.network) * (number != ZERO_SETTING)
             if full and cell.endswith("%"):
                 setting /= 100
             if full and setting > FASTEST:
@@ -77,6 +102,17 @@ def read_settings(
                 )
             actions.append(Action(name, True, _snapped(setting, decisions.get(name))))
     return actions
+
+
+def _unit_size(heading: str, link: str, network: Network) -> float:
+    """Return the size of the unit that a heading gives a link's setting, or else of the model's."""
+    own = network.setting_unit(link)
+    if own.name and (stated := re.search(r"[(\[](.+)[)\]]", heading)):
+        with suppress(ValueError):
+            return to_si(
+                f"1 {stated[1]}", "flow" if own == network.units.flow else "pressure", network
+            )
+    return own.size
 
 
 def _snapped(setting: float, decision: Decision | None) -> float:

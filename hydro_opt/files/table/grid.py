@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.cells import Row, Rows, cell_text, text_rows
 from hydro_opt.files.table.stamps import parse_times
+from hydro_opt.files.table.vocabulary import in_english
 from hydro_opt.network.operation import HOUR
 
 __all__ = ["END", "LENGTH", "PERIOD", "START", "TIME", "Row", "Table", "cell_text", "words"]
@@ -32,6 +33,8 @@ PERIOD = frozenset(
     | {"ptu", "half", "halfhour", "quarter", "qh"}
 )
 
+# `De` heads starts, but says nothing in `Heure de fin`.
+_PREPOSITIONS = {"de", "à", "van"}
 _FOOTER = re.compile(
     r"(grand )?(totals?|summe|sum|min(imum)?|max(imum)?|average|avg|mean|source|notes?)\b", re.I
 )
@@ -40,8 +43,17 @@ _IDS = {"link", "pump", "valve", "pipe", "id"}
 
 
 def words(heading: str) -> set[str]:
-    """Split a heading such as `startTime (UTC)` or `START_TIME` into words in lower case."""
-    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()))
+    """Split a heading such as `startTime (UTC)` or `Heure de FIN` into words, in English."""
+    return set(_words(heading))
+
+
+@lru_cache(maxsize=4096)
+def _words(heading: str) -> frozenset[str]:
+    written = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower())
+    said = {in_english(word) for word in written}
+    if said & (START | END) - _PREPOSITIONS:
+        said -= _PREPOSITIONS
+    return frozenset(said)
 
 
 @dataclass(frozen=True)

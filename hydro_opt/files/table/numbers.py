@@ -10,7 +10,8 @@ from hydro_opt.files.table.grid import Table
 from hydro_opt.study.quantities import CURRENCY, HUNDREDTHS
 
 _UNIT = re.compile(
-    rf"(?:/|per)?\s*[km]wh|(?:us|ca|au|nz|[acr])?\$|{CURRENCY}|{HUNDREDTHS}|(?<![a-z])[pc](?![a-z])"
+    rf"(?:/|per)?\s*[km]wh|(?:us|ca|au|nz|[acr])?\$|{CURRENCY}|{HUNDREDTHS}"
+    r"|(?<![a-z])[pc](?![a-z]|[\W_]*\d)"  # 14p is a price, but P1 is a name
 )
 _PLAIN = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d{1,3})?")
 _SIMPLE = re.compile(r"-?[0-9]{1,14}(?:[.,][0-9]+)?")

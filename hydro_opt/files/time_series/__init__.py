@@ -4,6 +4,8 @@ Tariffs, forecasts and schedules are read through it, and `read_quantity` reads 
 that changes over time. Each module imports only from those above it:
 
 - `bare_numbers`: what a number such as 7, 630 or 0.25 means as a time.
+- `calendar_columns`: the months and the days of the week in which a row holds.
+- `windows`: rows that hold for several windows of the day.
 - `columns`: which columns hold starts, ends, dates and lengths.
 - `times`: the cells of those columns as seconds, with their dates and time zones.
 - `intervals`: how long each row holds, clock changes and overlaps.

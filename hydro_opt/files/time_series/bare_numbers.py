@@ -10,19 +10,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import PERIOD, Table, words
+from hydro_opt.files.table.grid import PERIOD, TIME, Table, words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.stamps import Stamp, parse_times, serial_stamp
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.study.clock import parse_duration
 
 COUNTER = frozenset({"period", "step", "timestep", "interval", "slot"})
-_SECOND_WORDS = {"s", "sec", "seconds"}
-_MINUTE_WORDS = {"min", "minute", "minutes"}
+_SECOND_WORDS = {"s", "sec", "secs", "second", "seconds"}
+_MINUTE_WORDS = {"min", "mins", "minute", "minutes"}
 _HOUR_WORDS = {"h", "hr", "hrs", "hour", "hours"}
 _UNIT_WORDS = (
-    (1, _SECOND_WORDS | {"secs", "second"}),
-    (60, _MINUTE_WORDS | {"mins"}),
+    (1, _SECOND_WORDS),
+    (60, _MINUTE_WORDS),
     (HOUR, _HOUR_WORDS),
     (DAY, {"days"}),
 )
@@ -124,9 +124,14 @@ def _clock_size(table: Table, column: int, numbers: list[float], dated: bool) ->
     fractions = any(number % 1 for number in numbers)
     if said & _SECOND_WORDS and largest <= _LATEST:
         return 1
-    if said & _MINUTE_WORDS and not said & PERIOD:
+    if stated := re.search(r"(\d+)[ -]?min", table.headings[column].lower()):
+        # Under `time (15 min)`, numbers that go up by one count such periods.
+        size, count = 60 * int(stated[1]), len(set(numbers))
+        if count * size == DAY and largest in (count - 1, count):
+            return size
+    if (said & _MINUTE_WORDS or said - TIME == {"m"}) and not said & PERIOD:
         return 60
-    if largest <= 1 and fractions:
+    if (largest <= 1 and fractions) or (fractions and said - TIME in ({"d"}, {"days"})):
         return DAY
     if not numbers or fractions or largest > max(_PERIODS):
         return 60 if said & _MINUTE_WORDS else HOUR

@@ -6,21 +6,34 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hydro_opt.errors import InputError
-from hydro_opt.files.table.grid import END, LENGTH, START, TIME, Row, Table, words
-from hydro_opt.files.table.numbers import bare_number
+from hydro_opt.files.table.grid import END, LENGTH, PERIOD, START, TIME, Row, Table, words
+from hydro_opt.files.table.numbers import bare_number, read_numbers
 from hydro_opt.files.table.stamps import parse_times
+from hydro_opt.files.table.units_row import gives_units, with_units
+from hydro_opt.files.table.vocabulary import with_pairs_named
 from hydro_opt.files.time_series.bare_numbers import COUNTER, named_unit
+from hydro_opt.files.time_series.calendar_columns import calendar_kind, with_ranges_joined
+from hydro_opt.files.time_series.windows import names_windows, one_window_a_row
 from hydro_opt.network.operation import HOUR
+from hydro_opt.study.faults import listed
 from hydro_opt.study.quantities import PriceUnit, find_price_unit
 
 MISSING = re.compile(r"|n/?[ea]|#n/a|nan|null|none|[-\u2013\u2014?]+", re.IGNORECASE)
-PRICE = re.compile(r"price|rate|tarif|cost|preis|prix|precio|prezzo|prijs|pris|cena|lmp|rrp", re.I)
+PRICE = re.compile(
+    r"price|rate|tarif|cost|preis|prix|precio|pre[zç]+o|prijs|pris|cena|lmp|rrp", re.I
+)
+BAND = frozenset({"band", "zone", "zona", "tier", "block", "tou", "level", "class", "category"})
+_LIKE_HOURS = re.compile(r"\d(?::\d\d|h\d*| ?[ap]m) ?\D{1,7} ?\d\d?(?::\d\d|h| ?[ap]m)", re.I)
 _SAMPLE = 400
+# So many different numbers are a day's hours or periods, whatever heads them.
+_FEWEST_HOURS = 23
+_HOURS_IN_ALL = (24, 168, 8760)
 _DATE = frozenset({"date", "day", "datum", "fecha", "jour", "tag"})
 _LASTS = LENGTH | {"runtime"}
+_TIME_HEADS = TIME | START | END | {"minute", "mins", "secs"}
 TIMING = TIME | START | END | COUNTER | _DATE | _LASTS
 
 
@@ -78,26 +91,72 @@ def find_body(table: Table, value: str, advice: str) -> Table:
         if not data[number] and data[number + 1] and _names_times(row)
     ]
     if not any(data):
+        named_values = [row for row in rows if _names_a_value(row)]
+        if named_values:
+            raise _no_hours(table, named_values, value)
         raise InputError(f"{table.source} has no rows with a time and {value}{advice}")
     first = data.index(True)
     if named and sum(data[: named[0]]) <= 2:
         first = named[0] + 1
-    above = [row for row in rows[:first] if len(row.cells) > 1][-2:]
+    above = [row for row in rows[:first] if len(row.cells) > 1 or gives_units(row)][-2:]
+    while above and len(above[0].cells) == 1:
+        del above[0]
     if not above:
-        return table.below(first, None)
+        return _in_plain_rows(table.below(first, None))
     headings = above[-1].cells
-    units = len(above) == 2 and _names_times(above[0]) and not _names_times(above[1])
+    units = len(above) == 2 and _is_units_row(*above)
     numbers = [cell for cell in headings if bare_number(cell) and (units or not cell.isdecimal())]
     if numbers or re.match(r"\d+:\d", headings[0]):
+        _check_hours(table, above[-1])
         raise table.error(above[-1], f"it is neither a heading nor a time with {value}.")
-    if units:
-        width = max(len(row.cells) for row in above)
-        headings = tuple(f"{above[0].cell(c)} {above[1].cell(c)}".strip() for c in range(width))
-    return table.below(first, headings)
+    body = table.below(first, with_units(*above) if units else headings)
+    return _in_plain_rows(replace(body, headings=with_pairs_named(body.headings)))
+
+
+def _in_plain_rows(body: Table) -> Table:
+    return one_window_a_row(with_ranges_joined(with_whole_times(body)))
+
+
+def _is_units_row(headings: Row, row: Row) -> bool:
+    """Whether a row gives the units of the one above. `hour,EUR/MWh` may stand under a title."""
+    if _names_times(headings) and not _names_times(row):
+        return True
+    fits = len(headings.cells) >= len(row.cells) and not any(map(_is_value, headings.cells))
+    return fits and gives_units(row) and any(map(heads_prices, headings.cells))
+
+
+def _is_value(cell: str) -> bool:
+    return bool(parse_times(cell) or bare_number(cell))
+
+
+def _names_a_value(row: Row) -> bool:
+    return len(row.filled) > 1 and not _is_value(row.filled[0]) and any(map(bare_number, row.cells))
+
+
+def _check_hours(table: Table, row: Row) -> None:
+    """Refuse a row with a cell that has hours among other text."""
+    for cell in row.cells:
+        if _LIKE_HOURS.search(cell) and not parse_times(cell) and not names_windows(cell):
+            raise table.error(
+                row,
+                f"{cell!r} cannot be read as hours. Write them such as 07:00-10:00, 18:00-21:00, "
+                "and give days or months a column of their own.",
+            )
+
+
+def _no_hours(table: Table, rows: Sequence[Row], value: str) -> InputError:
+    """Return the error for a table that gives values to named bands, but not their hours."""
+    for row in rows[:_SAMPLE]:
+        _check_hours(table, row)
+    names = listed([row.filled[0] for row in rows])
+    return InputError(
+        f"{table.source} has no column of times: it gives {value} for {names}, but these bands "
+        "have no hours. Add a column headed 'hours', with windows such as 07:00-23:00."
+    )
 
 
 def _is_data(row: Row) -> bool:
-    times = [cell for cell in row.cells if parse_times(cell)]
+    times = [cell for cell in row.cells if parse_times(cell) or names_windows(cell)]
     numbers = sum(bare_number(cell) is not None for cell in row.cells)
     time_only = len(times) == 1 and row.filled[0] == times[0] and ":" in times[0]
     return numbers + bool(times) >= 2 or len(times) >= 2 or time_only
@@ -109,19 +168,32 @@ def _names_times(row: Row) -> bool:
 
 def find_time_columns(table: Table, values: Collection[int] = ()) -> tuple[TimeColumns, list[int]]:
     """Return the columns of times, and the other columns of numbers, of which `values` are some."""
-    columns = range(len(table.headings))
+    columns = list(range(len(table.headings)))
     rows = table.rows[:: len(table.rows) // _SAMPLE + 1]
     samples = [
         [cell for row in rows if not MISSING.fullmatch(cell := row.cell(column))]
         for column in columns
     ]
+    kinds = [calendar_kind(table, column) for column in columns]
+    # `Day` and `Weekday` may head prices too.
+    columns = [column for column in columns if kinds[column] in ("", "days")]
     stamped = [c for c in columns if _mostly([bool(parse_times(cell)) for cell in samples[c]])]
     numeric = [c for c in columns if _mostly([bool(bare_number(cell)) for cell in samples[c]])]
+    stamped = [column for column in stamped if not kinds[column]]
     days = [column for column in stamped if _days_only(samples[column])]
     amounts = {*values, *(column for column in numeric if heads_prices(table.headings[column]))}
-    date, times = _date_and_times(table, days, stamped, numeric, amounts)
+    unsure = [c for c in numeric if not kinds[c] or c == numeric[-1]]
+    date, times = _date_and_times(table, days, stamped, unsure, amounts)
     others = [c for c in numeric if c not in times and c not in stamped and c != date]
+    others = [c for c in others if not _numbers_bands(table.headings[c], samples[c])] or others
     return TimeColumns(*_start_and_end(table, times), date), others
+
+
+def _numbers_bands(heading: str, cells: list[str]) -> bool:
+    """Whether a column holds the numbers of bands. One headed `Zone 1` holds that zone's values."""
+    said = words(heading)
+    named = bool(said & BAND) and said <= BAND | TIME | {"tariff", "no", "nr", "number", "id"}
+    return named and not re.search(r"\d", heading) and all(len(cell) == 1 for cell in cells)
 
 
 def _mostly(flags: list[bool]) -> bool:
@@ -138,9 +210,7 @@ def _date_and_times(
 ) -> tuple[int | None, list[int]]:
     """Return the column that holds only the day, if any, and those that hold times."""
     times = [c for c in stamped if c not in days]
-    counted = [
-        c for c in numeric if words(table.headings[c]) & (TIME | START | END) and c not in amounts
-    ]
+    counted = [c for c in numeric if words(table.headings[c]) & _TIME_HEADS and c not in amounts]
     for column in counted[:]:
         if words(table.headings[column]) == {"date"} and len(counted) + len(times) > 1:
             days.append(column)
@@ -150,17 +220,51 @@ def _date_and_times(
     times = times or counted
     if not times and len(numeric) > 1 and numeric[0] not in amounts:
         times = numeric[:1] if any(table.headings) else numeric[:-1][:2]
+    if not days and times and times[0] not in stamped and not _counts_time(table, times):
+        raise _no_hours(table, table.rows[:_SAMPLE], "values")
     if not times and days:
         return None, days[:1]
     if not times:
+        if len(table.rows) < _FEWEST_HOURS and all(map(_names_a_value, table.rows)):
+            raise _no_hours(table, table.rows, "values")
+        for row in table.rows[:_SAMPLE]:
+            _check_hours(table, row)
         raise InputError(f"{table.source} has no column of times. Head one 'time' or 'from'.")
     return (days[0] if days else None), times
+
+
+def _counts_time(table: Table, times: list[int]) -> bool:
+    """Whether bare numbers are times, and not the numbers of bands, their lengths or amounts."""
+    said, first = words(table.headings[times[0]]), times[0]
+    cells = table.column(first)
+    if any(map(parse_times, cells[:_SAMPLE])) or any(heads_ends(table.headings[c]) for c in times):
+        return True
+    written = read_numbers(table, cells)
+    numbers = {number for number in written if number is not None}
+    if len(numbers) >= _FEWEST_HOURS:
+        return True
+    ranks = numbers in ({*range(len(numbers))}, {*range(1, len(numbers) + 1)}) and numbers != {0}
+    if said & START or (named_unit(said) or HOUR) != HOUR:
+        return True
+    if said & TIME and not said & (BAND | PERIOD):
+        lengths = (
+            len(cells) > 1 and sum(filter(None, written)) in _HOURS_IN_ALL and 0 not in numbers
+        )
+        return not (lengths and (said & {"hours", "hrs"} or _names_a_value(table.rows[0])))
+    if ranks or (said & BAND and not said & TIME):
+        return False
+    labelled = _names_a_value(table.rows[0]) and not said & TIME
+    return 0 in numbers or (max(numbers, default=0) > 1 and not labelled)
 
 
 def _start_and_end(table: Table, times: list[int]) -> tuple[int | None, int | None]:
     """Pick the columns of starts and ends. Local times beat UTC times beside them."""
     times = [c for c in times if not words(table.headings[c]) & {"utc", "gmt"}] or times
     times = [c for c in times if "intraday" not in words(table.headings[c])] or times
+    # Beside `hour_from`, `kwh_from` bounds something else.
+    edges = [c for c in times if (said := words(table.headings[c])) & TIME and said & (START | END)]
+    if edges:
+        times = [c for c in times if words(table.headings[c]) & TIME or _has_clocks(table, c)]
     first = table.rows[0]
     for column in times:
         if len(parse_times(first.cell(column))) == 2:
@@ -170,6 +274,11 @@ def _start_and_end(table: Table, times: list[int]) -> tuple[int | None, int | No
     if not ends and len(starts) > 1 and not words(table.headings[starts[1]]) & (TIME | START):
         ends = starts[1:]
     return (starts[0] if starts else None), (ends[0] if ends else None)
+
+
+def _has_clocks(table: Table, column: int) -> bool:
+    said = words(table.headings[column])
+    return said <= START | END or ":" in table.rows[0].cell(column)
 
 
 def sort_time_columns(table: Table, columns: list[int]) -> tuple[TimeColumns, list[int]]:
@@ -246,10 +355,11 @@ def with_whole_times(table: Table) -> Table:
     """Join each column of minutes to the column of whole hours on its left."""
     for column in range(1, len(table.headings)):
         units = [named_unit(words(heading)) for heading in table.headings[column - 1 : column + 1]]
-        if units != [HOUR, 60]:
+        if units != [HOUR, 60] or any("max" in words(heading) for heading in table.headings):
             continue
-        times = [f"{row.cell(column - 1)}:{row.cell(column):0>2}" for row in table.rows]
-        if all(re.fullmatch(r"\d+:[0-5]\d", time) for time in times):
+        pairs = zip(table.column(column - 1), table.column(column), strict=True)
+        times = [f"{hour}:{minute:0>2}" for hour, minute in pairs]
+        if all(re.fullmatch(r"\d+:[0-5]\d", time) for time in set(times)):
             table = table.joined(column - 1, column, times)
     return table
 

@@ -5,15 +5,21 @@ where the file runs out. `partial_intervals` keeps what the rows cover, as for a
 """
 
 import datetime
-import re
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache
 from itertools import pairwise
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.grid import Row, words
+from hydro_opt.files.time_series.calendar_columns import (
+    ALL_MONTHS,
+    column_of_days,
+    column_of_months,
+    days_in,
+    months_in,
+)
 from hydro_opt.files.time_series.intervals import (
     TimeSeries,
     ValueInterval,
@@ -26,11 +32,9 @@ from hydro_opt.files.time_series.times import between, date_of, show_time
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.billing import Prices
 from hydro_opt.problem.messages import RoutineNote
-from hydro_opt.study.clock import WEEKDAYS, show_clock
-from hydro_opt.study.tables import Band
+from hydro_opt.study.clock import MONTHS, WEEKDAYS, show_clock
 from hydro_opt.study.tariff import CalendarPeriod, Steps, merged, repeated
 
-_DAYS = {"day", "days", "weekday", "weekdays", "dow", "daytype", "tage", "wochentag", "jours"}
 _DATE_OPTIONS = "with --date or with horizon.date in the study"
 _SAY_THE_DAY = f"Say on which day the horizon begins, {_DATE_OPTIONS}."
 
@@ -42,9 +46,13 @@ def complete_steps(
     if series.dated:
         steps, date = _dated_steps(series, period, notes)
         return steps, [str(date)]
-    if (column := _column_of_days(series)) is not None:
-        days = [f"by day of the week from {period.date}"] if period.date else []
-        return _weekly_steps(series, column, period, notes), days
+    table = series.table
+    spare = [
+        c for c in range(len(table.headings)) if c not in (*series.columns.times, series.column)
+    ]
+    days, months = column_of_days(table, spare), column_of_months(table, spare)
+    if days is not None or months is not None:
+        return _calendar_steps(series, days, months, period, notes)
     return repeated(*_undated_steps(series), period), []
 
 
@@ -203,72 +211,68 @@ def _steps(series: TimeSeries, intervals: list[ValueInterval], start: int, end: 
     return steps
 
 
-def _column_of_days(series: TimeSeries) -> int | None:
-    """Return the column that says on which days of the week each row holds, if there is one."""
-    table = series.table
-    for column, heading in enumerate(table.headings):
-        cells = set(table.column(column)) - {""}
-        if column in (*series.columns.times, series.column) or not cells:
-            continue
-        said = words(heading) - {"of", "the", "week", "type"}
-        headed = said and said <= _DAYS and not (len(cells) == 1 and min(cells)[0].isdecimal())
-        if headed or any(0 < len(_days(cell)) < len(WEEKDAYS) for cell in cells):
-            return column
-    return None
-
-
-def _weekly_steps(
-    series: TimeSeries, column: int, period: CalendarPeriod, notes: list[str]
-) -> Prices:
-    """Return the horizon's values, each day's from the rows that name it."""
+def _calendar_steps(
+    series: TimeSeries,
+    days: int | None,
+    months: int | None,
+    period: CalendarPeriod,
+    notes: list[str],
+) -> tuple[Prices, list[str]]:
+    """Return each day's values from the rows that name it, in the columns of days and months."""
     table, options = series.table, series.options
-    for row in table.rows:
-        if not _days(cell := row.cell(column)):
-            cause = f"{cell!r} is not days of the week, such as Mon-Fri, weekends or all."
-            raise table.error(row, cause)
+    weekdays = [WEEKDAYS if days is None else days_in(row.cell(days)) for row in table.rows]
+    seasons = [ALL_MONTHS if months is None else months_in(row.cell(months)) for row in table.rows]
+    for column, found, what in (
+        (days, weekdays, "days of the week, such as Mon-Fri, weekends or all"),
+        (months, seasons, "months, such as Nov-Mar, 6-9 or all"),
+    ):
+        for row, own in zip(table.rows, found, strict=True):
+            if column is not None and not own:
+                raise table.error(row, f"{row.cell(column)!r} is not {what}.")
+    weekly, seasonal = set(weekdays) != {WEEKDAYS}, len(set(seasons)) > 1
+    known = period.date is not None and not period.weekday_only
+    if (weekly and period.date is None) or (seasonal and not known):
+        by, place = ("month", months) if seasonal else ("day of the week", days)
+        heading = table.headings[place or 0] or (place or 0) + 1
+        raise InputError(
+            f"{table.source} has {options.plural} by {by}, in column {heading!r}. {_SAY_THE_DAY}"
+        )
 
-    def steps_on(day: str) -> Steps:
-        own = [index for index, row in enumerate(table.rows) if day in _days(row.cell(column))]
+    @cache
+    def steps_on(day: str, month: int | None) -> Steps:
+        own = [
+            index
+            for index, (its_days, its_months) in enumerate(zip(weekdays, seasons, strict=True))
+            if day in its_days and (month is None or month in its_months)
+        ]
+        when = [day] * weekly + [MONTHS[month - 1]] if month else [day] * weekly
         if not own:
             raise InputError(
-                f"{table.source} has no {options.plural} for {day}. Add rows for it, or begin the "
-                f"horizon on another day {_DATE_OPTIONS}."
+                f"{table.source} has no {options.plural} for {' in '.join(when)}. Add rows for it, "
+                f"or begin the horizon on another day {_DATE_OPTIONS}."
             )
-        part = replace(table, rows=tuple(table.rows[index] for index in own))
-        values = [series.values[index] for index in own]
+        part, values = table.take(own), [series.values[index] for index in own]
         daily = read_series(part, series.columns, series.column, values, options, None)
-        notes.extend(daily.notes)
-        named = replace(part, source=f"{table.source} ({day})")
+        notes.extend(note for note in daily.notes if note not in notes)
+        named = replace(part, source=f"{table.source} ({' in '.join(when)})") if when else part
         steps, cycle = _undated_steps(replace(daily, table=named))
         if cycle > DAY:
             raise table.error(daily.intervals[-1].row, "its time is not a time of day.")
         return steps
 
     if period.date is None:
-        if any(_days(cell) != WEEKDAYS for cell in table.column(column)):
-            raise InputError(
-                f"{table.source} has {options.plural} by day of the week, in column "
-                f"{table.headings[column] or column + 1!r}. {_SAY_THE_DAY}"
-            )
-        return repeated(steps_on(WEEKDAYS[0]), DAY, period)
-    count = min(len(WEEKDAYS), -(-(period.start_clock + period.duration) // DAY))
-    days = (WEEKDAYS * 2)[period.date.weekday() :][:count]
+        return repeated(steps_on(WEEKDAYS[0], None), DAY, period), []
+    by_month = known and set(seasons) != {ALL_MONTHS}
+    count = -(-(period.start_clock + period.duration) // DAY)
+    dates = (period.date + datetime.timedelta(days=later) for later in range(count))
     steps = [
-        (n * DAY + start, value) for n, day in enumerate(days) for start, value in steps_on(day)
+        (later * DAY + start, value)
+        for later, date in enumerate(dates)
+        for start, value in steps_on(WEEKDAYS[date.weekday()], date.month if by_month else None)
     ]
-    return repeated(steps, count * DAY, period)
-
-
-@lru_cache(maxsize=256)
-def _days(cell: str) -> tuple[str, ...]:
-    """Return the days that a cell names, as a band of the study would; none if it is not days."""
-    text = re.sub(r"^(all ?(days|week)|every ?day|daily)$", "all", cell.lower())
-    if not re.match(r"[a-z]{3}", text):
-        return ()
-    try:
-        return Band.model_validate({"price": 0, "days": re.split(r"[,;/&+]| and ", text)}).days
-    except ValueError:
-        return ()
+    kinds = ["month"] * by_month + ["day of the week"] * (days is not None)
+    said = [f"by {' and '.join(kinds)} from {period.date}"] if kinds else []
+    return repeated(steps, count * DAY, period), said
 
 
 def partial_intervals(

@@ -16,7 +16,7 @@ from hydro_opt.files.table.grid import PERIOD, TIME, Table, words
 from hydro_opt.files.table.numbers import read_numbers
 from hydro_opt.files.table.reader import read_one, read_one_of, read_tables
 from hydro_opt.files.table.text import file_digest
-from hydro_opt.files.time_series.columns import MISSING, TimeColumns
+from hydro_opt.files.time_series.columns import BAND, MISSING, TimeColumns
 from hydro_opt.files.time_series.horizon import complete_steps
 from hydro_opt.files.time_series.intervals import TimeSeries
 from hydro_opt.files.time_series.many_days import for_horizon
@@ -32,6 +32,7 @@ Parser = Callable[[Table, datetime.date | None], Iterable[S]]
 
 # In a shorter file, the day that is asked for may settle whether day or month is written first.
 _LONG = 7 * DAY
+_MOST_BAND_ROWS = 400
 _AREA = {"area", "zone", "bzn", "region", "country", "node", "location"}
 _BIDDING_ZONE = re.compile(
     r"\b(?:(?:SE|NO|DK) ?[1-5]|DE-LU|GER|AT|BE|BG|CH|CZ|DE|EE|ES|FI|FR|GB|HU|LT|LV|NL|PL|PT|SYS)\b"
@@ -122,11 +123,20 @@ def rows_of_area(
         if column in values or not said & _AREA or "time" in said:
             continue
         areas = [area for area in dict.fromkeys(table.column(column)) if area]
+        if said & BAND and not wanted and _names_bands(table, column, values):
+            continue
         if len(areas) > 1 or (areas and wanted):
             area = areas[_pick(table, areas, wanted, "areas", options, "area")]
             return table.where(column, area.__eq__), None, [f"area {area!r}"]
     named = wanted and len(values) == 1 and _matches(list(table.headings), wanted)
     return table, None if named else wanted, []
+
+
+def _names_bands(table: Table, column: int, values: list[int]) -> bool:
+    """Whether a column's zones are parts of the day: no two of them have a row for one time."""
+    rest = [c for c in range(len(table.headings)) if c != column and c not in values]
+    few = len(table.rows) <= _MOST_BAND_ROWS
+    return few and len(set(zip(*map(table.column, rest), strict=True))) == len(table.rows)
 
 
 def columns_named(
