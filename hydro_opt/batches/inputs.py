@@ -129,7 +129,9 @@ class InputCache:
             if scenario.tariff
             else options.tariff.over(study.keys.tariff)
         )
-        return self._once(("days", scenario.tariff or path, repr(keys)), lambda: tariff_days(path, keys))
+        return self._once(
+            ("days", scenario.tariff or path, repr(keys)), lambda: tariff_days(path, keys)
+        )
 
     def day(self, scenario: ScenarioSettings) -> ProblemDigest:
         """Resolve a scenario's study and prices against its network."""
@@ -240,7 +242,9 @@ def _prices(scenario: ScenarioSettings) -> Path | Table | None:
 
 def _packed_table(given: object) -> Attachment:
     """Pack prices, which are a table already, or a forecast."""
-    table = given if isinstance(given, Table) else series_table(given, "the forecast table", "factor")
+    table = (
+        given if isinstance(given, Table) else series_table(given, "the forecast table", "factor")
+    )
     return Attachment.of(table.source, as_csv(table))
 
 

@@ -39,7 +39,7 @@ _FOOTER = re.compile(
     r"(grand )?(totals?|summe|sum|min(imum)?|max(imum)?|average|avg|mean|source|notes?)\b", re.I
 )
 _HALF = r"[ap]\.? ?m\.?"
-_IDS = {"link", "pump", "valve", "pipe", "id"}
+_IDS = {"link", "pump", "valve", "pipe", "tank", "bypass", "pattern", "id"}
 
 
 def words(heading: str) -> set[str]:
