@@ -43,7 +43,7 @@ def compare(
     ] = None,
     work_limit: Annotated[
         int | None,
-        Option(metavar="SOLVES", help="For each re-plan. Default: by the number of pumps."),
+        Option(metavar="SOLVES", help="For each re-plan. Default: 15000."),
     ] = None,
     seed: options.Seed = 0,
     workers: Annotated[

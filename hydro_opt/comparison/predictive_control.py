@@ -1,11 +1,13 @@
 """Model-predictive control: plan a day ahead from the readings, follow the plan, and plan again.
 
-The planner has the model's own demand. Only the simulated network has the drawn demand.
+The planner has the model's own demand. Only the simulated network has the drawn demand. The first
+plan ends at the study's final levels. Those suit one time of day only, so each later plan ends at
+the levels that the first one has at that time of day.
 """
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,8 +19,9 @@ from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.files.inp import InpFile
 from hydro_opt.files.state_file import GivenState
 from hydro_opt.level_control.long_run import HOURLY_SHARE
+from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Tank
-from hydro_opt.network.operation import DAY
+from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.problem.billing import Prices
 from hydro_opt.problem.components import TankLimits
 from hydro_opt.problem.constraints.idling import NO_FLOW
@@ -29,7 +32,7 @@ from hydro_opt.problem.policies.schedule import Run, Schedule, Span, join_spans
 from hydro_opt.problem.problem import CostTerm, Problem
 from hydro_opt.scheduling.optimisation import ScheduleSearch, SearchSettings
 from hydro_opt.scheduling.registry import choose
-from hydro_opt.study.horizon import ReplanTime, period_starts, switching_grid
+from hydro_opt.study.horizon import MARK, ReplanTime, period_starts, switching_grid
 from hydro_opt.study.initial_conditions import InitialConditions, situated
 from hydro_opt.study.limits import tank_limits
 from hydro_opt.study.resolve import LoadedStudy
@@ -40,8 +43,10 @@ from hydro_opt.workers.worker import Worker
 AHEAD = DAY
 # The first plan has none to start from, and gets this many times the work.
 FIRST_PLAN = 5
-# The default work of a re-plan is so many solves for each scheduled link, within these bounds.
-_WORK_A_LINK, LEAST_WORK, _MOST_WORK = 1500, 500, 15_000
+# The solves of a re-plan: by default, and the fewest to which a time limit brings them down.
+USUAL_WORK, LEAST_WORK = 15_000, 500
+# A falling tank may take so long to turn, as pumps must rest or are all on already.
+_TO_TURN = 2 * HOUR
 # A plan keeps at most this share of a tank's range clear of its reserve, and of its top.
 _WIDEST_MARGIN = 0.15
 _AT_THE_TOP = 1e-3
@@ -57,6 +62,7 @@ class ControlState:
 
     `plan` was made one interval ago. `runs` are what has been carried out. Of the `plans` made,
     so many were `recovery_plans`, which missed a limit. `seconds` is what one has lately taken.
+    `usual_levels` has each tank's levels in the first plan, at every 5-minute mark of its day.
     """
 
     situation: InitialConditions | None = None
@@ -65,6 +71,7 @@ class ControlState:
     plans: int = 0
     recovery_plans: int = 0
     seconds: float = 0.0
+    usual_levels: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     @property
     def elapsed(self) -> int:
@@ -76,16 +83,17 @@ class ControlState:
 class PredictiveController:
     """Plans `every` so many seconds, with `work` solves. `study` has the limits for a plan.
 
-    Plans keep each tank's `margins`, in metres, above its reserve and below a top that it may not
-    reach, since the level drifts from the plan until the next one. A full tank may leave a pump
-    with nowhere to send its water, so plans also avoid the tops of the tanks in `kept_clear`,
-    unless only a plan that fills them is accepted.
+    Levels drift from a plan until the next one. So plans keep each tank's `reserve_margins`, in
+    metres, above its reserve, and its `margins` below a top that it may not reach. A full tank may
+    leave a pump with nowhere to send its water, so plans also avoid the tops of the tanks in
+    `kept_clear`, unless only a plan that fills them is accepted.
     """
 
     study: LoadedStudy
     every: int
     work: int
     margins: Mapping[str, float]
+    reserve_margins: Mapping[str, float]
     kept_clear: frozenset[str]
 
     @classmethod
@@ -102,20 +110,26 @@ class PredictiveController:
         problem, trace = study.problem, today.trace
         stated, _ = tank_limits(study.study.tanks, Resolver(problem.network))
         idles = any(each.kind == NO_FLOW.kind for each in today.violations)
-        tanks, margins, kept_clear = {}, {}, set()
+        tanks, margins, reserve_margins, kept_clear = {}, {}, {}, set()
+
+        def drift(tank: Tank, levels: Floats, seconds: int) -> float:
+            fall = float((levels - np.interp(trace.times + seconds, trace.times, levels)).max())
+            metres = level_errors[tank.id] + (1 + HOURLY_SHARE) * demand_error * fall
+            return min(metres, _WIDEST_MARGIN * (tank.max_level - tank.min_level))
+
         for tank, levels in zip(problem.network.tanks, trace.tank_levels.T, strict=True):
-            fall = float((levels - np.interp(trace.times + every, trace.times, levels)).max())
-            margin = level_errors[tank.id] + (1 + HOURLY_SHARE) * demand_error * fall
-            margins[tank.id] = min(margin, _WIDEST_MARGIN * (tank.max_level - tank.min_level))
+            margins[tank.id] = drift(tank, levels, every)
+            reserve_margins[tank.id] = drift(tank, levels, every + _TO_TURN)
             # A tank that fills today while the pumps go on moving water may have to fill.
             fills = not idles and bool((levels[1:] > tank.max_level - _AT_THE_TOP).any())
             own = problem.tanks[tank.id]
-            if own.may_fill and margin and not fills:
+            if own.may_fill and margins[tank.id] and not fills:
                 kept_clear.add(tank.id)
             tanks[tank.id] = replace(own, final=stated[tank.id].final)
-        usual = min(_WORK_A_LINK * max(2, len(problem.decisions)), _MOST_WORK)
         study = replace(study, problem=replace(problem, tanks=tanks), notes=())
-        return cls(study, every, work or usual, margins, frozenset(kept_clear))
+        return cls(
+            study, every, work or USUAL_WORK, margins, reserve_margins, frozenset(kept_clear)
+        )
 
     @property
     def plans(self) -> int:
@@ -133,7 +147,21 @@ class PredictiveController:
         """Return what has been carried out, as one schedule."""
         return Schedule(self.study.problem.scheduled_links, state.runs)
 
-    def problem_at(self, model: InpFile, readings: InitialConditions, may_fill: bool) -> Problem:
+    def usual_levels(self, first: Verdict) -> dict[str, tuple[float, ...]]:
+        """Return the first plan's levels, tilted to begin and end at the final levels."""
+        if first.fault:
+            return {}
+        problem, trace, times, usual = self.study.problem, first.trace, np.arange(0, DAY, MARK), {}
+        for tank, own in zip(problem.network.tanks, trace.tank_levels.T, strict=True):
+            if (final := problem.tanks[tank.id].final) is not None:
+                tilt = np.interp(times, [0, DAY], [final - own[0], max(0.0, final - own[-1])])
+                levels = (np.interp(times, trace.times, own) + tilt).clip(max=tank.max_level)
+                usual[tank.id] = tuple(levels.tolist())
+        return usual
+
+    def problem_at(
+        self, model: InpFile, readings: InitialConditions, state: ControlState, may_fill: bool
+    ) -> Problem:
         """Return the problem of the day ahead, for a model that begins at the readings.
 
         If the tanks that are usually kept clear `may_fill`, every pump that is on must move water.
@@ -161,7 +189,7 @@ class PredictiveController:
                 replace(each, unavailable=_spans_ahead(each.unavailable, elapsed, whole.duration))
                 for each in whole.decisions
             ),
-            tanks={tank.id: self._tank_limits(tank, may_fill) for tank in model.network.tanks},
+            tanks={t.id: self._tank_limits(t, state, may_fill) for t in model.network.tanks},
             constraints=tuple(dict.fromkeys((*whole.constraints, *[NO_FLOW] * may_fill))),
             billing=replace(
                 whole.billing, prices={k: prices(own) for k, own in whole.billing.prices.items()}
@@ -170,10 +198,14 @@ class PredictiveController:
         )
         return situated(ahead, readings)
 
-    def _tank_limits(self, tank: Tank, may_fill: bool) -> TankLimits:
+    def _tank_limits(self, tank: Tank, state: ControlState, may_fill: bool) -> TankLimits:
         """A tank that is already within a margin is only asked to go no further."""
         own, margin = self.study.problem.tanks[tank.id], self.margins[tank.id]
-        lowest = max(own.lowest, min(own.lowest + margin, tank.initial_level))
+        if usual := state.usual_levels.get(tank.id):
+            own = replace(own, final=max(own.lowest, usual[state.elapsed % DAY // MARK] - margin))
+        lowest = max(
+            own.lowest, min(own.lowest + self.reserve_margins[tank.id], tank.initial_level)
+        )
         if own.may_fill and (may_fill or tank.id not in self.kept_clear):
             return replace(own, lowest=lowest)
         final = own.final and min(own.final, tank.max_level - 2 * margin)
@@ -211,7 +243,7 @@ class ClosedLoop:
         network = Replanner(self.actual, problem, worker)
         situation = state.situation or replace(network.as_written(), has_past=True)
         length = min(self.controller.every, problem.duration - start)
-        plan, accepted = self._plan(self._readings(situation), state)
+        plan, verdict = self._plan(self._readings(situation), state)
         done = [replace(run, end=min(run.end, length)) for run in plan.runs if run.start < length]
         runs = (replace(run, start=start + run.start, end=start + run.end) for run in done)
         return ControlState(
@@ -219,7 +251,10 @@ class ClosedLoop:
             plan,
             (*state.runs, *runs),
             state.plans + 1,
-            state.recovery_plans + (not accepted),
+            state.recovery_plans + (not verdict.accepted),
+            usual_levels=state.usual_levels
+            if state.plan
+            else self.controller.usual_levels(verdict),
         )
 
     def _readings(self, situation: InitialConditions) -> InitialConditions:
@@ -230,23 +265,23 @@ class ClosedLoop:
         }
         return replace(situation, levels=levels)
 
-    def _plan(self, readings: InitialConditions, state: ControlState) -> tuple[Schedule, bool]:
-        """Return the cheapest accepted plan or else the closest, and whether it is accepted."""
+    def _plan(self, readings: InitialConditions, state: ControlState) -> tuple[Schedule, Verdict]:
+        """Return the cheapest accepted plan or else the closest, and the verdict on it."""
         controller = self.controller
         last = state.plan and Previous(state.plan, 0, AHEAD, GivenState(), controller.every)
         start = last.seen_from(ReplanTime(0, AHEAD, None)) if last else None
         with Worker("re-plan") as worker:
             replanner = Replanner(self.forecast, controller.study.problem, worker)
             model = replanner.model_in(readings, AHEAD)
-            problem = controller.problem_at(model, readings, may_fill=False)
+            problem = controller.problem_at(model, readings, state, may_fill=False)
             plan, verdict = self._search(model, problem, start, state, worker)
             filled = {v.element for v in verdict.violations if v.kind == MAY_FILL.kind}
             if filled & controller.kept_clear:
-                problem = controller.problem_at(model, readings, may_fill=True)
+                problem = controller.problem_at(model, readings, state, may_fill=True)
                 other, second = self._search(model, problem, plan, state, worker)
                 if second.accepted:
-                    return other, True
-        return plan, verdict.accepted
+                    return other, second
+        return plan, verdict
 
     def _search(
         self,
