@@ -3,6 +3,7 @@
 import datetime
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -18,12 +19,14 @@ from hydro_opt.files.set_points_file import (
     read_set_points,
     set_point_rows,
 )
+from hydro_opt.network.operation import DAY
 from hydro_opt.problem.objective.charges import DemandCharge
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.policy import ControlPolicy
 from hydro_opt.problem.policies.schedule import Schedule
 from hydro_opt.study.horizon import ReplanTime
 from hydro_opt.study.resolve import LoadedStudy
+from hydro_opt.study.values import LONGEST_HORIZON
 
 Kind = Literal["own controls", "schedule", "set-points", "re-planning"]
 _ONE_OF = "A strategy is a schedule file, a set-points file, a result's folder or a Result."
@@ -134,15 +137,37 @@ def _of_table(source: Any, study: LoadedStudy) -> Strategy:  # noqa: ANN401
     return Strategy("schedule", "schedule", schedule, notes=notes)
 
 
-def _repeated(given: GivenSchedule, study: LoadedStudy) -> tuple[Schedule, tuple[str, ...]]:
-    """Read a schedule in its own horizon, or else in the study's, and repeat it."""
-    problem, keys = study.problem, study.study
+def _lasting(study: LoadedStudy, seconds: int) -> LoadedStudy:
+    """Return the study with the horizon in which a schedule is to be read."""
+    keys = study.study
+    horizon = keys.horizon.model_copy(update={"duration": datetime.timedelta(seconds=seconds)})
+    keys = keys.model_copy(update={"horizon": horizon})
+    return replace(study, study=keys, moment=ReplanTime(0, seconds, None))
+
+
+def _horizon_of(given: GivenSchedule, study: LoadedStudy) -> tuple[int, tuple[str, ...]]:
+    """Return the study's own horizon, or the whole days of a schedule that goes on beyond it."""
+    problem = study.problem
     # A long run pays for peak power once in each of the study's own horizons.
     horizons = next(each.times for each in problem.cost_terms if isinstance(each, DemandCharge))
     length = round(problem.duration / horizons)
-    horizon = keys.horizon.model_copy(update={"duration": datetime.timedelta(seconds=length)})
-    keys = keys.model_copy(update={"horizon": horizon})
-    once = replace(study, study=keys, moment=ReplanTime(0, length, None))
+    try:
+        given.read(problem.network, _lasting(study, length))
+    except InputError:
+        with suppress(InputError):
+            longest, _ = given.read(problem.network, _lasting(study, LONGEST_HORIZON.days * DAY))
+            last = max((run.end for run in longest.schedule.runs), default=0)
+            if length < last < longest.duration:
+                days = -(-last // DAY)
+                return days * DAY, (f"It is taken to last {days} days, and then to repeat.",)
+        raise
+    return length, ()
+
+
+def _repeated(given: GivenSchedule, study: LoadedStudy) -> tuple[Schedule, tuple[str, ...]]:
+    """Read a schedule in its own horizon, or else in the study's, and repeat it."""
+    problem, (length, lasts) = study.problem, _horizon_of(given, study)
+    once = _lasting(study, length)
     previous, notes = given.read(problem.network, once)
     # The reader closes a scheduled link that a file leaves out. Shutting a valve for weeks because
     # the schedule was made for the pumps alone would tell nothing of that schedule.
@@ -157,4 +182,4 @@ def _repeated(given: GivenSchedule, study: LoadedStudy) -> tuple[Schedule, tuple
             previous, notes = without, (*own_notes, note)
     whole = ReplanTime(0, problem.duration, None)
     check_cover(previous, whole, problem.network, str(given.file or "The schedule"))
-    return previous.seen_from(whole), notes
+    return previous.seen_from(whole), (*lasts, *notes)

@@ -43,6 +43,7 @@ def exact(tmp_path_factory):
         ),
         timers(folder, "often", *((f"{h}:00", f"{h + 2}:00") for h in range(1, 24, 4))),
         set_points(folder, 2, 4),
+        timers(folder, "longer", ("0:00", "11:00"), ("24:00", "37:00"), ("48:00", "60:00")),
     ]
     result = ho.compare(town(folder), strategies, days=2, out=folder / "out", **EXACT)
     names = ["today", *(path.stem for path in strategies)]
@@ -56,6 +57,11 @@ def test_timers_repeat_and_cost_what_their_hours_do(exact):
     assert (night["passed"], night["hours_under_reserve"], night["empty_tanks"]) == (1, 0, [])
     today = exact[1]["today"]["cost_per_day"]
     assert night["saving_share"] == pytest.approx(1 - night["cost_per_day"] / today)
+
+
+def test_a_schedule_of_several_days_is_followed_day_by_day(exact):
+    assert exact[1]["longer"]["cost_per_day"] == pytest.approx(POWER * (2.3 + 0.3) / 2, rel=2e-3)
+    assert "longer.csv: It is taken to last 3 days, and then to repeat." in exact[0].warnings
 
 
 def test_a_tank_that_runs_empty_fails_and_shows_no_saving(exact):
@@ -103,7 +109,7 @@ def test_the_result_says_what_its_files_do(exact):
     assert set(saved.pop("files")) == {"report.html"} and saved == result.to_dict()
     assert all(getattr(result, key) == saved[key] for key in saved if key != "strategies")
     assert list(result.strategies.name) == [row["name"] for row in rows.values()]
-    assert list(result.strategies.passed) == [1, 1, 0, 0, 1, 0, 1]
+    assert list(result.strategies.passed) == [1, 1, 0, 0, 1, 0, 1, 1]
     page = (out / "report.html").read_text()
     assert "T1 runs empty at 13:05 on day 2" in page and page.count('class="panel"') == 5
 
