@@ -7,11 +7,12 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from hydro_opt.errors import InputError
 
 Key = tuple[str | int, ...]
-_MOST_LISTED = 40
+MOST_LISTED = 40
 _MOST_CHOICES = 16
 _LONGEST_NAME = 80
 # How far from a name its slips are, where one typing error counts 1.
@@ -43,9 +44,9 @@ class StudyError(InputError):
     def __str__(self) -> str:
         if len(self.faults) == 1:
             return f"{self.source}, {self.faults[0]}"
-        lines = [str(fault) for fault in self.faults[:_MOST_LISTED]]
-        if len(self.faults) > _MOST_LISTED:
-            lines.append(f"and {len(self.faults) - _MOST_LISTED} more")
+        lines = [str(fault) for fault in self.faults[:MOST_LISTED]]
+        if len(self.faults) > MOST_LISTED:
+            lines.append(f"and {len(self.faults) - MOST_LISTED} more")
         return "\n  ".join([f"{self.source} has {len(self.faults)} faults:", *lines])
 
 
@@ -89,15 +90,16 @@ def close_names(name: str, known: Iterable[str]) -> list[str]:
     return close
 
 
-def _parts(name: str) -> list[str]:
+@lru_cache(maxsize=65_536)
+def _parts(name: str) -> tuple[str, ...]:
     """Split a name into its words and numbers, without case, accents or leading zeros."""
     letters = unicodedata.normalize("NFKD", name[:_LONGEST_NAME])
     text = "".join(letter for letter in letters if not unicodedata.combining(letter))
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()
-    return [part.lstrip("0") or "0" for part in re.findall(r"\d+|[^\W\d_]+", text)]
+    return tuple(part.lstrip("0") or "0" for part in re.findall(r"\d+|[^\W\d_]+", text))
 
 
-def _slips(typed: list[str], meant: list[str]) -> float:
+def _slips(typed: tuple[str, ...], meant: tuple[str, ...]) -> float:
     """Return how far what was typed is from what may be meant; infinity if it is another name."""
     one, other = "".join(typed), "".join(meant)
     if one == other:
@@ -115,14 +117,15 @@ def _slips(typed: list[str], meant: list[str]) -> float:
     return _WORD_LEFT_OUT if len(meant) > 1 and typed[: len(meant)] == meant else math.inf
 
 
+@lru_cache(maxsize=256)
 def _word_slips(typed: str, meant: str) -> float:
     if typed == meant:
         return 0
     short, long = sorted((typed, meant), key=len)
-    doubled = re.sub(r"(.)\1", r"\1", typed) == re.sub(r"(.)\1", r"\1", meant)
-    swapped = sorted(typed) == sorted(meant) and _one_edit(typed, meant)
-    if doubled or swapped:
-        return 1
+    if set(typed) == set(meant):
+        doubled = re.sub(r"(.)\1", r"\1", typed) == re.sub(r"(.)\1", r"\1", meant)
+        if doubled or (sorted(typed) == sorted(meant) and _one_edit(typed, meant)):
+            return 1
     if typed.isdecimal() or meant.isdecimal():
         return _OTHER_NUMBER if typed.isdecimal() and meant.isdecimal() else math.inf
     if len(long) > 2 and _one_edit(typed, meant) and (typed[0] == meant[0] or len(long) > 4):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from hydro_opt.network.graph import Network
-from hydro_opt.study.faults import Key, StudyFault, nearest
+from hydro_opt.study.faults import MOST_LISTED, Key, StudyFault, nearest
 from hydro_opt.study.quantities import Dimension, to_si
 from hydro_opt.study.tables import Keys
 from hydro_opt.study.values import Ends
@@ -72,7 +72,9 @@ class Resolver:
             other = f", only a {type(network.link(element)).__name__.lower()} of that name"
         elif element in network.node_index:
             other = f", only a {type(network.node(element)).__name__.lower()} of that name"
-        self.refuse(key, f"the model has no {kind} {element!r}{other}. {nearest(element, known)}")
+        # A hint takes a pass over all ids, and the later faults are only counted.
+        hint = f" {nearest(element, known)}" if len(self.faults) < MOST_LISTED else ""
+        self.refuse(key, f"the model has no {kind} {element!r}{other}.{hint}")
         return False
 
     def by_id(

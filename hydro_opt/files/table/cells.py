@@ -150,4 +150,5 @@ def cell_text(value: object) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     # A fourth decimal keeps the point of 1.234 from being taken to group thousands.
-    return str(value) + "0" * bool(isinstance(value, float) and re.search(r"\.\d{3}$", str(value)))
+    text = str(value)
+    return text + "0" * (isinstance(value, float) and text[-4:-3] == "." and text[-3:].isdecimal())

@@ -45,6 +45,11 @@ def read_one_of(path: Path, tables: Sequence[Table], read: Callable[[Table], T])
 
 def frame_table(frame: "pd.DataFrame", source: str, index: Sequence[object]) -> Table:
     """Return a frame's rows under its headings. `index` heads its index, or is empty to drop it."""
+    import pandas as pd
+
+    if isinstance(frame.index, pd.DatetimeIndex) and not frame.index.hasnans:
+        # Python's own times are written several times faster.
+        frame = frame.set_axis(pd.Index(frame.index.to_pydatetime(), dtype=object))
     cells = frame.astype(object).where(frame.notna(), None).itertuples(name=None)
     labelled = (
         (*(label if isinstance(label, tuple) else (label,))[: len(index)], *values)
