@@ -19,7 +19,11 @@ _LEAST_VOLUME = 1.0
 
 
 def saving(problem: Problem, baseline: Verdict, verdict: Verdict) -> Saving:
-    """Compare two sound runs, so that draining a tank never looks like a saving."""
+    """Compare two sound runs, so that draining a tank never looks like a saving.
+
+    The run that ends with less water is charged for making it up. If that is today's, the net
+    share is of today's cost with that charge.
+    """
     today, volume = baseline.bill.cost, problem.network.units.volume
     stored = float(verdict.trace.tank_volumes[-1].sum() - baseline.trace.tank_volumes[-1].sum())
     whose, price = _mean_cost(_energy_cost, problem, baseline, verdict)
@@ -37,7 +41,7 @@ def saving(problem: Problem, baseline: Verdict, verdict: Verdict) -> Saving:
         stored_water=stored,
         water_value=stored * price,
         net_amount=net,
-        net_share=net / today if today > 0 else None,
+        net_share=net / (today + max(0.0, stored * price)) if today > 0 else None,
         valuation=(
             f"Stored water is valued at {price * volume.size:.4g} per {volume.name}: "
             f"{', plus '.join(parts)}."

@@ -8,13 +8,14 @@ from typing import TypeVar
 
 from hydro_opt.analysis import relax_defaults
 from hydro_opt.analysis.outcome import LimitRelaxation
+from hydro_opt.analysis.plausibility import findings
 from hydro_opt.analysis.reference_schedules import all_pumps_on
 from hydro_opt.driver.budget import Budget
 from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.files.inp import InpFile, patch, with_solver_option
-from hydro_opt.files.inp.options import SolverOption
+from hydro_opt.files.inp.options import SolverOption, without_backflow
 from hydro_opt.problem.constraints.hydraulics import HALTED, UNBALANCED
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.policy import ControlPolicy
@@ -48,6 +49,7 @@ class Case:
     """
 
     has_fine_side_replay = True
+    checks_plausibility = True
 
     def __init__(
         self, model: InpFile, study: LoadedStudy, replayer: Replayer, budget: Budget
@@ -68,6 +70,11 @@ class Case:
             self.baseline.verdict.bill.cost,
             in_brief(self.baseline.verdict),
         )
+        today = self.baseline.own
+        if any(each.kind == "emitter" for each in today.mended):  # the search must not count on it
+            self.model = replace(model, inp=without_backflow(model.inp))
+        for sentence in findings(self.problem, today) if self.checks_plausibility else ():
+            self.warn_early(sentence)
 
     @property
     def baseline_verdict(self) -> Verdict:

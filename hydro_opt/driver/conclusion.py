@@ -21,7 +21,6 @@ from hydro_opt.errors import EngineError
 from hydro_opt.evaluation.acceptance import Verdict, judge
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.files.inp import patch_notes
-from hydro_opt.files.inp.corrections import with_true_power
 from hydro_opt.problem.messages import Restatement, RoutineNote, SeriousWarning
 from hydro_opt.problem.phrases import some
 from hydro_opt.problem.policies.schedule import Schedule
@@ -173,8 +172,7 @@ def _fine(case: Case, replay: Replay) -> SideReplay:
 
 
 def _previous(case: Case, replay: Replay, replayer: Replayer) -> SideReplay:
-    inp = with_true_power(replay.inp, case.model.document)
-    return _run(PREVIOUS, case, replay, replayer, inp)
+    return _run(PREVIOUS, case, replay, replayer, replay.inp)
 
 
 def _run(name: str, case: Case, replay: Replay, replayer: Replayer, inp: bytes) -> SideReplay:

@@ -22,6 +22,7 @@ ElementKind = Literal["node", "link"]
 
 # The comment on a pump whose POWER is written smaller, in a file that only EPANET 2.3 reads.
 SCALED_POWER = b"scaled for EPANET 2.3.5"
+_COMMENT_SIZE = 1025
 
 _MODEL, _REPORT = "model.inp", "model.rpt"
 # All threads share the working directory, and EPANET's parser is not made for several at once.
@@ -65,7 +66,7 @@ class Project:
             "node": self.integer("getcount", codes.NODECOUNT),
             "link": self.integer("getcount", codes.LINKCOUNT),
         }
-        if engine is not Engine.PREVIOUS and SCALED_POWER not in inp:
+        if engine is not Engine.PREVIOUS:
             self._correct_power()
 
     def call(self, function: str, *arguments: object) -> int:
@@ -158,7 +159,11 @@ class Project:
             return
         powers = self.all_values("link", codes.PUMP_POWER)
         places = np.flatnonzero((powers > 0) & (self.all_values("link", codes.PUMP_HCURVE) == 0))
+        comment = ctypes.create_string_buffer(_COMMENT_SIZE)
         for place in places.tolist():
+            self.call("getcomment", codes.LINK, place + 1, comment)
+            if SCALED_POWER in comment.value:
+                continue
             power = float(powers[place]) * KILOWATTS_PER_HORSEPOWER
             self.call("setlinkvalue", place + 1, codes.PUMP_POWER, power)
         if len(places):  # the solver reads the power as it opens

@@ -7,17 +7,21 @@ the worst of some outputs, so `first_breach` runs again to find when one first l
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from ctypes import byref, c_int
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from hydro_opt.epanet import codes
 from hydro_opt.epanet.codes import FLOW_SHORT, PRESSURE_SHORT, VALVE_ACTIVE
 from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.plain_loop import PlainLoop, SolveOutcome
 from hydro_opt.epanet.project import ElementKind, Project
-from hydro_opt.network.arrays import Flags, Floats
+from hydro_opt.network.arrays import Flags, Floats, Integers
 from hydro_opt.network.graph import Network, Pipe, Pump, Reservoir, Valve
 from hydro_opt.network.units import Units
 from hydro_opt.problem.constraints.demand import CUT_OFF_PRESSURE
@@ -146,6 +150,7 @@ class RecordingRequest:
     operated: tuple[RecordedLink, ...]
     water: FlowRecording = field(default_factory=FlowRecording)
     keeps_pressures: bool = False
+    has_emitters: bool = False
 
     @classmethod
     def of(cls, network: Network, scheduled: tuple[str, ...]) -> Self:
@@ -170,6 +175,7 @@ class RecordingRequest:
             reservoir_indices=tuple(network.node_index[node.id] + 1 for node in reservoirs),
             links=tuple(recorded(link) for link in links),
             operated=tuple(recorded(link) for link in network.operated if link not in links),
+            has_emitters=any(node.emitter for node in network.junctions),
         )
 
 
@@ -198,6 +204,22 @@ class _RunningMaximum:
         return Extremes(self.values * scale, self.times)
 
 
+class _EmitterInflow:
+    """The water that each junction's emitter has drawn into the network, and when it began."""
+
+    def __init__(self, count: int) -> None:
+        self._volumes, self._began = np.zeros(count), np.zeros(count, dtype=np.int64)
+        self._time, self._inflows = 0, np.zeros(count)
+
+    def add(self, time: int, outflows: Floats) -> None:
+        self._began[self._volumes == 0] = self._time
+        self._volumes += self._inflows * (time - self._time)
+        self._time, self._inflows = time, np.where(outflows < -FLOW_NOISE, -outflows, 0.0)
+
+    def volumes(self) -> Extremes:
+        return Extremes(self._volumes, self._began)
+
+
 class _ResultRecorder:
     """Keeps what a `SimulationResult` holds of each solve."""
 
@@ -211,6 +233,8 @@ class _ResultRecorder:
         self._rows: defaultdict[str, list[object]] = defaultdict(list)
         self._negated_pressure, self._pressure = _RunningMaximum(count), _RunningMaximum(count)
         self._cut_off, self._shortfall = _RunningMaximum(count), _RunningMaximum(count)
+        self._bottlenecks: dict[int, tuple[int, float, float]] = {}
+        self._emitters = _EmitterInflow(count)
         self._trials = project.real("getoption", codes.TRIALS)
         self._peak_flows = _RunningMaximum(len(request.water.gauged))
         self._gauged_places = np.array(request.water.gauged_indices, dtype=np.int64) - 1
@@ -219,6 +243,9 @@ class _ResultRecorder:
         time, code, self._error = step.time, step.code, step.error
         converged = step.converged and self._valves_obey()
         water = self._request.water
+        if self._request.has_emitters and not self._previous_version:  # 2.2 does not tell
+            flows = self._of_junctions(codes.EMITTERFLOW) * self._request.units.flow.size
+            self._emitters.add(time, flows if converged else np.zeros_like(flows))
         if water.gauged and converged:
             self._peak_flows.update(np.abs(self._gauged_flows()), time)
         if water.nodes:
@@ -275,12 +302,38 @@ class _ResultRecorder:
             if (sourceless & drawing).any():
                 newly = sourceless & drawing & np.isinf(self._cut_off.values)
                 self._cut_off.update(np.where(newly, demands, -np.inf), time)
+                if newly.any():
+                    self._find_bottlenecks(np.flatnonzero(newly))
                 return math.nan
         if request.keeps_pressures:
             self._rows["pressure"][-1] = pressures
         self._negated_pressure.update(-pressures, time)
         self._pressure.update(pressures, time)
         return float(pressures[request.has_demand].min()) if request.has_demand.any() else math.nan
+
+    def _find_bottlenecks(self, junctions: Integers) -> None:
+        """Note the link that loses most head, for each junction with an open path to a source."""
+        project, units = self._project, self._request.units
+        links = np.flatnonzero(project.all_values("link", codes.STATUS) > codes.CLOSED)
+        starts, ends = self._link_ends[links].T
+        heads = project.all_values("node", codes.HEAD) * units.length.size
+        graph = coo_array((np.ones(len(links)), (starts, ends)), shape=(len(heads), len(heads)))
+        parts = connected_components(graph, directed=False)[1]
+        flows = project.all_values("link", codes.FLOW)[links] * units.flow.size
+        losses = np.nan_to_num((heads[starts] - heads[ends]) * np.sign(flows))
+        order = np.argsort(losses)
+        worst = dict(zip(parts[starts[order]].tolist(), order.tolist(), strict=True))
+        for junction in junctions[np.isin(parts[junctions], parts[self._junctions :])].tolist():
+            at = worst[parts[junction]]
+            self._bottlenecks[junction] = int(links[at]), float(losses[at]), abs(float(flows[at]))
+
+    @cached_property
+    def _link_ends(self) -> Integers:
+        start, end, ends = c_int(), c_int(), []
+        for index in range(1, self._project.counts["link"] + 1):
+            self._project.call("getlinknodes", index, byref(start), byref(end))
+            ends.append((start.value - 1, end.value - 1))
+        return np.array(ends, dtype=np.int64)
 
     def _of_junctions(self, code: int) -> Floats:
         return self._project.all_values("node", code)[: self._junctions]
@@ -320,6 +373,8 @@ class _ResultRecorder:
             valve_short=rows["short"],
             error=self._error,
             pressures=rows.get("pressure"),
+            emitter_inflow=self._emitters.volumes() if request.has_emitters else None,
+            bottlenecks=self._bottlenecks,
             commands={w.id: (commanded[:, n], settings[:, n]) for n, w in enumerate(recorded)},
         )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from hydro_opt.evaluation.water_balance import Imbalance
 from hydro_opt.problem.constraints import CONSTRAINTS
 from hydro_opt.problem.constraints.tanks import MAY_FILL, spills
 from hydro_opt.problem.measures import FLOW_NOISE, paid_seconds
+from hydro_opt.problem.messages import SeriousWarning
 from hydro_opt.problem.objective.bill import Bill, bill_of
 from hydro_opt.problem.phrases import first_of, minutes, some
 from hydro_opt.problem.problem import Problem
@@ -25,8 +27,8 @@ BROKEN = frozenset(each.kind for each in CONSTRAINTS if each.is_fault)
 class Verdict:
     """A run, checked and costed. `spilled` is the volume lost at each tank that lost any.
 
-    `mended` is the water that EPANET lost or made up before the tanks were written so that it
-    does not. The run holds none of it.
+    `mended` is the water that EPANET lost or made up before the file was changed so that it does
+    not. The run holds none of it.
     """
 
     violations: tuple[Violation, ...]
@@ -50,6 +52,7 @@ class Verdict:
 
 # A pump that moves less than these m3/s for these seconds in all is worth a warning.
 _NO_FLOW, _BRIEF = 1e-6, 60
+_OWN_CONTROLS = "under the model's own controls"
 
 
 def judge(
@@ -62,11 +65,11 @@ def judge(
     found = Violations()
     for constraint in problem.constraints:
         constraint.check(run, problem, timed, found)
-    sources = (_from_epanet, _of_idle_pumps, _of_spills, _of_backflow)
+    name = "under the new controls" if timed else _OWN_CONTROLS
+    sources = (_from_epanet, _of_idle_pumps, partial(_of_spills, name=name), _of_backflow)
     warnings = (*(text for source in sources for text in source(run, problem)), *found.warnings)
     spilled = {tank.id: volume for tank, _, volume in spills(run, problem)}
-    if mended:
-        warnings += (of_mended_tanks(mended, problem, "this run" if timed else "today's run"),)
+    warnings += tuple(_of_mended(mended, problem, name))
     bill = bill_of(run, problem)
     return Verdict(found.violations, found.margins, warnings, bill, spilled, run, mended)
 
@@ -84,21 +87,36 @@ def merge_verdicts(verdicts: Mapping[Scenario, Verdict]) -> Verdict:
     )
 
 
-def of_mended_tanks(mended: Sequence[Imbalance], problem: Problem, run: str) -> str:
-    """Say what EPANET 2.3.5 would have got wrong in a run, and what was done about it."""
-    show, parts = problem.network.units.volume.show, []
-    for full, verb, state in ((True, "lose", "full"), (False, "make up", "empty")):
-        if found := [each for each in mended if each.full == full]:
-            parts.append(
-                f"{verb} {show(sum(each.volume for each in found), 1)} of water at {state} tank "
-                f"{some([each.tank for each in found])}, from "
-                f"{problem.clock(min(each.time for each in found))} on"
-            )
-    return (
-        f"By a fault in its rounding, EPANET 2.3.5 would {', and '.join(parts)}, in {run}. That "
-        "run's [TANKS] are written so that they shut at their limits, as in EPANET 2.2, and no "
-        "figure counts that water."
-    )
+def water_warnings(today: Verdict, problem: Problem) -> list[str]:
+    """Return those of the warnings on today's run that are about water lost or made up."""
+    spilled = _of_spills(today.trace, problem, _OWN_CONTROLS)
+    return [*_of_mended(today.mended, problem, _OWN_CONTROLS), *spilled]
+
+
+def _of_mended(mended: Sequence[Imbalance], problem: Problem, name: str) -> Iterator[str]:
+    """Say what EPANET would have got wrong in a run, and what was done about it."""
+
+    def water(kind: str) -> str:
+        if not (found := [each for each in mended if each.kind == kind]):
+            return ""
+        volume = problem.network.units.volume.show(sum(each.volume for each in found), 1)
+        nodes = f"{kind}{'s' if found[1:] else ''} {some([each.node for each in found])}"
+        when = problem.clock(min(each.time for each in found))
+        return f"{volume} of water at the {nodes}, from {when} on"
+
+    if drawn := water("emitter"):
+        yield SeriousWarning(
+            f"EPANET would make up {drawn}, {name}. The pressure there is negative, so the "
+            "emitter feeds the network: check the elevation. BACKFLOW ALLOWED NO is written into "
+            "[OPTIONS], so no figure counts that water. EPANET 2.2 does not read that line."
+        )
+    lost, made = water("full tank"), water("empty tank")
+    if faults := [f"{verb} {what}" for verb, what in (("lose", lost), ("make up", made)) if what]:
+        yield (
+            f"By a fault in its rounding, EPANET 2.3.5 would {', and '.join(faults)}, {name}. The "
+            "tanks are written so that they shut at their limits, as in EPANET 2.2, and no figure "
+            "counts that water."
+        )
 
 
 def _from_epanet(run: SimulationResult, problem: Problem) -> Iterator[str]:
@@ -139,11 +157,11 @@ def _of_idle_pumps(run: SimulationResult, problem: Problem) -> Iterator[str]:
         )
 
 
-def _of_spills(run: SimulationResult, problem: Problem) -> Iterator[str]:
+def _of_spills(run: SimulationResult, problem: Problem, name: str) -> Iterator[str]:
     for tank, time, volume in spills(run, problem):
         how = "overflows" if tank.can_overflow else "is full, but EPANET leaves its inlet open"
         yield (
-            f"Tank {tank.id} {how} at {problem.clock(time)}: "
+            f"Tank {tank.id} {how} at {problem.clock(time)}, {name}: "
             f"{problem.network.units.volume.show(volume, 1)} of water is lost, and its pumping is "
             f"paid for. Set {MAY_FILL.kind} = false to forbid this."
         )

@@ -142,7 +142,9 @@ class Replayer:
         for scenario in texts:
             if policy and (start := scenario.change(StartingLevels)):
                 texts[scenario] = self._begun(texts[scenario], policy, start, problem)
-        balanced = run_balanced(texts, problem.network, partial(self._traces, deadline=deadline))
+        # The check of a model's plausibility looks at today's flow in every pipe.
+        run_all = partial(self._traces, deadline=deadline, gauged=policy is None)
+        balanced = run_balanced(texts, problem.network, run_all)
         seconds, timed = time.monotonic() - started, policy.links if policy else ()
         verdicts = {
             scenario: judge(run, problem, timed, balanced.mended.get(scenario, ()))
@@ -158,14 +160,24 @@ class Replayer:
         return balanced_run(inp, self._network, run)[1]
 
     def trace_as_written(
-        self, inp: bytes, engine: Engine, step: int | None, deadline: float | None
+        self,
+        inp: bytes,
+        engine: Engine,
+        step: int | None,
+        deadline: float | None,
+        gauged: bool = False,
     ) -> SimulationResult:
-        """Run a file. Raise `EngineError` if the library crashes, hangs or passes the deadline."""
+        """Run a file. Raise `EngineError` if the library crashes, hangs or passes the deadline.
+
+        A `gauged` run has the peak flow of every link.
+        """
         solves = solve_limit(self._duration, step or self._network.times.hydraulic_step)
         timeout = _LEAST_TIMEOUT + _SECONDS_PER_LINK_AND_SOLVE * solves * len(self._network.links)
         if deadline is not None:
             timeout = max(0.0, min(timeout, deadline - time.monotonic()))
-        probe = self._with_extras() if engine is Engine.REPLAY and step is None else self._probe
+        probe = (
+            self._with_extras(gauged) if engine is Engine.REPLAY and step is None else self._probe
+        )
         return self._running().call(record, inp, probe, engine, step, timeout=timeout)
 
     def close(self) -> None:
@@ -191,20 +203,20 @@ class Replayer:
         return edit.apply()
 
     def _traces(
-        self, texts: Mapping[Scenario, bytes], deadline: float | None
+        self, texts: Mapping[Scenario, bytes], deadline: float | None, gauged: bool
     ) -> dict[Scenario, SimulationResult]:
-        made = self._side_by_side(texts, deadline) if self._others else {}
+        made = self._side_by_side(texts, deadline, gauged) if self._others else {}
         runs: dict[Scenario, SimulationResult] = {}
         for scenario, text in texts.items():
             coarse = runs.get(scenario.without(HydraulicStep))
             if coarse is None or coarse.ending == "finished":
                 runs[scenario] = made.get(scenario) or self.trace_as_written(
-                    text, Engine.REPLAY, scenario.step, deadline
+                    text, Engine.REPLAY, scenario.step, deadline, gauged and scenario == NOMINAL
                 )
         return runs
 
     def _side_by_side(
-        self, texts: Mapping[Scenario, bytes], deadline: float | None
+        self, texts: Mapping[Scenario, bytes], deadline: float | None, gauged: bool
     ) -> dict[Scenario, SimulationResult]:
         """Run some scenarios on all workers, those with the shortest steps first."""
         waiting = deque(sorted(texts, key=lambda scenario: scenario.step or math.inf))
@@ -215,7 +227,7 @@ class Replayer:
                 while scenario := waiting.popleft():
                     text = texts[scenario]
                     runs[scenario] = replayer.trace_as_written(
-                        text, Engine.REPLAY, scenario.step, deadline
+                        text, Engine.REPLAY, scenario.step, deadline, gauged and scenario == NOMINAL
                     )
 
         with ThreadPoolExecutor(len(self._others)) as threads:
@@ -235,8 +247,8 @@ class Replayer:
             self._worker = Worker()
         return self._worker
 
-    def _with_extras(self) -> RecordingRequest:
+    def _with_extras(self, gauged: bool) -> RecordingRequest:
         water, links = self._probe.water, tuple(self._network.link_index)
-        if "peak flows" in self._extras:
+        if gauged or "peak flows" in self._extras:
             water = replace(water, gauged=links, gauged_indices=tuple(range(1, len(links) + 1)))
         return replace(self._probe, water=water, keeps_pressures="pressures" in self._extras)

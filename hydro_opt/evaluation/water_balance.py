@@ -1,14 +1,16 @@
-"""Running a model so that EPANET 2.3.5 loses no water at full tanks, and makes none at empty ones.
+"""Running a model so that EPANET neither loses water nor makes it up.
 
-A text is run as it is, and only changed and run again if it shows either fault.
+It can lose water at a full tank, and make it up at an empty one or at an emitter whose pressure is
+negative. A text is run as it is, and only changed and run again if it shows one of these faults.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeVar
 
 import numpy as np
 
+from hydro_opt.files.inp.options import without_backflow
 from hydro_opt.files.inp.tanks import with_rounded_tops, with_shutting_curves
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.graph import Network
@@ -16,19 +18,22 @@ from hydro_opt.problem.constraints.hydraulics import VOLUME_NOISE, at_limit, una
 from hydro_opt.problem.simulation_result import SimulationResult
 
 K = TypeVar("K")
+Cause = Literal["full tank", "empty tank", "emitter"]
 
 _FULL, _EMPTY = -1, 1
 _MOST_ROUNDS = 4
+# The share of all water supplied that emitters may draw in unnoticed.
+_TRIFLE = 1e-4
 # A tank is safe if its tolerance holds this many seconds of its flow. EPANET needs half of one.
 _SAFE_SECONDS = 0.75
 
 
 @dataclass(frozen=True)
 class Imbalance:
-    """The m3 that EPANET 2.3.5 lost at a full tank, or made up at an empty one, from `time` on."""
+    """The m3 that EPANET lost or made up at a node, from `time` on."""
 
-    tank: str
-    full: bool
+    node: str
+    kind: Cause
     time: int
     volume: float
 
@@ -50,8 +55,23 @@ def imbalances(run: SimulationResult, network: Network) -> tuple[Imbalance, ...]
         for place in np.flatnonzero((sums[-1:] > VOLUME_NOISE).any(axis=0)):
             time = int(run.times[(sums[:, place] > VOLUME_NOISE).argmax()])
             volume = float(sums[-1, place])
-            found.append(Imbalance(network.tanks[place].id, sign == _FULL, time, volume))
-    return tuple(found)
+            kind: Cause = "full tank" if sign == _FULL else "empty tank"
+            found.append(Imbalance(network.tanks[place].id, kind, time, volume))
+    return (*found, *_backflow(run, network))
+
+
+def _backflow(run: SimulationResult, network: Network) -> list[Imbalance]:
+    """Return what emitters draw in, the most first, unless it is a trifle in all."""
+    if (inflow := run.emitter_inflow) is None:
+        return []
+    supplied = (run.supply.clip(min=0.0) - run.tank_inflows.clip(max=0.0).sum(axis=1)) @ run.steps
+    if inflow.values.sum() <= max(VOLUME_NOISE, _TRIFLE * supplied):
+        return []
+    places = np.argsort(-inflow.values, kind="stable")[: np.count_nonzero(inflow.values)]
+    return [
+        Imbalance(network.nodes[at].id, "emitter", int(inflow.times[at]), float(inflow.values[at]))
+        for at in places
+    ]
 
 
 def run_balanced(
@@ -59,13 +79,15 @@ def run_balanced(
     network: Network,
     run: Callable[[Mapping[K, bytes]], Mapping[K, SimulationResult]],
 ) -> BalancedRuns[K]:
-    """Run variants of one model, and if need be again, with the same changes to the tanks of all.
+    """Run variants of one model, and if need be again, with the same changes to all.
 
-    Changes under which a sound run halts or cuts demand off are not kept. The first run then names
-    the tank, which is the cause.
+    A change to the tanks under which a sound run halts or cuts demand off is not kept. The first
+    run then names the tank, which is the cause.
     """
-    metric, given = network.units.metric, texts
+    metric = network.units.metric
     runs = first = run(texts)
+    if any(_backflow(each, network) for each in runs.values()):
+        runs = run(texts := {key: without_backflow(text) for key, text in texts.items()})
 
     def faulty(sign: int) -> list[SimulationResult]:
         return [
@@ -86,7 +108,7 @@ def run_balanced(
         return True
 
     if faulty(_FULL):
-        adopt({key: with_rounded_tops(text, metric) for key, text in given.items()})
+        adopt({key: with_rounded_tops(text, metric) for key, text in texts.items()})
     rounded, signs = texts, [_FULL, _EMPTY]
     bands: dict[int, dict[int, float]] = {_FULL: {}, _EMPTY: {}}
     for _ in range(_MOST_ROUNDS):
@@ -103,9 +125,9 @@ def run_balanced(
             signs.remove(sign)
     mended = {}
     for key in runs.keys() & first if runs is not first else ():
-        left = {(each.tank, each.full) for each in imbalances(runs[key], network)}
+        left = {(each.node, each.kind) for each in imbalances(runs[key], network)}
         before = imbalances(first[key], network)
-        mended[key] = tuple(each for each in before if (each.tank, each.full) not in left)
+        mended[key] = tuple(each for each in before if (each.node, each.kind) not in left)
     return BalancedRuns(texts, runs, mended)
 
 

@@ -89,9 +89,9 @@ def run(inp, engine=Engine.SEARCH, prepare=None):
                 return Steps(*map(np.array, zip(*rows, strict=True)))
 
 
-def energy_report(inp):
+def energy_report(inp, engine=Engine.SEARCH):
     """Return each pump's cost per day and the demand charge, from EPANET's own output file."""
-    library, handle = load(Engine.SEARCH), ctypes.c_void_p()
+    library, handle = load(engine), ctypes.c_void_p()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("in").write_bytes(inp)
         library.EN_createproject(ctypes.byref(handle))

@@ -22,7 +22,7 @@ def refusal_of(read, source):
         (changed(("J1 10 0\n", "J1 10 0\nJ1 10 0\n")), 5, "duplicate ID label J1"),
         (changed(("T1 50 3", "T1 50 7")), 9, "between the minimum and the maximum"),
         (changed(("HC 40 45", "HC 40 45\nHC 50 60")), 14, "head must fall"),
-        (changed(("HC 40 45", "HC 40 45\nHC 30 40")), 16, "nonincreasing x-values"),
+        (changed(("HC 40 45", "HC 40 45\nHC 30 40")), 17, "nonincreasing x-values"),
         (changed((" HEAD HC", "")), 14, "no head curve or power"),
         (changed((" HEAD HC", " POWER 0")), 14, "illegal numeric value"),
         (changed(("J1 10 0\n", "J1 10 0\nJ9 5 0\n")), 5, "unconnected node"),
@@ -50,6 +50,71 @@ def test_a_fault_is_named_with_its_line_and_cause(read, text, line, cause):
     message = refusal_of(read, text)
     assert f"{read.path}, line {line}: " in message
     assert cause in message
+
+
+IF, THEN = "IF TANK T1 LEVEL > 5\n", "THEN PUMP P1 STATUS IS CLOSED\n"
+
+
+@pytest.mark.parametrize(
+    ("rule", "line", "cause"),
+    [
+        ('RULE 2 ";" ";"\n' + IF + THEN, 0, "name is one word"),
+        ("RULE 2\n" + IF.replace("LEVEL", "LEVL") + THEN, 1, "and not LEVL"),
+        ("RULE 2\n" + IF.replace("TANK ", "") + THEN, 1, "kind of thing first"),
+        ("RULE 2\n" + IF.replace(" > ", ">") + THEN, 1, "spaces between the words"),
+        ("RULE 2\n" + IF.replace(">", "OVER") + THEN, 1, "OVER is none of"),
+        ("RULE 2\n" + IF.replace("5", "5,5") + THEN, 1, "with a point"),
+        ("RULE 2\n" + IF.replace("T1", "HILL") + THEN, 1, "has no node HILL"),
+        ("RULE 2\n" + IF.replace("\n", " ") + THEN, 1, "a line of its own"),
+        ("RULE 2\nIF SYSTEM CLOCKTIME > 13 PM\n" + THEN, 1, "up to 12:59 with AM or PM"),
+        ("RULE 2\nIF SYSTEM CLOCK > 3\n" + THEN, 1, "and not CLOCK"),
+        ("RULE 2\n" + IF + IF + THEN, 2, "IF cannot stand here"),
+        ("RULE 2\n" + IF + THEN.replace("CLOSED", "OFF"), 2, "and not OFF"),
+        ("RULE 2\n" + IF + "THEN PUMP P1 CLOSED", 2, "An action reads like"),
+        ("RULE 2\n" + IF + THEN + "PRIORITY high", 3, "needs a number"),
+        ("RULE 2\n" + IF + THEN + "END", 3, "and not with END"),
+    ],
+    ids=lambda value: value if isinstance(value, int) else value[-20:],
+)
+def test_a_fault_in_a_rule_names_the_rule_its_line_and_the_cause(read, rule, line, cause):
+    message = refusal_of(read, extended(RULE + rule))
+    assert f"line {40 + line}: in RULE 2, " in message
+    assert cause in message
+
+
+def volume_curve(*points):
+    lines = "".join(f"VC {point}\n" for point in points)
+    return changed(("6 20 0", "6 20 0 VC"), ("[PATTERNS]", lines + "[PATTERNS]"))
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        (volume_curve("0 900", "6 0"), 18, "VC is the volume curve of tank T1, so its volume must"),
+        (volume_curve("0 0", "2 500", "3 400", "6 900"), 19, "from 500 to 400 between the levels"),
+        (volume_curve("0 100", "6 100"), 18, "must rise with the level"),
+        (volume_curve("6 900"), 17, "at least two points"),
+        (volume_curve("0 0", "4 900"), 9, "those of volume curve VC from 0 to 4"),
+        (volume_curve("6 900", "0 0"), 18, "in the order of their first numbers"),
+        (changed(("HC 40 45", "HC 0 45")), 14, "In curve HC, the flow and the head must be above"),
+        (changed(("HC 40 45", "HC 0 60\nHC 40 59.99\nHC 41 9")), 14, "HC, the head falls too"),
+        (extended("[VALVES]\nV J1 J2 100 GPV HC"), 16, "head loss of valve V, so it needs"),
+        (extended("[ENERGY]\nPUMP P1 EFFIC 0.7"), 37, "own efficiency is a curve"),
+        (changed(("HEAD HC", "60 45 40")), 14, "two (head and flow) or five"),
+        (changed(("HEAD HC", "60 70 40 20 65")), 14, "goes from 60 to 70"),
+        (changed(("HEAD HC", "POWER 20hp")), 14, "kW in a metric model"),
+    ],
+    ids=lambda value: value if isinstance(value, int) else value[-20:],
+)
+def test_a_bad_curve_is_named_with_its_use_and_the_cause(read, text, line, cause):
+    message = refusal_of(read, text)
+    assert f"{read.path}, line {line}: " in message
+    assert cause in message
+
+
+def test_what_epanet_passes_over_in_curves_and_rules_gets_a_warning(read):
+    assert "rest of curve VC on line 17" in read(volume_curve("0 0 2 500", "6 900")).notes[0]
+    assert "RULE 2 on line 40 has no THEN" in read(extended(RULE + "RULE 2\n" + IF)).notes[0]
 
 
 def test_all_faults_are_listed_at_once_with_the_users_own_line_numbers(read):

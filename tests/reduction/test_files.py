@@ -23,7 +23,7 @@ MORE_PIPES = (
 TOWN = changed(
     ("[RESERVOIRS]", MORE_JUNCTIONS + "[RESERVOIRS]"), ("[PUMPS]", MORE_PIPES + "[PUMPS]")
 )
-REFUSED = ("id_case", "legacy_pump_line", "negative_price")
+REFUSED = ("id_case", "negative_price")
 RUNNING = [path for path in sorted(CASES.rglob("*.inp")) if path.stem not in REFUSED]
 LEVEL_CONTROLS = "LINK P1 CLOSED IF NODE T1 ABOVE 3.4\nLINK P1 OPEN IF NODE T1 BELOW 2.9\n"
 

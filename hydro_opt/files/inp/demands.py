@@ -25,6 +25,7 @@ from hydro_opt.files.inp.steps import plan_times, write_times
 from hydro_opt.files.inp.timers import hours_and_minutes
 from hydro_opt.network.graph import Network
 from hydro_opt.network.operation import Times
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.study.faults import listed
 from hydro_opt.study.forecast import DemandGroup, Forecast, demand_groups, multipliers
 
@@ -50,7 +51,7 @@ def write_demands(
     if any((time + old.pattern_start) % step for time in changes):
         notes.append(f"The forecast is averaged over steps of {hours_and_minutes(step)}.")
     notes += write_multipliers(edit, new, old, times)
-    return edit.apply(), notes
+    return edit.apply(), list(map(RoutineNote, notes))
 
 
 def _step_for(changes: set[int], old: Times) -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from hydro_opt.errors import InputError
 from hydro_opt.files.table.text import WIDE_MARKS, marked_encoding
+from hydro_opt.problem.messages import RoutineNote
 
 LONE_RETURN = re.compile(rb"\r(?=[ \t]*[^\s;])")
 
@@ -54,7 +55,7 @@ def decode(saved: bytes, name: str) -> Decoded:
             "They are written with a line feed."
         )
     encoding = next(codec for codec in ("utf-8", "cp1252", "latin-1") if _decodes(data, codec))
-    return Decoded(data.decode(encoding), data, encoding, tuple(notes))
+    return Decoded(data.decode(encoding), data, encoding, tuple(map(RoutineNote, notes)))
 
 
 def _wide_encoding(saved: bytes) -> str | None:

@@ -4,10 +4,17 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from unicodedata import normalize
 
 from hydro_opt.errors import InputError
+from hydro_opt.files.inp.curves import (
+    curve_lines,
+    first_out_of_order,
+    head_curve_fault,
+    points_of,
+    volume_curve_fault,
+)
 from hydro_opt.files.inp.document import (
     LINK_SECTIONS,
     MAX_LINE,
@@ -16,9 +23,20 @@ from hydro_opt.files.inp.document import (
     Document,
     InpLine,
     matches,
+    number_in,
     split,
 )
 from hydro_opt.files.inp.encoding import LONE_RETURN
+from hydro_opt.files.inp.pumps import old_pump_fault, pump_surprises
+from hydro_opt.files.inp.rule_faults import (
+    first_misplaced,
+    rule_advice,
+    rule_name,
+    rule_surprises,
+    rule_up_to,
+)
+from hydro_opt.files.inp.tanks import tank_lines
+from hydro_opt.problem.messages import RoutineNote, SeriousWarning
 from hydro_opt.study.faults import close_names
 
 MAX_SHOWN = 20
@@ -27,9 +45,11 @@ _ERROR = re.compile(rb"\s*(Input )?Error (\d+): +(.*?)\s*")
 _IN_SECTION = re.compile(rb"(.*?) *in \[(\w+)\] section:")
 _IN_RULE = re.compile(rb"(.*?) in following line of (?:Rule (.*)|.*):")
 _PAGE_HEADING = re.compile(rb"\s*Page \d+\b.*")
+_OTHER_UNIT = re.compile(rb"[\d.]+(k?W|hp)", re.IGNORECASE)
 _MAX_ID = 31
 _MAX_COMPARED = 5000  # ids, in the search for one like an unknown id
 _DUPLICATE_ID, _INVALID_ID, _UNKNOWN_SECTION = 215, 252, 299
+_MISPLACED, _TANK_LEVELS, _HEAD_CURVE, _CURVE_ORDER = 221, 225, 227, 230
 # Errors that only sum up others.
 _SUMMARIES = (110, 200, 233)
 # Errors found after reading: EPANET's words before the id, and where that id is defined.
@@ -51,9 +71,11 @@ _UNDEFINED = {
     216: (4, ("PUMPS",)),
 }
 _ADVICE = {
-    225: "The initial level must lie between the minimum and the maximum, and all on the curve",
+    207: "A pipe with a check valve cannot be switched",
+    225: "The initial level must lie between the minimum and the maximum",
     226: "Give it HEAD and a curve, or POWER and a number",
     227: "The head must fall as the flow rises",
+    230: "The points of a curve must be in the order of their first numbers, with none twice",
     _INVALID_ID: f"An id has at most {_MAX_ID} bytes",
 }
 
@@ -73,11 +95,19 @@ def refusal(document: Document, faults: Sequence[InpFault], unlisted: int = 0) -
         if fault.line is None:
             entries.append(f"{document.name}: {fault.cause}.")
         else:
-            place = f"{document.name}, line {document.number(fault.line)}"
-            entries.append(f"{place}: {fault.cause}.\n    {document.show(fault.line.text)}")
+            place, cause = f"{document.name}, line {document.number(fault.line)}", fault.cause
+            if fault.line.section == "RULES" and _is_data(document, fault.line):
+                name = rule_name(document, rule_up_to(document, fault.line))
+                cause = f"in {name}, {cause}" if name else cause
+            entries.append(f"{place}: {cause}.\n    {document.show(fault.line.text)}")
     if more := len(faults) - len(entries) + unlisted:
         entries.append(f"... and {more} more.")
     return InputError("\n".join(entries))
+
+
+def _is_data(document: Document, line: InpLine) -> bool:
+    """Whether a line is no heading, which counts as part of the section before it."""
+    return line in document.lines(line.section)
 
 
 def read_report(document: Document, report: bytes, code: int) -> tuple[list[InpFault], int]:
@@ -92,9 +122,12 @@ def _errors(report: bytes) -> Iterator[tuple[int, bytes, bytes]]:
     """Yield each error's code, its message, and the next line, which may echo the input."""
     lines = [line for line in report.split(b"\n") if line.strip()]
     lines = [line for line in lines if not _PAGE_HEADING.fullmatch(line)]
-    for line, following in zip(lines, [*lines[1:], b""], strict=False):
+    for at, line in enumerate(lines):
         if (error := _ERROR.fullmatch(line)) and int(error[2]) not in _SUMMARIES:
-            yield int(error[2]), error[3], following
+            # A rule's line is echoed word by word, and then again as it is written.
+            again = _IN_RULE.fullmatch(error[3]) and b"[RULES]" in b"".join(lines[at + 2 : at + 3])
+            echo = at + (3 if again else 1)
+            yield int(error[2]), error[3], b"".join(lines[echo : echo + 1])
 
 
 class _Places:
@@ -103,6 +136,7 @@ class _Places:
     def __init__(self, document: Document) -> None:
         self.document = document
         self._last = -1
+        self._curves = curve_lines(document)
 
     def fault(self, code: int, message: bytes, echo: bytes) -> InpFault:
         line = None
@@ -112,7 +146,8 @@ class _Places:
         elif found := _IN_RULE.fullmatch(message):
             message = found[1]
             self._enter_rule(found[2])
-            line = self._echoed("RULES", split(echo), repeats_id=False)
+            line = first_misplaced(self.document) if code == _MISPLACED else None
+            line = line or self._echoed("RULES", split(echo), repeats_id=False)
         elif code == _UNKNOWN_SECTION:
             message = message.removesuffix(b": section contents ignored.")
             headings = (self.document.line(s.lines.start - 1) for s in self.document.sections[1:])
@@ -120,6 +155,9 @@ class _Places:
         elif code in _ELEMENT_ERRORS:
             words, sections = _ELEMENT_ERRORS[code]
             line = self._definitions(sections).get(message.partition(words)[2].strip())
+            if line and code == _CURVE_ORDER:
+                lines = self._curves.get(line.tokens[0], [line])
+                line = lines[first_out_of_order(points_of(lines)) or 0]
         elif code == _INVALID_ID:
             named = self._definitions(("PATTERNS", "CURVES"))
             line = next((at for name, at in named.items() if len(name) > _MAX_ID), None)
@@ -162,17 +200,47 @@ class _Places:
             return "The line holds a no-break space, shown as ?. Type a plain one"
         if re.fullmatch(rb"illegal numeric value -?\d+,\d+", message):
             return "Write decimals with a point"
-        if line.section == "RULES" and matches(line.tokens[0], b"RULE"):
-            return "A rule's name is one word"
-        if line.section == "RULES" and line is document.lines("RULES")[0]:
-            return "A rule must begin with RULE and a name"
         if code not in _UNDEFINED:
-            return _ADVICE.get(code)
+            return self._particular_advice(code, line) or _ADVICE.get(code)
         words, sections = _UNDEFINED[code]
         unknown = b" ".join(
             line.tokens[2:3] if line.section == "RULES" else message.split()[words:]
         )
-        return self._suggestion(unknown, self._definitions(sections), line)
+        suggestion = self._suggestion(unknown, self._definitions(sections), line)
+        if line.section == "RULES" and not suggestion:
+            return f"The model has no {message.split()[-1].decode()} {document.show(unknown)}"
+        if line.section == "ENERGY" and sections == ("CURVES",) and number_in(unknown) > 0:
+            return "A pump's own efficiency is a curve, of one point if it is constant"
+        return suggestion
+
+    def _particular_advice(self, code: int, line: InpLine) -> str | None:
+        """Say what is wrong with a rule, a pump or the curve of a pump or tank."""
+        document, words = self.document, line.tokens
+        if line.section == "RULES" and code not in _ADVICE and _is_data(document, line):
+            return rule_advice(document, rule_up_to(document, line))
+        if code == _HEAD_CURVE:
+            names = [name for key, name in pairwise(words[3:]) if matches(key, b"HEAD")]
+            lines = self._curves.get(b"".join(names[-1:]))
+            fault = lines and head_curve_fault(points_of(lines))
+            return f"In curve {document.show(names[-1])}, {fault}" if fault else None
+        if line.section == "PUMPS":
+            if any(_OTHER_UNIT.fullmatch(word) for word in words[4:]):
+                return "POWER is a plain number: kW in a metric model, and else horsepower"
+            return old_pump_fault(line)
+        if line.section == "CURVES" and len(words) < 3:
+            return "A curve's line is its id and two numbers"
+        tanks = (tank for tank in tank_lines(document) if tank.line.index == line.index)
+        for tank in tanks if code == _TANK_LEVELS else ():
+            points = points_of(self._curves.get(tank.curve or b"", []))
+            if len(points) == 1 or first_out_of_order(points):
+                return f"The cause is its volume curve {document.show(tank.curve or b'')}"
+            if points and not points[0][0] <= tank.min_level <= tank.max_level <= points[-1][0]:
+                return (
+                    f"Its levels go from {tank.min_level:g} to {tank.max_level:g}, but those of "
+                    f"volume curve {document.show(tank.curve or b'')} from {points[0][0]:g} to "
+                    f"{points[-1][0]:g}. A point is a level above the tank's floor, then a volume"
+                )
+        return None
 
     def _suggestion(self, unknown: bytes, known: dict[bytes, InpLine], line: InpLine) -> str | None:
         if unknown in known:
@@ -237,7 +305,30 @@ def find_faults(document: Document) -> list[InpFault]:
         longest = _LONGEST_TIME * (1 if in_hours else 3600)
         if any(math.isfinite(part) and not 0 <= part <= longest for part in numbers):
             faults.append(InpFault("a time must lie between zero and a century", line))
-    return faults
+    return faults + list(_curve_faults(document))
+
+
+def _curve_faults(document: Document) -> Iterator[InpFault]:
+    """Yield the faults in curves that EPANET does not look for. It does check their order."""
+    curves = curve_lines(document)
+    for tank in tank_lines(document):
+        lines = curves.get(tank.curve or b"", [])
+        points = points_of(lines)
+        readable = points and all(math.isfinite(x + y) for x, y in points)
+        if not readable or first_out_of_order(points) or tank.max_level <= tank.min_level:
+            continue
+        if found := volume_curve_fault(points, tank.min_level, tank.max_level):
+            curve, owner = (document.show(line.tokens[0]) for line in (lines[0], tank.line))
+            cause = f"curve {curve} is the volume curve of tank {owner}, so {found[1]}"
+            yield InpFault(cause, lines[found[0]])
+    for line in document.lines("VALVES"):
+        kind, name = (b"".join(line.tokens[at : at + 1]) for at in (4, 5))
+        if matches(kind, b"GPV") and len(curves.get(name, ())) == 1:
+            yield InpFault(
+                f"curve {document.show(name)} gives the head loss of valve "
+                f"{document.show(line.tokens[0])}, so it needs at least two points",
+                curves[name][0],
+            )
 
 
 def find_crash_causes(document: Document) -> list[InpFault]:
@@ -247,7 +338,7 @@ def find_crash_causes(document: Document) -> list[InpFault]:
         for line in document.lines("RULES")
         if len(line.tokens) == 1 and matches(line.tokens[0], b"PRIO")
     ] + [
-        InpFault("a curve's point is two numbers", line)
+        InpFault(f"in curve {document.show(line.tokens[0])}, a point is two numbers", line)
         for line in document.lines("CURVES")
         if [len(_numbers(token)) for token in line.tokens[1:3]] != [1, 1]
     ]
@@ -255,7 +346,18 @@ def find_crash_causes(document: Document) -> list[InpFault]:
 
 def find_surprises(document: Document) -> list[str]:
     """Return warnings on text that EPANET reads otherwise than its author will have meant."""
-    notes = []
+    notes = [*pump_surprises(document), *rule_surprises(document)]
+    if crowded := [
+        line
+        for line in document.lines("CURVES")
+        if len(line.tokens) > 4 and all(math.isfinite(number_in(x)) for x in line.tokens[3:5])
+    ]:
+        notes.append(
+            SeriousWarning(
+                "EPANET reads only one point from a line, and so ignores the rest of curve "
+                f"{document.show(crowded[0].tokens[0])} on {_places(document, crowded)}."
+            )
+        )
     if cut := [line for line in document.lines("PATTERNS") if len(split(line.text)) > MAX_TOKENS]:
         notes.append(
             f"EPANET reads only {MAX_TOKENS - 1} multipliers from a line, and so ignores the rest "
@@ -280,8 +382,10 @@ def find_surprises(document: Document) -> list[str]:
         for line in document.search(_NOT_ASCII)
     ):
         notes.append(
-            "The model is not UTF-8, so its ids are shown as Western European text. "
-            "If they look wrong, save the model as UTF-8. The results are the same either way."
+            RoutineNote(
+                "The model is not UTF-8, so its ids are shown as Western European text. "
+                "If they look wrong, save the model as UTF-8. The results are the same either way."
+            )
         )
     return notes
 

@@ -1,4 +1,4 @@
-"""Changing a model's [OPTIONS]: how EPANET's solver iterates, and the demand multiplier."""
+"""Changing a model's [OPTIONS]: how the solver iterates, the demand multiplier, and emitters."""
 
 from dataclasses import replace
 from typing import Literal
@@ -35,4 +35,11 @@ def with_demand_multiplier(inp: bytes, multiplier: float) -> bytes:
         if matches(line.tokens[0], b"DEMA") and not matches(b"".join(line.tokens[1:2]), b"MODEL"):
             edit.remove(line)
     edit.add("OPTIONS", (b"DEMAND", b"MULTIPLIER", b"%.12g" % multiplier))
+    return edit.apply()
+
+
+def without_backflow(inp: bytes) -> bytes:
+    """Return a model's text in which no emitter draws water in. Only EPANET 2.3 reads it."""
+    edit = Edit(Document(inp, "the model", "latin-1"))
+    edit.set("OPTIONS", [b"BACK"], (b"BACKFLOW", b"ALLOWED", b"NO"))
     return edit.apply()

@@ -16,6 +16,7 @@ from hydro_opt.files.inp.timers import hours_and_minutes, write_timers
 from hydro_opt.network.graph import Pipe
 from hydro_opt.network.operation import Times
 from hydro_opt.problem.billing import Prices
+from hydro_opt.problem.messages import RoutineNote
 from hydro_opt.problem.phrases import minutes
 from hydro_opt.problem.policies.policy import ControlPolicy, LevelRule, Timer
 from hydro_opt.problem.problem import Problem
@@ -67,7 +68,7 @@ def with_default_rule_step(model: InpFile, problem: Problem) -> tuple[bytes, lis
             "That is a tenth of the hydraulic step, which the user interface of EPANET 2.2 always "
             "takes."
         )
-    return edit.apply(), notes
+    return edit.apply(), list(map(RoutineNote, notes))
 
 
 def _new_prices(problem: Problem) -> dict[str, Prices]:

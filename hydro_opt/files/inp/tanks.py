@@ -1,21 +1,23 @@
-"""Changes to [TANKS] after which EPANET 2.3.5 neither loses water nor makes it up.
+"""Changes to [TANKS] after which EPANET neither loses water nor makes it up.
 
-It does so for two reasons. The head that it works out from a full tank's volume can fall a rounding
-error short of the top, so that the inlet never shuts: `round_tops` mends that in the last digits
-of a level. And it has no tolerance at a tank's limits: `with_shutting_curves` mends that.
+EPANET 2.3.5 does so for two reasons. The head that it works out from a full tank's volume can fall
+a rounding error short of the top, so that the inlet never shuts: `round_tops` mends that in the
+last digits of a level. And it has no tolerance at a tank's limits, which `with_shutting_curves`
+gives it.
 """
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import count
 
 from hydro_opt.epanet.tank_limits import cylinder, foot_in, shut_at_floor, shut_at_top
+from hydro_opt.files.inp.curves import curves_in
 from hydro_opt.files.inp.document import Document, InpLine, matches, number_in
 from hydro_opt.files.inp.editing import Edit, is_ours, remark_of
-from hydro_opt.network.curves import Points
+from hydro_opt.problem.messages import SeriousWarning
+from hydro_opt.problem.phrases import some
 
 # The places in a line of [TANKS].
 ELEVATION, INITIAL_LEVEL, MIN_LEVEL, MAX_LEVEL, DIAMETER, MIN_VOLUME, CURVE, OVERFLOW = range(1, 9)
@@ -66,13 +68,32 @@ def tank_lines(document: Document) -> Iterator[TankLine]:
             yield TankLine(line, *numbers)
 
 
-def curves_in(document: Document) -> dict[bytes, Points]:
-    """Return the points of each curve."""
-    points = defaultdict(list)
-    for line in document.lines("CURVES"):
-        if len(line.tokens) > 2:
-            points[line.tokens[0]].append((number_in(line.tokens[1]), number_in(line.tokens[2])))
-    return {name: tuple(each) for name, each in points.items()}
+def give_diameters(edit: Edit) -> list[str]:
+    """Give a diameter to each tank that has a volume curve and none. Warn of any other.
+
+    EPANET takes a tank of diameter 0 for a reservoir. With a curve, any diameter gives one result.
+    """
+    document, mended, endless = edit.document, list[str](), list[str]()
+    for tank in tank_lines(document):
+        if tank.diameter == 0 and tank.max_level > tank.min_level:
+            (mended if tank.curve else endless).append(document.show(tank.line.tokens[0]))
+            if tank.curve:
+                edit.replace(tank.line, tank.with_tokens({DIAMETER: b"1"}))
+    fault = "has a diameter of 0, so EPANET takes it for a reservoir that never runs out"
+    notes: list[str] = []
+    if endless:
+        notes.append(
+            SeriousWarning(
+                f"Tank {some(endless)} {fault}. Its water then costs nothing, and costs and "
+                "savings are wrong if it is a real tank. Give it a diameter or a volume curve."
+            )
+        )
+    if mended:
+        notes.append(
+            f"Tank {some(mended)} {fault}, in spite of its volume curve. It is given a diameter "
+            "of 1, so that the curve counts."
+        )
+    return notes
 
 
 def round_tops(edit: Edit, metric: bool) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from hydro_opt.network.graph import Network
+from hydro_opt.network.graph import Network, Pipe, Pump, Reservoir
 from hydro_opt.network.units import Unit
 from hydro_opt.problem.constraints.hydraulics import SoundRun
 from hydro_opt.problem.outputs import OutputBound
@@ -14,7 +14,7 @@ from hydro_opt.problem.violations import Violation, Violations
 
 
 class CutOff(SoundRun):
-    """EPANET serves a junction that has no source through closed links."""
+    """EPANET serves a junction that water cannot reach: through closed links, or at any loss."""
 
     kind = "demand.cut_off"
     title = "Every demand is met"
@@ -26,13 +26,17 @@ class CutOff(SoundRun):
     def check(
         self, run: SimulationResult, problem: Problem, timed: Collection[str], found: Violations
     ) -> None:
-        unit = problem.network.units.flow
+        unit, places = problem.network.units.flow, problem.network.node_index
         for junction, time, demand in _worst_first(run.cut_off, 0.0, problem):
+            when = problem.clock(time)
             message = (
-                f"Junction {junction} is cut off from every source at {problem.clock(time)}, "
+                f"Junction {junction} is cut off from every source at {when}, "
                 f"with a demand of {demand / unit.size:.4g} {unit.name}. "
                 "Keep the tank that feeds it from emptying, or a pump to it running."
             )
+            if bottleneck := run.bottlenecks.get(places[junction]):
+                cause = _of_bottleneck(places[junction], *bottleneck, problem.network)
+                message = f"Water cannot reach junction {junction} at {when}, {cause}"
             found.violate(Violation(self.kind, junction, time, demand, message))
 
 
@@ -43,6 +47,7 @@ class Shortfall(Constraint):
     title = CutOff.title
     noun = "junction"
     in_study = False
+    bounds_only = "unmet demand"
 
     def unit(self, element: str | None, network: Network) -> Unit:
         return Unit("%", 0.01)
@@ -68,6 +73,51 @@ class Shortfall(Constraint):
 
 
 CUT_OFF, SHORTFALL = CutOff(), Shortfall()
+
+
+def _of_bottleneck(junction: int, place: int, loss: float, flow: float, network: Network) -> str:
+    """Say why a junction with an open path to a source has no pressure, and what to check."""
+    link, length, unit = network.links[place], network.units.length, network.units.flow
+    elevation = network.junctions[junction].elevation
+    sources = network.nodes[len(network.junctions) :]
+    highest = max(node.head if isinstance(node, Reservoir) else node.elevation for node in sources)
+    if elevation - highest > max(loss, -CUT_OFF_PRESSURE / 2):
+        return (
+            f"as its elevation of {length.show(elevation, 0)} is far above every source. Check "
+            f"that it is in {length.name}."
+        )
+    if isinstance(link, Pipe):
+        kind, advice = "pipe", diameter_hint(link, network)
+    elif isinstance(link, Pump):
+        kind, advice = "pump", f"Check that its curve and the demands are both in {unit.name}."
+    else:
+        kind, advice = "valve", "Check its setting and its diameter."
+    return (
+        f"as the head loss in {kind} {link.id} would be {roughly(loss, length)} at a flow of "
+        f"{flow / unit.size:.4g} {unit.name}. {advice}"
+    )
+
+
+def roughly(value: float, unit: Unit, decimals: int = 0) -> str:
+    """Write an amount that may be absurdly large, with its unit."""
+    return unit.show(value, decimals) if value < 1e6 * unit.size else f"over a million {unit.name}"
+
+
+def diameter_hint(pipe: Pipe, network: Network) -> str:
+    """Say what to check in a pipe that loses far too much head."""
+    units = network.units
+    typed = pipe.diameter / units.diameter.size
+    start = f"Its diameter is {typed:g} {units.diameter.name}"
+    if typed < 0.01:
+        return f"{start}, which stands for a pipe that is yet to be sized."
+    if typed < 2:
+        return f"{start}, which looks as if it was typed in {'metres' if units.metric else 'feet'}."
+    if units.metric and typed <= 48:
+        return f"{start}, which looks as if it was typed in inches."
+    return (
+        f"{start} and its length {units.length.show(pipe.length, 0)}. Check those and its "
+        f"roughness, and that demands are in {units.flow.name}."
+    )
 
 
 def _worst_first(
