@@ -77,8 +77,8 @@ def write_epyt_model(source: EpytObject) -> tuple[str, bytes]:
 def _data_lines(document: Document) -> list[tuple[bytes, ...]]:
     names = {section.name for section in document.sections} - {*FREE_TEXT_SECTIONS, "REPORT"}
     lines = (line for name in sorted(names) for line in document.lines(name))
-    # A curve's kind is known only once the hydraulics have been opened.
-    return [line.tokens[: 3 if line.section == "CURVES" else None] for line in lines]
+    # A curve's kind and a pump's power depend on whether the hydraulics have been opened.
+    return [line.tokens[: 3 if line.section in ("CURVES", "PUMPS") else None] for line in lines]
 
 
 def _save(api: EpytObject, name: str) -> bytes:
