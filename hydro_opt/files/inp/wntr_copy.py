@@ -19,9 +19,9 @@ ELEMENT_SECTIONS = (
     *("DEMANDS", "EMITTERS", "STATUS", "PATTERNS", "CURVES", "LEAKAGE"),
 )
 OPERATION_SECTIONS = ("TIMES", "ENERGY", "CONTROLS", "RULES")
-# WNTR reads so many lines, or bytes, in about half a second. The choice of reader goes by size and
+# WNTR reads so many lines, or bytes, in well under a second. The choice of reader goes by size and
 # never by the clock, so that it is the same in every run.
-MOST_LINES, MOST_BYTES = 15_000, 5_000_000
+MOST_LINES, MOST_BYTES = 10_000, 3_000_000
 
 # The options that WNTR knows, by the letters that EPANET looks at in their first two words.
 _OPTIONS = {
