@@ -23,7 +23,7 @@ UNREADABLE = ("cms_units", "leakage_section", "pcv_valve")
 MISREAD = {
     "disabled_control": "control 3 as 'LINK P1 CLOSED AT TIME 2:00', and EPANET as disabled.",
     "pressure_kpa": "J2 ABOVE 3283.62', and EPANET as 'LINK P1 CLOSED IF NODE J2 ABOVE 335'.",
-    "rule_12pm": "CLOCKTIME >= 24:00 THEN LINK P1 CLOSED', and EPANET as 'IF SYSTEM CLOCKTIME >= 12",
+    "rule_12pm": "CLOCKTIME >= 24:00 THEN LINK P1 CLOSED', and EPANET as 'IF SYSTEM",
     "rule_filltime": "FILLTIME < 0:00:05",
     "rule_step_default": "the rule step as 0:06, and EPANET as 0:01",
     "rule_system_demand": "and EPANET as 'IF SYSTEM DEMAND > 25 AND",

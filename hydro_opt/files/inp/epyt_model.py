@@ -7,7 +7,7 @@ import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import chdir, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -87,6 +87,9 @@ def _save(api: EpytObject, name: str) -> bytes:
     with tempfile.TemporaryDirectory(prefix="hydro-opt-") as folder:
         path = Path(folder, "model.inp")
         api.ENsaveinpfile(str(path))
+        if not path.exists():  # on Windows, EPyT cannot open a path with a letter such as ü
+            with chdir(folder):
+                api.ENsaveinpfile(path.name)
         if api.errcode or not path.exists():
             raise InputError(
                 f"{name}: EPyT cannot save this model in {folder} (error {api.errcode})."
