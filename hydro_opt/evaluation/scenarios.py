@@ -115,13 +115,8 @@ class ScenarioWriter:
         self._scale_patterns(edit, lambda _: factors.round(6), times)
 
     def _write_start(self, edit: Edit, start: StartingLevels) -> None:
-        tanks = self._network.tanks
-        floors = start.floors or [0.0] * len(tanks)
-        levels = {
-            tank.id: max(floor, tank.min_level + start.share * (tank.max_level - tank.min_level))
-            for tank, floor in zip(tanks, floors, strict=True)
-        }
-        write_levels(edit, self._network, levels)
+        begun = start.applied_to(self._network).tanks
+        write_levels(edit, self._network, {tank.id: tank.initial_level for tank in begun})
 
     def _scale_patterns(self, edit: Edit, factors: Callable[[int], Floats], times: Times) -> None:
         """Multiply each demand pattern, hour by hour, by what `factors` gives for so many hours."""

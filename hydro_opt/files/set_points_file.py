@@ -5,9 +5,8 @@ import io
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -18,6 +17,7 @@ from hydro_opt.files.table.grid import END, START, Row, Table, words
 from hydro_opt.files.table.numbers import bare_number, read_numbers
 from hydro_opt.files.table.reader import frame_table, read_one
 from hydro_opt.files.table.stamps import parse_times
+from hydro_opt.files.table.units_row import gives_units, with_units
 from hydro_opt.network.graph import Link, Network, Pipe, Pump, Tank, Valve
 from hydro_opt.network.operation import DAY, HOUR
 from hydro_opt.network.units import FOOT
@@ -131,6 +131,8 @@ def is_set_points(source: object) -> bool:
     A folder whose last result was a schedule does not, even if an edited table was left in it.
     """
     if not isinstance(source, str | os.PathLike):
+        if getattr(source, "attrs", {}).get("time_unit") == "s":
+            return False  # a schedule's table, whose headings are ids
         return _heads_levels(_columns([str(each) for each in getattr(source, "columns", ())]))
     if os.path.isdir(source):
         return os.path.isfile(set_points_path(source)) and not recorded_horizon(
@@ -148,10 +150,15 @@ def read_set_points(source: "str | os.PathLike[str] | pd.DataFrame", network: Ne
     """Read a file, a result's folder or a table. Pumps come first, in the model's order."""
     if isinstance(source, str | os.PathLike):
         path = set_points_path(source)
-        return read_one(path, lambda table: _SetPointReader(_body(table), network).read())
+        return read_one(
+            path, lambda table: _SetPointReader(_body(table, network.link_index), network).read()
+        )
     index = [name for name in source.index.names if name is not None]
-    table = frame_table(source, "The table of set-points", index)
-    return _SetPointReader(_body(table), network).read()
+    ids = [name for name in ("link", "tank", "bypass_of") if name in source.columns]
+    known = {*network.link_index, *network.node_index}
+    own = {name: source[name].map(lambda c: guarded(c) if c in known else c) for name in ids}
+    table = frame_table(source.assign(**own), "The table of set-points", index)
+    return _SetPointReader(_body(table, network.link_index), network).read()
 
 
 def _role(heading: str) -> str | None:
@@ -182,15 +189,21 @@ def _heads_levels(columns: Mapping[str, object]) -> bool:
     return bool({"on_percent", "off_percent"} & columns.keys() or (levels and "tank" in columns))
 
 
-def _body(table: Table) -> Table:
+def _body(table: Table, links: Container[str] = ()) -> Table:
     """Return the rows under the headings. A row of units is taken into those."""
+
+    def names_a_link(row: Row) -> bool:
+        return len(row.filled) > 1 and row.cell(columns.get("link", [0])[0]) in links
+
     for number, row in enumerate(table.rows[:_MOST_TITLE_ROWS]):
         if _heads_levels(columns := _columns(row.cells)):
             units = table.rows[min(number + 1, len(table.rows) - 1)]
-            if units.cell(columns.get("link", [0])[0]) or re.search(r"\d", "".join(units.cells)):
-                return table.below(number + 1, row.cells)
-            both = zip_longest(row.cells, units.cells, fillvalue="")
-            return table.below(number + 2, [f"{a} ({b})" if b else a for a, b in both])
+            named = units.cell(columns.get("link", [0])[0]) or re.search(
+                r"\d", "".join(units.cells)
+            )
+            if names_a_link(units) or (named and not gives_units(units)):
+                return table.below(number + 1, row.cells, names_a_link)
+            return table.below(number + 2, with_units(row, units), names_a_link)
     raise InputError(
         f"{table.source} is no table of set-points, which is headed such as "
         "link,tank,from,to,on_level,off_level."

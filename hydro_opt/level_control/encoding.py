@@ -18,7 +18,8 @@ from hydro_opt.problem.problem import Problem
 
 # The least gap between an on level and its off level, as a share of the tank's range.
 LEAST_GAP = 0.05
-# In every band, some link starts while its tank is this share of its range above the reserve.
+# In every band, a link starts while its tank is still this share of its range above the reserve.
+# Of several links on one tank, one starts at twice that.
 _LAST_START = 0.02
 # An edge that may move does so by at most these seconds either way, in steps of the second.
 _EDGE_RANGE, _EDGE_STEP = 4 * HOUR, 1800
@@ -72,10 +73,9 @@ class ZoneEncoding:
         self.decisions, self._highest = tuple(decisions), highest
         self._tanks = {tank.id: tank for tank in problem.network.tanks}
         self._length, times = problem.network.units.length.size, problem.network.times
-        self._last_starts = {}
-        for tank in (self._tanks[d.tank or ""] for d in decisions):
-            on = min(reserve_share(tank, problem) + _LAST_START, highest[tank.id] - LEAST_GAP)
-            self._last_starts[tank.id] = self._level(tank, on), self._level(tank, on + LEAST_GAP)
+        self._reserves = {
+            d.link: reserve_share(self._tanks[d.tank or ""], problem) for d in decisions
+        }
         # A change of band can cut a run short. A stated limit then needs bands that prevent that.
         waits = {d.link: _stated_wait(d, problem) for d in decisions}
         guarded = any(waits.values()) and not layout.starts and layout.most >= 4
@@ -130,16 +130,23 @@ class ZoneEncoding:
         return TriggerBand(start, self._level(tank, on), self._level(tank, off), setting)
 
     def _protect_reserves(self, rows: list[list[TriggerBand]]) -> None:
-        """Raise a tank's highest on level to above its reserve, in each band where it is not.
+        """Raise the on levels to above the reserve, in each band where they are not.
 
         No draw may have taken the tank so low at that time of day, but a real day can.
         """
-        for tank, (on, off) in self._last_starts.items():
-            own = [row for d, row in zip(self.decisions, rows, strict=True) if d.tank == tank]
-            for place in range(len(own[0])):
-                if all((row[place].on or 0.0) < on for row in own):
-                    lead = own[0][place]
-                    own[0][place] = replace(lead, on=on, off=max(lead.off or 0.0, off))
+        for tank in dict.fromkeys(decision.tank for decision in self.decisions):
+            own = [(d, row) for d, row in zip(self.decisions, rows, strict=True) if d.tank == tank]
+            for place in range(len(rows[0])):
+                lead = np.argmax([row[place].on or 0.0 for _, row in own])
+                for number, (decision, row) in enumerate(own):
+                    margin = _LAST_START * (2 if number == lead and len(own) > 1 else 1)
+                    row[place] = self._raised(decision, row[place], margin)
+
+    def _raised(self, decision: Decision, band: TriggerBand, margin: float) -> TriggerBand:
+        tank = self._tanks[decision.tank or ""]
+        share = min(self._reserves[decision.link] + margin, self._highest[tank.id] - LEAST_GAP)
+        on, off = self._level(tank, share), self._level(tank, share + LEAST_GAP)
+        return replace(band, on=max(band.on or 0.0, on), off=max(band.off or 0.0, off))
 
     def _level(self, tank: Tank, share: float) -> float:
         """Return a level that is a short number in the model's unit."""
@@ -212,6 +219,29 @@ def guesses(
         yield moved(up, down)
     for spare, low, ahead in product((1, 99, 0), (0.4, 0.25, 0.12, 0.6), (0.6, 0.0)):
         yield afresh(low, ahead, spare)
+
+
+def following(problem: Problem, times: Floats, levels: Floats, is_open: Flags) -> LevelGuess:
+    """Return the levels that come closest to a schedule: those that it has while a link runs."""
+    network = problem.network
+    clock, held = (times + network.times.start_clock) % DAY, np.diff(times, append=times[-1])
+    columns = {tank.id: place for place, tank in enumerate(network.tanks)}
+
+    def guess(decision: Decision, band: DayBand) -> tuple[float, float]:
+        tank = network.tanks[column := columns[decision.tank or ""]]
+        shares = (levels[:, column] - tank.min_level) / (tank.max_level - tank.min_level)
+        within = np.flatnonzero(((clock - band.start) % DAY < band.end - band.start) & (held > 0))
+        if not len(within):
+            return 0.5, 0.8
+        runs = is_open[within, problem.decisions.index(decision)]
+        reached = shares[np.concatenate((within, within + 1))]
+        if (share := held[within] @ runs / held[within].sum()) < 0.1:
+            return float(reached.min()) - 0.12, float(reached.min()) - 0.02
+        if share > 0.9:
+            return float(reached.max()), float(reached.max()) + 0.1
+        return float(shares[within[runs]].min()), float(shares[within[runs] + 1].max())
+
+    return guess
 
 
 def reserve_share(tank: Tank, problem: Problem) -> float:

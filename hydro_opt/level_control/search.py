@@ -5,19 +5,18 @@ fit one draw. Their means are verified over whole fortnights, and only those tha
 """
 
 import logging
-import os
 import time
-from collections import deque
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from cmaes import CMA, SepCMA
+from cmaes import SepCMA
 
 from hydro_opt.driver.loop import Proposal, ProposalStream
 from hydro_opt.level_control import long_run
-from hydro_opt.level_control.encoding import BandLayout, DayBand, LevelGuess, ZoneEncoding, guesses
+from hydro_opt.level_control.encoding import BandLayout, ZoneEncoding, following, guesses
+from hydro_opt.level_control.evaluation_workers import EvaluationWorkers, Waiting, serve
 from hydro_opt.level_control.messages import EvaluationJob, SearchTexts, ZoneLayout, ZoneScores
 from hydro_opt.network.arrays import Flags, Floats
 from hydro_opt.network.operation import DAY
@@ -29,32 +28,36 @@ from hydro_opt.problem.scenario import NOMINAL, DailyDemand, Scenario, StartingL
 from hydro_opt.problem.violations import Violation
 from hydro_opt.workers.deadline import BudgetExhausted, Deadline
 from hydro_opt.workers.pool import WorkerPool
-from hydro_opt.workers.worker import Channel, Worker
 
 logger = logging.getLogger(__name__)
 
-T = TypeVar("T")
-# A step of the search. It yields None now and then, so that the driver stays in charge.
-Waiting = Generator[None, Any, T]
 # One vector for each zone.
 Point = tuple[Floats, ...]
 
-
-def _E(n: str, d: float) -> float:  # noqa: N802
-    return float(os.environ.get(n, d))
-
-
-TRAINING_DAYS = int(_E("TD", 4))
-_FIRST_STEP_SIZE = _E("SIG", 0.1)
+TRAINING_DAYS = 4
+# The step sizes of the first stage and of the last, as shares of a tank's range.
+_STEP_SIZES = 0.12, 0.05
+_GENERATIONS_A_STAGE, _MOST_STAGES = 45, 8
+# A mean has drifted if it is dearer than the best point by this share.
+_DRIFT = 0.01
+# A point's cost is its mean in so many of the trials.
+_COSTED = 3
+# A point is verified under one new draw for each so many runs that the budget allows.
+_RUNS_A_NEW_DRAW, _MOST_NEW_DRAWS = 600, 10
 # A zone's strategy counts its neighbours' merit with this weight, beside its own.
-_NEIGHBOURS = _E("NB", 0.5)
-# Beyond so many variables, a strategy learns no correlations.
-_MOST_CORRELATED = _E("MC", 0)
-_FIRST_PENALTY, _PENALTY_GROWTH, _PENALTY_DECAY = _E("PEN", 3.0), 1.15, 0.97
-# In training, a tank first keeps this share of its volume above its reserve.
-_FIRST_BUFFER = _E("BUF", 0.015)
+_NEIGHBOURS = 0.5
+# A penalty is a multiple of what the dearest m3 might cost.
+_FIRST_PENALTY, _PENALTY_RANGE, _PENALTY_GROWTH, _PENALTY_DECAY = 3.0, (1.0, 20.0), 1.15, 0.97
+_OUTSIDE_PENALTY = 0.02
+# In training, a tank keeps at least this share of its volume above its reserve, and a pressure
+# these metres above its minimum.
+_FIRST_BUFFER, _FIRST_PRESSURE_BUFFER = 0.015, 0.03
+# The shares of the generations that meet three high days, and that begin where tanks settled.
+_HIGH_DEMAND, _SETTLED_START = 0.4, 0.7
+# A settled start is at least this share of a tank's range above its reserve.
+_SETTLED_MARGIN = 0.04
 # The shares of the budget for verifying, and for replays before the last.
-_VERIFYING, _REPLAYING = _E("VER", 0.15), 0.1
+_VERIFYING, _REPLAYING = 0.15, 0.1
 _GUESSING, _GUESSES_AT_ONCE = 0.16, 4
 _TIMEOUT, _NODES_A_SECOND = 120.0, 10
 
@@ -83,87 +86,13 @@ def search_set_points(
     """Propose ever cheaper set-points until the time or the work is spent."""
     timeout = _TIMEOUT + len(task.problem.network.nodes) / _NODES_A_SECOND
     with WorkerPool(timeout=timeout) as pool:
-        evaluations = _Evaluations(pool, task, Deadline(deadline), work_limit)
+        workers = [pool.start(serve, task.problem, task.texts) for _ in range(task.workers)]
+        evaluations = EvaluationWorkers(pool, workers, Deadline(deadline), work_limit)
         try:
             zones: ZoneLayout = yield from evaluations.one("zone_layout")
         except BudgetExhausted:
             return
         yield from _Evolution(task, evaluations, zones).run()
-
-
-def _serve(channel: Channel, problem: Problem, texts: SearchTexts) -> None:
-    # Only the workers load the compiler and the EPANET library.
-    from hydro_opt.level_control.zone_evaluator import ZoneEvaluator
-
-    evaluator = ZoneEvaluator(problem, texts)
-    while True:
-        _, (number, method, arguments) = channel.inbox.get()
-        channel.send("answer", (number, getattr(evaluator, method)(*arguments)))
-
-
-class _Evaluations:
-    """The workers, and the budget that they spend. Answers do not depend on who gives them."""
-
-    def __init__(
-        self, pool: WorkerPool, task: SetPointTask, deadline: Deadline, work_limit: int | None
-    ) -> None:
-        self._pool, self.deadline, self._work_limit = pool, deadline, work_limit
-        self._began, self.solves, self._number = time.monotonic(), 0.0, 0
-        self._workers = [pool.start(_serve, task.problem, task.texts) for _ in range(task.workers)]
-        self._queued = dict.fromkeys(self._workers, 0)
-
-    @property
-    def spent(self) -> float:
-        """The share of the budget that has gone."""
-        shares = [self.solves / self._work_limit if self._work_limit else 0.0]
-        if self.deadline.until is not None:
-            whole = max(self.deadline.until - self._began, 1e-9)
-            shares.append((time.monotonic() - self._began) / whole)
-        return max(shares)
-
-    def affordable(self, solves: float, seconds_a_solve: float) -> float:
-        """Estimate how many runs of so many solves the whole budget allows."""
-        counts = [self._work_limit / solves] if self._work_limit else []
-        if self.deadline.until is not None:
-            seconds = (self.deadline.until - self._began) * len(self._workers)
-            counts.append(seconds / seconds_a_solve / solves)
-        return min(counts)
-
-    def one(self, method: str, *arguments: object) -> Waiting[Any]:
-        """Call one of the evaluator's methods in a worker."""
-        return (yield from self._call([(method, arguments)]))[0]
-
-    def of(self, jobs: Sequence[EvaluationJob]) -> Waiting[list[ZoneScores]]:
-        """Evaluate some jobs, or raise `BudgetExhausted` at the deadline."""
-        scores: list[ZoneScores] = yield from self._call([("evaluate", (job,)) for job in jobs])
-        self.solves += sum(each.solves for each in scores)
-        return scores
-
-    def _call(self, calls: Sequence[tuple[str, tuple[object, ...]]]) -> Waiting[list[Any]]:
-        first, self._number = self._number, self._number + len(calls)
-        waiting, answers = deque(enumerate(calls, first)), dict[int, Any]()
-        heard = time.monotonic()
-        while len(answers) < len(calls):
-            self.deadline.check()
-            while waiting and (worker := self._free(len(waiting))):
-                number, call = waiting.popleft()
-                self._queued[worker] += 1
-                self._pool.send(worker, "call", (number, *call))
-            if message := self._pool.receive():
-                self._queued[message.worker] -= 1
-                if not self._queued[message.worker]:
-                    self._pool.suspend_timeout(message.worker)
-                if message.value[0] >= first:
-                    answers[message.value[0]] = message.value[1]
-            if time.monotonic() > heard + 0.1:
-                yield None
-                heard = time.monotonic()
-        return [answers[number] for number in sorted(answers)]
-
-    def _free(self, waiting: int) -> Worker | None:
-        """Return a worker to send a job to. Each has a second one queued, but for the last few."""
-        worker = min(self._workers, key=self._queued.__getitem__)
-        return worker if self._queued[worker] < 1 + (waiting > len(self._workers)) else None
 
 
 @dataclass(frozen=True)
@@ -175,7 +104,9 @@ class _Verified:
 class _Evolution:
     """The strategies, their penalties and buffers, and the verified points, the cheapest last."""
 
-    def __init__(self, task: SetPointTask, evaluations: _Evaluations, zones: ZoneLayout) -> None:
+    def __init__(
+        self, task: SetPointTask, evaluations: EvaluationWorkers, zones: ZoneLayout
+    ) -> None:
         self._task, self._evaluations, self._zones = task, evaluations, zones
         problem, self._random = task.problem, np.random.default_rng([task.seed, long_run.TRAINING])
         self._encodings = [
@@ -192,18 +123,19 @@ class _Evolution:
         # The last penalty is that of what belongs to no zone.
         self._penalties = np.full(len(zones.links) + 1, _FIRST_PENALTY)
         self._tank_buffers = _FIRST_BUFFER * zones.capacities
-        self._pressure_buffers = np.full(zones.pressure_zones, _E("PB", 0.03))
+        self._pressure_buffers = np.full(zones.pressure_zones, _FIRST_PRESSURE_BUFFER)
         starts = {each.change(StartingLevels) for each in problem.scenarios}
         self._starts = sorted(filter(None, starts), key=lambda start: start.share)
         trials = long_run.trial_scenarios(problem, task.error, task.seed, long_run.VERIFICATION)
-        self._trials = [s for s in trials if s.change(StartingLevels) in (None, *self._starts)]
+        self._trials = [NOMINAL]
+        self._trials += [s for s in trials if s.change(StartingLevels) in (None, *self._starts)]
         self._trials += [s for s in problem.scenarios if 0 < (s.step or 0) < long_run.SHORT_STEP]
         self._verified: list[_Verified] = []
         self._proposed: set[SetPoints] = set()
         self._held: list[Floats | None] = [None] * len(zones.links)
         self._closest: Point | None = None
         self._verifying, self._replaying, self._replay_seconds = 0.0, 0.0, task.replay_seconds
-        self._accepted = False
+        self._accepted, self._new_draws = False, 0
         self._settled: StartingLevels | None = None
 
     def run(self) -> ProposalStream[ControlPolicy | None]:
@@ -222,42 +154,50 @@ class _Evolution:
             yield Proposal(self._decode(self._closest))
 
     def _evolve(self, start: Point, solves: float) -> ProposalStream[ControlPolicy | None]:
+        """Run the strategies in stages, each with a smaller step size than the last.
+
+        Under a new draw in each generation, a strategy's own step size does not shrink, and its
+        mean can drift. So a stage that ends dearer than the best point is followed from that.
+        """
         evaluations = self._evaluations
         runs = evaluations.affordable(solves, self._zones.seconds_a_solve)
-        size = int(_E("POP", 2 * round(np.clip(runs**0.5 / 8, 4, 16))))
+        size = 2 * round(float(np.clip(runs**0.5 / 8, 4, 16)))
+        stages = int(np.clip(runs / size // _GENERATIONS_A_STAGE, 1, _MOST_STAGES))
         logger.info("About %.0f runs are affordable, in generations of %d.", runs, size)
-        strategies = [
-            (CMA if len(mean) <= _MOST_CORRELATED else SepCMA)(
-                mean.copy(),
-                _FIRST_STEP_SIZE,
-                seed=int(self._random.integers(2**31)),
-                population_size=size,
-            )
-            for mean in start
+        self._new_draws = min(int(runs // _RUNS_A_NEW_DRAW), _MOST_NEW_DRAWS)
+        ends = np.linspace(evaluations.spent, 1, stages + 1)[1:]
+        for end, step_size in zip(ends, np.geomspace(*_STEP_SIZES, stages), strict=True):
+            seeds = self._random.integers(2**31, size=len(start)).tolist()
+            strategies = [
+                SepCMA(mean.copy(), step_size, seed=seed, population_size=size)
+                for mean, seed in zip(start, seeds, strict=True)
+            ]
+            cost = -np.inf
+            while (spent := evaluations.spent) < end:
+                yield from self._generation(strategies)
+                start = tuple(strategy.mean.copy() for strategy in strategies)
+                # The late means are the best, so most of the verifying is left for them.
+                if self._verifying < _VERIFYING * spent**2:
+                    cost = yield from self._verify(start)
+                if self._worth_a_replay(spent):
+                    yield from self._propose()
+            best = self._verified[-1] if self._verified else None
+            if best and cost > best.cost + _DRIFT * abs(best.cost):
+                start = best.point
+            logger.debug("A stage ends at a cost of %.6g.", cost)
+
+    def _generation(self, strategies: Sequence[SepCMA]) -> Waiting[None]:
+        """Run a sample of all zones' strategies under one new draw, and update each."""
+        points = [
+            tuple(each.ask() for each in strategies) for _ in range(strategies[0].population_size)
         ]
-        generation = 0
-        while (spent := evaluations.spent) < 1:
-            generation += 1
-            points = [tuple(each.ask() for each in strategies) for _ in range(size)]
-            scenario = self._training_scenario(generation)
-            scores = yield from evaluations.of([self._job(p, scenario, True) for p in points])
-            merits = np.array([self._merits(*pair) for pair in zip(points, scores, strict=True)])
-            for zone, strategy in enumerate(strategies):
-                strategy.tell([(p[zone], m[zone]) for p, m in zip(points, merits, strict=True)])
-            self._adapt_penalties(scores, merits)
-            self._settle(scores[int(merits.sum(axis=1).argmin())])
-            # The late means are the best, so most of the verifying is left for them.
-            if self._verifying < _VERIFYING * spent**2:
-                mean = tuple(strategy._mean.copy() for strategy in strategies)
-                logger.debug(
-                    "Generation %d. sig %s pen %s",
-                    generation,
-                    [round(float(s._sigma), 3) for s in strategies],
-                    self._penalties.round(1),
-                )
-                yield from self._verify(mean)
-            if self._worth_a_replay(spent):
-                yield from self._propose()
+        scenario = self._training_scenario()
+        scores = yield from self._evaluations.of([self._job(p, scenario, True) for p in points])
+        merits = np.array([self._merits(*pair) for pair in zip(points, scores, strict=True)])
+        for zone, strategy in enumerate(strategies):
+            strategy.tell([(p[zone], m[zone]) for p, m in zip(points, merits, strict=True)])
+        self._adapt_penalties(scores, merits)
+        self._settle(scores[int(merits.sum(axis=1).argmin())])
 
     def _best_guess(self) -> Waiting[tuple[Point, float]]:
         """Return each zone's best first guess, and the solves of a training run."""
@@ -277,11 +217,11 @@ class _Evolution:
             if len(scores) == len(points) and not timers_tried:
                 timers_tried = True
                 if optimum := (yield from evaluations.one("timer_optimum", task.seed)):
-                    guess = _following(task.problem, *optimum)
+                    guess = following(task.problem, *optimum)
                     points.append(tuple(zone.encode(guess) for zone in self._encodings))
         points = points[: len(scores)]
         merits = np.array([self._merits(*pair) for pair in zip(points, scores, strict=True)])
-        logger.debug("The guesses cost %s.", [(round(s.cost, 1), s.holds) for s in scores])
+        logger.debug("Of %d guesses, %d hold.", len(scores), sum(s.holds for s in scores))
         best = tuple(points[row][zone] for zone, row in enumerate(merits.argmin(axis=0)))
         self._closest = best
         best = self._closest = yield from self._link_by_link(best, points, scenario)
@@ -305,16 +245,15 @@ class _Evolution:
             scores = yield from self._evaluations.of([self._job(p, scenario, True) for p in tried])
             merits = np.array([self._merits(*pair) for pair in zip(tried, scores, strict=True)])
             best = tuple(tried[row][zone] for zone, row in enumerate(merits.argmin(axis=0)))
-            logger.debug("Turn %d: %.6g %s", turn, scores[0].cost, merits.argmin(axis=0))
         return best
 
-    def _verify(self, point: Point, adapt: bool = True) -> Waiting[None]:
-        """Keep a point if it holds over whole fortnights and is the cheapest that does.
+    def _verify(self, point: Point, adapt: bool = True) -> Waiting[float]:
+        """Keep a point if it holds over whole fortnights and is the cheapest. Return its cost.
 
         If only some zones fail, those are given their last verified tables, and it is tried again.
         """
         began = self._evaluations.spent
-        failed = yield from self._try(point, adapt)
+        cost, failed = yield from self._try(point, adapt)
         self._held = [
             old if bad else new for new, old, bad in zip(point, self._held, failed, strict=True)
         ]
@@ -325,51 +264,50 @@ class _Evolution:
             if any(old is not new for old, new in zip(mixed, point, strict=True)):
                 yield from self._try(mixed, False)
         self._verifying += self._evaluations.spent - began
+        return cost
 
-    def _try(self, point: Point, adapt: bool) -> Waiting[Flags]:
-        """Return the zones in which a point misses a limit. The costlier runs are made last."""
+    def _try(self, point: Point, adapt: bool) -> Waiting[tuple[float, Flags]]:
+        """Return a point's mean cost in the first trials, and the zones in which it fails.
+
+        The other trials are only made for a point that is the cheapest. Some are under new draws,
+        so that no point is kept for suiting the usual ones.
+        """
         best = self._verified[-1].cost if self._verified else np.inf
-        cost = np.inf
-        for scenarios in ([NOMINAL, self._trials[0]], self._trials[1:]):
-            scores = yield from self._evaluations.of(
-                [self._job(point, s, False) for s in scenarios]
+        first, others = self._trials[:_COSTED], self._trials[_COSTED:]
+        scores = yield from self._evaluations.of([self._job(point, s, False) for s in first])
+        cost = float(np.mean([each.cost for each in scores]))
+        if cost < best and all(each.holds for each in scores):
+            others += [self._new_draw() for _ in range(self._new_draws)]
+            scores += yield from self._evaluations.of([self._job(point, s, False) for s in others])
+        failed: Flags = ~np.all([each.feasible for each in scores], axis=0)
+        if not all(each.holds for each in scores):
+            logger.debug(
+                "Levels that cost %.6g fail in zones %s, with %.3g m3 and %.3g m to spare.",
+                cost,
+                np.flatnonzero(failed),
+                min(each.tank_slack.min() for each in scores),
+                min(each.pressure_slack.min(initial=np.inf) for each in scores),
             )
-            cost = scores[0].cost if cost == np.inf else cost
-            if not all(each.holds for each in scores):
-                failed: Flags = ~np.all([each.feasible for each in scores], axis=0)
-                logger.debug(
-                    "Levels that cost %.6g fail in zones %s. %s",
-                    cost,
-                    np.flatnonzero(failed),
-                    [
-                        (
-                            s.shared_infeasibility,
-                            s.tank_slack.min().round(),
-                            s.pressure_slack.min().round(2),
-                            s.infeasibility.round(),
-                        )
-                        for s in scores
-                    ],
-                )
-                if adapt:
-                    self._closest = point
-                    self._be_more_cautious(scores, failed)
-                return failed
-            if cost >= best:
-                logger.debug("Levels that cost %.6g are no better.", cost)
-                break
-        else:
+            self._closest = point if adapt else self._closest
+        elif cost < best:
             logger.info("Verified set-points that cost %.6g a day.", cost)
             self._verified.append(_Verified(point, cost))
-        return np.zeros(len(point), dtype=bool)
+        if adapt:
+            self._adapt_buffers(scores, failed)
+        return cost, failed
 
-    def _be_more_cautious(self, scores: Sequence[ZoneScores], failed: Flags) -> None:
-        """Widen the buffers of what was missed, and raise the penalties of its zones."""
+    def _adapt_buffers(self, scores: Sequence[ZoneScores], failed: Flags) -> None:
+        """Widen the buffers of what was missed, and raise the penalties of its zones.
+
+        A tank's buffer narrows again if the tank has water to spare.
+        """
         capacities = self._zones.capacities
-        below = -np.min([each.tank_slack for each in scores], axis=0)
-        step = np.minimum(0.5 * below + 0.003 * capacities, 0.02 * capacities)
-        self._tank_buffers = self._tank_buffers + np.where(below > 0, step, 0.0)
-        lacking = -np.min([each.pressure_slack for each in scores], axis=0)
+        spare = np.stack([each.tank_slack for each in scores]).min(axis=0)
+        wider = np.minimum(0.003 * capacities - 0.5 * spare, 0.02 * capacities)
+        narrower = 0.25 * (spare - _FIRST_BUFFER * capacities).clip(min=0)
+        buffers = self._tank_buffers + np.where(spare < 0, wider, -narrower)
+        self._tank_buffers = np.maximum(buffers, _FIRST_BUFFER * capacities)
+        lacking = -np.stack([each.pressure_slack for each in scores]).min(axis=0)
         self._pressure_buffers = self._pressure_buffers + np.where(
             lacking > 0, (0.02 + 0.5 * lacking).clip(max=0.1), 0.0
         )
@@ -409,25 +347,22 @@ class _Evolution:
 
     def _settle(self, scores: ZoneScores) -> None:
         """Begin later runs where a good one ended, so that slow tanks are seen as they settle."""
-        problem = self._task.problem
-        lowest = long_run.starting_at(0.0, problem).floors
-        highest = [0.98 * tank.max_level + 0.02 * tank.min_level for tank in problem.network.tanks]
-        levels = np.minimum(
-            np.maximum(
-                scores.final_levels,
-                np.array(lowest)
-                - _E("FL", 0.06)
-                * np.array([t.max_level - t.min_level for t in problem.network.tanks]),
-            ),
-            highest,
-        )
-        self._settled = StartingLevels(0.0, tuple(levels.round(4).tolist()))
+        problem, levels = self._task.problem, []
+        for tank, level in zip(problem.network.tanks, scores.final_levels.tolist(), strict=True):
+            depth = tank.max_level - tank.min_level
+            lowest = problem.tanks[tank.id].lowest + _SETTLED_MARGIN * depth
+            levels.append(round(min(max(level, lowest), tank.max_level - 0.02 * depth), 4))
+        self._settled = StartingLevels(0.0, tuple(levels))
 
-    def _training_scenario(self, generation: int) -> Scenario:
+    def _new_draw(self) -> Scenario:
+        seed = self._task.seed, long_run.VERIFICATION, int(self._random.integers(3, 2**31))
+        return Scenario((long_run.drawn_days(self._task.error, seed, ""),))
+
+    def _training_scenario(self) -> Scenario:
         task, random = self._task, self._random
-        seed = task.seed, long_run.TRAINING, generation
+        seed = task.seed, long_run.TRAINING, int(random.integers(2**31))
         demand = long_run.drawn_days(task.error, seed, "", TRAINING_DAYS)
-        if random.random() < _E("HI", 0.4):
+        if random.random() < _HIGH_DEMAND:
             high = [1 + task.error] * 3
             factors = (
                 (*high, demand.factors[0]) if random.random() < 0.3 else (demand.factors[0], *high)
@@ -435,7 +370,7 @@ class _Evolution:
             demand = replace(demand, factors=factors)
         days = task.problem.duration // DAY - TRAINING_DAYS
         demand = replace(demand, first_day=int(random.integers(min(days, 7))))
-        if self._settled and random.random() < _E("SET", 0.7):
+        if self._settled and random.random() < _SETTLED_START:
             return Scenario((demand, self._settled))
         start = int(random.integers(len(self._starts) + 1))
         return Scenario((demand, *self._starts[start : start + 1]))
@@ -448,7 +383,7 @@ class _Evolution:
         # Beyond the bounds nothing changes, so only this keeps a mean from drifting away.
         outside = np.array([((each - each.clip(0, 1)) ** 2).sum() for each in point])
         scale = self._weights @ np.abs(scores.costs) + abs(scores.shared_cost)
-        return np.asarray(self._weights @ own + shared + _E("OUT", 0.02) * scale * outside)
+        return np.asarray(self._weights @ own + shared + _OUTSIDE_PENALTY * scale * outside)
 
     def _adapt_penalties(self, scores: Sequence[ZoneScores], merits: Floats) -> None:
         """Raise the penalty of a zone whose better candidates mostly miss a limit, or lower it."""
@@ -456,7 +391,7 @@ class _Evolution:
         ranks = np.argsort(np.column_stack((merits, merits.sum(axis=1))), axis=0)
         better = np.take_along_axis(missed, ranks[: max(2, len(scores) // 4)], axis=0).mean(axis=0)
         factors = np.where(better > 0.5, _PENALTY_GROWTH, _PENALTY_DECAY)
-        self._penalties = (self._penalties * factors).clip(_E("PMIN", 1.0), _E("PMAX", 100.0))
+        self._penalties = (self._penalties * factors).clip(*_PENALTY_RANGE)
 
     def _job(self, point: Point, scenario: Scenario, training: bool) -> EvaluationJob:
         buffers = self._tank_buffers, self._pressure_buffers
@@ -470,26 +405,3 @@ class _Evolution:
     def _precedence(self, decision: Decision) -> float:
         """The link that starts at the highest level today leads."""
         return -self._task.usual.get(decision.link, (0.0, 0.0))[0]
-
-
-def _following(problem: Problem, times: Floats, levels: Floats, is_open: Flags) -> LevelGuess:
-    """Return the levels that come closest to a schedule: those that it has while a link runs."""
-    network = problem.network
-    clock, held = (times + network.times.start_clock) % DAY, np.diff(times, append=times[-1])
-    columns = {tank.id: place for place, tank in enumerate(network.tanks)}
-
-    def guess(decision: Decision, band: DayBand) -> tuple[float, float]:
-        tank = network.tanks[column := columns[decision.tank or ""]]
-        shares = (levels[:, column] - tank.min_level) / (tank.max_level - tank.min_level)
-        within = np.flatnonzero(((clock - band.start) % DAY < band.end - band.start) & (held > 0))
-        if not len(within):
-            return 0.5, 0.8
-        runs = is_open[within, problem.decisions.index(decision)]
-        reached = shares[np.concatenate((within, within + 1))]
-        if (share := held[within] @ runs / held[within].sum()) < 0.1:
-            return float(reached.min()) - 0.12, float(reached.min()) - 0.02
-        if share > 0.9:
-            return float(reached.max()), float(reached.max()) + 0.1
-        return float(shares[within[runs]].min()), float(shares[within[runs] + 1].max())
-
-    return guess

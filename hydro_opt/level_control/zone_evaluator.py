@@ -52,6 +52,8 @@ _SECONDS_A_SWITCH = 600.0
 # In training, the mean number of starts stays this far under its limit.
 _SPARE_STARTS = 0.25
 _KEPT_SIMULATORS = 6
+# A run that is shorter than a default is charged this share of the value of that water.
+_DEFAULT_PENALTY = 0.3
 
 
 def tanks_fed(problem: Problem, inp: bytes) -> dict[str, str]:
@@ -200,6 +202,8 @@ class ZoneEvaluator(Evaluator):
         buffered = tanks, pressures + self.typical_flow * HOUR * np.fmin(worst, 2.0)
         starts, switching = self._switching(rows, job, duration)
         costs, shared = self._costs(rows, run, DAY if job.training else 0, starts)
+        if job.training:
+            costs += _DEFAULT_PENALTY * self.water_value * switching[2] * DAY / duration
         charges = (
             meter.charge(peak) for meter, peak in zip(self.prices.meters, peaks, strict=True)
         )
@@ -286,27 +290,31 @@ class ZoneEvaluator(Evaluator):
         return own, float(pumps.sum() + lost.sum() + wear.sum() + water - own.sum())
 
     def _switching(self, rows: Floats, job: EvaluationJob, duration: int) -> tuple[Floats, Floats]:
-        """Return each link's starts, and each zone's infeasibility as it is and with a margin."""
+        """Return each link's starts, and three rows of each zone's infeasibility.
+
+        They are that as it is, that with a margin, and that of the runs and rests which are only
+        shorter than a default. Acceptance allows those, so they are merely charged for in training.
+        """
         times, steps, problem = rows[:, TIME], rows[:, STEP], self._whole_problem
         is_open = rows[:, self.columns.states][:, : len(self.switches)] != CLOSED
         changed, flows = is_open[1:] != is_open[:-1], rows[:, self.columns.link_flows]
         # Twice the flow below which acceptance calls a pump idle.
         least = 2 * np.fmax(FLOW_NOISE, LEAST_SHARE * flows.max(axis=0))
         idling = is_open & (flows < least) & (steps > 0)[:, None]
-        starts, seconds = np.zeros(len(self.switches)), np.zeros((2, len(self.switches)))
+        starts, seconds = np.zeros(len(self.switches)), np.zeros((3, len(self.switches)))
         triggers = {trigger.link: trigger for trigger in job.set_points.triggers}
         for place, decision in enumerate(problem.decisions):
             at = np.flatnonzero(changed[:, place]) + 1
             opens = is_open[at, place]
             begun = np.append(times[at[opens]], [0.0] * int(is_open[0, place]))
             starts[place] = len(begun)
-            short = self._too_short(decision, triggers[decision.link], times[at], opens)
+            short, brief = self._too_short(decision, triggers[decision.link], times[at], opens)
             excess = [
                 self._excess(decision, begun, duration, spare) for spare in (0, _SPARE_STARTS)
             ]
-            seconds[:, place] = _SECONDS_A_SWITCH * (short + np.array(excess))
+            seconds[:, place] = _SECONDS_A_SWITCH * np.append(short + np.array(excess), brief)
             if decision.link in self._pump_ids and (idle := idling[:, place]).any():
-                seconds[:, place] += steps[idle].sum() + _SECONDS_A_SWITCH
+                seconds[:2, place] += steps[idle].sum() + _SECONDS_A_SWITCH
         return starts, self.typical_flow * seconds @ self._of_links.T
 
     def _excess(self, decision: Decision, starts: Floats, duration: int, spare: float) -> float:
@@ -323,22 +331,24 @@ class ZoneEvaluator(Evaluator):
 
     def _too_short(
         self, decision: Decision, trigger: LevelTrigger, times: Floats, opens: Flags
-    ) -> float:
-        """Count the short runs and rests. A default limit excuses one that a new band ends."""
+    ) -> tuple[float, float]:
+        """Count the runs and rests that are under a stated limit, and those under a default.
+
+        A default excuses one that a new band ends.
+        """
         limits = np.where(opens[:-1], decision.min_on, decision.min_off)
-        short = np.diff(times) < limits
-        if not short.any():
-            return 0.0
-        problem, count = self._whole_problem, 0.0
+        lengths, stated, default = np.diff(times), 0.0, 0.0
+        problem = self._whole_problem
         clock, edges = problem.network.times, [0] * bool(trigger.weekend_bands)
         edges += [band.start for bands in trigger.tables.values() for band in bands]
-        for place in np.flatnonzero(short).tolist():
+        for place in np.flatnonzero(lengths < limits).tolist():
             kind = (PUMP_MIN_ON if opens[place] else PUMP_MIN_OFF).kind
-            end = times[place + 1] + clock.start_clock
-            at_an_edge = any((end - edge) % DAY <= clock.rule_step for edge in edges)
-            if (kind, decision.link) in problem.stated or not at_an_edge:
-                count += 1.5 - (times[place + 1] - times[place]) / limits[place]
-        return count
+            end, weight = times[place + 1] + clock.start_clock, 1.5 - lengths[place] / limits[place]
+            if (kind, decision.link) in problem.stated:
+                stated += weight
+            elif all((end - edge) % DAY > clock.rule_step for edge in edges):
+                default += weight
+        return stated, default
 
 
 def _as_text(lines: list[list[str]]) -> str:

@@ -39,7 +39,7 @@ def test_a_demand_charge_is_paid_once_in_each_of_the_studys_horizons(fortnights)
 
 
 def test_todays_timers_are_costed_as_on_their_first_days(fortnights):
-    text = changed(("TIME 20", "TIME 18.5"))
+    text = changed(("TIME 20", "TIME 18.5"), ("6 20 0", "6 40 0"))  # the tank never fills
     daily = changed(("AT TIME", "AT CLOCKTIME"), ("Duration 24", "Duration 336"), text=text)
     (cost,), _ = energy_report(daily.encode())
     assert fortnights.check(STEADY, text).baseline.bill.cost == pytest.approx(cost, rel=1e-5)
@@ -131,7 +131,7 @@ def test_a_reserve_is_eased_for_a_tank_that_starts_below_it_unless_it_is_stated(
 
 def test_a_reserve_is_eased_to_what_a_weak_pump_can_keep(fortnights):
     # The pump falls behind by day, whatever its levels.
-    text = changed(("HC 40 45", "HC 25 45"), ("6 20 0", "6 5.9 0"), text=ON_LEVELS)
+    text = changed(("HC 40 45", "HC 19 45"), ("6 20 0", "6 5.9 0"), text=ON_LEVELS)
     full = table((0, 0.5 + 0.75 * 5.5, 0.5 + 0.93 * 5.5))
     outcome = fortnights.check(full, text, pumps={"max_starts": 24})
     assert outcome.accepted
