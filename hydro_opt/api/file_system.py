@@ -177,7 +177,7 @@ def put_files(folder: Path, files: Mapping[str, bytes], aside: Iterable[str]) ->
                 _patiently(step)
         raise
     finally:
-        _remove_staging(staging)
+        shutil.rmtree(staging, ignore_errors=True)
 
 
 def staging_folders(folder: Path) -> list[Path]:
@@ -195,7 +195,7 @@ def clear_staging(folder: Path, names: Collection[str]) -> None:
             if is_dead and all(
                 each.name.removeprefix(_BACKUP) in names and each.is_file() for each in entries
             ):
-                _remove_staging(staging)
+                shutil.rmtree(staging, ignore_errors=True)
 
 
 def _new_staging(folder: Path) -> Path:
@@ -204,21 +204,13 @@ def _new_staging(folder: Path) -> Path:
     return staging
 
 
-def _remove_staging(staging: Path) -> None:
-    if sys.platform == "win32":
-        with suppress(OSError):
-            for path in staging.iterdir():
-                path.chmod(0o666)  # the copy of a read-only file is read-only too
-    shutil.rmtree(staging, ignore_errors=True)
-
-
 def _duplicate(path: Path, copy: Path) -> None:
     """Copy a file, without taking room if it can be done. On Windows a link would share locks."""
     if sys.platform != "win32":
         with suppress(OSError, NotImplementedError):
             os.link(path, copy, follow_symlinks=False)
             return
-    shutil.copy2(path, copy, follow_symlinks=False)
+    shutil.copyfile(path, copy, follow_symlinks=False)
 
 
 def _discard(path: Path) -> None:
