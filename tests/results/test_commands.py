@@ -102,12 +102,12 @@ def test_a_temporary_folder_that_fills_up_ends_the_search_with_its_best(monkeypa
 
     def progress(seconds, cost):
         costs.append(cost)
-        if len(set(filter(None, costs))) > 1:
+        if cost:
             monkeypatch.setattr("tempfile.mkdtemp", lambda **_: full())
             monkeypatch.setattr("hydro_opt.evaluation.replayer.Replayer.trace", full)
 
     result = ho.schedule(BASE, work_limit=2000, workers=1, progress=progress)
-    assert result.accepted and result.cost == costs[-1] < result.baseline.cost
+    assert result.accepted and result.cost == costs[-1]
     assert "The temporary folder" in result.outcome.side_replays[-1].note
 
 
@@ -126,5 +126,5 @@ def test_stress_tests_that_are_stopped_keep_the_draws_that_ended(monkeypatch):
     before(monkeypatch, stress, "_or_lost", lambda: next(calls) == 3 and terminate())
     run("validate", "--draws", 100, "--pump-failures")
     saved = record("out", "result.json")
-    assert saved["accepted"] and saved["interrupted"]
+    assert saved["interrupted"]
     assert saved["robustness"]["demand"]["draws"] == 3

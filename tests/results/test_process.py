@@ -55,7 +55,7 @@ def test_a_reader_that_has_gone_costs_no_result():
     reader, writer = os.pipe()
     os.close(reader)
     late = f"import atexit, signal; atexit.register(signal.raise_signal, signal.{STOPS[-1]})"
-    arguments = ("validate", BASE, "--out", "out", "--workers", 1, "-v")
+    arguments = ("validate", "demo", "--out", "out", "--workers", 1, "-v")
     done = command(*arguments, before=late, stdout=writer, stderr=writer)
     os.close(writer)
     assert done.returncode == 0
