@@ -119,7 +119,7 @@ def locked(folder: Path, wait: float | None = None) -> Iterator[None]:
 
 
 def _identity(folder: Path) -> str:
-    return os.path.normcase(os.path.realpath(folder)).removeprefix("\\\\?\\")
+    return os.path.normcase(os.path.abspath(folder)).removeprefix("\\\\?\\")
 
 
 def _try_lock(folder: Path, release: ExitStack) -> bool | None:

@@ -403,7 +403,7 @@ def _is_among(path: Path, others: Iterable[Path | None]) -> bool:
 
 def _unwritable(folder: Path, error: Exception) -> OutputFolderError:
     if isinstance(error, file_system.FolderBusyError):
-        cause = f"{folder}: another batch or run is writing to this folder."
+        cause = f"{folder}: another batch is writing to this folder, or a run is saving there."
         return OutputFolderError(cause, "Wait for it, or choose another.")
     if isinstance(error, FileExistsError):
         return OutputFolderError(f"{folder} is not a folder.", _ANOTHER.capitalize())

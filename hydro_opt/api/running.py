@@ -72,10 +72,8 @@ def check_decisions(inputs: Inputs, choice: Choice) -> None:
     choice.check(problem)
 
 
-def saved(result: Result, folder: OutputFolder | PathLike | None) -> Result:
+def saved(result: Result, folder: OutputFolder | None) -> Result:
     """Return a result, having saved it if there is a folder."""
-    if isinstance(folder, OutputFolder):
+    if folder:
         folder.save(result.save)
-    elif folder is not None:
-        result.save(folder)
     return result

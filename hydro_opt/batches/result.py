@@ -217,9 +217,10 @@ def _total(group: str, planned: Sequence[PlannedScenario], rows: Sequence[Row]) 
         names = "cost baseline_cost saving stored_water net_saving energy_kwh baseline_kwh"
         sums = {name: _rounded(fsum(row[name] for row in compared)) for name in names.split()}
         if (today := sums["baseline_cost"]) > 0:
+            water_gained = max(0.0, sums["net_saving"] - sums["saving"])
             sums |= {
                 "saving_share": sums["saving"] / today,
-                "net_share": sums["net_saving"] / today,
+                "net_share": sums["net_saving"] / (today + water_gained),
             }
     return GroupTotal(
         group, len(rows), len(compared), left_out, priced, planned[0].volume_unit, **sums

@@ -11,9 +11,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hydro_opt.api.arguments import TariffOptions, check_path
-from hydro_opt.api.inputs import PathLike
+from hydro_opt.api.inputs import PathLike, Prices
 from hydro_opt.api.output_folder import REPORT
 from hydro_opt.batches.folder import SUMMARY, BatchFolder, claimed
 from hydro_opt.batches.job import (
@@ -39,6 +40,9 @@ from hydro_opt.study.schema import Study
 from hydro_opt.workers.interrupts import Stoppable, keeps_its_best, stop_if_requested
 from hydro_opt.workers.pool import Heartbeat
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 BatchProgress = Callable[[int, int], object]
 
 logger = logging.getLogger(__name__)
@@ -52,12 +56,12 @@ def batch(
     *,
     network: PathLike | object | None = None,
     study: PathLike | Study | None = None,
-    tariff: PathLike | None = None,
+    tariff: Prices = None,
     first_day: datetime.date | str | None = None,
     last_day: datetime.date | str | None = None,
     demand_factor: float | Sequence[float | str] | None = None,
     demand_band: float | str | None = None,
-    forecast: PathLike | None = None,
+    forecast: "PathLike | pd.Series | pd.DataFrame | None" = None,
     method: str | Sequence[str] = "auto",
     seed: int = 0,
     time_limit: float | None = None,

@@ -20,7 +20,7 @@ from hydro_opt.errors import HydroOptError, InputError, SavedElsewhereWarning
 from hydro_opt.workers import interrupts
 from hydro_opt.workers.temporary_folder import lacks_room, temporary_folder_error
 
-__all__ = ["ACCEPTED", "REJECTED", "as_command", "unstoppable"]
+__all__ = ["ACCEPTED", "REJECTED", "as_command"]
 
 logger = logging.getLogger(__name__)
 
@@ -126,11 +126,6 @@ def _report(error: BaseException) -> NoReturn:
     cause = f"{type(error).__name__}: {error}".strip().splitlines()[-1]
     advice = f"This is a fault in hydro-opt. Set {DEBUG_VARIABLE}=1 to see where."
     _fail(OUR_FAULT, f"Error: {cause}\n{advice}")
-
-
-def unstoppable() -> None:
-    """Ignore signals for the rest of the command, so that a result in hand gets written."""
-    interrupts.hold()
 
 
 def _fail(status: int, message: str) -> NoReturn:

@@ -1,5 +1,6 @@
 """Where the `hydro-opt` process begins and ends. Ctrl-C is seen to before anything is imported."""
 
+import gc
 import signal
 import time
 
@@ -14,6 +15,7 @@ def main() -> None:
     for number in stop_signals():
         signal.signal(number, stop_at_once)
     started = time.monotonic() - min(time.process_time(), _LONGEST_START_UP)
+    gc.set_threshold(50_000)  # a large network is many objects, and few of them are garbage
     from hydro_opt.cli.streams import forgive_failures
 
     forgive_failures()

@@ -168,11 +168,6 @@ class Driver(Generic[C]):
         self._stages: list[tuple[float, Callable[[], list[LimitRelaxation]]]] = []
 
     @property
-    def has_replayed(self) -> bool:
-        """Whether any candidate has been offered under the present limits."""
-        return bool(self._answers)
-
-    @property
     def starts(self) -> list[C]:
         """The candidates from which a method should start, the most promising first."""
         known = (self.best, self.closest, *self._closest_under_earlier_limits[-1:])

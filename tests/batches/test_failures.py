@@ -61,7 +61,7 @@ def test_sigterm_keeps_what_is_done_and_nothing_of_a_search_under_way(unbroken, 
         family = process.children(recursive=True)
         process.send_signal(signal.SIGTERM)
         said = process.communicate()[0].decode()
-    assert (process.returncode, said[:8]) == (3, "STOPPED.")
+    assert (process.returncode, said[:8]) == (3, "Stopped.")
     assert [row["status"] for row in summary(out)] == ["accepted", "not run"]
     assert not list(out.glob("scenarios/*100000000"))
     wait_for(lambda: gone(family))
@@ -119,7 +119,7 @@ def test_a_scenario_that_hangs_is_given_up(monkeypatch):
 
 def test_dask_is_asked_for_by_name(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(ho.InputError, match=r"hydro-opt\[cluster\]"):
+    with pytest.raises(ho.InputError, match="pip install distributed"):
         ho.batch("demo", scheduler="tcp://127.0.0.1:1")
 
 
