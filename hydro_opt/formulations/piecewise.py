@@ -146,7 +146,7 @@ def _with(even: Floats, added: list[float], span: Span) -> Floats:
     for point in added:
         if span[0] < point < span[1] and min(abs(point - p) for p in points) > closest:
             points.append(point)
-    return np.sort(points)
+    return np.sort(np.array(points, dtype=np.float64))
 
 
 Segments = NDArray[np.intp]

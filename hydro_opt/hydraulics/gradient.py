@@ -214,7 +214,7 @@ class NodalSystem:
         """Return x, or None if it is not determined. Anchors are tied to the datum as well."""
         size = self._size
         ties = np.bincount(anchors, minlength=size)
-        entries = np.concatenate([a, -a, b, -b, ties])[self._kept]
+        entries = np.concatenate([a, -a, b, -b, ties], dtype=np.float64)[self._kept]
         x = np.zeros(size + 1)
         if self._matrix is None:
             matrix = np.bincount(self._slots, entries, size**2).reshape(size, size).T

@@ -64,7 +64,7 @@ def _try_all(evaluator: SizingEvaluator) -> Ending:
         run = evaluator.run(designs[place] * 1.0)
         if not run.infeasibility:
             return "cheapest"
-        certain &= run.converged and run.slacks.min(initial=0.0) < -_BEYOND_TOLERANCE
+        certain &= run.converged and float(run.slacks.min(initial=0.0)) < -_BEYOND_TOLERANCE
     return "all fail" if certain else "settled"
 
 

@@ -317,7 +317,7 @@ class ExchangeSearch:
         flows = self._flows(base).mean(axis=1)
         rows, chain = np.flatnonzero(self._free(base)), self._forest.chain
         chances = (np.abs(flows[rows]) + 1e-9) ** 0.5 / np.bincount(chain + 1)[chain[rows] + 1]
-        row = self._random.choice(rows, p=chances / chances.sum())
+        row = int(self._random.choice(rows, p=chances / chances.sum()))
         return self._evaluate(base, [*base.sites, self._site(row, flows[row])])
 
     def _best_addition(self, base: SiteEvaluation) -> SiteEvaluation:

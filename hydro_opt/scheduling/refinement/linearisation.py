@@ -161,8 +161,8 @@ def _add_tank_constraints(
             stay = np.flatnonzero(held[row:covered_until]) + row
             withheld = abs(inflows[row - 1]) * float(steps[stay].sum())
             if sign > 0:
-                harmless = slack[row] > -1e-9 and inflows[stay].min() > -1e-6
-                harmless = harmless and rows[stay, columns.margins].min() >= 0
+                harmless = bool(slack[row] > -1e-9 and inflows[stay].min() > -1e-6)
+                harmless = harmless and float(rows[stay, columns.margins].min()) >= 0
             else:
                 harmless = may_fill
             if harmless:
