@@ -111,7 +111,9 @@ def start_a_family(inp):
     from hydro_opt.epanet.project import Project
 
     worker = Worker()
-    solver = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+    code = "import time; print(flush=True); time.sleep(600)"
+    solver = subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE)
+    solver.stdout.readline()
     _kept.extend((Project(inp, Engine.SEARCH), worker, solver))
     return os.getpid(), worker.call(os.getpid, timeout=300), solver.pid
 

@@ -19,7 +19,7 @@ from hydro_opt.epanet.library import Engine
 from hydro_opt.epanet.project import Project, RefusedError
 from hydro_opt.errors import EngineError
 from hydro_opt.workers.worker import Worker
-from tests.acceptance.support import BASE
+from tests.acceptance.support import BASE, CHEAP
 from tests.batches.support import gone, wait_for
 from tests.workers import tasks
 
@@ -104,15 +104,15 @@ def test_each_build_opens_and_refuses_a_model_in_a_folder_with_a_foreign_name(en
 
 
 def test_foreign_names_a_long_path_and_line_ends_change_no_cost(scratch, tmp_path, monkeypatch):
-    cost = ho.validate(BASE, workers=1).cost
+    cost = ho.validate(BASE, CHEAP, workers=1).cost
     assert list(scratch.iterdir()) == []
     deep = scratch / ("d" * (225 - len(str(scratch))))
     deep.mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(deep))
     model = tmp_path / f"{FOREIGN}.inp"
     model.write_bytes(BASE.read_bytes().replace(b"\n", b"\r\n"))
-    result = ho.validate(model, workers=1, out=tmp_path / "Ergebnis ä 水")
-    assert result.cost == cost
+    result = ho.validate(model, CHEAP, workers=1, out=tmp_path / "Ergebnis ä 水")
+    assert result.accepted and result.cost == cost
     assert all(side.verdict for side in result.outcome.side_replays)
     written = (tmp_path / "Ergebnis ä 水" / "optimized.inp").read_bytes()
     assert written.count(b"\n") == written.count(b"\r\n") == written.count(b"\r")

@@ -1,5 +1,10 @@
 """Smooth models on Ipopt and Bonmin, the local solvers inside CasADi."""
 
+import sys
+from contextlib import chdir
+from functools import cache
+from pathlib import Path
+
 import casadi
 import numpy as np
 from scipy import sparse
@@ -33,6 +38,7 @@ def solve(model: Pyomo, request: SolverRequest) -> Solved:
         [scaling.get(variable, 1.0) if scaling else 1.0 for variable in flat.variables]
     )
     (lower, upper), program = np.multiply(flat.bounds, factors), _program(flat, factors)
+    _load(request.solver)
     solver = casadi.nlpsol("model", request.solver, program, _options(flat, request))
     start = np.nan_to_num(flat.values * factors).clip(lower, upper)
     try:
@@ -52,6 +58,14 @@ def solve(model: Pyomo, request: SolverRequest) -> Solved:
     duals = dict(zip(flat.constraints, multipliers, strict=True)) if request.duals else {}
     value = float(objective[0]) if feasible else None
     return Solved(ending, value, None, duals, status, statistics.get("iter_count", 0))
+
+
+@cache
+def _load(solver: str) -> None:
+    """On Windows, CasADi cannot find a solver by a path that is not ASCII, but can from inside."""
+    if sys.platform == "win32":
+        with chdir(Path(casadi.__file__).parent):
+            casadi.has_nlpsol(solver)
 
 
 def _program(flat: FlatModel, factors: Floats) -> dict[str, Symbol]:
