@@ -25,7 +25,7 @@ _ACCESS_VIOLATION, _FIRST_CRASH = 0xC0000005, 0xC0000000
 
 
 def start(code: str) -> tuple[subprocess.Popen[bytes], str]:
-    """Start Python on some code, with two pipes. Return it, and the new folder in which it works.
+    """Start Python on some code, with two pipes. Return it, and a new folder for it to `enter`.
 
     Ctrl-C does not reach it, since that is for the parent to handle.
     """
@@ -43,11 +43,11 @@ def start(code: str) -> tuple[subprocess.Popen[bytes], str]:
             python, environment["__PYVENV_LAUNCHER__"] = base, python
     try:
         process = subprocess.Popen(
-            [python, "-c", code],
+            [python, "-P", "-c", code],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            cwd=folder,
+            cwd=sys.base_prefix,  # on Windows, its console would keep the folder from being removed
             env=environment,
             **apart,
         )
@@ -83,6 +83,13 @@ def cause_of_death(status: int) -> str:
     return f"exit status {status:#x}" if status >= _FIRST_CRASH else f"exit status {status}"
 
 
+def enter() -> str:
+    """In a worker, make its scratch folder the working and the temporary one, and return it."""
+    os.chdir(folder := os.environ["TMPDIR"])
+    tempfile.tempdir = folder  # no other is tried once this one is removed
+    return folder
+
+
 def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
     """In a worker, return the pipes from and to the parent, which nothing else can then reach.
 
@@ -111,7 +118,7 @@ def leave(folder: str) -> NoReturn:
     """In a worker whose parent is gone, end at once and leave no process and no file behind."""
     try:
         _kill(_descendants(os.getpid()))
-        os.chdir(os.path.abspath(os.sep))  # Windows does not remove a working directory
+        os.chdir(sys.base_prefix)  # Windows does not remove a working directory
         remove(folder)
     finally:
         os._exit(0)
@@ -122,7 +129,7 @@ def _new_folder() -> str:
         place = tempfile.gettempdir()
         if sys.platform == "win32" and len(place) > _LONGEST_TEMPORARY_FOLDER:
             place = _shorter(place)
-        return tempfile.mkdtemp(prefix=_PREFIX, dir=place)
+        return os.path.abspath(tempfile.mkdtemp(prefix=_PREFIX, dir=place))
     except OSError as error:
         raise temporary_folder_error(error) from None
 
@@ -145,4 +152,5 @@ def _descendants(pid: int) -> list[psutil.Process]:
 def _kill(processes: list[psutil.Process]) -> None:
     for process in processes:
         with suppress(psutil.Error, OSError):
-            process.kill()
+            if process.name() != "conhost.exe":  # a console ends with its last program
+                process.kill()

@@ -6,10 +6,8 @@ scratch files that EPANET drops in its working directory out of the user's.
 
 import gc
 import logging
-import os
 import pickle
 import queue
-import tempfile
 import threading
 import time
 import traceback
@@ -235,7 +233,7 @@ class Worker:
 def serve() -> None:
     """Answer the parent until it goes away, even if it is killed, and then leave nothing behind."""
     gc.set_threshold(50_000)  # a large network is many objects, and few of them are garbage
-    folder = tempfile.tempdir = os.getcwd()  # no other is tried once this one is removed
+    folder = processes.enter()
     channel = Channel(*processes.take_pipes(), lambda: processes.leave(folder))
     log.forward(lambda fields: channel.send("log", fields))
     while True:
