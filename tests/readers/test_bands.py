@@ -72,6 +72,8 @@ def test_several_windows_in_a_cell(tmp_path, windows):
         "months,days,hours,price\nall,1-7,23-7,.06\n1-12,1-7,7-16 20-23,0.14\n1-12,1-7,16-20,0.28",
         "weekday_start,weekday_end,from,price\n0,6,7,0.14\n0,6,16,0.28\n0,6,20,0.14\n0,6,23,0.06",
         "tier_from,hour_from,price\n0,7,0.14\n0,16,0.28\n0,20,0.14\n0,23,0.06",
+        "Period,Start hour,End hour,Price\n1,23,7,0.06\n2,7,16,0.14\n3,16,20,0.28\n4,20,23,0.14",
+        "mon_from,mon_to,from,price\n1,12,7,0.14\n1,12,16,0.28\n1,12,20,0.14\n1,12,23,0.06",
         "hour,minute,price\n7,0,0.14\n16,0,0.28\n20,0,0.14\n23,0,0.06",
         "time (mins),price\n420,0.14\n960,0.28\n1200,0.14\n1380,0.06",
         "Zeit [Minuten];Preis\n420;0,14\n960;0,28\n1200;0,14\n1380;0,06",
@@ -83,6 +85,12 @@ def test_several_windows_in_a_cell(tmp_path, windows):
 )
 def test_layouts(tmp_path, text):
     assert read(tmp_path, text) == THREE_RATES
+
+
+def test_other_times_are_those_left_on_the_same_days(tmp_path):
+    text = "days,hours,price\nMon-Fri,7-23,0.3\nMon-Fri,other times,0.2\nSat-Sun,all day,0.1"
+    prices = read(tmp_path, text, days=2, date="2026-01-16")
+    assert prices == Prices((0, 7 * HOUR, 23 * HOUR, DAY), (0.2, 0.3, 0.2, 0.1))
 
 
 def test_windows_on_lines_of_a_workbook_cell(tmp_path):
@@ -131,6 +139,9 @@ def test_each_day_has_the_prices_of_its_month(tmp_path, cells):
             "both 'winter'",
         ),
         (SEASONS.format("season", "Winter", "Winter", "Summer"), "'Winter' is not months"),
+        ("hour_start,hour_end,price\n0,6,\n6,24,", "no column of prices"),
+        ("band,time,price\nnight,23:00,n/a\nday,07:00,0.14", "row 2: there is a gap"),
+        ("band,hours,price\nA,0-7,0.1\nB,7:00-9:00,9:00-24:00,0.2", "row 3: .*hours in quotes"),
         (MONTH_COLUMNS + "6,9,0,24,0.1", "no prices for January"),
         ("day_from,day_to,from,price\n1,5,0:00,0.2\n6,7,0:00,0.1", "'1-5' is not days of the week"),
     ],

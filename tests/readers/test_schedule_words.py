@@ -42,6 +42,7 @@ def test_headings_in_other_languages(tmp_path, heading):
         "Pumpe;Ein;Aus;Drehzahl\n(id);Uhr;Uhr;0-1\nP1;0:00;6:30;1\nP1;13:00;16:15;0,95",
         "Hora,Bomba,Estado,Velocidade\nh,,on/off,%\n0,P1,ligada,\n6.5,P1,desligada,\n"
         "13,P1,ligada,95\n16.25,P1,desligada,",
+        "Pump,On,Off,Speed\n,clock,clock,relative to full\nP1,0:00,6:30,1\nP1,13:00,16:15,0.95",
         "time,P1\nmin,%\n0,100\n390,0\n780,95\n975,0",
         "time,P1\nhh:mm,0/1\n0:00,1\n6:30,0\n13:00,0.95\n16:15,0",
         "Pump,Hours,Speed\nP1,00:00-06:30,1\nP1,1-4:15pm,0.95",
@@ -74,6 +75,7 @@ def test_a_valve_is_set_in_the_unit_below_its_heading(tmp_path):
     [
         ("Szivattyú;Be;Ki\nP1;00:00;06:30\nP1;13:00;16:15", "its times stand under 'Be', 'Ki'"),
         ("Pump;Start;Ki\nP1;00:00;06:30", "its times stand under 'Start', 'Ki'"),
+        ("Szivattyú;Be;Ki\nP1;0;6\nP2;0;1", "its times stand under 'Be', 'Ki'"),
         ("P1;00:00;06:30\nP1;13:00;16:15", "it has no headings"),
         ("pump,start,end\n,1:00,5:00", "row 2: it names no link"),
     ],

@@ -41,7 +41,7 @@ from hydro_opt.problem.problem import Problem
 from hydro_opt.study.clock import with_both_halves
 from hydro_opt.study.faults import listed
 
-_LINK_WORDS = {"link", "pump", "valve", "id", "name", "element", "asset"}
+LINK_WORDS = {"link", "pump", "valve", "id", "name", "element", "asset"}
 _STATUS_WORDS = {"status", "state", "action", "event", "command"}
 _SETTING_WORDS = {"setting", "speed", "value"}
 # The columns of the table that `_one_run_a_row` returns. Those that the file lacks have no heading.
@@ -290,7 +290,7 @@ def _setting_columns(headings: Sequence[str]) -> tuple[list[int], list[int]]:
 
 def _link_column(row: Row, following: Row, taken: Sequence[int], names: LinkNames) -> int | None:
     """Return the column of ids, if a row is the heading of a list."""
-    found = [c for c, cell in enumerate(row.cells) if words(cell) & _LINK_WORDS and c not in taken]
+    found = [c for c, cell in enumerate(row.cells) if words(cell) & LINK_WORDS and c not in taken]
     link = min(found, key=lambda c: not names.is_scheduled(following.cell(c)), default=None)
     # "Pump 1" above ones and zeros heads a table's column, not a column of ids.
     if link is None or (

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 from hydro_opt.errors import InputError
 from hydro_opt.files.schedule_file.link_names import LinkNames, guarded
 from hydro_opt.files.schedule_file.lists import (
+    LINK_WORDS,
     event_links,
     read_event_list,
     read_run_list,
@@ -139,7 +140,10 @@ def _own_columns(row: Row, following: Row, names: LinkNames) -> dict[str, int]:
 def _headings_at(rows: Sequence[Row], number: int, names: LinkNames) -> tuple[int, tuple[str, ...]]:
     """Return where the body under a row begins, and its headings with any units below them."""
     for units in rows[number + 1 : number + 2]:
-        if gives_units(units) and not any(map(names.is_scheduled, units.filled)):
+        ids = [column for column, cell in enumerate(rows[number].cells) if words(cell) & LINK_WORDS]
+        blank = any(units.cell(column) in ("", "-") for column in ids)
+        remarks = blank and not any(map(_is_time, units.cells)) and len(rows[number].filled) > 2
+        if (gives_units(units) or remarks) and not any(map(names.is_scheduled, units.filled)):
             return number + 2, with_units(rows[number], units)
     return number + 1, rows[number].cells
 
@@ -153,11 +157,15 @@ def _check_list_headings(table: Table, names: LinkNames) -> None:
     rows = table.rows[:_MOST_TITLE_ROWS]
     for number, row in enumerate(rows):
         ids = [c for c, cell in enumerate(row.cells) if names.is_scheduled(cell)]
-        times = [c for c, cell in enumerate(row.cells) if ":" in cell and parse_times(cell)]
         if not ids:
             continue
-        if not set(times) - set(ids) or (number and any(map(_is_time, rows[number - 1].cells[1:]))):
+        times = [c for c, cell in enumerate(row.cells) if _is_time(cell) and c not in ids]
+        clocks = any(parse_times(row.cell(column)) for column in times)
+        listing = all(names.is_scheduled(each.cell(ids[0])) for each in rows[number : number + 2])
+        if not (clocks or (len(times) > 1 and listing and not _is_time(row.cell(ids[0])))):
             return
+        if number and any(map(_is_time, rows[number - 1].cells[1:])):
+            return  # the times run across the table
         said = [repr(rows[number - 1].cell(column)) for column in times] if number else []
         cause = f"its times stand under {listed(said)}" if said else "it has no headings"
         raise InputError(

@@ -3,7 +3,7 @@
 import re
 from itertools import zip_longest
 
-from hydro_opt.files.table.grid import Row, words
+from hydro_opt.files.table.grid import END, START, Row, words
 from hydro_opt.files.table.vocabulary import in_english
 from hydro_opt.study.quantities import CURRENCY, HUNDREDTHS
 
@@ -36,6 +36,8 @@ def with_units(headings: Row, units: Row) -> tuple[str, ...]:
     joined = []
     for heading, cell in zip_longest(headings.cells, units.cells, fillvalue=""):
         unit = "" if _is_label(cell) or _is_format(_bare(cell)) else _bare(cell)
+        if heading and words(unit) & (START | END):
+            unit = "%" * ("%" in unit)  # `relative to nominal` must not make its column one of ends
         joined.append(f"{heading} ({unit})" if heading and unit else heading or unit)
     return tuple(joined)
 

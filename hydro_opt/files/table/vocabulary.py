@@ -24,7 +24,7 @@ _OTHER_WORDS = {
     "duration": "dauer laufzeit duree duracion duracao durata duur looptijd varighet varighed",
     "time": "horario horaire horaires horarios orario orari zeiten zeitraum zeitfenster zeitpunkt "
     "temps tiempo tijd tijden tijdstip tid tidpunkt klockan klokken czas cas aika zaman",
-    "hour": "stunden heures horas uren timme timmar godzina godziny hodina tunti saat",
+    "hour": "uhr stunden heures horas uren timme timmar godzina godziny hodina tunti saat",
     "minutes": "minuten minutos minuti minuter minutter minuty",
     "seconds": "sekunden secondes segundos secondi seconden sekunder sekundy",
     "month": "monat monate mois mes meses mese mesi maand maanden manad maned miesiac kuukausi",

@@ -30,6 +30,7 @@ _LIKE_HOURS = re.compile(r"\d(?::\d\d|h\d*| ?[ap]m) ?\D{1,7} ?\d\d?(?::\d\d|h| ?
 _SAMPLE = 400
 # So many different numbers are a day's hours or periods, whatever heads them.
 _FEWEST_HOURS = 23
+_MOST_BANDS = 6
 _HOURS_IN_ALL = (24, 168, 8760)
 _DATE = frozenset({"date", "day", "datum", "fecha", "jour", "tag"})
 _LASTS = LENGTH | {"runtime"}
@@ -109,6 +110,9 @@ def find_body(table: Table, value: str, advice: str) -> Table:
     if numbers or re.match(r"\d+:\d", headings[0]):
         _check_hours(table, above[-1])
         raise table.error(above[-1], f"it is neither a heading nor a time with {value}.")
+    for row in rows[first:] if table.delimiter == "," else ():
+        if len(row.cells) > len(headings) and sum(map(names_windows, row.cells)) > 1:
+            raise table.error(row, "it has more cells than the heading. Put its hours in quotes.")
     body = table.below(first, with_units(*above) if units else headings)
     return _in_plain_rows(replace(body, headings=with_pairs_named(body.headings)))
 
@@ -148,7 +152,8 @@ def _no_hours(table: Table, rows: Sequence[Row], value: str) -> InputError:
     """Return the error for a table that gives values to named bands, but not their hours."""
     for row in rows[:_SAMPLE]:
         _check_hours(table, row)
-    names = listed([row.filled[0] for row in rows])
+    across = len(rows) == 1 and any(table.headings) and _is_value(rows[0].filled[0])
+    names = listed(table.headings if across else [row.filled[0] for row in rows])
     return InputError(
         f"{table.source} has no column of times: it gives {value} for {names}, but these bands "
         "have no hours. Add a column headed 'hours', with windows such as 07:00-23:00."
@@ -159,7 +164,9 @@ def _is_data(row: Row) -> bool:
     times = [cell for cell in row.cells if parse_times(cell) or names_windows(cell)]
     numbers = sum(bare_number(cell) is not None for cell in row.cells)
     time_only = len(times) == 1 and row.filled[0] == times[0] and ":" in times[0]
-    return numbers + bool(times) >= 2 or len(times) >= 2 or time_only
+    # A band whose value is faulty must not pass for a row of headings.
+    band = len(row.cells) > 2 and any(re.match(r"\d\d?:\d", cell) for cell in times)
+    return numbers + bool(times) >= 2 or band or len(times) >= 2 or time_only
 
 
 def _names_times(row: Row) -> bool:
@@ -215,8 +222,11 @@ def _date_and_times(
         if words(table.headings[column]) == {"date"} and len(counted) + len(times) > 1:
             days.append(column)
             counted.remove(column)
-    if len(counted) == len(numeric):
+    if counted == numeric and not (counted and _bounds_hours(table.headings[counted[-1]])):
         counted = counted[:-1]
+    if any(_bounds_hours(table.headings[c]) and heads_starts(table.headings[c]) for c in counted):
+        # Beside starts, a column of periods only numbers the rows.
+        counted = [c for c in counted if not _numbers_periods(table.headings[c])]
     times = times or counted
     if not times and len(numeric) > 1 and numeric[0] not in amounts:
         times = numeric[:1] if any(table.headings) else numeric[:-1][:2]
@@ -231,6 +241,17 @@ def _date_and_times(
             _check_hours(table, row)
         raise InputError(f"{table.source} has no column of times. Head one 'time' or 'from'.")
     return (days[0] if days else None), times
+
+
+def _bounds_hours(heading: str) -> bool:
+    """Whether a heading is just `to` or such as `hour_end`, and so cannot be that of values."""
+    said = words(heading)
+    return bool(said & (START | END)) and said <= _TIME_HEADS - {"date"}
+
+
+def _numbers_periods(heading: str) -> bool:
+    said = words(heading)
+    return bool(said & (PERIOD | BAND)) and not said & (START | END)
 
 
 def _counts_time(table: Table, times: list[int]) -> bool:
@@ -254,7 +275,7 @@ def _counts_time(table: Table, times: list[int]) -> bool:
     if ranks or (said & BAND and not said & TIME):
         return False
     labelled = _names_a_value(table.rows[0]) and not said & TIME
-    return 0 in numbers or (max(numbers, default=0) > 1 and not labelled)
+    return 0 in numbers or (max(numbers, default=0) > _MOST_BANDS and not labelled)
 
 
 def _start_and_end(table: Table, times: list[int]) -> tuple[int | None, int | None]:
@@ -262,7 +283,8 @@ def _start_and_end(table: Table, times: list[int]) -> tuple[int | None, int | No
     times = [c for c in times if not words(table.headings[c]) & {"utc", "gmt"}] or times
     times = [c for c in times if "intraday" not in words(table.headings[c])] or times
     # Beside `hour_from`, `kwh_from` bounds something else.
-    edges = [c for c in times if (said := words(table.headings[c])) & TIME and said & (START | END)]
+    said = [words(table.headings[column]) for column in times]
+    edges = any(own & (START | END) and (own & TIME or own <= START | END) for own in said)
     if edges:
         times = [c for c in times if words(table.headings[c]) & TIME or _has_clocks(table, c)]
     first = table.rows[0]

@@ -228,7 +228,10 @@ def _calendar_steps(
     ):
         for row, own in zip(table.rows, found, strict=True):
             if column is not None and not own:
-                raise table.error(row, f"{row.cell(column)!r} is not {what}.")
+                cause = f"{row.cell(column)!r} is not {what}."
+                if column == days and row.cell(column)[:1].isdecimal():
+                    cause += " Numbers may count from Monday or from Sunday, so write names."
+                raise table.error(row, cause)
     weekly, seasonal = set(weekdays) != {WEEKDAYS}, len(set(seasons)) > 1
     known = period.date is not None and not period.weekday_only
     if (weekly and period.date is None) or (seasonal and not known):

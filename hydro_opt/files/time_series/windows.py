@@ -4,6 +4,7 @@ The windows may be listed in one cell, or stand side by side. Each is given a ro
 """
 
 import re
+from collections import defaultdict
 from dataclasses import replace
 from functools import lru_cache
 
@@ -14,7 +15,7 @@ from hydro_opt.files.table.stamps import parse_times
 from hydro_opt.files.table.vocabulary import unaccented
 from hydro_opt.files.time_series.calendar_columns import calendar_kind
 from hydro_opt.network.operation import DAY
-from hydro_opt.problem.policies.schedule import gaps_between, join_spans
+from hydro_opt.problem.policies.schedule import Span, gaps_between, join_spans
 from hydro_opt.study.clock import parse_window, show_clock
 
 # A longer table is no list of bands.
@@ -89,16 +90,21 @@ def one_window_a_row(table: Table, with_rest: bool = True) -> Table:
                 "give each a row of its own, with a column of months or of days."
             )
     listed = [[row.cell(column) for column in (first, *others)] for row in table.rows]
-    covered = join_spans(sorted(s for cells in listed for cell in cells for s in _spans(cell)))
-    rest = [f"{show_clock(a)}-{show_clock(b)}" for a, b in gaps_between(covered, DAY)] * with_rest
+    dating = [column for column in range(len(table.headings)) if calendar_kind(table, column)]
+    covered: dict[tuple[str, ...], list[Span]] = defaultdict(list)
+    for row, cells in zip(table.rows, listed, strict=True):
+        covered[tuple(map(row.cell, dating))] += [span for cell in cells for span in _spans(cell)]
     rows = []
     for row, cells in zip(table.rows, listed, strict=True):
         windows: list[str] = []
         for cell in dict.fromkeys(cell for cell in cells if cell.strip("-\u2013\u2014")):
-            plain = parse_times(cell) and not _ALL_DAY.fullmatch(cell.lower())
-            windows += (
-                [cell] if plain or not names_windows(cell) else windows_in(cell) or rest or [cell]
-            )
+            if with_rest and _THE_REST.fullmatch(unaccented(cell)):
+                gaps = gaps_between(join_spans(sorted(covered[tuple(map(row.cell, dating))])), DAY)
+                windows += [f"{show_clock(start)}-{show_clock(end)}" for start, end in gaps]
+            elif len(parse_times(cell)) == 2:
+                windows.append(cell)
+            else:
+                windows += windows_in(cell) or [cell]
         for window in windows or cells[:1]:
             own = {first: window} | dict.fromkeys(others, "")
             width = range(len(table.headings))
@@ -121,7 +127,7 @@ def window_columns(table: Table) -> list[int]:
     return found
 
 
-def _spans(cell: str) -> list[tuple[int, int]]:
+def _spans(cell: str) -> list[Span]:
     return [span for window in windows_in(cell) for span in parse_window(window) or ()]
 
 
