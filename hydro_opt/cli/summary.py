@@ -113,9 +113,8 @@ def _replay_lines(sides: Sequence[SideReplay], outcome: Outcome) -> list[str]:
 
 def _stress_lines(robustness: Robustness, outcome: Outcome) -> list[str]:
     lines, draws = wording.stress_sentences(robustness), robustness.demand
-    failed = [each for each in robustness.pump_failures if each.violations]
-    if soonest := min(failed, key=lambda each: each.holds_until or 0, default=None):
-        lines.append(f"Soonest without {soonest.pump}: {soonest.violations[0].message}")
+    if soonest := wording.soonest_failure(robustness):
+        lines.append(soonest)
     for weakness in wording.weaknesses(draws, outcome.problem) if draws else ():
         count, worst = wording.counted(weakness.count, "draw"), first_sentence(weakness.message)
         lines.append(f"In {count}, at worst: {worst}")

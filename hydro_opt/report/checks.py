@@ -80,6 +80,8 @@ def _check(
     if isinstance(constraint, MaxStarts) and outcome.is_per_day:
         on_the_mean = constraint.is_on_the_mean(found.element or "", problem)
         shown, time = f"{shown} per day", "on average" if on_the_mean else time
+    if any((each.key, each.element) == (found.kind, found.element) for each in outcome.eased):
+        shown += " (eased)"
     others = len({each.element for each in missed}) - 1
     return Check(
         "fail" if missed else "pass",

@@ -60,11 +60,10 @@ def remarks(outcome: Outcome) -> list[str]:
 
 
 def cautions(outcome: Outcome) -> Iterator[tuple[str, str]]:
-    """Yield what the headline leaves unsaid, the most serious first, each with its section's id.
+    """Yield what the headline and the warnings leave unsaid, each with the id of its section.
 
     A sentence that stands nowhere else has none.
     """
-    yield from (("", line) for line in wording.warnings(outcome))
     yield from (("", line) for line in wording.today_sentences(outcome))
     if peak := wording.peak_rise(outcome):
         yield "" if outcome.design else "power", f"Peak power rises to {peak}."
@@ -83,3 +82,7 @@ def cautions(outcome: Outcome) -> Iterator[tuple[str, str]]:
     if demand and demand.weaknesses:
         worst = first_sentence(wording.weaknesses(demand, outcome.problem)[0].message)
         yield "stress", f"With demand off by up to {100 * demand.error:g} %, at worst: {worst}"
+    if outcome.robustness and not wording.stress_failures(outcome):
+        yield from (("stress", line) for line in wording.stress_sentences(outcome.robustness))
+    elif outcome.robustness and (soonest := wording.soonest_failure(outcome.robustness)):
+        yield "stress", soonest

@@ -141,6 +141,8 @@ class _Projection:
 Points = NDArray[np.float64]
 
 _PIVOTS = 40
+# Beyond this many nodes the dots merge, and fewer pivots draw as good a map sooner.
+_MANY_NODES, _FEW_PIVOTS = 10_000, 12
 # Up to this many nodes, every pair's distance is also evened out.
 _MOST_REFINED = 300
 _SWEEPS = 120
@@ -181,7 +183,7 @@ def _laid_out(graph: "csr_array") -> Points:
     count = graph.shape[0]
     rows = [_hops(graph, [0])[0]]
     nearest = rows[0]
-    while len(rows) < min(_PIVOTS, count):
+    while len(rows) < (_FEW_PIVOTS if count > _MANY_NODES else min(_PIVOTS, count)):
         rows.append(_hops(graph, [int(nearest.argmax())])[0])
         nearest = np.minimum(nearest, rows[-1])
     squares = np.array(rows).T ** 2

@@ -100,19 +100,20 @@ def front_headline(point: Outcome, points: int) -> str:
 
 def is_qualified(outcome: Outcome) -> bool:
     """Whether an acceptance needs more said of it than that."""
-    return bool(outcome.unserved or outcome.eased or _stress_failures(outcome))
+    return bool(outcome.unserved or outcome.eased or stress_failures(outcome))
 
 
 def verdict_word(outcome: Outcome) -> str:
     """Return the status as a heading, with what qualifies an acceptance."""
     if not outcome.accepted:
         return outcome.status.capitalize()
-    failures = _stress_failures(outcome)
+    failures = stress_failures(outcome)
     word = "Accepted with eased limits" if outcome.eased else "Accepted"
     return f"{word}, but fails in {' and in '.join(failures)}" if failures else word
 
 
-def _stress_failures(outcome: Outcome) -> list[str]:
+def stress_failures(outcome: Outcome) -> list[str]:
+    """Count the stress tests of each kind that miss a limit, if any do."""
     robustness, failures = outcome.robustness, []
     if robustness and (demand := robustness.demand) and demand.passed < demand.draws:
         failures.append(
@@ -128,7 +129,7 @@ def verdict_sentence(outcome: Outcome) -> str:
     """Say what the replay found, and against which limits."""
     replay, eased = f"EPANET's replay of {subject(outcome)}", eased_in_brief(outcome)
     if outcome.accepted:
-        when = " outside these stress tests" if _stress_failures(outcome) else ""
+        when = " outside these stress tests" if stress_failures(outcome) else ""
         if outcome.is_per_day:
             when = f" for {horizon(outcome)}, in each of {len(scenarios(outcome))} scenarios"
         if eased:
@@ -391,6 +392,13 @@ def weaknesses(draws: DemandDraws, problem: Problem) -> list[MissedLimit]:
     kinds = dict.fromkeys((RESERVE.kind, *(each.kind for each in problem.constraints)))
     first = [leading[kind] for kind in kinds if kind in leading]
     return first + [each for each in missed if leading[each.kind] is not each]
+
+
+def soonest_failure(robustness: Robustness) -> str | None:
+    """Say which pump's failure misses a limit first, and which limit."""
+    failed = (each for each in robustness.pump_failures if each.violations)
+    soonest = min(failed, key=lambda each: each.holds_until or 0, default=None)
+    return f"Soonest without {soonest.pump}: {soonest.violations[0].message}" if soonest else None
 
 
 def only_ends_low(failure: PumpFailure) -> bool:

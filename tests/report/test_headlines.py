@@ -45,7 +45,7 @@ def test_the_headline_says_what_was_eased_and_the_rest_says_why_once(tmp_path, c
     headline = text.splitlines()[0]
     assert headline.startswith("Accepted with eased limits.") and "every limit" not in headline
     assert f"the minimum pressure of junction J2, to {round(lowest, 2):g} m" in headline
-    assert headline in page
+    assert headline in page and " m (eased) junction J2" in page
     (why,) = result.eased
     assert text.count(why) == page.count(why) == 1
     assert result.accepted and result.warnings[0] == why
