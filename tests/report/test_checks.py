@@ -100,7 +100,7 @@ def test_a_run_that_describes_no_network_passes_no_limit_and_has_no_cost(tmp_pat
     assert found["Every demand is met"].place == "junction J2"
     assert found["Pressures stay above their minimum"].mark == "none"
     assert result.outcome.verdict.fault.message in text
-    assert "has no cost" in text
+    assert "No cost is given, because" in text
     assert "The bill" not in text
 
 
