@@ -140,10 +140,10 @@ def _design_and_save(
     """Check the folder, show the best `measure` while searching, save, and return the status."""
     from hydro_opt.api.output_folder import check_design_folder
     from hydro_opt.cli.progress import shown_progress
-    from hydro_opt.cli.summary import early_warnings, print_summary
+    from hydro_opt.cli.summary import print_summary
 
     folder = check_design_folder(out, writes, [Path(path) for path in reads if path])
-    with early_warnings(), shown_progress(budget, "design", measure) as progress:
+    with shown_progress(budget, "design", measure) as progress:
         result = find(progress)
         files = folder.save(result.save)
     print_summary(result.outcome, files)

@@ -27,7 +27,14 @@ class _EarlyWarnings(logging.Handler):
 
     shown: ClassVar[set[str]] = set()
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._written: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage() in self._written:
+            return  # a search may begin again
+        self._written.add(record.getMessage())
         Terminal(stderr=True).labelled("Warning", [record.getMessage()], "bold yellow")
         with suppress(OSError, ValueError):
             if os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno()):

@@ -25,6 +25,8 @@ _PER_LINK = 1e-4
 class DesignCase(Case):
     """A model that keeps its own controls, and whose network is to be changed."""
 
+    checks_plausibility = False  # a network that is yet to be designed may well look wrong
+
     def made_strict(self, strict: bool) -> Self:
         """Say whether no default may be eased, and return the case."""
         self.problem = replace(self.problem, strict=strict)

@@ -117,7 +117,8 @@ def test_sentences_are_sorted_by_their_type_and_kept_once():
 def test_an_early_warning_is_written_at_once(capsys):
     with early_warnings():
         EARLY_WARNINGS.warning("%s", "The pumps are 1 % efficient.")
-        assert "The pumps are 1 % efficient." in capsys.readouterr().err
+        EARLY_WARNINGS.warning("%s", "The pumps are 1 % efficient.")
+        assert capsys.readouterr().err.count("The pumps are 1 % efficient.") == 1
     assert not EARLY_WARNINGS.handlers
 
 
