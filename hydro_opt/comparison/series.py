@@ -155,4 +155,7 @@ class DrawSeries:
         seconds = rounds * controller.plans * controller.expected_seconds(self.work)
         length = f"{seconds:.0f} s" if seconds < 90 else minutes(60 * round(seconds / 60))
         plans = counted(self.draws * controller.plans, "plan")
-        return f"Re-planning makes {plans}, {self._at_once} at a time. That takes roughly {length}."
+        text = f"Re-planning makes {plans}, {self._at_once} at a time. That takes roughly {length}"
+        if seconds > (self.budget.time_limit or math.inf):
+            return f"{text}, so it may not end in time. Give more time, or fewer days or draws."
+        return f"{text}."
