@@ -213,6 +213,12 @@ class PredictiveController:
         return replace(own, lowest=lowest, final=final, may_fill=False, freeboard=freeboard)
 
 
+class _ReplanCase(Case):
+    """The model was checked once, before the draws."""
+
+    checks_plausibility = False
+
+
 @dataclass(frozen=True)
 class ClosedLoop:
     """A controller in one draw. It plans on `forecast`, and its plans are carried out in `actual`.
@@ -299,7 +305,7 @@ class ClosedLoop:
         )
         with Replayer(problem, worker) as replayer:
             study = replace(self.controller.study, problem=problem)
-            case = Case(model, study, replayer, Budget(time.monotonic(), None, work))
+            case = _ReplanCase(model, study, replayer, Budget(time.monotonic(), None, work))
             search = ScheduleSearch(case, settings)
             if start:
                 search.start_from(start)

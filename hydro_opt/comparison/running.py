@@ -63,6 +63,8 @@ from hydro_opt.workers.worker import Worker
 logger = logging.getLogger(__name__)
 
 _MOST_DRAWS = 10_000
+# Stored water that is worth more than this share of today's bill gets a warning.
+_MUCH_WATER = 0.2
 
 
 @keeps_its_best
@@ -247,7 +249,7 @@ def _comparison(
         summary(each, own, runs[0], problem) for each, own in zip(strategies, runs, strict=True)
     ]
     files = (Checksum.of_file("strategy", each.file) for each in strategies if each.file)
-    warnings = _warnings(series, strategies, case, rows[0])
+    warnings = _warnings(series, strategies, case, rows)
     date = case.date and case.date.isoformat()
     record = {
         "format": FORMAT,
@@ -312,8 +314,9 @@ def _replanning(series: DrawSeries) -> dict[str, Any] | None:
 
 
 def _warnings(
-    series: DrawSeries, strategies: Sequence[Strategy], case: Case, today: dict[str, Any]
+    series: DrawSeries, strategies: Sequence[Strategy], case: Case, rows: list[dict[str, Any]]
 ) -> tuple[str, ...]:
+    today = rows[0]
     lines = [*map(RoutineNote, case.model.notes), *case.warnings]
     lines += [
         note if note.startswith(each.name) else type(note)(f"{each.label}: {note}")
@@ -326,6 +329,14 @@ def _warnings(
             f"Costs are means over {today['costed_draws']} of {today['draws']} draws, because "
             "today's run breaks down in the others."
         )
+    lines += [
+        f"{row['label']}: It ends with a very different amount of water than today, so its saving "
+        "rests on the value put on that water. Run more days."
+        for row in rows
+        if row["net_cost_per_day"] is not None
+        and abs(row["net_cost_per_day"] - row["cost_per_day"])
+        > _MUCH_WATER * abs(today["cost_per_day"])
+    ]
     controller = series.experiment.controller
     if controller and series.has_replanning:
         also = f" Only the plans of re-planning aim for {FINAL_LEVEL.kind}."

@@ -89,6 +89,14 @@ def test_hours_under_the_reserve_and_drained_water_are_counted(exact):
     assert today["net_cost_per_day"] == today["cost_per_day"]
 
 
+def test_a_saving_that_rests_on_stored_water_gets_a_warning(tmp_path):
+    """Today pumps for 13 hours, so 17 hours store a third more, and 13 hours the same."""
+    high, low = (timers(tmp_path, f"{h}h", ("12:00", "24:00"), ("0:00", f"{h}:00")) for h in (5, 1))
+    model = town(tmp_path, "[CONTROLS]\nLINK P1 CLOSED AT TIME 0\nLINK P1 OPEN AT TIME 11\n")
+    warnings = ho.compare(model, [high, low], days=1, **EXACT).warnings
+    assert [x.partition(":")[0] for x in warnings if "rests on the value" in x] == ["5h.csv"]
+
+
 def test_a_run_over_midnight_is_one_start_and_too_many_starts_fail(exact):
     midnight, often = exact[1]["midnight"], exact[1]["often"]
     assert (midnight["starts_per_day"], midnight["passed"]) == (4, 1)
