@@ -52,39 +52,46 @@ class WntrText(NamedTuple):
     operation: str
 
 
+class WntrReading(NamedTuple):
+    """What WNTR holds of a model, if it could read it, and whether that includes its operation."""
+
+    entries: ModelEntries | None = None
+    with_operation: bool = True
+
+
 class GraphReading(NamedTuple):
     """A graph, the reader that gave it its elements, and all that WNTR reads otherwise."""
 
     network: Network
-    reader: Reader = "epanet"
-    differences: tuple[str, ...] = ()
+    reader: Reader
+    differences: tuple[str, ...]
+    wntr: WntrReading
 
 
-def read_graph(inp: bytes, encoding: str, wntr: WntrText | ModelEntries | None) -> GraphReading:
+def read_graph(inp: bytes, encoding: str, wntr: WntrText | WntrReading) -> GraphReading:
     """Build the graph from WNTR's model, or else from the toolkit's. Call this in a `Worker`.
 
-    `wntr` is the same model as text that WNTR is to read, or what a model of WNTR's holds.
+    `wntr` is the same model, as text that WNTR is to read or as it has read it.
     """
-    toolkit, with_operation = read_entries(inp, encoding), True
+    entries = read_entries(inp, encoding)
     if isinstance(wntr, WntrText):
-        wntr, with_operation = _read_text(wntr)
-    if wntr is None:
-        return GraphReading(graph_of(toolkit))
-    if found := tuple(differences(wntr, toolkit, with_operation)):
-        return GraphReading(graph_of(toolkit), "epanet", found)
-    return GraphReading(graph_of(merged(wntr, toolkit)), "wntr")
+        wntr = _read_text(wntr)
+    found = tuple(differences(wntr.entries, entries, wntr.with_operation)) if wntr.entries else ()
+    if wntr.entries is None or found:
+        return GraphReading(graph_of(entries), "epanet", found, wntr)
+    return GraphReading(graph_of(merged(wntr.entries, entries)), "wntr", (), wntr)
 
 
-def _read_text(text: WntrText) -> tuple[ModelEntries | None, bool]:
-    """Return what WNTR reads, if anything, and whether it could read the operation too."""
+def _read_text(text: WntrText) -> WntrReading:
     for whole in (True, False):
         try:
             wntr = wntr_for_reading()
-            return wntr_entries(parse(text.elements + text.operation * whole, wntr), wntr), whole
+            model = parse(text.elements + text.operation * whole, wntr)
+            return WntrReading(wntr_entries(model, wntr), whole)
         except Exception as error:  # WNTR refuses a file with errors of any kind
             part = "whole model" if whole else "model's elements alone"
             logger.info("WNTR cannot read the %s: %r", part, error.__cause__ or error)
-    return None, False
+    return WntrReading()
 
 
 def parse(text: str, wntr: ModuleType) -> WntrObject:

@@ -188,7 +188,8 @@ def test_the_size_of_a_model_alone_says_whether_wntr_is_too_slow(read, monkeypat
 def test_wntr_reads_neither_a_text_again_nor_one_that_we_have_changed(read, monkeypatch):
     first = read(BASE)
     monkeypatch.setattr(reading, "wntr_text", None)
-    assert read(BASE).network.nodes is first.network.nodes
+    again = read(BASE)
+    assert (again.reader, again.network) == ("wntr", first.network)
     longer = reading.reread(first, first.inp.replace(b"24:00", b"48:00"), (), read.worker)
     assert (longer.reader, longer.network.times.duration) == ("wntr", 48 * 3600)
 

@@ -186,5 +186,4 @@ def test_a_model_past_a_limit_is_refused(read, monkeypatch, module, limit):
 def test_a_parser_that_gives_no_answer_is_reported_against_the_file(read, monkeypatch):
     read.worker.close()  # a new one cannot start in no time
     monkeypatch.setattr(reading, "reading_timeout", lambda inp: 0)
-    reading._readings_of.cache_clear()
     assert f"{read.path}: EPANET's parser fails on this file" in refusal_of(read, BASE)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from hydro_opt.epanet.network_reader import reading_timeout
 from hydro_opt.epanet.project import RefusedError
-from hydro_opt.epanet.wntr_reader import GraphReading, WntrText, read_graph
+from hydro_opt.epanet.wntr_reader import GraphReading, WntrReading, WntrText, read_graph
 from hydro_opt.errors import EngineError, InputError
 from hydro_opt.files.inp.corrections import correct, with_true_power
 from hydro_opt.files.inp.document import Document, matches
@@ -33,7 +33,6 @@ from hydro_opt.files.inp.inp_file import InpFile
 from hydro_opt.files.inp.wntr_copy import is_small_enough, wntr_text
 from hydro_opt.files.inp.wntr_model import entries_of, is_wntr_model, write_wntr_model
 from hydro_opt.network.differences import in_one_sentence
-from hydro_opt.network.entries import ModelEntries
 from hydro_opt.network.graph import Network, Valve
 from hydro_opt.network.operation import Action
 from hydro_opt.problem.messages import RoutineNote
@@ -59,7 +58,7 @@ def read_model(source: object, worker: Worker) -> InpFile:
     check_size(document)
     inp, corrections = correct(document)
     if is_wntr_model(source):
-        reading = _describe(document, inp, worker, entries_of(source))
+        reading = _describe(document, inp, worker, WntrReading(entries_of(source)))
     else:
         reading = _read_text(document, inp, worker)
     network, reader = _with_gpv_controls(reading.network, document), reading.reader
@@ -86,7 +85,9 @@ def reread(model: InpFile, inp: bytes, notes: Iterable[str], worker: Worker) -> 
     """Return a model whose text we have changed, with the notes that say how."""
     if inp != model.inp:
         document = Document(inp, model.name, model.encoding)
-        network = _with_gpv_controls(_describe(document, inp, worker).network, document)
+        network = _with_gpv_controls(
+            _describe(document, inp, worker, WntrReading()).network, document
+        )
         model = replace(model, inp=inp, network=network)
     return replace(model, notes=(*model.notes, *notes))
 
@@ -105,22 +106,21 @@ def _read_file(path: Path) -> bytes:
 
 
 def _read_text(document: Document, inp: bytes, worker: Worker) -> GraphReading:
-    """Read a model through WNTR, unless it is too large for that or has been read just now."""
+    """Read a model through WNTR, unless it is too large for that."""
     if not is_small_enough(document):
-        return _describe(document, inp, worker)
-    if not (known := _readings_of(document.data)):
-        # WNTR runs EPANET 2.2, which needs no correction of power.
-        true = with_true_power(inp, document)
-        copy = (
-            document if true == document.data else Document(true, document.name, document.encoding)
-        )
-        known.append(_describe(document, inp, worker, wntr_text(copy)))
-    return known[0]
+        return _describe(document, inp, worker, WntrReading())
+    if known := _wntr_readings(document.data):
+        return _describe(document, inp, worker, known[0])
+    true = with_true_power(inp, document)  # WNTR's EPANET 2.2 needs no correction of power
+    copy = document if true == document.data else Document(true, document.name, document.encoding)
+    reading = _describe(document, inp, worker, wntr_text(copy))
+    known.append(reading.wntr)
+    return reading
 
 
 @lru_cache(maxsize=16)
-def _readings_of(data: bytes) -> list[GraphReading]:
-    """Return where a text's reading is kept. A script or a batch reads a model many times."""
+def _wntr_readings(data: bytes) -> list[WntrReading]:
+    """Return where WNTR's reading of a text is kept. A batch or a script reads one many times."""
     return []
 
 
@@ -132,7 +132,7 @@ def _disagreement(reading: GraphReading) -> list[str]:
 
 
 def _describe(
-    document: Document, inp: bytes, worker: Worker, wntr: WntrText | ModelEntries | None = None
+    document: Document, inp: bytes, worker: Worker, wntr: WntrText | WntrReading
 ) -> GraphReading:
     faults = find_faults(document)
     timeout = reading_timeout(inp)
