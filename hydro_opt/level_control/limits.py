@@ -131,6 +131,16 @@ def ease_defaults(case: Case, on_levels: Collection[str]) -> None:
     )
 
 
+def to_todays(problem: Problem, today: Verdict) -> list[LimitRelaxation] | None:
+    """Return the easings under which today's controls hold, or None if there are none."""
+    kinds = RESERVE.kind, MIN_PRESSURE.kind, PUMP_STARTS.kind
+    missed = relax_defaults.missed_defaults(problem, today, kinds)
+    if today.fault or len(missed) < len(today.violations):
+        return None
+    why = "today's controls need it, and no cheaper set-points were found"
+    return relax_defaults.to_what_is_kept(problem, missed, why)
+
+
 def _keeping_full(decision: Decision, problem: Problem) -> LevelTrigger:
     tank = problem.network.node(decision.tank or "")
     assert isinstance(tank, Tank)

@@ -16,7 +16,7 @@ from hydro_opt.driver.loop import (
     Replayed,
     stoppable_side_replays,
 )
-from hydro_opt.errors import InputError
+from hydro_opt.errors import EngineError, InputError
 from hydro_opt.evaluation.acceptance import Verdict
 from hydro_opt.evaluation.replayer import Replay, Replayer
 from hydro_opt.files.inp import patch_for_search
@@ -47,6 +47,8 @@ DEFAULT_TIME_LIMIT = 120.0
 _EASE_AT = (0.6, 0.6)
 # Seconds in which a worker must have compiled its loop and found the tanks that links feed.
 _TIMEOUT = 600.0
+# A solve at a short step begins near its solution, and takes about this share of the time.
+_LATER_SOLVES = 0.55
 
 
 @dataclass(frozen=True)
@@ -259,7 +261,7 @@ def _replay_seconds(case: Case, workers: int) -> float:
         each.step or problem.network.times.hydraulic_step for each in (NOMINAL, *problem.scenarios)
     )
     solves = [switches + problem.duration / step for step in steps]
-    return _seconds_a_solve(case) * max(max(solves), sum(solves) / workers)
+    return _LATER_SOLVES * _seconds_a_solve(case) * max(max(solves), sum(solves) / workers)
 
 
 def _search_deadline(case: Case) -> float | None:
@@ -272,15 +274,33 @@ def _search_deadline(case: Case) -> float | None:
 
 
 def _weigh_baseline(driver: Driver[ControlPolicy | None]) -> None:
-    """Keep today's controls, if they hold in every scenario and nothing cheaper does."""
-    today, best = driver.case.baseline.verdict, driver.best
-    if today.accepted and (best is None or today.bill.cost <= best.verdict.bill.cost):
-        driver.offer(None)
-        if driver.best and driver.best.candidate is None:
-            driver.case.warn(
-                "No cheaper set-points were found, so the model keeps its own controls."
-                if driver.searched
-                else "As the search has no result, the model keeps its own controls."
+    """Keep today's controls if nothing cheaper holds, and they miss nothing but defaults."""
+    case, best = driver.case, driver.best
+    today = case.baseline.verdict
+    if best and best.verdict.bill.cost < today.bill.cost:
+        return
+    if limits.to_todays(case.problem, today) is None:
+        return
+    try:
+        replayed = driver.space.replay(None, case.budget.replay_deadline(case.problem))
+    except EngineError:
+        logger.info("Today's controls could not be replayed in time at the shorter steps.")
+        return
+    if (easings := limits.to_todays(case.problem, replayed.verdict)) is None:
+        return
+    case.ease(easings)
+    driver.keep(replayed.under(case.problem))
+    if driver.best and driver.best.candidate is None:
+        case.warn(
+            "No cheaper set-points were found, so the model keeps its own controls."
+            if driver.searched
+            else "As the search has no result, the model keeps its own controls."
+        )
+        if best and easings:
+            cost = driver.space.objective(best)
+            case.warn(
+                f"Set-points that keep the default limits cost {cost:.2f} per day. To get those, "
+                "state the limits in the study."
             )
 
 

@@ -15,7 +15,13 @@ from cmaes import SepCMA
 
 from hydro_opt.driver.loop import Proposal, ProposalStream
 from hydro_opt.level_control import long_run
-from hydro_opt.level_control.encoding import BandLayout, ZoneEncoding, following, guesses
+from hydro_opt.level_control.encoding import (
+    BandLayout,
+    ZoneEncoding,
+    following,
+    guesses,
+    main_directions,
+)
 from hydro_opt.level_control.evaluation_workers import EvaluationWorkers, Waiting, serve
 from hydro_opt.level_control.messages import EvaluationJob, SearchTexts, ZoneLayout, ZoneScores
 from hydro_opt.network.arrays import Flags, Floats
@@ -38,6 +44,8 @@ TRAINING_DAYS = 4
 # The step sizes of the first stage and of the last, as shares of a tank's range.
 _STEP_SIZES = 0.12, 0.05
 _GENERATIONS_A_STAGE, _MOST_STAGES = 45, 8
+# With fewer runs than these, the strategies only move along a few directions.
+_FEW_RUNS = 700
 # A mean has drifted if it is dearer than the best point by this share.
 _DRIFT = 0.01
 # A point's cost is its mean in so many of the trials.
@@ -99,6 +107,18 @@ def search_set_points(
 class _Verified:
     point: Point
     cost: float
+
+
+@dataclass(frozen=True)
+class _Subspace:
+    """A strategy that moves a zone's vector from an origin, along some directions or along all."""
+
+    strategy: SepCMA
+    origin: Floats
+    directions: Floats | None
+
+    def vector(self, sample: Floats) -> Floats:
+        return self.origin + (sample if self.directions is None else sample @ self.directions)
 
 
 class _Evolution:
@@ -167,15 +187,13 @@ class _Evolution:
         self._new_draws = min(int(runs // _RUNS_A_NEW_DRAW), _MOST_NEW_DRAWS)
         ends = np.linspace(evaluations.spent, 1, stages + 1)[1:]
         for end, step_size in zip(ends, np.geomspace(*_STEP_SIZES, stages), strict=True):
-            seeds = self._random.integers(2**31, size=len(start)).tolist()
-            strategies = [
-                SepCMA(mean.copy(), step_size, seed=seed, population_size=size)
-                for mean, seed in zip(start, seeds, strict=True)
+            spaces = [
+                self._subspace(zone, at, runs, step_size, size) for zone, at in enumerate(start)
             ]
             cost = -np.inf
             while (spent := evaluations.spent) < end:
-                yield from self._generation(strategies)
-                start = tuple(strategy.mean.copy() for strategy in strategies)
+                yield from self._generation(spaces, size)
+                start = tuple(each.vector(each.strategy.mean) for each in spaces)
                 # The late means are the best, so most of the verifying is left for them.
                 if self._verifying < _VERIFYING * spent**2:
                     cost = yield from self._verify(start)
@@ -186,16 +204,28 @@ class _Evolution:
                 start = best.point
             logger.debug("A stage ends at a cost of %.6g.", cost)
 
-    def _generation(self, strategies: Sequence[SepCMA]) -> Waiting[None]:
+    def _subspace(
+        self, zone: int, origin: Floats, runs: float, step_size: float, size: int
+    ) -> _Subspace:
+        """Return a zone's strategy. With few runs, it moves many levels together."""
+        encoding, directions = self._encodings[zone], None
+        if runs < _FEW_RUNS:
+            usual = encoding.encode(next(guesses(encoding, self._task.problem, self._task.usual)))
+            directions = main_directions(encoding, usual - origin)
+        mean = np.zeros(len(origin if directions is None else directions))
+        seed = int(self._random.integers(2**31))
+        strategy = SepCMA(mean, step_size, seed=seed, population_size=size)
+        return _Subspace(strategy, origin, directions)
+
+    def _generation(self, spaces: Sequence[_Subspace], size: int) -> Waiting[None]:
         """Run a sample of all zones' strategies under one new draw, and update each."""
-        points = [
-            tuple(each.ask() for each in strategies) for _ in range(strategies[0].population_size)
-        ]
+        samples = [[each.strategy.ask() for each in spaces] for _ in range(size)]
+        points = [tuple(map(_Subspace.vector, spaces, sample)) for sample in samples]
         scenario = self._training_scenario()
         scores = yield from self._evaluations.of([self._job(p, scenario, True) for p in points])
         merits = np.array([self._merits(*pair) for pair in zip(points, scores, strict=True)])
-        for zone, strategy in enumerate(strategies):
-            strategy.tell([(p[zone], m[zone]) for p, m in zip(points, merits, strict=True)])
+        for zone, space in enumerate(spaces):
+            space.strategy.tell([(s[zone], m[zone]) for s, m in zip(samples, merits, strict=True)])
         self._adapt_penalties(scores, merits)
         self._settle(scores[int(merits.sum(axis=1).argmin())])
 

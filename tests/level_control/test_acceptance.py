@@ -131,7 +131,7 @@ def test_a_reserve_is_eased_for_a_tank_that_starts_below_it_unless_it_is_stated(
 
 def test_a_reserve_is_eased_to_what_a_weak_pump_can_keep(fortnights):
     # The pump falls behind by day, whatever its levels.
-    text = changed(("HC 40 45", "HC 19 45"), ("6 20 0", "6 5.9 0"), text=ON_LEVELS)
+    text = changed(("HC 40 45", "HC 23 45"), ("6 20 0", "6 7 0"), text=ON_LEVELS)
     full = table((0, 0.5 + 0.75 * 5.5, 0.5 + 0.93 * 5.5))
     outcome = fortnights.check(full, text, pumps={"max_starts": 24})
     assert outcome.accepted

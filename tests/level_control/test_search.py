@@ -86,20 +86,35 @@ def test_ctrl_c_keeps_the_best_of_a_search_with_its_own_tank_and_bands(fortnight
     assert [band.start for band in trigger.bands] == [7 * HOUR, 22 * HOUR]
 
 
+# Today's rules pump only at night, which no fixed pair of levels can do.
+AT_NIGHT = (
+    "[RULES]\nRULE 1\nIF SYSTEM CLOCKTIME < 7\nAND TANK T1 LEVEL BELOW 5.2\n"
+    "THEN PUMP P1 STATUS IS OPEN\nRULE 2\nIF TANK T1 LEVEL BELOW 1.5\n"
+    "THEN PUMP P1 STATUS IS OPEN\nRULE 3\nIF TANK T1 LEVEL ABOVE 5.7\n"
+    "THEN PUMP P1 STATUS IS CLOSED\nRULE 4\nIF SYSTEM CLOCKTIME >= 7\n"
+    "AND TANK T1 LEVEL ABOVE 2.5\nTHEN PUMP P1 STATUS IS CLOSED\n"
+)
+
+
 def test_todays_controls_stay_when_nothing_is_cheaper(fortnights):
-    # Today's rules pump only at night, which no fixed pair of levels can do.
-    rules = (
-        "[RULES]\nRULE 1\nIF SYSTEM CLOCKTIME < 7\nAND TANK T1 LEVEL BELOW 5.2\n"
-        "THEN PUMP P1 STATUS IS OPEN\nRULE 2\nIF TANK T1 LEVEL BELOW 1.5\n"
-        "THEN PUMP P1 STATUS IS OPEN\nRULE 3\nIF TANK T1 LEVEL ABOVE 5.7\n"
-        "THEN PUMP P1 STATUS IS CLOSED\nRULE 4\nIF SYSTEM CLOCKTIME >= 7\n"
-        "AND TANK T1 LEVEL ABOVE 2.5\nTHEN PUMP P1 STATUS IS CLOSED\n"
-    )
-    outcome = fortnights.find(changed((OLD_CONTROLS, rules)), 5000, set_points={"max_bands": 1})
+    outcome = fortnights.find(changed((OLD_CONTROLS, AT_NIGHT)), 5000, set_points={"max_bands": 1})
     assert (outcome.accepted, outcome.own_controls, outcome.set_points) == (True, True, None)
     assert outcome.cost == outcome.baseline.bill.cost
     assert b"RULE 4" in outcome.inp
     assert any("keeps its own controls" in each for each in outcome.warnings)
+
+
+def test_todays_controls_stay_even_if_they_miss_a_default(fortnights):
+    # They pump by day only from under the reserve, which no fixed levels do as cheaply.
+    text = changed((OLD_CONTROLS, AT_NIGHT.replace("BELOW 1.5", "BELOW 0.9")), ("6 20 0", "6 16 0"))
+    outcome = fortnights.find(text, 5000, set_points={"max_bands": 1})
+    assert (outcome.accepted, outcome.own_controls) == (True, True)
+    (reserve,) = (each for each in outcome.eased if each.key == "tanks.reserve")
+    assert 0.5 < reserve.eased <= 0.9
+
+    stated = fortnights.find(text, 5000, set_points={"max_bands": 1}, tanks={"reserve": 0.1})
+    assert (stated.accepted, stated.own_controls) == (True, False)
+    assert stated.cost > outcome.cost
 
 
 def test_a_model_in_which_no_link_feeds_a_tank_is_refused(fortnights):
