@@ -104,7 +104,7 @@ def test_a_temporary_folder_that_fills_up_ends_the_search_with_its_best(monkeypa
         costs.append(cost)
         if cost:
             monkeypatch.setattr("tempfile.mkdtemp", lambda **_: full())
-            monkeypatch.setattr("hydro_opt.evaluation.replayer.Replayer.trace", full)
+            monkeypatch.setattr("hydro_opt.evaluation.replayer.Replayer.trace_as_written", full)
 
     result = ho.schedule(BASE, work_limit=2000, workers=1, progress=progress)
     assert result.accepted and result.cost == costs[-1]
