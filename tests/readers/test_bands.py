@@ -74,6 +74,8 @@ def test_several_windows_in_a_cell(tmp_path, windows):
         "tier_from,hour_from,price\n0,7,0.14\n0,16,0.28\n0,20,0.14\n0,23,0.06",
         "Period,Start hour,End hour,Price\n1,23,7,0.06\n2,7,16,0.14\n3,16,20,0.28\n4,20,23,0.14",
         "mon_from,mon_to,from,price\n1,12,7,0.14\n1,12,16,0.28\n1,12,20,0.14\n1,12,23,0.06",
+        "Prices,Germany\nhour,EUR/MWh\n7,140\n16,280\n20,140\n23,60",
+        "time,Price\n,in p\n7,14\n16,28\n20,14\n23,6",
         "hour,minute,price\n7,0,0.14\n16,0,0.28\n20,0,0.14\n23,0,0.06",
         "time (mins),price\n420,0.14\n960,0.28\n1200,0.14\n1380,0.06",
         "Zeit [Minuten];Preis\n420;0,14\n960;0,28\n1200;0,14\n1380;0,06",

@@ -57,6 +57,8 @@ def test_rows_of_units_and_windows(tmp_path, text):
     [
         'Pump,Hours\nP1,"00:00-06:30, 13:00-16:15"\nP2,-',
         "Bomba;Horário;Estado\nP1;0h às 6h30 e 13h às 16h15;liga",
+        "Pump plan,June\nPump,0:00-6:30,6:30-13:00,13:00-16:15\nP1,1,0,1",
+        "Pump,P1,printed,12:45\ntime,P1\n0:00-6:30,1\n13:00-16:15,1",
         "time;P1\n00:00-06:30 / 13:00-16:15;1",
     ],
 )

@@ -78,10 +78,12 @@ def window_links(row: Row, following: Row, names: LinkNames) -> int | None:
     """Return the column of ids, if a row heads a list that gives each link's hours in one cell."""
     hours = [c for c, cell in enumerate(following.cells) if windows_in(cell)]
     hours = [column for column in hours if not names.exact(following.cell(column))]
-    if not hours or any(map(parse_times, row.cells)):
+    if not hours or any(parse_times(cell) or names.candidates(cell) for cell in row.filled):
         return None
     link = _link_column(row, following, hours, names)
-    return _column_of_ids(row, following, hours, names) if link is None else link
+    if link is None or not names.candidates(following.cell(link)):
+        return _column_of_ids(row, following, hours, names)
+    return link
 
 
 def read_window_list(

@@ -161,8 +161,11 @@ def _check_list_headings(table: Table, names: LinkNames) -> None:
             continue
         times = [c for c, cell in enumerate(row.cells) if _is_time(cell) and c not in ids]
         clocks = any(parse_times(row.cell(column)) for column in times)
-        listing = all(names.is_scheduled(each.cell(ids[0])) for each in rows[number : number + 2])
-        if not (clocks or (len(times) > 1 and listing and not _is_time(row.cell(ids[0])))):
+        listing = all(
+            names.is_scheduled(each.cell(ids[0])) and any(_is_time(each.cell(c)) for c in times)
+            for each in rows[number : number + 2]
+        )
+        if not listing or not (clocks or (len(times) > 1 and not _is_time(row.cell(ids[0])))):
             return
         if number and any(map(_is_time, rows[number - 1].cells[1:])):
             return  # the times run across the table

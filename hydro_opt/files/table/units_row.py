@@ -47,7 +47,8 @@ def _is_label(cell: str) -> bool:
 
 
 def _bare(cell: str) -> str:
-    return cell[1:-1].strip() if re.fullmatch(r"\(.*\)|\[.*\]|<.*>", cell) else cell
+    bracketed = re.fullmatch(r"\(.*\)|\[.*\]|<.*>", cell)
+    return (cell[1:-1].strip() if bracketed else cell).removeprefix("in ")
 
 
 def _is_format(text: str) -> bool:
@@ -63,4 +64,4 @@ def _is_unit(cell: str) -> bool:
         return False  # a number, such as 1 or (0.05)
     parts = filter(None, re.split(r"[/ .]+", text))
     known = all(_SYMBOL.fullmatch(p) or _SYMBOL.fullmatch(in_english(p.lower())) for p in parts)
-    return known or (text != cell and not re.search(r"\d", text))
+    return known or (cell[0] in "([<" and not re.search(r"\d", text))

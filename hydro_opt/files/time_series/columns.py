@@ -99,11 +99,12 @@ def find_body(table: Table, value: str, advice: str) -> Table:
     first = data.index(True)
     if named and sum(data[: named[0]]) <= 2:
         first = named[0] + 1
-    above = [row for row in rows[:first] if len(row.cells) > 1 or gives_units(row)][-2:]
-    while above and len(above[0].cells) == 1:
-        del above[0]
+    above = [row for row in rows[:first] if len(row.cells) > 1][-2:]
     if not above:
         return _in_plain_rows(table.below(first, None))
+    last = rows[first - 1]
+    if len(last.cells) == 1 and gives_units(last) and _names_times(above[-1]):
+        above = [above[-1], last]
     headings = above[-1].cells
     units = len(above) == 2 and _is_units_row(*above)
     numbers = [cell for cell in headings if bare_number(cell) and (units or not cell.isdecimal())]
@@ -123,10 +124,10 @@ def _in_plain_rows(body: Table) -> Table:
 
 def _is_units_row(headings: Row, row: Row) -> bool:
     """Whether a row gives the units of the one above. `hour,EUR/MWh` may stand under a title."""
-    if _names_times(headings) and not _names_times(row):
-        return True
+    if not _names_times(headings) or not _names_times(row):
+        return _names_times(headings)
     fits = len(headings.cells) >= len(row.cells) and not any(map(_is_value, headings.cells))
-    return fits and gives_units(row) and any(map(heads_prices, headings.cells))
+    return fits and gives_units(row) and any(map(heads_prices, headings.cells[1:]))
 
 
 def _is_value(cell: str) -> bool:
