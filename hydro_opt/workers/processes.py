@@ -19,7 +19,7 @@ _PREFIX = "hydro-opt-"
 # Windows takes paths of 259 letters. Workers' folders nest, and solvers put their files in them.
 _LONGEST_TEMPORARY_FOLDER = 150
 # A process that is ending, or a virus scanner, may hold a file for a moment.
-_REMOVALS, _BETWEEN_REMOVALS = 40, 0.05
+_REMOVALS, _BETWEEN_REMOVALS = 200, 0.05
 # Windows' statuses for a process that has crashed begin here.
 _ACCESS_VIOLATION, _FIRST_CRASH = 0xC0000005, 0xC0000000
 
@@ -151,6 +151,8 @@ def _descendants(pid: int) -> list[psutil.Process]:
 
 def _kill(processes: list[psutil.Process]) -> None:
     for process in processes:
+        with suppress(psutil.Error, OSError):  # not every name can be read
+            if process.name() == "conhost.exe":
+                continue  # a console ends with its last program
         with suppress(psutil.Error, OSError):
-            if process.name() != "conhost.exe":  # a console ends with its last program
-                process.kill()
+            process.kill()

@@ -28,6 +28,9 @@ logger = logging.getLogger(__name__)
 
 # On Windows, Ctrl-C does not break a wait. It is noticed between waits of so many seconds.
 _LONGEST_WAIT = 0.2
+# A first start can be slow, as under a virus scanner. Up to so many seconds of it do not count
+# towards a call's timeout, unless that is so short that it must be a time limit's.
+_START_UP, _SHORT_TIMEOUT = 120.0, 10.0
 # Seconds in which the last log records of a process that has ended are delivered.
 _LAST_RECORDS = 1.0
 
@@ -36,7 +39,8 @@ class Channel:
     """One end of a two-way line of messages, each a kind and a value.
 
     Log records share the line, but go to their loggers and never to the `inbox`. If `arrivals` is
-    set, it gets an item for each message, so that several channels can be awaited at once.
+    set, it gets an item for each message, so that several channels can be awaited at once. `ready`
+    is set once the other end has loaded what its first request needs, or has ended.
     """
 
     def __init__(
@@ -45,6 +49,7 @@ class Channel:
         self._outgoing = outgoing
         self.inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self.arrivals: queue.SimpleQueue[None] | None = None
+        self.ready = threading.Event()
         self.listener = threading.Thread(target=self._listen, args=(incoming, on_end), daemon=True)
         self.listener.start()
 
@@ -73,11 +78,14 @@ class Channel:
                 kind, value = pickle.load(incoming)
                 if kind == "log":
                     log.deliver(value)
+                elif kind == "ready":
+                    self.ready.set()
                 else:
                     self._put(kind, value)
         if on_end:
             on_end()
         self._put("died", None)
+        self.ready.set()
 
     def _put(self, kind: str, value: object) -> None:
         self.inbox.put((kind, value))
@@ -154,6 +162,9 @@ class Worker:
         self._idle = False
         self.send("call", (function, arguments))
         try:
+            start_up = Deadline(time.monotonic() + _START_UP * (timeout >= _SHORT_TIMEOUT))
+            while not start_up.over and not self._child.channel.ready.wait(_LONGEST_WAIT):
+                pass
             message = self.receive(timeout)
         except KeyboardInterrupt:
             self.close()
@@ -243,6 +254,7 @@ def serve() -> None:
         if kind not in ("call", "start"):
             continue  # meant for a function that has ended
         function, arguments = request
+        channel.send("ready")
         try:
             value = function(*arguments) if kind == "call" else function(channel, *arguments)
         except HydroOptError as error:

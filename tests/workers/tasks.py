@@ -137,3 +137,10 @@ def report_only_the_start(channel, task, role):
     from hydro_opt.scheduling.auto.search_process import take_part
 
     take_part(channel, replace(task, deadline=time.monotonic()), role)
+
+
+class SlowToLoad:
+    """Takes two seconds to unpickle, as a request does whose imports are slow."""
+
+    def __reduce__(self):
+        return time.sleep, (2,)

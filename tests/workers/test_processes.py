@@ -54,6 +54,14 @@ def test_the_process_that_is_watched_is_the_one_that_works_and_has_our_environme
         assert worker.call(tasks.prefix, timeout=PATIENCE) == sys.prefix
 
 
+def test_a_slow_start_is_no_hang(monkeypatch):
+    monkeypatch.setattr("hydro_opt.workers.worker._SHORT_TIMEOUT", 1.5)
+    with Worker() as worker:
+        assert worker.call(repr, tasks.SlowToLoad(), timeout=1.5) == "None"
+        with pytest.raises(EngineError, match="no answer"):
+            worker.call(time.sleep, 86_400, timeout=1.5)
+
+
 def test_a_library_that_reads_forbidden_memory_has_crashed():
     with Worker() as worker, pytest.raises(EngineError, match=r"crashed \((Segm|access viol)"):
         worker.call(ctypes.string_at, 8, timeout=PATIENCE)

@@ -13,8 +13,6 @@ from hydro_opt.workers.worker import Worker, kept_warm
 from tests.workers import tasks
 from tests.workers.tasks import LOGGER
 
-pytestmark = pytest.mark.platform
-
 
 def test_only_an_idle_worker_is_kept_warm():
     def used(then=lambda worker: None):
