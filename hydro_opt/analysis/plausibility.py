@@ -29,7 +29,9 @@ from hydro_opt.problem.simulation_result import SimulationResult
 
 # Pipes, in metres and m/s. A short pipe often stands for a fitting, and may have any size.
 _SHORT_PIPE, _LONGEST_PIPE, _LEAST_USUAL_LENGTH = 30.0, 100e3, 3.0
-_FASTEST, _LARGE_LOSS, _THIN = 8.0, 30.0, 0.049
+_FASTEST, _LARGE_LOSS = 8.0, 30.0
+# A diameter that was typed in inches for mm is below the first, and in feet for inches the second.
+_THIN_METRIC, _THIN_US = 0.049, 0.023
 _WIDEST, _STILL = 1.9, 0.05
 # The range of roughness under each law, as it is typed, and the law's name.
 _ROUGHNESS = {
@@ -178,12 +180,13 @@ def _of_diameters(problem: Problem, pipes: Sequence[Pipe], run: SimulationResult
     network, units = problem.network, problem.network.units
     peaks = dict(zip(run.gauged, run.peak_flows.values.tolist(), strict=True))
     usual = median(pipe.diameter for pipe in pipes) if pipes else 0.0
+    least = _THIN_METRIC if units.metric else _THIN_US
     narrow, wide, in_use = [], [], 0
     for pipe in pipes:
         flow = peaks.get(pipe.id, -1.0)
         speed = flow / cross_section(pipe.diameter)
         # A pipe that is far too narrow may also choke its own flow.
-        thin = pipe.diameter < _THIN and (pipe.diameter < usual / 5 or usual < _THIN / 2)
+        thin = pipe.diameter < least and (pipe.diameter < usual / 5 or usual < _THIN_US)
         if flow > FLOW_NOISE and (thin or speed > _FASTEST):
             loss = float(head_loss(pipe, flow, network.options))
             narrow += [(loss, speed, pipe)] * (loss > (_LARGE_LOSS / 2 if thin else _LARGE_LOSS))

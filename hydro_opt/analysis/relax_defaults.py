@@ -16,6 +16,7 @@ FINAL, PRESSURE = FINAL_LEVEL.kind, MIN_PRESSURE.kind
 _RUN_LIMITS = (PUMP_STARTS.kind, PUMP_MIN_ON.kind, PUMP_MIN_OFF.kind)
 TODAY = "today's operation only reaches that"
 _NO_BASELINE = "today's operation fails to simulate"
+_EMPTIED = "today's operation empties a tank"
 
 
 def kept(problem: Problem, violation: Violation) -> float:
@@ -47,11 +48,10 @@ def before_search(
     If that fails to simulate, a reserve is lowered no further than the tank's starting level. For
     the time after the failure, no pressure is lowered below 0, or if `all_pumps_on` keeps it.
     """
-    if baseline.fault is None:
+    if (broken_from := _broken_from(baseline)) is None:
         missed = missed_defaults(problem, baseline, (PRESSURE, RESERVE.kind))
         return to_what_is_kept(problem, missed, TODAY)
     network, easings = problem.network, []
-    broken_from = min(found.time for found in baseline.violations if found.kind in BROKEN)
     missed = missed_defaults(problem, baseline, (PRESSURE,))
     if any(violation.time >= broken_from for violation in missed):
         too = {
@@ -71,6 +71,16 @@ def before_search(
         if tank.initial_level < problem.tanks[tank.id].lowest - tolerance
         and problem.may_ease(RESERVE.kind, tank.id)
     ]
+
+
+def _broken_from(baseline: Verdict) -> int | None:
+    """Return from when today's run is no guide to what can be kept, if it ever is none.
+
+    One that had to be mended at an empty tank has a cost, but excuses no more than before that.
+    """
+    times = [found.time for found in baseline.violations if found.kind in BROKEN]
+    times += [each.time for each in baseline.mended if each.kind == "empty tank"]
+    return min(times, default=None)
 
 
 def final_levels(
@@ -108,9 +118,9 @@ def all_remaining(
     easings = final_levels(problem, baseline, closest, problem.tanks, why)
     missed = missed_defaults(problem, baseline, (*_RUN_LIMITS, PRESSURE))
     easings += to_what_is_kept(problem, missed, f"{why}, and today's operation needs it")
-    if baseline.fault and closest and not closest.fault:
+    if _broken_from(baseline) is not None and closest and not closest.fault:
         # The closest schedule is then a better guide to what can be kept than today's run is.
-        reason = f"{why}, and {_NO_BASELINE}"
+        reason = f"{why}, and {_NO_BASELINE if baseline.fault else _EMPTIED}"
         easings = [easing for easing in easings if easing.key != PRESSURE]
         easings += to_what_is_kept(
             problem, missed_defaults(problem, closest, (RESERVE.kind,)), reason

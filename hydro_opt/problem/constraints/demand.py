@@ -110,7 +110,7 @@ def diameter_hint(pipe: Pipe, network: Network) -> str:
     start = f"Its diameter is {typed:g} {units.diameter.name}"
     if typed < 0.01:
         return f"{start}, which stands for a pipe that is yet to be sized."
-    if typed < 2:
+    if typed < (2 if units.metric else 0.9):
         return f"{start}, which looks as if it was typed in {'metres' if units.metric else 'feet'}."
     if units.metric and typed <= 48:
         return f"{start}, which looks as if it was typed in inches."
