@@ -11,6 +11,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields, replace
+from itertools import starmap
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,6 +21,7 @@ from hydro_opt.files.table.grid import Row, Table, cell_text
 from hydro_opt.files.table.numbers import bare_number
 from hydro_opt.files.table.reader import read_one
 from hydro_opt.files.table.stamps import Stamp, parse_times, serial_stamp
+from hydro_opt.files.table.units_row import gives_units, with_units
 from hydro_opt.study.faults import StudyError, nearest
 from hydro_opt.study.schema import Study
 
@@ -300,9 +302,21 @@ def _from_the_headings(table: Table) -> Table:
         raise InputError(f"{table.source} has no row of headings, from: {', '.join(COLUMNS)}.")
     top, *body = rows[known.index(max(known)) :]
     body = [row for row in body if row.cells != top.cells]
+    if len(body) > 1 and len(body[0].filled) > 1 and gives_units(body[0]):
+        top, body = _in_units(top, body[0], body[1:])
     if len(body) > 1 and _adds_up(body[-1], body[:-1]):
         body.pop()
     return replace(table, rows=(top, *body))
+
+
+def _in_units(top: Row, units: Row, body: Sequence[Row]) -> tuple[Row, list[Row]]:
+    """Move a row of units into the headings, and a % to the numbers below it."""
+
+    def marked(place: int, cell: str) -> str:
+        return f"{cell}%" if "%" in units.cell(place) and bare_number(cell) else cell
+
+    rows = [Row(row.number, tuple(starmap(marked, enumerate(row.cells)))) for row in body]
+    return Row(top.number, with_units(top, units)), rows
 
 
 def _adds_up(last: Row, above: Sequence[Row]) -> bool:
