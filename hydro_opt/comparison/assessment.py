@@ -27,7 +27,7 @@ from hydro_opt.problem.violations import Violation
 _LEVEL_ALLOWANCE, _PRESSURE_ALLOWANCE = 0.01, 0.5
 # The limits that a study has without stating them.
 _DEFAULTS = RESERVE.kind, MIN_PRESSURE.kind, PUMP_STARTS.kind, NO_FLOW.kind
-_UNSOLVED = HALTED.kind, UNBALANCED.kind
+UNSOLVED = HALTED.kind, UNBALANCED.kind
 # Levels are sampled at this many seconds.
 _SAMPLE = 60
 
@@ -40,7 +40,7 @@ class RunFigures:
     much. `cost` is the bill of a mean day, if EPANET solves the whole run. `flaw` says why that
     bill cannot be compared with today's, and `unserved` where demand goes without water.
     `net_cost` counts the water that is stored at the end, beyond today's. `lowest_levels` has a
-    row for each hour.
+    row for each hour. `solver_option` is one that this run alone needed to balance.
     """
 
     failures: tuple[Violation, ...]
@@ -54,6 +54,7 @@ class RunFigures:
     starts: Mapping[str, float] = field(default_factory=dict)
     peak_power: float | None = None
     lowest_levels: Floats | None = None
+    solver_option: str | None = None
 
     @property
     def passed(self) -> bool:
@@ -68,6 +69,12 @@ def judged(trace: SimulationResult, problem: Problem, timed: tuple[str, ...]) ->
     return judge(trace, replace(problem, decisions=tuple(decisions)), timed)
 
 
+def is_solved(verdict: Verdict) -> bool:
+    """Whether EPANET balances a run from its start to its end."""
+    finished = verdict.trace.ending == "finished"
+    return finished and all(each.kind not in UNSOLVED for each in verdict.violations)
+
+
 def assess(verdict: Verdict, today: Verdict | None, problem: Problem) -> RunFigures:
     """Return a run's figures. `today` is today's run in the same draw, and may be this one."""
     trace, days = verdict.trace, problem.duration / DAY
@@ -80,7 +87,7 @@ def assess(verdict: Verdict, today: Verdict | None, problem: Problem) -> RunFigu
     sound = today if today and not today.fault else None
     flaw = breakdown(verdict, problem) or _serves_less(verdict, sound, problem)
     finished = trace.ending == "finished"
-    solved = finished and all(v.kind not in _UNSOLVED for v in verdict.violations)
+    solved = is_solved(verdict)
     cost, net_cost = verdict.bill.cost / days, None
     if sound and not flaw:
         net_cost = cost - saving(problem, sound, verdict).water_value / days

@@ -10,14 +10,15 @@ from typing import Self
 
 import numpy as np
 
-from hydro_opt.comparison.assessment import RunFigures, assess, judged
+from hydro_opt.comparison.assessment import UNSOLVED, RunFigures, assess, is_solved, judged
 from hydro_opt.comparison.predictive_control import ClosedLoop, ControlState, PredictiveController
+from hydro_opt.driver.case import SOLVER_OPTIONS
 from hydro_opt.epanet.library import Engine
 from hydro_opt.errors import EngineError
-from hydro_opt.evaluation.acceptance import Verdict
+from hydro_opt.evaluation.acceptance import BROKEN, Verdict
 from hydro_opt.evaluation.replayer import Replayer
 from hydro_opt.evaluation.scenarios import ScenarioWriter
-from hydro_opt.files.inp import InpFile, patch
+from hydro_opt.files.inp import InpFile, patch, with_solver_option
 from hydro_opt.files.inp.document import matches
 from hydro_opt.files.inp.editing import Edit
 from hydro_opt.files.inp.reading import reread
@@ -176,18 +177,37 @@ def _replayed(
     today: Verdict | None = None
     with Replayer(problem) as replayer:
         for policy in policies:
-            heartbeat()
             try:
-                inp = experiment.text(policy, job.draw, replayer)
-                trace = replayer.trace(inp, Engine.REPLAY, experiment.step, None)
+                verdict, option = _solved(job, policy, replayer, heartbeat)
             except EngineError as error:
                 halted = Violation(HALTED.kind, None, 0, problem.duration, str(error))
                 runs.append(RunFigures((halted,), flaw="EPANET could not run it"))
                 continue
-            verdict = judged(trace, problem, policy.links if policy else ())
             today = today if runs else verdict
-            runs.append(assess(verdict, today, problem))
+            runs.append(replace(assess(verdict, today, problem), solver_option=option))
     return tuple(runs)
+
+
+def _solved(
+    job: DrawJob, policy: ControlPolicy | None, replayer: Replayer, heartbeat: Heartbeat
+) -> tuple[Verdict, str | None]:
+    """Run a policy, and return the solver option that it needed to balance in this draw, if any."""
+
+    def run(model: InpFile) -> Verdict:
+        heartbeat()
+        inp = replace(job.experiment, model=model).text(policy, job.draw, replayer)
+        trace = replayer.trace(inp, Engine.REPLAY, job.experiment.step, None)
+        return judged(trace, job.experiment.problem, policy.links if policy else ())
+
+    first = run(job.experiment.model)
+    faults = (each for each in first.violations if each.kind in BROKEN)
+    earliest = min(faults, key=lambda each: each.time, default=None)
+    if earliest and earliest.kind in UNSOLVED:
+        for name, value in SOLVER_OPTIONS:
+            again = run(with_solver_option(job.experiment.model, name, value))
+            if is_solved(again):
+                return again, f"{name} {value}"
+    return first, None
 
 
 def _replanned_day(

@@ -10,7 +10,7 @@ import numpy as np
 
 from hydro_opt.network.arrays import Floats
 from hydro_opt.network.operation import HOUR
-from hydro_opt.problem.constraints.tanks import DRY_TANK
+from hydro_opt.problem.constraints.tanks import DRY_TANK, RESERVE
 from hydro_opt.problem.phrases import counted, first_sentence, minutes, some
 from hydro_opt.problem.problem import Problem
 from hydro_opt.report.canvas.marks import (
@@ -33,6 +33,8 @@ from hydro_opt.report.wording import percent
 Data = Mapping[str, Any]
 
 _NOT_GIVEN, _NO_COST = "-", "No cost is given."
+# The misses that need no line of their own, for a tank that is said to run empty.
+_OF_LOW_TANKS = DRY_TANK.kind, RESERVE.kind
 _PASSED = Style("dot", COLOURS["ours"], 7, opacity=0.7)
 _FAILED = Style("square", COLOURS["limit"], 7, opacity=0.7)
 _ROW_HEIGHT, _LONGEST_LABEL, _MOST_DOTS, _MOST_ROWS = 30, 24, 200, 1000
@@ -171,8 +173,13 @@ def failures(record: Data, most: int | None = None) -> list[str]:
             + f" It does so in {_draws(each['draws'], row)}." * (row["draws"] > 1)
             for each in row["empty_tanks"]
         ]
-        misses = (each for each in row["misses"] if not each["excused"])
-        own += [_miss(each, row) for each in misses if each["kind"] != DRY_TANK.kind]
+        emptied = {each["tank"] for each in row["empty_tanks"]}
+        own += [
+            _miss(each, row)
+            for each in row["misses"]
+            if not each["excused"]
+            and not (each["kind"] in _OF_LOW_TANKS and emptied.issuperset(each["elements"]))
+        ]
         if most and len(own) > most:
             own[most - 1 :] = [f"The report has {len(own) - most + 1} more."]
         lines += [f"{row['label']}: {line}" for line in own]

@@ -194,6 +194,7 @@ def _run(draw: int, run: RunFigures) -> dict[str, Any]:
         "empty_tanks": dict(run.empty),
         "starts_per_day": sum(run.starts.values()) if finished else None,
         "peak_power": run.peak_power,
+        "solver_option": run.solver_option,
         "failed": list(dict.fromkeys(each.kind for each in run.failures)),
         "excused": list(dict.fromkeys(each.kind for each in run.excused)),
     }

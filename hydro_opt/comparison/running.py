@@ -47,7 +47,7 @@ from hydro_opt.level_control.long_run import DAYS, LongRun, at_short_step
 from hydro_opt.network.graph import Network
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
 from hydro_opt.problem.messages import RoutineNote, most_serious_first
-from hydro_opt.problem.phrases import minutes
+from hydro_opt.problem.phrases import counted, minutes
 from hydro_opt.problem.policies.set_points import SetPoints
 from hydro_opt.problem.scenario import Scenario
 from hydro_opt.scheduling.registry import choose
@@ -324,6 +324,12 @@ def _warnings(
         for note in each.notes
     ]
     lines += [f"Draw {draw} could not be run. {why}" for draw, why in sorted(series.lost.items())]
+    lines += [
+        f"{row['label']}: EPANET balances {counted(len(options), 'draw')} only with a solver "
+        f"option, such as {options[0]}, which changes how it iterates and not its equations."
+        for row in rows
+        if (options := [run["solver_option"] for run in row["runs"] if run["solver_option"]])
+    ]
     if 0 < today["costed_draws"] < today["draws"]:
         lines.append(
             f"Costs are means over {today['costed_draws']} of {today['draws']} draws, because "

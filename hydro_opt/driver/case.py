@@ -30,7 +30,7 @@ EARLY_WARNINGS = logging.getLogger(f"{__name__}.early")
 T = TypeVar("T")
 
 # These change how EPANET iterates, and not the equations that it solves.
-_SOLVER_OPTIONS: tuple[tuple[SolverOption, float | str], ...] = (
+SOLVER_OPTIONS: tuple[tuple[SolverOption, float | str], ...] = (
     ("DAMPLIMIT", 0.01),
     ("DAMPLIMIT", 0.1),
     ("DAMPLIMIT", 1),
@@ -128,7 +128,7 @@ class Case:
             return None
         when = self.problem.network.times.clock(failure.time)
         reason = f"With the model's own options EPANET does not balance at {when}, so"
-        for name, value in _SOLVER_OPTIONS:
+        for name, value in SOLVER_OPTIONS:
             model = with_solver_option(self.model, name, value, reason)
             inp = patch(model, self.problem, replay.policy)
             try:

@@ -8,6 +8,8 @@ from typer.testing import CliRunner
 
 import hydro_opt as ho
 from hydro_opt.cli.main import app
+from hydro_opt.comparison.draws import Experiment
+from hydro_opt.files.inp import with_solver_option
 from tests.comparison.support import (
     AREA,
     BASE,
@@ -23,6 +25,7 @@ from tests.comparison.support import (
 )
 from validation.year import dask_cluster
 
+DATA = BASE.parents[1]
 EXACT = {"demand_error": 0, "draws": 1, "workers": 1}
 
 
@@ -164,6 +167,28 @@ def test_a_valve_that_a_schedule_does_not_name_keeps_its_controls(tmp_path):
     result = ho.compare(town(tmp_path), [night], study, days=1, **EXACT)
     assert list(result.strategies.passed) == [1, 1]
     assert any("does not name L1" in warning for warning in result.warnings)
+
+
+def test_c_towns_timers_fail_every_draw(public_network):
+    """They were accepted for one day. Today's controls empty no tank."""
+    given, tariff = DATA / "c_town_timers.csv", DATA / "tariffs" / "three_rate.csv"
+    result = ho.compare(public_network("c_town"), given, tariff=tariff, draws=2, workers=1)
+    today, ours = result.to_dict()["strategies"]
+    assert (today["passed"], today["empty_tanks"], ours["passed"]) == (2, [], 0)
+    assert ours["empty_tanks"] and ours["saving_per_day"] is None
+
+
+def test_a_draw_that_does_not_balance_is_run_again_with_a_solver_option(tmp_path, monkeypatch):
+    """The draws get a model with too few trials, of which the first replay has seen nothing."""
+
+    def experiment(model, *others):
+        return Experiment(with_solver_option(model, "TRIALS", 1), *others)
+
+    usual = ho.compare(town(tmp_path), days=1, **EXACT).strategies
+    monkeypatch.setattr("hydro_opt.comparison.running.Experiment", experiment)
+    result = ho.compare(town(tmp_path), days=1, **EXACT)
+    assert result.strategies.cost_per_day[0] == pytest.approx(usual.cost_per_day[0])
+    assert any("such as TRIALS 1000" in line for line in result.warnings)
 
 
 def test_a_result_its_folder_and_its_file_are_the_same_strategy(tmp_path):
