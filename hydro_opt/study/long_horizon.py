@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from hydro_opt.problem.constraints.tanks import FINAL_LEVEL
 from hydro_opt.problem.objective.charges import DemandCharge
+from hydro_opt.problem.phrases import counted
 from hydro_opt.study.resolve import LoadedStudy
 from hydro_opt.study.schema import Study
 
@@ -18,7 +19,8 @@ def for_days(study: Study, days: int, first: datetime.date, notes: list[str]) ->
         "demand.band": study.demand.band,
     }
     if keys := [key for key, given in unused.items() if given]:
-        notes.append(f"Over {days} days of drawn demand, {' and '.join(keys)} had no effect.")
+        length = counted(days, "day")
+        notes.append(f"Over {length} of drawn demand, {' and '.join(keys)} had no effect.")
     horizon = {"duration": datetime.timedelta(days), "periods": None, "date": first}
     return study.model_copy(
         update={
