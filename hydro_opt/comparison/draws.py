@@ -173,7 +173,7 @@ def _replayed(
     job: DrawJob, policies: tuple[ControlPolicy | None, ...], heartbeat: Heartbeat
 ) -> tuple[RunFigures, ...]:
     """Run policies from start to end. The first is today's, beside which the rest are judged."""
-    experiment, problem, runs = job.experiment, job.experiment.problem, list[RunFigures]()
+    problem, runs = job.experiment.problem, list[RunFigures]()
     today: Verdict | None = None
     with Replayer(problem) as replayer:
         for policy in policies:
