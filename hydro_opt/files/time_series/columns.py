@@ -261,10 +261,10 @@ def _counts_time(table: Table, times: list[int]) -> bool:
     cells = table.column(first)
     if any(map(parse_times, cells[:_SAMPLE])) or any(heads_ends(table.headings[c]) for c in times):
         return True
+    if len(set(cells[:_SAMPLE])) >= _FEWEST_HOURS or len(set(cells)) >= _FEWEST_HOURS:
+        return True
     written = read_numbers(table, cells)
     numbers = {number for number in written if number is not None}
-    if len(numbers) >= _FEWEST_HOURS:
-        return True
     ranks = numbers in ({*range(len(numbers))}, {*range(1, len(numbers) + 1)}) and numbers != {0}
     if said & START or (named_unit(said) or HOUR) != HOUR:
         return True
