@@ -27,10 +27,10 @@ RUNS = {
 DURATION, HYDSTEP, DEMANDMULT, HEAD, SETTING, ENERGY = 0, 1, 4, 10, 12, 13
 
 
-def solves(inp, factors):
+def solves(inp, factors, engine):
     """Return a row for each solve: its time, step, power, each pump's speed, each tank's head."""
     rows, time, step = [], 0, 1
-    with Project(inp.encode(), Engine.REPLAY) as en:
+    with Project(inp.encode(), engine) as en:
         en.set_time(DURATION, 3600 * len(factors))
         en.set_time(HYDSTEP, 300)
         pumps = [en.integer("getlinkindex", pump.encode()) for pump in PUMPS]
@@ -91,15 +91,17 @@ def test_each_figure_of_each_draw_is_what_a_plain_run_gives(tmp_path):
     given = [tmp_path / f"{name}.csv" for name in RUNS]
     result = ho.compare("demo", given, days=DAYS, draws=2, **keywords)
     text, rows = locate("demo").path.read_text(), result.to_dict()["strategies"]
-    with Worker() as worker:
-        for name, row in zip(["today", *RUNS], rows, strict=True):
+    for name, row in zip(["today", *RUNS], rows, strict=True):
+        # The timers fill tanks, where a plain run of EPANET 2.3.5 loses water and 2.2 does not.
+        engine = Engine.REPLAY if name == "today" else Engine.PREVIOUS
+        with Worker() as worker:
             plain = []
             for run, drawn in zip(row["runs"], result.drawn, strict=True):
                 random = np.random.default_rng((SEED, COMPARISON, drawn["draw"]))
                 hourly = 1 + ERROR / 2 * random.uniform(-1, 1, 24 * DAYS)
                 factors = np.repeat(drawn["demand_factors"], 24) * hourly
                 inp = controls(name, text, drawn["meter_biases"])
-                plain.append(own := figures(worker.call(solves, inp, factors, timeout=300)))
+                plain.append(own := figures(worker.call(solves, inp, factors, engine, timeout=300)))
                 for key in ("cost_per_day", "peak_power", "starts_per_day"):
                     assert run[key] == pytest.approx(own[key], rel=1e-3), (name, key)
                 hours = own["hours_under_reserve"]
