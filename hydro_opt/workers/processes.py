@@ -23,6 +23,9 @@ _REMOVALS, _BETWEEN_REMOVALS = 200, 0.05
 # Windows' statuses for a process that has crashed begin here.
 _ACCESS_VIOLATION, _FIRST_CRASH = 0xC0000005, 0xC0000000
 
+# In a worker on Windows, the process behind its own console, which must outlive it.
+_console: list[psutil.Process] = []
+
 
 def start(code: str) -> tuple[subprocess.Popen[bytes], str]:
     """Start Python on some code, with two pipes. Return it, and a new folder for it to `enter`.
@@ -87,6 +90,8 @@ def enter() -> str:
     """In a worker, make its scratch folder the working and the temporary one, and return it."""
     os.chdir(folder := os.environ["TMPDIR"])
     tempfile.tempdir = folder  # no other is tried once this one is removed
+    if sys.platform == "win32":
+        _console.extend(_descendants(os.getpid()))
     return folder
 
 
@@ -117,7 +122,7 @@ def die_if_crashed(error: Exception) -> None:
 def leave(folder: str) -> NoReturn:
     """In a worker whose parent is gone, end at once and leave no process and no file behind."""
     try:
-        _kill(_descendants(os.getpid()))
+        _kill([each for each in _descendants(os.getpid()) if each not in _console])
         os.chdir(sys.base_prefix)  # Windows does not remove a working directory
         remove(folder)
     finally:
@@ -151,8 +156,5 @@ def _descendants(pid: int) -> list[psutil.Process]:
 
 def _kill(processes: list[psutil.Process]) -> None:
     for process in processes:
-        with suppress(psutil.Error, OSError):  # not every name can be read
-            if process.name() == "conhost.exe":
-                continue  # a console ends with its last program
         with suppress(psutil.Error, OSError):
             process.kill()

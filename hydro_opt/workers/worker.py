@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 
 # On Windows, Ctrl-C does not break a wait. It is noticed between waits of so many seconds.
 _LONGEST_WAIT = 0.2
-# A first start can be slow, as under a virus scanner. Up to so many seconds of it do not count
+# Starting and importing can be slow, as under a virus scanner. Up to so many seconds do not count
 # towards a call's timeout, unless that is so short that it must be a time limit's.
 _START_UP, _SHORT_TIMEOUT = 120.0, 10.0
 # Seconds in which the last log records of a process that has ended are delivered.
@@ -40,7 +40,7 @@ class Channel:
 
     Log records share the line, but go to their loggers and never to the `inbox`. If `arrivals` is
     set, it gets an item for each message, so that several channels can be awaited at once. `ready`
-    is set once the other end has loaded what its first request needs, or has ended.
+    is set once the other end has loaded what a request needs, or has ended.
     """
 
     def __init__(
@@ -159,12 +159,14 @@ class Worker:
 
     def call(self, function: Callable[..., T], *arguments: object, timeout: float) -> T:
         """Return `function(*arguments)`. A worker that times out or dies is closed."""
-        self._idle = False
+        self._idle, channel = False, self._child.channel
+        channel.ready.clear()
         self.send("call", (function, arguments))
         try:
             start_up = Deadline(time.monotonic() + _START_UP * (timeout >= _SHORT_TIMEOUT))
-            while not start_up.over and not self._child.channel.ready.wait(_LONGEST_WAIT):
-                pass
+            while channel.listener.is_alive() and not start_up.over:
+                if channel.ready.wait(_LONGEST_WAIT):
+                    break
             message = self.receive(timeout)
         except KeyboardInterrupt:
             self.close()
