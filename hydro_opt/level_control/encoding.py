@@ -25,8 +25,10 @@ _LAST_START = 0.02
 _EDGE_RANGE, _EDGE_STEP = 4 * HOUR, 1800
 _SHORTEST_TO_SPLIT = 5 * HOUR
 _MARK = 300
-# A step towards today's levels goes this many times as far as a step in any other direction.
-_TOWARDS_USUAL = 2.0
+# More links than the first number take up higher levels in turns, a few minutes apart.
+_MOST_UNDELAYED, _LINKS_A_TURN, _MOST_TURNS = 12, 5, 12
+# A step along a way to other levels counts this many times.
+_ALONG_A_WAY = 2.5
 
 # Gives a link's on and off level, as shares of its tank's range, in one band.
 LevelGuess = Callable[[Decision, "DayBand"], tuple[float, float]]
@@ -82,6 +84,7 @@ class ZoneEncoding:
         waits = {d.link: _stated_wait(d, problem) for d in decisions}
         guarded = any(waits.values()) and not layout.starts and layout.most >= 4
         self._guards = waits if guarded else {}
+        self._delays = {} if layout.starts else _delays(problem)
         self._outages = {d.link: _outages(d, times.start_clock, times.rule_step) for d in decisions}
         layout = replace(layout, most=layout.most // 2) if guarded else layout
         prices = problem.rates.per_kwh
@@ -159,6 +162,8 @@ class ZoneEncoding:
     def _finished(self, decision: Decision, table: list[TriggerBand]) -> tuple[TriggerBand, ...]:
         """Sort a table, add what keeps its link's limits on time, and join equal neighbours."""
         table = sorted({band.start: band for band in table}.values(), key=lambda b: b.start)
+        if delay := self._delays.get(decision.link):
+            table = _delayed(table, delay)
         for start, end in self._outages[decision.link]:
             later = replace(LevelTrigger("", "", tuple(table)).band_at(end), start=end)
             table = [b for b in table if (b.start - start) % DAY > (end - start - 1) % DAY + 1]
@@ -223,11 +228,11 @@ def guesses(
         yield afresh(low, ahead, spare)
 
 
-def main_directions(zone: ZoneEncoding, towards_usual: Floats) -> Floats:
+def main_directions(zone: ZoneEncoding, ways: Sequence[Floats]) -> Floats:
     """Return a few directions, as rows, in which to move a zone's vector when runs are scarce.
 
     For each tank they raise its levels in the cheapest bands, in the other bands before dearer
-    ones, and in the rest; raise those of all its links but the first; and lead to today's levels.
+    ones, and in the rest; raise those of all its links but the first; and go along some `ways`.
     """
 
     def raising(tank: str | None, chosen: Callable[[Decision, DayBand], bool]) -> Floats:
@@ -244,7 +249,7 @@ def main_directions(zone: ZoneEncoding, towards_usual: Floats) -> Floats:
             raising(tank, lambda _, band: band.before_dearer and band.price >= 0.1),
             raising(tank, lambda _, band: not band.before_dearer),
             raising(tank, lambda decision, _: decision is not leads[decision.tank]),
-            raising(tank, lambda *_: True) * towards_usual * _TOWARDS_USUAL,
+            *(raising(tank, lambda *_: True) * way * _ALONG_A_WAY for way in ways),
         ]
     return np.array(rows)
 
@@ -294,6 +299,29 @@ def _outages(decision: Decision, start_clock: int, rule_step: int) -> list[tuple
             first = (start_clock + start - early) // _MARK * _MARK
             spans.append((first % DAY, (first if end - start >= DAY else start_clock + end) % DAY))
     return list(dict.fromkeys(spans))
+
+
+def _delays(problem: Problem) -> dict[str, int]:
+    """Return the seconds by which each link's higher levels come late, if there are many links.
+
+    Dozens of pumps that start at once would send a surge through a real network, and EPANET often
+    fails to converge on it.
+    """
+    count = len(problem.decisions)
+    turns = 1 if count <= _MOST_UNDELAYED else min(-(-count // _LINKS_A_TURN), _MOST_TURNS)
+    step = -(-problem.network.times.rule_step // 60) * 60
+    return {d.link: place % turns * max(step, _MARK) for place, d in enumerate(problem.decisions)}
+
+
+def _delayed(table: list[TriggerBand], seconds: int) -> list[TriggerBand]:
+    """Begin each band later that raises the on level, if it is long enough for that."""
+    bands = []
+    for place, band in enumerate(table):
+        before, after = table[place - 1], table[(place + 1) % len(table)]
+        rises = (band.on or 0.0) > (before.on or 0.0)
+        late = rises and (after.start - band.start) % DAY > seconds
+        bands.append(replace(band, start=(band.start + seconds * late) % DAY))
+    return sorted(bands, key=lambda band: band.start)
 
 
 def _guarded(table: list[TriggerBand], seconds: int) -> list[TriggerBand]:

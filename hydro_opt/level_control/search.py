@@ -44,8 +44,10 @@ TRAINING_DAYS = 4
 # The step sizes of the first stage and of the last, as shares of a tank's range.
 _STEP_SIZES = 0.12, 0.05
 _GENERATIONS_A_STAGE, _MOST_STAGES = 45, 8
-# With fewer runs than these, the strategies only move along a few directions.
-_FEW_RUNS = 700
+# With fewer runs than these, the strategies only move along a few directions, in shorter steps.
+_FEW_RUNS, _SHORTER_TOGETHER = 700, 0.6
+# Each time that a zone fails, it keeps the next of these shares of its way from safe levels.
+_HOLDING_BACK = 0.6, 0.5, 0.0, 0.0
 # A mean has drifted if it is dearer than the best point by this share.
 _DRIFT = 0.01
 # A point's cost is its mean in so many of the trials.
@@ -155,7 +157,7 @@ class _Evolution:
         self._held: list[Floats | None] = [None] * len(zones.links)
         self._closest: Point | None = None
         self._verifying, self._replaying, self._replay_seconds = 0.0, 0.0, task.replay_seconds
-        self._accepted, self._new_draws = False, 0
+        self._accepted, self._apart, self._new_draws = False, False, 0
         self._settled: StartingLevels | None = None
 
     def run(self) -> ProposalStream[ControlPolicy | None]:
@@ -185,10 +187,20 @@ class _Evolution:
         stages = int(np.clip(runs / size // _GENERATIONS_A_STAGE, 1, _MOST_STAGES))
         logger.info("About %.0f runs are affordable, in generations of %d.", runs, size)
         self._new_draws = min(int(runs // _RUNS_A_NEW_DRAW), _MOST_NEW_DRAWS)
+        targets = None
+        if runs < _FEW_RUNS:
+            # Runs that empty a tank are slow and say little, so these begin on the safe side.
+            task = self._task
+            usual = (z.encode(next(guesses(z, task.problem, task.usual))) for z in self._encodings)
+            targets = list(zip(start, usual, strict=True))
+            if self._verified:
+                start = yield from self._hold_back(start, self._verified[-1].point)
+            self._apart = True
         ends = np.linspace(evaluations.spent, 1, stages + 1)[1:]
         for end, step_size in zip(ends, np.geomspace(*_STEP_SIZES, stages), strict=True):
             spaces = [
-                self._subspace(zone, at, runs, step_size, size) for zone, at in enumerate(start)
+                self._subspace(zone, origin, targets[zone] if targets else (), step_size, size)
+                for zone, origin in enumerate(start)
             ]
             cost = -np.inf
             while (spent := evaluations.spent) < end:
@@ -204,14 +216,25 @@ class _Evolution:
                 start = best.point
             logger.debug("A stage ends at a cost of %.6g.", cost)
 
+    def _hold_back(self, point: Point, safe: Point) -> Waiting[Point]:
+        """Take a point's zones back towards safe levels, until they hold under high demand."""
+        scenario = self._high_days()
+        for share in _HOLDING_BACK:
+            (scores,) = yield from self._evaluations.of([self._job(point, scenario, True)])
+            if scores.holds:
+                break
+            shares = np.where(scores.feasible, 1.0, share)
+            point = tuple(a + s * (b - a) for a, b, s in zip(safe, point, shares, strict=True))
+        return point
+
     def _subspace(
-        self, zone: int, origin: Floats, runs: float, step_size: float, size: int
+        self, zone: int, origin: Floats, targets: Sequence[Floats], step_size: float, size: int
     ) -> _Subspace:
-        """Return a zone's strategy. With few runs, it moves many levels together."""
-        encoding, directions = self._encodings[zone], None
-        if runs < _FEW_RUNS:
-            usual = encoding.encode(next(guesses(encoding, self._task.problem, self._task.usual)))
-            directions = main_directions(encoding, usual - origin)
+        """Return a zone's strategy. With targets, it moves many levels together."""
+        directions = None
+        if targets:
+            directions = main_directions(self._encodings[zone], [to - origin for to in targets])
+            step_size *= _SHORTER_TOGETHER
         mean = np.zeros(len(origin if directions is None else directions))
         seed = int(self._random.integers(2**31))
         strategy = SepCMA(mean, step_size, seed=seed, population_size=size)
@@ -237,8 +260,7 @@ class _Evolution:
             for zone in self._encodings
         ]
         points = list({np.concatenate(p).tobytes(): p for p in zip(*encoded, strict=True)}.values())
-        high = 1 + task.error
-        scenario = Scenario((DailyDemand("", (1.0, high, high, 1 - task.error)),))
+        scenario = self._high_days()
         scores: list[ZoneScores] = []
         timers_tried = False
         while len(scores) < len(points) and (not scores or evaluations.spent < _GUESSING / 2):
@@ -384,6 +406,10 @@ class _Evolution:
             levels.append(round(min(max(level, lowest), tank.max_level - 0.02 * depth), 4))
         self._settled = StartingLevels(0.0, tuple(levels))
 
+    def _high_days(self) -> Scenario:
+        error = self._task.error
+        return Scenario((DailyDemand("", (1.0, 1 + error, 1 + error, 1 - error)),))
+
     def _new_draw(self) -> Scenario:
         seed = self._task.seed, long_run.VERIFICATION, int(self._random.integers(3, 2**31))
         return Scenario((long_run.drawn_days(self._task.error, seed, ""),))
@@ -409,9 +435,13 @@ class _Evolution:
         """Return what each zone's strategy minimises."""
         prices = self._penalties * self._zones.water_value / (TRAINING_DAYS - 1)
         own = scores.costs + prices[:-1] * scores.infeasibility
-        shared = scores.shared_cost + prices[-1] * scores.shared_infeasibility
         # Beyond the bounds nothing changes, so only this keeps a mean from drifting away.
         outside = np.array([((each - each.clip(0, 1)) ** 2).sum() for each in point])
+        if self._apart:
+            # In few runs, a small zone's effect on the others is lost in their own changes.
+            failure = prices[-1] * scores.shared_infeasibility
+            return np.asarray(own + failure + _OUTSIDE_PENALTY * np.abs(scores.costs) * outside)
+        shared = scores.shared_cost + prices[-1] * scores.shared_infeasibility
         scale = self._weights @ np.abs(scores.costs) + abs(scores.shared_cost)
         return np.asarray(self._weights @ own + shared + _OUTSIDE_PENALTY * scale * outside)
 
