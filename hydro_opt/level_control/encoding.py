@@ -27,8 +27,6 @@ _SHORTEST_TO_SPLIT = 5 * HOUR
 _MARK = 300
 # More links than the first number take up higher levels in turns, a few minutes apart.
 _MOST_UNDELAYED, _LINKS_A_TURN, _MOST_TURNS = 12, 5, 12
-# A step along a way to other levels counts this many times.
-_ALONG_A_WAY = 2.5
 
 # Gives a link's on and off level, as shares of its tank's range, in one band.
 LevelGuess = Callable[[Decision, "DayBand"], tuple[float, float]]
@@ -226,32 +224,6 @@ def guesses(
         yield moved(up, down)
     for spare, low, ahead in product((1, 99, 0), (0.4, 0.25, 0.12, 0.6), (0.6, 0.0)):
         yield afresh(low, ahead, spare)
-
-
-def main_directions(zone: ZoneEncoding, ways: Sequence[Floats]) -> Floats:
-    """Return a few directions, as rows, in which to move a zone's vector when runs are scarce.
-
-    For each tank they raise its levels in the cheapest bands, in the other bands before dearer
-    ones, and in the rest; raise those of all its links but the first; and go along some `ways`.
-    """
-
-    def raising(tank: str | None, chosen: Callable[[Decision, DayBand], bool]) -> Floats:
-        def levels(decision: Decision, band: DayBand) -> tuple[float, float]:
-            return (1.0, 1.0) if decision.tank == tank and chosen(decision, band) else (0.0, 0.0)
-
-        return zone.encode(levels) - zone.encode(lambda *_: (0.0, 0.0))
-
-    leads = {decision.tank: decision for decision in reversed(zone.decisions)}
-    rows = []
-    for tank in leads:
-        rows += [
-            raising(tank, lambda _, band: band.before_dearer and band.price < 0.1),
-            raising(tank, lambda _, band: band.before_dearer and band.price >= 0.1),
-            raising(tank, lambda _, band: not band.before_dearer),
-            raising(tank, lambda decision, _: decision is not leads[decision.tank]),
-            *(raising(tank, lambda *_: True) * way * _ALONG_A_WAY for way in ways),
-        ]
-    return np.array(rows)
 
 
 def following(problem: Problem, times: Floats, levels: Floats, is_open: Flags) -> LevelGuess:

@@ -21,11 +21,13 @@ class SearchTexts:
 class ZoneLayout:
     """Each zone's `links`, as places among the decisions, and which zones a link joins.
 
+    `members` has the ids of each zone's nodes and of those links.
     `highest` is each tank's highest off level, as a share of its range, and `capacities` are the
     tanks' m3. `water_value` is what the dearest m3 might cost.
     """
 
     links: tuple[tuple[int, ...], ...]
+    members: tuple[frozenset[str], ...]
     neighbours: Flags
     highest: dict[str, float]
     water_value: float

@@ -20,7 +20,6 @@ from hydro_opt.level_control.encoding import (
     ZoneEncoding,
     following,
     guesses,
-    main_directions,
 )
 from hydro_opt.level_control.evaluation_workers import EvaluationWorkers, Waiting, serve
 from hydro_opt.level_control.messages import EvaluationJob, SearchTexts, ZoneLayout, ZoneScores
@@ -44,10 +43,6 @@ TRAINING_DAYS = 4
 # The step sizes of the first stage and of the last, as shares of a tank's range.
 _STEP_SIZES = 0.12, 0.05
 _GENERATIONS_A_STAGE, _MOST_STAGES = 45, 8
-# With fewer runs than these, the strategies only move along a few directions, in shorter steps.
-_FEW_RUNS, _SHORTER_TOGETHER = 700, 0.6
-# Each time that a zone fails, it keeps the next of these shares of its way from safe levels.
-_HOLDING_BACK = 0.6, 0.5, 0.0, 0.0
 # A mean has drifted if it is dearer than the best point by this share.
 _DRIFT = 0.01
 # A point's cost is its mean in so many of the trials.
@@ -111,18 +106,6 @@ class _Verified:
     cost: float
 
 
-@dataclass(frozen=True)
-class _Subspace:
-    """A strategy that moves a zone's vector from an origin, along some directions or along all."""
-
-    strategy: SepCMA
-    origin: Floats
-    directions: Floats | None
-
-    def vector(self, sample: Floats) -> Floats:
-        return self.origin + (sample if self.directions is None else sample @ self.directions)
-
-
 class _Evolution:
     """The strategies, their penalties and buffers, and the verified points, the cheapest last."""
 
@@ -157,7 +140,7 @@ class _Evolution:
         self._held: list[Floats | None] = [None] * len(zones.links)
         self._closest: Point | None = None
         self._verifying, self._replaying, self._replay_seconds = 0.0, 0.0, task.replay_seconds
-        self._accepted, self._apart, self._new_draws = False, False, 0
+        self._accepted, self._new_draws = False, 0
         self._settled: StartingLevels | None = None
 
     def run(self) -> ProposalStream[ControlPolicy | None]:
@@ -187,25 +170,17 @@ class _Evolution:
         stages = int(np.clip(runs / size // _GENERATIONS_A_STAGE, 1, _MOST_STAGES))
         logger.info("About %.0f runs are affordable, in generations of %d.", runs, size)
         self._new_draws = min(int(runs // _RUNS_A_NEW_DRAW), _MOST_NEW_DRAWS)
-        targets = None
-        if runs < _FEW_RUNS:
-            # Runs that empty a tank are slow and say little, so these begin on the safe side.
-            task = self._task
-            usual = (z.encode(next(guesses(z, task.problem, task.usual))) for z in self._encodings)
-            targets = list(zip(start, usual, strict=True))
-            if self._verified:
-                start = yield from self._hold_back(start, self._verified[-1].point)
-            self._apart = True
         ends = np.linspace(evaluations.spent, 1, stages + 1)[1:]
         for end, step_size in zip(ends, np.geomspace(*_STEP_SIZES, stages), strict=True):
-            spaces = [
-                self._subspace(zone, origin, targets[zone] if targets else (), step_size, size)
-                for zone, origin in enumerate(start)
+            seeds = self._random.integers(2**31, size=len(start)).tolist()
+            strategies = [
+                SepCMA(mean.copy(), step_size, seed=seed, population_size=size)
+                for mean, seed in zip(start, seeds, strict=True)
             ]
             cost = -np.inf
             while (spent := evaluations.spent) < end:
-                yield from self._generation(spaces, size)
-                start = tuple(each.vector(each.strategy.mean) for each in spaces)
+                yield from self._generation(strategies, size)
+                start = tuple(strategy.mean.copy() for strategy in strategies)
                 # The late means are the best, so most of the verifying is left for them.
                 if self._verifying < _VERIFYING * spent**2:
                     cost = yield from self._verify(start)
@@ -216,39 +191,14 @@ class _Evolution:
                 start = best.point
             logger.debug("A stage ends at a cost of %.6g.", cost)
 
-    def _hold_back(self, point: Point, safe: Point) -> Waiting[Point]:
-        """Take a point's zones back towards safe levels, until they hold under high demand."""
-        scenario = self._high_days()
-        for share in _HOLDING_BACK:
-            (scores,) = yield from self._evaluations.of([self._job(point, scenario, True)])
-            if scores.holds:
-                break
-            shares = np.where(scores.feasible, 1.0, share)
-            point = tuple(a + s * (b - a) for a, b, s in zip(safe, point, shares, strict=True))
-        return point
-
-    def _subspace(
-        self, zone: int, origin: Floats, targets: Sequence[Floats], step_size: float, size: int
-    ) -> _Subspace:
-        """Return a zone's strategy. With targets, it moves many levels together."""
-        directions = None
-        if targets:
-            directions = main_directions(self._encodings[zone], [to - origin for to in targets])
-            step_size *= _SHORTER_TOGETHER
-        mean = np.zeros(len(origin if directions is None else directions))
-        seed = int(self._random.integers(2**31))
-        strategy = SepCMA(mean, step_size, seed=seed, population_size=size)
-        return _Subspace(strategy, origin, directions)
-
-    def _generation(self, spaces: Sequence[_Subspace], size: int) -> Waiting[None]:
+    def _generation(self, strategies: Sequence[SepCMA], size: int) -> Waiting[None]:
         """Run a sample of all zones' strategies under one new draw, and update each."""
-        samples = [[each.strategy.ask() for each in spaces] for _ in range(size)]
-        points = [tuple(map(_Subspace.vector, spaces, sample)) for sample in samples]
+        points = [tuple(each.ask() for each in strategies) for _ in range(size)]
         scenario = self._training_scenario()
         scores = yield from self._evaluations.of([self._job(p, scenario, True) for p in points])
         merits = np.array([self._merits(*pair) for pair in zip(points, scores, strict=True)])
-        for zone, space in enumerate(spaces):
-            space.strategy.tell([(s[zone], m[zone]) for s, m in zip(samples, merits, strict=True)])
+        for zone, strategy in enumerate(strategies):
+            strategy.tell([(p[zone], m[zone]) for p, m in zip(points, merits, strict=True)])
         self._adapt_penalties(scores, merits)
         self._settle(scores[int(merits.sum(axis=1).argmin())])
 
@@ -260,7 +210,8 @@ class _Evolution:
             for zone in self._encodings
         ]
         points = list({np.concatenate(p).tobytes(): p for p in zip(*encoded, strict=True)}.values())
-        scenario = self._high_days()
+        high = 1 + task.error
+        scenario = Scenario((DailyDemand("", (1.0, high, high, 1 - task.error)),))
         scores: list[ZoneScores] = []
         timers_tried = False
         while len(scores) < len(points) and (not scores or evaluations.spent < _GUESSING / 2):
@@ -380,7 +331,7 @@ class _Evolution:
         )
 
     def _propose(self) -> Generator[Proposal[ControlPolicy | None], Any, bool]:
-        """Have the cheapest verified point replayed. If rejected, drop it and return True."""
+        """Have the cheapest verified point replayed. If rejected, replace it and return True."""
         set_points, began = self._decode(self._verified[-1].point), time.monotonic()
         if set_points in self._proposed:
             return False
@@ -390,12 +341,23 @@ class _Evolution:
         self._replaying += self._replay_seconds
         self._accepted |= not violations
         if violations:
-            self._verified.pop()
+            self._replace(self._verified.pop(), {each.element for each in violations})
             tanks = self._task.problem.network.tanks
             named = [any(v.element == tank.id for v in violations) for tank in tanks]
             self._tank_buffers = self._tank_buffers + 0.02 * self._zones.capacities * named
             self._penalties *= 1.5
         return bool(violations)
+
+    def _replace(self, rejected: _Verified, elements: set[str | None]) -> None:
+        """Put in a rejected point's place the same with earlier tables in the zones at fault."""
+        failed = [not elements.isdisjoint(members) for members in self._zones.members]
+        for earlier in reversed(self._verified):
+            pairs = zip(rejected.point, earlier.point, failed, strict=True)
+            mixed = tuple(old if bad else new for new, old, bad in pairs)
+            if any(failed) and not all(failed) and self._decode(mixed) not in self._proposed:
+                cost = rejected.cost + float(np.mean(failed)) * (earlier.cost - rejected.cost)
+                self._verified.append(_Verified(mixed, min(cost, self._verified[-1].cost)))
+                return
 
     def _settle(self, scores: ZoneScores) -> None:
         """Begin later runs where a good one ended, so that slow tanks are seen as they settle."""
@@ -405,10 +367,6 @@ class _Evolution:
             lowest = problem.tanks[tank.id].lowest + _SETTLED_MARGIN * depth
             levels.append(round(min(max(level, lowest), tank.max_level - 0.02 * depth), 4))
         self._settled = StartingLevels(0.0, tuple(levels))
-
-    def _high_days(self) -> Scenario:
-        error = self._task.error
-        return Scenario((DailyDemand("", (1.0, 1 + error, 1 + error, 1 - error)),))
 
     def _new_draw(self) -> Scenario:
         seed = self._task.seed, long_run.VERIFICATION, int(self._random.integers(3, 2**31))
@@ -437,10 +395,6 @@ class _Evolution:
         own = scores.costs + prices[:-1] * scores.infeasibility
         # Beyond the bounds nothing changes, so only this keeps a mean from drifting away.
         outside = np.array([((each - each.clip(0, 1)) ** 2).sum() for each in point])
-        if self._apart:
-            # In few runs, a small zone's effect on the others is lost in their own changes.
-            failure = prices[-1] * scores.shared_infeasibility
-            return np.asarray(own + failure + _OUTSIDE_PENALTY * np.abs(scores.costs) * outside)
         shared = scores.shared_cost + prices[-1] * scores.shared_infeasibility
         scale = self._weights @ np.abs(scores.costs) + abs(scores.shared_cost)
         return np.asarray(self._weights @ own + shared + _OUTSIDE_PENALTY * scale * outside)

@@ -142,6 +142,10 @@ class ZoneEvaluator(Evaluator):
             for other in {zone_of[link.start], zone_of[link.end]} & set(zones):
                 self._neighbours[zones.index(zone), zones.index(other)] = True
         self._neighbours |= self._neighbours.T
+        self._members = tuple(
+            frozenset(key for key, own in (*zone_of.items(), *pump_zones.items()) if own == zone)
+            for zone in zones
+        )
         self._pump_ids = {pump.id for pump in network.pumps}
         self._daily_demand = DAY * max(self.typical_flow * 0.1, _mean_demand(problem))
 
@@ -159,6 +163,7 @@ class ZoneEvaluator(Evaluator):
         links = tuple(tuple(np.flatnonzero(row).tolist()) for row in self._of_links)
         return ZoneLayout(
             links,
+            self._members,
             self._neighbours,
             highest,
             self.water_value,

@@ -1,5 +1,6 @@
 """Vectors as tables, and the search's run of a table beside the replay of its file."""
 
+from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
@@ -85,7 +86,7 @@ def test_any_vector_gives_tables_in_order_and_within_the_tank(runs, place, most,
                     band.setting == decision.setting if low is None else low <= band.setting <= high
                 )
     for clock in range(0, DAY, HOUR // 2):
-        assert max(x.band_at(clock).on for x in triggers) > found.problem.tanks["T1"].lowest
+        assert min(x.band_at(clock).on for x in triggers) > found.problem.tanks["T1"].lowest
 
 
 @SEEDED
@@ -94,6 +95,15 @@ def test_stated_bands_begin_only_at_their_times(runs, seed):
     starts = (1800, 12 * HOUR, 22 * HOUR)
     for trigger in decoded(encoding_of(runs[0], 6, starts), seed):
         assert len(trigger.bands) == 1 or {band.start for band in trigger.bands} <= set(starts)
+
+
+def test_many_pumps_take_up_higher_levels_in_turns(fortnights):
+    pumps = "".join(f"P{n} R1 J1 HEAD HC\n" for n in range(1, 21))
+    zone = encoding_of(fortnights.read(changed(("P1 R1 J1 HEAD HC\n", pumps))))
+    triggers = zone.decode(zone.encode(lambda _, band: (0.3, 0.5) if band.price else (0.8, 0.9)))
+    rises = Counter(max(each.bands, key=lambda band: band.on).start for each in triggers)
+    assert rises == {22 * HOUR + 360 * turn: 5 for turn in range(4)}
+    assert {min(each.bands, key=lambda band: band.on).start for each in triggers} == {7 * HOUR}
 
 
 def test_bands_begin_where_the_price_changes_by_the_clock(fortnights):
