@@ -37,8 +37,10 @@ def public_network():
 
 
 @pytest.fixture(autouse=True)
-def _ctrl_c_as_it_was():
-    """Bonmin takes Ctrl-C over for good in a process that has run it."""
-    handler = signal.getsignal(signal.SIGINT)
-    yield
-    signal.signal(signal.SIGINT, handler)
+def _usual_ctrl_c():
+    """Give each test Python's own handler of Ctrl-C.
+
+    Bonmin takes it over for good in a process that has run it, and a shell starts a background
+    job with Ctrl-C ignored.
+    """
+    signal.signal(signal.SIGINT, signal.default_int_handler)

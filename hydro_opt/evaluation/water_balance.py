@@ -48,7 +48,7 @@ class BalancedRuns(Generic[K]):
 
 
 def imbalances(run: SimulationResult, network: Network) -> tuple[Imbalance, ...]:
-    """Return the water that a run loses or makes up, but for that of tanks with an overflow."""
+    """Return the water that a run loses or makes up at tanks, but for what overflows."""
     found = []
     for sign in (_FULL, _EMPTY):
         sums = _unaccounted(run, network, sign).cumsum(axis=0)
@@ -57,7 +57,7 @@ def imbalances(run: SimulationResult, network: Network) -> tuple[Imbalance, ...]
             volume = float(sums[-1, place])
             kind: Cause = "full tank" if sign == _FULL else "empty tank"
             found.append(Imbalance(network.tanks[place].id, kind, time, volume))
-    return (*found, *_backflow(run, network))
+    return tuple(found)
 
 
 def _backflow(run: SimulationResult, network: Network) -> list[Imbalance]:
@@ -85,9 +85,11 @@ def run_balanced(
     run then names the tank, which is the cause.
     """
     metric = network.units.metric
-    runs = first = run(texts)
-    if any(_backflow(each, network) for each in runs.values()):
+    runs = run(texts)
+    drawn = {key: _backflow(each, network) for key, each in runs.items()}
+    if any(drawn.values()):
         runs = run(texts := {key: without_backflow(text) for key, text in texts.items()})
+    first = runs
 
     def faulty(sign: int) -> list[SimulationResult]:
         return [
@@ -123,11 +125,11 @@ def run_balanced(
             bands = trial
         else:
             signs.remove(sign)
-    mended = {}
+    mended = {key: tuple(drawn.get(key, ())) for key in runs}
     for key in runs.keys() & first if runs is not first else ():
         left = {(each.node, each.kind) for each in imbalances(runs[key], network)}
         before = imbalances(first[key], network)
-        mended[key] = tuple(each for each in before if (each.node, each.kind) not in left)
+        mended[key] += tuple(each for each in before if (each.node, each.kind) not in left)
     return BalancedRuns(texts, runs, mended)
 
 

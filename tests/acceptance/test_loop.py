@@ -5,7 +5,6 @@ import time
 import pytest
 
 import hydro_opt as ho
-from hydro_opt.analysis.infeasibility import prove_impossible
 from hydro_opt.analysis.outcome import SolverReport
 from hydro_opt.evaluation import replayer
 from hydro_opt.scheduling.method import Candidate
@@ -167,14 +166,15 @@ def test_what_is_only_just_possible_is_not_called_impossible(run, tmp_path):
 
 
 @pytest.mark.parametrize("least", [20, 55])
-def test_an_emitter_under_suction_is_a_source_of_water_and_of_head(tmp_path, least):
-    """The pump can deliver neither this demand nor 55 m, and yet EPANET keeps every limit."""
+def test_an_emitter_under_suction_may_not_feed_the_network(tmp_path, least):
+    """The pump can deliver neither this demand nor 55 m, though the emitter would."""
     changes = {
         "J2 20 20 DEM": "J2 20 90 DEM\nJ3 120 0",
         "[PUMPS]": "L3 J3 J2 10 400 120\n[EMITTERS]\nJ3 400\n[PUMPS]",
     }
     result = validate(variant(tmp_path, changes), pressure={"min": least})
-    assert result.accepted and not prove_impossible(result.outcome.problem)
+    assert not result.accepted
+    assert any("emitter" in each and "J3" in each for each in result.warnings)
 
 
 def test_ctrl_c_returns_the_best_so_far(run):

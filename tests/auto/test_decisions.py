@@ -107,7 +107,7 @@ def test_a_flow_setting_is_chosen_within_its_range(tmp_path):
     path = gravity_feed(tmp_path, "V G H 300 FCV 2")
     valve = {"scheduled": True, "setting": [1, 50], "max_starts": 0}
     links = {"id": {"V": valve}}
-    result = optimised(path, tariff=TWO_RATES, tanks={"may_fill": False}, links=links)
+    result = optimised(path, seed=1, tariff=TWO_RATES, tanks={"may_fill": False}, links=links)
     assert result.cost == 0
     runs = result.outcome.schedule.runs_of("V")
     assert 863 <= sum(run.setting * (run.end - run.start) for run in runs) <= 864 + 943

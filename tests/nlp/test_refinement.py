@@ -97,7 +97,7 @@ def test_after_any_past_a_schedule_is_repaired_to_keep_the_limits_and_a_good_one
     ("changes", "study", "spans"),
     [
         ({}, {}, [(1, 5), (12.5, 15)]),
-        ({}, {}, [(0.5, 20.5)]),
+        ({"6 20 0": "6 20 0 * YES"}, {}, [(0.5, 20.5)]),
         (
             TWINS
             | {
@@ -108,7 +108,7 @@ def test_after_any_past_a_schedule_is_repaired_to_keep_the_limits_and_a_good_one
             [(1, 3), (12.5, 15)],
         ),
     ],
-    ids=["plain", "the tank fills", "a pump follows the level"],
+    ids=["plain", "the tank overflows", "a pump follows the level"],
 )
 def test_the_effect_of_moving_a_switch_is_what_epanet_finds(tmp_path, changes, study, spans):
     network, horizon = variant(tmp_path, changes), {"switch_every": "1min"}
