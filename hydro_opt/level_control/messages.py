@@ -38,13 +38,17 @@ class ZoneLayout:
 
 @dataclass(frozen=True)
 class EvaluationJob:
-    """One run. Tanks are to stay so many m3, and pressures so many metres, inside their limits."""
+    """One run. Tanks are to stay so many m3, and pressures so many metres, inside their limits.
+
+    Each zone's minimum pressure counts as lower by its allowance, in metres.
+    """
 
     set_points: SetPoints
     scenario: Scenario
     training: bool
     tank_buffers: Floats
     pressure_buffers: Floats
+    pressure_allowances: Floats | float = 0.0
 
 
 @dataclass(frozen=True)

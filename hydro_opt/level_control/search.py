@@ -57,6 +57,8 @@ _OUTSIDE_PENALTY = 0.02
 # In training, a tank keeps at least this share of its volume above its reserve, and a pressure
 # these metres above its minimum.
 _FIRST_BUFFER, _FIRST_PRESSURE_BUFFER = 0.015, 0.03
+# A pressure that no guess keeps may be this many metres under the best that one of them does.
+_PRESSURE_ALLOWANCE = 0.03
 # The shares of the generations that meet three high days, and that begin where tanks settled.
 _HIGH_DEMAND, _SETTLED_START = 0.4, 0.7
 # A settled start is at least this share of a tank's range above its reserve.
@@ -129,6 +131,9 @@ class _Evolution:
         self._penalties = np.full(len(zones.links) + 1, _FIRST_PENALTY)
         self._tank_buffers = _FIRST_BUFFER * zones.capacities
         self._pressure_buffers = np.full(zones.pressure_zones, _FIRST_PRESSURE_BUFFER)
+        # By trial and zone of pressure: the most that any point had to spare, and what is allowed.
+        self._best_slacks: dict[Scenario, Floats] = {}
+        self._allowances: dict[Scenario, Floats] = {}
         starts = {each.change(StartingLevels) for each in problem.scenarios}
         self._starts = sorted(filter(None, starts), key=lambda start: start.share)
         trials = long_run.trial_scenarios(problem, task.error, task.seed, long_run.VERIFICATION)
@@ -232,8 +237,23 @@ class _Evolution:
         for point in (best, *(points[n] for _, n in sorted(holding)[::3][:2]), *points[:2]):
             if not self._verified and evaluations.spent < 0.3:
                 yield from self._verify(point, adapt=False)
+        if not self._verified and evaluations.spent < 0.3 and self._allow_for_the_draws():
+            yield from self._verify(best, adapt=False)
         self._verifying = 0.0
         return best, float(np.median([each.solves for each in scores]))
+
+    def _allow_for_the_draws(self) -> bool:
+        """Allow for pressures that no guess keeps, not even with full tanks. Say if there are any.
+
+        The highest hour of some draws can miss a pressure whatever the levels are. Acceptance has
+        its own draws, and makes no such allowance.
+        """
+        self._allowances = {
+            trial: np.where(slack < 0, _PRESSURE_ALLOWANCE - slack, 0.0)
+            for trial, slack in self._best_slacks.items()
+            if (slack < 0).any()
+        }
+        return bool(self._allowances)
 
     def _link_by_link(self, best: Point, points: list[Point], scenario: Scenario) -> Waiting[Point]:
         """Improve a point by giving one link in each zone the levels of another guess, in turn."""
@@ -283,6 +303,9 @@ class _Evolution:
             others += [self._new_draw() for _ in range(self._new_draws)]
             scores += yield from self._evaluations.of([self._job(point, s, False) for s in others])
         failed: Flags = ~np.all([each.feasible for each in scores], axis=0)
+        for trial, each in zip(self._trials, scores, strict=False):
+            earlier = self._best_slacks.get(trial, -np.inf)
+            self._best_slacks[trial] = np.maximum(earlier, each.pressure_slack)
         if not all(each.holds for each in scores):
             logger.debug(
                 "Levels that cost %.6g fail in zones %s, with %.3g m3 and %.3g m to spare.",
@@ -408,7 +431,7 @@ class _Evolution:
         self._penalties = (self._penalties * factors).clip(*_PENALTY_RANGE)
 
     def _job(self, point: Point, scenario: Scenario, training: bool) -> EvaluationJob:
-        buffers = self._tank_buffers, self._pressure_buffers
+        buffers = self._tank_buffers, self._pressure_buffers, self._allowances.get(scenario, 0.0)
         return EvaluationJob(self._decode(point), scenario, training, *buffers)
 
     def _decode(self, point: Point) -> SetPoints:

@@ -198,6 +198,9 @@ class ZoneEvaluator(Evaluator):
         slack = rows[:, columns.volumes] - self.storage.limits[:, scoring.LOWEST]
         slack[0] = np.inf
         missed = self._misses(rows, slack, margins)
+        attributed = self._of_tanks.any(0) @ missed[0] + self._of_pressures.any(0) @ missed[1]
+        margins = margins + job.pressure_allowances
+        missed = self._misses(rows, slack, margins)
         # A run may begin inside the buffers, and has its first day to leave them.
         later = (rows[:, TIME] >= DAY)[:, None]
         inside = slack - later * job.tank_buffers, margins - later * job.pressure_buffers
@@ -213,7 +216,6 @@ class ZoneEvaluator(Evaluator):
             meter.charge(peak) for meter, peak in zip(self.prices.meters, peaks, strict=True)
         )
         whole = self._whole_problem.duration
-        attributed = self._of_tanks.any(0) @ missed[0] + self._of_pressures.any(0) @ missed[1]
         rest = total - attributed + self.typical_flow * failure
         return ZoneScores(
             costs=costs,

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import hydro_opt as ho
 from hydro_opt.errors import InputError
 from hydro_opt.network.operation import DAY, HOUR
 from tests.inp.support import OLD_CONTROLS, changed, energy_report
@@ -115,6 +116,14 @@ def test_todays_controls_stay_even_if_they_miss_a_default(fortnights):
     stated = fortnights.find(text, 5000, set_points={"max_bands": 1}, tanks={"reserve": 0.1})
     assert (stated.accepted, stated.own_controls) == (True, False)
     assert stated.cost > outcome.cost
+
+
+def test_a_pressure_that_no_levels_keep_in_one_draw_does_not_stop_the_search():
+    # At this seed, the search's own high days take a junction 13 mm under its minimum.
+    study = ho.Study(pressure={"min": 0})
+    result = ho.set_points("richmond_skeleton", study, work_limit=400_000, seed=2, workers=1)
+    assert result.accepted
+    assert result.cost < 0.9 * result.outcome.baseline.bill.cost
 
 
 def test_a_model_in_which_no_link_feeds_a_tank_is_refused(fortnights):
