@@ -13,6 +13,8 @@ from hydro_opt.problem.scenario import AT_FINE_STEP, FINE_STEP
 Progress = Callable[[float, float | None], object]
 
 DEFAULT_TIME_LIMIT = 50.0
+# Each second of loading beyond the usual ones adds so many to a default limit, up to the most.
+_USUAL_LOADING, _EXTRA_A_SECOND, _MOST_EXTRA = 2.0, 12.0, 60.0
 
 # The limit may be passed by 10 %. Half of that is for replays that run late, half for surprises.
 _OVERRUN = 1.05
@@ -71,6 +73,16 @@ class Budget:
         if self.time_limit is None:
             return None
         return self.started + _OVERRUN * self.time_limit - _report_seconds(problem)
+
+
+def default_time_limit(started: float | None, usual: float = DEFAULT_TIME_LIMIT) -> float:
+    """Return the limit for a user who gave none. It is longer if the program was slow to load.
+
+    Where loading takes long, each worker takes several times as long again to load and compile, and
+    the usual limit could end before the search has begun.
+    """
+    loading = time.monotonic() - started if started else 0.0
+    return usual + min(_MOST_EXTRA, round(_EXTRA_A_SECOND * max(0.0, loading - _USUAL_LOADING)))
 
 
 def _report_seconds(problem: Problem) -> float:
