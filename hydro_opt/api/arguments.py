@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, TypedDict
 
 from hydro_opt.api.plugins import choose
-from hydro_opt.driver.budget import Budget, Progress, default_time_limit
+from hydro_opt.driver.budget import DEFAULT_TIME_LIMIT, Budget, Progress, default_time_limit
 from hydro_opt.driver.validation import StressTests
 from hydro_opt.errors import InputError
 from hydro_opt.scheduling.optimisation import SearchSettings
@@ -134,14 +134,16 @@ def usable_cores() -> int:
     return cores or 1
 
 
-def budget_of(time_limit: object, work_limit: object, started: object) -> Budget:
+def budget_of(
+    time_limit: object, work_limit: object, started: object, usual: float = DEFAULT_TIME_LIMIT
+) -> Budget:
     """Return the limits of a search. The time limit has a default only without a work limit."""
     now = time.monotonic()
     if started is not None and not (isinstance(started, float) and 0 <= started <= now):
         raise InputError(f"started must be an earlier reading of time.monotonic, not {started!r}.")
     work = None if work_limit is None else whole_number("work_limit", work_limit, 1)
     if time_limit is None:
-        return Budget(started or now, None if work else default_time_limit(started), work)
+        return Budget(started or now, None if work else default_time_limit(started, usual), work)
     is_number = isinstance(time_limit, numbers.Real) and not isinstance(time_limit, bool)
     seconds = float(time_limit) if is_number else math.nan  # type: ignore[arg-type]
     if not 0 < seconds < math.inf:

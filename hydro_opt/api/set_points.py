@@ -21,7 +21,7 @@ from hydro_opt.api.output_folder import CLOSEST, RESULT, check_folder, read_reco
 from hydro_opt.api.result import Result
 from hydro_opt.api.running import saved
 from hydro_opt.api.strict import with_strict
-from hydro_opt.driver.budget import Budget, Progress, default_time_limit
+from hydro_opt.driver.budget import Budget, Progress
 from hydro_opt.errors import InputError
 from hydro_opt.files.set_points_file import (
     SET_POINTS,
@@ -105,9 +105,7 @@ def set_points(
 
 def set_point_budget(time_limit: object, work_limit: object, started: object) -> Budget:
     """Return the limits of a search for set-points, which by default has longer than others."""
-    unlimited = time_limit is None and work_limit is None
-    usual = default_time_limit(started, DEFAULT_TIME_LIMIT)
-    return budget_of(usual if unlimited else time_limit, work_limit, started)
+    return budget_of(time_limit, work_limit, started, DEFAULT_TIME_LIMIT)
 
 
 def is_of_set_points(given: object) -> bool:

@@ -75,7 +75,7 @@ class Budget:
         return self.started + _OVERRUN * self.time_limit - _report_seconds(problem)
 
 
-def default_time_limit(started: float | None, usual: float = DEFAULT_TIME_LIMIT) -> float:
+def default_time_limit(started: float | None, usual: float) -> float:
     """Return the limit for a user who gave none. It is longer if the program was slow to load.
 
     Where loading takes long, each worker takes several times as long again to load and compile, and
